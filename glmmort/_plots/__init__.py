@@ -1,0 +1,1 @@
+"""Drawing. These modules take frames and arrays, and know no model."""

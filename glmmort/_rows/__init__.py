@@ -1,0 +1,1 @@
+"""From files and individual records to a frame of rows."""
