@@ -11,11 +11,11 @@ from numpy.typing import NDArray
 
 _MISSING = frozenset({"", ".", "na", "n/a", "nan"})
 _NUMBER = r"(\d+(?:\.\d+)?)"
-_UNITS = re.compile(r"(?<![a-z])(?:ages?|aged|years?|yrs?|y|old|of)(?![a-z])\.?")
+_UNITS = re.compile(r"(?<![a-z])(?:ages?|aged|years?|yrs?|y|old|of)(?![a-z])\.?|[歲岁歳年]")
 _SINGLE = re.compile(rf"-?{_NUMBER}")
 _RANGE = re.compile(rf"{_NUMBER}(?:to|--|[-_~\u2010-\u2015\u2212\uff5e]){_NUMBER}")
 _OPEN = re.compile(
-    rf"{_NUMBER}(?:\+|plus|(?:and|or|&)(?:over|above|older|more|up))|(?:>=|\u2265){_NUMBER}"
+    rf"{_NUMBER}(?:\+|plus|以上|(?:and|or|&)(?:over|above|older|more|up))|(?:>=|\u2265){_NUMBER}"
 )
 _BELOW = re.compile(rf"(?:<|under|lessthan){_NUMBER}")
 _INTERVAL = re.compile(rf"[\[(]{_NUMBER},(inf|\d+(?:\.\d+)?)[\])]")
