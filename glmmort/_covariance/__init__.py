@@ -1,0 +1,1 @@
+"""From a maximum to an identified estimate and its covariance."""

@@ -1,0 +1,153 @@
+"""What every estimator returns, and the maximum-likelihood estimator."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from glmmort._covariance.identification import Choice, Identification
+from glmmort._covariance.influence import Influence
+from glmmort._solver.dispersion import dispersion_error
+from glmmort._solver.families import Family, NegativeBinomial
+from glmmort._solver.problem import Problem
+from glmmort._solver.runaway import structural_rank, vanishing_rows
+from glmmort._solver.scoring import Control, Solution
+from glmmort._solver.search import solve
+from glmmort._support.arrays import Floats, Ints
+from glmmort._terms.boundary import Boundary, find_boundary
+from glmmort._terms.constraints import Conditions
+from glmmort._terms.design import Design
+from glmmort._terms.terms import Factor
+
+
+@dataclass(eq=False)
+class Estimate:
+    """Parameters, all finite, with what is needed to interpret them.
+
+    Attributes
+    ----------
+    k
+        The number of identified parameters, the family's own included.
+    boundary
+        The levels with rate zero; their entries in ``params`` mean nothing.
+    tied, endless, contested
+        As in the solver's `Solution`.
+    notes
+        Sentences for the summary.
+    extras
+        Numbers that only this estimator has.
+    influence
+        The source of the covariance. It is not saved.
+    """
+
+    params: Floats
+    k: float
+    family: Family
+    converged: bool
+    choice: Choice
+    history: dict[str, Any] = field(default_factory=dict)
+    boundary: Boundary = field(default_factory=Boundary)
+    tied: list[int] = field(default_factory=list)
+    endless: bool = False
+    contested: bool = False
+    notes: list[str] = field(default_factory=list)
+    extras: dict[str, Any] = field(default_factory=dict)
+    influence: Influence | None = None
+
+
+def maximum_likelihood(
+    problem: Problem, conditions: Conditions, control: Control, start: Floats | None = None
+) -> Estimate:
+    """Maximise, identify and linearise."""
+    problem, boundary = without_empty_levels(problem)
+    return conclude(solve(problem, control, start), conditions, boundary)
+
+
+def without_empty_levels(problem: Problem) -> tuple[Problem, Boundary]:
+    """Take the weight off the levels with no deaths."""
+    likelihood = problem.likelihood
+    boundary = find_boundary(problem.design, likelihood.weigh(likelihood.deaths), problem.coupled)
+    if problem.penalty is not None:  # A prior keeps its levels finite.
+        boundary.empty = {
+            number: empty
+            for number, empty in boundary.empty.items()
+            if not problem.coupled[Boundary({number: empty}).positions(problem.design)].any()
+        }
+    if boundary.empty:
+        problem = problem.on(likelihood.without(boundary.rows(problem.design)))
+    return problem, boundary
+
+
+def conclude(
+    solution: Solution, conditions: Conditions, boundary: Boundary, polish: bool = True
+) -> Estimate:
+    """The identified estimate at a solution."""
+    problem, design = solution.problem, solution.problem.design
+    near = solution.quadratic if solution.converged else None
+    faint = None if near is None else vanishing_rows(problem, solution.params, near.point)[0]
+    if faint is not None and not faint.any():
+        faint = None
+    anchors = _anchors(design, boundary)
+    found = Identification(problem, solution.params, conditions, near, anchors, faint)
+    quadratic, params = found.quadratic, found.params
+    if polish and solution.converged and design.bilinears and faint is None:
+        # The null space came from one step back; a constrained step removes what that left.
+        trial = params + found.constrain(quadratic.step(quadratic.factor)[0])
+        small = np.abs(trial - params).max() < 1e-4 * np.abs(params).max()
+        params = trial if small else params
+        params[found.choice.pinned + found.choice.anchors] = 0
+
+    k = count_parameters(problem, params) if boundary.empty or faint is not None else quadratic.rank
+    family, extras = problem.likelihood.family, {}
+    if isinstance(family, NegativeBinomial) and family.estimated:
+        k += 1
+        mu = problem.likelihood.mean(design.value(params))
+        extras["dispersion_se"] = dispersion_error(problem.likelihood, mu, family.dispersion)
+
+    def bread() -> Floats:
+        return found.project(quadratic.inverse())
+
+    influence = Influence(
+        bread, lambda: design.jacobian(params, internal=True), lambda: found.project(bread().T)
+    )
+    history = {
+        "iteration": len(solution.deviances),
+        "deviance": solution.deviances,
+        "decrement": solution.decrements,
+    }
+    return Estimate(
+        params,
+        k,
+        family,
+        solution.converged,
+        found.choice,
+        history,
+        boundary,
+        solution.tied,
+        solution.endless,
+        solution.contested,
+        extras=extras,
+        influence=influence,
+    )
+
+
+def count_parameters(problem: Problem, params: Floats) -> int:
+    """The rank on all rows: a rate estimated as zero has still been estimated."""
+    generic = params.copy()
+    for term in problem.design.bilinears:
+        for levels in (*term.loadings, *term.indices):
+            values = generic[levels.positions]
+            filler = (np.abs(values).mean() or 1.0) * (1 + np.cos(levels.positions) / 2)
+            generic[levels.positions] = np.where(values == 0, filler, values)
+    every = np.ones(problem.design.nobs, dtype=bool)
+    return structural_rank(replace(problem, penalty=None), generic, every)
+
+
+def _anchors(design: Design, boundary: Boundary) -> Ints:
+    """Where a baseline has no deaths, the parameters that could replace it, the best last."""
+    found = [np.zeros(0, dtype=np.intp)]
+    for number, empty in boundary.empty.items():
+        term = design.terms[number]
+        if isinstance(term, Factor) and (term.levels.slots[empty] < 0).any():
+            found.append(term.levels.positions[::-1])
+    return np.concatenate(found)

@@ -1,0 +1,189 @@
+"""Choose, among the parameter vectors that fit alike, the one to report.
+
+The solver needs no identifying constraints. They are met afterwards, by moving along the null
+space of the information with one side of each product held still, which changes no fitted value.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from glmmort._covariance.freedom import Freedom, natural_units
+from glmmort._covariance.products import Normalisation
+from glmmort._solver.problem import Problem, Quadratic
+from glmmort._support.arrays import Floats, Ints, Mask
+from glmmort._terms.constraints import Conditions
+from glmmort._terms.design import Design
+
+
+@dataclass(eq=False)
+class Choice:
+    """The constraints that single out the reported parameters.
+
+    Attributes
+    ----------
+    rows
+        The gradient of each, restrictions included.
+    texts
+        Their wording; ``{position}`` stands for the name of that parameter's effect.
+    pinned, confounded
+        Aliased parameters that were set to zero, and those they are aliased with.
+    anchors
+        Parameters set to zero in place of a baseline that has no deaths.
+    void
+        Parameters that no informative row depends on.
+    unbounded
+        Parameters with no finite estimate, for a reason other than a level with no deaths.
+    null
+        Directions the data leave open, where some new rows could depend on them.
+    linear
+        Whether every constraint is linear.
+    """
+
+    rows: Floats
+    null: Floats
+    texts: list[str] = field(default_factory=list)
+    pinned: list[int] = field(default_factory=list)
+    confounded: list[int] = field(default_factory=list)
+    anchors: list[int] = field(default_factory=list)
+    void: list[int] = field(default_factory=list)
+    unbounded: list[int] = field(default_factory=list)
+    linear: bool = True
+
+
+class Identification:
+    """The reported ``params``, the `Choice` behind them, and the ``quadratic`` there.
+
+    ``anchors`` are set to zero first if they can be, and the ``faint`` rows, which the fit drives
+    to a bound, give no information.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        params: Floats,
+        conditions: Conditions,
+        near: Quadratic | None = None,
+        anchors: Ints | None = None,
+        faint: Mask | None = None,
+    ) -> None:
+        self.params = params.copy()
+        self._problem, self._conditions, self._faint = problem, conditions, faint
+        design = problem.design
+        self.choice = choice = Choice(np.zeros((0, design.size)), np.zeros((design.size, 0)))
+        self._taken: list[Floats] = []
+        self._extra = False
+        self._anchors = np.zeros(0, dtype=np.intp) if anchors is None else anchors
+        quadratic = self._refresh() if near is None or faint is not None else near
+        self._live = design.used.copy()
+        self._live[_void(quadratic)] = False
+        choice.void = np.flatnonzero(design.used & ~self._live).tolist()
+        self.params[choice.void] = 0
+
+        loadings, indices = _sides(design)
+        null, units = _null_space(quadratic), natural_units(design, self.params)
+        if len(loadings) and self._move(Freedom(null, units).hold(indices), loadings):
+            null = _null_space(self._refresh())
+        others = design.used.copy()
+        others[loadings] = False
+        self._move(Freedom(null, units).hold(loadings), np.flatnonzero(others))
+        scaling = Normalisation(design, self.params, self._live)
+        self.params[choice.pinned + choice.anchors] = 0
+        choice.texts[:0] = scaling.texts
+        choice.texts += [rule.text for rule in problem.restrictions if rule.text]
+        choice.linear = scaling.linear
+        self._linearise(self._taken + scaling.rows)
+
+    def project(self, internal: Floats) -> Floats:
+        """Turn changes in the solver's coordinates (first axis) into reported changes."""
+        return self.constrain(self._problem.design.lift(internal))
+
+    def constrain(self, change: Floats) -> Floats:
+        """The equivalent change of parameters that keeps to the constraints."""
+        return change - self._moves @ (self._rows @ change)
+
+    def _refresh(self) -> Quadratic:
+        point = self._problem.at(self.params)
+        if self._faint is not None:  # Moves must leave these rows alone too.
+            point = point._replace(information=np.where(self._faint, 1.0, point.information))
+        return Quadratic(self._problem, self.params, point)
+
+    def _move(self, freedom: Freedom, movable: Ints) -> bool:
+        """Spend the freedom on constraints about the ``movable`` parameters, and meet them."""
+        conditions, choice = self._conditions, self.choice
+        allowed = np.zeros(len(self.params), dtype=bool)
+        allowed[movable] = True
+        choice.anchors += freedom.pin(self._anchors[allowed[self._anchors]], share=0)
+        self._pin(freedom, conditions.yielding[allowed[conditions.yielding]], share=0)
+        for rule in conditions.conventions:
+            if not (freedom.count and allowed[rule.positions].all()):
+                continue
+            live = self._live[rule.positions]
+            row = rule.row(len(self.params)) * self._live
+            if freedom.offers(rule.positions[live], rule.weights[live]) and freedom.take(row):
+                choice.texts.append(rule.text)
+        if conditions.shortest is not None and allowed[conditions.shortest].all():
+            counted = np.zeros(len(self.params), dtype=bool)
+            counted[conditions.shortest] = True
+            self._extra |= freedom.count > 1
+            for direction in freedom.directions.T:
+                freedom.take(direction * counted)
+        self._pin(freedom, movable)
+        moves, rows = freedom.correction()
+        self.params -= moves @ (rows @ self.params)
+        self._taken += freedom.rows
+        return bool(len(rows))
+
+    def _pin(self, freedom: Freedom, candidates: Ints, share: float = 0.3) -> None:
+        if freedom.count and len(candidates):
+            involved = freedom.involved()
+            if pinned := freedom.pin(candidates, share):
+                self.choice.pinned += pinned
+                self.choice.confounded += np.flatnonzero(involved & ~freedom.involved()).tolist()
+
+    def _linearise(self, rows: list[Floats]) -> None:
+        problem, choice = self._problem, self.choice
+        if self._faint is not None:
+            problem = problem.on(problem.likelihood.without(self._faint))
+        self.quadratic = Quadratic(problem, self.params, problem.at(self.params))
+        units = natural_units(problem.design, self.params)
+        freedom = Freedom(_null_space(self.quadratic), units)
+        null = freedom.directions
+        for row in rows:
+            freedom.take(row)
+        if freedom.count:
+            choice.unbounded = np.flatnonzero(freedom.involved(share=1e-3)).tolist()
+            freedom.pin(np.arange(len(units)))
+        choice.unbounded += [x for x in _void(self.quadratic).tolist() if self._live[x]]
+        self._moves, self._rows = freedom.correction()
+        choice.rows = np.vstack([self._rows, problem.restriction_rows])
+        if self._extra or choice.pinned or choice.unbounded:
+            choice.null = null
+
+
+def _sides(design: Design) -> tuple[Ints, Ints]:
+    none = [np.zeros(0, dtype=np.intp)]
+    return (
+        np.concatenate(none + [x.positions for t in design.bilinears for x in t.loadings]),
+        np.concatenate(none + [x.positions for t in design.bilinears for x in t.indices]),
+    )
+
+
+def _numeric(quadratic: Quadratic) -> Mask:
+    """Which uninformed coordinates stand for a combination of numeric columns."""
+    numeric, void = quadratic.problem.design.numeric, quadratic.factor.void
+    if numeric is None or not len(void):
+        return np.zeros(len(void), dtype=bool)
+    return np.isin(void, numeric.positions)
+
+
+def _void(quadratic: Quadratic) -> Ints:
+    return quadratic.factor.void[~_numeric(quadratic)]
+
+
+def _null_space(quadratic: Quadratic) -> Floats:
+    design = quadratic.problem.design
+    aliased = quadratic.factor.void[_numeric(quadratic)]
+    columns = np.zeros((design.size, len(aliased)))
+    columns[aliased, np.arange(len(aliased))] = 1
+    return design.lift(np.hstack([quadratic.factor.null_space(), columns]))

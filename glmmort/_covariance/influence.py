@@ -1,0 +1,75 @@
+"""How an estimate responds to the deaths, and the covariances that follow."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from glmmort._support.arrays import Floats, Ints
+
+
+def scale_rows(matrix: sparse.csr_array, by_row: Floats) -> sparse.csr_array:
+    return sparse.csr_array(matrix.multiply(by_row[:, None]))
+
+
+@dataclass(eq=False)
+class Influence:
+    """To first order, the estimate moves by ``bread() @ instruments().T @ score``.
+
+    ``score`` has one entry a row; for Poisson deaths it is observed less expected. The bread maps
+    into the null space of the constraints, so no sandwich inverts a singular matrix. ``direct``
+    gives the model's own covariance where that needs no sandwich.
+    """
+
+    bread: Callable[[], Floats]
+    instruments: Callable[[], sparse.csr_array]
+    direct: Callable[[], Floats] | None = None
+
+    def model_based(self, information: Floats) -> Floats:
+        if self.direct is not None:
+            return self.direct()
+        return self.sandwich(np.sqrt(information))
+
+    def sandwich(self, score: Floats, clusters: Ints | None = None) -> Floats:
+        """The covariance if rows, or clusters of rows, are independent with these scores."""
+        parts = scale_rows(self.instruments(), score)
+        if clusters is not None:
+            rows = np.arange(len(score))
+            parts = sparse.csr_array((np.ones(len(score)), (clusters, rows))) @ parts
+        bread = self.bread()
+        if parts.shape[0] <= parts.shape[1]:
+            root = parts @ bread.T
+            return root.T @ root
+        covariance = bread @ (parts.T @ parts).toarray() @ bread.T
+        return (covariance + covariance.T) / 2
+
+    def then(
+        self, later: "Influence", carried: Callable[[], sparse.csr_array], information: Floats
+    ) -> "Influence":
+        """The influence of this estimate plus a later one that took part of it as an offset.
+
+        ``carried`` gives the Jacobian of that offset, and ``information`` is the later fit's.
+        """
+
+        def bread() -> Floats:
+            first, second = self.bread(), later.bread()
+            feedback = later.instruments().T @ scale_rows(carried(), information)
+            return np.hstack([first - second @ (feedback @ first), second])
+
+        return Influence(
+            bread, lambda: sparse.hstack([self.instruments(), later.instruments()], format="csr")
+        )
+
+    def mapped(self, change: Callable[[Floats], Floats]) -> "Influence":
+        """The influence of a linear function of the estimate, applied on the first axis."""
+        direct = self.direct
+        return Influence(
+            lambda: change(self.bread()),
+            self.instruments,
+            None if direct is None else lambda: change(change(direct()).T),
+        )
+
+    def reweighted(self, by_row: Floats) -> "Influence":
+        """The influence when each row's score is ``by_row`` times the score of its deaths."""
+        return Influence(self.bread, lambda: scale_rows(self.instruments(), by_row))

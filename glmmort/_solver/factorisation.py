@@ -1,0 +1,145 @@
+"""A Cholesky factorisation of the information that reveals its rank.
+
+The matrix is scaled to a unit diagonal, the blocks are eliminated, and the border's Schur
+complement is factorised with pivoting. Parameters that add no rank are held still.
+"""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from glmmort._solver.information import Information
+from glmmort._support.arrays import Floats, Ints
+
+_SMALLEST_PIVOT = 1e-11
+
+
+class Factorisation:
+    """Solves with the information, plus ``damping`` times its diagonal.
+
+    With ``like``, the parameters that another factorisation holds still are held here too, and
+    ``definite`` says whether the matrix is positive definite in the others.
+    """
+
+    def __init__(
+        self, matrix: Information, damping: float = 0.0, like: "Factorisation | None" = None
+    ) -> None:
+        self.layout = layout = matrix.layout
+        self.size = len(layout.place)
+        count, width = layout.nested.shape
+        self._block_scale = _inverse_root(np.einsum("gii->gi", matrix.blocks))
+        self._border_scale = scale = _inverse_root(matrix.border.diagonal())
+        blocks = matrix.blocks * self._block_scale[:, :, None] * self._block_scale[:, None, :]
+        np.einsum("gii->gi", blocks)[...] *= 1 + damping
+        vectors, self._independent = _orthonormalise(blocks)
+        self._vectors = vectors * self._block_scale[:, :, None]
+        self._roots = self._vectors * self._independent[:, None, :]
+        edge = matrix.edge.reshape(count, width, len(scale))
+        self._edge = (self._roots.transpose(0, 2, 1) @ edge).reshape(count * width, len(scale))
+        schur = matrix.border - self._edge.T @ self._edge
+        schur *= scale
+        schur *= scale[:, None]
+        np.einsum("ii->i", schur)[...] += damping * (scale > 0)
+        self.definite = True
+        self._order: Ints = np.zeros(0, dtype=np.intp)
+        self._rank, self._upper = 0, schur
+        if like is not None:
+            self._order, self._rank = like._order, like._rank
+            moving = self._order[: self._rank]
+            self._upper, failed = lapack.dpotrf(schur[moving][:, moving])
+            self.definite = not failed and np.array_equal(self._independent, like._independent)
+        elif len(scale):
+            self._upper, order, self._rank, _ = lapack.dpstrf(schur.T, _SMALLEST_PIVOT, 0, 1)
+            self._order = order - 1
+            if self._rank == 1 and self._upper[0, 0] ** 2 <= _SMALLEST_PIVOT:
+                self._rank = 0  # LAPACK does not test its first pivot against the tolerance.
+        self._moving = self._order[: self._rank]
+        self._triangle = np.asfortranarray(self._upper[: self._rank, : self._rank])
+
+    @property
+    def rank(self) -> int:
+        return int(self._independent.sum()) + int(self._rank)
+
+    @property
+    def void(self) -> Ints:
+        """The parameters on which the data have no information at all."""
+        nested = self.layout.nested
+        empty = nested[(self._block_scale == 0) & (nested >= 0)]
+        return np.concatenate([empty, self.layout.border[self._border_scale == 0]])
+
+    def solve(self, right: Floats) -> Floats:
+        """A solution for one right-hand side."""
+        nested, moving = self.layout.nested, self._moving
+        half = np.einsum("gij,gi->gj", self._roots, right[nested]).ravel()
+        border = np.zeros(len(self._border_scale))
+        if self._rank:
+            scale = self._border_scale[moving]
+            rest = (right[self.layout.border] - half @ self._edge)[moving] * scale
+            border[moving] = lapack.dpotrs(self._triangle, rest)[0] * scale
+        half = (half - self._edge @ border).reshape(nested.shape)
+        solution = np.zeros(self.size + 1)  # Empty slots, numbered -1, fill the spare entry.
+        solution[nested] = np.einsum("gij,gj->gi", self._roots, half)
+        solution[self.layout.border] = border
+        return solution[:-1]
+
+    def inverse(self) -> Floats:
+        """A generalised inverse, zero for the parameters held still."""
+        border = np.zeros((len(self._border_scale), self._rank))
+        if self._rank:
+            border[self._moving] = np.triu(lapack.dtrtri(self._triangle)[0])
+        root = self._extend(border * self._border_scale[:, None])
+        inverse = root @ root.T
+        nested = self.layout.nested
+        filled = (nested[:, :, None] >= 0) & (nested[:, None, :] >= 0)
+        group, i, j = np.nonzero(filled)
+        own = self._roots @ self._roots.transpose(0, 2, 1)
+        inverse[nested[group, i], nested[group, j]] += own[filled]
+        return inverse
+
+    def null_space(self) -> Floats:
+        """Directions, as columns, that change no row's predictor; `void` ones are left out."""
+        still = self._order[self._rank :]
+        informed = self._border_scale[still] > 0
+        border = np.zeros((len(self._border_scale), informed.sum()))
+        border[still[informed], np.arange(border.shape[1])] = 1
+        if self._rank and border.size:
+            coupling = self._upper[: self._rank, self._rank :][:, informed]
+            border[self._moving] = -lapack.dtrtrs(self._triangle, coupling)[0]
+        group, slot = np.nonzero(~self._independent & (self._block_scale > 0))
+        within = np.zeros((self.size + 1, len(group)))
+        columns = np.arange(len(group))[:, None]
+        within[self.layout.nested[group], columns] = self._vectors[group, :, slot]
+        return np.hstack([self._extend(border * self._border_scale[:, None]), within[:-1]])
+
+    def _extend(self, border: Floats) -> Floats:
+        """Complete directions in the border with the blocks' best response to them."""
+        nested, columns = self.layout.nested, border.shape[1]
+        whole = np.zeros((self.size + 1, columns))
+        whole[nested] = -(self._roots @ (self._edge @ border).reshape(*nested.shape, columns))
+        whole[self.layout.border] = border
+        return whole[:-1]
+
+
+def _inverse_root(diagonal: Floats) -> Floats:
+    positive = diagonal > 1e-200
+    return positive / np.sqrt(np.where(positive, diagonal, 1.0))
+
+
+def _orthonormalise(blocks: Floats) -> tuple[Floats, np.ndarray]:
+    """Gram-Schmidt on every block at once, in the inner product the block defines.
+
+    A column that depends on earlier ones is left as a null vector and marked.
+    """
+    count, width, _ = blocks.shape
+    vectors = np.zeros_like(blocks)
+    independent = np.zeros((count, width), dtype=bool)
+    for j in range(width):
+        pivot = blocks[:, j, j]
+        vectors[:, j, j] = 1
+        if j:
+            earlier = vectors[:, :j, :j]
+            overlap = (blocks[:, None, j, :j] @ earlier)[:, 0] * independent[:, :j]
+            vectors[:, :j, j] = -(earlier @ overlap[:, :, None])[:, :, 0]
+            pivot = pivot - np.einsum("gi,gi->g", overlap, overlap)
+        independent[:, j] = pivot > _SMALLEST_PIVOT
+        vectors[:, :, j] /= np.sqrt(np.where(independent[:, j], pivot, 1.0))[:, None]
+    return vectors, independent

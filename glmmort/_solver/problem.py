@@ -1,0 +1,137 @@
+"""A design and a likelihood together, and the quadratic approximation at one point."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from glmmort._solver.factorisation import Factorisation
+from glmmort._solver.information import Information
+from glmmort._solver.layout import Layout, plan
+from glmmort._solver.likelihood import Likelihood, Point
+from glmmort._support.arrays import Floats, Ints, Mask
+from glmmort._terms.constraints import Constraint, stack
+from glmmort._terms.design import Design
+from glmmort._terms.terms import Term
+
+
+@dataclass(eq=False)
+class Problem:
+    """What to maximise. ``penalty`` is the positions and precision of a normal prior."""
+
+    design: Design
+    likelihood: Likelihood
+    restrictions: list[Constraint] = field(default_factory=list)
+    penalty: tuple[Ints, Floats] | None = None
+
+    def on(self, likelihood: Likelihood) -> "Problem":
+        """The same model for other data on the same rows."""
+        problem = replace(self, likelihood=likelihood)
+        problem.__dict__["layout"] = self.layout
+        return problem
+
+    def part(self, terms: list[Term], offset: Floats | None = None, extra: int = 0) -> "Problem":
+        """The problem of some terms alone, with the restrictions that concern them."""
+        design = self.design.with_terms(terms, extra)
+        likelihood = self.likelihood if offset is None else self.likelihood.shifted(offset)
+        own = [rule for rule in self.restrictions if design.used[rule.positions].all()]
+        return Problem(design, likelihood, own)
+
+    @cached_property
+    def coupled(self) -> Mask:
+        """The parameters that a restriction or the penalty ties together."""
+        coupled = np.zeros(self.design.size, dtype=bool)
+        for rule in self.restrictions:
+            coupled[rule.positions] = True
+        if self.penalty is not None:
+            coupled[self.penalty[0]] = True
+        return coupled
+
+    @cached_property
+    def layout(self) -> Layout:
+        return plan(self.design, self.coupled)
+
+    @cached_property
+    def restriction_rows(self) -> Floats:
+        rows = stack(self.restrictions, self.design.size)
+        return np.linalg.qr(rows.T)[0].T * self.coupled if len(rows) else rows
+
+    def restrict(self, params: Floats) -> Floats:
+        """The nearest parameters that obey the restrictions."""
+        rows = self.restriction_rows
+        return params - (rows @ params) @ rows if len(rows) else params
+
+    def at(self, params: Floats) -> Point:
+        point = self.likelihood.at(self.design.value(params))
+        if self.penalty is None:
+            return point
+        own = params[self.penalty[0]]
+        return point._replace(deviance=point.deviance + float(own @ self.penalty[1] @ own))
+
+
+class Quadratic:
+    """The score and information at ``params``, in the solver's coordinates."""
+
+    def __init__(self, problem: Problem, params: Floats, point: Point) -> None:
+        self.problem, self.point = problem, point
+        self._columns = problem.design.blocks(params)
+        self.score = problem.design.project(self._columns, point.score)
+        if problem.penalty is not None:
+            positions, precision = problem.penalty
+            self.score[positions] -= precision @ params[positions]
+        self._matrix = self._information()
+
+    @cached_property
+    def factor(self) -> Factorisation:
+        return Factorisation(self._matrix)
+
+    @property
+    def rank(self) -> int:
+        return self.factor.rank - len(self.problem.restrictions)
+
+    def damped(self, damping: float) -> Factorisation:
+        return Factorisation(self._matrix, damping)
+
+    def observed(self, damping: float = 0.0) -> Factorisation:
+        """The factorised Hessian, which adds the curvature of the bilinear terms."""
+        matrix = self._information()
+        for term in self.problem.design.bilinears:
+            score = self.point.score
+            curvature = -score if term.multiplier is None else -score * term.multiplier
+            for loading, index in zip(term.loadings, term.indices, strict=True):
+                matrix.add_pair(loading, index, curvature)
+        return Factorisation(matrix, damping, like=self.factor)
+
+    def step(self, factor: Factorisation, score: Floats | None = None) -> tuple[Floats, float]:
+        """The change of parameters that a factorisation proposes, and its Newton decrement."""
+        score = self.score if score is None else score
+        step = factor.solve(score)
+        rows = self.problem.restriction_rows
+        if len(rows):
+            pulls = np.array([factor.solve(row) for row in rows])
+            step = step - np.linalg.lstsq(pulls @ rows.T, rows @ step, rcond=None)[0] @ pulls
+        return self.problem.design.lift(step), float(step @ score)
+
+    def inverse(self) -> Floats:
+        """A generalised inverse of the information within the restrictions."""
+        inverse = self.factor.inverse()
+        rows = self.problem.restriction_rows
+        if len(rows):
+            pulls = rows @ inverse
+            inverse -= pulls.T @ np.linalg.lstsq(pulls @ rows.T, pulls, rcond=None)[0]
+        return inverse
+
+    def _information(self) -> Information:
+        problem = self.problem
+        matrix = Information(problem.design, problem.layout, self._columns, self.point.information)
+        if problem.penalty is not None:
+            positions, precision = problem.penalty
+            matrix.add(positions, positions, precision, mirror=False)
+        if problem.restrictions:
+            # This changes no restricted solution, and keeps restricted directions out of the
+            # null space.
+            positions = np.flatnonzero(problem.coupled)
+            rows = problem.restriction_rows[:, positions]
+            size = np.median(matrix.border.diagonal()[problem.layout.place[positions]])
+            matrix.add(positions, positions, (size or 1.0) * rows.T @ rows, mirror=False)
+        return matrix

@@ -1,0 +1,75 @@
+"""Estimates that run off to infinity, and the remedy where a few deaths are to blame."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from glmmort._solver.likelihood import Point
+from glmmort._solver.problem import Problem, Quadratic
+from glmmort._support.arrays import Floats, Mask
+from glmmort._terms.constraints import Constraint
+from glmmort._terms.design import Design
+from glmmort._terms.terms import Bilinear
+
+
+def swing(design: Design, params: Floats) -> float:
+    """The widest range of log rates that one loading and its index imply."""
+    return max(
+        float(np.abs(params[loading.positions]).max() * np.ptp(params[index.positions]))
+        for term in design.bilinears
+        for loading, index in zip(term.loadings, term.indices, strict=True)
+    )
+
+
+def structural_rank(problem: Problem, params: Floats, rows: Mask) -> int:
+    """The rank of the Jacobian on some rows, whatever their fitted deaths."""
+    return Quadratic(problem, params, Point(0.0, np.zeros(len(rows)), rows * 1.0)).rank
+
+
+def vanishing_rows(problem: Problem, params: Floats, point: Point) -> tuple[Mask, bool]:
+    """Rows whose fitted deaths the fit drives to a bound, and whether a product term does it."""
+    likelihood = problem.likelihood
+    live = likelihood.weigh(np.ones(problem.design.nobs)) > 0
+    extreme = likelihood.deaths == 0
+    if likelihood.family.name == "binomial":
+        extreme |= likelihood.deaths == likelihood.exposure
+    faint = live & extreme & (point.information < likelihood.weigh(np.full(len(live), 1e-5)))
+    if not faint.any():
+        return faint, False
+
+    def lost(part: Problem) -> int:
+        return structural_rank(part, params, live) - structural_rank(part, params, live & ~faint)
+
+    total = lost(problem)
+    if total <= 0:
+        return np.zeros_like(faint), False
+    additive = [term for term in problem.design.terms if not isinstance(term, Bilinear)]
+    return faint, total > (lost(problem.part(additive)) if additive else 0)
+
+
+def tie_thin_loadings(problem: Problem, fewest: float) -> tuple[Problem, list[int]]:
+    """Set each loading with under ``fewest`` deaths equal to the mean of the other loadings.
+
+    Returns the restricted problem and the positions of the tied parameters.
+    """
+    deaths = problem.likelihood.weigh(problem.likelihood.deaths)
+    rules, tied = [], []
+    for term in problem.design.bilinears:
+        levels = term.loadings[0]
+        if problem.coupled[levels.positions].any():
+            continue
+        totals = np.zeros(problem.design.size)
+        totals[levels.positions] = levels.reduce(levels.index.total(deaths))
+        for loadings, _ in term.products():
+            own = totals[loadings[:, 0]]
+            solid = loadings[own >= fewest]
+            if len(solid) <= loadings.shape[1]:
+                continue
+            weights = np.append(np.full(len(solid), -1 / len(solid)), 1.0)
+            for thin in loadings[(own > 0) & (own < fewest)]:
+                tied.extend(thin.tolist())
+                rules += [
+                    Constraint(np.append(others, position), weights)
+                    for others, position in zip(solid.T, thin, strict=True)
+                ]
+    return replace(problem, restrictions=problem.restrictions + rules), tied

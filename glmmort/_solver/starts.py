@@ -1,0 +1,95 @@
+"""Deterministic starting values, which do not depend on the order of the rows."""
+
+import numpy as np
+
+from glmmort._solver.likelihood import Point
+from glmmort._solver.problem import Problem, Quadratic
+from glmmort._solver.scoring import Control, maximise, sweep
+from glmmort._support.arrays import Floats, Ints
+from glmmort._terms.index import Levels
+from glmmort._terms.terms import Bilinear
+
+
+def linear_start(problem: Problem) -> Floats:
+    """Weighted least squares on the observed rates, for a model with no bilinear term."""
+    zero = np.zeros(problem.design.size)
+    if not problem.design.terms:
+        return zero
+    target, weights = problem.likelihood.first_guess()
+    quadratic = Quadratic(problem, zero, Point(0.0, weights * target, weights))
+    return quadratic.step(quadratic.factor)[0]
+
+
+def additive_start(problem: Problem) -> Floats:
+    """The fit without the bilinear terms, to rough accuracy."""
+    part = problem.part([term for term in problem.design.terms if not isinstance(term, Bilinear)])
+    params = linear_start(part)
+    if part.design.terms and problem.likelihood.deaths.min() < 5:
+        # Logarithms of small counts are biased, so move on to the likelihood.
+        params = maximise(part, params, Control(8, 1.0)).params
+    return params
+
+
+def bilinear_start(problem: Problem, additive: Floats, variant: int = 0) -> tuple[Floats, float]:
+    """Add each bilinear term from the singular vectors of the residuals, then sweep.
+
+    Variant 0 takes the leading vectors, 1 makes the first loading constant, and later variants
+    take later vectors. Also returns how near the first vector left out is to the last one taken,
+    from 0 to 1: near 1, the likelihood may well have several maxima.
+    """
+    params, rivalry = additive.copy(), 0.0
+    for term in problem.design.bilinears:
+        residuals, weights = _residual_table(problem, term, params)
+        for left, right in term.products():
+            rows, columns = _levels_at(term.loadings[0], left), _levels_at(term.indices[0], right)
+            cells = np.ix_(rows, columns)
+            params[left], params[right], near = _factorise(
+                residuals[cells], weights[cells], left.shape[1], variant
+            )
+            rivalry = max(rivalry, near)
+        params = problem.restrict(params)
+    point = problem.at(params)
+    for _ in range(2):
+        params, point = sweep(problem, params, point)
+    return params, rivalry
+
+
+def _levels_at(levels: Levels, positions: Ints) -> Ints:
+    own = np.searchsorted(levels.positions, positions[:, 0])
+    return own if levels.free is None else levels.free[own]
+
+
+def _residual_table(problem: Problem, term: Bilinear, params: Floats) -> tuple[Floats, Floats]:
+    """What the model so far leaves of the log rates, and the information behind each cell."""
+    point = problem.at(params)
+    score, information = point.score, point.information
+    if term.multiplier is not None:
+        score, information = score * term.multiplier, information * term.multiplier**2
+    down, across = term.loadings[0].index, term.indices[0].index
+    scores, weights = down.cross(across, score), down.cross(across, information)
+    if problem.likelihood.family.name == "lognormal" or term.multiplier is not None:
+        return scores / np.where(weights > 0, weights, np.inf), weights
+    return np.log(np.maximum(1 + scores / (weights + 0.5), 1e-3)), weights
+
+
+def _factorise(
+    table: Floats, weights: Floats, rank: int, variant: int
+) -> tuple[Floats, Floats, float]:
+    """Loadings and indices whose product is near the table, with rows and columns weighted."""
+    down, across = np.sqrt(weights.sum(axis=1)), np.sqrt(weights.sum(axis=0))
+    scaled = table * down[:, None] * across
+    squares, vectors = np.linalg.eigh(scaled.T @ scaled)
+    squares, vectors = squares[::-1], vectors[:, ::-1]
+    taken = np.arange(rank)
+    taken[-1] += max(variant - 1, 0)
+    vectors = vectors[:, taken % len(squares)]
+    loadings = (scaled @ vectors) / np.where(down > 0, down, np.inf)[:, None]
+    indices = vectors / np.where(across > 0, across, np.inf)[:, None]
+    sizes = np.abs(loadings).max(axis=0)
+    loadings = np.where(sizes > 0, loadings / np.where(sizes > 0, sizes, 1), 1.0)
+    indices *= sizes
+    if variant == 1:
+        loadings[:, 0] = 1
+        indices[:, 0] = (table * weights).sum(axis=0) / np.where(across > 0, across**2, np.inf)
+    contested = len(squares) > rank and squares[rank - 1] > 1e-16 * weights.sum() ** 2
+    return loadings, indices, np.sqrt(max(squares[rank], 0) / squares[rank - 1]) if contested else 0

@@ -1,0 +1,1 @@
+"""Model terms as arrays. Nothing here knows pandas or patsy."""
