@@ -17,29 +17,30 @@ class NoTrendError(ValueError):
 
 
 def trend(m: Floats, ages: Ages, count: int) -> tuple[Floats, Floats]:
-    """The force at the end of the first ``count`` intervals, and the slope of its logarithm.
-
-    They come from least squares on the positive log rates of the last 15 years.
-    """
+    """Gompertz's law through the last 15 years of the first ``count`` intervals."""
     end = ages.lower[count - 1] + ages.width[count - 1]
     start = max(min(np.searchsorted(ages.lower, end - _WINDOW), count - 2), 0)
-    recent, x = m[:, start:count], ages.middle[start:count] - end
-    used = recent > 0
-    if count >= 2 and (used.sum(axis=1) >= 2).all():
-        logs = np.log(np.where(used, recent, 1.0))
-        centre = (used * x).sum(axis=1) / used.sum(axis=1)
-        spread = used * (x - centre[:, None])
-        weights = spread / (spread**2).sum(axis=1, keepdims=True)
-        slope = (weights * logs).sum(axis=1, keepdims=True)
+    recent = Ages(ages.lower[start:count], ages.width[start:count])
+    return gompertz(m[:, start:count], recent, end, 1.0)
+
+
+def gompertz(m: Floats, ages: Ages, at: float, weights: Floats | float) -> tuple[Floats, Floats]:
+    """The force at an age and the slope of its log, by least squares on the positive log rates."""
+    weights = np.where(m > 0, weights, 0.0)
+    if ((weights > 0).sum(axis=1) >= 2).all():
+        shares = weights / weights.sum(axis=1, keepdims=True)
+        logs, centre = np.log(np.where(m > 0, m, 1.0)), (shares * ages.middle).sum(axis=1)
+        spread = ages.middle - centre[:, None]
+        contrast = shares * spread / (shares * spread**2).sum(axis=1, keepdims=True)
+        slope = (contrast * logs).sum(axis=1, keepdims=True)
         # To second order, a wide group's log rate is this far from the log force at its middle.
-        offset = (ages.width[start:count] ** 2 - 1) * slope * (slope - 2 * recent) / 24
-        logs = logs - used * np.clip(offset, -0.2, 0.2)
-        slope = (weights * logs).sum(axis=1)
+        logs = logs - np.clip((ages.width**2 - 1) * slope * (slope - 2 * m) / 24, -0.2, 0.2)
+        slope = (contrast * logs).sum(axis=1)
         if (slope >= _LEAST_SLOPE).all():
-            return np.exp(logs.sum(axis=1) / used.sum(axis=1) - slope * centre), slope
+            return np.exp((shares * logs).sum(axis=1) + slope * (at - centre)), slope
     raise NoTrendError(
-        f"The rates do not rise over the ages before {show(end)}, so Gompertz's law cannot "
-        "continue them. Graduate them, or end the table at an age with more deaths."
+        f"The rates do not rise over the ages near {show(at)}, so Gompertz's "
+        "law cannot continue them. Graduate them, or end the table at an age with more deaths."
     )
 
 
@@ -64,7 +65,12 @@ def continuation(m: Floats, ages: Ages) -> tuple[int, Floats, Floats]:
             elasticity = np.clip((1 / years - force) / slope, 0.05, 1)
             force = force * np.exp(np.clip(np.log(years * m[:, -1]) / elasticity, -2, 2))
     start = ages.lower[count - 1] + ages.width[count - 1]
+    return count, *single_rates(force, slope, start)
+
+
+def single_rates(force: Floats, slope: Floats, start: float) -> tuple[Floats, Floats]:
+    """The single ages from ``start`` to 120, and their rates under Gompertz's law."""
     steps = np.arange(max(int(_END - start), 0) + 1)
     logs = np.log(force)[:, None] + slope[:, None] * (steps + 0.5)
     # The cap, far above any human rate, keeps the survivors from underflowing to zero.
-    return count, start + steps, np.exp(np.minimum(logs, np.log(5.0)))
+    return start + steps, np.exp(np.minimum(logs, np.log(5.0)))

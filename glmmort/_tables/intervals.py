@@ -25,7 +25,7 @@ _INFANT = {
 # Coale and Demeny's a(1-4) from m(0): a line up to m(0) = 0.107, then a constant.
 _CHILD = {"female": (1.522, -1.518, 1.361), "male": (1.651, -2.816, 1.352)}
 # In a first group such as 0-4, the share of the deaths that is put in the first year.
-_INFANT_SHARE = 0.8
+INFANT_SHARE = 0.8
 
 
 def read_sex(sex: Any) -> tuple[str, ...]:
@@ -114,7 +114,7 @@ def _plain_years(m: Floats, ages: Ages, sexes: tuple[str, ...]) -> tuple[Floats,
     first = ages.width[0]
     if ages.lower[0] > 0 or not 1 <= first <= 10:
         return a, wide
-    m0 = m[:, 0] * (1 if first == 1 else first * _INFANT_SHARE)
+    m0 = m[:, 0] * (1 if first == 1 else first * INFANT_SHARE)
     infant, child = np.zeros(len(m)), np.zeros(len(m))
     for sex in sexes:
         low, high, falling, rising, top = _INFANT[sex]
@@ -123,7 +123,7 @@ def _plain_years(m: Floats, ages: Ages, sexes: tuple[str, ...]) -> tuple[Floats,
         level, slope, top = _CHILD[sex]
         child += np.where(m0 < 0.107, level + slope * m0, top) / len(sexes)
     later = 1 + child * (first - 1) / 4
-    a[:, 0] = infant if first == 1 else _INFANT_SHARE * infant + (1 - _INFANT_SHARE) * later
+    a[:, 0] = infant if first == 1 else INFANT_SHARE * infant + (1 - INFANT_SHARE) * later
     wide[0] = False
     if first == 1 and len(wide) > 1 and ages.width[1] == 4:
         a[:, 1], wide[1] = child, False
