@@ -1,0 +1,151 @@
+"""The graduation of a frame of rows."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmort._graduation import methods
+from glmmort._graduation.curves import Curves
+from glmmort._graduation.reference import reference_rates
+from glmmort._graduation.rows import Names, read_rows
+from glmmort._support.messages import choose, listing, whole_number
+from glmmort._tables.values import positive, tails
+
+_METHODS = ("partial_smr", "whittaker_ratio", "whittaker", "whittaker_poisson")
+_ADDED = frozenset(
+    {"raw_deaths", "reference_rate", "smr", "h2", "smoothing", "smoothing_period", "edf"}
+    | {"rate_lower", "rate_upper", "log_rate_se"}
+)
+
+
+def graduate(
+    data: Any,
+    method: str = "partial_smr",
+    reference: Any = None,
+    *,
+    by: Any = None,
+    order: int | tuple[int, int] | None = None,
+    smoothing: Any = None,
+    surface: bool = False,
+    alpha: float = 0.05,
+    age: str = "age",
+    period: str | None = "year",
+    deaths: str = "deaths",
+    exposure: str = "exposure",
+) -> pd.DataFrame:
+    """Smooth death rates over age, for each year and group.
+
+    Parameters
+    ----------
+    data : DataFrame or fitted result
+        One row for each age, year and group. Of a result, the fitted rates are graduated.
+    method : {"partial_smr", "whittaker_ratio", "whittaker", "whittaker_poisson"}
+        "partial_smr" shrinks each age's ratio to the reference towards the overall ratio.
+        "whittaker_ratio" smooths those ratios, and "whittaker" the rates themselves, by least
+        squares weighted by exposure. "whittaker_poisson" smooths log rates, or log ratios if
+        there is a reference, by penalised likelihood, and gives intervals.
+    reference : DataFrame, Series, LifeTable, fitted result or "aggregate", optional
+        A frame has deaths and exposure, or ``rate``. It is matched on age, and on the year and
+        the groups where it has those columns. A Series holds rates by age. "aggregate" pools
+        each group's own years.
+    by : str or list of str, optional
+        The columns of the groups. By default, the columns of labels or integers that tell rows
+        of the same age and year apart.
+    order : int or pair of int, optional
+        The order of the differences that Whittaker's methods penalise; by default 2.
+    smoothing : float, pair of float, "reml" or "aic", optional
+        The weight of the penalty. By default each curve's mean exposure, or "reml" for
+        "whittaker_poisson", which alone takes the two criteria.
+    surface : bool
+        For "whittaker_poisson", smooth over ages and years together. ``order`` and
+        ``smoothing`` may then be pairs, for age and for year.
+    alpha : float
+        For "whittaker_poisson", one minus the level of the intervals.
+    age, period, deaths, exposure : str
+        The names of the columns. The data need not have years.
+
+    Returns
+    -------
+    DataFrame
+        The rows of ``data``, with the graduated ``rate``, deaths replaced by rate times
+        exposure, the old ones in ``raw_deaths``, and the method's name in ``graduation``. A
+        reference adds ``reference_rate``; the partial SMR ``smr`` and ``h2``; Whittaker's methods
+        ``smoothing``; and the Poisson form ``rate_lower``, ``rate_upper``, ``log_rate_se``,
+        ``edf`` and, for a surface, ``smoothing_period``.
+
+    Examples
+    --------
+    >>> import glmmort as gm
+    >>> data = gm.datasets.load_denmark()
+    >>> smooth = gm.graduate(data, method="partial_smr", reference="aggregate")
+    >>> bool((smooth.rate > 0).all())
+    True
+    """
+    _check_options(choose("method", method, _METHODS), reference, order, smoothing, surface)
+    _, upper = tails(alpha)
+    given = _each_axis("order", 2 if order is None else order, surface)
+    orders = tuple(whole_number("order", each, 1) for each in given)
+    rows = read_rows(data, Names(age, period, deaths, exposure))
+    keys = rows.keys
+    if surface and np.ptp(keys.year) == 0:
+        raise ValueError("surface=True needs several years. Name their column with period=.")
+    curves = Curves(keys, by)
+    rates = None
+    if reference is not None:
+        rates = methods.positive_reference(reference_rates(rows, reference, curves.by), curves)
+    if method == "whittaker_poisson":
+        columns = methods.by_poisson(
+            rows, curves, rates, orders, _lambdas(smoothing, surface), upper
+        )
+    elif method == "partial_smr" and rates is not None:
+        columns = methods.by_partial_smr(rows, curves, rates)
+    else:
+        h = None if smoothing is None else positive("smoothing", smoothing)
+        columns = methods.by_whittaker(rows, curves, rates, orders[0], h)
+    if rates is not None:
+        columns["reference_rate"] = rates
+    columns["raw_deaths"] = rows.given_deaths
+    expected = np.where(rows.given_exposure == 0, 0, columns["rate"]) * rows.given_exposure
+    return _with_columns(keys.frame, {deaths: expected, **columns, "graduation": method})
+
+
+def _check_options(method: str, reference: Any, order: Any, smoothing: Any, surface: Any) -> None:
+    if reference is None and method in ("partial_smr", "whittaker_ratio"):
+        raise ValueError(
+            f"method={method!r} needs a reference: a frame, a fitted result or 'aggregate'. "
+            "'whittaker' and 'whittaker_poisson' need none."
+        )
+    if reference is not None and method == "whittaker":
+        raise ValueError("method='whittaker' takes no reference; 'whittaker_ratio' does.")
+    if method == "partial_smr" and (order is not None or smoothing is not None):
+        raise ValueError("order and smoothing belong to Whittaker's methods, not 'partial_smr'.")
+    if method != "whittaker_poisson" and (surface or isinstance(smoothing, str)):
+        raise ValueError("A surface, 'reml' and 'aic' need method='whittaker_poisson'.")
+
+
+def _each_axis(name: str, value: Any, surface: bool) -> list[Any]:
+    if np.ndim(value) == 0:
+        return [value] * (2 if surface else 1)
+    if not surface or len(value) != 2:
+        raise ValueError(f"{name} must be one number or, with surface=True, a pair (age, year).")
+    return list(value)
+
+
+def _lambdas(smoothing: Any, surface: bool) -> Any:
+    if smoothing is None or isinstance(smoothing, str):
+        return choose("smoothing", (smoothing or "reml").lower(), ("reml", "aic"))
+    return np.array([positive("smoothing", x) for x in _each_axis("smoothing", smoothing, surface)])
+
+
+def _with_columns(frame: pd.DataFrame, columns: dict[str, Any]) -> pd.DataFrame:
+    """A copy with the new columns, in place of those that an earlier graduation left."""
+    own = [name for name in frame.columns if name in _ADDED]
+    if "graduation" in frame.columns:
+        frame = frame.drop(columns=own)
+    elif clash := [name for name in own if name in columns]:
+        raise ValueError(f"The result needs the column names {listing(clash)}. Rename yours.")
+    result = frame.copy()
+    for name, values in columns.items():
+        result[name] = values
+    return result

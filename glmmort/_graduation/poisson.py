@@ -1,0 +1,171 @@
+"""Whittaker smoothing of log rates by penalised Poisson likelihood, on a line or a grid."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import cho_solve_banded, cholesky_banded
+from scipy.optimize import minimize, minimize_scalar
+from scipy.special import xlogy
+
+from glmmort._graduation.banded import TOO_STIFF, inverse_diagonal, penalty_bands, penalty_spectrum
+from glmmort._support.arrays import Floats
+
+_MAXITER = 200
+_LEAST, _MOST = 1e-3, 1e8
+
+
+@dataclass
+class Smooth:
+    """Log ratios of deaths to expected deaths, with their Bayesian standard errors."""
+
+    log_ratio: Floats
+    se: Floats
+    smoothing: Floats
+    edf: float
+    converged: bool
+
+
+def feasible_orders(deaths: Floats, orders: tuple[int, ...]) -> tuple[int, ...]:
+    """The orders, lowered until the cells with deaths fix every polynomial the penalty leaves free.
+
+    That ensures a finite estimate. An axis of one point has order 0, which means no penalty.
+    """
+    lowered = [min(order, size - 1) for order, size in zip(orders, deaths.shape, strict=True)]
+    while max(lowered) > 1:
+        bases: list[Floats] = [
+            np.vander(np.linspace(-1, 1, size), max(order, 1))
+            for size, order in zip(deaths.shape, lowered, strict=True)
+        ]
+        free = functools.reduce(np.kron, bases)[deaths.ravel() > 0]
+        if np.linalg.matrix_rank(free) == free.shape[1]:
+            break
+        lowered[int(np.argmax(lowered))] -= 1
+    return tuple(lowered)
+
+
+def smooth(
+    deaths: Floats, expected: Floats, orders: tuple[int, ...], smoothing: str | Floats
+) -> Smooth:
+    """Minimise the deviance plus, for each axis, lambda times the squared differences.
+
+    ``smoothing`` holds each axis's lambda, or is "reml" or "aic".
+    """
+    # With the longer axis outermost the band is narrowest.
+    turn = slice(None, None, -1 if deaths.shape[0] < deaths.shape[-1] else 1)
+    axes = tuple(range(deaths.ndim))[turn]
+    problem = _Problem(deaths.transpose(axes), expected.transpose(axes), orders[turn])
+    lambdas = problem.choose(smoothing) if isinstance(smoothing, str) else smoothing[turn]
+    try:
+        factor, mean, converged = problem.solve(lambdas)
+    except np.linalg.LinAlgError:
+        raise ValueError(TOO_STIFF) from None
+    variance = inverse_diagonal(factor)
+    log_ratio, se = (x.reshape(problem.shape).transpose(axes) for x in (problem.eta, variance**0.5))
+    return Smooth(log_ratio, se, lambdas[turn], float(variance @ mean), converged)
+
+
+class _Problem:
+    """One curve or surface. ``eta`` is the last solution, from which the next one starts."""
+
+    def __init__(self, deaths: Floats, expected: Floats, orders: tuple[int, ...]) -> None:
+        self.shape, self.orders = deaths.shape, orders
+        self.deaths, self.expected = deaths.ravel(), expected.ravel()
+        self.axes = [axis for axis, order in enumerate(orders) if order > 0]
+        self.eta = np.full(deaths.size, np.log(deaths.sum() / expected.sum()))
+        self.saturated = xlogy(self.deaths, self.deaths / np.maximum(self.expected, 1e-300)).sum()
+        strides = [math.prod(self.shape[axis + 1 :]) for axis in range(deaths.ndim)]
+        depth = max(order * stride for order, stride in zip(orders, strides, strict=True))
+        self.bands = np.zeros((deaths.ndim, depth + 1, deaths.size))
+        place = np.indices(self.shape).reshape(deaths.ndim, -1)
+        for axis in self.axes:
+            own = penalty_bands(self.shape[axis], orders[axis])
+            self.bands[axis, np.arange(orders[axis] + 1) * strides[axis]] = own[:, place[axis]]
+
+    def solve(self, lambdas: Floats) -> tuple[Floats, Floats, bool]:
+        """Newton's method with step halving: the Hessian's factor, the means, and success."""
+        penalty = np.tensordot(lambdas, self.bands, 1)
+        eta, converged = self.eta, False
+        value, pull = self._objective(eta, lambdas)
+        for _ in range(_MAXITER):
+            mean = self._mean(eta)
+            hessian = penalty.copy()
+            hessian[0] += mean
+            factor = cholesky_banded(hessian, overwrite_ab=True, lower=True, check_finite=False)
+            score = self.deaths - mean - pull
+            step = cho_solve_banded((factor, True), score, check_finite=False)
+            decrement = score @ step
+            if converged := decrement < 1e-12:
+                eta = eta + step
+                break
+            for _ in range(50):
+                trial, pull = self._objective(eta + step, lambdas)
+                # Close to the optimum, rounding in the objective would reject a good step.
+                if trial <= value or decrement < 1e-4:
+                    break
+                step = step / 2
+            eta, value = eta + step, trial
+        self.eta = eta
+        return factor, mean, bool(converged)
+
+    def choose(self, criterion: str) -> Floats:
+        """The best lambdas: a coarse scan, since there can be several minima, then a search."""
+        low, high = np.log(_LEAST), np.log(_MOST * max(self.deaths.mean(), 1))
+        scan = np.linspace(high, low, 14 if len(self.axes) == 1 else 9)
+        logs = np.zeros(len(self.shape))
+
+        def score(free: Floats | float) -> float:
+            logs[self.axes] = free
+            return self._criterion(np.exp(logs), criterion)
+
+        best = min(scan, key=score)
+        if len(self.axes) == 1:
+            reach = scan[0] - scan[1]
+            limits = max(best - reach, low), min(best + reach, high)
+            found = minimize_scalar(score, bounds=limits, options={"xatol": 1e-3}).x
+        else:
+            first = min(scan, key=lambda x: score(np.array([x, best])))
+            second = min(scan, key=lambda x: score(np.array([first, x])))
+            start = np.array([first, second])
+            inward = np.diag(np.where(start > (low + high) / 2, -1.0, 1.0))
+            options = {"initial_simplex": [start, *(start + inward)], "xatol": 0.01, "fatol": 1e-3}
+            found = minimize(
+                score, start, method="Nelder-Mead", bounds=[(low, high)] * 2, options=options
+            ).x
+        lambdas = np.zeros(len(self.shape))
+        lambdas[self.axes] = np.exp(found)
+        return lambdas
+
+    def _criterion(self, lambdas: Floats, criterion: str) -> float:
+        """AIC, or minus twice the Laplace restricted likelihood, each up to a constant."""
+        try:
+            factor, mean, _ = self.solve(lambdas)
+        except np.linalg.LinAlgError:
+            return 1e300
+        if criterion == "aic":
+            edf = float(inverse_diagonal(factor) @ mean)
+            return self._objective(self.eta, 0 * lambdas)[0] + 2 * edf
+        spectra = [
+            lambdas[axis] * penalty_spectrum(self.shape[axis], self.orders[axis])
+            for axis in self.axes
+        ]
+        prior = functools.reduce(np.add.outer, spectra)
+        log_ratio = 2 * np.log(factor[0]).sum() - np.log(prior[prior > 0]).sum()
+        return self._objective(self.eta, lambdas)[0] + log_ratio
+
+    def _mean(self, eta: Floats) -> Floats:
+        return self.expected * np.exp(np.minimum(eta, 200))
+
+    def _objective(self, eta: Floats, lambdas: Floats) -> tuple[float, Floats]:
+        """The penalised deviance, and the penalty's matrix times eta, both from differences."""
+        value = 2 * (self.saturated - self.deaths @ eta + (self._mean(eta) - self.deaths).sum())
+        grid, pull = eta.reshape(self.shape), np.zeros(self.shape)
+        for axis in self.axes:
+            order = self.orders[axis]
+            change = np.diff(grid.swapaxes(0, axis), order, axis=0)
+            value += lambdas[axis] * (change**2).sum()
+            padded = np.zeros((len(change) + 2 * order, *change.shape[1:]))
+            padded[order:-order] = change
+            pull += lambdas[axis] * (-1) ** order * np.diff(padded, order, axis=0).swapaxes(0, axis)
+        return float(value), pull.ravel()

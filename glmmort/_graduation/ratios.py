@@ -1,0 +1,149 @@
+"""Observed over expected deaths: the standardised mortality ratio, overall and by age."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import gammaincinv
+
+from glmmort._graduation.classical import heterogeneity
+from glmmort._graduation.reference import reference_rates
+from glmmort._graduation.rows import Names, combine, divide, first_rows, read_rows, sums
+from glmmort._plots.graduation import mortality_ratios
+from glmmort._rows.labels import tidy
+from glmmort._rows.regroup import as_names
+from glmmort._support.arrays import Floats
+from glmmort._support.messages import warn
+from glmmort._tables.values import tails
+
+_MOST_PANELS = 24
+
+
+def smr(
+    data: Any,
+    reference: Any,
+    *,
+    by: Any = None,
+    alpha: float = 0.05,
+    age: str = "age",
+    period: str | None = "year",
+    deaths: str = "deaths",
+    exposure: str = "exposure",
+) -> pd.Series | pd.DataFrame:
+    """The standardised mortality ratio, with an exact Poisson interval.
+
+    Parameters
+    ----------
+    data, reference
+        As for :func:`graduate`. The reference's rates are taken as known.
+    by : str or list of str, optional
+        Columns, such as the year, to report separately. By default all rows are pooled.
+    alpha : float
+        One minus the level of the interval.
+    age, period, deaths, exposure : str
+        The names of the columns.
+
+    Returns
+    -------
+    Series or DataFrame
+        ``observed`` and ``expected`` deaths, their ratio ``smr``, its ``lower`` and ``upper``
+        limits, and ``h2``, the heterogeneity of the ratio between ages. With ``by``, a frame with
+        one row for each group.
+
+    Examples
+    --------
+    >>> import glmmort as gm
+    >>> data = gm.datasets.load_denmark()
+    >>> round(float(gm.smr(data, "aggregate")["smr"]), 6)
+    1.0
+    """
+    groups = as_names(by)
+    overall, _ = _ratios(data, reference, groups, alpha, Names(age, period, deaths, exposure))
+    return overall if groups else overall.iloc[0].rename(None)
+
+
+def plot_mortality_ratio(
+    data: Any,
+    reference: Any,
+    *,
+    by: Any = None,
+    alpha: float = 0.05,
+    age: str = "age",
+    period: str | None = "year",
+    deaths: str = "deaths",
+    exposure: str = "exposure",
+    ax: Any = None,
+) -> Any:
+    """Draw observed over expected deaths by age, with exact intervals, the SMR and h2.
+
+    Ratios that scatter about the SMR, with h2 near 0, suit ``method="partial_smr"``. A trend or a
+    bend suits ``"whittaker_ratio"``.
+
+    Parameters
+    ----------
+    data, reference, by, alpha, age, period, deaths, exposure
+        As for :func:`smr`. Each group of ``by`` has a panel.
+    ax : matplotlib.axes.Axes or list of them, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    groups = as_names(by)
+    overall, ages = _ratios(data, reference, groups, alpha, Names(age, period, deaths, exposure))
+    if ax is None and len(overall) > _MOST_PANELS:
+        raise ValueError(
+            f"by={by!r} makes {len(overall):,} panels. Choose at most {_MOST_PANELS} groups, or "
+            "pass your own axes."
+        )
+    return mortality_ratios(overall, ages, bool(groups), ax)
+
+
+def _ratios(
+    data: Any, reference: Any, by: list[Any], alpha: float, names: Names
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The ratios by group, and by age with each group's position in the column ``panel``."""
+    limits = tails(alpha)
+    rows = read_rows(data, names)
+    keys = rows.keys
+    group, own = keys.group_codes(by), keys.separating(keys.frame.columns)
+    if not isinstance(reference, str):
+        own += [name for name in by if name not in (*own, names.age, names.period)]
+    rates = reference_rates(rows, reference, own)
+    unknown = np.isnan(rates)
+    if (lost := np.flatnonzero(unknown & (rows.exposure > 0))).size:
+        warn(f"The reference has no rate for {keys.describe(lost, own)}; those rows are left out.")
+    cell = combine([group, keys.age], len(group))
+    observed = sums(cell, np.where(unknown, 0, rows.deaths))
+    expected = sums(cell, np.where(unknown, 0, rows.exposure * rates))
+    first = first_rows(cell)
+    owner = group[first]
+    overall = _exact(sums(owner, observed), sums(owner, expected), limits)
+    overall["h2"] = heterogeneity(observed, expected, owner)[1]
+    rank = np.arange(len(overall))
+    if by:
+        labels = keys.frame[by].iloc[first_rows(group)].reset_index(drop=True)
+        scales = {names.age: keys.age, names.period: keys.year}
+        order = labels.sort_values(
+            by,
+            key=lambda x: pd.Series(scales[x.name][first_rows(group)]) if x.name in scales else x,
+        ).index
+        overall = overall.set_axis(labels.set_index(by).index).iloc[order]
+        rank = np.argsort(order)
+    ages = _exact(observed, expected, limits).assign(age=tidy(keys.age[first]), panel=rank[owner])
+    return overall, ages.sort_values("age")
+
+
+def _exact(observed: Floats, expected: Floats, limits: tuple[float, float]) -> pd.DataFrame:
+    """Garwood's interval, from the gamma distribution so that deaths may be fractional."""
+    low = np.where(observed > 0, gammaincinv(np.where(observed > 0, observed, 1), limits[0]), 0)
+    return pd.DataFrame(
+        {
+            "observed": observed,
+            "expected": expected,
+            "smr": divide(observed, expected),
+            "lower": divide(low, expected),
+            "upper": divide(gammaincinv(observed + 1, limits[1]), expected),
+        }
+    )

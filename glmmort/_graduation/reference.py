@@ -1,0 +1,149 @@
+"""The reference population's rate for each row of the data."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmort._graduation.rows import (
+    Keys,
+    Names,
+    Rows,
+    combine,
+    counts,
+    divide,
+    fitted_rows,
+    read_keys,
+    sums,
+    usual_step,
+)
+from glmmort._support.arrays import Floats, Ints
+from glmmort._support.messages import name_rows, no_column, show
+from glmmort._tables.life import LifeTable
+
+_KINDS = "a frame, a Series of rates by age, a LifeTable, a fitted result or 'aggregate'"
+
+
+def reference_rates(rows: Rows, reference: Any, by: list[Any]) -> Floats:
+    """One rate for each row; NaN where the reference has the cell but no exposure in it."""
+    keys = rows.keys
+    if isinstance(reference, str) and reference == "aggregate":
+        if np.ptp(keys.year) == 0:
+            raise ValueError(
+                "reference='aggregate' pools the population's own years, but the data has only "
+                "one. Name the column of years with period=, or give another reference."
+            )
+        cell = combine([keys.group_codes(by), keys.age], len(keys.age))
+        return divide(sums(cell, rows.deaths), sums(cell, rows.exposure))[cell]
+    if isinstance(reference, LifeTable):
+        reference = reference._columns().mx
+    if isinstance(reference, pd.Series):
+        if not isinstance(reference.index, pd.MultiIndex):
+            reference = reference.rename_axis(keys.names.age)
+        reference = reference.rename("rate").reset_index()
+    if isinstance(reference, pd.DataFrame):
+        return _from_frame(keys, reference, by)
+    if not hasattr(reference, "predict"):
+        given = repr(reference) if isinstance(reference, str | None) else type(reference).__name__
+        raise ValueError(f"reference must be {_KINDS}, not {given}.")
+    fitted = fitted_rows(reference)
+    if fitted is not None and keys.names.age in fitted.columns:
+        _check_widths(keys, read_keys(fitted, Names(keys.names.age, None)))
+    return np.asarray(reference.predict(keys.frame, which="rate"), dtype=float)
+
+
+def _from_frame(keys: Keys, frame: pd.DataFrame, by: list[Any]) -> Floats:
+    """Rates matched on age, and on the year and the groups where the reference has them."""
+    own = zip(keys.names, Names(), strict=True)
+    names = Names(*(name if name in frame.columns else usual for name, usual in own))
+    try:
+        other = read_keys(frame, names)
+        rates = _rates(frame, names)
+    except ValueError as error:
+        raise ValueError(f"In the reference: {error}") from None
+    _check_widths(keys, other)
+    shared = [name for name in keys.frame.columns if name in frame.columns]
+    labels = other.separating(shared)
+    for name in by:
+        # A label that is constant and is not one of the data's only names the reference.
+        if name in shared and name not in labels:
+            values = frame[name]
+            if values.nunique() > 1 or keys.frame[name].isin(values.iloc[:1]).any():
+                labels.append(name)
+    pairs: list[Any] = [(other.age, keys.age)]
+    pairs += [(other.year, keys.year)] * (keys.has_year and other.has_year)
+    pairs += [[x[name].to_numpy(dtype=object) for x in (frame, keys.frame)] for name in labels]
+    codes = combine((np.concatenate(pair) for pair in pairs), len(frame) + len(keys.age))
+    theirs, ours = codes[: len(frame)], codes[len(frame) :]
+    if theirs.max() + 1 < len(frame):
+        repeated = np.flatnonzero(np.bincount(theirs)[theirs] > 1)
+        raise ValueError(
+            f"The reference has several rows for {other.describe(repeated[:1], labels)}, and no "
+            "column of the data tells them apart. Choose one group, or pool with gm.aggregate."
+        )
+    lacking = np.flatnonzero(ours >= len(frame))
+    if len(lacking):
+        raise ValueError(
+            f"The reference has no row for {keys.describe(lacking, labels)}. Restrict the data "
+            "to what it covers. To use one year or group of it for all, drop that column from it."
+        )
+    _check_ends(keys, other, ours)
+    return rates[ours]
+
+
+def _rates(frame: pd.DataFrame, names: Names) -> Floats:
+    stated = counts(frame, "rate", "rate") if "rate" in frame.columns else None
+    absent = [name for name in (names.deaths, names.exposure) if name not in frame.columns]
+    if absent:
+        if stated is None:
+            raise no_column(absent[0], frame.columns, "Give deaths and exposure, or a 'rate'.")
+        return stated
+    deaths = counts(frame, names.deaths, "deaths")
+    rates = divide(deaths, counts(frame, names.exposure, "exposure"))
+    if stated is None:
+        return rates
+    differs = np.abs(stated - rates) > 0.01 * rates + 1e-5
+    if differs.any():
+        raise ValueError(
+            f"'rate' is not deaths over exposure in {name_rows(frame.index[differs])}. Drop the "
+            "columns that are not to be used."
+        )
+    return np.where(np.isnan(rates), stated, rates)
+
+
+def _check_widths(keys: Keys, other: Keys) -> None:
+    """Refuse to match a group of ages with only the first of the reference's ages in it."""
+    ours, theirs = np.unique(keys.age), np.unique(other.age)
+    inner = theirs[(theirs > ours[0]) & (theirs < ours[-1])]
+    start = ours[np.searchsorted(ours, inner, side="right") - 1]
+    split = np.round((inner - start) / usual_step(ours), 6) % 1 != 0
+    if split.any():
+        raise _unlike("age", start[split][0])
+
+
+def _check_ends(keys: Keys, other: Keys, match: Ints) -> None:
+    """Refuse to match groups whose labels state different widths."""
+    for name, lower, ours, their_lower, theirs in (
+        ("age", keys.age, keys.age_end, other.age, other.age_end),
+        ("year", keys.year, keys.year_end, other.year, other.year_end),
+    ):
+        if np.isnan(ours).all() and np.isnan(theirs).all():
+            continue
+        if name == "year" and not (keys.has_year and other.has_year):
+            continue
+        differs = (_next(lower) < theirs[match]) | (_next(their_lower)[match] < ours)
+        differs |= (ours < theirs[match]) | (ours > theirs[match])
+        if differs.any():
+            raise _unlike(name, lower[differs][0])
+
+
+def _next(lower: Floats) -> Floats:
+    levels, at = np.unique(lower, return_inverse=True)
+    return np.append(levels[1:], np.inf)[at]
+
+
+def _unlike(name: str, lower: float) -> ValueError:
+    return ValueError(
+        f"The {name} group from {show(lower)} is not as wide in the data as in the reference. "
+        "Give both the same groups with gm.aggregate."
+    )

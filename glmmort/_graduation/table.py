@@ -1,0 +1,163 @@
+"""From deaths in age groups to a life table in single ages."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.interpolate import CubicSpline
+
+from glmmort._graduation.graduate import graduate
+from glmmort._graduation.rows import Names, Rows, divide, first_rows, read_rows, sums
+from glmmort._rows.regroup import as_names
+from glmmort._support.arrays import Floats, Mask
+from glmmort._support.messages import choose, listing, show, whole_number
+from glmmort._tables.ages import Ages, read_ages
+from glmmort._tables.closure import gompertz, single_rates
+from glmmort._tables.intervals import INFANT_SHARE, bounded
+from glmmort._tables.life import LifeTable
+
+
+def graduated_life_table(
+    data: Any,
+    method: str = "whittaker_poisson",
+    *,
+    by: Any = None,
+    order: int | None = None,
+    smoothing: Any = None,
+    tail_from: int = 80,
+    fit_from: int | None = None,
+    sex: str | None = None,
+    age: str = "age",
+    period: str | None = "year",
+    deaths: str = "deaths",
+    exposure: str = "exposure",
+) -> LifeTable | dict[Any, LifeTable]:
+    """Build a life table in single ages from deaths and exposure in age groups.
+
+    The groups' rates are graduated, a cubic spline takes their logarithms to single ages, and
+    Gompertz's law, fitted by least squares weighted by deaths, runs from ``tail_from`` to 120.
+    Groups below age 5 that start the table at birth keep their own rates.
+
+    Parameters
+    ----------
+    data : DataFrame or fitted result
+        Rows by age group. Years are pooled. The last group is taken as open, and is not used,
+        unless its label closes it, as in "95-99".
+    method : {"whittaker_poisson", "whittaker"}
+        How the groups are graduated.
+    by : str or list of str, optional
+        Columns whose groups each get a table. Any other groups are pooled; ``by=[]`` pools all.
+    order, smoothing
+        As for :func:`graduate`.
+    tail_from : int
+        The first age that follows Gompertz's law, or the end of the closed groups if sooner.
+    fit_from : int, optional
+        The first age to which the law is fitted; by default ten years before it starts.
+    sex : {None, "female", "male"}
+        As for :meth:`LifeTable.from_rates`.
+    age, period, deaths, exposure : str
+        The names of the columns.
+
+    Returns
+    -------
+    LifeTable or dict
+        With ``by``, a table for each group's label, as :func:`premium_table` takes them.
+    """
+    options = {
+        "method": choose("method", method, ("whittaker_poisson", "whittaker")),
+        "order": order,
+        "smoothing": smoothing,
+    }
+    whole_number("tail_from", tail_from)
+    if fit_from is not None:
+        whole_number("fit_from", fit_from)
+    rows = read_rows(data, Names(age, period, deaths, exposure))
+    keys, groups = rows.keys, as_names(by)
+    if by is None and (found := keys.separating(keys.frame.columns)):
+        raise ValueError(
+            f"The data has several groups of {listing(found)}. Pass by={found} for a table of "
+            "each, or by=[] to pool them."
+        )
+    codes = keys.group_codes(groups)
+    tables = {}
+    for code, row in enumerate(first_rows(codes)):
+        label = tuple(keys.frame[name].iloc[[row]].item() for name in groups)
+        try:
+            rates = _single_rates(*_pool(rows, codes == code), options, tail_from, fit_from)
+        except ValueError as error:
+            raise ValueError(f"For {listing(label)}: {error}" if groups else str(error)) from None
+        key = label[0] if len(label) == 1 else label
+        tables[key] = LifeTable.from_rates(rates, sex=sex, closure="constant")
+    return tables if groups else tables[()]
+
+
+def _pool(rows: Rows, chosen: Mask) -> tuple[Floats, Floats, Ages]:
+    """Deaths and exposure in the closed age groups."""
+    keys = rows.keys
+    _, first, at = np.unique(keys.age[chosen], return_index=True, return_inverse=True)
+    ages, _ = read_ages(keys.frame[keys.names.age][chosen].iloc[first])
+    closed = slice(None if np.isfinite(keys.age_end[chosen][first[-1]]) else -1)
+    deaths, exposure = (sums(at, x[chosen])[closed] for x in (rows.deaths, rows.exposure))
+    return deaths, exposure, _part(ages, closed)
+
+
+def _part(ages: Ages, which: Any) -> Ages:
+    return Ages(ages.lower[which], ages.width[which])
+
+
+def _single_rates(
+    deaths: Floats,
+    exposure: Floats,
+    ages: Ages,
+    options: dict[str, Any],
+    tail_from: int,
+    fit_from: int | None,
+) -> pd.Series:
+    # No smooth curve follows the fall in mortality after birth.
+    young = (ages.lower < 5) & (ages.lower[:1] == 0).any()
+    if (~young).sum() < 3:
+        raise ValueError("The table needs at least three closed age groups after childhood.")
+    if not exposure[young].all():
+        raise ValueError("An age below 5 has no exposure. Start the table at a later age.")
+    raw = divide(deaths, exposure)
+    start = min(tail_from, ages.lower[-1] + ages.width[-1])
+    fitted = ~young & (ages.lower + ages.width > (start - 10 if fit_from is None else fit_from))
+    if start < ages.lower[~young][0] or (deaths[fitted] > 0).sum() < 2:
+        raise ValueError(
+            f"Gompertz's law from age {show(start)} needs deaths in two closed age groups, and "
+            "must start after childhood and within the data. Change tail_from, or lower fit_from."
+        )
+    law = gompertz(raw[None, fitted], _part(ages, fitted), start, deaths[fitted])
+    older, tail = single_rates(*law, start)
+    groups = pd.DataFrame({"age": ages.lower, "deaths": deaths, "exposure": exposure})[~young]
+    smooth = graduate(groups, **options)["rate"].to_numpy()
+    single, group = ages.single_years()
+    rates = raw[group]
+    if young[0] and ages.width[0] > 1:
+        width = ages.width[0]
+        rates[group == 0] *= (1 - INFANT_SHARE) * width / (width - 1)
+        rates[0] = INFANT_SHARE * width * raw[0]
+    rates[~young[group]] = _spline(smooth, _part(ages, ~young))
+    kept = single < start
+    return pd.Series(np.append(rates[kept], tail), index=np.append(single[kept], older))
+
+
+def _spline(rates: Floats, ages: Ages) -> Floats:
+    """Single-age rates on a natural cubic spline in the logarithm.
+
+    The knots are at the groups' middles, at the heights for which the life table's rate over each
+    group is the group's own.
+    """
+    single, group = ages.single_years()
+    basis = CubicSpline(ages.middle, np.eye(len(rates)), bc_type="natural")(single + 0.5)
+    knots = np.log(rates)
+    for _ in range(50):
+        m = np.exp(basis @ knots)
+        q, a = bounded(m)
+        hazard = np.append(0, np.cumsum(-np.log1p(-np.minimum(q[:-1], 0.999))))
+        lived = np.exp(hazard[first_rows(group)][group] - hazard) * (1 - (1 - a) * q)
+        gap = np.log(rates * sums(group, lived) / sums(group, lived * m))
+        if np.abs(gap).max() < 1e-10:
+            break
+        knots = knots + gap
+    return m

@@ -1,0 +1,30 @@
+"""The ratio of observed to expected deaths, by age."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmort._plots.canvas import literal, panels
+
+
+def mortality_ratios(overall: pd.DataFrame, ages: pd.DataFrame, titled: bool, ax: Any) -> Any:
+    """A panel for each row of ``overall``, with the rows of ``ages`` whose ``panel`` it is."""
+    figure, all_axes = panels(len(overall), ax)
+    # A few ages with almost no expected deaths would otherwise set the scale.
+    firm = ages[ages.expected >= min(1, ages.expected.median())]
+    top = 1.15 * np.nanmax([1, firm.smr.max(), firm.upper.median(), overall.smr.max()])
+    for panel, axes in enumerate(all_axes):
+        own, total = ages[ages.panel == panel], overall.iloc[panel]
+        above = own.smr > top
+        axes.axhline(1, color="0.6", lw=0.8)
+        axes.vlines(own.age, own.lower, own.upper, color="C0", alpha=0.35, lw=1.2)
+        axes.plot(own.age, own.smr, "o", color="C0", ms=3)
+        axes.plot(own.age[above], np.full(above.sum(), 0.985 * top), "^", color="C0", ms=4)
+        text = f"SMR {total.smr:.2f}, h\N{SUPERSCRIPT TWO} {total.h2:.3f}"
+        axes.axhline(total.smr, color="C1", label=text)
+        axes.set(xlabel="Age", ylabel="Observed / expected deaths", ylim=(0, top))
+        axes.legend(loc="upper right")
+        if titled:
+            axes.set_title(literal(overall.index[panel]))
+    return figure
