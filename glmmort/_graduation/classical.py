@@ -31,7 +31,10 @@ def whittaker(values: Floats, weights: Floats, smoothing: Floats, order: int) ->
     A curve with fewer weighted ages than the order takes that number as its order, and so passes
     through them. One with none is NaN.
     """
-    size = values.shape[1]
+    size, heaviest = values.shape[1], weights.max(axis=1)
+    # Beyond this the weights are lost in the rounding of the penalty.
+    if ((heaviest > 0) & (smoothing * 4**order > 1e11 * heaviest)).any():
+        raise ValueError(TOO_STIFF)
     orders = np.minimum((weights > 0).sum(axis=1), order)
     result = np.full(values.shape, np.nan)
     for own in np.unique(orders[orders > 0]):

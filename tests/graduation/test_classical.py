@@ -213,6 +213,7 @@ def test_negative_values_are_replaced():
         (grid(), {"method": "spline"}, "method must be"),
         (grid(), {"reference": "aggregate"}, "takes no reference"),
         (grid(), {"smoothing": 0}, "positive"),
+        (grid(), {"smoothing": 1e18}, "too strong"),
         (grid(), {"smoothing": "reml"}, "whittaker_poisson"),
         (grid(), {"order": (2, 2)}, "surface=True"),
         (grid(), {"order": 0}, "order"),
