@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from glmmort._rows.dates import Floats
-from glmmort._rows.files import Table
 from glmmort._rows.labels import is_missing, parse_label, tidy
+from glmmort._rows.layout import Table
 from glmmort._rows.regroup import SCALES
 from glmmort._support.messages import listing, show, warn
 
@@ -61,7 +61,8 @@ _TOTAL = re.compile(
     r"|合計|合计|總計|总计|総数",
     re.IGNORECASE,
 )
-_UNSTATED = frozenset({"not stated", "ns", "unknown", "unk", "u", "other", "不詳", "不详"})
+_UNSTATED = frozenset({"not stated", "ns", "unknown", "unk", "u", "不詳", "不详"})
+_NUMBER = re.compile(r"\+?\d+([.,]\d*)?([eE][-+]?\d+)?")
 _GROUPED_YEAR = re.compile(r"[12][.,'\u2019]\d{3}")
 
 
@@ -99,11 +100,12 @@ def is_total(label: str) -> bool:
 
 def read_label(text: str, name: str) -> tuple[float, float] | None:
     """The bounds of an age, year or duration in a file: NaN if unknown, None if unreadable."""
-    if is_missing(text) or text.lower() in _UNSTATED:
+    if _is_unstated(text):
         return np.nan, np.nan
+    text = unicodedata.normalize("NFKC", text)
     if name == "year" and _GROUPED_YEAR.fullmatch(text):
         text = text[0] + text[2:]
-    parsed = parse_label(re.sub(r"^(\d+),(\d+)$", r"\1.\2", text))
+    parsed = parse_label(float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else text)
     if parsed is None or parsed[0] < 0 or parsed[0] > (9999 if name == "year" else 150):
         return None
     return parsed
@@ -127,11 +129,19 @@ def read_scale(table: Table, position: int, name: str) -> dict[str, Floats]:
 
 
 def read_sex(labels: list[str]) -> list[Any]:
-    """Labels as "female" and "male" if they surely mean that: "M" beside "H" is a woman."""
-    distinct = {label.lower() for label in labels}
-    sure = all(label in _SEXES or label in _UNSTATED or is_missing(label) for label in distinct)
-    names = _SEXES if sure else {}
-    return [np.nan if is_missing(label) else names.get(label.lower(), label) for label in labels]
+    """Labels as "female" and "male" where they surely mean that; codes stay as they are."""
+    keys = {label: key_of(label) for label in set(labels)}
+    strange = any(k not in _SEXES and not _is_unstated(label) for label, k in keys.items())
+    doubtful = "m" if strange and "f" not in keys.values() else None  # Beside "H", it is "mujer".
+    names: dict[str, Any] = {
+        label: label if k == doubtful else _SEXES.get(k, label) for label, k in keys.items()
+    }
+    names |= {label: np.nan for label in keys if is_missing(label)}
+    return [names[label] for label in labels]
+
+
+def _is_unstated(label: str) -> bool:
+    return is_missing(label) or label.lower() in _UNSTATED
 
 
 def check_groups(frame: pd.DataFrame, name: str, others: list[str]) -> None:

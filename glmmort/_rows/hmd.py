@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from glmmort._rows.columns import UPPER, check_groups, check_order, finish, join, key_of, read_scale
-from glmmort._rows.files import Document, Source, Table, load_first
+from glmmort._rows.files import Source, load_first
+from glmmort._rows.layout import Document, Table
 from glmmort._rows.numerals import Numerals
 from glmmort._support.messages import choose, listing, warn
 
@@ -28,6 +29,7 @@ _HOLDS = {
     "table": "a life table",
 }
 _KEYS = ["age", "age" + UPPER, "year", "year" + UPPER]
+_OWN_NAME = re.compile(r"(deaths|exposures)_\d+x\d|population5?\.txt")
 _TERRITORY = re.compile(r"(\d{4})([-+])")
 
 
@@ -89,16 +91,17 @@ def read_hmd(
     other = rates if exposures is None else exposures
     return hmd_frame(
         load_first(deaths, encoding),
-        None if other is None else load_first(other, encoding),
+        None if other is None else load_first(other, encoding, "the second file"),
         "exposure" if rates is None else "rate",
         choose("sex", sex, (None, "female", "male", "total")),
     )
 
 
 def is_hmd_header(row: list[str], below: list[str]) -> bool:
-    keys = set(map(key_of, row))
-    by_sex = {"female", "male"} <= keys and not keys & {"deaths", "exposure"}
-    return {"year", "age"} <= keys and (by_sex or {"mx", "qx", "ax", "lx", "tx"} <= keys)
+    keys = set(map(key_of, row)) - {"", "cohort", "total", "openinterval"}
+    return (
+        keys - {"year", "age"} in ({"female", "male"}, set(_LIFE_TABLE)) and {"year", "age"} < keys
+    )
 
 
 def hmd_frame(
@@ -137,9 +140,8 @@ def _combine(first: _File, second: _File, role: str) -> pd.DataFrame:
 def _check_pair(first: _File, second: _File, role: str, names: str) -> None:
     at_risk = ("exposure", "population")
     held = f"{names} hold {_HOLDS[first.kind]} and {_HOLDS[second.kind]}"
-    if (first.kind in at_risk and not (second.stated and second.kind in at_risk)) or (
-        second.kind == "deaths" and second.stated and not first.stated
-    ):
+    reversed_ = first.kind in at_risk and not (second.stated and second.kind in at_risk)
+    if reversed_ or (not first.stated and role == "exposure" and second.kind == "deaths"):
         raise ValueError(f"{names} are swapped. Give deaths or rates first, then exposures.")
     if role == "rate":
         fits = (first.kind, second.kind) == ("deaths", "rate")
@@ -148,7 +150,7 @@ def _check_pair(first: _File, second: _File, role: str, names: str) -> None:
     if not fits:
         raise ValueError(
             f"{held}. Call read_hmd(deaths, exposures), read_hmd(rates, exposures) or "
-            "read_hmd(deaths, rates=rates)."
+            "read_hmd(deaths, rates=rates), and check that the files are not swapped."
         )
     if first.stated and second.stated:
         if first.by_cohort != second.by_cohort:
@@ -189,7 +191,8 @@ def _read(document: Document, role: str, sex: str | None, alone: bool) -> _File:
     present: list[str] = [name for name in ("female", "male", "total") if name in keys]
     values = dict(zip(present, Numerals(table).read([keys.index(n) for n in present]), strict=True))
     stated = _kind(title)
-    kind = stated or ("rate" if _are_rates(values) else _kind(stem) if alone else None)
+    named = _kind(stem) if alone or _OWN_NAME.search(stem) else None
+    kind = stated or ("rate" if _are_rates(values) else named)
     kind = kind or ("deaths" if role == "rate" else role)
     if sex == "total" and sex not in values:
         raise ValueError(f"{table.name} has no Total column. Read both sexes, then aggregate.")

@@ -11,7 +11,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from glmmort._rows.dates import Floats
@@ -41,9 +40,13 @@ class Totals:
             self.merge()
 
     def merge(self) -> tuple[Keys, Floats]:
-        """Each cell once, with its sum."""
-        codes, keys = pd.factorize(np.concatenate(self._keys))
-        values: Any = np.bincount(codes, np.concatenate(self._values), len(keys))
+        """Each cell once, in order, with its sum."""
+        # The parts are sorted runs, which a stable sort merges faster than a hash table would.
+        keys = np.concatenate(self._keys)
+        order = np.argsort(keys, kind="stable")
+        keys = keys[order]
+        starts = np.flatnonzero(np.diff(keys, prepend=-1))
+        keys, values = keys[starts], np.add.reduceat(np.concatenate(self._values)[order], starts)
         self._keys, self._values, self._backlog = [keys], [values], 0
         return keys, values
 
@@ -77,7 +80,7 @@ class Diagram:
                 prefix + "deaths", cells, np.ones(len(dead)) if weights is None else weights[dead]
             )
 
-        codes, tracks = pd.factorize(origins)
+        tracks, codes = np.unique(origins, return_inverse=True)
         for rows, shift, time in _pieces(lives, birthday, anniversary):
             track = codes[rows]
             for offset, piece in enumerate(time):
@@ -86,7 +89,7 @@ class Diagram:
                     sums: Any = np.bincount(
                         track, piece if weights is None else piece * weights[rows]
                     )
-                    met = np.flatnonzero(sums)
+                    met = np.flatnonzero(sums > 0)
                     self._put(prefix + "exposure", tracks[met] + step, sums[met])
 
     def _put(self, name: str, cells: Keys, values: Floats) -> None:
@@ -95,7 +98,8 @@ class Diagram:
     def cells(self) -> tuple[Keys, dict[str, NDArray[Any]]]:
         """The group of each cell that has time or a death, and its other columns."""
         merged = {name: totals.merge() for name, totals in self._sums.items()}
-        keys = np.sort(pd.unique(np.concatenate([keys for keys, _ in merged.values()])))
+        keys = np.sort(np.concatenate([keys for keys, _ in merged.values()]), kind="stable")
+        keys = keys[np.diff(keys, prepend=-1) > 0]
         columns: dict[str, NDArray[Any]] = {
             "age": keys % _YEAR // _AGE,
             "year": keys % _GROUP // _YEAR - _YEAR_ZERO,

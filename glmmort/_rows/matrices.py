@@ -14,7 +14,7 @@ from glmmort._rows.columns import (
     read_scale,
     read_sex,
 )
-from glmmort._rows.files import Table
+from glmmort._rows.layout import Table
 from glmmort._rows.numerals import Numerals
 
 _FIRST_YEAR = 1500

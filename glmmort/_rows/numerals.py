@@ -6,13 +6,14 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from glmmort._rows.dates import Floats
-from glmmort._rows.files import Cell, Table, text_of
 from glmmort._rows.labels import is_missing
+from glmmort._rows.layout import Cell, Table, text_of
 
 _UNKNOWN = frozenset(
     {"..", "...", "\u2026", ":", "#n/a", "<na>", "n.a.", "null", "none", "missing"}
     | {"suppressed", "not applicable", "not available", "unreliable"}
 )
+_POINTS, _COMMAS = ".\uff0e", ",\uff0c"  # Each also in its full-width form.
 _GAPS = " '\u2019\xa0\u202f\u2009"
 
 
@@ -24,10 +25,10 @@ def _pattern(point: str, group: str) -> re.Pattern[str]:
     return re.compile(rf"[-+]?(?:(?:\d+|{grouped})(?:[{point}]\d*)?|[{point}]\d+)(?:[eE][-+]?\d+)?")
 
 
-_FORMS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_FORMS = {".": _pattern(_POINTS, _COMMAS), ",": _pattern(_COMMAS, _POINTS)}
 _PLAIN = {
-    ".": str.maketrans("", "", "," + _GAPS),
-    ",": str.maketrans(",", ".", "." + _GAPS),
+    ".": str.maketrans(_POINTS, "..", _COMMAS + _GAPS),
+    ",": str.maketrans(_COMMAS, "..", _POINTS + _GAPS),
 }
 
 
@@ -47,17 +48,18 @@ class Numerals:
 
     def is_numeric(self, position: int) -> bool:
         """Whether a column holds numbers, rather than text or codes such as "007"."""
-        cells = [cell for cell in set(self._table.column(position)) if not self.is_unknown(cell)]
+        distinct = set(self._table.column(position))
+        cells = [c for c in distinct if not is_missing(c) and text_of(c) not in self._na_values]
         return bool(cells) and all(
             not isinstance(cell, str) or (_marks(cell) and not re.match(r"0\d", cell))
             for cell in cells
         )
 
-    def read(self, positions: Sequence[int], signed: Collection[int] = ()) -> list[Floats]:
-        """The columns as floats. Only those in ``signed`` may be negative."""
+    def read(self, positions: Sequence[int], extras: Collection[int] = ()) -> list[Floats]:
+        """The columns as floats. ``extras`` may be negative, or codes, so they settle nothing."""
         columns = {position: self._table.column(position) for position in positions}
         marks = {position: self._survey(position, cells) for position, cells in columns.items()}
-        settled = {own for own, _ in marks.values() if own is not None}
+        settled = {own for at, (own, _) in marks.items() if own is not None and at not in extras}
         result = []
         for position, cells in columns.items():
             own, doubtful = marks[position]
@@ -77,7 +79,7 @@ class Numerals:
                 for cell in set(cells)
             }
             numbers = np.array([values[cell] for cell in cells])
-            bad = np.isinf(numbers) | ((numbers < 0) & (position not in signed))
+            bad = np.isinf(numbers) | ((numbers < 0) & (position not in extras))
             if bad.any():
                 raise self._table.error(
                     int(bad.argmax()),
@@ -103,7 +105,7 @@ class Numerals:
                     "empty, or list its text in read_table's na_values=.",
                 )
             if len(marks) == 2:
-                if doubtful is None and ("." in cell or "," in cell):
+                if doubtful is None and any(mark in cell for mark in _POINTS + _COMMAS):
                     doubtful = cell
             elif proved is None:
                 proved, proof = marks, repr(cell)

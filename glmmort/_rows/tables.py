@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from glmmort._rows import columns as col
-from glmmort._rows.files import Document, Source, Table, load, pick, text_of
+from glmmort._rows.files import Source, load, pick
 from glmmort._rows.hmd import hmd_frame, is_hmd_header
 from glmmort._rows.labels import tidy
+from glmmort._rows.layout import Document, Table, text_of
 from glmmort._rows.matrices import is_matrix_header, matrix_cells
 from glmmort._rows.numerals import Numerals
 from glmmort._rows.regroup import SCALES
@@ -74,12 +75,13 @@ def read_table(
     reader = _Reader(dict(columns or {}), decimal, unknown)
     first, second = reader.documents(path, exposures, sheet, encoding)
     if first.has(is_hmd_header) and not columns:
-        if second is None and not first.has(reader.is_header):
+        frame = hmd_frame(first, second)
+        if second is None and "qx" not in frame:
             raise ValueError(
                 f"{first.name} is laid out as a Human Mortality Database file, with one quantity. "
                 "Give deaths and exposures together, or read it with read_hmd."
             )
-        return hmd_frame(first, second)
+        return frame
     if second is not None:
         frame = reader.pair(first, second)
     elif first.has(is_wonder_header) and not columns:
@@ -113,7 +115,7 @@ class _Reader:
     ) -> tuple[Document, Document | None]:
         """The table, or the deaths and the exposures."""
         first = load(path, encoding)
-        second = first if exposures is None else load(exposures, encoding)
+        second = first if exposures is None else load(exposures, encoding, "the second file")
         named = {role: list(first)[at[0]] for role, at in col.candidates(list(first), {}).items()}
         if sheet is None and {"deaths", "exposure"} <= set(named) and list(first) == list(second):
             sheet = named["deaths"], named["exposure"]
@@ -132,7 +134,11 @@ class _Reader:
                 f"{document.name} is an age-by-year matrix, which holds one quantity. Give the "
                 "matrices of deaths and of exposures: read_table(deaths, exposures)."
             )
-        table = self._table(document)
+        table = document.table(
+            self.is_header if document.has(self.is_header) else self._is_partial_header,
+            f"that names the columns age, year, deaths and exposure. {_RENAME}, or add a header. "
+            "Individual records go to tabulate.",
+        )
         frame = self._long(table, None)
         lacking = [name for name in ("deaths", "exposure") if name not in frame]
         if "rate" in frame or "qx" in frame:
@@ -168,22 +174,20 @@ class _Reader:
             frame = matrix_cells(table, Numerals(table, self.decimal, self.na_values), measure)
             col.check_groups(frame, table.name, _other_columns(frame))
             return frame
-        frame = self._long(self._table(document), measure)
+        table = document.table(
+            self.is_header,
+            f"with age, year and {measure}, nor that of a matrix: ages in the first column, and "
+            f"nothing but years above the others. For other headings: {_RENAME}.",
+        )
+        frame = self._long(table, measure)
         held = [name for name in ("deaths", "exposure") if name in frame]
         if held != [measure]:
             raise ValueError(
                 f"{document.name} should hold {measure} alone, but has "
-                f"{' and '.join(held) or 'no such column'}. Give deaths first, then exposures. "
-                f"If headings are not recognised: {_RENAME}."
+                f"{' and '.join(held) or 'rates'}. Give deaths first, then exposures; a table "
+                "with both needs no second file."
             )
         return frame
-
-    def _table(self, document: Document) -> Table:
-        return document.table(
-            self.is_header if document.has(self.is_header) else self._is_partial_header,
-            f"that names the columns age, year, deaths and exposure. {_RENAME}, or add a header. "
-            "Individual records go to tabulate.",
-        )
 
     def _long(self, table: Table, measure: str | None) -> pd.DataFrame:
         names = self._names(table, measure)

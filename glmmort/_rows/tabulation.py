@@ -105,6 +105,8 @@ def tabulate(
     choose("invalid", invalid, ("raise", "drop"))
     if max_duration is not None:
         max_duration = whole_number("max_duration", max_duration, 1)
+    if date_format is not None and "%" not in str(date_format):
+        raise ValueError(f"date_format must be a pattern such as '%d/%m/%Y', not {date_format!r}.")
     first = -math.inf if start is None else read_moment(start, "start", date_format)
     last = math.inf if end is None else read_moment(end, "end", date_format)
     if first >= last:
@@ -174,7 +176,7 @@ class _Groups:
         if not columns or not len(rows):
             return codes
         for column in columns:
-            levels, labels = pd.factorize(column.array[rows])
+            levels, labels = pd.factorize(column.iloc[rows])
             codes, found = pd.factorize(codes * (len(labels) + 1) + levels + 1)
         examples = np.empty(len(found), np.intp)
         examples[codes] = rows
@@ -193,6 +195,11 @@ class _Groups:
         labels = pd.DataFrame(
             {name: _joined([part[name] for part in self._labels]) for name in self._names}
         )
+        if (twice := labels.astype(str).duplicated()).any():
+            raise ValueError(
+                f"The group {labels[twice].iloc[0].to_dict()} is written both as a number and as "
+                "text. Read the grouping columns as text, with dtype= in pd.read_csv."
+            )
         ranks = labels.groupby(self._names, dropna=False, observed=True).ngroup().to_numpy()
         order = np.argsort(ranks[groups], kind="stable")
         cells = labels.take(groups[order]).reset_index(drop=True)

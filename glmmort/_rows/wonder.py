@@ -6,7 +6,8 @@ from typing import Any
 import pandas as pd
 
 from glmmort._rows.columns import finish, plain_name, read_scale, read_sex
-from glmmort._rows.files import Document, Source, Table, load_first
+from glmmort._rows.files import Source, load_first
+from glmmort._rows.layout import Document, Table
 from glmmort._rows.numerals import Numerals
 from glmmort._support.messages import listing, warn
 
@@ -66,10 +67,10 @@ def wonder_frame(document: Document) -> pd.DataFrame:
         if name and name not in ("deaths", "population") and not _DERIVED.fullmatch(name)
     }
     # A total row says so under Notes, and leaves empty the groupings that it sums over.
+    coded = [position for position, name in groups.items() if f"{name}_code" in names]
+    table.keep([all(row[position] != "" for position in coded) for row in table.rows])
     if "notes" in names:
         table.keep([label.lower() != "total" for label in table.labels(names.index("notes"))])
-    else:
-        table.keep([all(row[position] != "" for position in groups) for row in table.rows])
 
     columns: dict[str, Any] = {}
     partial = [note for note in table.notes if _ONE_YEAR.fullmatch(note) and "partial" in note]
