@@ -1,0 +1,97 @@
+"""Simulated policy records, and the time that R's Epi takes to tabulate them.
+
+Run as a script, it measures `glmmort.tabulate` beside Epi, at ten times the size, and on ten
+million policies from an iterator.
+"""
+
+import argparse
+import resource
+import shutil
+import statistics
+import subprocess
+import sys
+import tempfile
+import timeit
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import glmmort as gm
+
+START, END = 2005.0, 2020.0
+_PEER = Path(__file__).with_name("tabulate_peer.R")
+
+
+def simulate_records(n: int, seed: int = 0) -> pd.DataFrame:
+    """Draw n simulated policies observed in 2005-2019, a third of them already in force.
+
+    The columns are ``sex``, ``died`` and, in decimal years, ``birth``, ``issue``, ``entry`` and
+    ``exit``. Deaths follow a Gompertz law, and 6% of policies lapse each year.
+    """
+    rng = np.random.default_rng(seed)
+    issue = rng.uniform(START - 7.5, END - 0.01, n)
+    birth = issue - rng.uniform(20, 70, n)
+    entry = np.maximum(issue, START)
+    male = rng.random(n) < 0.5
+    hazard = np.where(male, 5e-5, 3e-5) * np.exp(0.09 * (entry - birth))
+    death = entry + 0.001 + np.log1p(0.09 * rng.exponential(size=n) / hazard) / 0.09
+    other = np.minimum(entry + 0.001 + rng.exponential(1 / 0.06, n), END)
+    return pd.DataFrame(
+        {
+            "sex": pd.Categorical.from_codes(male.astype(int), ["female", "male"]),
+            "birth": birth,
+            "issue": issue,
+            "entry": entry,
+            "exit": np.minimum(death, other),
+            "died": death < other,
+        }
+    )
+
+
+def tabulate(records: object) -> pd.DataFrame:
+    """The call whose work `time_epi` gives to the peer."""
+    return gm.tabulate(records, issue="issue", by="sex")
+
+
+def time_epi(records: pd.DataFrame, repeats: int = 1) -> tuple[float, pd.DataFrame] | None:
+    """Epi's median seconds and its cells, ordered as ours; None where R or Epi is absent."""
+    if shutil.which("Rscript") is None:
+        return None
+    if subprocess.run(["Rscript", "-e", "library(Epi)"], capture_output=True).returncode:
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        source, target = Path(folder, "records.csv"), Path(folder, "cells.csv")
+        records.astype({"died": int}).to_csv(source, index=False)
+        command = ["Rscript", str(_PEER), str(source), str(repeats), str(target)]
+        output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+        return statistics.median(map(float, output.split())), pd.read_csv(target)
+
+
+def _seconds(records: pd.DataFrame) -> float:
+    return statistics.median(timeit.repeat(lambda: tabulate(records), number=1, repeat=7))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=1, help="runs of Epi; 0 skips it")
+    repeats = parser.parse_args().repeats
+
+    frames = (simulate_records(500_000, seed) for seed in range(20))
+    seconds = timeit.timeit(lambda: tabulate(frames), number=1)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
+    print(f"10,000,000 records: {seconds:.1f} s with their simulation, peak {megabytes:.0f} MB")
+
+    records = simulate_records(100_000)
+    small, large = _seconds(records), _seconds(simulate_records(1_000_000))
+    print(f"100,000 records: {small:.3f} s; 1,000,000: {large:.3f} s, {large / small:.1f} times")
+    if repeats and (peer := time_epi(records, repeats)):
+        pd.testing.assert_frame_equal(
+            tabulate(records).astype({"sex": str}), peer[1], check_dtype=False, rtol=0, atol=1e-6
+        )
+        print(f"Epi, the same cells: {peer[0]:.1f} s, {peer[0] / small:.0f} times ours")
+
+
+if __name__ == "__main__":
+    main()
