@@ -5,7 +5,16 @@ from typing import Any
 
 __version__ = "0.1.0"
 
-_LAYERS = ("_support", "_rows", "_tables", "_graduation", "_models", "_forecast", "_laws")
+_LAYERS = (
+    "_support",
+    "_rows",
+    "_tables",
+    "_graduation",
+    "_models",
+    "_results",
+    "_forecast",
+    "_laws",
+)
 
 
 def __getattr__(name: str) -> Any:

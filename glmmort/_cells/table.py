@@ -43,9 +43,7 @@ def as_frame(data: Any) -> pd.DataFrame:
         return pd.DataFrame([data] if single else dict(data))
     if isinstance(data, np.ndarray) and data.dtype.names:
         return pd.DataFrame(data)
-    raise TypeError(
-        f"data must be a DataFrame or a mapping of columns, not {type(data).__name__}."
-    )
+    raise TypeError(f"data must be a DataFrame or a mapping of columns, not {type(data).__name__}.")
 
 
 def has_column(data: pd.DataFrame, name: str) -> bool:

@@ -75,6 +75,10 @@ def without_empty_levels(problem: Problem) -> tuple[Problem, Boundary]:
         }
     if boundary.empty:
         problem = problem.on(likelihood.without(boundary.rows(problem.design)))
+        empty = boundary.positions(problem.design)
+        if problem.coupled[empty].any():
+            rules = [rule.without(empty) for rule in problem.restrictions]
+            problem = replace(problem, restrictions=rules)
     return problem, boundary
 
 

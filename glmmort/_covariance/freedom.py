@@ -69,6 +69,15 @@ class Freedom:
         self.rows.append(row)
         return True
 
+    def shorten(self, positions: Ints) -> int:
+        """Spend directions on giving these parameters the least norm; returns how many."""
+        if not self.count:
+            return 0
+        moved, sizes, _ = np.linalg.svd(self._open[positions], full_matrices=False)
+        rows = np.zeros((int((sizes > _NEGLIGIBLE).sum()), len(self._units)))
+        rows[:, positions] = moved[:, : len(rows)].T / self._units[positions]
+        return sum(self.take(row) for row in rows)
+
     def involved(self, share: float = 0.3) -> Mask:
         """The parameters that the remaining directions move most."""
         sizes = np.sqrt((self._open**2).sum(axis=1))

@@ -123,11 +123,9 @@ class Identification:
             if freedom.offers(rule.positions[live], rule.weights[live]) and freedom.take(row):
                 choice.texts.append(rule.text)
         if conditions.shortest is not None and allowed[conditions.shortest].all():
-            counted = np.zeros(len(self.params), dtype=bool)
-            counted[conditions.shortest] = True
-            self._extra |= freedom.count > 1
-            for direction in freedom.directions.T:
-                freedom.take(direction * counted)
+            if count := freedom.shorten(conditions.shortest):
+                self._extra = True
+                choice.texts.append(f"least norm in the {count} direction(s) left open")
         self._pin(freedom, movable)
         moves, rows = freedom.correction()
         self.params -= moves @ (rows @ self.params)

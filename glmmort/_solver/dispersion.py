@@ -33,7 +33,12 @@ def dispersion_error(likelihood: Likelihood, mu: Floats, dispersion: float) -> f
     if dispersion == 0:
         return np.nan
     y, size = likelihood.deaths, 1 / dispersion
-    bend = polygamma(1, size) - polygamma(1, y + size) - 1 / size + (2 * mu + size - y) / (mu + size) ** 2
+    bend = (
+        polygamma(1, size)
+        - polygamma(1, y + size)
+        - 1 / size
+        + (2 * mu + size - y) / (mu + size) ** 2
+    )
     return float(dispersion**2 / np.sqrt(likelihood.weigh(bend).sum()))
 
 

@@ -26,7 +26,9 @@ class Information:
             if design.numeric is not None:
                 index = first.levels.index
                 pointers = np.arange(design.nobs + 1)
-                sums = sparse.csc_array((weighted, index.codes, pointers), (index.size, design.nobs))
+                sums = sparse.csc_array(
+                    (weighted, index.codes, pointers), (index.size, design.nobs)
+                )
                 product = first.levels.reduce(sums @ design.numeric.matrix)
                 self.add(first.levels.positions, design.numeric.positions, product)
         if design.numeric is not None:
@@ -38,7 +40,9 @@ class Information:
         if not (len(first.positions) and len(second.positions)):
             return
         if first.basis is None and second.basis is None:
-            fine, coarse = (first, second) if first.index.size >= second.index.size else (second, first)
+            fine, coarse = (
+                (first, second) if first.index.size >= second.index.size else (second, first)
+            )
             parent = fine.index.within(coarse.index)
             if parent is not None:
                 self._add_entries(fine.slots, coarse.slots[parent], fine.index.total(by_row))

@@ -19,6 +19,7 @@ from glmmort._terms.terms import Bilinear, Factor, Linear, Term
 # Slopes of the cohort effect, in log rate a year. Mortality itself improves by about 0.02.
 _SLOPES = (-0.05, -0.02, 0.0, 0.02, 0.06)
 _SUSPECT, _HOPELESS = 0.25, 3.0
+_WEAK = 0.02
 
 
 def cohort_term(design: Design) -> Factor | Bilinear | None:
@@ -38,7 +39,9 @@ def slope_weights(levels: Levels) -> Floats:
     return centred / max(centred @ centred, 1e-300)
 
 
-def search_ridge(problem: Problem, term: Factor | Bilinear, control: Control, start: Floats | None) -> Solution:
+def search_ridge(
+    problem: Problem, term: Factor | Bilinear, control: Control, start: Floats | None
+) -> Solution:
     """The best fit from starts spread along the ridge, or the fit from the one given."""
     levels = carrier(term)
     weights = slope_weights(levels)
@@ -101,3 +104,16 @@ def _start(problem: Problem, term: Factor | Bilinear, shape: Floats, slope: floa
     rest = problem.part([t for t in problem.design.terms if t is not term], term.value(held))
     params = bilinear_start(rest, additive_start(rest))[0]
     return maximise(rest, params, Control(2, 1.0)).params + held
+
+
+def weak_split(design: Design, params: Floats, covariance: Floats) -> float | None:
+    """The standard error of the cohort slope, if it is as large as mortality improvement itself."""
+    term = cohort_term(design)
+    if term is None:
+        return None
+    levels = carrier(term)
+    weights = levels.reduce(slope_weights(levels))
+    if isinstance(term, Bilinear):
+        weights = weights * np.abs(term.loadings[0].table(params)).mean()
+    variance = weights @ covariance[np.ix_(levels.positions, levels.positions)] @ weights
+    return float(np.sqrt(variance)) if variance > _WEAK**2 else None

@@ -21,6 +21,12 @@ class Constraint:
         row[self.positions] = self.weights
         return row
 
+    def without(self, positions: Ints) -> "Constraint":
+        """A contrast, such as a slope, among the other parameters alone."""
+        kept = ~np.isin(self.positions, positions)
+        weights = self.weights[kept]
+        return Constraint(self.positions[kept], weights - weights.mean(), self.text)
+
 
 @dataclass(eq=False)
 class Conditions:

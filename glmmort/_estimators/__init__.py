@@ -1,0 +1,1 @@
+"""Estimators other than plain maximum likelihood, on arrays."""

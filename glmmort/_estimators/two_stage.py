@@ -1,0 +1,114 @@
+"""The two-stage iterations of the selection papers.
+
+Each round fits Lee-Carter to the mean over durations of the log rates less the select effects,
+then takes each select effect as the mean residual of its cell. The steps as printed have no
+anchor and drift for ever; here each age's ultimate mean residual is subtracted.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from glmmort._covariance.estimate import Estimate, conclude, count_parameters
+from glmmort._covariance.influence import Influence, scale_rows
+from glmmort._estimators.log_rates import at_risk, loggable
+from glmmort._solver.families import LogNormal, Poisson
+from glmmort._solver.likelihood import Likelihood
+from glmmort._solver.problem import Problem
+from glmmort._solver.scoring import Control
+from glmmort._solver.search import solve
+from glmmort._support.arrays import Floats
+from glmmort._terms.boundary import Boundary
+from glmmort._terms.constraints import Conditions
+from glmmort._terms.index import Index
+from glmmort._terms.terms import Factor
+
+
+def fit_two_stage(
+    problem: Problem,
+    select: Factor,
+    ages: Index,
+    conditions: Conditions,
+    control: Control,
+    start: Floats | None,
+    svd: bool,
+    zero_deaths: float | None,
+) -> Estimate:
+    """With ``svd``, plain means and least squares; otherwise exposure weights and Poisson."""
+    likelihood, design, levels = problem.likelihood, problem.design, select.levels
+    base = problem.part([term for term in design.terms if term is not select])
+    exposure = at_risk(likelihood)
+    observed = np.log(likelihood.weigh(loggable(likelihood.deaths, zero_deaths)) / exposure)
+    weights = np.ones(design.nobs) if svd else exposure
+    cells, _ = base.design.cells()
+    shares = weights / np.bincount(cells, weights)[cells]
+    averaging = _averaging(problem, select, ages, weights)
+
+    params = np.zeros(design.size) if start is None else start
+    rounds: list[Floats] = []
+    deviances, changes = [], []
+    while len(rounds) < control.maxiter:
+        rates = np.exp(np.bincount(cells, shares * (observed - select.value(params)))[cells])
+        if svd:
+            pseudo = Likelihood(LogNormal(), rates, np.ones(design.nobs), weights=shares)
+        else:
+            pseudo = Likelihood(Poisson(), rates * exposure, exposure)
+        solution = solve(
+            base.on(pseudo), Control(tol=min(control.tol, 1e-14)), params if rounds else start
+        )
+        first = conclude(solution, conditions, Boundary())
+        previous, params = params, first.params.copy()
+        params[levels.positions] = (averaging @ (observed - base.design.value(params)))[
+            levels.positions
+        ]
+        rounds.append(params)
+        deviances.append(problem.at(params).deviance)
+        changes.append(float(np.abs(design.value(params) - design.value(previous)).max()))
+        if not first.converged or changes[-1] <= max(control.tol, 1e-12) * 100:
+            break
+    settled = first.converged and changes[-1] <= max(control.tol, 1e-12) * 100
+
+    # Linearise the two sets of equations in the log rates, whose variance is about 1 / mu.
+    assert first.influence is not None
+    inner, own = first.influence, solution.problem.at(first.params).information
+    instruments = scale_rows(inner.instruments(), own)
+    by_select = design.with_terms([select]).jacobian(params)
+    by_base = base.design.jacobian(params)
+
+    def bread() -> Floats:
+        first_bread = inner.bread()
+        feedback = (instruments.T @ by_select).T @ first_bread.T
+        system = np.eye(design.size) + feedback.T + (averaging @ by_base).toarray()
+        return np.linalg.solve(system, np.hstack([first_bread, np.eye(design.size)]))
+
+    mu = likelihood.weigh(likelihood.mean(design.value(params)))
+    influence = Influence(bread, lambda: sparse.hstack([instruments, averaging.T], format="csr"))
+    return replace(
+        first,
+        params=params,
+        k=count_parameters(replace(problem, restrictions=solution.problem.restrictions), params),
+        family=likelihood.family,
+        converged=settled,
+        history={
+            "iteration": len(rounds),
+            "deviance": deviances,
+            "change": changes,
+            "params": np.array(rounds),
+        },
+        extras={"replaced": int((likelihood.deaths == 0).sum())},
+        influence=influence.reweighted(1 / mu),
+    )
+
+
+def _averaging(problem: Problem, select: Factor, ages: Index, weights: Floats) -> sparse.csr_array:
+    """Takes residuals to select parameters: each cell's mean less its age's baseline mean."""
+    levels, count = select.levels, problem.design.nobs
+    index = levels.index
+    shares = weights / index.total(weights)[index.codes]
+    means = sparse.csr_array((shares, (index.codes, np.arange(count))), (index.size, count))
+    age = index.within(ages)
+    assert age is not None and levels.free is not None
+    baseline = np.zeros(ages.size, dtype=np.intp)
+    baseline[age[levels.slots < 0]] = np.flatnonzero(levels.slots < 0)
+    return problem.design.coding(levels).T @ (means - means[baseline[age]])

@@ -1,0 +1,142 @@
+"""The kinds of life a model describes, apart from the year: what a forecast has rows for."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmort._cells.table import Table
+from glmmort._formula.reader import Reader
+from glmmort._formula.specials import is_axis
+from glmmort._formula.variables import plain
+from glmmort._rows.labels import bounds, parse_label, tidy
+from glmmort._support.arrays import Floats, Ints, Mask
+from glmmort._support.messages import listing
+
+
+@dataclass(eq=False)
+class Outline:
+    """The distinct ``profiles`` of the columns that do not change with time.
+
+    Attributes
+    ----------
+    varying
+        The other columns that the model reads, whose future the user must supply.
+    periods
+        The fitted years, if the model reads the period.
+    age, duration, period
+        The names of these columns, or "" where the model does not read one.
+    """
+
+    profiles: Table
+    varying: list[str]
+    periods: Floats
+    age: str
+    duration: str
+    period: str
+
+    def values(self, name: str) -> pd.Series:
+        """A column of the profiles, with ages and durations as their lower bounds."""
+        column = self.profiles.columns[name]
+        return (
+            pd.Series(tidy(bounds(column, name)[0]))
+            if name in (self.age, self.duration)
+            else column
+        )
+
+    @property
+    def index(self) -> pd.Index:
+        names = list(self.profiles.columns)
+        if len(names) > 1:
+            return pd.MultiIndex.from_arrays([self.values(name) for name in names], names=names)
+        return pd.Index(self.values(names[0]), name=names[0]) if names else pd.Index(["all"])
+
+    def match(self, table: Table) -> Ints:
+        """The profile of each row of a table, or -1."""
+        if not self.profiles.columns:
+            return np.zeros(len(table), dtype=np.intp)
+        own = pd.MultiIndex.from_frame(self.profiles.frame())
+        return own.get_indexer(pd.MultiIndex.from_frame(table.frame()[list(self.profiles.columns)]))
+
+    def where(self, conditions: Mapping[str, Any] | None) -> Mask:
+        """The profiles with these values."""
+        chosen = np.ones(len(self.profiles), dtype=bool)
+        for name, wanted in (conditions or {}).items():
+            if name not in self.profiles.columns:
+                raise ValueError(
+                    f"where names {name!r}, but the model's rates go by {listing(self.profiles.columns, 12)}."
+                )
+            codes, found = pd.factorize(self.values(name))
+            if name in (self.age, self.duration):
+                wanted = (parse_label(wanted) or [wanted])[0]
+            chosen &= np.array([plain(level) == plain(wanted) for level in found])[codes]
+            if not chosen.any():
+                raise ValueError(
+                    f"No fitted rows have {name} = {wanted!r}; it takes {listing(found, 12)}."
+                )
+        return chosen
+
+
+def outline(reader: Reader, inputs: list[str], roles: dict[str, str]) -> Outline:
+    """The outline of the fitted rows, of which the model reads the columns ``inputs``."""
+    age, duration, period = (
+        name if (name := roles.get(role, "")) in inputs and is_axis(reader, name) else ""
+        for role in ("age", "duration", "period")
+    )
+    columns = reader.table.columns
+    others = [*inputs, *([roles["offset"]] if "offset" in roles else [])]
+    others = [name for name in dict.fromkeys(others) if name not in (age, duration, period)]
+    axes = [name for name in (age, duration) if name]
+    codes = {name: pd.factorize(columns[name], sort=True)[0] for name in others}
+    codes |= {name: reader.axis(name).codes for name in (*axes, period) if name}
+    varying = _varying(codes, columns, others, axes, period) if period else []
+    static = [name for name in others if name not in varying] + axes
+    first = np.unique(_combine([codes[name] for name in static], len(reader.table)), True)[1]
+    profiles = Table({name: columns[name] for name in static}, reader.table.index).take(first)
+    profiles.index = pd.RangeIndex(len(first))
+    periods = np.array(reader.axis(period).levels if period else [], dtype=float)
+    return Outline(profiles, varying, periods, age, duration, period)
+
+
+def spacing(times: Floats) -> float:
+    """The longest step of which every gap between these times is a multiple."""
+    gaps = [Fraction(gap).limit_denominator(400) for gap in np.unique(np.diff(times).round(6))]
+    common = math.lcm(*(gap.denominator for gap in gaps))
+    return (math.gcd(*(int(gap * common) for gap in gaps)) / common) or 1.0
+
+
+def _combine(codes: list[Ints], count: int) -> Ints:
+    """One code for each combination, in the order of the codes given."""
+    combined = np.zeros(count, dtype=np.intp)
+    for column in codes:
+        combined = pd.factorize(combined * (column.max() + 2) + column, sort=True)[0]
+    return combined
+
+
+def _varying(
+    codes: dict[str, Ints],
+    columns: dict[str, pd.Series],
+    others: list[str],
+    axes: list[str],
+    period: str,
+) -> list[str]:
+    """The columns that the year helps to determine, as against those that divide the lives."""
+
+    def kinds(*names: str) -> int:
+        return int(_combine([codes[name] for name in names], len(codes[period])).max()) + 1
+
+    def explained(name: str, by: list[str]) -> bool:
+        return kinds(*by, period, name) == kinds(*by, period) and kinds(*by, name) > kinds(*by)
+
+    varying = [name for name in others if explained(name, [])]
+    groups = [x for x in others if x not in varying and columns[x].dtype.kind != "f"]
+    for name in others:
+        if name not in varying:
+            by = axes + [other for other in groups if other != name]
+            fleeting = name not in groups and kinds(*by, name) > kinds(*by, name, period) * 2 / 3
+            varying += [name] if explained(name, by) or fleeting else []
+    return varying

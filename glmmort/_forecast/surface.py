@@ -1,0 +1,173 @@
+"""From rates by profile and year to life tables and select tables."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmort._forecast.outline import Outline, spacing
+from glmmort._forecast.projection import lay_out
+from glmmort._formula.selection import first_duration
+from glmmort._rows.labels import bounds
+from glmmort._solver.families import Family
+from glmmort._support.arrays import Floats, Ints
+from glmmort._support.messages import listing, show
+from glmmort._tables import LifeTable, SelectTable
+
+Where = Mapping[str, Any] | None
+
+
+class Surface:
+    """Rates for each of an outline's profiles in some ``years``."""
+
+    _model: Any
+    _outline: Outline
+    _family: Family
+    _years: Floats
+
+    def _rates(self, profiles: Ints, years: Floats) -> Floats:
+        """Paths down, and pairs of a profile and a year across."""
+        raise NotImplementedError
+
+    def _table(
+        self, kind: Any, year: Any, cohort: Any, where: Where, sex: str | None, closure: str | None
+    ) -> Any:
+        """A `LifeTable` or a `LifeTableSample`."""
+        profiles, sex = self._one_group(where, sex)
+        outline = self._outline
+        ages = outline.values(outline.age).to_numpy(float)[profiles]
+        longest = np.append(ages[1:] != ages[:-1], True)  # Each age's longest duration.
+        profiles, ages = profiles[longest], ages[longest]
+        if year is not None and cohort is not None:
+            raise ValueError(
+                "Give year= for a period table or cohort= for a cohort table, not both."
+            )
+        years = (
+            np.full(len(ages), self._year(year)) if cohort is None else self._follow(cohort, ages)
+        )
+        profiles = profiles[len(ages) - len(years) :]
+        rates = self._rates(profiles, years)
+        start = int(np.isnan(rates).any(axis=0).argmin())  # Young cohorts may have been left out.
+        labels = outline.profiles.columns[outline.age].iloc[profiles[start:]].tolist()
+        build = kind.from_probabilities if self._family.name == "binomial" else kind.from_rates
+        rates = rates[0, start:] if kind is LifeTable else rates[:, start:]
+        return build(rates, labels, sex=sex, closure=closure)
+
+    def _select_table(
+        self, year: Any, where: Where, sex: str | None, closure: str | None
+    ) -> SelectTable:
+        outline = self._outline
+        if not outline.duration or outline.duration in (where or {}):
+            raise ValueError(
+                "A select table needs a model with a selection effect, at all its durations."
+            )
+        profiles, sex = self._one_group(where, sex)
+        ages, durations = (
+            outline.values(x).to_numpy()[profiles] for x in (outline.age, outline.duration)
+        )
+        rates = self._rates(profiles, np.full(len(profiles), self._year(year)))[0]
+        table = pd.Series(rates, index=[ages, durations]).unstack()
+        variables = [x for effect in self._model._predictor.effects for x in effect.variables]
+        pooled = [x.limits for x in variables if x.kind == "duration"]
+        limits = pd.Series(dict(pooled[0]) if pooled else table.columns[-1], index=table.index)
+        ultimate = table.ffill(axis=1).iloc[:, -1]  # The longest duration of each age.
+        origin = first_duration(list(table.columns))
+        columns = {}
+        for duration in range(origin, int(min(limits.max(), table.columns[-1]))):
+            group = table.columns[table.columns <= duration]
+            select = table[group[-1]] if len(group) else np.nan
+            columns[duration + 1 - origin] = ultimate.where(limits <= duration, select)
+        frame = pd.DataFrame({**columns, "ultimate": ultimate})
+        frame.index = pd.Index(
+            outline.profiles.columns[outline.age].iloc[profiles].drop_duplicates().tolist()
+        )
+        binomial = self._family.name == "binomial"
+        return SelectTable.from_attained(frame, probabilities=binomial, sex=sex, closure=closure)
+
+    def _one_group(self, where: Where, sex: str | None) -> tuple[Ints, str | None]:
+        """The profiles that differ only in age and duration, and their sex if it is known."""
+        outline, where = self._outline, dict(where or {})
+        if not outline.age:
+            raise ValueError(
+                "A table needs a model of age. If that column has another name, give it as age=."
+            )
+        if sex is not None and "sex" in outline.profiles.columns:
+            where.setdefault("sex", sex)
+        profiles = np.flatnonzero(outline.where(where))
+        for name, column in outline.profiles.columns.items():
+            found = column.iloc[profiles].drop_duplicates().tolist()
+            if name not in (outline.age, outline.duration) and len(found) > 1:
+                ages = outline.values(outline.age).iloc[profiles]
+                if column.iloc[profiles].groupby(ages).nunique().max() > 1:
+                    raise ValueError(
+                        f"The rates differ by {name} ({listing(found)}). Choose one, as in "
+                        f"where={{{name!r}: {found[0]!r}}}."
+                    )
+        axes = [outline.values(x).iloc[profiles] for x in (outline.duration, outline.age) if x]
+        known = where.get("sex") if where.get("sex") in ("female", "male") else None
+        return profiles[np.lexsort(axes)], sex or known
+
+    def _year(self, year: Any) -> float:
+        if not self._outline.period:
+            return np.nan
+        if year is None and len(self._years) > 1:
+            raise ValueError(f"Give year=, from {self._span()}, or cohort= with a year of birth.")
+        wanted = self._years[0] if year is None else bounds([year], "year")[0][0]
+        if not np.isclose(self._years, wanted, rtol=0, atol=1e-6).any():
+            later = " For a later year, forecast further." if wanted > self._years[-1] else ""
+            raise ValueError(
+                f"There are no rates for {show(wanted)}; the years run from {self._span()}.{later}"
+            )
+        return float(wanted)
+
+    def _follow(self, cohort: Any, ages: Floats) -> Floats:
+        """The period in which a cohort passes each age, from the first age that has one."""
+        if not self._outline.period:
+            return np.full(len(ages), np.nan)
+        years, step = self._years, spacing(self._years)
+        widths = np.diff(ages, append=2 * ages[-1] - ages[-2:][0])
+        dates = float(cohort) + ages + np.floor(np.maximum(widths - step, 0) / 2)
+        places = np.searchsorted(years, dates + 1e-6) - 1
+        covered = (places >= 0) & (dates < years[places] + step - 1e-6)
+        if dates[-1] > years[-1] and not covered[-1]:
+            steps = int((dates[-1] - self._outline.periods[-1]) / step + 1e-6)
+            raise ValueError(
+                f"The cohort of {show(cohort)} reaches age {show(ages[-1])} in {show(dates[-1])}, but the "
+                f"rates end in {show(years[-1])}. Use forecast({steps}) or longer."
+            )
+        if not covered[-1]:
+            raise ValueError(
+                f"The cohort of {show(cohort)} is not seen at the last age in {self._span()}."
+            )
+        return years[places[np.flatnonzero(~covered).max(initial=-1) + 1 :]]
+
+    def _span(self) -> str:
+        return f"{show(self._years[0])} to {show(self._years[-1])}"
+
+
+class FittedSurface(Surface):
+    """The rates of the fitted years."""
+
+    def __init__(self, results: Any) -> None:
+        self._results, self._model, self._family = results, results.model, results._family
+        self._outline = self._model._outline
+        self._years = self._outline.periods
+
+    def _rates(self, profiles: Ints, years: Floats) -> Floats:
+        outline = self._outline
+        frame = lay_out(outline, profiles, years).frame()
+        if outline.period and (outline.varying or self._model._sample is not None):
+            # The data's own labels for the years, and its values of what changes with time.
+            rows = self._model._rows().rows()
+            dates = bounds(rows.columns[outline.period], outline.period)[0]
+            labels = rows.columns[outline.period].groupby(dates).first()
+            frame[outline.period] = labels.loc[years].array
+            if outline.varying:
+                known = rows.frame()[[*frame, *outline.varying]].drop_duplicates()
+                frame = frame.merge(known, how="left", on=list(frame))
+                if len(frame) > len(profiles):
+                    raise ValueError(
+                        f"{listing(outline.varying)} varies within an age and year. Use predict()."
+                    )
+        return self._results.predict(frame, which="rate").to_numpy()[None]

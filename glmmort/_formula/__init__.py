@@ -1,0 +1,1 @@
+"""From formulas and columns to terms: everything that knows patsy."""

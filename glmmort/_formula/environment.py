@@ -1,0 +1,159 @@
+"""Evaluate a formula's code on columns, remembering what patsy's transforms learn."""
+
+import builtins
+import importlib
+from dataclasses import dataclass, field
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import patsy.builtins
+from patsy import EvalEnvironment, EvalFactor, PatsyError
+
+from glmmort._cells.table import Table
+from glmmort._formula.parsing import names_in
+from glmmort._rows.labels import bounds
+from glmmort._support.messages import no_column
+
+
+class Categories(NamedTuple):
+    """What ``C()`` returns. patsy's own would be turned into codes by a Python loop."""
+
+    data: Any
+    contrast: Any = None
+    levels: Any = None
+
+
+def _cohort(age: Any, year: Any) -> Any:
+    return bounds(year, "year")[0] - bounds(age, "age")[0]
+
+
+_OURS = {"C": Categories, "cohort": _cohort}
+_DEFAULTS = {"np": np, "pd": pd}
+
+
+def is_provided(name: str) -> bool:
+    """Whether every formula can use this name."""
+    known = name in _OURS or name in _DEFAULTS or name in patsy.builtins.__all__
+    return known or hasattr(builtins, name)
+
+
+@dataclass(eq=False)
+class Environment:
+    """What code needs beside the columns.
+
+    Attributes
+    ----------
+    values, modules
+        The caller's variables that the formula names; modules are held by their import names.
+    memory
+        For code with a stateful transform, such as ``bs``, the columns it first saw. patsy's
+        state cannot be saved, so it is learnt again from these.
+    unstable
+        Code whose value for one row depends on the other rows.
+    lost
+        Names whose values could not be saved.
+    """
+
+    values: dict[str, Any] = field(default_factory=dict)
+    modules: dict[str, str] = field(default_factory=dict)
+    memory: dict[str, dict[str, pd.Series]] = field(default_factory=dict)
+    unstable: list[str] = field(default_factory=list)
+    lost: list[str] = field(default_factory=list)
+    _states: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return Environment, (self.values, self.modules, self.memory, self.unstable, self.lost)
+
+    def capture(self, name: str, value: Any) -> None:
+        if isinstance(value, ModuleType):
+            self.modules[name] = value.__name__
+        elif name not in _OURS:
+            self.values[name] = (
+                value.copy() if hasattr(value, "copy") and not callable(value) else value
+            )
+        self.lost = [other for other in self.lost if other != name]
+
+    def columns_in(self, code: str, table: Table) -> list[str]:
+        """The columns that code reads."""
+        if code in table.columns:
+            return [code]
+        own = (self.values, self.modules, self.lost)
+        names = [name for name in names_in(code)[0] if not any(name in known for known in own)]
+        return [name for name in names if name in table.columns or not is_provided(name)]
+
+    def evaluate(self, code: str, table: Table) -> Any:
+        if code in table.columns:
+            return table.columns[code]
+        names = self.columns_in(code, table)
+        for name in names:
+            if name not in table.columns:
+                raise no_column(name, table.columns, "The model needs it.")
+        data = {name: table.columns[name] for name in names}
+        try:
+            with np.errstate(all="ignore"):
+                return self._evaluate(code, data, len(table))
+        except PatsyError as error:
+            cause = error.__cause__ or error
+            raise ValueError(f"{code} cannot be evaluated on this data: {cause}") from cause
+
+    def _evaluate(self, code: str, data: dict[str, pd.Series], count: int) -> Any:
+        first = code not in self._states
+        if first:
+            self._states[code] = self._learn(code, data)
+        factor, state = self._states[code]
+        if code not in self.memory:
+            value = factor.eval(state, data)
+            if first and data and count > 2 and _depends_on_others(factor, state, data, value):
+                self.unstable.append(code)
+            return value
+        rows = _complete(data)
+        if rows.all():
+            return factor.eval(state, data)
+        part = np.asarray(factor.eval(state, {name: x[rows] for name, x in data.items()}), float)
+        whole = np.full((count, *part.shape[1:]), np.nan)
+        whole[rows] = part
+        return whole
+
+    def _learn(self, code: str, data: dict[str, pd.Series]) -> tuple[EvalFactor, dict[str, Any]]:
+        for name in set(self.lost).intersection(sum(names_in(code), ())):
+            raise ValueError(
+                f"The formula uses {name!r}, which could not be saved with the results. Pass it "
+                f"when loading: glmmort.load(path, namespace={{{name!r}: {name}}})."
+            )
+        modules = {name: importlib.import_module(path) for name, path in self.modules.items()}
+        environment = EvalEnvironment([_OURS, self.values, modules, _DEFAULTS])
+        factor = EvalFactor(code)
+        state: dict[str, Any] = {}
+        for step in range(factor.memorize_passes_needed(state, environment)):
+            if code not in self.memory:
+                rows = _complete(data)
+                self.memory[code] = {name: column[rows] for name, column in data.items()}
+            factor.memorize_chunk(state, step, self.memory[code])
+            factor.memorize_finish(state, step)
+        return factor, state
+
+
+def _complete(data: dict[str, pd.Series]) -> Any:
+    return np.logical_and.reduce([column.notna().to_numpy() for column in data.values()])
+
+
+def _depends_on_others(
+    factor: EvalFactor, state: dict[str, Any], data: dict[str, pd.Series], value: Any
+) -> bool:
+    """Whether the last two rows get other values alone, as with ``x - x.mean()``."""
+    whole = value.data if isinstance(value, Categories) else value
+    if any(whole is column for column in data.values()):
+        return False
+    try:
+        alone = factor.eval(state, {name: column.iloc[-2:] for name, column in data.items()})
+    except PatsyError:
+        return False
+    part = np.asarray(alone.data if isinstance(alone, Categories) else alone)
+    tail = np.asarray(whole.iloc[-2:] if hasattr(whole, "iloc") else whole)
+    if part.ndim == 0 or part.shape != tail[-2:].shape:
+        return False
+    if part.dtype.kind == "f":
+        return not np.allclose(part, tail[-2:], equal_nan=True)
+    return part.astype(str).tolist() != tail[-2:].astype(str).tolist()

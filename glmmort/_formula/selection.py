@@ -1,0 +1,98 @@
+"""The selection term: an effect for each age and policy year, against the ultimate durations."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmort._formula.builder import ALONE, Builder, Crossing
+from glmmort._formula.predictor import Effect, Part
+from glmmort._formula.variables import ULTIMATE, Variable
+from glmmort._rows.labels import parse_label
+from glmmort._support.arrays import Mask
+from glmmort._support.messages import listing, show, whole_number
+
+
+def first_duration(levels: list[Any]) -> int:
+    """The number of the first policy year: 1, or 0 where the data counts completed years."""
+    return 0 if min(levels) < 1 else 1
+
+
+def add_selection(
+    builder: Builder,
+    name: str,
+    age: Variable,
+    duration: str,
+    period: Any,
+    cross: Crossing = ALONE,
+    age_effect: bool = True,
+) -> Effect:
+    """Add the term. ``age_effect`` says that the model has a free level for each age."""
+    durations = builder.reader.axis(duration).levels
+    if len(durations) < 2 or durations[0] < 0:
+        raise ValueError(
+            f"A selection effect needs at least two values of {duration!r}, none negative, but "
+            f"the data has {listing(durations)}."
+        )
+    origin = first_duration(durations)
+    if origin == 0:
+        builder.notes.append(f"{duration} starts at 0, which is taken as the first policy year.")
+    if period is None:
+        limits = [durations[-1]] * len(age.levels)
+    else:
+        limits = [origin + length for length in _lengths(period, age)]
+    if min(limits) > durations[-1]:
+        raise ValueError(
+            f"The select period leaves no ultimate experience: {duration!r} ends at "
+            f"{durations[-1]}. Use a select period of at most {durations[-1] - origin}."
+        )
+    pairs = [list(pair) for pair in zip(age.levels, limits, strict=True)]
+    pooled = builder.bind(Variable("duration", duration, age.code, pairs))
+    effect = builder.combinations(name, [age, pooled, *cross.groups])
+    baseline = np.array(pooled.levels)[effect.places[1]] == ULTIMATE
+    if age_effect and not cross.groups and not cross.numbers:
+        baseline = _anchors(builder, effect, baseline)
+    builder.settle(effect, cross, ~baseline)
+    builder.add(Part("factor", [effect], saturated=age_effect and cross is ALONE), cross)
+    return effect
+
+
+def _anchors(builder: Builder, effect: Effect, ultimate: Mask) -> Mask:
+    """Each age's baseline: its longest duration with deaths, which should be the ultimate one."""
+    age, pooled = effect.variables
+    codes = effect.find([x.locate(builder.reader) for x in effect.variables], len(builder.deaths))
+    informed = np.bincount(codes, builder.deaths, len(effect.cells)) > 0
+    ages, durations = effect.places
+    alive = np.bincount(ages, informed) > 0
+    last = np.zeros(len(age.levels), dtype=np.intp)
+    np.maximum.at(last, ages, np.arange(len(ages)) * (informed | ~alive[ages]))
+    stand_ins = last[alive & ~ultimate[last]]
+    if len(stand_ins):
+        used = [f"{age.name(ages[i])} (duration {pooled.name(durations[i])})" for i in stand_ins]
+        builder.warnings.append(
+            f"There is no ultimate experience (no exposure, or no deaths) at {age.code} "
+            f"{listing(used, 12)}. At such an age, alpha and the select effects refer to its "
+            "longest duration with deaths, shown in brackets, and not to ultimate mortality. A "
+            "shorter select period or wider age groups gives them ultimate experience."
+        )
+    return np.isin(np.arange(len(ages)), last)
+
+
+def _lengths(period: Any, age: Variable) -> list[int]:
+    if not isinstance(period, Mapping | pd.Series):
+        return [whole_number("The select period, unless a mapping from age,", period)] * len(
+            age.levels
+        )
+    given = {(parse_label(key) or [key])[0]: length for key, length in period.items()}
+    if absent := [level for level in age.levels if level not in given]:
+        raise ValueError(f"The select period has no length for age {listing(absent)}. Add it.")
+    lengths = (given[level] for level in age.levels)
+    return [
+        whole_number(f"The select period of age {show(level)}", int(x) if _whole(x) else x)
+        for level, x in zip(age.levels, lengths, strict=True)
+    ]
+
+
+def _whole(value: Any) -> bool:
+    return isinstance(value, float) and value.is_integer()

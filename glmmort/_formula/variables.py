@@ -1,0 +1,108 @@
+"""The classifications and numbers a model reads from rows, with the levels it was fitted on."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from glmmort._formula.reader import Coded, Reader, code_numbers
+from glmmort._support.arrays import Floats, Ints
+from glmmort._support.messages import listing, show
+
+ULTIMATE = math.inf
+MISSING, UNSEEN = -1, -2
+
+
+def plain(level: Any) -> Any:
+    """A level as a number or as text, the forms in which it is matched and saved."""
+    if isinstance(level, np.generic) and level.dtype.kind in "iufb":
+        return level.item()
+    return level if type(level) in (bool, int, float, str) else str(level)
+
+
+@dataclass(eq=False)
+class Variable:
+    """A classification of rows.
+
+    Attributes
+    ----------
+    kind
+        "label" matches values as they are and "axis" by their lower bounds. "cohort" is ``code``
+        less the age ``other``. "duration" is an axis whose values from ``limits`` on, which go by
+        the age ``other``, are all `ULTIMATE`.
+    role
+        "period" or "cohort" if the levels are dates, which ``times`` then holds as numbers.
+    """
+
+    kind: str
+    code: str
+    other: str = ""
+    limits: list[list[float]] = field(default_factory=list)
+    levels: list[Any] = field(default_factory=list)
+    role: str = ""
+    times: Floats | None = None
+
+    @property
+    def title(self) -> str:
+        return "cohort" if self.kind == "cohort" else self.code
+
+    def read(self, reader: Reader) -> Coded:
+        if self.kind == "label":
+            return reader.labels(self.code)
+        if self.kind == "axis":
+            return reader.axis(self.code)
+        if self.kind == "cohort":
+            return reader.cohort(self.other, self.code)
+        codes, ages = reader.axis(self.other)
+        limits = {age: limit for age, limit in self.limits}  # noqa: C416
+        first = np.array([limits.get(age, np.nan) for age in ages] + [np.nan])[codes]
+        duration = reader.bounds(self.code)[0]
+        return code_numbers(np.where(duration >= first, ULTIMATE, duration))
+
+    def locate(self, reader: Reader) -> Ints:
+        """Each row's level, `MISSING`, or `UNSEEN` for a new cohort. Other new values raise."""
+        codes, found = self.read(reader)
+        found = [plain(level) for level in found]
+        if found == self.levels:
+            return codes
+        known = {level: place for place, level in enumerate(self.levels)}
+        new = [level for level in found if level not in known]
+        if new and self.kind != "cohort":
+            raise ValueError(self._unseen(new))
+        return np.array([known.get(level, UNSEEN) for level in found] + [MISSING])[codes]
+
+    def name(self, place: int) -> str:
+        level = self.levels[place]
+        return "ultimate" if self.kind == "duration" and level == ULTIMATE else show(level)
+
+    def _unseen(self, new: list[Any]) -> str:
+        message = (
+            f"{self.code} {listing(new)} was not in the fit, which has {listing(self.levels)}."
+        )
+        if self.role == "period" and self.times is not None:
+            if any(isinstance(level, str) or level > self.times.max() for level in new):
+                return f"{message} For later years, use forecast()."
+        return f"{message} Leave such rows out, or fit the model to data that has them."
+
+
+@dataclass(eq=False)
+class Number:
+    """One numeric column of ``code``.
+
+    With a ``curve``, it is instead that polynomial in the axis ``code`` less ``centre``, cut off
+    below at zero if ``positive``.
+    """
+
+    code: str
+    column: int = 0
+    curve: list[float] | None = None
+    centre: float = 0.0
+    positive: bool = False
+
+    def read(self, reader: Reader) -> Floats:
+        if self.curve is None:
+            return reader.numbers(self.code)[:, self.column]
+        centred = reader.bounds(self.code)[0] - self.centre
+        values = np.polynomial.polynomial.polyval(centred, self.curve)
+        return np.maximum(values, 0) if self.positive else values

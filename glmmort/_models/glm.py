@@ -1,0 +1,76 @@
+"""A model written wholly as a formula."""
+
+from typing import Any
+
+from patsy import EvalEnvironment
+
+from glmmort._models.base import MortalityModel
+
+
+class MortalityGLM(MortalityModel):
+    """Any patsy formula, with ``bilinear()``, ``cohort()`` and ``select()`` as further terms.
+
+    It needs only the columns that it names. The arguments are those of `MortalityModel`.
+
+    Notes
+    -----
+    ``bilinear(a, b, rank=1)``
+        A product of two estimated effects, one for each level of a and of b.
+    ``cohort(age, year)``
+        A factor for the year of birth. It can be an argument of ``bilinear``.
+    ``select(age, duration, period=None)``
+        An effect for each age and policy year, against the ultimate durations.
+
+    Each can be crossed with covariates, as in ``cohort(age, year):sex``.
+    """
+
+    _title = "Mortality GLM"
+    _needs = ()
+    _has_constant = False
+    _remedy = (
+        "Use fewer products, leave out or merge levels with few deaths, or fix the cohort trend "
+        "with RenshawHaberman(cohort_trend='zero')."
+    )
+
+
+def glm(
+    formula: str,
+    data: Any,
+    *,
+    exposure: Any = "exposure",
+    age: Any = "age",
+    period: Any = "year",
+    offset: Any = None,
+    weights: Any = None,
+    subset: Any = None,
+    family: Any = None,
+    missing: str = "drop",
+    eval_env: int | EvalEnvironment = 0,
+) -> MortalityGLM:
+    """Build a `MortalityGLM` from a formula.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"deaths ~ C(age) + bilinear(age, year) + sex"``.
+    data, exposure, age, period, offset, weights, subset, family, missing, eval_env
+        As for `MortalityModel.from_formula`. ``age`` and ``period`` tell forecasts, life tables
+        and plots which columns these are.
+
+    Returns
+    -------
+    MortalityGLM
+    """
+    return MortalityGLM.from_formula(
+        formula,
+        data,
+        exposure=exposure,
+        age=age,
+        period=period,
+        offset=offset,
+        weights=weights,
+        subset=subset,
+        family=family,
+        missing=missing,
+        eval_env=eval_env + 1 if isinstance(eval_env, int) else eval_env,
+    )

@@ -1,0 +1,91 @@
+"""The Lee-Carter model."""
+
+from typing import Any
+
+from glmmort._covariance.estimate import Estimate
+from glmmort._estimators.log_rates import fit_log_rates, match_yearly_deaths
+from glmmort._formula.builder import Builder
+from glmmort._models.base import MortalityModel
+from glmmort._models.notes import check_zero_deaths, log_rate_notes, only_for
+from glmmort._models.results import MortalityResults
+from glmmort._results.fit import Settings
+from glmmort._solver.problem import Problem
+from glmmort._support.arrays import Floats
+from glmmort._support.messages import whole_number
+
+
+class LeeCarter(MortalityModel):
+    """log m(x, t) = alpha(x) + beta(x) kappa(t), with sum(beta) = 1 and sum(kappa) = 0.
+
+    Build it with `from_formula`, or on arrays as described for `MortalityModel`.
+
+    Parameters
+    ----------
+    n_factors : int, default 1
+        The number of products. Several are named ``beta1``, ``kappa1``, ``beta2`` and so on, and
+        are orthogonal, the largest first.
+    """
+
+    _title = "Lee-Carter"
+    _methods = ("ml", "svd")
+
+    def _configure(self, n_factors: int = 1) -> None:
+        self.n_factors = whole_number("n_factors", n_factors, 1)
+
+    def _declare(self, builder: Builder) -> None:
+        age, period = self._axis(builder, "age"), self._axis(builder, "period")
+        numbers = [str(i + 1) for i in range(self.n_factors)] if self.n_factors > 1 else [""]
+        builder.factor("alpha", age)
+        builder.bilinear([(f"beta{i}", f"kappa{i}") for i in numbers], age, period)
+
+    def fit(
+        self,
+        start_params: Any = None,
+        *,
+        method: str = "ml",
+        zero_deaths: float | None = None,
+        refit_kappa: bool = False,
+        maxiter: int = 200,
+        tol: float = 1e-10,
+        scale: str | float | None = None,
+        cov_type: str = "nonrobust",
+        cov_kwds: dict[str, Any] | None = None,
+    ) -> MortalityResults:
+        """Fit the model.
+
+        Parameters
+        ----------
+        method : {"ml", "svd"}
+            Maximum likelihood, or Lee and Carter's singular value decomposition of the log rates.
+            With missing cells or covariates, "svd" is the least-squares fit that generalises it.
+        zero_deaths : float, optional
+            For "svd", the deaths to assume in a cell that has none, such as 0.5. Without it such
+            a cell is an error.
+        refit_kappa : bool
+            For "svd", refit the first kappa so that each year's total deaths are matched.
+        start_params, maxiter, tol, scale, cov_type, cov_kwds
+            As for `MortalityModel.fit`.
+
+        Returns
+        -------
+        MortalityResults
+        """
+        options = only_for(
+            method, ("svd",), zero_deaths=check_zero_deaths(zero_deaths), refit_kappa=refit_kappa
+        )
+        return self._fit(
+            Settings(method, options, maxiter, tol, scale, cov_type), start_params, cov_kwds
+        )
+
+    def _estimate(self, problem: Problem, settings: Settings, start: Floats | None) -> Estimate:
+        if settings.method == "ml":
+            return super()._estimate(problem, settings, start)
+        zero_deaths = settings.options.get("zero_deaths")
+        estimate = fit_log_rates(
+            problem, self._predictor.conditions, settings.control, start, zero_deaths
+        )
+        estimate.notes += log_rate_notes("The SVD", estimate, zero_deaths)
+        if settings.options.get("refit_kappa"):
+            estimate = match_yearly_deaths(problem, estimate, settings.control)
+            estimate.notes.append("kappa was refitted to each year's total deaths, then centred.")
+        return estimate

@@ -1,0 +1,105 @@
+"""Lee-Carter with a cohort effect."""
+
+from typing import Any
+
+import numpy as np
+
+from glmmort._covariance.estimate import Estimate
+from glmmort._estimators.staged import fit_in_turn
+from glmmort._formula.builder import Builder
+from glmmort._models.cohorts import CohortModel
+from glmmort._models.notes import not_maximised
+from glmmort._models.results import MortalityResults
+from glmmort._results.fit import Settings
+from glmmort._solver.problem import Problem
+from glmmort._support.arrays import Floats
+from glmmort._support.messages import choose
+from glmmort._terms.constraints import no_trend
+
+
+class RenshawHaberman(CohortModel):
+    """log m(x, t) = alpha(x) + beta(x) kappa(t) + beta0(x) gamma(t - x).
+
+    Build it with `from_formula`, or on arrays as described for `MortalityModel`.
+
+    Parameters
+    ----------
+    clip : int, default 0
+        Leave out this many of the oldest and of the youngest cohorts.
+    cohort_loading : {"one", "free"}
+        Whether beta0 is 1, or estimated with sum(beta0) = 1 (model M2).
+    cohort_trend : {"free", "zero"}
+        "zero" is Hunt and Villegas' restriction that gamma has no linear trend. It costs one
+        parameter and removes the near-flat ridge from the likelihood.
+    """
+
+    _title = "Renshaw-Haberman"
+    _methods = ("ml", "sequential_apc", "sequential_acp")
+    _remedy = "Use cohort_trend='zero' or cohort_loading='one', a larger clip, or fewer ages with few deaths."
+
+    def _configure(
+        self, clip: int = 0, cohort_loading: str = "one", cohort_trend: str = "free"
+    ) -> None:
+        super()._configure(clip)
+        self.cohort_loading = choose("cohort_loading", cohort_loading, ("one", "free"))
+        self.cohort_trend = choose("cohort_trend", cohort_trend, ("free", "zero"))
+
+    def _declare(self, builder: Builder) -> None:
+        age, period, cohort = (
+            self._axis(builder, "age"),
+            self._axis(builder, "period"),
+            self._cohort(builder),
+        )
+        builder.factor("alpha", age)
+        builder.bilinear([("beta", "kappa")], age, period)
+        if self.cohort_loading == "free":
+            gamma = builder.bilinear([("beta0", "gamma")], age, cohort)[1]
+        else:
+            gamma = builder.factor("gamma", cohort)
+        if self.cohort_trend == "zero":
+            rule = no_trend("gamma", gamma.positions, np.array(cohort.levels, dtype=float), 1)
+            builder.predictor.conditions.restrictions.append(rule)
+
+    def fit(
+        self,
+        start_params: Any = None,
+        *,
+        method: str = "ml",
+        maxiter: int = 200,
+        tol: float = 1e-10,
+        scale: str | float | None = None,
+        cov_type: str = "nonrobust",
+        cov_kwds: dict[str, Any] | None = None,
+    ) -> MortalityResults:
+        """Fit the model.
+
+        Parameters
+        ----------
+        method : {"ml", "sequential_apc", "sequential_acp"}
+            Maximum likelihood, from several starts along the ridge. The sequential methods fit
+            age with period, then cohort with that as an offset; or age with cohort, then period.
+        start_params, maxiter, tol, scale, cov_type, cov_kwds
+            As for `MortalityModel.fit`.
+
+        Returns
+        -------
+        MortalityResults
+        """
+        return self._fit(
+            Settings(method, {}, maxiter, tol, scale, cov_type), start_params, cov_kwds
+        )
+
+    def _estimate(self, problem: Problem, settings: Settings, start: Floats | None) -> Estimate:
+        if settings.method == "ml":
+            return super()._estimate(problem, settings, start)
+        terms = problem.design.terms
+        last = terms[2 if settings.method == "sequential_apc" else 1]
+        first = [term for term in terms if term is not last]
+        estimate = fit_in_turn(
+            problem, first, [last], self._predictor.conditions, settings.control, start
+        )
+        estimate.notes.append(
+            f"{not_maximised('The sequential fit')} k is that of the joint model. Standard errors "
+            "carry the first stage's uncertainty, and are approximate where that stage fits badly."
+        )
+        return estimate

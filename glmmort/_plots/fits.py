@@ -1,0 +1,167 @@
+"""Effects, residuals and fitted values."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmort._plots.canvas import literal, panels
+
+
+def draw_effects(effects: Mapping[str, pd.DataFrame], ax: Any) -> Any:
+    """A panel for each frame of estimates; the first level of its index runs across."""
+    figure, axes = panels(len(effects), ax, columns=2 if len(effects) == 4 else 3)
+    for panel, (name, frame) in zip(axes, effects.items(), strict=True):
+        frame = frame.where(np.isfinite(frame))
+        others = list(range(1, frame.index.nlevels))
+        groups = (
+            list(frame.groupby(level=others if len(others) > 1 else 1))
+            if others
+            else [(None, frame)]
+        )
+        for (label, part), colour in zip(groups, _colours(len(groups)), strict=True):
+            x = part.index.get_level_values(0)
+            legend = None if label is None else literal(label)
+            if x.dtype.kind in "iuf":
+                panel.plot(x, part["estimate"], color=colour, label=legend)
+                panel.fill_between(x, part["lower"], part["upper"], color=colour, alpha=0.2, lw=0)
+                _whole_ticks(panel, x)
+            else:
+                reach = part["upper"] - part["estimate"]
+                names = [literal(level) for level in x]
+                panel.errorbar(names, part["estimate"], reach, fmt="o", color=colour, label=legend)
+        panel.set(title=literal(name), xlabel=literal(frame.index.names[0] or ""))
+        if others:
+            _legend(panel, ", ".join(map(str, frame.index.names[1:])))
+    return figure
+
+
+def draw_heat_map(residuals: pd.DataFrame, ax: Any) -> Any:
+    """Residuals with ages down the frame and years across it."""
+    figure, (panel,) = panels(1, ax)
+    reach = max(float(np.nanquantile(np.abs(residuals.to_numpy()), 0.99)), 1e-9)
+    mesh = panel.pcolormesh(
+        residuals.columns,
+        residuals.index,
+        residuals,
+        cmap="RdBu_r",
+        vmin=-reach,
+        vmax=reach,
+        shading="nearest",
+    )
+    panel.set(xlabel=literal(residuals.columns.name), ylabel=literal(residuals.index.name))
+    _whole_ticks(panel, residuals.columns)
+    figure.colorbar(mesh, ax=panel, label="deviance residual", extend="both")
+    return figure
+
+
+def draw_residuals(residuals: Any, against: Mapping[str, Any], ax: Any) -> Any:
+    figure, axes = panels(len(against), ax)
+    for panel, (name, x) in zip(axes, against.items(), strict=True):
+        panel.scatter(x, residuals, s=7, alpha=0.4, lw=0, rasterized=len(x) > 5000)
+        means = pd.Series(np.asarray(residuals)).groupby(np.asarray(x)).mean()
+        panel.plot(means.index, means, color="C1", lw=1.2)
+        panel.axhline(0, color="black", lw=0.8)
+        panel.set(xlabel=literal(name), ylabel="deviance residual")
+        _whole_ticks(panel, means.index)
+    return figure
+
+
+def draw_fit(rates: pd.DataFrame, ax: Any) -> Any:
+    """The columns ``observed`` and ``fitted``, by the first level of the index."""
+    figure, (panel,) = panels(1, ax)
+    rates = rates.where(rates > 0)
+    grouped = rates.index.nlevels > 1
+    groups = list(rates.groupby(level=1)) if grouped else [(None, rates)]
+    for (label, part), colour in zip(groups, _colours(len(groups)), strict=True):
+        x = part.index.get_level_values(0)
+        numeric = x.dtype.kind in "iuf"
+        x = x if numeric else [literal(level) for level in x]
+        panel.plot(
+            x,
+            part["observed"],
+            "o",
+            ms=4,
+            mfc="none",
+            color=colour,
+            label=None if grouped else "observed",
+        )
+        style = "-" if numeric else "_"
+        panel.plot(
+            x,
+            part["fitted"],
+            style,
+            ms=20,
+            color=colour if grouped else "C1",
+            label=literal(label) if grouped else "fitted",
+        )
+        _whole_ticks(panel, pd.Index(x))
+    wide = rates.max().max() > 10 * rates.min().min()
+    panel.set(
+        xlabel=literal(rates.index.names[0]),
+        ylabel="death rate",
+        yscale="log" if wide else "linear",
+    )
+    panel.set_title("Observed (circles) and fitted" if grouped else "")
+    _legend(panel, rates.index.names[1] if grouped else "")
+    return figure
+
+
+def draw_select_factors(factors: pd.DataFrame, ax: Any) -> Any:
+    """A line for each row of the frame, across its durations."""
+    figure, (panel,) = panels(1, ax)
+    colours, every = _colours(len(factors)), -(-len(factors) // 12)
+    for number, (age, row) in enumerate(factors.iterrows()):
+        label = None if number % every else literal(age)
+        panel.plot(row.index, row, "o-", ms=3, color=colours[number], label=label)
+    panel.axhline(1, color="black", lw=0.8)
+    panel.set(xlabel=literal(factors.columns.name), ylabel="select rate / ultimate rate")
+    _whole_ticks(panel, factors.columns)
+    _legend(panel, ", ".join(map(str, factors.index.names)))
+    return figure
+
+
+def draw_fans(
+    fans: Mapping[str, tuple[pd.Series, pd.Series, list[pd.DataFrame]]], rates: bool, ax: Any
+) -> Any:
+    """For each name: the past, the central forecast, and bands with ``lower`` and ``upper``.
+
+    Rates share one panel with a logarithmic axis; indices get a panel each.
+    """
+    figure, axes = panels(1 if rates else len(fans), ax)
+    for number, (name, (past, centre, bands)) in enumerate(fans.items()):
+        panel, colour = (axes[0], f"C{number}") if rates else (axes[number], "C0")
+        panel.plot(past.index, past, color=colour, label=literal(name))
+        panel.plot(centre.index, centre, "--", color=colour)
+        for band in bands:
+            panel.fill_between(
+                band.index, band["lower"], band["upper"], color=colour, alpha=0.15, lw=0
+            )
+        panel.set(xlabel=literal(centre.index.name), title="" if rates else literal(name))
+        _whole_ticks(panel, centre.index)
+    if rates:
+        axes[0].set(ylabel="death rate", yscale="log")
+        _legend(axes[0], "")
+    return figure
+
+
+def _colours(count: int) -> list[Any]:
+    from matplotlib import colormaps
+
+    if count <= 4:
+        return [f"C{i}" for i in range(count)]
+    return list(colormaps["viridis"](np.linspace(0, 0.9, count)))
+
+
+def _legend(panel: Any, title: str) -> None:
+    count = len(panel.get_legend_handles_labels()[0])
+    if count <= 24:
+        panel.legend(title=literal(title), fontsize="small", ncols=-(-count // 6), framealpha=0.7)
+
+
+def _whole_ticks(panel: Any, values: pd.Index) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    if values.dtype.kind in "iu":
+        panel.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))

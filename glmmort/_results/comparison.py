@@ -1,0 +1,103 @@
+"""Rank fits by AIC, refusing those whose likelihoods cannot be compared."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmort._results.statistics import Statistics
+from glmmort._support.messages import choose
+
+
+def compare(results: Mapping[Any, Any] | Iterable[Any], *, mape: str = "rate") -> pd.DataFrame:
+    """Compare fits to the same rows by AIC.
+
+    Parameters
+    ----------
+    results : mapping or list of MortalityResults
+        A mapping's keys name the rows. A list is named by its models and formulas.
+    mape : {"rate", "log"}
+        Whether the percentage error is that of the rates or of their logarithms.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``k``, ``llf``, ``deviance``, ``aic``, ``delta_aic``, the Akaike ``weight``, ``bic``,
+        ``mape`` (per cent, against the observed rates) and ``converged``, the best first.
+
+    Raises
+    ------
+    ValueError
+        If the fits differ in rows, deaths, exposure, weights or kind of likelihood. Poisson and
+        negative binomial fits can be compared, though their deviances are on different scales.
+    """
+    choose("mape", mape, ("rate", "log"))
+    if isinstance(results, Statistics):
+        results = [results]
+    named = dict(results) if isinstance(results, Mapping) else _name(list(results))
+    if not named:
+        raise ValueError("compare needs at least one fit.")
+    check_comparable(named)
+    fits = list(named.values())
+    table = pd.DataFrame(
+        {name: [getattr(fit, name) for fit in fits] for name in ("k", "llf", "deviance", "aic")},
+        index=pd.Index(list(named), name="model", tupleize_cols=False),
+    )
+    table["delta_aic"] = table["aic"] - table["aic"].min()
+    support = np.exp(-table["delta_aic"] / 2)
+    table["weight"] = support / support.sum()
+    table["bic"] = [fit.bic for fit in fits]
+    table["mape"] = [fit.mape(mape) for fit in fits]
+    table["converged"] = [fit.converged for fit in fits]
+    return table.sort_values("aic", kind="stable")
+
+
+def check_comparable(named: Mapping[Any, Any]) -> None:
+    for name, fit in named.items():
+        _check_fit(fit, repr(name))
+        if np.isnan(fit.llf):
+            raise ValueError(f"{name!r} was not fitted to deaths, so it has no likelihood or AIC.")
+    (first_name, first), *others = named.items()
+    for name, fit in others:
+        if reason := _difference(first, fit):
+            raise ValueError(f"{first_name!r} and {name!r} cannot be compared: {reason}")
+
+
+def _check_fit(fit: Any, name: str) -> None:
+    if not isinstance(fit, Statistics):
+        raise TypeError(
+            f"{name} is a {type(fit).__name__}, not a glmmort fit. Call fit() on a model."
+        )
+
+
+def _difference(first: Any, second: Any) -> str | None:
+    one, other = first._family, second._family
+    if one.sample_space != other.sample_space:
+        return (
+            f"their likelihoods differ. One is {one.title}, of {one.sample_space}; the other is "
+            f"{other.title}, of {other.sample_space}. Use the same family."
+        )
+    if first.nobs != second.nobs:
+        return (
+            f"their rows differ ({first.nobs:,} and {second.nobs:,}). Fit both to the same rows: "
+            "clip, subset and missing covariates all leave rows out. A fit's rows are "
+            "data.loc[fit.fittedvalues.index]."
+        )
+    if first._data["deaths"] != second._data["deaths"]:
+        return "their responses differ, or they are other rows. Fit both to the same deaths."
+    exposed = all("exposure" in fit.model._recipe.roles for fit in (first, second))
+    if (exposed or one.name != "poisson") and first._data["exposure"] != second._data["exposure"]:
+        return "their rows have different exposures. Fit both to the same rows."
+    if first._data["weights"] != second._data["weights"]:
+        return "their likelihoods differ, because their weights do. Use the same weights."
+    return None
+
+
+def _name(fits: list[Any]) -> dict[str, Any]:
+    named: dict[str, Any] = {}
+    for number, fit in enumerate(fits, 1):
+        _check_fit(fit, f"Item {number}")
+        name = fit.model._label(fit.method)
+        named[f"{name} ({number})" if name in named else name] = fit
+    return named
