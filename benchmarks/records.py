@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import timeit
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -68,8 +69,10 @@ def time_epi(records: pd.DataFrame, repeats: int = 1) -> tuple[float, pd.DataFra
         return statistics.median(map(float, output.split())), pd.read_csv(target)
 
 
-def _seconds(records: pd.DataFrame) -> float:
-    return statistics.median(timeit.repeat(lambda: tabulate(records), number=1, repeat=7))
+def _seconds(*frames: pd.DataFrame) -> list[float]:
+    """Median seconds for each frame. They take turns, so that a busy spell slows all alike."""
+    runs = [[timeit.timeit(partial(tabulate, f), number=1) for f in frames] for _ in range(9)]
+    return np.median(runs, axis=0).tolist()
 
 
 def main() -> None:
@@ -84,7 +87,7 @@ def main() -> None:
     print(f"10,000,000 records: {seconds:.1f} s with their simulation, peak {megabytes:.0f} MB")
 
     records = simulate_records(100_000)
-    small, large = _seconds(records), _seconds(simulate_records(1_000_000))
+    small, large = _seconds(records, simulate_records(1_000_000))
     print(f"100,000 records: {small:.3f} s; 1,000,000: {large:.3f} s, {large / small:.1f} times")
     if repeats and (peer := time_epi(records, repeats)):
         pd.testing.assert_frame_equal(
