@@ -1,0 +1,127 @@
+"""A law's rate over age intervals, and the derivatives of its logarithm."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.special import exprel
+
+from glmmort._laws.forms import Form, gradient
+from glmmort._support.arrays import Floats, Ints
+
+# Whoever a law leaves alive at this age dies then. Some laws' tails have no finite mean.
+LIMIT = 130.0
+_TINY = 1e-300
+
+
+class Nodes(NamedTuple):
+    """Quadrature points, grouped by the interval that ``owner`` names."""
+
+    ages: Floats
+    weights: Floats
+    owner: Ints
+
+
+def _ranks(counts: Ints) -> tuple[Ints, Ints]:
+    """For runs of these lengths, each item's run and its place in it."""
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+
+
+def quadrature(lower: Floats, upper: Floats, order: int = 12) -> Nodes:
+    """Gauss-Legendre points in each year of age, crowded to its start, where survival is steep."""
+    first = np.floor(lower)
+    owner, year = _ranks(np.maximum(np.ceil(upper) - first, 1).astype(np.intp))
+    start = np.maximum(first[owner] + year, lower[owner])
+    width = np.minimum(first[owner] + year + 1, upper[owner]) - start
+    roots, weights = np.polynomial.legendre.leggauss(order)
+    roots = (roots + 1) / 2
+    ages = start[:, None] + width[:, None] * roots**2
+    return Nodes(ages.ravel(), np.outer(width, weights * roots).ravel(), np.repeat(owner, order))
+
+
+@dataclass(eq=False)
+class Rates:
+    """The predictor of cells, each in the age interval that ``interval`` names.
+
+    ``measure`` is "central" for the log of deaths over years lived, "probability" for the logit
+    of q, or "hazard" for the log hazard at the lower bound. An open interval ends at infinity.
+    """
+
+    form: Form
+    measure: str
+    lower: Floats
+    upper: Floats
+    interval: Ints
+    order: int = 12
+
+    def value(self, theta: Floats, log_ratio: Floats) -> Floats:
+        """The predictor where the hazard is ``exp(log_ratio)`` times the law's."""
+        if self.measure == "hazard":
+            return np.log(self.form.hazard(self.lower, theta) + _TINY)[self.interval] + log_ratio
+        whole, partial = self._gathered(theta, np.exp(log_ratio))
+        log_q = np.log(-np.expm1(-whole))
+        if self.measure == "probability":
+            return log_q + whole
+        return np.where(self._open, 0, log_q) - np.log(self._total(self._lived(partial)))
+
+    def slopes(self, theta: Floats, log_ratio: Floats) -> tuple[Floats, Floats]:
+        """The derivatives of `value` by the parameters, and by ``log_ratio``."""
+        if self.measure == "hazard":
+            hazard = self.form.hazard(self.lower, theta)[:, None] + _TINY
+            by_theta = gradient(self.form.hazard, self.lower, theta) / hazard
+            return by_theta[self.interval], np.ones(len(log_ratio))
+        ratio = np.exp(log_ratio)
+        whole, partial = self._gathered(theta, ratio)
+        moves, inner = self._from_start(self.form.cumulative_slopes(self._ages, theta))
+        if self.measure == "probability":
+            pull = -1 / np.expm1(-whole)
+            return (pull * ratio)[:, None] * moves[self.interval], pull * whole
+        pull = np.where(self._open, 0, 1 / (whole * exprel(np.minimum(whole, 600))))
+        (cell, node), lived = self._pairs, self._lived(partial)
+        shares = lived / self._total(lived)[cell]
+        mean = sparse.csr_array((shares, (cell, node)), shape=(len(ratio), len(inner))) @ inner
+        by_theta = ratio[:, None] * (pull[:, None] * moves[self.interval] + mean)
+        return by_theta, pull * whole + self._total(shares * partial)
+
+    def _gathered(self, theta: Floats, ratio: Floats) -> tuple[Floats, Floats]:
+        """Each cell's cumulative hazard from its interval's start to the end, and to each node."""
+        whole, partial = self._from_start(self.form.cumulative(self._ages, theta))
+        cell, node = self._pairs
+        return np.maximum(ratio * whole[self.interval], _TINY), ratio[cell] * partial[node]
+
+    def _from_start(self, values: Floats) -> tuple[Floats, Floats]:
+        start, end, inside = np.split(values, [len(self.lower), 2 * len(self.lower)])
+        return end - start, inside - start[self._nodes.owner]
+
+    def _lived(self, partial: Floats) -> Floats:
+        return self._nodes.weights[self._pairs[1]] * np.exp(-partial)
+
+    def _total(self, by_pair: Floats) -> Floats:
+        return np.bincount(self._pairs[0], by_pair, len(self.interval))
+
+    @cached_property
+    def _open(self) -> Floats:
+        return np.isinf(self.upper)[self.interval]
+
+    @cached_property
+    def _end(self) -> Floats:
+        return np.where(np.isinf(self.upper), LIMIT, self.upper)
+
+    @cached_property
+    def _nodes(self) -> Nodes:
+        needed = slice(None if self.measure == "central" else 0)
+        return quadrature(self.lower[needed], self._end[needed], self.order)
+
+    @cached_property
+    def _ages(self) -> Floats:
+        return np.concatenate([self.lower, self._end, self._nodes.ages])
+
+    @cached_property
+    def _pairs(self) -> tuple[Ints, Ints]:
+        """Every cell with each node of its interval."""
+        counts = np.bincount(self._nodes.owner, minlength=len(self.lower))
+        cell, place = _ranks(counts[self.interval])
+        return cell, (np.cumsum(counts) - counts)[self.interval][cell] + place

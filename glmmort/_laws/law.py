@@ -1,0 +1,309 @@
+"""A mortality law with known parameters."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmort._laws.catalogue import find_form
+from glmmort._laws.forms import Form
+from glmmort._laws.intervals import LIMIT, quadrature
+from glmmort._plots.laws import draw_components
+from glmmort._rows.labels import tidy
+from glmmort._support.arrays import Floats
+from glmmort._support.messages import choose, listing, show, warn, whole_number
+from glmmort._tables import LifeTable
+from glmmort._tables.ages import by_age, check_complete, check_range, numbers
+from glmmort._tables.values import positive
+
+OLDEST = 150
+
+
+class Law:
+    """A mortality law with given parameters, as a function of exact age.
+
+    Its functions take one age and give a number, or take several and give a Series by age. A
+    Series of ages keeps its own index.
+
+    Parameters
+    ----------
+    law : str
+        One of the laws of `MortalityLaw`, which also lists their parameters.
+    params : mapping, Series or sequence
+        By name, or in order. The mixture's ``rho3`` may be left out; its weights must sum to 1
+        within 0.005, and act in proportion. A component whose level is 0 is absent, and its other
+        parameters may be NaN.
+    hazard_ratio : float
+        Multiplies the hazard at every age.
+
+    Attributes
+    ----------
+    name : str
+        The name of the law.
+    hazard_ratio : float
+        As given.
+
+    Examples
+    --------
+    >>> law = Law("gompertz", {"a": 5e-5, "b": 0.1})
+    >>> round(law.q(65), 6)
+    0.034373
+    """
+
+    def __init__(self, law: str, params: Any, *, hazard_ratio: float = 1.0) -> None:
+        self.name, self._theta = law, read_params(find_form(law), params)
+        self.hazard_ratio = positive("hazard_ratio", hazard_ratio)
+
+    @property
+    def params(self) -> pd.Series:
+        """The parameters by name."""
+        return pd.Series(self._theta, index=self._form.names, copy=True)
+
+    @property
+    def components(self) -> list[str]:
+        """The names of the law's parts."""
+        return [part.name for part in self._form.components]
+
+    def component(self, name: str) -> "Law":
+        """The law of lives subject to one of the `components` alone."""
+        place = self.components.index(choose("component", name, self.components))
+        theta = self._form.alone(self._theta, place)
+        if theta[self._form.positions[place][0]] == 0:
+            raise ValueError(f"The {name} component is absent from this law: its level is 0.")
+        theta[self._form.weights] = np.sign(theta[self._form.weights])
+        return Law(self.name, theta, hazard_ratio=self.hazard_ratio)
+
+    def survival(self, age: Any) -> Any:
+        """The probability of living from birth to an age."""
+        return _by_age(age, "survival", self._survival)
+
+    def hazard(self, age: Any) -> Any:
+        """The force of mortality at an age."""
+        return _by_age(age, "hazard", self._hazard)
+
+    def density(self, age: Any) -> Any:
+        """The density of the age at death."""
+        return _by_age(age, "density", lambda x: self._hazard(x) * self._survival(x))
+
+    def q(self, age: Any, width: float = 1.0) -> Any:
+        """The probability that a life of an age dies within ``width`` years."""
+        years = positive("width", width)
+        return _by_age(age, "q", lambda x: self._q(x, _ages(x + years)))
+
+    def partial_expectation(self, age: Any = 0, limit: float = 110) -> pd.DataFrame:
+        """The years that a life can expect to live before a limiting age, by component.
+
+        Parameters
+        ----------
+        age : float or array_like
+            Exact ages.
+        limit : float
+            Years lived after this age do not count.
+
+        Returns
+        -------
+        DataFrame
+            Ages down. A column for each component, for lives subject to it alone, and ``total``
+            for the whole law. An absent component has NaN.
+        """
+        ages, end = _ages(age), _ages(positive("limit", limit))
+        if (ages > end).any():
+            raise ValueError(f"age {listing(ages[ages > end])} is beyond the limit, {show(limit)}.")
+        end, present = np.repeat(end, len(ages)), self._form.parts(ages[:0], self._theta)
+        columns = {
+            name: self.component(name)._lived(ages, end) if name in present else np.nan
+            for name in self.components
+        }
+        return pd.DataFrame({**columns, "total": self._lived(ages, end)}, index=_index(ages))
+
+    def ks_statistic(self, q: Any) -> float:
+        """The Kolmogorov-Smirnov statistic: the largest gap from a table's survival curve.
+
+        Parameters
+        ----------
+        q : Series or LifeTable
+            Probabilities of death by age. Both curves start from 1 at its first age, and are
+            compared at each of its ages.
+
+        Returns
+        -------
+        float
+        """
+        values, ages = by_age(probabilities(q), None, "q")
+        check_complete(values, ages, "q")
+        check_range(values, ages, "q", 1)
+        return largest_gap(values[:-1], self._q(ages.lower[:-1], ages.lower[1:]))
+
+    def life_table(self, first_age: int = 0, last_age: int = 110) -> LifeTable:
+        """The law's life table in single ages, with its own q and years lived at each.
+
+        Parameters
+        ----------
+        first_age, last_age : int
+            The last is open, and is followed to age 130.
+
+        Returns
+        -------
+        LifeTable
+        """
+        return self._table(pd.DataFrame(), whole_number("first_age", first_age), last_age)
+
+    def close(self, table: LifeTable, age: int | None = None, last_age: int = 110) -> LifeTable:
+        """A life table with this law in place of its oldest ages.
+
+        Parameters
+        ----------
+        table : LifeTable
+            It is kept as it is below ``age``.
+        age : int, optional
+            One of the table's ages, from which the law applies. By default its last.
+        last_age : int
+            The open age of the new table.
+
+        Returns
+        -------
+        LifeTable
+        """
+        if not isinstance(table, LifeTable):
+            raise TypeError(f"table must be a LifeTable, not a {type(table).__name__}.")
+        start = table.ages[-1] if age is None else age
+        if start not in table.ages:
+            raise ValueError(
+                f"age must start one of the table's intervals ({listing(table.ages)}), not {age!r}."
+            )
+        return self._table(table._columns().loc[table.ages < start], start, last_age)
+
+    def plot_components(self, ages: Any = None, which: str = "hazard", *, ax: Any = None) -> Any:
+        """Draw the law, and the components that add up to it.
+
+        Parameters
+        ----------
+        ages : array_like, optional
+            By default from 0 to 100.
+        which : {"hazard", "density"}
+            The hazard on a log scale, or the density of the age at death.
+        ax : matplotlib axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return draw_components(self._parts(ages, which), which, None, ax)
+
+    def __repr__(self) -> str:
+        values = ", ".join(f"{name!r}: {value:.6g}" for name, value in self.params.items())
+        ratio = "" if self.hazard_ratio == 1 else f", hazard_ratio={self.hazard_ratio:.6g}"
+        return f"Law({self.name!r}, {{{values}}}{ratio})"
+
+    @property
+    def _form(self) -> Form:
+        return find_form(self.name)
+
+    def _cumulative(self, x: Floats) -> Floats:
+        return self.hazard_ratio * self._form.cumulative(x, self._theta)
+
+    def _survival(self, x: Floats) -> Floats:
+        return np.exp(self._cumulative(np.zeros(1)) - self._cumulative(x))
+
+    def _hazard(self, x: Floats) -> Floats:
+        return self.hazard_ratio * self._form.hazard(x, self._theta)
+
+    def _q(self, lower: Floats, upper: Floats) -> Floats:
+        return np.maximum(-np.expm1(self._cumulative(lower) - self._cumulative(upper)), 0)
+
+    def _lived(self, lower: Floats, upper: Floats) -> Floats:
+        """The years lived in each interval by a life that enters it."""
+        nodes = quadrature(lower, upper, 24)
+        alive = np.exp(self._cumulative(lower)[nodes.owner] - self._cumulative(nodes.ages))
+        return np.bincount(nodes.owner, nodes.weights * alive, len(lower))
+
+    def _parts(self, ages: Any, which: str) -> pd.DataFrame:
+        x = np.linspace(0.25, 100, 400) if ages is None else np.sort(_ages(ages))
+        parts = pd.DataFrame(self._form.parts(x, self._theta), index=x) * self.hazard_ratio
+        if choose("which", which, ("hazard", "density")) == "density":
+            return parts.mul(self._survival(x), axis=0)
+        return parts
+
+    def _table(self, young: pd.DataFrame, start: float, last_age: int) -> LifeTable:
+        """The rows ``young`` of a life table, and then the law's."""
+        if not start <= whole_number("last_age", last_age) < LIMIT:
+            raise ValueError(
+                f"last_age must be at least {show(start)} and below {show(LIMIT)}, not {last_age}."
+            )
+        lower = np.arange(start, last_age + 1.0)
+        upper = np.append(lower[1:], LIMIT)
+        q, lived = self._q(lower, upper), self._lived(lower, upper)
+        years = np.where(q > 1e-9, 1 - (1 - lived) / np.maximum(q, 1e-9), 0.5).clip(1e-9, 1 - 1e-9)
+        q[-1], years[-1] = 1.0, max(lived[-1], 1e-9)
+        if (left := 1 - self._q(lower[:1], upper[-1:])[0]) > 1e-3:
+            warn(
+                f"The law leaves {left:.1%} of the lives of age {show(start)} alive at "
+                f"{show(LIMIT)}, where the table ends them, so its oldest ages are too light. "
+                "Close the table with a law such as Kannisto's, or use values with a term."
+            )
+        if len(young):
+            lower = np.append(young.index, lower)
+            q, years = np.append(young["qx"], q), np.append(young["ax"], years)
+        labels = list(pd.IntervalIndex.from_breaks(np.append(lower, np.inf), closed="left"))
+        ax = pd.Series(years, index=lower)
+        return LifeTable.from_probabilities(q, labels, closure="constant", ax=ax)
+
+
+def read_params(form: Form, params: Any) -> Floats:
+    """Checked parameters in order."""
+    wanted = f"The {form.title} law has the parameters {listing(form.names, 9)}"
+    if isinstance(params, Mapping | pd.Series):
+        given, weights = dict(params), [form.names[i] for i in form.weights]
+        if weights and all(name in given for name in weights[:-1]):
+            given.setdefault(weights[-1], 1 - sum(given[name] for name in weights[:-1]))
+        if set(given) != set(form.names):
+            raise ValueError(f"{wanted}, but those given are {listing(given, 12)}.")
+        params = [given[name] for name in form.names]
+    theta = numbers(params, "params")
+    if theta.shape != (len(form.names),):
+        raise ValueError(f"{wanted}, but those given have shape {theta.shape}.")
+    bad = ~((theta > 0) & (theta < np.inf))
+    if theta[form.levels].any():
+        for own in form.positions:
+            bad[own] &= theta[own[0]] != 0
+    if bad.any():
+        raise ValueError(
+            f"{form.names[bad.argmax()]} must be positive and finite, not {show(theta[bad][0])}."
+        )
+    total = theta[form.weights].sum()
+    if len(form.weights) and abs(total - 1) > 0.005:  # Printed weights are inexact.
+        raise ValueError(f"The mixture's weights must sum to 1, but sum to {show(total)}.")
+    return theta
+
+
+def probabilities(q: Any) -> Any:
+    """A life table's q, or anything else as it is."""
+    return q._columns()["qx"] if isinstance(q, LifeTable) else q
+
+
+def largest_gap(first: Floats, second: Floats) -> float:
+    """The largest difference between the survival curves of two runs of q."""
+    return float(np.abs(np.cumprod(1 - first) - np.cumprod(1 - second)).max(initial=0))
+
+
+def _ages(age: Any) -> Floats:
+    ages = np.atleast_1d(numbers(age, "age"))
+    if ages.ndim > 1:
+        raise ValueError(f"age must be one age or a list of them, but has shape {ages.shape}.")
+    if (bad := ~((ages >= 0) & (ages <= OLDEST))).any():
+        raise ValueError(f"Ages must lie between 0 and {OLDEST}, not {listing(ages[bad])}.")
+    return ages
+
+
+def _index(ages: Floats) -> pd.Index:
+    return pd.Index(tidy(ages), name="age")
+
+
+def _by_age(age: Any, name: str, function: Callable[[Floats], Floats]) -> Any:
+    ages = _ages(age)
+    if np.ndim(age) == 0:
+        return float(function(ages)[0])
+    index = age.index if isinstance(age, pd.Series) else _index(ages)
+    return pd.Series(function(ages), index=index, name=name)

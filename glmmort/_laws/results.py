@@ -1,0 +1,230 @@
+"""The results of fitting a law."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmort._cells.table import Table
+from glmmort._forecast.bootstrap import Bootstrap
+from glmmort._forecast.surface import Where
+from glmmort._formula.reader import Reader
+from glmmort._laws.law import Law, largest_gap
+from glmmort._models.results import MortalityResults
+from glmmort._plots.laws import draw_components
+from glmmort._support.arrays import Floats
+from glmmort._support.messages import listing, show
+from glmmort._support.parallel import Seed
+from glmmort._tables import LifeTable
+
+
+class LawResults(MortalityResults):
+    """A fitted `MortalityLaw`. It answers every call of `MortalityResults`, and those below."""
+
+    @property
+    def loss(self) -> float:
+        """What the fit minimised: the deviance, or the sum of squared relative errors."""
+        return self._fit.estimate.extras["loss"]
+
+    def law(self, where: Where = None) -> Law:
+        """The fitted law, with its survival, hazard, expectations and tables.
+
+        Parameters
+        ----------
+        where : mapping, optional
+            A value for each covariate, as in ``{"sex": "female"}``. One that has a single value
+            in the data can be left out. An offset is no part of the law.
+
+        Returns
+        -------
+        Law
+        """
+        model, where, covariates = self.model, dict(where or {}), self._covariates
+        if model._recipe.roles["age"] in covariates:
+            raise ValueError(
+                "The covariates change with age, so the fit is not one law. Use predict() or "
+                "life_table()."
+            )
+        if strays := [name for name in where if name not in covariates]:
+            raise ValueError(
+                f"where names {strays[0]!r}, but the fit has {listing(covariates) or 'none'} "
+                "as covariates."
+            )
+        for name in covariates:
+            found = model._outline.profiles.columns.get(name, pd.Series()).unique().tolist()
+            if name not in where and len(found) != 1:
+                example = f", as in where={{{name!r}: {found[0]!r}}}" if found else " in where="
+                raise ValueError(f"The law differs by {name}. Choose one{example}.")
+            where.setdefault(name, found[0] if found else None)
+        table = Table({name: pd.Series([x]) for name, x in where.items()}, pd.RangeIndex(1))
+        applied = model._predictor.apply(Reader(table, model._environment))
+        ratio = float(np.exp(self._linear(applied, table, new=True)[0]))
+        if not 0 < ratio < np.inf:
+            raise ValueError(f"There is no law for {where}: its hazard ratio is {show(ratio)}.")
+        own = self.params.iloc[: len(self._names) - int(applied.design.used.sum())]
+        return Law(model.law, own, hazard_ratio=ratio)
+
+    def life_table(
+        self,
+        year: int | None = None,
+        cohort: int | None = None,
+        *,
+        where: Where = None,
+        sex: str | None = None,
+        closure: str | None = None,
+    ) -> LifeTable:
+        """The law's life table, in single ages from the first fitted age to 110 and over.
+
+        With a ``closure``, an offset, covariates that change with age, or a cohort whose rates
+        change with the year, it is instead the table of the predicted rates at the fitted ages.
+
+        Parameters
+        ----------
+        year, cohort, where, sex, closure
+            As for `MortalityResults.life_table`. A numeric year can lie beyond the data.
+
+        Returns
+        -------
+        LifeTable
+        """
+        model, covariates, chosen = self.model, self._covariates, dict(where or {})
+        roles, outline = model._recipe.roles, model._outline
+        dated = roles.get("period") in covariates
+        varies = "offset" in roles or roles["age"] in covariates or (dated and cohort is not None)
+        if closure is not None or varies:
+            if model.rate == "hazard":
+                raise ValueError(
+                    "This table is built from central rates, and the fit has rate='hazard'. Refit "
+                    "with rate='central', or use law().life_table()."
+                )
+            return super().life_table(year, cohort, where=where, sex=sex, closure=closure)
+        if dated and year is None and roles["period"] not in chosen:
+            raise ValueError("The law changes with the year. Give year=, or cohort=.")
+        for name, value in ((roles.get("period"), year), ("sex", sex)):
+            if name in covariates and value is not None:
+                chosen.setdefault(name, value)
+        ages = outline.values(outline.age)
+        return self.law(chosen).life_table(int(ages.min()), min(max(int(ages.max()), 110), 129))
+
+    def ks_statistic(self) -> float:
+        """The Kolmogorov-Smirnov statistic: the largest gap between observed and fitted survival.
+
+        Both curves start from 1 at the first age, and come from rates pooled over the rows of
+        each age, held level within it. The ages must adjoin.
+
+        Returns
+        -------
+        float
+        """
+        lower, upper, observed, fitted = self._by_age()
+        if (apart := np.abs(upper[:-1] - lower[1:]) > 1e-9).any():
+            raise ValueError(
+                f"A survival curve needs adjoining ages, but there is no row from age "
+                f"{listing(upper[:-1][apart])}. Fit a run of ages without gaps."
+            )
+        runs = [rates[:-1] for rates in (observed, fitted)]
+        if self._family.name != "binomial":
+            runs = [-np.expm1(-rates * np.diff(lower)) for rates in runs]
+        return largest_gap(*runs)
+
+    def plot_components(self, where: Where = None, *, ax: Any = None) -> Any:
+        """Draw the hazard and its components over the fitted ages, with the observed rates.
+
+        Parameters
+        ----------
+        where : mapping, optional
+            As for `law`. Each point is that law's mean hazard in an age interval, times observed
+            over expected deaths in all the rows of that age.
+        ax : matplotlib axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        law = self.law(where)
+        lower, upper, observed, fitted = self._by_age()
+        end = np.where(np.isinf(upper), lower + 5, upper)
+        if self.model.rate == "hazard":
+            end, level = lower, law._hazard(lower)
+        else:
+            level = (law._cumulative(end) - law._cumulative(lower)) / (end - lower)
+        ratio = observed / np.where(fitted > 0, fitted, np.nan)
+        points = pd.Series(level * ratio, index=(lower + end) / 2)
+        ages = np.linspace(max(lower[0], 0.25), end[-1], 400)
+        return draw_components(law._parts(ages, "hazard"), "hazard", points, ax)
+
+    def bootstrap(
+        self,
+        n: int = 1000,
+        seed: Seed = None,
+        kind: str = "semiparametric",
+        n_jobs: int | None = None,
+        *,
+        progress: bool = True,
+    ) -> Bootstrap:
+        """Refit to resampled deaths, as `MortalityResults.bootstrap` does.
+
+        Where a replicate lacks a component, its level is 0 and its other parameters are NaN.
+        """
+        found = super().bootstrap(n, seed, kind, n_jobs, progress=progress)
+        for row, estimate in enumerate(found._estimates):
+            found.params.iloc[row, estimate.extras["idle"]] = np.nan
+        return found
+
+    @property
+    def _covariates(self) -> list[str]:
+        """The columns that the covariates read."""
+        model = self.model
+        table = Table({name: pd.Series() for name in model._inputs}, pd.RangeIndex(0))
+        read, codes = model._environment.columns_in, model._predictor.codes()
+        return list(dict.fromkeys(name for code in codes for name in read(code, table)))
+
+    def _by_age(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """Each age interval's bounds, and its pooled observed and fitted rates."""
+        cells, weigh = self._cells, self._likelihood.weigh
+        lower, upper, interval = self.model._design.intervals
+        deaths, expected, exposure = (
+            np.bincount(interval, weigh(x)) for x in (cells.deaths, self._mu, cells.exposure)
+        )
+        return lower, upper, deaths / exposure, expected / exposure
+
+
+class LawTableResults(LawResults):
+    """A law fitted to a table of q. It has a ``loss`` in place of a likelihood."""
+
+    llf = llnull = deviance = null_deviance = np.nan
+
+    def __init__(self, model: Any, fit: Any) -> None:
+        super().__init__(model, fit)
+        self._use_t = True
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """The relative errors, ``1 - fitted / observed``, times the root of any weights."""
+        size = np.sqrt(self._likelihood.weigh(np.ones(self.nobs)))
+        return self._by_row(size * (1 - self._mu / self._cells.deaths))
+
+    resid_deviance = resid_pearson
+
+    def bootstrap(self, *args: Any, **keywords: Any) -> Bootstrap:
+        """Not available: a table has no deaths to resample."""
+        raise ValueError("A table of q has no deaths to resample. Fit deaths and exposure.")
+
+    def _top(self) -> list[list[str]]:
+        return [
+            ["Dep. Variable:", "q", "No. Observations:", str(self.nobs)],
+            ["Model:", "MortalityLaw", "Rows left out:", str(sum(self._data["left_out"].values()))],
+            ["Method:", self.method, "Parameters (k):", f"{self.k:g}"],
+            ["Converged:", str(self.converged), "Df Residuals:", f"{self.df_resid:g}"],
+            ["Iterations:", str(self.fit_history["iteration"]), "Loss:", f"{self.loss:.6g}"],
+            ["Covariance Type:", self.cov_type, "Scale:", f"{self.scale:.4g}"],
+        ]
+
+    def _notes(self) -> list[str]:
+        return [
+            *super()._notes(),
+            "The loss is the sum of (1 - fitted q / given q)^2. A table has no deaths, so there is "
+            "no likelihood. The standard errors are those of least squares, and take the relative "
+            "errors as independent, which in a graduated table they are not.",
+        ]

@@ -1,0 +1,174 @@
+"""Each parameter's path through time, as a curve that levels off."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import least_squares
+
+from glmmort._laws.catalogue import find_form
+from glmmort._laws.law import Law
+from glmmort._plots.laws import draw_paths
+from glmmort._rows.labels import tidy
+from glmmort._support.arrays import Floats
+from glmmort._support.messages import IdentificationWarning, listing, show, warn
+from glmmort._tables import LifeTable
+from glmmort._tables.ages import numbers
+
+# The ranges of a T^b, where T is the span of the years, and of b.
+_PROGRESS, _POWER = (1e-3, 50.0), (0.1, 8.0)
+# The first value fixes the start, and the curve has three more parameters.
+_FEWEST = 5
+
+
+class Path(NamedTuple):
+    """``start + (limit - start) (1 - exp(-a t^b))``, and how well it fits."""
+
+    start: float
+    limit: float
+    a: float
+    b: float
+    rmse: float
+    levels_off: bool
+
+
+class LawTrend:
+    """A law whose parameters move with time, from `LawSeries.fit_trend`.
+
+    Each follows ``start + (limit - start) * (1 - exp(-a * t**b))``, with t in years since the
+    first table.
+
+    Attributes
+    ----------
+    params : DataFrame
+        A row for each parameter that has a curve: ``start``, ``limit``, ``a``, ``b``, the root
+        mean square error ``rmse``, and ``levels_off``, which is false where the path does not
+        determine its limit.
+    origin : float
+        The year in which t is 0.
+    """
+
+    def __init__(self, law: str, estimates: pd.DataFrame, parameters: Sequence[str]) -> None:
+        self._law, self._estimates = law, estimates
+        self.origin, form = estimates.index[0], find_form(law)
+        times, weights = estimates.index.to_numpy(float) - self.origin, form.weights.tolist()
+        paths = {}
+        for name in parameters:
+            values = estimates[name].to_numpy()
+            known = ~np.isnan(values)
+            if known.sum() < _FEWEST or not known[0]:
+                raise ValueError(
+                    f"A trend needs {name} in the first year and in at least {_FEWEST} in all, but "
+                    f"it has a value in {listing(estimates.index[known]) or 'none'}. Add years, or "
+                    "leave it out of parameters=."
+                )
+            most = 1.0 if form.names.index(name) in weights else np.inf
+            paths[name] = _fit_path(times[known], values[known], most)
+        self.params = pd.DataFrame(list(paths.values()), index=list(paths))
+        if loose := [name for name, path in paths.items() if not path.levels_off]:
+            warn(
+                f"The path of {listing(loose, 9)} does not level off along this curve, so its "
+                "limit is not determined. Project only a short way, or leave it out of "
+                "parameters= to hold it at its last value.",
+                IdentificationWarning,
+            )
+
+    def predict(self, years: Any) -> pd.DataFrame:
+        """The law's parameters in some years, past or future.
+
+        A parameter with no curve keeps its last value. A mixture's weights are made to sum to 1:
+        those with no curve share what the others leave, and if all have one, all are rescaled.
+
+        Parameters
+        ----------
+        years : float or array_like
+            From ``origin`` on.
+
+        Returns
+        -------
+        DataFrame
+            Years down and parameters across.
+        """
+        dates, form = np.ravel(numbers(years, "years")), find_form(self._law)
+        if (bad := ~((dates >= self.origin) & (dates < np.inf))).any():
+            raise ValueError(
+                f"The trend starts in {show(self.origin)}, and has no year {listing(dates[bad])}."
+            )
+        frame = self._curves(dates)
+        for name, last in self._estimates.ffill().iloc[-1].items():
+            if name not in frame:
+                frame[name] = last
+        weights = [form.names[i] for i in form.weights]
+        held = [name for name in weights if name not in self.params.index]
+        if held and (total := frame[held].sum(axis=1)).all():
+            left = (1 - frame[weights].sum(axis=1) + total).clip(lower=0)
+            frame[held] = frame[held].mul(left / total, axis=0)
+        if weights:
+            frame[weights] = frame[weights].div(frame[weights].sum(axis=1), axis=0)
+        return frame[form.names]
+
+    def law(self, year: float) -> Law:
+        """The law of one year, past or future."""
+        if np.ndim(year):
+            raise ValueError(f"year must be one year, not {year!r}. For several, use predict().")
+        return Law(self._law, self.predict(year).iloc[0])
+
+    def life_table(self, year: float, first_age: int = 0, last_age: int = 110) -> LifeTable:
+        """The period life table of one year; the ages are as for `Law.life_table`."""
+        return self.law(year).life_table(first_age, last_age)
+
+    def plot(self, until: float | None = None, *, ax: Any = None) -> Any:
+        """Draw each fitted curve through its parameter's estimates.
+
+        Parameters
+        ----------
+        until : float, optional
+            The year to which the curves run. By default the last table's.
+        ax : matplotlib axes, optional
+            One for each curve.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        last = self._estimates.index[-1]
+        years = np.linspace(self.origin, last if until is None else max(until, last), 200)
+        return draw_paths(self._estimates[self.params.index], self._curves(years), ax)
+
+    def __repr__(self) -> str:
+        return f"LawTrend of {self._law!r}, from {show(self.origin)}\n{self.params!r}"
+
+    def _curves(self, years: Floats) -> pd.DataFrame:
+        times = years - self.origin
+        curves = {
+            x.Index: x.limit + (x.start - x.limit) * np.exp(-x.a * times**x.b)
+            for x in self.params.itertuples()
+        }
+        return pd.DataFrame(curves, index=pd.Index(tidy(years), name="year"))
+
+
+def _fit_path(times: Floats, values: Floats, most: float) -> Path:
+    """Least squares through the first value. For given a and b the limit is a linear fit."""
+    start, span, size = values[0], times[-1], np.ptp(values)
+    if size <= 1e-9 * start:
+        return Path(start, start, 1.0, 1.0, float(values.std()), True)
+
+    def fitted(logs: Floats) -> tuple[float, Floats]:
+        progress, power = np.exp(logs)
+        shape = -np.expm1(-progress * (times / span) ** power)
+        limit = np.clip(start + shape @ (values - start) / (shape @ shape), 0, most)
+        return float(limit), (start + (limit - start) * shape - values) / size
+
+    low, high = np.log([_PROGRESS, _POWER]).T
+    grid = np.stack(np.meshgrid(*np.linspace(low, high, 14)[1:-1].T), axis=-1).reshape(-1, 2)
+    ends = [
+        least_squares(lambda x: fitted(x)[1], guess, bounds=(low, high), ftol=1e-13, gtol=1e-13)
+        for guess in sorted(grid, key=lambda x: np.square(fitted(x)[1]).sum())[:3]
+    ]
+    logs = min(ends, key=lambda end: end.cost).x
+    (limit, errors), (progress, power) = fitted(logs), np.exp(logs)
+    # Less than a third of the way there, the limit is an extrapolation of the curve's shape.
+    settled = progress > 0.4 and 0 < limit < most and (np.abs(logs - [low, high]) > 1e-3).all()
+    rmse = float(size * np.sqrt(np.mean(errors**2)))
+    return Path(start, limit, progress / span**power, power, rmse, bool(settled))

@@ -1,0 +1,40 @@
+"""A law's components, and the paths of its parameters."""
+
+from typing import Any
+
+import pandas as pd
+
+from glmmort._plots.canvas import literal, panels
+
+
+def draw_components(parts: pd.DataFrame, which: str, observed: pd.Series | None, ax: Any) -> Any:
+    """Ages down ``parts``, and across it the components, which add up to the whole."""
+    figure, (panel,) = panels(1, ax)
+    total = parts.sum(axis=1)
+    shown = total[(total > 0) & (total < float("inf"))]
+    if observed is not None:
+        points = observed[observed > 0]
+        panel.plot(points.index, points.to_numpy(), "o", ms=3, color="0.6", label="observed")
+        shown = pd.concat([shown, points])
+    panel.plot(total.index, total.to_numpy(), color="black", label="law")
+    for name in parts.columns if parts.shape[1] > 1 else []:
+        panel.plot(parts.index, parts[name].to_numpy(), "--", lw=1.2, label=name)
+    panel.set(xlabel="Age", ylabel="Hazard" if which == "hazard" else "Density of the age at death")
+    if which == "hazard":
+        floor = max(shown.min(), 1e-9 * shown.max()) / (20 if parts.shape[1] > 1 else 1.5)
+        panel.set(yscale="log", ylim=(floor, shown.max() * 1.5))
+    panel.legend(frameon=False)
+    return figure
+
+
+def draw_paths(estimates: pd.DataFrame, curves: pd.DataFrame | None, ax: Any) -> Any:
+    """A panel for each column of ``estimates``, by year, with its fitted curve if there is one."""
+    figure, axes = panels(estimates.shape[1], ax)
+    for panel, name in zip(axes, estimates.columns, strict=True):
+        style = "o-" if curves is None else "o"
+        panel.plot(estimates.index, estimates[name].to_numpy(), style, ms=4)
+        if curves is not None:
+            panel.plot(curves.index, curves[name].to_numpy(), color="black", lw=1.2)
+        panel.set(title=literal(name), xlabel="Year")
+        panel.locator_params(axis="x", integer=True, nbins=5)
+    return figure
