@@ -1,18 +1,9 @@
-"""Simulated policy records, and the time that R's Epi takes to tabulate them.
+"""Simulated policy records, and the time that R's Epi takes to tabulate them."""
 
-Run as a script, it measures `glmmort.tabulate` beside Epi, at ten times the size, and on ten
-million policies from an iterator.
-"""
-
-import argparse
-import resource
 import shutil
 import statistics
 import subprocess
-import sys
 import tempfile
-import timeit
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -67,34 +58,3 @@ def time_epi(records: pd.DataFrame, repeats: int = 1) -> tuple[float, pd.DataFra
         command = ["Rscript", str(_PEER), str(source), str(repeats), str(target)]
         output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
         return statistics.median(map(float, output.split())), pd.read_csv(target)
-
-
-def _seconds(*frames: pd.DataFrame) -> list[float]:
-    """Median seconds for each frame. They take turns, so that a busy spell slows all alike."""
-    runs = [[timeit.timeit(partial(tabulate, f), number=1) for f in frames] for _ in range(9)]
-    return np.median(runs, axis=0).tolist()
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=1, help="runs of Epi; 0 skips it")
-    repeats = parser.parse_args().repeats
-
-    frames = (simulate_records(500_000, seed) for seed in range(20))
-    seconds = timeit.timeit(lambda: tabulate(frames), number=1)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    megabytes = peak / (2**20 if sys.platform == "darwin" else 2**10)
-    print(f"10,000,000 records: {seconds:.1f} s with their simulation, peak {megabytes:.0f} MB")
-
-    records = simulate_records(100_000)
-    small, large = _seconds(records, simulate_records(1_000_000))
-    print(f"100,000 records: {small:.3f} s; 1,000,000: {large:.3f} s, {large / small:.1f} times")
-    if repeats and (peer := time_epi(records, repeats)):
-        pd.testing.assert_frame_equal(
-            tabulate(records).astype({"sex": str}), peer[1], check_dtype=False, rtol=0, atol=1e-6
-        )
-        print(f"Epi, the same cells: {peer[0]:.1f} s, {peer[0] / small:.0f} times ours")
-
-
-if __name__ == "__main__":
-    main()

@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import glmmort as gm
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 REFERENCE = Path(__file__).resolve().parent / "reference"
 
@@ -39,3 +41,39 @@ def grid():
             "exposure": 10_000.0,
         }
     )
+
+
+def reference(name):
+    """Output of reference/models.R."""
+    return pd.read_csv(REFERENCE / f"models_{name}.csv")
+
+
+def danes(sex="male", ages=(60, 89)):
+    data = gm.datasets.load_denmark()
+    data = data[data.age.between(*ages)]
+    return data if sex is None else data[data.sex == sex]
+
+
+def fit(estimator, data, formula="deaths ~ 1", fit_options=None, **options):
+    return estimator.from_formula(formula, data, **options).fit(**(fit_options or {}))
+
+
+def redraw(data, mean, rng):
+    """The same rows with simulated Poisson deaths."""
+    return data.assign(deaths=rng.poisson(np.asarray(mean)))
+
+
+def coverage(fits, truth):
+    """By parameter, the share of the fits' 95% intervals that hold the truth."""
+    inside = [(abs(x.params - truth) <= 1.959964 * x.bse)[truth.index] for x in fits]
+    return pd.concat(inside, axis=1).mean(axis=1)
+
+
+def numerical_errors(estimate, data, mean):
+    """Delta-method errors under Poisson deaths, from differences of the whole estimator."""
+    base = data.assign(deaths=np.asarray(mean, dtype=float))
+    slopes = []
+    for step in np.diag(1e-4 * base.deaths.to_numpy()):
+        up, down = (estimate(base.assign(deaths=base.deaths + x)) for x in (step, -step))
+        slopes.append((up - down) / (2 * step.max()))
+    return np.sqrt(np.square(slopes).T @ base.deaths.to_numpy())

@@ -119,7 +119,7 @@ def _own(values: Any) -> pd.Series:
     if isinstance(values, pd.Series | pd.Index):
         values = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
     elif isinstance(values, np.ma.MaskedArray):
-        values = values.astype(float).filled(np.nan)
+        values = np.ma.filled(values.astype(float), np.nan)
     column = pd.Series(values, copy=True)
     dtype = column.dtype
     if not isinstance(dtype, np.dtype) and dtype.kind in "iufb":

@@ -10,10 +10,10 @@ from glmmort._covariance.influence import Influence
 from glmmort._solver.dispersion import dispersion_error
 from glmmort._solver.families import Family, NegativeBinomial
 from glmmort._solver.problem import Problem
-from glmmort._solver.runaway import structural_rank, vanishing_rows
-from glmmort._solver.scoring import Control, Solution
+from glmmort._solver.runaway import structural_rank, vanishing_rows, without_flat_products
+from glmmort._solver.scoring import Control, Solution, maximise
 from glmmort._solver.search import solve
-from glmmort._support.arrays import Floats, Ints
+from glmmort._support.arrays import Floats, Ints, Mask
 from glmmort._terms.boundary import Boundary, find_boundary
 from glmmort._terms.constraints import Conditions
 from glmmort._terms.design import Design
@@ -54,6 +54,12 @@ class Estimate:
     extras: dict[str, Any] = field(default_factory=dict)
     influence: Influence | None = None
 
+    def known(self) -> Floats:
+        """The parameters, with NaN where a lack of deaths leaves none to build on."""
+        params = self.params.copy()
+        params[self.choice.unbounded + (self.choice.void if self.boundary.empty else [])] = np.nan
+        return params
+
 
 def maximum_likelihood(
     problem: Problem, conditions: Conditions, control: Control, start: Floats | None = None
@@ -82,24 +88,22 @@ def without_empty_levels(problem: Problem) -> tuple[Problem, Boundary]:
     return problem, boundary
 
 
-def conclude(
-    solution: Solution, conditions: Conditions, boundary: Boundary, polish: bool = True
-) -> Estimate:
+def conclude(solution: Solution, conditions: Conditions, boundary: Boundary) -> Estimate:
     """The identified estimate at a solution."""
+    solution = without_flat_products(solution)
     problem, design = solution.problem, solution.problem.design
-    near = solution.quadratic if solution.converged else None
-    faint = None if near is None else vanishing_rows(problem, solution.params, near.point)[0]
-    if faint is not None and not faint.any():
-        faint = None
-    anchors = _anchors(design, boundary)
-    found = Identification(problem, solution.params, conditions, near, anchors, faint)
+    found, faint = _identify(solution, conditions, boundary)
+    if solution.converged and design.bilinears and faint is None:
+        # The null space came from one step back. A constrained step removes the error that leaves,
+        # unless the move was so long that the maximum must be found again.
+        step, decrement = found.quadratic.step(found.quadratic.factor)
+        if decrement > 1e-7:
+            solution = maximise(problem, found.params, Control()).after(solution)
+            found, faint = _identify(solution, conditions, boundary)
+        elif np.abs(step := found.constrain(step)).max() < 1e-4 * np.abs(found.params).max():
+            found.params += step
+            found.params[found.choice.pinned + found.choice.anchors] = 0
     quadratic, params = found.quadratic, found.params
-    if polish and solution.converged and design.bilinears and faint is None:
-        # The null space came from one step back; a constrained step removes what that left.
-        trial = params + found.constrain(quadratic.step(quadratic.factor)[0])
-        small = np.abs(trial - params).max() < 1e-4 * np.abs(params).max()
-        params = trial if small else params
-        params[found.choice.pinned + found.choice.anchors] = 0
 
     k = count_parameters(problem, params) if boundary.empty or faint is not None else quadratic.rank
     family, extras = problem.likelihood.family, {}
@@ -135,6 +139,19 @@ def conclude(
     )
 
 
+def _identify(
+    solution: Solution, conditions: Conditions, boundary: Boundary
+) -> tuple[Identification, Mask | None]:
+    """The identification, and the rows that the fit drives to a bound, if any."""
+    problem = solution.problem
+    near = solution.quadratic if solution.converged else None
+    faint = None if near is None else vanishing_rows(problem, solution.params, near.point)[0]
+    if faint is not None and not faint.any():
+        faint = None
+    anchors = _anchors(problem.design, boundary)
+    return Identification(problem, solution.params, conditions, near, anchors, faint), faint
+
+
 def count_parameters(problem: Problem, params: Floats) -> int:
     """The rank on all rows: a rate estimated as zero has still been estimated."""
     generic = params.copy()
@@ -147,11 +164,13 @@ def count_parameters(problem: Problem, params: Floats) -> int:
     return structural_rank(replace(problem, penalty=None), generic, every)
 
 
-def _anchors(design: Design, boundary: Boundary) -> Ints:
-    """Where a baseline has no deaths, the parameters that could replace it, the best last."""
-    found = [np.zeros(0, dtype=np.intp)]
-    for number, empty in boundary.empty.items():
-        term = design.terms[number]
-        if isinstance(term, Factor) and (term.levels.slots[empty] < 0).any():
-            found.append(term.levels.positions[::-1])
-    return np.concatenate(found)
+def _anchors(design: Design, boundary: Boundary) -> list[Ints]:
+    """The parameters of each factor whose baseline has no deaths."""
+    terms = ((design.terms[number], empty) for number, empty in boundary.empty.items())
+    return [
+        term.levels.positions
+        for term, empty in terms
+        if isinstance(term, Factor)
+        and term.levels.basis is None
+        and (term.levels.slots[empty] < 0).any()
+    ]

@@ -4,6 +4,7 @@ The solver needs no identifying constraints. They are met afterwards, by moving 
 space of the information with one side of each product held still, which changes no fitted value.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -50,12 +51,21 @@ class Choice:
     unbounded: list[int] = field(default_factory=list)
     linear: bool = True
 
+    def fixed(self) -> Ints:
+        """The parameters that the constraints alone determine."""
+        involved = np.flatnonzero(self.rows.any(axis=0))
+        if not len(involved):
+            return involved
+        rows = self.rows[:, involved] / np.linalg.norm(self.rows, axis=1)[:, None]
+        _, sizes, directions = np.linalg.svd(rows, full_matrices=False)
+        return involved[(directions[sizes > 1e-10] ** 2).sum(axis=0) > 1 - 1e-12]
+
 
 class Identification:
     """The reported ``params``, the `Choice` behind them, and the ``quadratic`` there.
 
-    ``anchors`` are set to zero first if they can be, and the ``faint`` rows, which the fit drives
-    to a bound, give no information.
+    ``anchors`` are the parameters of factors whose baseline has no deaths; the first of each takes
+    its place. The ``faint`` rows, which the fit drives to a bound, give no information.
     """
 
     def __init__(
@@ -64,7 +74,7 @@ class Identification:
         params: Floats,
         conditions: Conditions,
         near: Quadratic | None = None,
-        anchors: Ints | None = None,
+        anchors: Sequence[Ints] = (),
         faint: Mask | None = None,
     ) -> None:
         self.params = params.copy()
@@ -73,7 +83,7 @@ class Identification:
         self.choice = choice = Choice(np.zeros((0, design.size)), np.zeros((design.size, 0)))
         self._taken: list[Floats] = []
         self._extra = False
-        self._anchors = np.zeros(0, dtype=np.intp) if anchors is None else anchors
+        self._anchors = anchors
         quadratic = self._refresh() if near is None or faint is not None else near
         self._live = design.used.copy()
         self._live[_void(quadratic)] = False
@@ -113,7 +123,10 @@ class Identification:
         conditions, choice = self._conditions, self.choice
         allowed = np.zeros(len(self.params), dtype=bool)
         allowed[movable] = True
-        choice.anchors += freedom.pin(self._anchors[allowed[self._anchors]], share=0)
+        for positions in self._anchors:
+            live = positions[self._live[positions] & allowed[positions]]
+            if freedom.offers(live, np.ones(len(live))):
+                choice.anchors += freedom.pin(live[:1], share=0)
         self._pin(freedom, conditions.yielding[allowed[conditions.yielding]], share=0)
         for rule in conditions.conventions:
             if not (freedom.count and allowed[rule.positions].all()):
@@ -122,10 +135,14 @@ class Identification:
             row = rule.row(len(self.params)) * self._live
             if freedom.offers(rule.positions[live], rule.weights[live]) and freedom.take(row):
                 choice.texts.append(rule.text)
-        if conditions.shortest is not None and allowed[conditions.shortest].all():
-            if count := freedom.shorten(conditions.shortest):
-                self._extra = True
-                choice.texts.append(f"least norm in the {count} direction(s) left open")
+        shortest = conditions.shortest
+        if (
+            shortest is not None
+            and allowed[shortest].all()
+            and (count := freedom.shorten(shortest))
+        ):
+            self._extra = True
+            choice.texts.append(f"least norm in the {count} direction(s) left open")
         self._pin(freedom, movable)
         moves, rows = freedom.correction()
         self.params -= moves @ (rows @ self.params)
@@ -134,10 +151,12 @@ class Identification:
 
     def _pin(self, freedom: Freedom, candidates: Ints, share: float = 0.3) -> None:
         if freedom.count and len(candidates):
-            involved = freedom.involved()
+            involved = freedom.involved(share=0.01)
             if pinned := freedom.pin(candidates, share):
                 self.choice.pinned += pinned
-                self.choice.confounded += np.flatnonzero(involved & ~freedom.involved()).tolist()
+                self.choice.confounded += np.flatnonzero(
+                    involved & ~freedom.involved(share=0.01)
+                ).tolist()
 
     def _linearise(self, rows: list[Floats]) -> None:
         problem, choice = self._problem, self.choice

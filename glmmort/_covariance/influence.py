@@ -19,17 +19,14 @@ class Influence:
 
     ``score`` has one entry a row; for Poisson deaths it is observed less expected. The bread maps
     into the null space of the constraints, so no sandwich inverts a singular matrix. ``direct``
-    gives the model's own covariance where that needs no sandwich.
+    gives the model's own covariance where that needs no sandwich. ``prior`` is the further
+    covariance that comes from a random effect, and not from the deaths.
     """
 
     bread: Callable[[], Floats]
     instruments: Callable[[], sparse.csr_array]
     direct: Callable[[], Floats] | None = None
-
-    def model_based(self, information: Floats) -> Floats:
-        if self.direct is not None:
-            return self.direct()
-        return self.sandwich(np.sqrt(information))
+    prior: Floats | None = None
 
     def sandwich(self, score: Floats, clusters: Ints | None = None) -> Floats:
         """The covariance if rows, or clusters of rows, are independent with these scores."""

@@ -110,8 +110,10 @@ def fit_autoregressive(
     estimate = conclude(solution, conditions, laplace.boundary)
 
     assert estimate.influence is not None and estimate.influence.direct is not None
-    own = np.ix_(cohort.positions, cohort.positions)
-    shrunk = float((estimate.influence.direct()[own] * precision(gaps, phi, sigma)[0]).sum())
+    whole = estimate.influence.direct()
+    pull = whole[:, cohort.positions] @ precision(gaps, phi, sigma)[0]
+    shrunk, prior = float(pull[cohort.positions].trace()), pull @ whole[cohort.positions]
+    estimate.influence = replace(estimate.influence, direct=lambda: whole - prior, prior=prior)
     rank = Quadratic(laplace.problem, estimate.params, laplace.problem.at(estimate.params)).rank
     empty = len(laplace.boundary.positions(problem.design))
     saturated = problem.likelihood.loglike(problem.likelihood.deaths)
@@ -126,7 +128,7 @@ def fit_autoregressive(
 
 
 def _interior_maximum(laplace: _Laplace, phi: float, sigma: float) -> tuple[float, float, bool]:
-    """Alternate between the effects and their AR(1). The joint likelihood is unbounded at sigma 0."""
+    """Alternate between the effects and their AR(1); the likelihood is unbounded at sigma 0."""
     for _ in range(2000):
         effects = laplace.mode(phi, sigma).params[laplace.cohort.positions]
 

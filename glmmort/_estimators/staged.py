@@ -14,6 +14,8 @@ from glmmort._terms.constraints import Conditions
 from glmmort._terms.design import Design
 from glmmort._terms.terms import Term
 
+_POSITIONS = ("pinned", "confounded", "anchors", "void", "unbounded")
+
 
 def fit_in_turn(
     problem: Problem,
@@ -53,15 +55,9 @@ def join(
         if part.terms[number] in design.terms
     }
     a, b = one.choice, two.choice
-    choice = Choice(
-        np.vstack([a.rows, b.rows]),
-        np.hstack([a.null, b.null]),
-        *(
-            getattr(a, x) + getattr(b, x)
-            for x in ("texts", "pinned", "confounded", "anchors", "void", "unbounded")
-        ),
-        linear=a.linear and b.linear,
-    )
+    lists = {name: getattr(a, name) + getattr(b, name) for name in ("texts", *_POSITIONS)}
+    choice = Choice(np.vstack([a.rows, b.rows]), np.hstack([a.null, b.null]), **lists)
+    choice.linear = a.linear and b.linear
     history = {key: one.history[key] + two.history[key] for key in one.history}
     return replace(
         two,
@@ -81,10 +77,7 @@ def join(
 def trim(estimate: Estimate, size: int) -> Estimate:
     """Leave out the auxiliary parameters, which come after the first ``size``."""
     choice = estimate.choice
-    lists = {
-        x: [i for i in getattr(choice, x) if i < size]
-        for x in ("pinned", "confounded", "anchors", "void", "unbounded")
-    }
+    lists = {x: [i for i in getattr(choice, x) if i < size] for x in _POSITIONS}
     rows = choice.rows[~choice.rows[:, size:].any(axis=1), :size]
     assert estimate.influence is not None
     return replace(

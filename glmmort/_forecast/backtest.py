@@ -128,7 +128,8 @@ def backtest(
         possible = years[2:][years[2:] + reach <= years[-1] + 1e-6]
         if whole_number("origins", origins, 1) > len(possible):
             raise ValueError(
-                f"With horizon {horizon}, these years allow {len(possible)} origin(s), not {origins}. "
+                f"With horizon {horizon}, these years allow "
+                f"{len(possible)} origin(s), not {origins}. "
                 "Ask for fewer, or give the years as a list."
             )
         chosen = possible[-int(origins) :]  # type: ignore[arg-type]

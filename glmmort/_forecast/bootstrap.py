@@ -152,7 +152,7 @@ class Bootstrap:
                 ConvergenceWarning,
             )
         return Simulation(
-            projection, [(x, *paths[:2]) for x, paths in zip(estimates, drawn, strict=True)]
+            projection, [(x, paths[0], paths[1]) for x, paths in zip(estimates, drawn, strict=True)]
         )
 
     def __repr__(self) -> str:

@@ -82,8 +82,8 @@ class Future(Surface):
                 for number, name in enumerate(track.names):
                     tables[name] = (
                         pd.DataFrame(blocks[:, number].T, times),
-                        times > track.clock.times.max(),
-                    )  # type: ignore[union-attr]
+                        track.ahead,
+                    )
         else:
             times = pd.Index(tidy(self._years), name=self._outline.period)
             for age in np.atleast_1d(ages).tolist():
@@ -136,10 +136,9 @@ class Future(Surface):
         """The future of one kind of track, with times down and series across."""
         frames = []
         for track in (x for x in self._projection.tracks if x.clock.role == role):
-            assert track.clock.times is not None
             times = pd.Index(
                 tidy(track.times), name="cohort" if role == "cohort" else self._outline.period
             )
             table = values[track.start : track.stop].reshape(-1, len(times)).T
-            frames.append(pd.DataFrame(table, times, track.names)[times > track.clock.times.max()])
+            frames.append(pd.DataFrame(table, times, track.names)[track.ahead])
         return pd.concat(frames, axis=1) if frames else pd.DataFrame(index=self.years[:0])

@@ -68,7 +68,8 @@ class Outline:
         for name, wanted in (conditions or {}).items():
             if name not in self.profiles.columns:
                 raise ValueError(
-                    f"where names {name!r}, but the model's rates go by {listing(self.profiles.columns, 12)}."
+                    f"where names {name!r}, but the model's rates go by "
+                    f"{listing(self.profiles.columns, 12)}."
                 )
             codes, found = pd.factorize(self.values(name))
             if name in (self.age, self.duration):

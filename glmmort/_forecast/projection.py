@@ -52,7 +52,8 @@ class Projection:
         self._last = self._last_year() if options.jump_off == "observed" else None
         if unstable := self.model._environment.unstable:
             warn(
-                f"The value of {listing(unstable)} depends on the other rows, so forecasts may be wrong. Use center() or constants."
+                f"The value of {listing(unstable)} depends on the other rows, so forecasts "
+                "may be wrong. Use center() or constants."
             )
         if not results.converged:
             warn("The fit did not converge, so its forecast is not to be relied on.")
@@ -96,7 +97,8 @@ class Projection:
         lacking = np.bincount(profiles, deaths, len(self.outline.profiles)) == 0
         if lacking.any():
             warn(
-                f"There are no deaths in {show(year)} at {', '.join(self.outline.profiles.columns)} "
+                f"There are no deaths in {show(year)} at "
+                f"{', '.join(self.outline.profiles.columns)} "
                 f"{listing(self.outline.index[lacking])}. These jump off from their fitted rates."
             )
         return Rows(self.model, self.tracks, table), profiles, deaths, exposure
@@ -106,7 +108,8 @@ class Projection:
         if not outline.varying:
             if data is not None:
                 raise ValueError(
-                    "data gives the future of covariates that change with time, and this model has none."
+                    "data gives the future of covariates that change with "
+                    "time, and this model has none."
                 )
             return None
         remedy = (

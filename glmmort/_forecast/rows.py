@@ -55,11 +55,9 @@ class Rows:
 
     def linear(self, estimate: Estimate) -> tuple[Floats, sparse.csr_array]:
         """``static`` and ``loads`` such that the predictor is ``static + loads @ values``."""
-        design, choice = self._static.design, estimate.choice
-        params = estimate.params.copy()
-        params[choice.void + choice.unbounded] = np.nan
-        static = design.value(np.nan_to_num(params) if design.linear else params) + self._offset
-        params[choice.pinned] = np.nan
+        design, params = self._static.design, estimate.known()
+        static = design.value(params) + self._offset
+        params[estimate.choice.pinned] = np.nan  # A loading that the data do not determine.
         loads = np.column_stack(
             [
                 weight if loading is None else weight * loading.rows(params)

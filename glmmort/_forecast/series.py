@@ -95,7 +95,8 @@ def _arima(name: str, values: Floats, steps: int, order: tuple[int, int, int]) -
             f"The ARIMA{order} model of {name} did not converge. Try a smaller order.",
             ConvergenceWarning,
         )
-    sd, horizon = float(np.sqrt(fit.params[-1])), max(steps, 1)
+    # statsmodels reads a NumPy integer as an end date, so the horizon must be a plain int.
+    sd, horizon = float(np.sqrt(fit.params[-1])), max(int(steps), 1)
     mean, trend_error = fit.forecast(horizon), np.zeros(horizon)
     if trend != "n":  # The likelihood is quadratic in the trend, and the forecast linear.
         nudge = np.eye(len(fit.params))[0]

@@ -26,7 +26,7 @@ class Simulation(Future):
     def indices(self) -> pd.DataFrame:
         """The period indices, with a row for each path and year."""
         paths, count = self._paths(), len(self.years)
-        columns = {}
+        columns: dict[str, Floats] = {}
         for track in (x for x in self._projection.tracks if x.clock.role == "period"):
             block = paths[:, track.start : track.stop].reshape(len(paths), len(track.names), -1)
             columns |= {name: block[:, i, -count:].ravel() for i, name in enumerate(track.names)}

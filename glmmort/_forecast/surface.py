@@ -14,6 +14,8 @@ from glmmort._solver.families import Family
 from glmmort._support.arrays import Floats, Ints
 from glmmort._support.messages import listing, show
 from glmmort._tables import LifeTable, SelectTable
+from glmmort._tables.ages import read_ages
+from glmmort._tables.surface import follow, group_means
 
 Where = Mapping[str, Any] | None
 
@@ -37,19 +39,19 @@ class Surface:
         profiles, sex = self._one_group(where, sex)
         outline = self._outline
         ages = outline.values(outline.age).to_numpy(float)[profiles]
-        longest = np.append(ages[1:] != ages[:-1], True)  # Each age's longest duration.
-        profiles, ages = profiles[longest], ages[longest]
+        profiles = profiles[np.append(ages[1:] != ages[:-1], True)]  # Each age's longest duration.
+        labels = outline.profiles.columns[outline.age].iloc[profiles].tolist()
         if year is not None and cohort is not None:
             raise ValueError(
                 "Give year= for a period table or cohort= for a cohort table, not both."
             )
-        years = (
-            np.full(len(ages), self._year(year)) if cohort is None else self._follow(cohort, ages)
-        )
-        profiles = profiles[len(ages) - len(years) :]
-        rates = self._rates(profiles, years)
+        if cohort is None or not outline.period:
+            group, years = np.arange(len(labels)), np.full(len(labels), self._year(year))
+        else:
+            group, years = self._follow(cohort, labels)
+        rates = group_means(self._rates(profiles[group], years), group)
         start = int(np.isnan(rates).any(axis=0).argmin())  # Young cohorts may have been left out.
-        labels = outline.profiles.columns[outline.age].iloc[profiles[start:]].tolist()
+        labels = labels[group[0] + start :]
         build = kind.from_probabilities if self._family.name == "binomial" else kind.from_rates
         rates = rates[0, start:] if kind is LifeTable else rates[:, start:]
         return build(rates, labels, sex=sex, closure=closure)
@@ -70,10 +72,10 @@ class Surface:
         table = pd.Series(rates, index=[ages, durations]).unstack()
         variables = [x for effect in self._model._predictor.effects for x in effect.variables]
         pooled = [x.limits for x in variables if x.kind == "duration"]
-        limits = pd.Series(dict(pooled[0]) if pooled else table.columns[-1], index=table.index)
+        limits = pd.Series(pooled[0] if pooled else table.columns[-1], index=table.index)
         ultimate = table.ffill(axis=1).iloc[:, -1]  # The longest duration of each age.
         origin = first_duration(list(table.columns))
-        columns = {}
+        columns: dict[int | str, pd.Series] = {}
         for duration in range(origin, int(min(limits.max(), table.columns[-1]))):
             group = table.columns[table.columns <= duration]
             select = table[group[-1]] if len(group) else np.nan
@@ -121,26 +123,18 @@ class Surface:
             )
         return float(wanted)
 
-    def _follow(self, cohort: Any, ages: Floats) -> Floats:
-        """The period in which a cohort passes each age, from the first age that has one."""
-        if not self._outline.period:
-            return np.full(len(ages), np.nan)
-        years, step = self._years, spacing(self._years)
-        widths = np.diff(ages, append=2 * ages[-1] - ages[-2:][0])
-        dates = float(cohort) + ages + np.floor(np.maximum(widths - step, 0) / 2)
-        places = np.searchsorted(years, dates + 1e-6) - 1
-        covered = (places >= 0) & (dates < years[places] + step - 1e-6)
-        if dates[-1] > years[-1] and not covered[-1]:
-            steps = int((dates[-1] - self._outline.periods[-1]) / step + 1e-6)
+    def _follow(self, cohort: float, labels: list[Any]) -> tuple[Ints, Floats]:
+        """A cohort's age groups and years, from the first age that has rates to the last of all."""
+        ages, step = read_ages(labels)[0], spacing(self._years)
+        last = ages.lower[-1] + (0 if ages.is_open else ages.width[-1] - 1)
+        if cohort + last >= self._years[-1] + step:
+            steps = int((cohort + last - self._outline.periods[-1]) / step + 1e-6)
             raise ValueError(
-                f"The cohort of {show(cohort)} reaches age {show(ages[-1])} in {show(dates[-1])}, but the "
-                f"rates end in {show(years[-1])}. Use forecast({steps}) or longer."
+                f"The cohort of {show(cohort)} reaches age {show(last)} in {show(cohort + last)}, "
+                f"but the rates end in {show(self._years[-1])}. Use forecast({steps}) or longer."
             )
-        if not covered[-1]:
-            raise ValueError(
-                f"The cohort of {show(cohort)} is not seen at the last age in {self._span()}."
-            )
-        return years[places[np.flatnonzero(~covered).max(initial=-1) + 1 :]]
+        group, places = follow(ages, self._years, cohort)
+        return group, self._years[places]
 
     def _span(self) -> str:
         return f"{show(self._years[0])} to {show(self._years[-1])}"

@@ -8,7 +8,7 @@ from glmmort._covariance.estimate import Estimate
 from glmmort._forecast.outline import spacing
 from glmmort._formula.predictor import Effect, Predictor
 from glmmort._formula.variables import Variable
-from glmmort._support.arrays import Floats, Ints
+from glmmort._support.arrays import Floats, Ints, Mask
 
 
 @dataclass(eq=False)
@@ -38,6 +38,12 @@ class Track:
         return next(variable for variable in self.effect.variables if variable.role)
 
     @property
+    def ahead(self) -> Mask:
+        """Which times come after the fitted ones."""
+        assert self.clock.times is not None
+        return self.times > self.clock.times.max() + 1e-6
+
+    @property
     def others(self) -> list[Variable]:
         return [variable for variable in self.effect.variables if not variable.role]
 
@@ -55,9 +61,8 @@ class Track:
 
     def fitted(self, estimate: Estimate) -> Floats:
         """The estimates, series down and times across, and NaN where there is none."""
-        effect, params = self.effect, estimate.params.copy()
-        params[estimate.choice.void + estimate.choice.unbounded] = np.nan
-        values = effect.levels().table(params)
+        effect = self.effect
+        values = effect.levels().table(estimate.known())
         values[estimate.boundary.empty.get(self.part, [])] = np.nan
         groups = group_codes(effect)
         rows = np.isin(groups, self.groups)

@@ -184,7 +184,7 @@ class Builder:
         return self.settle(self.combinations(name, [variable, *cross.groups]), cross)
 
     def _offer(self, effect: Effect, cross: Crossing, degree: int) -> None:
-        """Offer to centre and detrend an effect, cohorts first, should the model leave that open."""
+        """Offer to centre and detrend an effect, cohorts first, if the model leaves that open."""
         variable, places = effect.variables[0], effect.places[0]
         numeric = variable.kind != "label"
         values = np.array(variable.levels if numeric else range(len(variable.levels)), dtype=float)

@@ -46,7 +46,7 @@ def from_formula(
         for name in (*values, *called):
             if name in columns:
                 continue
-            value = scope.get(name)
+            value: Any = scope.get(name)
             if name in values and has_column(frame, name):
                 columns[name] = named_column(frame, name, "")
             elif isinstance(value, pd.DataFrame):

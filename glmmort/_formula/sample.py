@@ -113,10 +113,10 @@ def sift(
     if sieve.kept.any():
         exclude(sieve, reader)
     cells = sieve.cells(deaths, exposure, offset, counts.get("weights"))
-    if cells.offset is not None and cells.offset.any():
-        if np.allclose(cells.offset, np.log(cells.exposure)):
-            raise ValueError(
-                "The offset is the log of the exposure, which the model adds itself, so it would "
-                "count twice. Leave out offset=, or pass exposure=None."
-            )
+    offset = cells.offset
+    if offset is not None and offset.any() and np.allclose(offset, np.log(cells.exposure)):
+        raise ValueError(
+            "The offset is the log of the exposure, which the model adds itself, so it would "
+            "count twice. Leave out offset=, or pass exposure=None."
+        )
     return Sample(table, cells), reader.take(cells.kept)

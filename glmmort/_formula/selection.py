@@ -47,7 +47,7 @@ def add_selection(
             f"The select period leaves no ultimate experience: {duration!r} ends at "
             f"{durations[-1]}. Use a select period of at most {durations[-1] - origin}."
         )
-    pairs = [list(pair) for pair in zip(age.levels, limits, strict=True)]
+    pairs = dict(zip(age.levels, limits, strict=True))
     pooled = builder.bind(Variable("duration", duration, age.code, pairs))
     effect = builder.combinations(name, [age, pooled, *cross.groups])
     baseline = np.array(pooled.levels)[effect.places[1]] == ULTIMATE

@@ -38,7 +38,7 @@ class Variable:
     kind: str
     code: str
     other: str = ""
-    limits: list[list[float]] = field(default_factory=list)
+    limits: dict[float, float] = field(default_factory=dict)
     levels: list[Any] = field(default_factory=list)
     role: str = ""
     times: Floats | None = None
@@ -55,8 +55,7 @@ class Variable:
         if self.kind == "cohort":
             return reader.cohort(self.other, self.code)
         codes, ages = reader.axis(self.other)
-        limits = {age: limit for age, limit in self.limits}  # noqa: C416
-        first = np.array([limits.get(age, np.nan) for age in ages] + [np.nan])[codes]
+        first = np.array([self.limits.get(age, np.nan) for age in ages] + [np.nan])[codes]
         duration = reader.bounds(self.code)[0]
         return code_numbers(np.where(duration >= first, ULTIMATE, duration))
 
@@ -80,9 +79,9 @@ class Variable:
         message = (
             f"{self.code} {listing(new)} was not in the fit, which has {listing(self.levels)}."
         )
-        if self.role == "period" and self.times is not None:
-            if any(isinstance(level, str) or level > self.times.max() for level in new):
-                return f"{message} For later years, use forecast()."
+        last = self.times.max() if self.times is not None else math.inf
+        if self.role == "period" and any(isinstance(level, str) or level > last for level in new):
+            return f"{message} For later years, use forecast()."
         return f"{message} Leave such rows out, or fit the model to data that has them."
 
 

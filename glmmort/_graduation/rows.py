@@ -10,7 +10,7 @@ import pandas as pd
 
 from glmmort._rows.labels import bounds
 from glmmort._rows.records import column_of
-from glmmort._rows.regroup import _counts
+from glmmort._rows.regroup import checked_counts
 from glmmort._support.arrays import Floats, Ints, Mask
 from glmmort._support.messages import listing, name_rows, no_column, show, warn
 
@@ -154,7 +154,7 @@ def fitted_rows(result: Any) -> pd.DataFrame | None:
 
 
 def counts(frame: pd.DataFrame, name: Any, role: str) -> Floats:
-    return _counts(_named(frame, name, role))
+    return checked_counts(_named(frame, name, role))
 
 
 def _named(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:

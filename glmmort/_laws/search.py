@@ -8,7 +8,7 @@ from glmmort._laws.descent import Descent
 from glmmort._laws.design import RoughDesign
 from glmmort._laws.objective import Objective
 from glmmort._laws.starts import STARTS, Crude
-from glmmort._solver.dispersion import _dispersion
+from glmmort._solver.dispersion import best_dispersion
 from glmmort._solver.families import Binomial, NegativeBinomial, Poisson
 from glmmort._solver.likelihood import Likelihood
 from glmmort._solver.scoring import Control
@@ -95,7 +95,7 @@ def _with_dispersion(descent: Descent, control: Control) -> Descent:
     previous = 0.0
     for _ in range(control.maxiter):
         objective = descent.objective
-        dispersion = _dispersion(objective.likelihood, objective.mean(descent.point))
+        dispersion = best_dispersion(objective.likelihood, objective.mean(descent.point))
         likelihood = replace(objective.likelihood, family=NegativeBinomial(dispersion))
         earlier = descent.losses
         descent = Descent(replace(objective, likelihood=likelihood), descent.point).run(control)

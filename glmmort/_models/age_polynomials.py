@@ -3,6 +3,7 @@
 import numpy as np
 
 from glmmort._covariance.estimate import Estimate
+from glmmort._estimators.line_loading import best_line
 from glmmort._formula.builder import ALONE, Builder, Crossing
 from glmmort._formula.variables import Number, Variable
 from glmmort._models.cohorts import CohortModel
@@ -43,8 +44,9 @@ class CBD(CohortModel):
     """
 
     _title = "Cairns-Blake-Dowd"
+    _remedy = "Give xc, or use variant='M6'."
 
-    def _configure(self, variant: str = "M5", clip: int = 0, xc: float | None = None) -> None:
+    def _configure(self, clip: int = 0, variant: str = "M5", xc: float | None = None) -> None:
         super()._configure(clip)
         self.variant = choose("variant", variant, ("M5", "M6", "M7", "M8"))
         if xc is not None and (variant != "M8" or not isinstance(xc, int | float | np.number)):
@@ -71,8 +73,15 @@ class CBD(CohortModel):
             builder.predictor.conditions.restrictions += line
 
     def _estimate(self, problem: Problem, settings: Settings, start: Floats | None) -> Estimate:
+        free = self.variant == "M8" and self.xc is None
+        if free and start is None:
+            start = best_line(
+                problem,
+                problem.design.bilinears[0],
+                self._predictor.effect("beta0").variables[0].levels,
+            )
         estimate = super()._estimate(problem, settings, start)
-        if self.variant == "M8" and self.xc is None:
+        if free:
             loading = self._predictor.effect("beta0")
             slope, level = np.polyfit(
                 loading.variables[0].levels, estimate.params[loading.positions], 1

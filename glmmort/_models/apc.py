@@ -25,11 +25,15 @@ from glmmort._terms.terms import Factor
 
 _EFFECTS = ("age", "period", "cohort")
 _ASSUMPTIONS = {
-    "intrinsic": "the intrinsic estimator, whose effects have the least norm in sum-to-zero coding with each last level omitted. Another coding gives other effects.",
+    "intrinsic": "the intrinsic estimator, whose effects have the least norm in sum-to-zero "
+    "coding with each last level omitted. Another coding gives other effects.",
     "constrained": "the cohort effect has no linear trend, so all drift goes to the period.",
-    "autoregressive": "the cohort effect is a stationary AR(1) about zero, so a lasting trend goes to age and period.",
-    "sequential_apc": "age and period are fitted first and take all the drift; cohort is fitted to what they leave.",
-    "sequential_acp": "age and cohort are fitted first and take all the drift; period is fitted to what they leave.",
+    "autoregressive": "the cohort effect is a stationary AR(1) about zero, so a "
+    "lasting trend goes to age and period.",
+    "sequential_apc": "age and period are fitted first and take all the drift; "
+    "cohort is fitted to what they leave.",
+    "sequential_acp": "age and cohort are fitted first and take all the drift; "
+    "period is fitted to what they leave.",
 }
 
 
@@ -105,11 +109,8 @@ class APC(CohortModel):
         """
         choose("variance", variance, (None, "marginal", "joint"))
         options = only_for(method, ("autoregressive",), variance=variance)
-        if method == "autoregressive" and (self.errors, cov_type) != ("poisson", "nonrobust"):
-            raise ValueError(
-                "method='autoregressive' needs errors='poisson' and cov_type='nonrobust': its "
-                "errors come from the model of the cohort effect."
-            )
+        if method == "autoregressive" and self.errors != "poisson":
+            raise ValueError("method='autoregressive' needs errors='poisson'.")
         return self._fit(
             Settings(method, options, maxiter, tol, scale, cov_type), start_params, cov_kwds
         )
@@ -146,10 +147,10 @@ class APC(CohortModel):
             last = terms[3 if method == "sequential_apc" else 2]
             first = [term for term in terms if term is not last]
             estimate = fit_in_turn(problem, first, [terms[0], last], conditions, control, None)
-            unmaximised = not_maximised("The sequential fit")
             estimate.notes.append(
-                f"{unmaximised if self.errors == 'poisson' else 'The sequential fit is not the least-squares fit.'} "
-                "k is that of the joint model, and standard errors carry the first stage's uncertainty."
+                f"{not_maximised('The sequential fit')} "
+                "k is that of the joint model, and standard errors carry "
+                "the first stage's uncertainty."
             )
         estimate.notes.insert(
             0, f"Identifying assumption: {_ASSUMPTIONS[method]} The data cannot test it."
@@ -174,10 +175,17 @@ class APC(CohortModel):
         estimate.notes.append(
             f"AR(1) by the {'joint' if joint else 'Laplace marginal'} likelihood: phi = "
             f"{extras['phi']:.4f}, sigma = {extras['sigma']:.4g}, marginal log-likelihood "
-            f"{extras['llf_marginal']:.3f}. The log-likelihood and AIC above are conditional on the "
-            "cohort effects, and k is their effective number. Standard errors take phi and sigma as "
+            f"{extras['llf_marginal']:.3f}. The log-likelihood and AIC "
+            "above are conditional on the "
+            "cohort effects, and k is their effective number. Standard "
+            "errors take phi and sigma as "
             "known, so they are approximate."
         )
+        if settings.scale is not None or settings.cov_type != "nonrobust":
+            estimate.notes.append(
+                "scale and cov_type change only the part of the errors that comes from the deaths; "
+                "phi and sigma still assume Poisson variation."
+            )
         if extras["sigma"] < 1e-3:
             estimate.notes.append(
                 "sigma is at or near 0: there is no sign of a cohort effect, and phi means little."

@@ -51,9 +51,7 @@ class MortalityModel(Construction):
     _title: ClassVar[str] = "Mortality model"
     _methods: ClassVar[tuple[str, ...]] = ("ml",)
     _results: ClassVar[type[MortalityResults]] = MortalityResults
-    _remedy: ClassVar[str] = (
-        "Use fewer terms, or leave out or merge ages and years with few deaths."
-    )
+    _remedy: str = "Use fewer terms, or leave out or merge ages and years with few deaths."
 
     def __init_subclass__(cls) -> None:
         register(cls)
@@ -135,6 +133,8 @@ class MortalityModel(Construction):
             fit = Fit(estimate, settings, reported, unknown, np.zeros((0, 0)), 1.0, [])
             results = self._results(self, fit)
             self._add_covariance(results, clusters, (cov_kwds or {}).get("use_correction", True))
+            fixed = estimate.choice.fixed()
+            fit.covariance[fixed] = fit.covariance[:, fixed] = 0
             estimate.influence = None
             for text, category in self._findings(fit):
                 fit.notes.append(text)
@@ -148,7 +148,8 @@ class MortalityModel(Construction):
         cell = ", ".join(f"{roles[x]} {show(table.columns[roles[x]][first])}" for x in self._needs)
         ways = "Pass zero_deaths=0.5, use method='ml'" if replaceable else "Use errors='poisson'"
         return ValueError(
-            f"This fit takes logarithms of rates, but there are no deaths in {table.name(rows)} (the "
+            "This fit takes logarithms of rates, but there are no "
+            f"deaths in {table.name(rows)} (the "
             f"first is {cell}). {ways}, or merge cells with glmmort.aggregate."
         )
 
@@ -174,7 +175,8 @@ class MortalityModel(Construction):
         groups, sample = keywords.get("groups"), self._rows()
         if groups is None or (isinstance(groups, str) and groups not in sample.table.columns):
             raise ValueError(
-                "cov_type='cluster' needs cov_kwds={'groups': ...}: a Series, an array, or the name "
+                "cov_type='cluster' needs cov_kwds={'groups': ...}: a "
+                "Series, an array, or the name "
                 f"of a column the model reads ({listing(sample.table.columns, 12)})."
             )
         if isinstance(groups, str):
@@ -218,6 +220,8 @@ class MortalityModel(Construction):
         elif clusters is not None and correct:
             count = clusters.max() + 1
             fit.covariance *= count / (count - 1) * (results.nobs - 1) / max(results.df_resid, 1)
+        if estimate.influence.prior is not None:
+            fit.covariance += estimate.influence.prior
 
     def _findings(self, fit: Fit) -> list[Finding]:
         estimate, (notes, warnings) = fit.estimate, self._remarks
@@ -227,9 +231,9 @@ class MortalityModel(Construction):
         if weak and (error := weak_split(self._design, estimate.params, fit.covariance)):
             text = (
                 "The split of the trend between period and cohort is barely determined: the cohort "
-                f"effect's slope has a standard error of {error:.3f} a year. Fitted rates are sound, "
-                "but kappa, gamma and forecasts are fragile. RenshawHaberman with "
-                "cohort_trend='zero' fixes the split."
+                f"effect's slope has a standard error of {error:.3f} a "
+                "year. Fitted rates are sound, "
+                f"but kappa, gamma and forecasts are fragile. {self._remedy}"
             )
             found.append((text, IdentificationWarning))
         if isinstance(family := estimate.family, NegativeBinomial):
@@ -246,7 +250,8 @@ class MortalityModel(Construction):
         vector = np.array(params, dtype=float)
         if vector.shape != self._names.shape:
             raise ValueError(
-                f"The model has {len(self._names)} parameters ({listing(self._names, 3)}), but those "
+                f"The model has {len(self._names)} parameters "
+                f"({listing(self._names, 3)}), but those "
                 f"given have shape {vector.shape}."
             )
         return np.nan_to_num(vector, neginf=-700)
@@ -274,14 +279,18 @@ class MortalityModel(Construction):
     def _constraints(self, estimate: Estimate) -> list[str]:
         """The constraints in words, with the effects' names filled in."""
         blocks = self._predictor.blocks
-        owners = {f"{{{at}}}": name for name, positions in blocks.items() for at in positions}
+        owners = {
+            "{" + str(at) + "}": name for name, positions in blocks.items() for at in positions
+        }
         pattern = re.compile(r"\{\d+\}")
         texts = (pattern.sub(lambda x: owners.get(x[0], x[0]), x) for x in estimate.choice.texts)
         return list(dict.fromkeys(texts))
 
     def _label(self, method: str) -> str:
         """A short name for a table of fits."""
-        details = [f"{name}={value}" for name, value in self._options.items() if np.isscalar(value)]
+        details = [
+            f"{name}={show(value)}" for name, value in self._options.items() if np.isscalar(value)
+        ]
         details += [method] if method != self._methods[0] else []
         details += [self._family.name] if self._family.name != "poisson" else []
         covariates = self.formula.split("~", 1)[1].strip() if self.formula else "1"

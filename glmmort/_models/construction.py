@@ -151,7 +151,8 @@ class Construction(LikelihoodModel):
             shared = list(inspect.signature(self.from_formula).parameters)[2:-1]
             allowed = dict.fromkeys([*known, *self._needs, *shared])
             raise TypeError(
-                f"{type(self).__name__} has no keyword {strays[0]!r}. It takes {listing(allowed, 20)}."
+                f"{type(self).__name__} has no keyword {strays[0]!r}. It "
+                f"takes {listing(allowed, 20)}."
             )
         self._options = copy.deepcopy(options)
         self._configure(**self._options)

@@ -57,7 +57,8 @@ def fit_by(
             raise no_column(name, frame.columns, "by= names it.")
         if (absent := frame[name].isna()).any():
             raise ValueError(
-                f"Column {name!r} is missing in {name_rows(frame.index[absent])}. Fill it in, or drop them."
+                f"Column {name!r} is missing in "
+                f"{name_rows(frame.index[absent])}. Fill it in, or drop them."
             )
     caller = sys._getframe(1)
     options = {

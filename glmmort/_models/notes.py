@@ -26,7 +26,7 @@ def check_zero_deaths(value: Any) -> float | None:
 
 
 def not_maximised(name: str) -> str:
-    return f"{name} does not maximise the likelihood; the one shown is the Poisson likelihood at its estimate."
+    return f"{name} does not maximise the likelihood, which is shown at its estimate."
 
 
 def replaced_zeros(estimate: Estimate, zero_deaths: float | None) -> list[str]:

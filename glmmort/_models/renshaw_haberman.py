@@ -35,7 +35,6 @@ class RenshawHaberman(CohortModel):
 
     _title = "Renshaw-Haberman"
     _methods = ("ml", "sequential_apc", "sequential_acp")
-    _remedy = "Use cohort_trend='zero' or cohort_loading='one', a larger clip, or fewer ages with few deaths."
 
     def _configure(
         self, clip: int = 0, cohort_loading: str = "one", cohort_trend: str = "free"
@@ -43,6 +42,11 @@ class RenshawHaberman(CohortModel):
         super()._configure(clip)
         self.cohort_loading = choose("cohort_loading", cohort_loading, ("one", "free"))
         self.cohort_trend = choose("cohort_trend", cohort_trend, ("free", "zero"))
+        ways = ["cohort_trend='zero'"] if cohort_trend == "free" else []
+        ways += ["cohort_loading='one'"] if cohort_loading == "free" else []
+        self._remedy = (
+            f"Use {' or '.join(ways) or 'a larger clip, or leave out ages with few deaths'}."
+        )
 
     def _declare(self, builder: Builder) -> None:
         age, period, cohort = (

@@ -59,7 +59,7 @@ class MortalityResults(Plots, Forecasts):
         self._settle()
         self.model = self.model._without_data()
         for name in ("_mu", "_null_mu"):
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
 
     def select_factors(self) -> pd.DataFrame:
         """Select mortality over ultimate mortality, for a model with a selection effect.
@@ -68,7 +68,9 @@ class MortalityResults(Plots, Forecasts):
         -------
         DataFrame
             Attained ages down and durations across. It is 1 at ultimate durations, and NaN where
-            the data has no such cell. In `ReducedSelect` the last duration is the ultimate one.
+            the data has no such cell. At an age with no ultimate experience, of which the fit
+            warns, it is relative to the longest duration with deaths. In `ReducedSelect` the last
+            duration is the ultimate one.
         """
         return np.exp(select_effects(self)[0])
 

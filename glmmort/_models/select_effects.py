@@ -30,11 +30,18 @@ def select_effects(results: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
         model._outline.values(pooled.code) if pooled.code == model._outline.duration else None
     )
     columns = sorted(set(pooled.levels if durations is None else durations) - {ULTIMATE})
+    empty = results._fit.estimate.boundary.empty
+    number = next(i for i, part in enumerate(model._predictor.parts) if effect in part.effects)
+    lifeless = np.isin(np.arange(len(effect.cells)), empty.get(number, [])) & (
+        effect.levels().slots < 0
+    )
+    undefined = np.isin(effect.places[0], effect.places[0][lifeless])  # Ages with no deaths at all.
     tables = []
     for values in (results._fit.reported, results.bse.to_numpy()):
-        table = pd.Series(effect.levels().table(values), index=level_index(effect)).unstack(1)
-        limits = table.index.get_level_values(0).map(dict(pooled.limits)).to_numpy()
-        ultimate = table[ULTIMATE] if ULTIMATE in table else np.nan
+        by_cell = np.where(undefined, np.nan, effect.levels().table(values))
+        table = pd.Series(by_cell, index=level_index(effect)).unstack(1)
+        limits = table.index.get_level_values(0).map(pooled.limits).to_numpy()
+        ultimate = table.get(ULTIMATE, np.nan)
         table = table.reindex(columns=np.array(columns, dtype=float))
         for duration in table:
             table[duration] = table[duration].where(duration < limits, ultimate)

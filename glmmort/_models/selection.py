@@ -117,7 +117,8 @@ class SelectLeeCarter(MortalityModel):
         if settings.method == "ml":
             estimate = fit_monotone(*shared)
             estimate.notes.append(
-                "Monotone fit: durations whose factors would fall share one parameter, and k counts "
+                "Monotone fit: durations whose factors would fall share "
+                "one parameter, and k counts "
                 "each such pool once. Standard errors take the pools as given, so they are "
                 "approximate; a factor pooled with the ultimate is 1 with no error. bootstrap() "
                 "allows for the choice of pools."

@@ -130,6 +130,6 @@ def _content(source: Source) -> bytes:
         content = _Unpickler(source).load()
     except (pickle.UnpicklingError, EOFError, ValueError, KeyError, IndexError) as error:
         raise ValueError(f"{name} is not a saved glmmort result, or is damaged: {error}") from None
-    if not isinstance(content, bytes):
+    if not (isinstance(content, bytes) and content.startswith(b"PK")):
         raise ValueError(f"{name} is not a saved glmmort result.")
     return content

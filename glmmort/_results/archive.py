@@ -58,7 +58,7 @@ class Archive:
 
     def _tagged(self, value: Any) -> tuple[str, Any]:
         name, encode = type(value).__name__, self.encode
-        if self._records.get(name) is type(value):
+        if dataclasses.is_dataclass(value) and self._records.get(name) is type(value):
             fields = [field.name for field in dataclasses.fields(value) if field.init]
             return "record", [name, {field: encode(getattr(value, field)) for field in fields}]
         if isinstance(value, tuple):

@@ -5,6 +5,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from glmmort._covariance.estimate import Estimate
 from glmmort._formula.predictor import Predictor
+from glmmort._solver.runaway import wild_loadings
 from glmmort._support.arrays import Floats, Mask
 from glmmort._support.messages import IdentificationWarning, listing
 from glmmort._terms.design import Design
@@ -43,14 +44,16 @@ def findings(
         text = f"The fit did not converge in {estimate.history['iteration']} iteration(s), so its"
         found.append(
             (
-                f"{text} figures are not final. Raise maxiter, or simplify the model.",
+                f"{text} figures are not final. Raise maxiter. "
+                f"{remedy if design.bilinears else ''}",
                 ConvergenceWarning,
             )
         )
     empty = estimate.boundary.positions(design).tolist()
     if estimate.boundary.empty:
         text = (
-            f"There are no deaths at {listing(_empty_levels(estimate, predictor), 8)}. Such a level "
+            "There are no deaths at "
+            f"{listing(_empty_levels(estimate, predictor), 8)}. Such a level "
             "has no finite estimate: it gets rate 0 and no standard error, and its rows do not "
             "affect the rest. To give it a rate, merge it with a neighbour (glmmort.aggregate)."
         )
@@ -76,14 +79,22 @@ def findings(
         found.append((text, IdentificationWarning))
     if estimate.tied:
         text = (
-            f"With so few deaths, the likelihood has no finite maximum while {names(estimate.tied)} "
-            f"are free. These {len(estimate.tied)} loadings are set to the mean of the others, and "
-            "k counts the rest. Wider age groups (glmmort.aggregate) avoid this."
+            "With so few deaths, the likelihood has no finite maximum with every loading free. Set "
+            f"to the mean of the others, and not counted in k: {names(estimate.tied)}. Wider age "
+            "groups (glmmort.aggregate) avoid this."
+        )
+        found.append((text, IdentificationWarning))
+    if estimate.converged and (wild := wild_loadings(design, estimate.params)):
+        text = (
+            f"{names(wild)} would move mortality more than "
+            "100,000-fold over the fitted years. That "
+            "comes from too few deaths, so do not use these ages' rates or forecasts. Wider age "
+            "groups (glmmort.aggregate) avoid this."
         )
         found.append((text, IdentificationWarning))
     if estimate.contested and estimate.converged:
-        text = "Other starting values ended elsewhere, as happens when a trend is weak beside the"
-        found.append((f"{text} noise. This is the best finite maximum found.", None))
+        text = "Other starting values ended elsewhere; this is the best finite maximum found."
+        found.append((text, None))
     return found
 
 

@@ -116,7 +116,8 @@ class Hypotheses(Parameters):
             found = int(np.linalg.matrix_rank(correlation, tol=1e-12, hermitian=True))
             if found < rank:
                 warn(
-                    f"The covariance supports only {found} of the {rank} hypotheses, as happens with "
+                    f"The covariance supports only {found} of the {rank} "
+                    "hypotheses, as happens with "
                     "few clusters. The test covers that part alone.",
                     IdentificationWarning,
                 )
@@ -229,7 +230,8 @@ class Hypotheses(Parameters):
             parsed = DesignInfo(list(self._names)).linear_constraint(r_matrix)
         except (PatsyError, ValueError) as error:
             raise ValueError(
-                f"The hypothesis cannot be read: {error}\nThe parameters are {listing(self._names)}."
+                f"The hypothesis cannot be read: {error}\nThe "
+                f"parameters are {listing(self._names)}."
             ) from None
         return parsed.coefs, parsed.constants.ravel()
 

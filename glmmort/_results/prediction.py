@@ -166,7 +166,8 @@ class Predictions(Hypotheses):
         unknown = applied.unseen | (self._undetermined(applied, eta) & ~zero if new else False)
         if (unknown := unknown & ~applied.missing).any():
             warn(
-                f"The fit does not determine the rate in {table.name(unknown)}, which get NaN: their "
+                "The fit does not determine the rate in "
+                f"{table.name(unknown)}, which get NaN: their "
                 "cohort, or their combination of levels, was not in it.",
                 IdentificationWarning,
             )

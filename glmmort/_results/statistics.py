@@ -180,6 +180,8 @@ class Statistics(LikelihoodModelResults):
         choose("kind", kind, ("rate", "log"))
         if truth is None:
             return self._mapes[kind]
+        if isinstance(truth, str):
+            raise TypeError(f"truth must be the rates themselves, such as data[{truth!r}].")
         return self._mape(
             kind, given_column(truth, self.model._rows().index, "truth").to_numpy(float)
         )

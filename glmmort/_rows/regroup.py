@@ -61,7 +61,7 @@ def aggregate(
     counts = as_names([*(name for name in COUNTS if name in data), *as_names(sums)])
     if not counts:
         raise no_column("deaths", data.columns, "Name the columns to add up with sums=.")
-    values = {name: _counts(column_of(data, name, "sums")) for name in counts}
+    values = {name: checked_counts(column_of(data, name, "sums")) for name in counts}
     has_rate = "rate" in data and "deaths" in values and "exposure" in values
     if by is None:
         others = [n for n in data if n not in (*SCALES, *counts) and not (n == "rate" and has_rate)]
@@ -203,11 +203,11 @@ def convert_exposure(
     choose("to", to, ("initial", "central"))
     lived: Any = fraction
     if not isinstance(fraction, Real):
-        lived = _counts(column_of(data, fraction, "fraction"))
+        lived = checked_counts(column_of(data, fraction, "fraction"))
     if not np.all((lived >= 0) & (lived <= 1)):
         raise ValueError("fraction is a part of a year: it must lie between 0 and 1.")
-    rest = (1 - lived) * _counts(column_of(data, deaths, "deaths"))
-    time = _counts(column_of(data, exposure, "exposure"))
+    rest = (1 - lived) * checked_counts(column_of(data, deaths, "deaths"))
+    time = checked_counts(column_of(data, exposure, "exposure"))
     converted = time + rest if to == "initial" else time - rest
     if (converted < 0).any():
         raise ValueError(
@@ -233,7 +233,7 @@ def _need_frame(data: Any) -> None:
         raise TypeError(f"data must be a DataFrame, not {type(data).__name__}.")
 
 
-def _counts(column: pd.Series) -> Floats:
+def checked_counts(column: pd.Series) -> Floats:
     numbers = pd.to_numeric(
         column.astype(object) if column.dtype.kind in "OMm" else column, errors="coerce"
     )

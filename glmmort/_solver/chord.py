@@ -27,7 +27,7 @@ def refit_nearby(
             if design.linear is not None:
                 score[design.linear.positions] = residuals @ design.linear.matrix
             step = inverse @ score
-            decrement = step @ score
+            decrement = float(step @ score)
         params = params + step
         if decrement <= tol:
             return params

@@ -18,7 +18,7 @@ def fit_dispersion(solution: Solution, control: Control) -> Solution:
     for _ in range(control.maxiter):
         problem = solution.problem
         mu = problem.likelihood.mean(problem.design.value(solution.params))
-        previous, family = family, NegativeBinomial(_dispersion(problem.likelihood, mu))
+        previous, family = family, NegativeBinomial(best_dispersion(problem.likelihood, mu))
         problem = problem.on(replace(problem.likelihood, family=family))
         solution = maximise(problem, solution.params, control).after(solution)
         settled = abs(family.dispersion - previous.dispersion) <= 1e-7 * family.dispersion
@@ -49,7 +49,8 @@ def _score(likelihood: Likelihood, mu: Floats, dispersion: float) -> float:
     return float(-size * likelihood.weigh(by_size).sum())
 
 
-def _dispersion(likelihood: Likelihood, mu: Floats) -> float:
+def best_dispersion(likelihood: Likelihood, mu: Floats) -> float:
+    """The maximum-likelihood dispersion for given means."""
     y = likelihood.deaths
     if likelihood.weights is not None:
         mu = np.where(likelihood.weights > 0, mu, y)

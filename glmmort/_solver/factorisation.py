@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from glmmort._solver.information import Information
-from glmmort._support.arrays import Floats, Ints
+from glmmort._support.arrays import Floats, Ints, Mask
 
 _SMALLEST_PIVOT = 1e-11
 
@@ -20,6 +20,8 @@ class Factorisation:
     ``definite`` says whether the matrix is positive definite in the others.
     """
 
+    _independent: Mask
+
     def __init__(
         self, matrix: Information, damping: float = 0.0, like: "Factorisation | None" = None
     ) -> None:
@@ -30,7 +32,9 @@ class Factorisation:
         self._border_scale = scale = _inverse_root(matrix.border.diagonal())
         blocks = matrix.blocks * self._block_scale[:, :, None] * self._block_scale[:, None, :]
         np.einsum("gii->gi", blocks)[...] *= 1 + damping
-        vectors, self._independent = _orthonormalise(blocks)
+        vectors, self._independent = _orthonormalise(
+            blocks, True if like is None else like._independent
+        )
         self._vectors = vectors * self._block_scale[:, :, None]
         self._roots = self._vectors * self._independent[:, None, :]
         edge = matrix.edge.reshape(count, width, len(scale))
@@ -67,19 +71,18 @@ class Factorisation:
         return np.concatenate([empty, self.layout.border[self._border_scale == 0]])
 
     def solve(self, right: Floats) -> Floats:
-        """A solution for one right-hand side."""
+        """A solution for a vector, or for each column of a matrix."""
         nested, moving = self.layout.nested, self._moving
-        half = np.einsum("gij,gi->gj", self._roots, right[nested]).ravel()
-        border = np.zeros(len(self._border_scale))
+        columns = right.reshape(self.size, -1)
+        half = self._roots.transpose(0, 2, 1) @ columns[nested]
+        border = np.zeros((len(self._border_scale), columns.shape[1]))
         if self._rank:
-            scale = self._border_scale[moving]
-            rest = (right[self.layout.border] - half @ self._edge)[moving] * scale
-            border[moving] = lapack.dpotrs(self._triangle, rest)[0] * scale
-        half = (half - self._edge @ border).reshape(nested.shape)
-        solution = np.zeros(self.size + 1)  # Empty slots, numbered -1, fill the spare entry.
-        solution[nested] = np.einsum("gij,gj->gi", self._roots, half)
-        solution[self.layout.border] = border
-        return solution[:-1]
+            scale = self._border_scale[moving, None]
+            rest = columns[self.layout.border] - self._edge.T @ half.reshape(
+                nested.size, columns.shape[1]
+            )
+            border[moving] = lapack.dpotrs(self._triangle, rest[moving] * scale)[0] * scale
+        return self._extend(border, half).reshape(right.shape)
 
     def inverse(self) -> Floats:
         """A generalised inverse, zero for the parameters held still."""
@@ -110,11 +113,11 @@ class Factorisation:
         within[self.layout.nested[group], columns] = self._vectors[group, :, slot]
         return np.hstack([self._extend(border * self._border_scale[:, None]), within[:-1]])
 
-    def _extend(self, border: Floats) -> Floats:
+    def _extend(self, border: Floats, half: Floats | float = 0.0) -> Floats:
         """Complete directions in the border with the blocks' best response to them."""
         nested, columns = self.layout.nested, border.shape[1]
-        whole = np.zeros((self.size + 1, columns))
-        whole[nested] = -(self._roots @ (self._edge @ border).reshape(*nested.shape, columns))
+        whole = np.zeros((self.size + 1, columns))  # Empty slots, numbered -1, fill the spare row.
+        whole[nested] = self._roots @ (half - (self._edge @ border).reshape(*nested.shape, columns))
         whole[self.layout.border] = border
         return whole[:-1]
 
@@ -124,14 +127,14 @@ def _inverse_root(diagonal: Floats) -> Floats:
     return positive / np.sqrt(np.where(positive, diagonal, 1.0))
 
 
-def _orthonormalise(blocks: Floats) -> tuple[Floats, np.ndarray]:
+def _orthonormalise(blocks: Floats, allowed: Mask | bool) -> tuple[Floats, Mask]:
     """Gram-Schmidt on every block at once, in the inner product the block defines.
 
     A column that depends on earlier ones is left as a null vector and marked.
     """
     count, width, _ = blocks.shape
     vectors = np.zeros_like(blocks)
-    independent = np.zeros((count, width), dtype=bool)
+    independent = np.ones((count, width), dtype=bool) & allowed
     for j in range(width):
         pivot = blocks[:, j, j]
         vectors[:, j, j] = 1
@@ -140,6 +143,6 @@ def _orthonormalise(blocks: Floats) -> tuple[Floats, np.ndarray]:
             overlap = (blocks[:, None, j, :j] @ earlier)[:, 0] * independent[:, :j]
             vectors[:, :j, j] = -(earlier @ overlap[:, :, None])[:, :, 0]
             pivot = pivot - np.einsum("gi,gi->g", overlap, overlap)
-        independent[:, j] = pivot > _SMALLEST_PIVOT
+        independent[:, j] &= pivot > _SMALLEST_PIVOT
         vectors[:, :, j] /= np.sqrt(np.where(independent[:, j], pivot, 1.0))[:, None]
     return vectors, independent

@@ -1,5 +1,6 @@
 """A design and a likelihood together, and the quadratic approximation at one point."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -12,7 +13,7 @@ from glmmort._solver.likelihood import Likelihood, Point
 from glmmort._support.arrays import Floats, Ints, Mask
 from glmmort._terms.constraints import Constraint, stack
 from glmmort._terms.design import Design
-from glmmort._terms.terms import Term
+from glmmort._terms.terms import Bilinear, Factor, Term
 
 
 @dataclass(eq=False)
@@ -23,6 +24,7 @@ class Problem:
     likelihood: Likelihood
     restrictions: list[Constraint] = field(default_factory=list)
     penalty: tuple[Ints, Floats] | None = None
+    _linear_layout: Layout | None = field(default=None, init=False, repr=False)
 
     def on(self, likelihood: Likelihood) -> "Problem":
         """The same model for other data on the same rows."""
@@ -30,12 +32,27 @@ class Problem:
         problem.__dict__["layout"] = self.layout
         return problem
 
-    def part(self, terms: list[Term], offset: Floats | None = None, extra: int = 0) -> "Problem":
+    def part(
+        self, terms: Sequence[Term], offset: Floats | None = None, extra: int = 0
+    ) -> "Problem":
         """The problem of some terms alone, with the restrictions that concern them."""
-        design = self.design.with_terms(terms, extra)
+        design = self.design.with_terms(list(terms), extra)
         likelihood = self.likelihood if offset is None else self.likelihood.shifted(offset)
         own = [rule for rule in self.restrictions if design.used[rule.positions].all()]
         return Problem(design, likelihood, own)
+
+    def given_loadings(self, params: Floats) -> "Problem":
+        """The linear problem that is left when the loadings are held at ``params``."""
+        terms: list[Term] = []
+        for term in self.design.terms:
+            if isinstance(term, Bilinear):
+                terms += [Factor(*block) for block in term.blocks(params)[1::2]]
+            else:
+                terms.append(term)
+        part = self.part(terms)
+        part.design.__dict__["numeric"] = self.design.numeric
+        self._linear_layout = part.__dict__["layout"] = self._linear_layout or part.layout
+        return part
 
     @cached_property
     def coupled(self) -> Mask:
@@ -73,7 +90,7 @@ class Quadratic:
     """The score and information at ``params``, in the solver's coordinates."""
 
     def __init__(self, problem: Problem, params: Floats, point: Point) -> None:
-        self.problem, self.point = problem, point
+        self.problem, self.point, self._params = problem, point, params
         self._columns = problem.design.blocks(params)
         self.score = problem.design.project(self._columns, point.score)
         if problem.penalty is not None:
@@ -108,9 +125,33 @@ class Quadratic:
         step = factor.solve(score)
         rows = self.problem.restriction_rows
         if len(rows):
-            pulls = np.array([factor.solve(row) for row in rows])
-            step = step - np.linalg.lstsq(pulls @ rows.T, rows @ step, rcond=None)[0] @ pulls
+            pulls = factor.solve(rows.T).T
+            step = step - _solve(pulls @ rows.T, rows @ step) @ pulls
         return self.problem.design.lift(step), float(step @ score)
+
+    def shortest(self, step: Floats) -> Floats:
+        """The step with the same first-order effect that changes the products' factors least.
+
+        Which parameters the factorisation holds still is arbitrary. Without this, the path would
+        depend on how the model is written, and the scale of a product could drift without limit.
+        """
+        units, factors, null = self._gauge
+        # Null directions that leave the products alone show there only as rounding error.
+        moves = np.linalg.pinv(null[factors], 1e-4) @ (step * units)[factors]
+        return step - null @ moves / units
+
+    @cached_property
+    def _gauge(self) -> tuple[Floats, Mask, Floats]:
+        """Each parameter's effect on the predictor, which are factors, and a null basis."""
+        design = self.problem.design
+        units, factors = np.ones(design.size), np.zeros(design.size, dtype=bool)
+        for term in design.bilinears:
+            for loading, index in zip(term.loadings, term.indices, strict=True):
+                units[loading.positions] = np.ptp(self._params[index.positions]) or 1
+                units[index.positions] = np.abs(self._params[loading.positions]).max() or 1
+                factors[loading.positions] = factors[index.positions] = True
+        null = design.lift(self.factor.null_space()) * units[:, None]
+        return units, factors, np.linalg.qr(null)[0]
 
     def inverse(self) -> Floats:
         """A generalised inverse of the information within the restrictions."""
@@ -118,7 +159,7 @@ class Quadratic:
         rows = self.problem.restriction_rows
         if len(rows):
             pulls = rows @ inverse
-            inverse -= pulls.T @ np.linalg.lstsq(pulls @ rows.T, pulls, rcond=None)[0]
+            inverse -= pulls.T @ _solve(pulls @ rows.T, pulls)
         return inverse
 
     def _information(self) -> Information:
@@ -135,3 +176,10 @@ class Quadratic:
             size = np.median(matrix.border.diagonal()[problem.layout.place[positions]])
             matrix.add(positions, positions, (size or 1.0) * rows.T @ rows, mirror=False)
         return matrix
+
+
+def _solve(matrix: Floats, right: Floats) -> Floats:
+    try:
+        return np.linalg.solve(matrix, right)
+    except np.linalg.LinAlgError:
+        return np.linalg.lstsq(matrix, right, rcond=None)[0]

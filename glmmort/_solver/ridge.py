@@ -2,7 +2,8 @@
 
 A linear trend moves almost freely between the two effects, so the likelihood has a long ridge.
 The ridge runs to infinity in both directions and its ends meet: a start that runs off one end has
-its optimum on the other side. Each start therefore fixes a different cohort slope.
+its optimum on the other side. Each start therefore takes a different cohort slope, and one that
+runs off is restarted from the far side.
 """
 
 import numpy as np
@@ -17,8 +18,16 @@ from glmmort._terms.index import Levels
 from glmmort._terms.terms import Bilinear, Factor, Linear, Term
 
 # Slopes of the cohort effect, in log rate a year. Mortality itself improves by about 0.02.
-_SLOPES = (-0.05, -0.02, 0.0, 0.02, 0.06)
-_SUSPECT, _HOPELESS = 0.25, 3.0
+# The later ones are tried only if the earlier find no finite optimum.
+_SLOPES = [
+    (-0.05, -0.02, 0.0, 0.02, 0.06),
+    (-0.08, -0.035, -0.028, -0.015, -0.01, -0.005, 0.01, 0.035),
+]
+# A range of the cohort effect, in log rate, that no finite optimum shows.
+_HOPELESS = 2000.0
+# A mirrored start keeps its loadings at least this far, relatively, from the ridge's end.
+_LEAST_GAP = 0.03
+# A standard error of the cohort slope that leaves the split of the trend in doubt.
 _WEAK = 0.02
 
 
@@ -43,35 +52,69 @@ def search_ridge(
     problem: Problem, term: Factor | Bilinear, control: Control, start: Floats | None
 ) -> Solution:
     """The best fit from starts spread along the ridge, or the fit from the one given."""
-    levels = carrier(term)
-    weights = slope_weights(levels)
 
-    def steepness(params: Floats) -> float:
-        reach = np.abs(term.loadings[0].table(params)).max() if isinstance(term, Bilinear) else 1
-        return float(reach * (weights @ levels.table(params)))
+    def run(start: Floats) -> Solution:
+        ranks: list[int] = []
 
-    def run(start: Floats, limit: float, steps: int) -> Solution:
-        budget = control._replace(maxiter=steps)
-        return maximise(problem, start, budget, lambda params: abs(steepness(params)) > limit)
+        def adrift(solution: Solution) -> bool:
+            # Far out, the ridge is flat to rounding error, and the information seems to lose rank.
+            assert solution.quadratic is not None
+            ranks.append(solution.quadratic.rank)
+            return _spread(term, solution.params) > _HOPELESS or ranks[-1] < max(ranks)
 
-    def finish(solution: Solution) -> Solution:
-        if solution.converged or len(solution.deviances) >= control.maxiter:
-            return solution
-        steps = control.maxiter - len(solution.deviances)
-        return run(solution.params, _HOPELESS, steps).after(solution)
+        solution = maximise(problem, start, control, adrift)
+        if solution.converged and adrift(solution):
+            solution.converged, solution.endless = False, True
+        return solution
 
     if start is not None:
-        return run(start, _HOPELESS, control.maxiter)
+        return run(start)
+    levels = carrier(term)
     shape = _additive_cohort_effect(problem, levels)
-    slopes = (0.0,) if problem.coupled[levels.positions].any() else _SLOPES
-    trial = min(control.maxiter, 40)
-    found = [run(_start(problem, term, shape, slope), _SUSPECT, trial) for slope in slopes]
-    best = finish(min(found, key=Solution.merit))
-    if not best.converged and len(slopes) > 1 and control.maxiter > trial:
-        far_side = -np.sign(steepness(best.params)) * _SUSPECT
-        mirrored = run(_start(problem, term, shape, far_side), _HOPELESS, control.maxiter)
-        best = min(best, mirrored, key=Solution.merit)
+    free = isinstance(term, Bilinear)  # A free cohort loading brings many local maxima.
+    rounds = [(0.0,)] if problem.coupled[levels.positions].any() else _SLOPES
+    found: list[Solution] = []
+    for slopes in rounds:
+        found += (new := [run(_start(problem, term, shape, slope)) for slope in slopes])
+        for lost in sorted((x for x in new if x.endless), key=Solution.merit):
+            found.append(run(_across(problem, lost.params)))
+            confirmed = found[-1].merit() < min(map(Solution.merit, found)) + 1e-3
+            if confirmed and found[-1].converged and not free:
+                break
+        best = min(found, key=Solution.merit)
+        if not best.endless:
+            break
+        shape = shape / 2
+    best.contested = free and any(other.deviance > best.deviance + 1e-3 for other in found)
     return best
+
+
+def _spread(term: Factor | Bilinear, params: Floats) -> float:
+    """The range of the cohort effect, in log rate."""
+    reach = np.abs(term.loadings[0].table(params)).max() if isinstance(term, Bilinear) else 1
+    return float(reach * np.ptp(carrier(term).table(params)))
+
+
+def _across(problem: Problem, params: Floats) -> Floats:
+    """From far along the ridge, the matching point on its other side.
+
+    At the ridge's end the loadings are exponential in age, since exp(a x) exp(-a t) is a cohort
+    effect. The loadings are mirrored in that curve, and the rest is then linear.
+    """
+    mirrored = params.copy()
+    for term in problem.design.bilinears:
+        loading = term.loadings[0]
+        values = params[loading.positions]
+        usable = values * values.sum() > 0
+        if term.indices[0].index.role == "period" and usable.sum() > 2:
+            places = np.flatnonzero(usable)
+            line = np.polyfit(places, np.log(np.abs(values[usable])), 1)
+            curve = np.sign(values.sum()) * np.exp(np.polyval(line, places))
+            gap = values[usable] - curve
+            size = max(np.sqrt(np.mean((gap / curve) ** 2)), 1e-12)
+            mirrored[loading.positions[usable]] = curve - gap * max(1, _LEAST_GAP / size)
+    linear = problem.given_loadings(mirrored)
+    return np.where(linear.design.used, linear_start(linear), mirrored)
 
 
 def _additive_cohort_effect(problem: Problem, levels: Levels) -> Floats:

@@ -6,6 +6,7 @@ import numpy as np
 
 from glmmort._solver.likelihood import Point
 from glmmort._solver.problem import Problem, Quadratic
+from glmmort._solver.scoring import Control, Solution, maximise
 from glmmort._support.arrays import Floats, Mask
 from glmmort._terms.constraints import Constraint
 from glmmort._terms.design import Design
@@ -19,6 +20,18 @@ def swing(design: Design, params: Floats) -> float:
         for term in design.bilinears
         for loading, index in zip(term.loadings, term.indices, strict=True)
     )
+
+
+def wild_loadings(design: Design, params: Floats) -> list[int]:
+    """Finite loadings that imply an absurd range of rates, with no cohort effect to offset it."""
+    if any(levels.index.role == "cohort" for levels in design.levels):
+        return []
+    wild = []
+    for term in design.bilinears:
+        for left, right in term.products() if term.multiplier is None else ():
+            ranges = np.abs(params[left]) * np.ptp(params[right], axis=0)
+            wild += left[ranges > np.log(1e5)].tolist()
+    return wild
 
 
 def structural_rank(problem: Problem, params: Floats, rows: Mask) -> int:
@@ -63,13 +76,29 @@ def tie_thin_loadings(problem: Problem, fewest: float) -> tuple[Problem, list[in
         for loadings, _ in term.products():
             own = totals[loadings[:, 0]]
             solid = loadings[own >= fewest]
-            if len(solid) <= loadings.shape[1]:
-                continue
+            if len(solid) < loadings.shape[1]:
+                solid = loadings[np.argsort(own)[-loadings.shape[1] :]]
             weights = np.append(np.full(len(solid), -1 / len(solid)), 1.0)
-            for thin in loadings[(own > 0) & (own < fewest)]:
+            for thin in loadings[(own > 0) & ~np.isin(loadings[:, 0], solid)]:
                 tied.extend(thin.tolist())
                 rules += [
                     Constraint(np.append(others, position), weights)
                     for others, position in zip(solid.T, thin, strict=True)
                 ]
     return replace(problem, restrictions=problem.restrictions + rules), tied
+
+
+def without_flat_products(solution: Solution) -> Solution:
+    """Set to zero any product that fits nothing but rounding error, as on constant rates."""
+    problem, params = solution.problem, solution.params.copy()
+    flat = [
+        np.append(left, right)
+        for term in problem.design.bilinears
+        for left, right in term.products()
+        if np.abs(params[left]).max() * np.ptp(params[right], axis=0).max() < 1e-8
+    ]
+    if not (flat and solution.converged):
+        return solution
+    params[np.concatenate(flat)] = 0
+    rest = maximise(problem, params, Control()).after(solution)
+    return rest if rest.converged and rest.deviance <= solution.deviance + 1e-6 else solution

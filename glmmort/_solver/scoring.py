@@ -13,6 +13,8 @@ from glmmort._terms.terms import Bilinear, Block, Factor, times
 
 # No row's predictor moves further than this in one sweep.
 _LONGEST_MOVE = 2.0
+# Below this decrement, the Hessian is worth trying.
+_NEAR = 10.0
 
 
 class Control(NamedTuple):
@@ -54,7 +56,7 @@ class Solution:
         return (self.deviance if np.isfinite(self.deviance) else np.inf) - 1e-4 * self.converged
 
     def after(self, earlier: "Solution") -> "Solution":
-        """This solution, as the continuation of an earlier one."""
+        """Make this solution the continuation of an earlier one."""
         self.deviances[:0], self.decrements[:0] = earlier.deviances, earlier.decrements
         self.tied, self.contested = earlier.tied, earlier.contested
         return self
@@ -95,53 +97,88 @@ def maximise(
     problem: Problem,
     start: Floats,
     control: Control,
-    abandon: Callable[[Floats], bool] | None = None,
+    abandon: Callable[[Solution], bool] | None = None,
 ) -> Solution:
     """Take joint steps from ``start`` until the decrement is small or ``abandon`` says stop."""
     params = problem.restrict(start)
     point = problem.at(params)
     solution = Solution(problem, params, point.deviance)
-    damping = 0.0
+    stepper = _Stepper(problem)
     while np.isfinite(point.deviance) and len(solution.deviances) < control.maxiter:
         quadratic = solution.quadratic = Quadratic(problem, params, point)
         step, decrement = quadratic.step(quadratic.factor)
-        slow = bool(solution.decrements) and decrement > 0.02 * solution.decrements[-1]
         solution.converged = decrement <= control.tol
-        if slow and problem.design.bilinears and damping == 0:
-            hessian = quadratic.observed()
-            if hessian.definite:
-                step = quadratic.step(hessian)[0]
-        moved = _advance(quadratic, params, step, damping, solution.converged)
-        if moved is not None:
-            params, point, damping = moved
+        # Scoring converges only linearly when products fit badly; Newton's method does not mind.
+        slow = bool(solution.decrements) and decrement > 0.005 * solution.decrements[-1]
+        if solution.converged:
+            moved = stepper.attempt(quadratic, params, step, correct=False)
+        else:
+            moved = stepper.advance(quadratic, params, step, slow and decrement < _NEAR)
+        params, point = moved or (params, point)
         solution.params, solution.deviance = params, point.deviance
         solution.deviances.append(point.deviance)
         solution.decrements.append(decrement)
         if solution.converged or moved is None:
             break
-        if abandon is not None and abandon(params):
+        if abandon is not None and abandon(solution):
             solution.endless = True
             break
     return solution
 
 
-def _advance(
-    quadratic: Quadratic, params: Floats, step: Floats, damping: float, last: bool
-) -> tuple[Floats, Point, float] | None:
-    """Find a step that lowers the deviance, and the damping to try next time."""
-    problem, before = quadratic.problem, quadratic.point
-    rounding = 1e-14 * (abs(before.deviance) + 10 * before.information.sum())
-    while damping < 1e9:
-        if damping > 0 and not last:
-            step = quadratic.step(quadratic.damped(damping))[0]
-        trial = params + step
+class _Stepper:
+    """Finds steps that lower the deviance, and remembers how bold it could be last time."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._length = 1.0
+        self._damping = 0.0
+        self._newton_damping = 0.0
+
+    def advance(
+        self, quadratic: Quadratic, params: Floats, step: Floats, newton: bool
+    ) -> tuple[Floats, Point] | None:
+        """Try Newton's step if asked, then ever shorter scoring steps, then damped ones."""
+        if newton and self._problem.design.bilinears:
+            self._newton_damping = self._newton_damping / 10 if self._newton_damping > 1e-7 else 0.0
+            for _ in range(2):
+                hessian = quadratic.observed(self._newton_damping)
+                if hessian.definite and (
+                    moved := self.attempt(quadratic, params, quadratic.step(hessian)[0])
+                ):
+                    return moved
+                self._newton_damping = min(max(self._newton_damping * 10, 1e-7), 1.0)
+        if self._damping == 0:
+            self._length = min(2 * self._length, 1.0)
+            while self._length > 0.01:
+                if moved := self.attempt(quadratic, params, self._length * step):
+                    return moved
+                self._length /= 4
+        self._damping, self._length = max(self._damping, 1e-6), 0.1
+        while self._damping < 1e9:
+            step = quadratic.step(quadratic.damped(self._damping))[0]
+            if moved := self.attempt(quadratic, params, step):
+                self._damping = self._damping / 10 if self._damping > 1e-6 else 0.0
+                return moved
+            self._damping *= 10
+        return None
+
+    def attempt(
+        self, quadratic: Quadratic, params: Floats, step: Floats, correct: bool = True
+    ) -> tuple[Floats, Point] | None:
+        """The point after a step, unless it is worse."""
+        problem, before = self._problem, quadratic.point
+        bar = before.deviance + 1e-14 * (abs(before.deviance) + 10 * before.information.sum())
+        curved = correct and bool(problem.design.bilinears)
+        trial = params + (quadratic.shortest(step) if curved else step)
         point = problem.at(trial)
-        if before.deviance + rounding < point.deviance < 1e100 and problem.design.bilinears:
-            # A straight step leaves a curved valley; a sweep drops back into it.
-            trial, point = sweep(problem, trial, point)
-        if point.deviance <= before.deviance + rounding:
-            return trial, point, damping / 10 if damping > 1e-8 else 0.0
-        if last:
-            break
-        damping = max(damping * 10, 1e-6)
-    return None
+        if curved and not point.deviance <= bar:
+            # A straight step leaves a curved valley. Given the new loadings the model is linear,
+            # so one solve drops back in.
+            gap = problem.design.value(params) - problem.design.value(trial)
+            aim = before._replace(score=before.score + before.information * gap)
+            with np.errstate(all="ignore"):
+                linear = Quadratic(problem.given_loadings(trial), trial, aim)
+                trial = trial + linear.step(linear.factor)[0]
+            point = problem.at(trial)
+        return (trial, point) if point.deviance <= bar else None

@@ -11,14 +11,19 @@ from glmmort._support.arrays import Floats
 
 # Further starts are tried when the residuals' next singular value is this near the last one used.
 _CONTESTED = 0.5
-# Ranges of log rates, implied by one loading, that are suspect and beyond hope.
-_SUSPECT, _HOPELESS = 30.0, 300.0
+# Ranges of log rates, implied by one loading, that end a search at once or after some steps.
+_HOPELESS, _SUSPECT, _PATIENCE = 300.0, 30.0, 50
 # The numbers of deaths below which loadings are tied, in the order tried.
 _THIN = (5, 10, 20, 40, 80, 160)
 
 
 def solve(problem: Problem, control: Control, start: Floats | None = None) -> Solution:
     """The maximum. Its ``problem`` carries any estimated dispersion and tied loadings."""
+    if start is not None:
+        start = start * problem.design.used
+        loadings = (x.positions for term in problem.design.bilinears for x in term.loadings)
+        if not all(start[positions].any() for positions in loadings):
+            start = None  # A product that starts at zero has no gradient, and would stay there.
     solution = _search(problem, control, start)
     if solution.endless and cohort_term(problem.design) is None:
         solution = _with_ties(problem, control) or solution
@@ -63,10 +68,11 @@ def _search(problem: Problem, control: Control, start: Floats | None) -> Solutio
 
 
 def _climb(problem: Problem, start: Floats, control: Control) -> Solution:
-    solution = maximise(problem, start, control, lambda x: swing(problem.design, x) > _HOPELESS)
-    if not solution.converged and len(solution.deviances) >= min(control.maxiter, 50) > 20:
-        solution.endless |= swing(problem.design, solution.params) > _SUSPECT
-    return _check_bounded(solution)
+    def adrift(solution: Solution) -> bool:
+        limit = _HOPELESS if len(solution.deviances) < _PATIENCE else _SUSPECT
+        return swing(problem.design, solution.params) > limit and solution.decrements[-1] > 1e-6
+
+    return _check_bounded(maximise(problem, start, control, adrift))
 
 
 def _check_bounded(solution: Solution) -> Solution:

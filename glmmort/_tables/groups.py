@@ -32,7 +32,8 @@ def premium_table(
     ----------
     tables : mapping
         From a group's name to its LifeTable or SelectTable. A mapping of such mappings, as by
-        sex and then marital status, gives a block of columns for each.
+        sex and then marital status, gives a block of columns for each. So do tuple keys, whose
+        last part names the group.
     ages : list of int
         Ages at issue.
     interest, pay_years, term, deferral, endowment
@@ -74,6 +75,12 @@ def premium_table(
         frame = pd.concat(list(columns.values()), axis=1)
         return frame.set_axis(pd.Index(list(columns), tupleize_cols=False), axis=1)
 
+    if isinstance(tables, Mapping) and all(
+        isinstance(key, tuple) and len(key) > 1 for key in tables
+    ):
+        flat, tables = tables, {}
+        for (*outer, inner), table in flat.items():
+            tables.setdefault(", ".join(map(show, outer)), {})[inner] = table  # type: ignore[attr-defined]
     nested = isinstance(tables, Mapping) and any(isinstance(x, Mapping) for x in tables.values())
     if nested:
         return pd.concat({name: block(groups) for name, groups in tables.items()}, axis=1)

@@ -37,7 +37,7 @@ def condition(term: Linear, constant: Ints) -> Conditioned:
     count = term.matrix.shape[1]
     means = term.matrix.mean(axis=0) if len(constant) else np.zeros(count)
     centred = term.matrix - means
-    triangle = np.linalg.qr(centred, mode="r")
+    triangle = np.asarray(np.linalg.qr(centred, mode="r"))
     sizes = np.linalg.norm(term.matrix, axis=0)
     transform = np.eye(count)
     basis = np.zeros_like(triangle)

@@ -53,3 +53,16 @@ def test_rate_ratio_plot():
         gm.plot_rate_ratios({"a": RATES, "b": RATES.iloc[::5]}, "a")
     with pytest.raises(ValueError, match="reference"):
         gm.plot_rate_ratios(TABLES, "widowed")
+
+
+def test_tuple_keys_form_ratios_within_each_block():
+    rates = {
+        ("f", "married"): 0.01,
+        ("f", "single"): 0.02,
+        ("m", "married"): 0.03,
+        ("m", "single"): 0.09,
+    }
+    tables = {key: gm.LifeTable.from_rates([m] * 5, closure="constant") for key, m in rates.items()}
+    table = gm.premium_table(tables, 0, 0.0)
+    assert list(table["m"]) == ["married", "single", "married/single"]
+    assert table.loc[0, ("m", "married/single")] == pytest.approx(1 / 3, rel=0.05)

@@ -1,0 +1,99 @@
+"""Time and memory at an insurer's scale, on simulated data, and the cost of importing."""
+
+import statistics
+import subprocess
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import records
+from measure import measure
+
+import glmmort as gm
+
+
+def selection(segments: int) -> Callable[[], Any]:
+    """80 ages, 20 years and 25 durations for each segment."""
+    age, year, duration, segment = np.indices((80, 20, 25, segments)).reshape(4, -1)
+    rng = np.random.default_rng(0)
+    exposure = rng.uniform(500, 1500, len(age))
+    select = np.log(np.minimum(0.5 + duration / 20, 1))
+    rate = np.exp(-7 + 0.06 * age - (0.03 - age / 4000) * year + select + 0.2 * np.sin(segment))
+    columns = {"age": 20 + age, "year": 2000 + year, "duration": 1 + duration, "segment": segment}
+    data = pd.DataFrame({**columns, "deaths": rng.poisson(exposure * rate), "exposure": exposure})
+
+    def work() -> str:
+        results = gm.SelectLeeCarter.from_formula("deaths ~ C(segment)", data).fit()
+        assert results.converged and results.bse.notna().all()
+        return f"{results.nobs:,} rows, k = {results.k}"
+
+    return work
+
+
+def tabulation(count: int) -> Callable[[], Any]:
+    policies = records.simulate_records(count)
+    return lambda: f"{len(records.tabulate(policies)):,} cells"
+
+
+def streaming(count: int) -> Callable[[], Any]:
+    def work() -> str:
+        frames = (records.simulate_records(500_000, seed) for seed in range(count // 500_000))
+        return f"{len(records.tabulate(frames)):,} cells; the time includes simulating them"
+
+    return work
+
+
+def paths(count: int) -> Callable[[], Any]:
+    women = gm.datasets.load_denmark().query("sex == 'female'")
+    results = gm.LeeCarter.from_formula("deaths ~ 1", women).fit()
+
+    def work() -> str:
+        tables = results.simulate(100, count, seed=0).life_table(cohort=2012, closure="constant")
+        lower, upper = tables.conf_int("life_expectancy", 0)[["lower", "upper"]].iloc[0]
+        return (
+            f"e0 from {lower:.1f} to {upper:.1f}; all rates would be {count * 8e4 / 2**20:.0f} MB"
+        )
+
+    return work
+
+
+def import_cost() -> str:
+    script = (
+        "from time import perf_counter as now; a = now(); import statsmodels.api; b = now(); "
+        "import glmmort; print(b - a, now() - b)"
+    )
+    runs = [subprocess.check_output([sys.executable, "-c", script]).split() for _ in range(7)]
+    base, extra = (statistics.median(map(float, column)) for column in zip(*runs, strict=True))
+    return (
+        f"import glmmort adds {extra:.3f} s to the {base:.3f} s of "
+        f"statsmodels.api: {extra / base:.0%}"
+    )
+
+
+def main() -> None:
+    previous = None
+    for name, prepare, size, repeats in [
+        ("selection model, segments", selection, 5, 5),
+        ("selection model, segments", selection, 50, 5),
+        ("tabulate, records", tabulation, 100_000, 9),
+        ("tabulate, records", tabulation, 1_000_000, 9),
+        ("tabulate from an iterator, records", streaming, 10_000_000, 1),
+        ("life expectancy over 100 years, paths", paths, 10_000, 3),
+    ]:
+        found = measure(prepare, size, repeats=repeats)
+        growth = (
+            f", {found.seconds / previous[1]:.1f} times" if previous and previous[0] == name else ""
+        )
+        print(
+            f"{name} {size:,}: {found.seconds:.3f} s{growth}, peak "
+            f"{found.megabytes:.0f} MB ({found.value})",
+            flush=True,
+        )
+        previous = name, found.seconds
+    print(import_cost())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,8 @@
+"""The entry point of ``python -m glmmort``."""
+
+import sys
+
+from glmmort._cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

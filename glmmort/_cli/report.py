@@ -1,0 +1,131 @@
+"""Which models the command line fits, and how it prints them."""
+
+import sys
+import textwrap
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import pandas as pd
+from patsy import EvalEnvironment
+
+from glmmort import datasets
+from glmmort._models import (
+    APC,
+    CBD,
+    LeeCarter,
+    LiLee,
+    Plat,
+    ReducedSelect,
+    RenshawHaberman,
+    SelectLeeCarter,
+    glm,
+)
+from glmmort._results import compare
+from glmmort._support.messages import no_column
+
+Builders = dict[str, Callable[[], Any]]
+
+
+@contextmanager
+def telling(name: str, told: set[str]) -> Iterator[None]:
+    """Print the warnings of some work as plain messages, unless they were ``told`` before."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        yield
+    sys.stdout.flush()
+    for text in (str(warning.message) for warning in caught):
+        if text not in told:
+            told.add(text)
+            print(textwrap.fill(f"{name}: {text}", 100, subsequent_indent="  "), file=sys.stderr)
+
+
+def demonstrate() -> None:
+    denmark = datasets.load_denmark().query("50 <= age <= 98")
+    print("Danish women aged 50-98, 1974-2012 (Statistics Denmark)")
+    report(denmark[denmark["sex"] == "female"], [])
+    print("\nBoth sexes")
+    both = _usual(denmark)
+    _compare({name: both[name] for name in both if name.startswith(("Lee-Carter", "Li-Lee"))})
+    print("\nLung cancer in Danish men, five-year groups (Danish Cancer Registry)")
+    lung = APC.from_formula("deaths ~ 1", datasets.load_lung_cancer()).fit()
+    print(
+        lung.deviance_table().to_string(float_format="{:.2f}".format, na_rep="", index_names=False)
+    )
+    print("\nA simulated insured portfolio of 80 million person-years")
+    report(datasets.simulate_portfolio(seed=1), [])
+
+
+def report(data: pd.DataFrame, formulas: list[str]) -> None:
+    """Compare the formulas, or else the models that the columns allow."""
+    if "exposure" not in data:
+        raise no_column("exposure", data.columns, "Name it with --column, or give --exposures.")
+    empty = EvalEnvironment([])
+    given: Builders = {text: partial(glm, text, data, eval_env=empty) for text in formulas}
+    fits = _compare(given or _usual(data), strict=bool(given))
+    if len(formulas) == 1:
+        print(f"\n{fits[formulas[0]].summary()}")
+    for name in sorted(fits, key=lambda name: fits[name].aic):
+        if "select" in fits[name].effect_names:
+            print(f"\nSelect factors by attained age and policy year, from {name}")
+            print(fits[name].select_factors().to_string(float_format="{:.2f}".format, na_rep=""))
+            break
+
+
+def _usual(data: pd.DataFrame) -> Builders:
+    for name in ("deaths", "age"):
+        if name not in data:
+            raise no_column(name, data.columns, "Name it with --column, or write a --formula.")
+    sex, year, duration = (x in data and data[x].nunique() > 1 for x in ("sex", "year", "duration"))
+    tail = " + sex" if sex else ""
+    formula = "deaths ~ sex" if sex else "deaths ~ 1"
+    models: Builders = {f"Age{tail}": partial(glm, f"deaths ~ C(age){tail}", data)}
+    named: list[tuple[str, Any, dict[str, Any]]] = []
+    if year:
+        named.append(("Lee-Carter", LeeCarter, {}))
+    if duration:
+        named.append(("Reduced selection", ReducedSelect, {}))
+        named += [("Select Lee-Carter", SelectLeeCarter, {})] if year else []
+    elif year:
+        named += [
+            ("Age-period-cohort", APC, {}),
+            ("Renshaw-Haberman", RenshawHaberman, {}),
+            ("CBD M5", CBD, {}),
+            ("CBD M7", CBD, {"variant": "M7"}),
+            ("Plat", Plat, {}),
+        ]
+        if sex:
+            models["Li-Lee by sex"] = partial(
+                LiLee.from_formula, "deaths ~ 1", data, population="sex"
+            )
+    else:
+        models[f"Gompertz{tail}"] = partial(glm, f"deaths ~ age{tail}", data)
+    return models | {
+        name + tail: partial(kind.from_formula, formula, data, **options)
+        for name, kind, options in named
+    }
+
+
+def _compare(models: Builders, strict: bool = False) -> dict[str, Any]:
+    """Fit and print. A usual model that this data cannot support is passed over with a message."""
+    fits = {}
+    told: set[str] = set()
+    for name, build in models.items():
+        try:
+            with telling(name, told):
+                fits[name] = build().fit()
+        except ValueError as error:
+            if strict or not fits:
+                raise
+            print(f"{name} was not fitted: {error}", file=sys.stderr)
+    first = next(iter(fits.values()))
+    table = compare(fits)
+    formats = dict.fromkeys(table.columns[1:-1], "{:.1f}".format) | {"weight": "{:.3f}".format}
+    print(table.to_string(formatters=formats, index_names=False))
+    left_out = "".join(
+        f"; {count:,} left out with {why}" for why, count in first._data["left_out"].items()
+    )
+    print(f"{first.nobs:,} rows{left_out}")
+    return fits

@@ -1,0 +1,100 @@
+"""Saved results."""
+
+import io
+import pickle
+import pickletools
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal, assert_series_equal
+from support import fit, grid
+
+import glmmort as gm
+from glmmort._results import archive
+
+
+def round_trip(res, **options):
+    file = io.BytesIO()
+    res.save(file)
+    return gm.load(io.BytesIO(file.getvalue()), **options)
+
+
+def test_a_new_process_loads_and_predicts(tmp_path):
+    degrees = 3  # noqa: F841
+    res = gm.glm(
+        "deaths ~ bs(age, df=degrees) + np.log(age):center(year) + cohort(age, year)", grid()
+    ).fit()
+    res.save(tmp_path / "fit.pickle")
+    script = (
+        "import pickle; r = pickle.load(open('fit.pickle', 'rb')); "
+        "print(r.predict({'age': 61, 'year': 2002}, 'rate')[0])"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True
+    )
+    assert float(done.stdout) == pytest.approx(res.predict(which="rate")[8])
+    assert sm.load(tmp_path / "fit.pickle").llf == res.llf
+
+
+def test_the_file_names_no_class():
+    file = io.BytesIO()
+    fit(gm.LeeCarter, grid()).save(file)
+    texts = [value for _, value, _ in pickletools.genops(file.getvalue()) if isinstance(value, str)]
+    assert texts == ["glmmort", "load"]
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.Index([f"cell {i}" for i in range(30)], name="cell"),
+        pd.MultiIndex.from_product([list("abcde"), range(6)], names=["p", "q"]),
+        pd.date_range("2020-01-01", periods=30),
+    ],
+)
+def test_labels_survive(index):
+    data = (
+        grid()
+        .set_axis(index)
+        .assign(age=lambda d: pd.cut(d.age, range(60, 66), right=False), hot=np.arange(30) % 4 == 0)
+    )
+    data.iloc[3, 2] = np.nan
+    res = fit(gm.LeeCarter, data, "deaths ~ hot")
+    back = round_trip(res)
+    assert_series_equal(back.fittedvalues, res.fittedvalues, check_freq=False)
+    assert_frame_equal(back.fitted_frame(), res.fitted_frame(), check_freq=False)
+    assert_allclose(back.model.fit().params, res.params)
+
+
+def test_a_function_that_cannot_be_saved():
+    def bend(x):
+        return (x - 61) ** 2
+
+    res = gm.glm("deaths ~ bend(age)", grid()).fit()
+    with pytest.warns(gm.DataWarning, match="bend"):
+        lacking, whole = round_trip(res), round_trip(res, namespace={"bend": bend})
+    assert str(lacking.summary()) == str(res.summary())
+    with pytest.raises(ValueError, match="namespace="):
+        lacking.predict(grid())
+    assert_allclose(whole.predict(grid()), res.fittedvalues)
+
+
+@pytest.mark.parametrize(
+    "content", [b"", b"age,year\n", pickle.dumps(grid()), pickle.dumps([1]), pickle.dumps(b"text")]
+)
+def test_other_files_are_refused(content):
+    with pytest.raises(ValueError, match="not a saved glmmort result"):
+        gm.load(io.BytesIO(content))
+
+
+def test_a_later_format_is_refused(monkeypatch):
+    file = io.BytesIO()
+    with monkeypatch.context() as patch:
+        patch.setattr(archive, "VERSION", archive.VERSION + 1)
+        fit(gm.LeeCarter, grid()).save(file)
+    with pytest.raises(ValueError, match="Upgrade glmmort"):
+        gm.load(io.BytesIO(file.getvalue()))
