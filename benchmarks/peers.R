@@ -18,6 +18,12 @@ fit <- function(model) {
   if (model == "select") {
     # One eliminated level for each age and duration holds alpha and the select effects.
     d$E <- interaction(d$A, d$duration, drop = TRUE)
+  } else if (model == "select_by_age") {
+    # The model as it is usually written, with only alpha eliminated.
+    d$E <- d$A
+    d$S <- relevel(factor(ifelse(d$duration < max(d$duration), paste(d$age, d$duration), "u")), "u")
+    product <- update(product, . ~ . + S)
+    start <- c(start, rep(0, nlevels(d$S) - 1))
   } else {
     d$E <- d$A
   }

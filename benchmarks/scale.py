@@ -1,8 +1,10 @@
 """Time and memory at an insurer's scale, on simulated data, and the cost of importing."""
 
+import os
 import statistics
 import subprocess
 import sys
+import tempfile
 from collections.abc import Callable
 from typing import Any
 
@@ -64,7 +66,10 @@ def import_cost() -> str:
         "from time import perf_counter as now; a = now(); import statsmodels.api; b = now(); "
         "import glmmort; print(b - a, now() - b)"
     )
-    runs = [subprocess.check_output([sys.executable, "-c", script]).split() for _ in range(7)]
+    with tempfile.TemporaryDirectory() as cache:  # Both are compiled, as after an install.
+        setting = {**os.environ, "PYTHONPYCACHEPREFIX": cache, "PYTHONDONTWRITEBYTECODE": ""}
+        command = [sys.executable, "-c", script]
+        runs = [subprocess.check_output(command, env=setting).split() for _ in range(8)][1:]
     base, extra = (statistics.median(map(float, column)) for column in zip(*runs, strict=True))
     return (
         f"import glmmort adds {extra:.3f} s to the {base:.3f} s of "

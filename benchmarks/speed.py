@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -93,6 +94,14 @@ def python_peer(
     return min(measure(prepare, data, threads, *rest, repeats=repeats) for threads in (1, None))
 
 
+def in_turns(
+    own: Callable[[], Measure], other: Callable[[], Measure | None]
+) -> tuple[Measure, Measure | None]:
+    """The medians of five turns each, so that a busy spell does not fall on one side alone."""
+    mine, theirs = zip(*((own(), other()) for _ in range(5)), strict=True)
+    return sorted(mine)[2], theirs[0] and sorted(theirs)[2]
+
+
 def gnm(model: str, data: pd.DataFrame, repeats: int) -> Measure | None:
     if (
         not shutil.which("Rscript")
@@ -145,7 +154,7 @@ def main() -> int:
         "--select-data", help="cells with a duration; default a simulated portfolio"
     )
     parser.add_argument(
-        "--repeats", type=int, default=3, help="runs of each peer; ours get 7 times as many"
+        "--repeats", type=int, default=3, help="runs of the slowest work; quick work gets more"
     )
     parser.add_argument(
         "--records", type=int, default=100_000, help="policies to tabulate; 0 skips it"
@@ -163,9 +172,12 @@ def main() -> int:
     clipped = data[born.between(born.min() + 3, born.max() - 3)]
 
     print(f"{'work':<24}{'ours, s':>9}{'MB':>6}  {'peer':<12}{'peer, s':>9}{'MB':>6}{'ratio':>9}")
-    own = measure(ours, gm.LeeCarter, data, repeats=many)
+    own, other = in_turns(
+        partial(measure, ours, gm.LeeCarter, data, repeats=10 * many),
+        partial(python_peer, pystmomo, data, False, repeats=many),
+    )
     sound = [
-        show("Lee-Carter", "pystmomo", own, python_peer(pystmomo, data, False, repeats=many)),
+        show("Lee-Carter", "pystmomo", own, other),
         show("Lee-Carter", "gnm", own, gnm("lee_carter", data, few)),
         show(
             "APC",
@@ -179,16 +191,13 @@ def main() -> int:
             measure(ours, gm.RenshawHaberman, clipped, repeats=many),
             gnm("renshaw_haberman", clipped, few),
         ),
-        show(
-            "Selection",
-            "gnm",
-            measure(ours, gm.SelectLeeCarter, portfolio, repeats=many),
-            gnm("select", portfolio, many),
-        ),
     ]
-    own, other = (
-        measure(our_bootstrap, data, repeats=few),
-        python_peer(pystmomo, data, True, repeats=few),
+    own = measure(ours, gm.SelectLeeCarter, portfolio, repeats=many)
+    sound.append(show("Selection", "gnm", own, gnm("select", portfolio, many)))
+    sound.append(show("Selection", "gnm, by age", own, gnm("select_by_age", portfolio, many)))
+    own, other = in_turns(
+        partial(measure, our_bootstrap, data, repeats=1),
+        partial(python_peer, pystmomo, data, True, repeats=1),
     )
     each = other and other._replace(seconds=other.seconds / (PEER_REPLICATES + 1))
     sound.append(

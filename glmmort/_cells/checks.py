@@ -35,8 +35,8 @@ class Cells:
 def numbers(values: Any, name: str, table: Table, signed: bool = False) -> Floats:
     """A column as floats, with NaN for what is missing."""
     column = values if isinstance(values, pd.Series) else pd.Series(values)
-    if column.dtype.kind in "iufb":
-        result = column.to_numpy(dtype=float, na_value=np.nan)
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iufb":
+        result = column.to_numpy(dtype=float)
     else:
         text = column.astype(object)
         result = pd.to_numeric(text, errors="coerce").to_numpy(dtype=float, na_value=np.nan)

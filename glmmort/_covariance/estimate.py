@@ -112,11 +112,10 @@ def conclude(solution: Solution, conditions: Conditions, boundary: Boundary) -> 
         mu = problem.likelihood.mean(design.value(params))
         extras["dispersion_se"] = dispersion_error(problem.likelihood, mu, family.dispersion)
 
-    def bread() -> Floats:
-        return found.project(quadratic.inverse())
-
     influence = Influence(
-        bread, lambda: design.jacobian(params, internal=True), lambda: found.project(bread().T)
+        lambda: found.project(quadratic.inverse()),
+        lambda: design.jacobian(params, internal=True),
+        found.covariance,
     )
     history = {
         "iteration": len(solution.deviances),

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy.linalg import blas
 
 from glmmort._covariance.freedom import Freedom, natural_units
 from glmmort._covariance.products import Normalisation
@@ -54,8 +55,10 @@ class Choice:
     def fixed(self) -> Ints:
         """The parameters that the constraints alone determine."""
         involved = np.flatnonzero(self.rows.any(axis=0))
-        if not len(involved):
-            return involved
+        if self.rows.astype(bool).sum(axis=1).min(initial=2) > 1 and self.rows.astype(
+            bool
+        ).sum() == len(involved):
+            return involved[:0]  # Each constraint has several parameters of its own.
         rows = self.rows[:, involved] / np.linalg.norm(self.rows, axis=1)[:, None]
         _, sizes, directions = np.linalg.svd(rows, full_matrices=False)
         return involved[(directions[sizes > 1e-10] ** 2).sum(axis=0) > 1 - 1e-12]
@@ -102,11 +105,22 @@ class Identification:
         choice.texts[:0] = scaling.texts
         choice.texts += [rule.text for rule in problem.restrictions if rule.text]
         choice.linear = scaling.linear
-        self._linearise(self._taken + scaling.rows)
+        # The information at hand serves if the parameters have moved only by rounding error.
+        still = faint is None and np.abs((self.params - quadratic.origin) * units).max() < 1e-8
+        self._linearise(self._taken + scaling.rows, (quadratic, null) if still else None)
 
     def project(self, internal: Floats) -> Floats:
         """Turn changes in the solver's coordinates (first axis) into reported changes."""
         return self.constrain(self._problem.design.lift(internal))
+
+    def covariance(self) -> Floats:
+        """The inverse information within the constraints, which is N (N' I N)^-1 N'."""
+        design, moves = self._problem.design, self._moves
+        inverse = design.lift(design.lift(self.quadratic.inverse()).T)
+        pulls = inverse @ self._rows.T
+        pulls -= moves @ (self._rows @ pulls) / 2
+        left, right = np.hstack([moves, pulls]), np.hstack([pulls, moves])
+        return blas.dgemm(-1.0, left, right, 1.0, inverse, trans_b=True, overwrite_c=True).T
 
     def constrain(self, change: Floats) -> Floats:
         """The equivalent change of parameters that keeps to the constraints."""
@@ -158,13 +172,17 @@ class Identification:
                     involved & ~freedom.involved(share=0.01)
                 ).tolist()
 
-    def _linearise(self, rows: list[Floats]) -> None:
+    def _linearise(self, rows: list[Floats], known: tuple[Quadratic, Floats] | None) -> None:
         problem, choice = self._problem, self.choice
         if self._faint is not None:
             problem = problem.on(problem.likelihood.without(self._faint))
-        self.quadratic = Quadratic(problem, self.params, problem.at(self.params))
-        units = natural_units(problem.design, self.params)
-        freedom = Freedom(_null_space(self.quadratic), units)
+        if known is None:
+            fresh = Quadratic(problem, self.params, problem.at(self.params))
+            known = fresh, _null_space(fresh)
+        else:
+            known[0].move(self.params, problem.at(self.params))
+        self.quadratic, units = known[0], natural_units(problem.design, self.params)
+        freedom = Freedom(known[1], units)
         null = freedom.directions
         for row in rows:
             freedom.take(row)

@@ -46,10 +46,10 @@ class Effect:
     def labels(self) -> list[str]:
         """Such as "65,1", for each combination."""
         columns = [
-            np.array([variable.name(i) for i in range(len(variable.levels))], dtype=object)[places]
+            np.array(variable.names, dtype=object)[places]
             for variable, places in zip(self.variables, self.places, strict=True)
         ]
-        return [",".join(parts) for parts in zip(*columns, strict=True)]
+        return list(map(",".join, zip(*columns, strict=True)))
 
     def find(self, codes: list[Ints], count: int) -> Ints:
         """Each row's combination from its levels: `MISSING`, or `UNSEEN` if there is none."""

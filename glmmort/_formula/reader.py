@@ -139,6 +139,13 @@ class Reader:
 
 
 def code_numbers(values: Floats) -> Coded:
+    """Codes in numeric order. Whole numbers in a short range, the usual case, need no hashing."""
+    if len(values) and abs(least := values.min()) < 1e15 and values.max() < least + 10_000:
+        steps = (values - least).astype(np.intp)
+        if least.is_integer() and (steps + least == values).all():
+            present = np.bincount(steps) > 0
+            codes = steps if present.all() else (np.cumsum(present) - 1)[steps]
+            return Coded(codes, (np.flatnonzero(present) + int(least)).tolist())
     codes, levels = pd.factorize(values, sort=True)
     return Coded(codes, [int(x) if x.is_integer() else x for x in levels.tolist()])
 

@@ -25,6 +25,8 @@ def is_axis(reader: Reader, code: str) -> bool:
 
 def add_specials(builder: Builder, terms: list[tuple[str, ...]]) -> None:
     """Add terms that each hold one special factor."""
+    if not terms:
+        return
     calls = {}
     for term in terms:
         found = [(code, call) for code in term if (call := special(code))]

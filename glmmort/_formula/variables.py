@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,11 @@ MISSING, UNSEEN = -1, -2
 
 def plain(level: Any) -> Any:
     """A level as a number or as text, the forms in which it is matched and saved."""
-    if isinstance(level, np.generic) and level.dtype.kind in "iufb":
-        return level.item()
-    return level if type(level) in (bool, int, float, str) else str(level)
+    if type(level) in (int, str, float, bool):
+        return level
+    return (
+        level.item() if isinstance(level, np.generic) and level.dtype.kind in "iufb" else str(level)
+    )
 
 
 @dataclass(eq=False)
@@ -62,18 +65,23 @@ class Variable:
     def locate(self, reader: Reader) -> Ints:
         """Each row's level, `MISSING`, or `UNSEEN` for a new cohort. Other new values raise."""
         codes, found = self.read(reader)
-        found = [plain(level) for level in found]
         if found == self.levels:
             return codes
+        found = [plain(level) for level in found]
         known = {level: place for place, level in enumerate(self.levels)}
         new = [level for level in found if level not in known]
         if new and self.kind != "cohort":
             raise ValueError(self._unseen(new))
         return np.array([known.get(level, UNSEEN) for level in found] + [MISSING])[codes]
 
+    @cached_property
+    def names(self) -> list[str]:
+        """The levels as text."""
+        names = [str(level) if type(level) is int else show(level) for level in self.levels]
+        return [x.replace("inf", "ultimate") for x in names] if self.kind == "duration" else names
+
     def name(self, place: int) -> str:
-        level = self.levels[place]
-        return "ultimate" if self.kind == "duration" and level == ULTIMATE else show(level)
+        return self.names[place]
 
     def _unseen(self, new: list[Any]) -> str:
         message = (

@@ -76,7 +76,7 @@ class MortalityModel(Construction):
         method : {"ml"}
             Some estimators offer others.
         maxiter : int
-            The most joint steps from any one start.
+            The most steps from any one start.
         tol : float
             Stop when the Newton decrement, about the deviance still to be gained, is below this.
         scale : {None, "X2", "dev"} or float

@@ -57,7 +57,8 @@ def bounds(values: Any, name: str) -> tuple[NDArray[np.float64], NDArray[np.floa
     """The lower and upper bound of each row's label, NaN where the label is missing."""
     column = values if isinstance(values, pd.Series) else pd.Series(values)
     if column.dtype.kind in "iuf":
-        lower = column.to_numpy(dtype=float, na_value=np.nan)
+        plain = isinstance(column.dtype, np.dtype)
+        lower = column.to_numpy(float) if plain else column.to_numpy(float, na_value=np.nan)
         if np.isinf(lower).any():
             raise _unreadable(name, math.inf, column.index[np.isinf(lower).argmax()])
         return lower, np.full(len(lower), np.nan)

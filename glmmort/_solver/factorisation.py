@@ -4,6 +4,8 @@ The matrix is scaled to a unit diagonal, the blocks are eliminated, and the bord
 complement is factorised with pivoting. Parameters that add no rank are held still.
 """
 
+from functools import cached_property
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -28,10 +30,11 @@ class Factorisation:
         self.layout = layout = matrix.layout
         self.size = len(layout.place)
         count, width = layout.nested.shape
-        self._block_scale = _inverse_root(np.einsum("gii->gi", matrix.blocks))
+        self._block_scale = _inverse_root(matrix.blocks.diagonal(axis1=1, axis2=2))
         self._border_scale = scale = _inverse_root(matrix.border.diagonal())
         blocks = matrix.blocks * self._block_scale[:, :, None] * self._block_scale[:, None, :]
-        np.einsum("gii->gi", blocks)[...] *= 1 + damping
+        if damping:
+            np.einsum("gii->gi", blocks)[...] *= 1 + damping
         vectors, self._independent = _orthonormalise(
             blocks, True if like is None else like._independent
         )
@@ -42,7 +45,8 @@ class Factorisation:
         schur = matrix.border - self._edge.T @ self._edge
         schur *= scale
         schur *= scale[:, None]
-        np.einsum("ii->i", schur)[...] += damping * (scale > 0)
+        if damping:
+            np.einsum("ii->i", schur)[...] += damping * (scale > 0)
         self.definite = True
         self._order: Ints = np.zeros(0, dtype=np.intp)
         self._rank, self._upper = 0, schur
@@ -63,7 +67,7 @@ class Factorisation:
     def rank(self) -> int:
         return int(self._independent.sum()) + int(self._rank)
 
-    @property
+    @cached_property
     def void(self) -> Ints:
         """The parameters on which the data have no information at all."""
         nested = self.layout.nested

@@ -6,7 +6,7 @@ from scipy import sparse
 from glmmort._solver.layout import Layout
 from glmmort._support.arrays import Floats, Ints
 from glmmort._terms.design import Design
-from glmmort._terms.index import Levels
+from glmmort._terms.index import Index, Levels
 from glmmort._terms.terms import Block
 
 
@@ -39,20 +39,20 @@ class Information:
         """Add the sums of ``by_row`` over each pair of levels of two effects."""
         if not (len(first.positions) and len(second.positions)):
             return
-        if first.basis is None and second.basis is None:
-            fine, coarse = (
-                (first, second) if first.index.size >= second.index.size else (second, first)
-            )
-            parent = fine.index.within(coarse.index)
-            if parent is not None:
-                self._add_entries(fine.slots, coarse.slots[parent], fine.index.total(by_row))
-                return
+        routes = self.layout.routes
+        if (first, second) not in routes:
+            routes[first, second] = self._route(first, second)
+        if (route := routes[first, second]) is not None:
+            index, levels, target, places = route
+            getattr(self, target).reshape(-1)[places] += index.total(by_row)[levels]
+            return
         if self.layout.inside[second.positions[0]] and not self.layout.inside[first.positions[0]]:
             first, second = second, first
         product = second.reduce(first.reduce(first.index.cross(second.index, by_row)).T).T
         if self.layout.inside[second.positions[0]]:
             i, j = np.nonzero(product)
-            self._add_entries(first.positions[i], second.positions[j], product[i, j])
+            entries, target, places = self._places(first.positions[i], second.positions[j])
+            getattr(self, target).reshape(-1)[places] += product[i, j][entries]
         else:
             self.add(first.positions, second.positions, product, mirror=first is not second)
 
@@ -68,25 +68,33 @@ class Information:
         if mirror:
             self.border[_grid(across, down)] += matrix.T
 
-    def _add_entries(self, rows: Ints, columns: Ints, values: Floats) -> None:
-        keep = (rows >= 0) & (columns >= 0)
-        rows, columns, values = rows[keep], columns[keep], values[keep]
-        if not len(rows):
-            return
+    def _route(self, first: Levels, second: Levels) -> tuple[Index, Ints, str, Ints] | None:
+        """If one effect is nested in the other, where each of its levels' sums belongs."""
+        if first.basis is not None or second.basis is not None:
+            return None
+        fine, coarse = (first, second) if first.index.size >= second.index.size else (second, first)
+        parent = fine.index.within(coarse.index)
+        return (
+            None
+            if parent is None
+            else (fine.index, *self._places(fine.slots, coarse.slots[parent]))
+        )
+
+    def _places(self, rows: Ints, columns: Ints) -> tuple[Ints, str, Ints]:
+        """For entries of the matrix: which are stored, in which array, and at what flat places."""
+        entries = np.flatnonzero((rows >= 0) & (columns >= 0))
+        rows, columns = rows[entries], columns[entries]
         inside, place = self.layout.inside, self.layout.place
-        if inside[columns[0]] and not inside[rows[0]]:
+        if inside[columns].any() and not inside[rows].any():
             rows, columns = columns, rows
         down, across = place[rows], place[columns]
-        if inside[rows[0]] and not inside[columns[0]]:
-            self.edge[down, across] += values
-            return
-        width = self.blocks.shape[1]
-        target, wrap = self.border, len(self.border)
-        if inside[rows[0]]:
-            target, wrap = self.blocks.reshape(-1, width), width
-        target[down, across % wrap] += values
-        if rows[0] != columns[0]:
-            target[across, down % wrap] += values
+        if inside[rows].any() and not inside[columns].any():
+            return entries, "edge", down * len(self.border) + across
+        target = "blocks" if inside[rows].any() else "border"
+        width = max(getattr(self, target).shape[-1], 1)
+        apart = rows != columns
+        places = np.append(down * width + across % width, (across * width + down % width)[apart])
+        return np.append(entries, entries[apart]), target, places
 
 
 def _grid(down: Ints, across: Ints) -> tuple[Ints | slice, Ints | slice]:

@@ -1,6 +1,7 @@
 """Which parameters can be eliminated a small block at a time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -25,12 +26,15 @@ class Layout:
         For each parameter, its place in the flattened blocks or in the border.
     inside
         Whether each parameter is in a block.
+    routes
+        Where each pair of effects is stored, once worked out.
     """
 
     nested: Ints
     border: Ints
     place: Ints
     inside: Mask
+    routes: dict[tuple[Levels, Levels], Any] = field(default_factory=dict)
 
 
 def plan(design: Design, coupled: Mask) -> Layout:

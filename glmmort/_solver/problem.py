@@ -90,13 +90,18 @@ class Quadratic:
     """The score and information at ``params``, in the solver's coordinates."""
 
     def __init__(self, problem: Problem, params: Floats, point: Point) -> None:
-        self.problem, self.point, self._params = problem, point, params
-        self._columns = problem.design.blocks(params)
-        self.score = problem.design.project(self._columns, point.score)
-        if problem.penalty is not None:
-            positions, precision = problem.penalty
-            self.score[positions] -= precision @ params[positions]
+        self.problem, self.origin = problem, params
+        self.move(params, point)
         self._matrix = self._information()
+
+    def move(self, params: Floats, point: Point) -> None:
+        """Take the score at another point, and keep the information."""
+        design = self.problem.design
+        self.point, self._params, self._columns = point, params, design.blocks(params)
+        self.score = design.project(self._columns, point.score)
+        if self.problem.penalty is not None:
+            positions, precision = self.problem.penalty
+            self.score[positions] -= precision @ params[positions]
 
     @cached_property
     def factor(self) -> Factorisation:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from glmmort._solver.centring import recentre
 from glmmort._solver.likelihood import Point
 from glmmort._solver.problem import Problem, Quadratic
 from glmmort._support.arrays import Floats
@@ -13,8 +14,10 @@ from glmmort._terms.terms import Bilinear, Block, Factor, times
 
 # No row's predictor moves further than this in one sweep.
 _LONGEST_MOVE = 2.0
-# Below this decrement, the Hessian is worth trying.
-_NEAR = 10.0
+# The Hessian is worth trying below this decrement, if that is still this share of the last.
+_NEAR, _SLOW = 10.0, 0.005
+# Below this decrement the information is reused, while each decrement is this share of the last.
+_REUSE, _FAST = 0.1, 0.02
 
 
 class Control(NamedTuple):
@@ -31,7 +34,7 @@ class Solution:
     Attributes
     ----------
     quadratic
-        The last approximation, made one step before ``params``.
+        The last approximation, made very near ``params`` if the fit converged.
     endless
         The likelihood was still rising along a path with no end.
     contested
@@ -100,21 +103,32 @@ def maximise(
     abandon: Callable[[Solution], bool] | None = None,
 ) -> Solution:
     """Take joint steps from ``start`` until the decrement is small or ``abandon`` says stop."""
-    params = problem.restrict(start)
+    params = recentre(problem.design, problem.restrict(start))
     point = problem.at(params)
     solution = Solution(problem, params, point.deviance)
-    stepper = _Stepper(problem)
+    stepper, previous = _Stepper(problem), np.inf
     while np.isfinite(point.deviance) and len(solution.deviances) < control.maxiter:
-        quadratic = solution.quadratic = Quadratic(problem, params, point)
-        step, decrement = quadratic.step(quadratic.factor)
+        # Very near the maximum the information hardly changes, so the last one serves while each
+        # step gains a lot. Products need it fresh, since their null space moves with them.
+        quadratic, reused = solution.quadratic, False
+        if quadratic is not None and previous < (1e-6 if problem.design.bilinears else _REUSE):
+            quadratic.move(params, point)
+            step, decrement = quadratic.step(quadratic.factor)
+            reused = decrement < _FAST * previous
+        if quadratic is None or not reused:
+            quadratic = solution.quadratic = Quadratic(problem, params, point)
+            step, decrement = quadratic.step(quadratic.factor)
         solution.converged = decrement <= control.tol
-        # Scoring converges only linearly when products fit badly; Newton's method does not mind.
-        slow = bool(solution.decrements) and decrement > 0.005 * solution.decrements[-1]
-        if solution.converged:
+        if solution.converged or reused:
             moved = stepper.attempt(quadratic, params, step, correct=False)
         else:
-            moved = stepper.advance(quadratic, params, step, slow and decrement < _NEAR)
-        params, point = moved or (params, point)
+            # Scoring converges slowly when products fit badly; Newton's method does not mind.
+            moved = stepper.advance(quadratic, params, step, _SLOW * previous < decrement < _NEAR)
+        if moved is None and reused and not solution.converged:
+            solution.quadratic = None
+            continue
+        (params, point), previous = moved or (params, point), decrement
+        params = params if solution.converged else recentre(problem.design, params)
         solution.params, solution.deviance = params, point.deviance
         solution.deviances.append(point.deviance)
         solution.decrements.append(decrement)
@@ -170,7 +184,8 @@ class _Stepper:
         problem, before = self._problem, quadratic.point
         bar = before.deviance + 1e-14 * (abs(before.deviance) + 10 * before.information.sum())
         curved = correct and bool(problem.design.bilinears)
-        trial = params + (quadratic.shortest(step) if curved else step)
+        long = curved and step @ step > 1e-4 * (params @ params)
+        trial = params + (quadratic.shortest(step) if long else step)
         point = problem.at(trial)
         if curved and not point.deviance <= bar:
             # A straight step leaves a curved valley. Given the new loadings the model is linear,

@@ -6,11 +6,9 @@ from glmmort._solver.problem import Problem
 from glmmort._solver.ridge import cohort_term, search_ridge
 from glmmort._solver.runaway import swing, tie_thin_loadings, vanishing_rows
 from glmmort._solver.scoring import Control, Solution, maximise
-from glmmort._solver.starts import additive_start, bilinear_start, linear_start
+from glmmort._solver.starts import CONTESTED, additive_start, bilinear_start, linear_start
 from glmmort._support.arrays import Floats
 
-# Further starts are tried when the residuals' next singular value is this near the last one used.
-_CONTESTED = 0.5
 # Ranges of log rates, implied by one loading, that end a search at once or after some steps.
 _HOPELESS, _SUSPECT, _PATIENCE = 300.0, 30.0, 50
 # The numbers of deaths below which loadings are tied, in the order tried.
@@ -56,9 +54,9 @@ def _search(problem: Problem, control: Control, start: Floats | None) -> Solutio
     if start is not None:
         return _climb(problem, start, control)
     additive = additive_start(problem)
-    start, rivalry = bilinear_start(problem, additive)
+    start, rivalry = bilinear_start(problem, additive, 0, control.maxiter)
     found = [_climb(problem, start, control)]
-    if rivalry > _CONTESTED or problem.restrictions or not found[0].converged:
+    if rivalry > CONTESTED or problem.restrictions or not found[0].converged:
         others = (bilinear_start(problem, additive, variant)[0] for variant in (1, 2, 3))
         found += [_climb(problem, other, control) for other in others]
     finite = [solution for solution in found if solution.converged]

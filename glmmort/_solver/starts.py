@@ -1,13 +1,18 @@
 """Deterministic starting values, which do not depend on the order of the rows."""
 
 import numpy as np
+from scipy.linalg import eigh
 
 from glmmort._solver.likelihood import Point
 from glmmort._solver.problem import Problem, Quadratic
 from glmmort._solver.scoring import Control, maximise, sweep
+from glmmort._solver.table import sweep_table
 from glmmort._support.arrays import Floats, Ints
 from glmmort._terms.index import Levels
-from glmmort._terms.terms import Bilinear
+from glmmort._terms.terms import Bilinear, Factor
+
+# Further starts are needed when the residuals' next singular value is this near the last used.
+CONTESTED = 0.5
 
 
 def linear_start(problem: Problem) -> Floats:
@@ -16,6 +21,18 @@ def linear_start(problem: Problem) -> Floats:
     if not problem.design.terms:
         return zero
     target, weights = problem.likelihood.first_guess()
+    term, *others = problem.design.terms
+    if (
+        isinstance(term, Factor)
+        and not (others or problem.coupled.any())
+        and term.levels.basis is None
+    ):
+        (block,) = term.blocks(zero)  # One factor needs only a weighted mean for each level.
+        totals = block.project(block.weigh(weights))
+        zero[term.levels.positions] = block.project(weights * target) / np.where(
+            totals > 0, totals, np.inf
+        )
+        return zero
     quadratic = Quadratic(problem, zero, Point(0.0, weights * target, weights))
     return quadratic.step(quadratic.factor)[0]
 
@@ -30,7 +47,9 @@ def additive_start(problem: Problem) -> Floats:
     return params
 
 
-def bilinear_start(problem: Problem, additive: Floats, variant: int = 0) -> tuple[Floats, float]:
+def bilinear_start(
+    problem: Problem, additive: Floats, variant: int = 0, maxiter: int = 20
+) -> tuple[Floats, float]:
     """Add each bilinear term from the singular vectors of the residuals, then sweep.
 
     Variant 0 takes the leading vectors, 1 makes the first loading constant, and later variants
@@ -49,6 +68,18 @@ def bilinear_start(problem: Problem, additive: Floats, variant: int = 0) -> tupl
             rivalry = max(rivalry, near)
         params = problem.restrict(params)
     point = problem.at(params)
+    if len(problem.design.bilinears) == 1 and variant == 0 and rivalry < CONTESTED:
+        alone = (
+            problem.design.linear is None
+            and sum(x.index.size > 1 for x in problem.design.levels) == 3
+        )
+        swept = sweep_table(
+            problem, problem.design.bilinears[0], params, Control(maxiter, 1e-12 if alone else 1.0)
+        )
+        if swept is not None and (better := problem.at(swept)).deviance < point.deviance:
+            if alone:
+                return swept, rivalry
+            params, point = swept, better
     for _ in range(2):
         params, point = sweep(problem, params, point)
     return params, rivalry
@@ -78,7 +109,8 @@ def _factorise(
     """Loadings and indices whose product is near the table, with rows and columns weighted."""
     down, across = np.sqrt(weights.sum(axis=1)), np.sqrt(weights.sum(axis=0))
     scaled = table * down[:, None] * across
-    squares, vectors = np.linalg.eigh(scaled.T @ scaled)
+    leading = [max(len(across) - rank - max(variant - 1, 1), 0), len(across) - 1]
+    squares, vectors = eigh(scaled.T @ scaled, subset_by_index=leading, check_finite=False)
     squares, vectors = squares[::-1], vectors[:, ::-1]
     taken = np.arange(rank)
     taken[-1] += max(variant - 1, 0)

@@ -24,7 +24,7 @@ def run_all(
     from tqdm.auto import tqdm
 
     workers = effective_n_jobs(n_jobs)
-    size = 1 if workers == 1 else -(-len(items) // (8 * workers))
+    size = -(-len(items) // (100 if workers == 1 else 8 * workers))
     batches = [items[start : start + size] for start in range(0, len(items), size)]
     outcomes: list[Any] = []
     with one_thread(), tqdm(total=len(items), desc=title, delay=2, disable=not progress) as bar:

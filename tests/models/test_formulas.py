@@ -36,7 +36,7 @@ def test_a_formula_equals_its_named_model(formula, estimator, options):
     )
     assert (ours.k, ours.llf) == pytest.approx((named.k, named.llf))
     shared = named.params.index[~named.params.index.str.startswith(("alpha", "sex"))]
-    assert_allclose(ours.params[shared], named.params[shared], atol=1e-6)
+    assert ((ours.params - named.params).abs() / named.bse)[shared].max() < 1e-4
     assert_allclose(ours.bse[shared], named.bse[shared], rtol=1e-5)
 
 
