@@ -38,7 +38,7 @@ def portfolios(size: float) -> Draw:
 
 
 def lung_cancer(target: str) -> Draw:
-    """Deaths about the fitted lung cancer table; the truth is what ``target`` makes of its means."""
+    """Deaths about the fitted lung cancer table; the truth is ``target`` fitted to its means."""
     data = gm.datasets.load_lung_cancer()
     mean = gm.APC.from_formula("deaths ~ 1", data).fit().fittedvalues
     truth = gm.APC.from_formula("deaths ~ 1", data.assign(deaths=mean)).fit(method=target).params

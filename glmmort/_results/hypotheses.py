@@ -8,12 +8,18 @@ import pandas as pd
 from patsy import DesignInfo, PatsyError
 from scipy import stats
 from scipy.linalg import orth
-from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+from statsmodels.stats.contrast import (
+    ContrastResults,
+    MultiCompResult,
+    WaldTestResults,
+    t_test_multi,
+)
 
 from glmmort._results.comparison import check_comparable
 from glmmort._results.parameters import Parameters
 from glmmort._support.arrays import Floats
-from glmmort._support.messages import IdentificationWarning, listing, warn
+from glmmort._support.messages import IdentificationWarning, choose, listing, warn
+from glmmort._terms.design import Design
 
 
 class Hypotheses(Parameters):
@@ -191,6 +197,43 @@ class Hypotheses(Parameters):
         if self.use_t:
             table["df_denom"] = self.df_resid
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+
+    def t_test_pairwise(
+        self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None
+    ) -> MultiCompResult:
+        """Test the difference between each pair of a factor's levels.
+
+        Parameters
+        ----------
+        term_name : str
+            An effect of one classification, such as "smoker" or "kappa".
+        method : str or list of str
+            The correction for multiple tests, as in ``statsmodels.stats.multitest``.
+        alpha : float
+            The level of the corrected tests.
+        factor_labels : list of str, optional
+            In place of the levels' own labels.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.MultiCompResult
+            Its ``result_frame`` has a row for each pair.
+        """
+        effects = {x.name: x for x in self.model._predictor.effects if len(x.variables) == 1}
+        effect = effects[choose("term_name", term_name, effects)]
+        coding = Design([], 0, len(self._names)).coding(effect.levels()).toarray()
+        labels = effect.labels() if factor_labels is None else list(factor_labels)
+        first, second = np.triu_indices(len(coding), 1)
+        names = [f"{labels[j]}-{labels[i]}" for i, j in zip(first, second, strict=True)]
+        contrasts = coding[second] - coding[first]
+        table = t_test_multi(self, contrasts, method=method, alpha=alpha, contrast_names=names)
+        return MultiCompResult(
+            result_frame=table,
+            contrasts=contrasts,
+            term=term_name,
+            contrast_labels=names,
+            term_encoding_matrix=coding[:, effect.positions],
+        )
 
     def compare_lr_test(self, restricted: Any) -> tuple[float, float, float]:
         """The likelihood-ratio test against a smaller model nested in this one.

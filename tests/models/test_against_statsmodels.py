@@ -142,6 +142,8 @@ def test_tests(data):
         other.wald_test_terms(scalar=True).table.astype(float),
         rtol=1e-5,
     )
+    pairs = [x.t_test_pairwise("C(age)").result_frame.astype(float) for x in (ours, other)]
+    assert_allclose(*pairs, rtol=1e-5, atol=1e-10)
     statistic, _, df = ours.compare_lr_test(gm.glm("deaths ~ sex", data).fit())
     assert statistic == pytest.approx(theirs("deaths ~ sex", data).fit().deviance - other.deviance)
     assert df == 12
