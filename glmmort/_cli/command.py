@@ -33,7 +33,7 @@ def _rows(options: argparse.Namespace) -> pd.DataFrame:
         data = datasets.load_denmark()
     else:
         sheets = options.sheet
-        with telling(options.file, set()):
+        with telling("Reading", set()):
             data = read_table(
                 options.file,
                 options.exposures,

@@ -1,6 +1,7 @@
 """The directions in which parameters can move without changing the fit."""
 
 import numpy as np
+from scipy import sparse
 
 from glmmort._support.arrays import Floats, Ints, Mask
 from glmmort._terms.design import Design
@@ -69,14 +70,13 @@ class Freedom:
         self.rows.append(row)
         return True
 
-    def shorten(self, positions: Ints) -> int:
-        """Spend directions on giving these parameters the least norm; returns how many."""
-        if not self.count:
+    def minimise(self, measure: sparse.csr_array) -> int:
+        """Spend directions on giving ``measure @ params`` the least norm; returns how many."""
+        if not (self.count and measure.shape[0]):
             return 0
-        moved, sizes, _ = np.linalg.svd(self._open[positions], full_matrices=False)
-        rows = np.zeros((int((sizes > _NEGLIGIBLE).sum()), len(self._units)))
-        rows[:, positions] = moved[:, : len(rows)].T / self._units[positions]
-        return sum(self.take(row) for row in rows)
+        unit = self._units[measure.indices].mean()
+        moved, sizes, _ = np.linalg.svd(measure @ self.directions * unit, full_matrices=False)
+        return sum(self.take(row) for row in (measure.T @ moved[:, sizes > _NEGLIGIBLE]).T)
 
     def involved(self, share: float = 0.3) -> Mask:
         """The parameters that the remaining directions move most."""

@@ -8,13 +8,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import blas
 
 from glmmort._covariance.freedom import Freedom, natural_units
 from glmmort._covariance.products import Normalisation
 from glmmort._solver.problem import Problem, Quadratic
 from glmmort._support.arrays import Floats, Ints, Mask
-from glmmort._terms.constraints import Conditions
+from glmmort._terms.constraints import Conditions, Constraint
 from glmmort._terms.design import Design
 
 
@@ -142,26 +143,40 @@ class Identification:
             if freedom.offers(live, np.ones(len(live))):
                 choice.anchors += freedom.pin(live[:1], share=0)
         self._pin(freedom, conditions.yielding[allowed[conditions.yielding]], share=0)
-        for rule in conditions.conventions:
-            if not (freedom.count and allowed[rule.positions].all()):
-                continue
-            live = self._live[rule.positions]
-            row = rule.row(len(self.params)) * self._live
-            if freedom.offers(rule.positions[live], rule.weights[live]) and freedom.take(row):
-                choice.texts.append(rule.text)
-        shortest = conditions.shortest
+        # Unequal widths leave periodic directions open. They are settled before other effects'
+        # conventions, which could otherwise be met by putting a sawtooth into the effects of time.
+        series = conditions.smoothest if conditions.shortest is None else [conditions.shortest]
+        series = [
+            positions[self._live[positions]] for positions in series if allowed[positions].all()
+        ]
+        counted = np.zeros(len(allowed), dtype=bool)
+        for positions in series:
+            counted[positions] = True
+        rules = [rule for rule in conditions.conventions if allowed[rule.positions].all()]
+        first = [rule for rule in rules if counted[rule.positions].any()]
+        self._impose(freedom, first)
+        smooth = conditions.shortest is None
         if (
-            shortest is not None
-            and allowed[shortest].all()
-            and (count := freedom.shorten(shortest))
+            series
+            and freedom.count
+            and (count := freedom.minimise(_measure(series, len(allowed), smooth)))
         ):
             self._extra = True
-            choice.texts.append(f"least norm in the {count} direction(s) left open")
+            aim = "the smoothest cohort effect" if smooth else "least norm"
+            choice.texts.append(f"{aim} in the {count} direction(s) left open")
+        self._impose(freedom, [rule for rule in rules if rule not in first])
         self._pin(freedom, movable)
         moves, rows = freedom.correction()
         self.params -= moves @ (rows @ self.params)
         self._taken += freedom.rows
         return bool(len(rows))
+
+    def _impose(self, freedom: Freedom, rules: list[Constraint]) -> None:
+        for rule in rules:
+            live = self._live[rule.positions]
+            offered = freedom.offers(rule.positions[live], rule.weights[live])
+            if offered and freedom.take(rule.row(len(self.params)) * self._live):
+                self.choice.texts.append(rule.text)
 
     def _pin(self, freedom: Freedom, candidates: Ints, share: float = 0.3) -> None:
         if freedom.count and len(candidates):
@@ -194,6 +209,17 @@ class Identification:
         choice.rows = np.vstack([self._rows, problem.restriction_rows])
         if self._extra or choice.pinned or choice.unbounded:
             choice.null = null
+
+
+def _measure(series: list[Ints], size: int, differences: bool) -> sparse.csr_array:
+    """The matrix that picks out some parameters, or their second differences."""
+    weights = [1.0, -2.0, 1.0] if differences else [1.0]
+    width = len(weights)
+    windows = [x[np.arange(len(x) - width + 1)[:, None] + np.arange(width)] for x in series]
+    columns = np.concatenate(windows).ravel()
+    pointers = np.arange(0, len(columns) + 1, width)
+    values = np.tile(weights, len(pointers) - 1)
+    return sparse.csr_array((values, columns, pointers), (len(pointers) - 1, size))
 
 
 def _sides(design: Design) -> tuple[Ints, Ints]:

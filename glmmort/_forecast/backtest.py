@@ -12,6 +12,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from glmmort._forecast.outline import spacing
 from glmmort._forecast.projection import observations
+from glmmort._formula.request import GRADUATED
 from glmmort._results.parameters import check_alpha
 from glmmort._results.statistics import Statistics
 from glmmort._rows.labels import bounds, tidy
@@ -91,7 +92,7 @@ def backtest(
     Parameters
     ----------
     model : MortalityModel or MortalityResults
-        Built on all the years. Results pass on their ``method`` and its options.
+        Built on all the years. Results pass on their ``method``, its options and ``scale``.
     horizon : int
         How many periods to forecast from each origin.
     origins : int or list of years
@@ -115,6 +116,7 @@ def backtest(
             "method": settings.method,
             "maxiter": settings.maxiter,
             "tol": settings.tol,
+            "scale": settings.scale,
             **settings.options,
             **options,
         }
@@ -123,6 +125,11 @@ def backtest(
     years = model._outline.periods
     if not len(years):
         raise ValueError("A backtest needs a model with a period index.")
+    if GRADUATED in model._recipe.marks:
+        warn(
+            "The data is graduated, so the forecasts are scored against smoothed rates and their "
+            "errors look smaller than on the raw deaths."
+        )
     reach = whole_number("horizon", horizon, 1) * spacing(years)
     if np.ndim(origins) == 0:
         possible = years[2:][years[2:] + reach <= years[-1] + 1e-6]
@@ -184,11 +191,13 @@ class _Origin:
                 options = dict(self.forecast_options)
                 if results.model._outline.varying:
                     options.setdefault("data", table.take(dates > origin).frame())
-                return self._errors(results.forecast(self.horizon, **options), origin)
+                return self._errors(
+                    results.forecast(self.horizon, **options), origin, results.scale
+                )
         except ValueError as error:
             return str(error)
 
-    def _errors(self, forecast: Any, origin: float) -> pd.DataFrame:
+    def _errors(self, forecast: Any, origin: float, scale: float) -> pd.DataFrame:
         outline, family, future = forecast._outline, forecast._family, forecast._projection.future
         table, profiles, deaths, exposure = observations(self.model, outline, future)
         steps = np.searchsorted(future, bounds(table.columns[outline.period], outline.period)[0])
@@ -206,7 +215,7 @@ class _Origin:
         )
         lower, upper = family.rate(eta - critical * errors), family.rate(eta + critical * errors)
         # On the scale of the rates, each side widens by the deaths' own standard error.
-        spread = getattr(family, "spread", 1.0) * family.variance(rate * exposure, exposure)
+        spread = scale * family.variance(rate * exposure, exposure)
         noise = critical * np.sqrt(spread) / exposure
         reach = np.hypot(np.where(observed > rate, upper - rate, rate - lower), noise)
         frame = {

@@ -52,6 +52,13 @@ class Bootstrap:
             raise ValueError(
                 "With weights, this family has no distribution to draw from. Use kind='residual'."
             )
+        overdispersed = results.scale > 1.2 and results._family.name != "lognormal"
+        if kind != "residual" and (overdispersed or results.cov_type != "nonrobust"):
+            warn(
+                f"The fit allows for overdispersion, but kind={kind!r} "
+                "draws from the family alone, "
+                "so its intervals may be too narrow. Use kind='residual'."
+            )
         residuals = results.resid_deviance.to_numpy()
         task = Replicator(
             model, fit.estimate, fit.settings, kind, results._mu, residuals, nearby_inverse(results)

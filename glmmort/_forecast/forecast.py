@@ -11,6 +11,7 @@ from glmmort._forecast.future import Future
 from glmmort._forecast.projection import Projection
 from glmmort._forecast.surface import Where
 from glmmort._support.arrays import Floats, Ints
+from glmmort._support.messages import listing, warn
 from glmmort._tables import LifeTable, SelectTable
 
 
@@ -24,6 +25,7 @@ class Forecast(Future):
     def __init__(self, projection: Projection, estimate: Estimate) -> None:
         self._estimate, self._dynamics = estimate, projection.dynamics(estimate)
         super().__init__(projection, [(estimate, self._dynamics.mean, self._dynamics.mean[None])])
+        self._check_plausible()
 
     @cached_property
     def rates(self) -> pd.DataFrame:
@@ -96,6 +98,25 @@ class Forecast(Future):
         SelectTable
         """
         return self._select_table(year, where, sex, closure)
+
+    def _check_plausible(self) -> None:
+        """Warn of a forecast that a few deaths, or erratic indices, make absurd."""
+        profiles, future = np.arange(len(self._outline.profiles)), self._projection.future
+        first, last = (
+            self._linear(profiles, np.full(len(profiles), x))[0] for x in future[[0, -1]]
+        )
+        if (soaring := last > first + np.log(10)).any():
+            warn(
+                "Forecast mortality rises more than tenfold at "
+                f"{listing(self._outline.index[soaring])}. "
+                "That is usually noise from a few deaths: pool these ages (glmmort.aggregate)."
+            )
+        if np.median(self._errors(profiles, np.full(len(profiles), future[0]))) > 0.25:
+            warn(
+                "The indices jump by more than a quarter of mortality from one period to the next, "
+                "so the forecast is mostly noise. Look at plot_effects(), and use a simpler model "
+                "or wider periods."
+            )
 
     def _steps(self) -> list[tuple[str, float]]:
         return [(name, track.step) for track in self._projection.tracks for name in track.names]

@@ -55,6 +55,18 @@ class Projection:
                 f"The value of {listing(unstable)} depends on the other rows, so forecasts "
                 "may be wrong. Use center() or constants."
             )
+        choice = results._fit.estimate.choice
+        loose = [
+            x.effect.name
+            for x in self.tracks
+            if np.isin(x.effect.positions, choice.pinned + choice.confounded).any()
+        ]
+        if loose:
+            warn(
+                f"{listing(loose)} is not fully identified, so the "
+                "forecast depends on an arbitrary "
+                "choice. Remove the aliased term first."
+            )
         if not results.converged:
             warn("The fit did not converge, so its forecast is not to be relied on.")
 

@@ -8,16 +8,20 @@ import pandas as pd
 
 from glmmort._forecast.outline import Outline, spacing
 from glmmort._forecast.projection import lay_out
+from glmmort._formula.request import SEXES
 from glmmort._formula.selection import first_duration
 from glmmort._rows.labels import bounds
 from glmmort._solver.families import Family
 from glmmort._support.arrays import Floats, Ints
-from glmmort._support.messages import listing, show
+from glmmort._support.messages import listing, show, warn
 from glmmort._tables import LifeTable, SelectTable
 from glmmort._tables.ages import read_ages
 from glmmort._tables.surface import follow, group_means
 
 Where = Mapping[str, Any] | None
+
+# From this age on, a missing rate ends a life table and is no error.
+_THIN_AGE = 95
 
 
 class Surface:
@@ -50,11 +54,16 @@ class Surface:
         else:
             group, years = self._follow(cohort, labels)
         rates = group_means(self._rates(profiles[group], years), group)
-        start = int(np.isnan(rates).any(axis=0).argmin())  # Young cohorts may have been left out.
-        labels = labels[group[0] + start :]
-        build = kind.from_probabilities if self._family.name == "binomial" else kind.from_rates
-        rates = rates[0, start:] if kind is LifeTable else rates[:, start:]
-        return build(rates, labels, sex=sex, closure=closure)
+        labels = labels[group[0] :]
+        kept = _usable(rates, labels)
+        labels, rates, build = labels[kept], rates[:, kept], kind.from_rates
+        if self._family.name == "binomial":
+            lower, upper = bounds(labels, outline.age)
+            if (np.diff(lower) == 1).all() and not upper[-1] > lower[-1] + 1:
+                build = kind.from_probabilities
+            else:  # The model's q is for one year, however wide its age group.
+                rates = rates / (1 - rates / 2)
+        return build(rates[0] if kind is LifeTable else rates, labels, sex=sex, closure=closure)
 
     def _select_table(
         self, year: Any, where: Where, sex: str | None, closure: str | None
@@ -94,8 +103,7 @@ class Surface:
             raise ValueError(
                 "A table needs a model of age. If that column has another name, give it as age=."
             )
-        if sex is not None and "sex" in outline.profiles.columns:
-            where.setdefault("sex", sex)
+        where = with_sex(self._model, where, sex)
         profiles = np.flatnonzero(outline.where(where))
         for name, column in outline.profiles.columns.items():
             found = column.iloc[profiles].drop_duplicates().tolist()
@@ -117,7 +125,7 @@ class Surface:
             raise ValueError(f"Give year=, from {self._span()}, or cohort= with a year of birth.")
         wanted = self._years[0] if year is None else bounds([year], "year")[0][0]
         if not np.isclose(self._years, wanted, rtol=0, atol=1e-6).any():
-            later = " For a later year, forecast further." if wanted > self._years[-1] else ""
+            later = f" {self._further('a longer forecast')}" if wanted > self._years[-1] else ""
             raise ValueError(
                 f"There are no rates for {show(wanted)}; the years run from {self._span()}.{later}"
             )
@@ -131,13 +139,51 @@ class Surface:
             steps = int((cohort + last - self._outline.periods[-1]) / step + 1e-6)
             raise ValueError(
                 f"The cohort of {show(cohort)} reaches age {show(last)} in {show(cohort + last)}, "
-                f"but the rates end in {show(self._years[-1])}. Use forecast({steps}) or longer."
+                f"but the rates end in {show(self._years[-1])}. "
+                + self._further(f"forecast({steps}) or longer")
             )
         group, places = follow(ages, self._years, cohort)
         return group, self._years[places]
 
+    def _further(self, forecast: str) -> str:
+        """How to get later years."""
+        if any(effect.timed is not None for effect in self._model._predictor.effects):
+            return f"Use {forecast}."
+        return "The year is a number in this model, so predict() later years and build the table."
+
     def _span(self) -> str:
         return f"{show(self._years[0])} to {show(self._years[-1])}"
+
+
+def with_sex(model: Any, where: Where, sex: str | None) -> dict[str, Any]:
+    """``where``, with ``sex`` added if the model's rates go by sex."""
+    where = dict(where or {})
+    if sex is not None and "sex" in model._inputs:
+        if where.setdefault("sex", sex) in {"female", "male"} - {sex}:
+            raise ValueError(f"sex={sex!r} contradicts where={where}. Give one of them.")
+    elif sex is not None and SEXES in model._recipe.marks:
+        raise ValueError(
+            f"The model pools the sexes, so it has no table for sex={sex!r}. Add sex to the "
+            "formula, fit one sex alone, or leave out sex= for a unisex table."
+        )
+    return where
+
+
+def _usable(rates: Floats, labels: list[Any]) -> slice:
+    """The ages a table can have. Young cohorts may be clipped, and the oldest ages too thin."""
+    unknown = np.isnan(rates).any(axis=0)
+    start, stop = int(unknown.argmin()), len(labels)
+    old = bounds(labels, "age")[0] >= _THIN_AGE
+    if (gaps := np.flatnonzero(unknown & old)).max(initial=0) > start:
+        stop = int(gaps[gaps > start][0])
+    while stop > start + 1 and old[stop - 1] and (rates[:, stop - 1] == 0).any():
+        stop -= 1
+    if stop < len(labels):
+        warn(
+            f"The table ends at age {show(labels[stop - 1])}, because the fit has no positive rate "
+            f"at {show(labels[stop])}. Pooling the oldest ages (glmmort.aggregate) avoids this."
+        )
+    return slice(start, stop)
 
 
 class FittedSurface(Surface):

@@ -138,10 +138,6 @@ class Builder:
         self.add(Part("factor", [effect]), cross)
         if variable.role:
             self._offer(effect, cross, 2 if variable.role == "cohort" else 1)
-        if variable.role == "cohort":
-            conditions = self.predictor.conditions
-            earlier = effect.positions[:0] if conditions.shortest is None else conditions.shortest
-            conditions.shortest = np.append(earlier, effect.positions)
         return effect
 
     def bilinear(
@@ -192,6 +188,8 @@ class Builder:
         groups = _groups(effect)
         for group in np.unique(groups) if cross.groups else [0]:
             rows = groups == group
+            if variable.role == "cohort":
+                self.predictor.conditions.smoothest.append(effect.positions[rows])
             for power in range(degree + 1 if numeric else 1):
                 rule = no_trend(effect.name, effect.positions[rows], values[rows], power)
                 self._conventions.append(((variable.role != "cohort", power), rule))

@@ -49,6 +49,7 @@ def add_covariates(builder: Builder, terms: list[tuple[str, ...]], absorbed: boo
     for term in terms:
         widths = [_width(builder, code) for code in term]
         check_size(np.prod(widths, dtype=float), ":".join(term))
+    check_size(sum(_width(builder, code) - 1 for code in stand_ins), " + ".join(stand_ins))
     described = [patsy.Term([stand_ins[code] for code in term]) for term in terms]
     try:
         (info,) = patsy.design_matrix_builders(
@@ -56,12 +57,13 @@ def add_covariates(builder: Builder, terms: list[tuple[str, ...]], absorbed: boo
         )
     except patsy.PatsyError as error:
         raise ValueError(f"The formula's contrasts cannot be built: {error}") from None
-    names = iter(info.column_names)
+    names, taken = iter(info.column_names), set(builder.predictor.blocks)
     for term, codings in info.term_codings.items():
+        label = f"{term.name()} (covariate)" if term.name() in taken else term.name()
         for coding in codings:
             own = [next(names) for _ in range(coding.num_columns)]
             if coding.factors and own:
-                _add_coding(builder, term.name(), coding, builder.allot(term.name(), own))
+                _add_coding(builder, label, coding, builder.allot(label, own))
             elif own and not absorbed:
                 builder.intercept()
 

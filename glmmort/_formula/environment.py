@@ -94,9 +94,11 @@ class Environment:
         try:
             with np.errstate(all="ignore"):
                 return self._evaluate(code, data, len(table))
-        except PatsyError as error:
+        except (PatsyError, TypeError) as error:
             cause = error.__cause__ or error
-            raise ValueError(f"{code} cannot be evaluated on this data: {cause}") from cause
+            text = [name for name, column in data.items() if column.dtype.kind not in "iufb"]
+            hint = f" If {text[0]!r} should be a number, convert it; it is text." if text else ""
+            raise ValueError(f"{code} cannot be evaluated on this data: {cause}.{hint}") from cause
 
     def _evaluate(self, code: str, data: dict[str, pd.Series], count: int) -> Any:
         first = code not in self._states

@@ -19,8 +19,8 @@ from glmmort._formula.parsing import column_of, names_in, parse, special
 from glmmort._formula.sample import Recipe
 from glmmort._support.messages import choose, no_column
 
-# Graduated data has this column, which the summary reports.
-GRADUATED = "graduation"
+# What a recipe can be marked with: smoothed deaths, deaths weighted by amounts, and both sexes.
+GRADUATED, AMOUNTS, SEXES = "graduated", "amounts", "sexes"
 
 
 def default_name(role: str) -> str:
@@ -63,13 +63,24 @@ def from_formula(
             elif name == column_of(code) or not is_provided(name):
                 raise no_column(name, frame.columns, f"The formula {text!r} needs it.")
     named = _gather_roles(frame, _implied(formula.factors, roles, columns), needed, columns)
-    if GRADUATED in frame.columns:
-        columns[GRADUATED] = named_column(frame, GRADUATED, "")
-    table = Table(columns, frame.index)
+    table, rows = Table(columns, frame.index), slice(None)
     if subset is not None:
-        table = table.take(subset_rows(subset, frame))
+        table = table.take(rows := subset_rows(subset, frame))
+    marks = (
+        [GRADUATED] if "graduation" in frame.columns and formula.response != "raw_deaths" else []
+    )
+    marks += (
+        [AMOUNTS] if "unweighted_deaths" in frame.columns and formula.response == "deaths" else []
+    )
+    marks += (
+        [SEXES] if "sex" in frame.columns and np.max(frame["sex"].iloc[rows].nunique()) > 1 else []
+    )
     choose("missing", missing, ("drop", "raise"))
-    return Recipe(text, formula.response, list(formula.terms), named, missing), table, environment
+    return (
+        Recipe(text, formula.response, list(formula.terms), named, missing, marks),
+        table,
+        environment,
+    )
 
 
 def from_arrays(

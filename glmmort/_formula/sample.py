@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,8 @@ class Recipe:
         The user's text, or None for a model on arrays, whose terms are column names.
     roles
         The column that holds the exposure, age, period and so on.
+    marks
+        What the data's other columns say about it, such as that it is graduated.
     """
 
     formula: str | None
@@ -33,6 +35,7 @@ class Recipe:
     terms: list[tuple[str, ...]]
     roles: dict[str, str]
     missing: str
+    marks: list[str] = field(default_factory=list)
 
     def call(self, code: str) -> Special | None:
         return None if self.formula is None else special(code)

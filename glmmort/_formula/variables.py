@@ -84,9 +84,7 @@ class Variable:
         return self.names[place]
 
     def _unseen(self, new: list[Any]) -> str:
-        message = (
-            f"{self.code} {listing(new)} was not in the fit, which has {listing(self.levels)}."
-        )
+        message = f"{self.code} {listing(new)} was not in the fit, which has {listing(self.names)}."
         last = self.times.max() if self.times is not None else math.inf
         if self.role == "period" and any(isinstance(level, str) or level > last for level in new):
             return f"{message} For later years, use forecast()."

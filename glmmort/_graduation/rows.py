@@ -150,6 +150,11 @@ def read_rows(data: Any, names: Names) -> Rows:
 
 
 def fitted_rows(result: Any) -> pd.DataFrame | None:
+    if getattr(getattr(result, "_family", None), "name", "") == "binomial":
+        raise ValueError(
+            "A binomial fit's rates are probabilities, and this needs central rates. Pass its "
+            "life_table() as the reference, or fit with the Poisson family."
+        )
     return result.fitted_frame() if hasattr(result, "fitted_frame") else None
 
 

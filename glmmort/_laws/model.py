@@ -23,6 +23,7 @@ from glmmort._models.base import MortalityModel
 from glmmort._models.notes import not_maximised
 from glmmort._results.diagnosis import Finding
 from glmmort._results.fit import Fit, Settings
+from glmmort._rows.labels import check_closed
 from glmmort._solver.problem import Problem
 from glmmort._support.arrays import Floats
 from glmmort._support.messages import IdentificationWarning, choose, listing, show
@@ -192,15 +193,20 @@ class MortalityLaw(MortalityModel):
         design, names = self._design, self._names
         if design.bilinears or self._predictor.conditions.restrictions:
             raise ValueError("A law cannot take bilinear(). Use glmmort.glm or LeeCarter for that.")
-        blocks = zip(design.form.components, design.form.positions, strict=True)
-        clashes = [x.name for x, own in blocks if len(self._predictor.blocks[x.name]) > len(own)]
-        if clashes := clashes + list(names[names.duplicated()]):
+        if clashes := list(names[names.duplicated()]):
             raise ValueError(
                 f"The {self._title} uses the name {clashes[0]!r} itself. Rename that covariate."
             )
         last = design.lower.max()
         if self._open_age is not None and self._open_age < last:
             raise ValueError(f"open_age is {show(self._open_age)}, but ages run to {show(last)}.")
+        counted = "poisson" in self._losses
+        if counted and self._measure == "probability" and (design.upper - design.lower != 1).any():
+            raise ValueError(
+                "A law with the binomial family needs single ages: initial exposure gives a q for "
+                "one year, and the law's is for the whole group. Use the Poisson family."
+            )
+        check_closed(self._rows().table.columns[self._recipe.roles["age"]].drop_duplicates())
         self._remarks[0].extend(convention(design))
         bare = np.isnan(self._reader().bounds(self._recipe.roles["age"])[1])
         self._remarks[1].extend(doubts(design, self._rows().cells.exposure, bare, list(names)))

@@ -7,7 +7,7 @@ import pandas as pd
 
 from glmmort._cells.table import Table
 from glmmort._forecast.bootstrap import Bootstrap
-from glmmort._forecast.surface import Where
+from glmmort._forecast.surface import Where, with_sex
 from glmmort._formula.reader import Reader
 from glmmort._laws.law import Law, largest_gap
 from glmmort._models.results import MortalityResults
@@ -87,7 +87,7 @@ class LawResults(MortalityResults):
         -------
         LifeTable
         """
-        model, covariates, chosen = self.model, self._covariates, dict(where or {})
+        model, covariates, chosen = self.model, self._covariates, with_sex(self.model, where, sex)
         roles, outline = model._recipe.roles, model._outline
         dated = roles.get("period") in covariates
         varies = "offset" in roles or roles["age"] in covariates or (dated and cohort is not None)

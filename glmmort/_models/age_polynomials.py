@@ -44,7 +44,7 @@ class CBD(CohortModel):
     """
 
     _title = "Cairns-Blake-Dowd"
-    _remedy = "Give xc, or use variant='M6'."
+    _remedy = "Give xc, or use a variant with fewer parameters."
 
     def _configure(self, clip: int = 0, variant: str = "M5", xc: float | None = None) -> None:
         super()._configure(clip)

@@ -125,7 +125,7 @@ class APC(CohortModel):
     def _conditions(self, problem: Problem, method: str) -> Conditions:
         blocks, cohort = self._predictor.blocks, self._predictor.effect("cohort")
         rules = [no_trend(name, blocks[name], None, 0) for name in _EFFECTS]
-        shortest = blocks["cohort"] if method == "constrained" else None
+        shortest = None
         if method == "constrained":
             rules.append(no_trend("cohort", cohort.positions, cohort.variables[0].times, 1))
         elif method == "intrinsic":
@@ -179,7 +179,7 @@ class APC(CohortModel):
             "above are conditional on the "
             "cohort effects, and k is their effective number. Standard "
             "errors take phi and sigma as "
-            "known, so they are approximate."
+            "known, so they are too narrow, most of all when phi is high."
         )
         if settings.scale is not None or settings.cov_type != "nonrobust":
             estimate.notes.append(

@@ -8,21 +8,23 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from glmmort._cells.table import given_column
 from glmmort._covariance.estimate import Estimate, maximum_likelihood
 from glmmort._estimators.log_rates import NoLogarithmError
 from glmmort._forecast.outline import Outline, outline
+from glmmort._formula.request import AMOUNTS
 from glmmort._models.construction import Construction
 from glmmort._models.results import MortalityResults
 from glmmort._models.storage import register
 from glmmort._results.diagnosis import Finding, findings, mark_unknown
+from glmmort._results.errors import add_covariance, read_clusters
 from glmmort._results.fit import Fit, Settings
-from glmmort._solver.families import Family, LogNormal, NegativeBinomial
+from glmmort._solver.families import Family, NegativeBinomial
 from glmmort._solver.likelihood import Likelihood
 from glmmort._solver.problem import Problem
 from glmmort._solver.ridge import weak_split
-from glmmort._support.arrays import Floats, Ints, Mask
+from glmmort._support.arrays import Floats, Mask
 from glmmort._support.messages import (
+    DataWarning,
     IdentificationWarning,
     choose,
     listing,
@@ -120,7 +122,7 @@ class MortalityModel(Construction):
 
     def _fit(self, settings: Settings, start_params: Any, cov_kwds: dict[str, Any] | None) -> Any:
         self._check(settings)
-        clusters = self._clusters(settings.cov_type, cov_kwds or {})
+        clusters = read_clusters(self._rows(), settings.cov_type, cov_kwds or {})
         start = None if start_params is None else self._start(start_params)
         with one_thread():
             try:
@@ -132,10 +134,7 @@ class MortalityModel(Construction):
             reported, unknown = mark_unknown(estimate, self._design)
             fit = Fit(estimate, settings, reported, unknown, np.zeros((0, 0)), 1.0, [])
             results = self._results(self, fit)
-            self._add_covariance(results, clusters, (cov_kwds or {}).get("use_correction", True))
-            fixed = estimate.choice.fixed()
-            fit.covariance[fixed] = fit.covariance[:, fixed] = 0
-            estimate.influence = None
+            add_covariance(results, clusters, (cov_kwds or {}).get("use_correction", True))
             for text, category in self._findings(fit):
                 fit.notes.append(text)
                 if category is not None:
@@ -166,63 +165,6 @@ class MortalityModel(Construction):
                 f"This kind of fit (method={settings.method!r}) needs the Poisson family."
             )
 
-    def _clusters(self, cov_type: str, keywords: dict[str, Any]) -> Ints | None:
-        allowed = ("groups", "use_correction") if cov_type == "cluster" else ()
-        if strays := [name for name in keywords if name not in allowed]:
-            raise ValueError(f"cov_type={cov_type!r} takes no cov_kwds {strays[0]!r}.")
-        if cov_type != "cluster":
-            return None
-        groups, sample = keywords.get("groups"), self._rows()
-        if groups is None or (isinstance(groups, str) and groups not in sample.table.columns):
-            raise ValueError(
-                "cov_type='cluster' needs cov_kwds={'groups': ...}: a "
-                "Series, an array, or the name "
-                f"of a column the model reads ({listing(sample.table.columns, 12)})."
-            )
-        if isinstance(groups, str):
-            column = sample.table.columns[groups][sample.cells.kept]
-        elif len(groups) == len(sample.table):
-            column = given_column(groups, sample.table.index, "groups")[sample.cells.kept]
-        else:
-            column = given_column(groups, sample.index, "groups")
-        codes, found = pd.factorize(column)
-        if (codes < 0).any():
-            raise ValueError(f"groups is missing in {sample.rows().name(codes < 0)}. Fill it in.")
-        if len(found) < 2:
-            raise ValueError("Clustered errors need at least two groups.")
-        return codes
-
-    def _add_covariance(
-        self, results: MortalityResults, clusters: Ints | None, correct: bool
-    ) -> None:
-        fit, cells = results._fit, self._rows().cells
-        estimate, scale = fit.estimate, fit.settings.scale
-        if isinstance(estimate.family, LogNormal):
-            estimate.family = LogNormal(results.deviance / results.nobs)
-            scale = scale or "X2"
-        if isinstance(scale, str):
-            if results.df_resid <= 0:
-                raise ValueError("The scale cannot be estimated: no degrees of freedom are left.")
-            scale = (results.pearson_chi2 if scale == "X2" else results.deviance) / results.df_resid
-        fit.scale = float(scale or 1.0)
-        assert estimate.influence is not None
-        if fit.settings.cov_type == "nonrobust" and estimate.influence.direct is not None:
-            fit.covariance = estimate.influence.direct()
-        else:
-            working = estimate.family.working(cells.deaths, results._mu, cells.exposure)
-            score, information = map(results._likelihood.weigh, working)
-            robust = fit.settings.cov_type != "nonrobust"
-            fit.covariance = estimate.influence.sandwich(
-                score if robust else information**0.5, clusters
-            )
-        if fit.settings.cov_type == "nonrobust":
-            fit.covariance *= fit.scale
-        elif clusters is not None and correct:
-            count = clusters.max() + 1
-            fit.covariance *= count / (count - 1) * (results.nobs - 1) / max(results.df_resid, 1)
-        if estimate.influence.prior is not None:
-            fit.covariance += estimate.influence.prior
-
     def _findings(self, fit: Fit) -> list[Finding]:
         estimate, (notes, warnings) = fit.estimate, self._remarks
         found = findings(estimate, self._predictor, self._design, self._remedy)
@@ -236,6 +178,19 @@ class MortalityModel(Construction):
                 f"but kappa, gamma and forecasts are fragile. {self._remedy}"
             )
             found.append((text, IdentificationWarning))
+        plain = fit.settings.scale is None and fit.settings.cov_type == "nonrobust"
+        if AMOUNTS in self._recipe.marks and plain and estimate.family.name == "poisson":
+            text = (
+                "The deaths are weighted by amounts, so Poisson errors are far too small and the "
+                "AIC means little. Fit with scale='X2' or cov_type='HC0'."
+            )
+            found.append((text, DataWarning))
+        if estimate.k >= self._design.nobs:
+            text = (
+                "The model has a parameter for every row, so it only repeats the data. Do not "
+                "forecast from it or choose it by AIC; use fewer terms, or more ages and years."
+            )
+            found.append((text, IdentificationWarning if "period" in self._needs else None))
         if isinstance(family := estimate.family, NegativeBinomial):
             error = estimate.extras.get("dispersion_se")
             source = "as given" if error is None else f"standard error {error:.3g}; k counts it"

@@ -165,7 +165,8 @@ class Construction(LikelihoodModel):
         if self._family.name == "binomial" and (excess := cells.deaths > cells.exposure).any():
             raise ValueError(
                 f"{recipe.response!r} exceeds the exposure in {reader.table.name(excess)}. The "
-                "binomial family needs initial exposure; see glmmort.convert_exposure."
+                "binomial family needs initial exposure (glmmort.convert_exposure). At the "
+                "very oldest ages even that can fall short: pool them, or leave them out."
             )
         builder = Builder(reader, cells.deaths, recipe.roles.get("period"))
         self._declare(builder)
@@ -178,7 +179,7 @@ class Construction(LikelihoodModel):
         self._predictor = builder.finish()
         if not self._predictor.names:
             raise ValueError("The formula has no terms. Write 'deaths ~ 1' for a single rate.")
-        if request.GRADUATED in table.columns:
+        if request.GRADUATED in recipe.marks:
             builder.notes.append(
                 "The data is graduated. The standard errors and AIC treat its smoothed values as "
                 "counts, so they do not describe the uncertainty of the original deaths."
@@ -198,7 +199,7 @@ class Construction(LikelihoodModel):
         if self._sample is None:
             raise ValueError(
                 "This needs the data, which remove_data() has removed. Estimates, summaries, "
-                "forecasts and predict(data) still work."
+                "predict(data) and forecasts with jump_off='fitted' still work."
             )
         return self._sample
 

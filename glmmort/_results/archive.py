@@ -32,7 +32,9 @@ class Archive:
         self._arrays = {}
         text = json.dumps({"version": VERSION, "state": self.encode(state)})
         buffer = io.BytesIO()
-        np.savez(buffer, state=np.frombuffer(text.encode(), dtype=np.uint8), **self._arrays)
+        np.savez_compressed(
+            buffer, state=np.frombuffer(text.encode(), dtype=np.uint8), **self._arrays
+        )
         return buffer.getvalue()
 
     def read(self, content: bytes) -> Any:

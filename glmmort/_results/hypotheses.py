@@ -264,6 +264,12 @@ class Hypotheses(Parameters):
             raise ValueError(
                 "The smaller model fits better, so it is not nested in this one. Compare by AIC."
             )
+        if self.cov_type != "nonrobust" and self._fit.settings.scale is None:
+            warn(
+                f"This test ignores cov_type={self.cov_type!r}, and takes the family's variance as "
+                "right. Use wald_test, or fit with scale='X2'.",
+                IdentificationWarning,
+            )
         if self._family.name != "lognormal":
             statistic /= self.scale
         return statistic, float(stats.chi2.sf(statistic, df)), df

@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from glmmort._support.messages import show, warn
+
 _MISSING = frozenset({"", ".", "na", "n/a", "nan"})
 _NUMBER = r"(\d+(?:\.\d+)?)"
 _UNITS = re.compile(r"(?<![a-z])(?:ages?|aged|years?|yrs?|y|old|of)(?![a-z])\.?|[歲岁歳年]")
@@ -72,6 +74,18 @@ def bounds(values: Any, name: str) -> tuple[NDArray[np.float64], NDArray[np.floa
             raise _unreadable(name, label, column.index[(codes == code).argmax()])
         table[code] = parsed
     return table[codes, 0], table[codes, 1]
+
+
+def check_closed(ages: Any) -> None:
+    """Warn of intervals like pd.cut's default, whose first whole age is not their lower bound."""
+    for label in ages:
+        if isinstance(label, pd.Interval) and label.closed == "right":
+            warn(
+                f"The age group {label} is taken to start at exact age {show(label.left)}. If it "
+                f"holds whole ages from {show(label.left + 1)}, every age is a year too low: cut "
+                "with right=False, or use glmmort.aggregate."
+            )
+            return
 
 
 def tidy(numbers: Any) -> NDArray[Any]:

@@ -53,9 +53,9 @@ def aggregate(
     Examples
     --------
     >>> import glmmort as gm
-    >>> data = gm.datasets.load_denmark()
+    >>> data = gm.datasets.load_denmark().query("year >= 1983")
     >>> gm.aggregate(data, age=[0, 1, *range(5, 90, 5)], year=10, by=[]).shape
-    (76, 4)
+    (57, 4)
     """
     _need_frame(data)
     counts = as_names([*(name for name in COUNTS if name in data), *as_names(sums)])
@@ -138,7 +138,18 @@ def _regroup(column: pd.Series, name: str, grouping: Any) -> Floats:
             f"{show(column.iloc[row])}, which cannot be split. Choose bounds among "
             f"{listing(np.unique(lower[known]), 8)}."
         )
-    return np.where(known, breaks[position - 1], np.nan)
+    groups = np.where(known, breaks[position - 1], np.nan)
+    if name == "year" and isinstance(grouping, Real):
+        _check_last_period(np.unique(lower[known]), np.nanmax(groups), float(grouping))
+    return groups
+
+
+def _check_last_period(years: Floats, start: float, width: float) -> None:
+    if years[0] < start and years[-1] + np.diff(years).min() < start + width:
+        warn(
+            f"The last period, from {show(start)}, is shorter than the others, but models and "
+            "forecasts will take it as whole. Leave out the first or the last few years."
+        )
 
 
 def _breaks(name: str, grouping: Any, least: float, most: float) -> Floats:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmort._rows.labels import bounds, is_missing, tidy
+from glmmort._rows.labels import bounds, check_closed, is_missing, tidy
 from glmmort._support.arrays import Floats, Ints, Mask
 from glmmort._support.messages import listing, show, warn
 
@@ -46,6 +46,7 @@ class Ages:
 def read_ages(labels: Any) -> tuple[Ages, Ints]:
     """The intervals that labels stand for, and the order that sorts the labels."""
     lower, upper = bounds(pd.Series(list(labels)), "age")
+    check_closed(labels)
     if len(lower) == 0:
         raise ValueError("A life table needs at least one age.")
     if np.isnan(lower).any():

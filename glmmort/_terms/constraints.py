@@ -41,13 +41,16 @@ class Conditions:
     yielding
         Parameters that are set to zero, ahead of any convention, if they are aliased.
     shortest
-        Parameters whose norm is made least in the directions the conventions leave open.
+        Parameters whose norm is made least in the directions their conventions leave open.
+    smoothest
+        Series of parameters whose second differences are made least in such directions.
     """
 
     conventions: list[Constraint] = field(default_factory=list)
     restrictions: list[Constraint] = field(default_factory=list)
     yielding: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
     shortest: Ints | None = None
+    smoothest: list[Ints] = field(default_factory=list)
 
 
 def no_trend(name: str, positions: Ints, values: Floats | None, degree: int) -> Constraint:

@@ -155,7 +155,7 @@ def test_covariates_that_change_with_time():
     calm, hot = (res.forecast(1, data={"year": [2010], "heat": [x]}).rates for x in (0.0, 1.0))
     assert_allclose(np.log(hot / calm), res.params.heat)
     with pytest.raises(ValueError, match="no 'heat' for year 2011"):
-        res.forecast(2, data={"year": [2010], "heat": [0.0]}).conf_int()
+        res.forecast(2, data={"year": [2010], "heat": [0.0]})
     rows = data.query("year == 2005 and sex == 'male'")
     assert_allclose(
         res.life_table(2005, sex="male", closure="constant").to_frame().mx,

@@ -32,6 +32,7 @@ def test_the_residual_bootstrap_carries_overdispersion():
 @pytest.mark.parametrize(
     "name", ["lee_carter", "apc", "select", "renshaw_haberman_zero", "reduced"]
 )
+@pytest.mark.filterwarnings("ignore:The fit allows for overdispersion")
 def test_quick_refits_equal_full_ones(name):
     res = fitted(name)
     full = res.model.fit(cov_type="HC0")  # Its covariance is not the inverse information.

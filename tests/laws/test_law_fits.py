@@ -168,7 +168,9 @@ def test_a_covariate_multiplies_the_hazard_and_not_an_open_groups_rate():
 
 
 @pytest.mark.parametrize("name", TRUE)
-@pytest.mark.parametrize("options", [{"open_age": 90}, {"rate": "hazard"}, {"family": "binomial"}])
+@pytest.mark.parametrize(
+    "options", [{"open_age": 90}, {"rate": "hazard"}, {"family": "binomial", "width": 1}]
+)
 def test_score_is_the_gradient_of_the_likelihood(name, options):
     data = YEAR.query("age % 10 == 0 and age > 0")
     model, point = law(data, name, "deaths ~ sex", **options), np.append(TRUE[name], 0.3)

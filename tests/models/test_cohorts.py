@@ -55,6 +55,13 @@ def test_lognormal_is_least_squares():
     assert res.pvalues["age[60]"] == pytest.approx(other.pvalues["C(age, Sum)[S.60]"])
 
 
+def test_a_covariate_with_the_name_of_an_effect():
+    with pytest.warns(gm.IdentificationWarning, match="Not identified.*: age"):
+        res = fit(gm.APC, population(), "deaths ~ sex * age")
+    other = fit(gm.APC, population().eval("x = age * (sex == 'male')"), "deaths ~ sex + x")
+    assert_allclose(res.effects("age"), other.effects("age"), atol=1e-9)
+
+
 def test_rank_with_unequal_widths():
     data = gm.aggregate(danes(ages=(60, 84)).query("2000 <= year <= 2009"), age=5)
     assert fit(gm.APC, data).k == 38

@@ -1,10 +1,12 @@
 """Saved results."""
 
 import io
+import json
 import pickle
 import pickletools
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -98,3 +100,23 @@ def test_a_later_format_is_refused(monkeypatch):
         fit(gm.LeeCarter, grid()).save(file)
     with pytest.raises(ValueError, match="Upgrade glmmort"):
         gm.load(io.BytesIO(file.getvalue()))
+
+
+SAVED = sorted(Path(__file__).resolve().parents[1].glob("saved/format*/*.pickle"))
+
+
+def test_the_current_format_has_saved_results():
+    assert sum(path.parent.name == f"format{archive.VERSION}" for path in SAVED) >= 13
+
+
+@pytest.mark.parametrize("path", SAVED, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_results_saved_by_a_release_still_open(path):
+    res, expected = gm.load(path), json.loads(path.with_suffix(".json").read_text())
+    found = res.get_prediction(expected["rows"], which="rate")
+    assert_allclose([found.predicted, found.se], [expected["rate"], expected["se"]], rtol=1e-8)
+    assert_allclose(res.llf, expected["llf"])
+    assert res.params.index[-1] in str(res.summary())
+    if path.stem != "plat":  # That one was saved without its data.
+        assert_allclose(res.predict(res.fitted_frame()), res.fittedvalues)
+    if not path.stem.startswith(("law", "reduced")):
+        assert np.isfinite(res.forecast(2).rates).all(axis=None)

@@ -9,6 +9,7 @@ COUNTS = ["deaths", "exposure"]
 
 
 @pytest.mark.parametrize("seed", range(5))
+@pytest.mark.filterwarnings("ignore:The last period")
 def test_equals_a_groupby_and_preserves_totals(seed):
     rng = np.random.default_rng(seed)
     data = gm.datasets.load_denmark().sample(3000, random_state=seed)

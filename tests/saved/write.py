@@ -1,0 +1,59 @@
+"""Save one small result of each family in the current format. Existing files are left alone."""
+
+import json
+import sys
+from pathlib import Path
+
+import pandas as pd
+
+import glmmort as gm
+from glmmort._results.archive import VERSION
+
+HERE = Path(__file__).resolve().parent
+sys.path.insert(0, str(HERE.parent))
+
+from estimators import data_of, refit  # noqa: E402
+
+NAMES = [
+    "glm",
+    "glm_product",
+    "lee_carter_negative_binomial",
+    "select_two_stage",
+    "reduced",
+    "apc_autoregressive",
+    "m2_sequential",
+    "renshaw_haberman_zero",
+    "m7",
+    "plat",
+    "li_lee",
+    "law",
+]
+
+
+def write(name, results, rows):
+    path = HERE / f"format{VERSION}" / f"{name}.pickle"
+    if path.exists():
+        return
+    path.parent.mkdir(exist_ok=True)
+    results.save(path, remove_data=name == "plat")
+    found = results.get_prediction(rows, which="rate")
+    expected = {
+        "rows": rows.to_dict("list"),
+        "rate": list(found.predicted),
+        "se": list(found.se),
+        "llf": results.llf,
+    }
+    path.with_suffix(".json").write_text(json.dumps(expected) + "\n")
+
+
+if __name__ == "__main__":
+    for name in NAMES:
+        data = data_of(name)
+        data = data[(data.age < 66) & (data.year < data.year.min() + 6)]
+        write(name, refit(name, data), data.iloc[[0, 17, -1]])
+    q = pd.Series([0.0101, 0.0112, 0.0119, 0.0135, 0.0146], index=range(60, 65))
+    write(
+        "law_on_table",
+        gm.MortalityLaw.from_rates(q, "gompertz").fit(),
+        pd.DataFrame({"age": [60, 70]}),
+    )
