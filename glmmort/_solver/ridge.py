@@ -52,20 +52,10 @@ def search_ridge(
     problem: Problem, term: Factor | Bilinear, control: Control, start: Floats | None
 ) -> Solution:
     """The best fit from starts spread along the ridge, or the fit from the one given."""
+    found: list[Solution] = []
 
     def run(start: Floats) -> Solution:
-        ranks: list[int] = []
-
-        def adrift(solution: Solution) -> bool:
-            # Far out, the ridge is flat to rounding error, and the information seems to lose rank.
-            assert solution.quadratic is not None
-            ranks.append(solution.quadratic.rank)
-            return _spread(term, solution.params) > _HOPELESS or ranks[-1] < max(ranks)
-
-        solution = maximise(problem, start, control, adrift)
-        if solution.converged and adrift(solution):
-            solution.converged, solution.endless = False, True
-        return solution
+        return _follow(problem, term, control, start, [x for x in found if x.converged])
 
     if start is not None:
         return run(start)
@@ -73,10 +63,10 @@ def search_ridge(
     shape = _additive_cohort_effect(problem, levels)
     free = isinstance(term, Bilinear)  # A free cohort loading brings many local maxima.
     rounds = [(0.0,)] if problem.coupled[levels.positions].any() else _SLOPES
-    found: list[Solution] = []
     for slopes in rounds:
-        found += (new := [run(_start(problem, term, shape, slope)) for slope in slopes])
-        for lost in sorted((x for x in new if x.endless), key=Solution.merit):
+        for slope in slopes:
+            found.append(run(_start(problem, term, shape, slope)))
+        for lost in sorted((x for x in found[-len(slopes) :] if x.endless), key=Solution.merit):
             found.append(run(_across(problem, lost.params)))
             confirmed = found[-1].merit() < min(map(Solution.merit, found)) + 1e-3
             if confirmed and found[-1].converged and not free:
@@ -87,6 +77,32 @@ def search_ridge(
         shape = shape / 2
     best.contested = free and any(other.deviance > best.deviance + 1e-3 for other in found)
     return best
+
+
+def _follow(
+    problem: Problem,
+    term: Factor | Bilinear,
+    control: Control,
+    start: Floats,
+    known: list[Solution],
+) -> Solution:
+    """Climb from one start, until it converges, runs off, or arrives at a ``known`` maximum."""
+    ranks: list[int] = []
+
+    def adrift(solution: Solution) -> bool:
+        # Far out, the ridge is flat to rounding error, and the information seems to lose rank.
+        assert solution.quadratic is not None
+        ranks.append(solution.quadratic.rank)
+        return _spread(term, solution.params) > _HOPELESS or ranks[-1] < max(ranks)
+
+    def arrived(solution: Solution) -> Solution | None:
+        near = (x for x in known if 0 <= solution.deviance - x.deviance < 0.05)
+        return next(near, None) if solution.decrements and solution.decrements[-1] < 1 else None
+
+    solution = maximise(problem, start, control, lambda x: adrift(x) or bool(arrived(x)))
+    if solution.converged and adrift(solution):
+        solution.converged, solution.endless = False, True
+    return arrived(solution) or solution
 
 
 def _spread(term: Factor | Bilinear, params: Floats) -> float:

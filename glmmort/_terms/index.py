@@ -33,7 +33,26 @@ class Index:
 
     def total(self, values: Floats | None = None) -> Floats:
         """The sum of ``values`` over the rows of each level."""
-        return np.bincount(self.codes, values, self.size).astype(float, copy=False)
+        if values is None or self._pattern is None:
+            return np.bincount(self.codes, values, self.size).astype(float, copy=False)
+        cycles, run = self._pattern
+        by_run = values if len(run) == 1 else values.reshape(-1, len(run)) @ run
+        return cycles @ by_run.reshape(-1, self.size)
+
+    @cached_property
+    def _pattern(self) -> tuple[Floats, Floats] | None:
+        """Ones for each cycle through the levels and for each run of one, if the codes so repeat.
+
+        They do in a complete, sorted table, where sums are then matrix products.
+        """
+        run = (
+            int((self.codes > 0).argmax()) if self.size > 1 and len(self.codes) else len(self.codes)
+        )
+        if not run or len(self.codes) % (run * self.size):
+            return None
+        blocks = self.codes.reshape(-1, self.size, run)
+        regular = (blocks == np.arange(self.size)[:, None]).all()
+        return (np.ones(len(blocks)), np.ones(run)) if regular else None
 
     def cross(self, other: "Index", values: Floats) -> Floats:
         """The sum of ``values`` for each pair of levels, this index down and the other across."""
