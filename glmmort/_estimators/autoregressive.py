@@ -94,7 +94,7 @@ def fit_autoregressive(
         return -laplace.value(laplace.profile(phi, sigma).params, phi, sigma)
 
     grid = [np.array([a, np.log(s)]) for a in (0.0, 1.0, 2.5) for s in (0.01, 0.1)]
-    options = {"ftol": 1e-12, "gtol": 1e-4, "finite_diff_rel_step": None, "eps": 1e-4}
+    options = {"ftol": 1e-12, "gtol": 1e-4}
     found = minimize(
         loss, min(grid, key=loss), method="L-BFGS-B", jac="3-point", bounds=_BOUNDS, options=options
     )

@@ -48,7 +48,7 @@ def fit_log_rates(
 ) -> Estimate:
     """Every cell counts alike. Rows that the model cannot tell apart are pooled into one cell."""
     likelihood = problem.likelihood
-    cells, _ = problem.design.cells()
+    cells = problem.design.cells()
     exposure = at_risk(likelihood)
     deaths = np.bincount(cells, likelihood.weigh(likelihood.deaths))
     rates = loggable(deaths[cells], zero_deaths) / np.bincount(cells, exposure)[cells]

@@ -41,7 +41,7 @@ def fit_two_stage(
     exposure = at_risk(likelihood)
     observed = np.log(likelihood.weigh(loggable(likelihood.deaths, zero_deaths)) / exposure)
     weights = np.ones(design.nobs) if svd else exposure
-    cells, _ = base.design.cells()
+    cells = base.design.cells()
     shares = weights / np.bincount(cells, weights)[cells]
     averaging = _averaging(problem, select, ages, weights)
 
@@ -65,9 +65,9 @@ def fit_two_stage(
         rounds.append(params)
         deviances.append(problem.at(params).deviance)
         changes.append(float(np.abs(design.value(params) - design.value(previous)).max()))
-        if not first.converged or changes[-1] <= max(control.tol, 1e-12) * 100:
+        settled = first.converged and changes[-1] <= max(control.tol, 1e-12) * 100
+        if settled or not first.converged:
             break
-    settled = first.converged and changes[-1] <= max(control.tol, 1e-12) * 100
 
     # Linearise the two sets of equations in the log rates, whose variance is about 1 / mu.
     assert first.influence is not None

@@ -15,6 +15,7 @@ from glmmort._formula.specials import is_axis
 from glmmort._formula.variables import plain
 from glmmort._rows.labels import bounds, parse_label, tidy
 from glmmort._support.arrays import Floats, Ints, Mask
+from glmmort._support.codes import combine
 from glmmort._support.messages import listing
 
 
@@ -96,7 +97,8 @@ def outline(reader: Reader, inputs: list[str], roles: dict[str, str]) -> Outline
     codes |= {name: reader.axis(name).codes for name in (*axes, period) if name}
     varying = _varying(codes, columns, others, axes, period) if period else []
     static = [name for name in others if name not in varying] + axes
-    first = np.unique(_combine([codes[name] for name in static], len(reader.table)), True)[1]
+    cells = combine([codes[name] for name in static], len(reader.table), sort=True)
+    first = np.unique(cells, return_index=True)[1]
     profiles = Table({name: columns[name] for name in static}, reader.table.index).take(first)
     profiles.index = pd.RangeIndex(len(first))
     periods = np.array(reader.axis(period).levels if period else [], dtype=float)
@@ -110,14 +112,6 @@ def spacing(times: Floats) -> float:
     return (math.gcd(*(int(gap * common) for gap in gaps)) / common) or 1.0
 
 
-def _combine(codes: list[Ints], count: int) -> Ints:
-    """One code for each combination, in the order of the codes given."""
-    combined = np.zeros(count, dtype=np.intp)
-    for column in codes:
-        combined = pd.factorize(combined * (column.max() + 2) + column, sort=True)[0]
-    return combined
-
-
 def _varying(
     codes: dict[str, Ints],
     columns: dict[str, pd.Series],
@@ -128,7 +122,7 @@ def _varying(
     """The columns that the year helps to determine, as against those that divide the lives."""
 
     def kinds(*names: str) -> int:
-        return int(_combine([codes[name] for name in names], len(codes[period])).max()) + 1
+        return int(combine([codes[name] for name in names], len(codes[period])).max()) + 1
 
     def explained(name: str, by: list[str]) -> bool:
         return kinds(*by, period, name) == kinds(*by, period) and kinds(*by, name) > kinds(*by)

@@ -9,8 +9,9 @@ from scipy import sparse
 from glmmort._cells.checks import numbers
 from glmmort._cells.table import Table
 from glmmort._covariance.estimate import Estimate
-from glmmort._forecast.tracks import Track, flatten
+from glmmort._forecast.tracks import Track
 from glmmort._formula.reader import Reader
+from glmmort._formula.variables import flatten
 from glmmort._support.arrays import Floats
 from glmmort._terms.boundary import Boundary
 from glmmort._terms.terms import levels_of

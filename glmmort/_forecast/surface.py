@@ -16,6 +16,7 @@ from glmmort._support.arrays import Floats, Ints
 from glmmort._support.messages import listing, show, warn
 from glmmort._tables import LifeTable, SelectTable
 from glmmort._tables.ages import read_ages
+from glmmort._tables.intervals import central_rate
 from glmmort._tables.surface import follow, group_means
 
 Where = Mapping[str, Any] | None
@@ -62,7 +63,7 @@ class Surface:
             if (np.diff(lower) == 1).all() and not upper[-1] > lower[-1] + 1:
                 build = kind.from_probabilities
             else:  # The model's q is for one year, however wide its age group.
-                rates = rates / (1 - rates / 2)
+                rates = central_rate(rates, 0.5, 1.0)
         return build(rates[0] if kind is LifeTable else rates, labels, sex=sex, closure=closure)
 
     def _select_table(

@@ -7,7 +7,7 @@ import numpy as np
 from glmmort._covariance.estimate import Estimate
 from glmmort._forecast.outline import spacing
 from glmmort._formula.predictor import Effect, Predictor
-from glmmort._formula.variables import Variable
+from glmmort._formula.variables import Variable, flatten
 from glmmort._support.arrays import Floats, Ints, Mask
 
 
@@ -71,13 +71,6 @@ class Track:
         table = np.full((len(self.groups), len(self.times)), np.nan)
         table[np.searchsorted(self.groups, groups[rows]), columns[rows]] = values[rows]
         return table
-
-
-def flatten(variables: list[Variable], codes: list[Ints], count: int) -> Ints:
-    flat = np.zeros(count, dtype=np.intp)
-    for variable, column in zip(variables, codes, strict=True):
-        flat = flat * len(variable.levels) + column
-    return flat
 
 
 def group_codes(effect: Effect) -> Ints:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glmmort._formula.reader import Reader
-from glmmort._formula.variables import MISSING, UNSEEN, Number, Variable
+from glmmort._formula.variables import MISSING, UNSEEN, Number, Variable, flatten
 from glmmort._support.arrays import Floats, Ints, Mask
 from glmmort._terms.constraints import Conditions
 from glmmort._terms.design import Design
@@ -55,10 +55,7 @@ class Effect:
         """Each row's combination from its levels: `MISSING`, or `UNSEEN` if there is none."""
         if len(codes) == 1 and len(self.cells) == self.shape[0]:
             return codes[0]
-        flat = np.zeros(count, dtype=np.intp)
-        for column, size in zip(codes, self.shape, strict=True):
-            flat = flat * size + column
-        found = flat
+        found = flat = flatten(self.variables, codes, count)
         if len(self.cells) < np.prod(self.shape):
             found = np.minimum(np.searchsorted(self.cells, flat), len(self.cells) - 1)
             found[self.cells[found] != flat] = UNSEEN

@@ -3,12 +3,13 @@
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from glmmort._cells.checks import Cells, Sieve, numbers
-from glmmort._cells.table import Table
+from glmmort._cells.table import Table, given_column
 from glmmort._formula.environment import Categories, Environment
 from glmmort._formula.parsing import Special, special
 from glmmort._formula.reader import Reader
@@ -59,6 +60,12 @@ class Sample:
 
     def rows(self) -> Table:
         return self.table if self.cells.kept.all() else self.table.take(self.cells.kept)
+
+    def align(self, values: Any, name: str) -> pd.Series:
+        """A column of the fitted rows, from values given for those or for all the rows."""
+        if len(values) != len(self.table):
+            return given_column(values, self.index, name)
+        return given_column(values, self.table.index, name)[self.cells.kept].reset_index(drop=True)
 
     def fingerprint(self) -> dict[str, str]:
         """Digests that two fits share if they have the same data, in any order."""

@@ -91,6 +91,14 @@ class Variable:
         return f"{message} Leave such rows out, or fit the model to data that has them."
 
 
+def flatten(variables: list[Variable], codes: list[Ints], count: int) -> Ints:
+    """Each row's number among all combinations of levels, the first variable running slowest."""
+    flat = np.zeros(count, dtype=np.intp)
+    for variable, column in zip(variables, codes, strict=True):
+        flat = flat * len(variable.levels) + column
+    return flat
+
+
 @dataclass(eq=False)
 class Number:
     """One numeric column of ``code``.

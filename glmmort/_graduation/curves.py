@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from glmmort._graduation.rows import Keys, combine, first_rows, sums, usual_step
+from glmmort._graduation.rows import Keys, first_rows, sums, usual_step
 from glmmort._rows.regroup import as_names
 from glmmort._support.arrays import Floats, Ints, Mask
+from glmmort._support.codes import combine
 from glmmort._support.messages import listing
 
 

@@ -9,8 +9,7 @@ from glmmort._graduation import methods
 from glmmort._graduation.curves import Curves
 from glmmort._graduation.reference import reference_rates
 from glmmort._graduation.rows import Names, read_rows
-from glmmort._support.messages import choose, listing, whole_number
-from glmmort._tables.values import positive, tails
+from glmmort._support.messages import choose, listing, positive, tails, whole_number
 
 _METHODS = ("partial_smr", "whittaker_ratio", "whittaker", "whittaker_poisson")
 _ADDED = frozenset(

@@ -8,13 +8,13 @@ from scipy.special import gammaincinv
 
 from glmmort._graduation.classical import heterogeneity
 from glmmort._graduation.reference import reference_rates
-from glmmort._graduation.rows import Names, combine, divide, first_rows, read_rows, sums
+from glmmort._graduation.rows import Names, divide, first_rows, read_rows, sums
 from glmmort._plots.graduation import mortality_ratios
 from glmmort._rows.labels import tidy
 from glmmort._rows.regroup import as_names
 from glmmort._support.arrays import Floats
-from glmmort._support.messages import warn
-from glmmort._tables.values import tails
+from glmmort._support.codes import combine
+from glmmort._support.messages import tails, warn
 
 _MOST_PANELS = 24
 

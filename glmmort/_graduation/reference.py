@@ -9,7 +9,6 @@ from glmmort._graduation.rows import (
     Keys,
     Names,
     Rows,
-    combine,
     counts,
     divide,
     fitted_rows,
@@ -18,6 +17,7 @@ from glmmort._graduation.rows import (
     usual_step,
 )
 from glmmort._support.arrays import Floats, Ints
+from glmmort._support.codes import combine
 from glmmort._support.messages import name_rows, no_column, show
 from glmmort._tables.life import LifeTable
 

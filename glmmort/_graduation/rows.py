@@ -12,6 +12,7 @@ from glmmort._rows.labels import bounds
 from glmmort._rows.records import column_of
 from glmmort._rows.regroup import checked_counts
 from glmmort._support.arrays import Floats, Ints, Mask
+from glmmort._support.codes import combine
 from glmmort._support.messages import listing, name_rows, no_column, show, warn
 
 
@@ -22,15 +23,6 @@ class Names(NamedTuple):
     period: Any = "year"
     deaths: Any = "deaths"
     exposure: Any = "exposure"
-
-
-def combine(columns: Iterable[Any], length: int) -> Ints:
-    """Codes 0, 1, ... for the distinct rows of some columns, in order of first appearance."""
-    codes = np.zeros(length, dtype=np.int64)
-    for column in columns:
-        own, labels = pd.factorize(column, use_na_sentinel=False)
-        codes = pd.factorize(codes * len(labels) + own)[0]
-    return codes
 
 
 def first_rows(codes: Ints) -> Ints:

@@ -10,6 +10,7 @@ from glmmort._covariance.influence import scale_rows
 from glmmort._laws.forms import Form
 from glmmort._laws.intervals import Rates
 from glmmort._support.arrays import Floats, Ints
+from glmmort._support.codes import combine
 from glmmort._terms.design import Design
 
 
@@ -64,8 +65,8 @@ class LawDesign(Design):
     def _merged(self) -> tuple[Rates, Ints, Ints]:
         """The rates of the distinct cells, a row of each cell, and the cell of each row."""
         lower, upper, interval = self.intervals
-        alike, count = self.cells() if self.nobs else (interval, 1)
-        _, first, cell = np.unique(interval * count + alike, True, True)
+        cell = combine([interval, self.cells()], self.nobs, sort=True)
+        first = np.unique(cell, return_index=True)[1]
         return Rates(self.form, self.measure, lower, upper, interval[first]), first, cell
 
 

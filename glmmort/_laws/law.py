@@ -10,14 +10,11 @@ from glmmort._laws.catalogue import find_form
 from glmmort._laws.forms import Form
 from glmmort._laws.intervals import LIMIT, quadrature
 from glmmort._plots.laws import draw_components
-from glmmort._rows.labels import tidy
+from glmmort._rows.labels import OLDEST, tidy
 from glmmort._support.arrays import Floats
-from glmmort._support.messages import choose, listing, show, warn, whole_number
+from glmmort._support.messages import choose, listing, positive, show, warn, whole_number
 from glmmort._tables import LifeTable
 from glmmort._tables.ages import by_age, check_complete, check_range, numbers
-from glmmort._tables.values import positive
-
-OLDEST = 150
 
 
 class Law:

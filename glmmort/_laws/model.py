@@ -16,19 +16,18 @@ from glmmort._laws.catalogue import find_form
 from glmmort._laws.design import LawDesign
 from glmmort._laws.estimate import fit_law
 from glmmort._laws.intervals import LIMIT
-from glmmort._laws.law import OLDEST, probabilities, read_params
+from glmmort._laws.law import probabilities, read_params
 from glmmort._laws.remarks import convention, doubts
 from glmmort._laws.results import LawResults, LawTableResults
 from glmmort._models.base import MortalityModel
 from glmmort._models.notes import not_maximised
 from glmmort._results.diagnosis import Finding
 from glmmort._results.fit import Fit, Settings
-from glmmort._rows.labels import check_closed
+from glmmort._rows.labels import OLDEST, check_closed
 from glmmort._solver.problem import Problem
 from glmmort._support.arrays import Floats
-from glmmort._support.messages import IdentificationWarning, choose, listing, show
+from glmmort._support.messages import IdentificationWarning, choose, listing, positive, show
 from glmmort._tables.ages import numbers
-from glmmort._tables.values import positive
 
 
 class MortalityLaw(MortalityModel):

@@ -58,7 +58,7 @@ class APCResults(MortalityResults):
         for name in ("period", "cohort"):
             positions, times = self._live_levels(name)
             # Unequal widths leave periodic patterns open, so slopes are taken within each phase.
-            phase = pd.Series(times).groupby(np.round(times % self._cycle, 6) % self._cycle)
+            phase = pd.Series(times).groupby(self._phases(times))
             centred = times - phase.transform("mean").to_numpy()
             if not centred.any():
                 raise ValueError(
@@ -88,7 +88,7 @@ class APCResults(MortalityResults):
             do not identify it.
         """
         positions, times = self._live_levels(choose("name", name, ("age", "period", "cohort")))
-        phases = np.round(times % self._cycle, 6) % self._cycle
+        phases = self._phases(times)
         rows, middles = [], []
         for middle, (time, phase) in enumerate(zip(times, phases, strict=True)):
             before, after = (
@@ -202,6 +202,9 @@ class APCResults(MortalityResults):
         """The least common multiple of the widths of ages and periods."""
         age, period = (spacing(self._live_levels(name)[1]) for name in ("age", "period"))
         return age * period / spacing(np.array([0, age, age + period]))
+
+    def _phases(self, times: Floats) -> Floats:
+        return np.round(times % self._cycle, 6) % self._cycle
 
     def _live_levels(self, name: str) -> tuple[np.ndarray, Floats]:
         effect = self.model._predictor.effect(name)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from glmmort._covariance.estimate import Estimate, maximum_likelihood
+from glmmort._covariance.influence import scale_rows
 from glmmort._estimators.log_rates import NoLogarithmError
 from glmmort._forecast.outline import Outline, outline
 from glmmort._formula.request import AMOUNTS
@@ -114,7 +115,7 @@ class MortalityModel(Construction):
         vector = self._vector(params)
         jacobian = self._design.jacobian(vector)
         weights = self._problem().at(vector).information
-        return (jacobian.T @ jacobian.multiply(weights[:, None])).toarray()
+        return (jacobian.T @ scale_rows(jacobian, weights)).toarray()
 
     def hessian(self, params: Any) -> Floats:
         """Minus the expected `information`, as statsmodels' GLM gives with ``observed=False``."""

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmort._cells.table import given_column
 from glmmort._formula.specials import is_axis
 from glmmort._plots import fits
 from glmmort._results.summary import Summaries
@@ -110,16 +109,10 @@ class Plots(Summaries):
 
     def _column(self, source: Any) -> pd.Series:
         """A column of the fitted rows, with ages, years and durations as numbers."""
-        sample, reader, roles = self.model._rows(), self.model._reader(), self.model._recipe.roles
         if not isinstance(source, str):
             name = getattr(source, "name", None) or "value"
-            if len(source) != len(sample.table):
-                return given_column(source, sample.index, name).rename(name)
-            return (
-                given_column(source, sample.table.index, name)[sample.cells.kept]
-                .reset_index(drop=True)
-                .rename(name)
-            )
+            return self.model._rows().align(source, name).rename(name)
+        reader, roles = self.model._reader(), self.model._recipe.roles
         if source not in reader.table.columns:
             remedy = f"The model keeps only the columns it reads; pass data[{source!r}] itself."
             raise no_column(source, reader.table.columns, remedy)

@@ -4,7 +4,6 @@ from typing import Any
 
 import pandas as pd
 
-from glmmort._cells.table import given_column
 from glmmort._formula.sample import Sample
 from glmmort._results.statistics import Statistics
 from glmmort._solver.families import LogNormal
@@ -28,10 +27,8 @@ def read_clusters(sample: Sample, cov_type: str, keywords: dict[str, Any]) -> In
         )
     if isinstance(groups, str):
         column = sample.table.columns[groups][sample.cells.kept]
-    elif len(groups) == len(sample.table):
-        column = given_column(groups, sample.table.index, "groups")[sample.cells.kept]
     else:
-        column = given_column(groups, sample.index, "groups")
+        column = sample.align(groups, "groups")
     codes, found = pd.factorize(column)
     if (codes < 0).any():
         raise ValueError(f"groups is missing in {sample.rows().name(codes < 0)}. Fill it in.")

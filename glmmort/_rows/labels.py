@@ -11,6 +11,9 @@ from numpy.typing import NDArray
 
 from glmmort._support.messages import show, warn
 
+# No age may exceed this.
+OLDEST = 150
+
 _MISSING = frozenset({"", ".", "na", "n/a", "nan"})
 _NUMBER = r"(\d+(?:\.\d+)?)"
 _UNITS = re.compile(r"(?<![a-z])(?:ages?|aged|years?|yrs?|y|old|of)(?![a-z])\.?|[歲岁歳年]")

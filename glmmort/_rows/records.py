@@ -9,11 +9,11 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from glmmort._rows.dates import Floats, Times, read_times
+from glmmort._rows.labels import OLDEST
 from glmmort._support.messages import listing, no_column
 
 # Moments closer than this, in years, are the same moment: 2010.3 - 1950.3 is exactly 60.
 INSTANT = 1e-9
-OLDEST = 150
 
 _FLAGS = dict.fromkeys(("1", "1.0", "true", "t", "yes", "y", "dead", "died"), 1.0)
 _FLAGS |= dict.fromkeys(("0", "0.0", "false", "f", "no", "n", "alive"), 0.0)

@@ -1,10 +1,12 @@
-"""Warning classes, and the wording that errors and warnings share."""
+"""Warning classes, checks on arguments, and the wording that errors and warnings share."""
 
 import difflib
+import math
 import sys
 import warnings
 from collections.abc import Iterable
 from itertools import islice
+from numbers import Real
 from types import FrameType
 from typing import Any
 
@@ -62,6 +64,19 @@ def whole_number(name: str, value: Any, least: int = 0) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
+
+
+def positive(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be a positive number, not {value!r}.")
+    return float(value)
+
+
+def tails(alpha: Any) -> tuple[float, float]:
+    """The two probabilities that bound an equal-tailed interval."""
+    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
+        raise ValueError(f"alpha must lie between 0 and 1, not {alpha!r}.")
+    return float(alpha) / 2, 1 - float(alpha) / 2
 
 
 def no_column(name: Any, columns: Iterable[Any], remedy: str) -> ValueError:

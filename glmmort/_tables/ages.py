@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmort._rows.labels import bounds, check_closed, is_missing, tidy
+from glmmort._rows.labels import OLDEST, bounds, check_closed, is_missing, tidy
 from glmmort._support.arrays import Floats, Ints, Mask
 from glmmort._support.messages import listing, show, warn
-
-_OLDEST = 150
 
 
 @dataclass(frozen=True)
@@ -51,9 +49,9 @@ def read_ages(labels: Any) -> tuple[Ages, Ints]:
         raise ValueError("A life table needs at least one age.")
     if np.isnan(lower).any():
         raise ValueError(f"The age at position {np.isnan(lower).argmax()} is missing.")
-    if lower.min() < 0 or lower.max() > _OLDEST:
+    if lower.min() < 0 or lower.max() > OLDEST:
         raise ValueError(
-            f"Ages must lie between 0 and {_OLDEST}, but these run from {show(lower.min())} to "
+            f"Ages must lie between 0 and {OLDEST}, but these run from {show(lower.min())} to "
             f"{show(lower.max())}. Index the values by age, or pass ages=."
         )
     order = np.argsort(lower, kind="stable")

@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from glmmort._plots.tables import ratio_curves, survival_curves
-from glmmort._support.messages import listing, show
+from glmmort._support.messages import listing, positive, show, tails
 from glmmort._tables.ages import Ages, by_age, check_range
 from glmmort._tables.life import LifeTable, OnOneBasis
 from glmmort._tables.select import SelectTable
-from glmmort._tables.values import positive, tails
 
 
 def premium_table(

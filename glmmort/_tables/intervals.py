@@ -54,7 +54,7 @@ def tilt(share: Floats) -> Floats:
     return np.maximum(z, -600)
 
 
-def central_rate(q: Floats, a: Floats, width: Any) -> Floats:
+def central_rate(q: Floats, a: Any, width: Any) -> Floats:
     return q / (width - (width - a) * q)
 
 

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from glmmort._plots.tables import survival_curves
-from glmmort._support.messages import show
+from glmmort._support.messages import positive, show
 from glmmort._tables.ages import Ages, by_age, check_complete, check_range
 from glmmort._tables.basis import Basis, build
 from glmmort._tables.surface import read_values
-from glmmort._tables.values import Values, exact_age, positive
+from glmmort._tables.values import Values, exact_age
 
 
 class OnOneBasis(Values):

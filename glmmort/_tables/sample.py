@@ -7,12 +7,11 @@ import pandas as pd
 
 from glmmort._plots.tables import survival_curves
 from glmmort._support.arrays import Floats
-from glmmort._support.messages import choose
+from glmmort._support.messages import choose, tails
 from glmmort._tables.ages import Ages, in_order, numbers
 from glmmort._tables.basis import Basis, build
 from glmmort._tables.curve import Curve
 from glmmort._tables.life import LifeTable, OnOneBasis
-from glmmort._tables.values import tails
 
 _QUANTITIES = ("life_expectancy", "survival", "annuity", "insurance", "premium")
 

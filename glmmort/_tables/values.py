@@ -249,16 +249,3 @@ def _flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
-
-
-def positive(name: str, value: Any) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
-        raise ValueError(f"{name} must be a positive number, not {value!r}.")
-    return float(value)
-
-
-def tails(alpha: Any) -> tuple[float, float]:
-    """The two probabilities that bound an equal-tailed interval."""
-    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
-        raise ValueError(f"alpha must lie between 0 and 1, not {alpha!r}.")
-    return float(alpha) / 2, 1 - float(alpha) / 2

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from glmmort._support.arrays import Floats, Ints, Mask
+from glmmort._support.codes import combine
 from glmmort._terms.conditioning import Conditioned, condition
 from glmmort._terms.index import Levels
 from glmmort._terms.terms import Bilinear, Block, Factor, Linear, Term, levels_of
@@ -111,7 +112,7 @@ class Design:
         shape = (len(positions), self.size)
         return sparse.csr_array((np.ones(len(rows)), (rows, positions[rows])), shape=shape)
 
-    def cells(self) -> tuple[Ints, int]:
+    def cells(self) -> Ints:
         """Number the groups of rows that every term treats alike."""
         columns: list[np.ndarray] = list({id(x.index): x.index.codes for x in self.levels}.values())
         for term in self.terms:
@@ -119,8 +120,4 @@ class Design:
                 columns.extend(term.matrix.T)
             elif term.multiplier is not None:
                 columns.append(term.multiplier)
-        cells = np.zeros(self.nobs, dtype=np.intp)
-        for column in columns:
-            codes = column if column.dtype.kind == "i" else np.unique(column, False, True)[1]
-            cells = np.unique(cells * (codes.max() + 1) + codes, return_inverse=True)[1]
-        return cells, int(cells.max()) + 1
+        return combine(columns, self.nobs, sort=True)
