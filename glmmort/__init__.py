@@ -5,38 +5,44 @@ AIC, and go on to forecasts, life tables and premiums.
 """
 
 from glmmort import datasets
-from glmmort._forecast import Backtest, Bootstrap, Forecast, Simulation, backtest
-from glmmort._graduation import graduate, graduated_life_table, plot_mortality_ratio, smr
-from glmmort._laws import Law, LawResults, LawSeries, LawTrend, MortalityLaw
-from glmmort._models import (
-    APC,
-    CBD,
-    APCResults,
-    LeeCarter,
-    LiLee,
-    LiLeeResults,
-    MortalityGLM,
-    MortalityModel,
-    MortalityResults,
-    Plat,
-    ReducedSelect,
-    RenshawHaberman,
-    SelectLeeCarter,
-    fit_by,
-    glm,
-    load,
-)
-from glmmort._results import Prediction, compare
-from glmmort._rows import aggregate, convert_exposure, read_hmd, read_table, read_wonder, tabulate
-from glmmort._support import DataWarning, IdentificationWarning
-from glmmort._tables import (
-    LifeTable,
-    LifeTableSample,
-    SelectTable,
-    plot_rate_ratios,
-    plot_survival,
-    premium_table,
-)
+from glmmort._data.aggregate import aggregate, convert_exposure
+from glmmort._exposure.tabulation import tabulate
+from glmmort._forecast.backtest import Backtest
+from glmmort._forecast.forecast import Forecast
+from glmmort._forecast.simulation import Simulation
+from glmmort._graduation.graduate import graduate
+from glmmort._graduation.ratios import plot_mortality_ratio, smr
+from glmmort._graduation.table import graduated_life_table
+from glmmort._io.hmd import read_hmd
+from glmmort._io.tables import read_table
+from glmmort._io.wonder import read_wonder
+from glmmort._laws.law import Law
+from glmmort._laws.model import MortalityLaw
+from glmmort._laws.results import LawResults
+from glmmort._laws.series import LawSeries
+from glmmort._laws.trend import LawTrend
+from glmmort._lifetables.groups import plot_rate_ratios, plot_survival, premium_table
+from glmmort._lifetables.life_table import LifeTable
+from glmmort._lifetables.sample import LifeTableSample
+from glmmort._lifetables.select_table import SelectTable
+from glmmort._models.apc import APC
+from glmmort._models.apc_results import APCResults
+from glmmort._models.backtest import backtest
+from glmmort._models.base import MortalityModel
+from glmmort._models.cbd import CBD
+from glmmort._models.fit_by import fit_by
+from glmmort._models.glm import MortalityGLM, glm
+from glmmort._models.lee_carter import LeeCarter
+from glmmort._models.li_lee import LiLee, LiLeeResults
+from glmmort._models.plat import Plat
+from glmmort._models.renshaw_haberman import RenshawHaberman
+from glmmort._models.select import ReducedSelect, SelectLeeCarter
+from glmmort._results.comparison import compare
+from glmmort._results.prediction import Prediction
+from glmmort._results.results import MortalityResults
+from glmmort._storage.files import load
+from glmmort._uncertainty.bootstrap import Bootstrap
+from glmmort._utils.messages import DataWarning, IdentificationWarning
 
 __version__ = "0.1.0"
 

@@ -2,7 +2,7 @@
 
 import sys
 
-from glmmort._cli import main
+from glmmort._cli.command import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -3,13 +3,14 @@
 import argparse
 import sys
 from collections.abc import Sequence
+from functools import partial
 
 import pandas as pd
 
 from glmmort import __version__, datasets
-from glmmort._cells.table import subset_rows
-from glmmort._cli.report import demonstrate, report, telling
-from glmmort._rows import read_table
+from glmmort._cli.report import demonstrate, printing_warnings, report
+from glmmort._data.columns import subset_rows
+from glmmort._io.tables import read_table
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -33,16 +34,13 @@ def _rows(options: argparse.Namespace) -> pd.DataFrame:
         data = datasets.load_denmark()
     else:
         sheets = options.sheet
-        with telling("Reading", set()):
-            data = read_table(
-                options.file,
-                options.exposures,
-                columns=dict(options.column),
-                sheet=(sheets[0] if len(sheets) == 1 else tuple(sheets)) if sheets else None,
-                encoding=options.encoding,
-                decimal=options.decimal,
-                na_values=options.na_value,
+        with printing_warnings("Reading", set()):
+            sheet = (sheets[0] if len(sheets) == 1 else tuple(sheets)) if sheets else None
+            read = partial(
+                read_table, sheet=sheet, encoding=options.encoding, decimal=options.decimal
             )
+            columns, na_values = dict(options.column), options.na_value
+            data = read(options.file, options.exposures, columns=columns, na_values=na_values)
     return data if options.subset is None else data[subset_rows(options.subset, data)]
 
 
@@ -62,43 +60,19 @@ def _parser() -> argparse.ArgumentParser:
         "Danish data.",
     )
     add = parser.add_argument
-    add(
-        "file",
-        nargs="?",
-        metavar="FILE",
-        help="CSV, TSV, xlsx, HMD or CDC WONDER file with age, year, deaths and exposure",
-    )
-    add(
-        "--formula",
-        action="append",
-        default=[],
-        metavar="F",
-        help="fit this in place of the usual models; may be repeated",
-    )
-    add(
-        "--subset",
-        metavar="EXPR",
-        help="the rows to use, such as \"sex == 'female' and age >= 50\"",
-    )
+    repeat = partial(add, action="append", default=[])
+    add("file", nargs="?", metavar="FILE", help="a CSV, TSV, xlsx, HMD or CDC WONDER file")
+    repeat("--formula", metavar="F", help="fit this in place of the usual models; may be repeated")
+    add("--subset", metavar="EXPR", help="the rows to use, such as \"sex == 'male' and age >= 50\"")
     add("--version", action="version", version=f"glmmort {__version__}")
     add = parser.add_argument_group("reading the file").add_argument
+    repeat = partial(add, action="append", default=[])
     add("--exposures", metavar="FILE", help="the exposures, where they have a file of their own")
-    add(
-        "--column",
-        action="append",
-        default=[],
-        type=_renaming,
-        metavar="HEADING=NAME",
-        help="say what a column holds; may be repeated",
+    repeat(
+        "--column", type=_renaming, metavar="HEADING=NAME", help="name a column; may be repeated"
     )
-    add("--sheet", action="append", default=[], help="the sheet; twice for deaths, then exposures")
+    repeat("--sheet", help="the sheet; twice for deaths, then exposures")
     add("--encoding", help="the code page, such as big5")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, '.' or ','")
-    add(
-        "--na-value",
-        action="append",
-        default=[],
-        metavar="TEXT",
-        help="an entry that means unknown; may be repeated",
-    )
+    repeat("--na-value", metavar="TEXT", help="an entry that means unknown; may be repeated")
     return parser

@@ -2,7 +2,6 @@
 
 import sys
 import textwrap
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -12,33 +11,29 @@ import pandas as pd
 from patsy import EvalEnvironment
 
 from glmmort import datasets
-from glmmort._models import (
-    APC,
-    CBD,
-    LeeCarter,
-    LiLee,
-    Plat,
-    ReducedSelect,
-    RenshawHaberman,
-    SelectLeeCarter,
-    glm,
-)
-from glmmort._results import compare
-from glmmort._support.messages import no_column
+from glmmort._models.apc import APC
+from glmmort._models.cbd import CBD
+from glmmort._models.glm import glm
+from glmmort._models.lee_carter import LeeCarter
+from glmmort._models.li_lee import LiLee
+from glmmort._models.plat import Plat
+from glmmort._models.renshaw_haberman import RenshawHaberman
+from glmmort._models.select import ReducedSelect, SelectLeeCarter
+from glmmort._results.comparison import compare
+from glmmort._utils.messages import collect_warnings, no_column
 
 Builders = dict[str, Callable[[], Any]]
 
 
 @contextmanager
-def telling(name: str, told: set[str]) -> Iterator[None]:
-    """Print the warnings of some work as plain messages, unless they were ``told`` before."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
+def printing_warnings(name: str, printed: set[str]) -> Iterator[None]:
+    """Print the warnings of some work as plain messages, unless they were ``printed`` before."""
+    with collect_warnings() as caught:
         yield
     sys.stdout.flush()
-    for text in (str(warning.message) for warning in caught):
-        if text not in told:
-            told.add(text)
+    for text, _ in caught:
+        if text not in printed:
+            printed.add(text)
             print(textwrap.fill(f"{name}: {text}", 100, subsequent_indent="  "), file=sys.stderr)
 
 
@@ -111,10 +106,10 @@ def _usual(data: pd.DataFrame) -> Builders:
 def _compare(models: Builders, strict: bool = False) -> dict[str, Any]:
     """Fit and print. A usual model that this data cannot support is passed over with a message."""
     fits = {}
-    told: set[str] = set()
+    printed: set[str] = set()
     for name, build in models.items():
         try:
-            with telling(name, told):
+            with printing_warnings(name, printed):
                 fits[name] = build().fit()
         except ValueError as error:
             if strict or not fits:
@@ -125,7 +120,8 @@ def _compare(models: Builders, strict: bool = False) -> dict[str, Any]:
     formats = dict.fromkeys(table.columns[1:-1], "{:.1f}".format) | {"weight": "{:.3f}".format}
     print(table.to_string(formatters=formats, index_names=False))
     left_out = "".join(
-        f"; {count:,} left out with {why}" for why, count in first._data["left_out"].items()
+        f"; {count:,} left out with {why}"
+        for why, count in first._fit.fingerprint["left_out"].items()
     )
     print(f"{first.nobs:,} rows{left_out}")
     return fits

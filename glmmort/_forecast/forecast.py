@@ -6,77 +6,58 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from glmmort._covariance.estimate import Estimate
-from glmmort._forecast.future import Future
-from glmmort._forecast.projection import Projection
-from glmmort._forecast.surface import Where
-from glmmort._support.arrays import Floats, Ints
-from glmmort._support.messages import listing, warn
-from glmmort._tables import LifeTable, SelectTable
+from glmmort._fit.estimate import Estimate
+from glmmort._forecast.base import ForecastBase
+from glmmort._forecast.design import ForecastDesign, IndexPaths
+from glmmort._lifetables.life_table import LifeTable
+from glmmort._lifetables.model_tables import Where
+from glmmort._lifetables.select_table import SelectTable
+from glmmort._utils.arrays import Floats, Ints
+from glmmort._utils.messages import listing, warn
 
 
-class Forecast(Future):
+class Forecast(ForecastBase[LifeTable]):
     """A forecast of the indices and of the rates they give, from ``results.forecast``.
 
     The rates are those at the indices' expected values, so each is the median of its distribution.
     The intervals take the fitted parameters as known; ``bootstrap().simulate()`` does not.
     """
 
-    def __init__(self, projection: Projection, estimate: Estimate) -> None:
-        self._estimate, self._dynamics = estimate, projection.dynamics(estimate)
-        super().__init__(projection, [(estimate, self._dynamics.mean, self._dynamics.mean[None])])
+    _table = LifeTable
+
+    def __init__(self, projection: ForecastDesign, estimate: Estimate) -> None:
+        self._indices = indices = projection.extend(estimate)
+        super().__init__(projection, [IndexPaths(estimate, indices.mean, indices.mean[None])])
         self._check_plausible()
 
     @cached_property
     def rates(self) -> pd.DataFrame:
         """Ages down, years across. Covariates come before age in the index, and durations after."""
-        return self._by_profile(self._rates(*self._grid())[0])
+        return self._by_profile(self._rates(*self._future_rows())[0])
 
     @property
     def indices(self) -> pd.DataFrame:
         """The period indices, with years down."""
-        return self._by_time(self._dynamics.mean, "period")
+        return self._by_time(self._indices.mean, "period")
 
     @property
     def cohorts(self) -> pd.DataFrame:
         """The effects of the cohorts that the fit has not seen."""
-        return self._by_time(self._dynamics.mean, "cohort")
+        return self._by_time(self._indices.mean, "cohort")
 
     @property
     def drift(self) -> pd.Series:
         """Each index's mean change in a calendar year; 0 for a stationary one."""
         return pd.Series(
-            {name: self._dynamics.paths[name].drift / step for name, step in self._steps()}
+            {name: self._indices.series[name].drift / step for name, step in self._steps()}
         )
 
     @property
     def innovation_sd(self) -> pd.Series:
         """The standard deviation of each index's shocks, scaled to one calendar year."""
         return pd.Series(
-            {name: self._dynamics.paths[name].sd / step**0.5 for name, step in self._steps()}
+            {name: self._indices.series[name].sd / step**0.5 for name, step in self._steps()}
         )
-
-    def life_table(
-        self,
-        year: int | None = None,
-        cohort: int | None = None,
-        *,
-        where: Where = None,
-        sex: str | None = None,
-        closure: str | None = None,
-    ) -> LifeTable:
-        """The life table of one year or of one cohort, from fitted and forecast rates.
-
-        Parameters
-        ----------
-        year, cohort, where, sex, closure
-            As for `MortalityResults.life_table`.
-
-        Returns
-        -------
-        LifeTable
-        """
-        return self._table(LifeTable, year, cohort, where, sex, closure)
 
     def select_table(
         self,
@@ -97,21 +78,20 @@ class Forecast(Future):
         -------
         SelectTable
         """
-        return self._select_table(year, where, sex, closure)
+        return self._tables.select_table(year, where, sex, closure)
 
     def _check_plausible(self) -> None:
         """Warn of a forecast that a few deaths, or erratic indices, make absurd."""
-        profiles, future = np.arange(len(self._outline.profiles)), self._projection.future
-        first, last = (
-            self._linear(profiles, np.full(len(profiles), x))[0] for x in future[[0, -1]]
-        )
+        count, ends = len(self._grid.profiles), self._design.future[[0, -1]]
+        eta, errors = self._normal(np.tile(np.arange(count), 2), np.repeat(ends, count))
+        first, last = eta.reshape(2, count)
         if (soaring := last > first + np.log(10)).any():
             warn(
                 "Forecast mortality rises more than tenfold at "
-                f"{listing(self._outline.index[soaring])}. "
+                f"{listing(self._grid.index[soaring])}. "
                 "That is usually noise from a few deaths: pool these ages (glmmort.aggregate)."
             )
-        if np.median(self._errors(profiles, np.full(len(profiles), future[0]))) > 0.25:
+        if np.median(errors[:count]) > 0.25:
             warn(
                 "The indices jump by more than a quarter of mortality from one period to the next, "
                 "so the forecast is mostly noise. Look at plot_effects(), and use a simpler model "
@@ -119,22 +99,20 @@ class Forecast(Future):
             )
 
     def _steps(self) -> list[tuple[str, float]]:
-        return [(name, track.step) for track in self._projection.tracks for name in track.names]
+        return [(name, x.time.step) for x in self._design.indices for name in x.names]
 
-    def _errors(self, profiles: Ints, years: Floats) -> Floats:
-        """The standard deviation of the predictor in each row."""
-        loads, root = (
-            self._projection.rows(profiles, years).linear(self._estimate)[1],
-            self._dynamics.root,
-        )
+    def _normal(self, profiles: Ints, years: Floats) -> tuple[Floats, Floats]:
+        """The mean and the standard deviation of the linear predictor in each row."""
+        ((eta, slopes),) = self._design.predict(self._batches, profiles, years)
+        root = self._indices.root
         size = max(4_000_000 // max(root.shape[1], 1), 1)
-        parts = (loads[start : start + size] @ root for start in range(0, len(years), size))
-        return np.concatenate([np.linalg.norm(part, axis=1) for part in parts])
+        parts = (slopes[start : start + size] @ root for start in range(0, len(years), size))
+        return eta, np.concatenate([np.linalg.norm(part, axis=1) for part in parts])
 
     def _rate_quantiles(self, profiles: Ints, years: Floats, shares: list[float]) -> Floats:
-        reach = np.outer(stats.norm.ppf(shares), self._errors(profiles, years))
-        return self._family.rate(self._linear(profiles, years) + reach)
+        eta, errors = self._normal(profiles, years)
+        return self._link.inverse(eta + np.outer(stats.norm.ppf(shares), errors))
 
     def _value_quantiles(self, shares: list[float]) -> Floats:
-        errors = np.linalg.norm(self._dynamics.root, axis=1)
-        return self._dynamics.mean + np.outer(stats.norm.ppf(shares), errors)
+        errors = np.linalg.norm(self._indices.root, axis=1)
+        return self._indices.mean + np.outer(stats.norm.ppf(shares), errors)

@@ -3,21 +3,22 @@
 import numpy as np
 import pandas as pd
 
-from glmmort._forecast.future import Future
-from glmmort._forecast.surface import Where
-from glmmort._support.arrays import Floats, Ints
-from glmmort._tables import LifeTableSample
+from glmmort._forecast.base import ForecastBase
+from glmmort._lifetables.sample import LifeTableSample
+from glmmort._utils.arrays import Floats, Ints
 
 # Quantiles of rates are found this many numbers at a time.
 _AT_ONCE = 4_000_000
 
 
-class Simulation(Future):
+class Simulation(ForecastBase[LifeTableSample]):
     """Simulated paths, from ``results.simulate`` or ``bootstrap.simulate``.
 
     Only the indices are stored. Rates are worked out when asked for, so many paths need little
     memory. ``len(simulation)`` is the number of paths.
     """
+
+    _table = LifeTableSample
 
     def __len__(self) -> int:
         return sum(len(paths) for _, _, paths in self._batches)
@@ -27,9 +28,9 @@ class Simulation(Future):
         """The period indices, with a row for each path and year."""
         paths, count = self._paths(), len(self.years)
         columns: dict[str, Floats] = {}
-        for track in (x for x in self._projection.tracks if x.clock.role == "period"):
-            block = paths[:, track.start : track.stop].reshape(len(paths), len(track.names), -1)
-            columns |= {name: block[:, i, -count:].ravel() for i, name in enumerate(track.names)}
+        for x in (x for x in self._design.indices if x.role == "period"):
+            block = x.series(paths)[:, :, -count:]
+            columns |= {name: block[:, i].ravel() for i, name in enumerate(x.names)}
         index = pd.MultiIndex.from_product([pd.RangeIndex(len(paths), name="path"), self.years])
         return pd.DataFrame(columns, index=index)
 
@@ -51,7 +52,7 @@ class Simulation(Future):
         DataFrame
             Ages down, years across.
         """
-        return self._by_profile(self._rate_quantiles(*self._grid(), [q])[0])
+        return self._by_profile(self._rate_quantiles(*self._future_rows(), [q])[0])
 
     def path_rates(self, year: int) -> pd.DataFrame:
         """Every path's rates in one year.
@@ -66,31 +67,9 @@ class Simulation(Future):
         DataFrame
             Paths down, ages across.
         """
-        index = self._outline.index
-        rates = self._rates(np.arange(len(index)), np.full(len(index), self._year(year)))
+        index = self._grid.index
+        rates = self._rates(np.arange(len(index)), np.full(len(index), self._tables.year(year)))
         return pd.DataFrame(rates, pd.RangeIndex(len(rates), name="path"), index)
-
-    def life_table(
-        self,
-        year: int | None = None,
-        cohort: int | None = None,
-        *,
-        where: Where = None,
-        sex: str | None = None,
-        closure: str | None = None,
-    ) -> LifeTableSample:
-        """A life table for each path, which gives intervals for expectancies and premiums.
-
-        Parameters
-        ----------
-        year, cohort, where, sex, closure
-            As for `MortalityResults.life_table`.
-
-        Returns
-        -------
-        LifeTableSample
-        """
-        return self._table(LifeTableSample, year, cohort, where, sex, closure)
 
     def _paths(self) -> Floats:
         return np.vstack([paths for _, _, paths in self._batches])

@@ -5,11 +5,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from glmmort._formula.predictor import Effect, Part, Predictor
-from glmmort._formula.reader import Reader
-from glmmort._formula.variables import Number, Variable, plain
-from glmmort._support.arrays import Floats, Ints, Mask
-from glmmort._terms.constraints import Constraint, no_trend
+from glmmort._engine.constraints import Constraint, no_trend
+from glmmort._formula.evaluator import FactorEvaluator
+from glmmort._formula.predictor import (
+    BilinearSpec,
+    Effect,
+    FactorSpec,
+    LinearSpec,
+    Predictor,
+    TermSpec,
+)
+from glmmort._formula.variables import NumericColumn, Variable, plain
+from glmmort._utils.arrays import Floats, Ints, Mask
 
 MOST_PARAMETERS = 10_000
 
@@ -24,37 +31,39 @@ def check_size(count: float, culprit: str) -> None:
 
 
 @dataclass(frozen=True)
-class Crossing:
-    """What a term is crossed with: one copy for each group, times some numbers.
+class Interaction:
+    """What a term is crossed with: it has a copy for each group, multiplied by numeric columns.
 
-    ``against`` leaves out each grouping's first level, for a term that is also in the model alone.
+    ``against`` codes the groups against their first level, for a term that is also a main effect.
     ``inline`` names parameters ``alpha[65,east]`` in place of ``alpha[65]:region[east]``.
     """
 
     groups: tuple[Variable, ...] = ()
-    numbers: tuple[Number, ...] = ()
+    numbers: tuple[NumericColumn, ...] = ()
     label: str = ""
     against: bool = False
     inline: bool = False
 
-    def times(self, number: Number) -> "Crossing":
-        return Crossing(self.groups, (*self.numbers, number), self.label, self.against, self.inline)
+    def times(self, number: NumericColumn) -> "Interaction":
+        return Interaction(
+            self.groups, (*self.numbers, number), self.label, self.against, self.inline
+        )
 
 
-ALONE = Crossing()
+NO_INTERACTION = Interaction()
 
 
-class Builder:
+class PredictorBuilder:
     """Collects terms into a `Predictor`. ``deaths`` says which levels are informative."""
 
-    def __init__(self, reader: Reader, deaths: Floats, period: str | None) -> None:
-        self.reader, self.deaths, self.period = reader, deaths, period
+    def __init__(self, evaluator: FactorEvaluator, deaths: Floats, period: str | None) -> None:
+        self.evaluator, self.deaths, self.period = evaluator, deaths, period
         self.predictor = Predictor()
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self._variables: dict[tuple[str, str, str], Variable] = {}
         self._conventions: list[tuple[tuple[int, int], Constraint]] = []
-        self._linear: Part | None = None
+        self._linear: LinearSpec | None = None
 
     def variable(self, kind: str, code: str, other: str = "") -> Variable:
         """A classification, with the levels found in these rows."""
@@ -66,12 +75,12 @@ class Builder:
         return self._variables[kind, code, other]
 
     def bind(self, variable: Variable) -> Variable:
-        levels = variable.read(self.reader).levels
+        levels = variable.read(self.evaluator).levels
         check_size(len(levels), variable.title)
         variable.levels = [plain(level) for level in levels]
         return variable
 
-    def allot(self, block: str, names: list[str]) -> Ints:
+    def add_parameters(self, block: str, names: list[str]) -> Ints:
         """Positions for new parameters."""
         start = len(self.predictor.names)
         check_size(start + len(names), block)
@@ -82,34 +91,32 @@ class Builder:
         )
         return positions
 
-    def column(self, position: int, product: list[Number]) -> None:
+    def column(self, position: int, product: list[NumericColumn]) -> None:
         """A numeric column with one coefficient."""
         if self._linear is None:
-            self._linear = Part("linear", positions=np.zeros(0, dtype=np.intp))
-            self.predictor.parts.append(self._linear)
-        assert self._linear.positions is not None
+            self._linear = LinearSpec()
+            self.predictor.terms.append(self._linear)
         self._linear.numbers.append(product)
         self._linear.positions = np.append(self._linear.positions, position)
 
     def intercept(self) -> None:
-        effect = Effect(
-            "Intercept", [], np.zeros(1, dtype=np.intp), self.allot("Intercept", ["Intercept"])
-        )
-        self.predictor.parts.append(Part("factor", [effect]))
+        position = self.add_parameters("Intercept", ["Intercept"])
+        effect = Effect("Intercept", [], np.zeros(1, dtype=np.intp), position)
+        self.predictor.terms.append(FactorSpec([effect]))
 
     def combinations(self, name: str, variables: Sequence[Variable]) -> Effect:
         """An effect on the combinations that occur, as yet without parameters."""
         shape = [len(variable.levels) for variable in variables]
         cells = np.arange(shape[0])
         if len(variables) > 1:
-            flat = np.ravel_multi_index([x.locate(self.reader) for x in variables], shape)
+            flat = np.ravel_multi_index([x.locate(self.evaluator) for x in variables], shape)
             small = np.prod(shape, dtype=float) < 1e7
             cells = np.flatnonzero(np.bincount(flat)) if small else np.unique(flat)
         check_size(len(cells), name)
         return Effect(name, list(variables), cells, cells[:0])
 
-    def settle(self, effect: Effect, cross: Crossing, free: Mask | None = None) -> Effect:
-        """Give an effect, whose last variables are the crossing's, its parameters."""
+    def parameterise(self, effect: Effect, cross: Interaction, free: Mask | None = None) -> Effect:
+        """Give parameters to an effect, whose last variables are the interaction's groups."""
         own = len(effect.variables) - len(cross.groups)
         places, stem = effect.places, effect.name
         if cross.against:
@@ -129,15 +136,15 @@ class Builder:
         if free is not None:
             effect.free = np.flatnonzero(free)
             names = [names[i] for i in effect.free]
-        effect.positions = self.allot(effect.name, [name + cross.label for name in names])
+        effect.positions = self.add_parameters(effect.name, [name + cross.label for name in names])
         return effect
 
-    def factor(self, name: str, variable: Variable, cross: Crossing = ALONE) -> Effect:
+    def factor(self, name: str, variable: Variable, cross: Interaction = NO_INTERACTION) -> Effect:
         """One parameter for each level."""
         effect = self._effect(name, variable, cross)
-        self.add(Part("factor", [effect]), cross)
+        self.add(FactorSpec([effect]), cross)
         if variable.role:
-            self._offer(effect, cross, 2 if variable.role == "cohort" else 1)
+            self._add_conventions(effect, cross, 2 if variable.role == "cohort" else 1)
         return effect
 
     def bilinear(
@@ -145,7 +152,7 @@ class Builder:
         names: Sequence[tuple[str, str]],
         first: Variable,
         second: Variable,
-        cross: Crossing = ALONE,
+        cross: Interaction = NO_INTERACTION,
     ) -> list[Effect]:
         """A loading on ``first`` times an index on ``second``, for each pair of names."""
         if len(names) >= len(second.levels) or len(names) > len(first.levels):
@@ -159,28 +166,28 @@ class Builder:
             for pair in names
             for name, variable in zip(pair, (first, second), strict=True)
         ]
-        part = Part("bilinear", effects, saturated=False)
+        term = BilinearSpec(effects)
         if cross.groups:
-            part.groups = [_groups(effect) for effect in effects[:2]]
-        self.add(part, cross)
+            term.groups = [_groups(effect) for effect in effects[:2]]
+        self.add(term, cross)
         for effect in effects:
-            self._offer(effect, cross, 1)
+            self._add_conventions(effect, cross, 1)
         return effects
 
-    def add(self, part: Part, cross: Crossing) -> None:
-        part.numbers = [list(cross.numbers)] if cross.numbers else []
-        self.predictor.parts.append(part)
+    def add(self, term: TermSpec, cross: Interaction) -> None:
+        term.numbers = [list(cross.numbers)] if cross.numbers else []
+        self.predictor.terms.append(term)
 
     def finish(self) -> Predictor:
         ordered = sorted(self._conventions, key=lambda entry: entry[0])
-        self.predictor.conditions.conventions += [rule for _, rule in ordered]
+        self.predictor.constraints.conventions += [rule for _, rule in ordered]
         return self.predictor
 
-    def _effect(self, name: str, variable: Variable, cross: Crossing) -> Effect:
-        return self.settle(self.combinations(name, [variable, *cross.groups]), cross)
+    def _effect(self, name: str, variable: Variable, cross: Interaction) -> Effect:
+        return self.parameterise(self.combinations(name, [variable, *cross.groups]), cross)
 
-    def _offer(self, effect: Effect, cross: Crossing, degree: int) -> None:
-        """Offer to centre and detrend an effect, cohorts first, if the model leaves that open."""
+    def _add_conventions(self, effect: Effect, cross: Interaction, degree: int) -> None:
+        """Add the identifying constraints that centre and detrend an effect, cohorts first."""
         variable, places = effect.variables[0], effect.places[0]
         numeric = variable.kind != "label"
         values = np.array(variable.levels if numeric else range(len(variable.levels)), dtype=float)
@@ -189,7 +196,7 @@ class Builder:
         for group in np.unique(groups) if cross.groups else [0]:
             rows = groups == group
             if variable.role == "cohort":
-                self.predictor.conditions.smoothest.append(effect.positions[rows])
+                self.predictor.constraints.smoothest.append(effect.positions[rows])
             for power in range(degree + 1 if numeric else 1):
                 rule = no_trend(effect.name, effect.positions[rows], values[rows], power)
                 self._conventions.append(((variable.role != "cohort", power), rule))

@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 import patsy
 
-from glmmort._formula.builder import Builder, check_size
+from glmmort._data.labels import parse_label
+from glmmort._formula.builder import PredictorBuilder, check_size
 from glmmort._formula.environment import Categories
 from glmmort._formula.parsing import column_of
-from glmmort._formula.predictor import Effect, Part
-from glmmort._formula.variables import Number, Variable
-from glmmort._rows.labels import parse_label
-from glmmort._support.arrays import Floats, Ints
+from glmmort._formula.predictor import Effect, FactorSpec
+from glmmort._formula.variables import NumericColumn, Variable
+from glmmort._utils.arrays import Floats, Ints
 
 
 @dataclass(eq=False)
-class _StandIn:
+class _PatsyFactor:
     """Follows patsy's factor protocol."""
 
     code: str
@@ -37,15 +37,15 @@ class _StandIn:
         return self.sample
 
 
-def add_covariates(builder: Builder, terms: list[tuple[str, ...]], absorbed: bool) -> None:
-    """Add terms in patsy's order. ``absorbed`` says that another term holds the constant."""
+def add_covariates(builder: PredictorBuilder, terms: list[tuple[str, ...]], absorbed: bool) -> None:
+    """Add terms in patsy's order. ``absorbed`` says that the model already has an intercept."""
     if not any(terms):
         if terms and not absorbed:
             builder.intercept()
         return
     if absorbed and () not in terms:
         terms = [(), *terms]
-    stand_ins = {code: _stand_in(builder, code) for term in terms for code in term}
+    stand_ins = {code: _patsy_factor(builder, code) for term in terms for code in term}
     for term in terms:
         widths = [_width(builder, code) for code in term]
         check_size(np.prod(widths, dtype=float), ":".join(term))
@@ -63,38 +63,38 @@ def add_covariates(builder: Builder, terms: list[tuple[str, ...]], absorbed: boo
         for coding in codings:
             own = [next(names) for _ in range(coding.num_columns)]
             if coding.factors and own:
-                _add_coding(builder, label, coding, builder.allot(label, own))
+                _add_coding(builder, label, coding, builder.add_parameters(label, own))
             elif own and not absorbed:
                 builder.intercept()
 
 
-def category(builder: Builder, code: str) -> Variable:
+def category(builder: PredictorBuilder, code: str) -> Variable:
     """A categorical factor, marked as the period if it is that column."""
     variable = builder.variable("label", code)
     if code == builder.period or (
-        code not in builder.reader.table.columns and column_of(code) == builder.period
+        code not in builder.evaluator.table.columns and column_of(code) == builder.period
     ):
-        groups = [parse_label(level) for level in builder.reader.labels(code).levels]
+        groups = [parse_label(level) for level in builder.evaluator.labels(code).levels]
         if all(groups):
             variable.role = "period"
             variable.times = np.array([group[0] for group in groups if group])
     return variable
 
 
-def _width(builder: Builder, code: str) -> int:
-    value = builder.reader.value(code)
+def _width(builder: PredictorBuilder, code: str) -> int:
+    value = builder.evaluator.value(code)
     return len(category(builder, code).levels) if isinstance(value, Categories) else value.shape[1]
 
 
-def _stand_in(builder: Builder, code: str) -> _StandIn:
-    value = builder.reader.value(code)
+def _patsy_factor(builder: PredictorBuilder, code: str) -> _PatsyFactor:
+    value = builder.evaluator.value(code)
     if not isinstance(value, Categories):
-        return _StandIn(code, value[:1])
-    levels = builder.reader.labels(code).levels
-    return _StandIn(code, patsy.builtins.C(levels[:1], value.contrast, levels))
+        return _PatsyFactor(code, value[:1])
+    levels = builder.evaluator.labels(code).levels
+    return _PatsyFactor(code, patsy.builtins.C(levels[:1], value.contrast, levels))
 
 
-def _add_coding(builder: Builder, label: str, coding: Any, positions: Ints) -> None:
+def _add_coding(builder: PredictorBuilder, label: str, coding: Any, positions: Ints) -> None:
     """Add one of patsy's subterms, whose columns run fastest through its first factor."""
     contrasts = coding.contrast_matrices
     factors = coding.factors[::-1]
@@ -110,12 +110,12 @@ def _add_coding(builder: Builder, label: str, coding: Any, positions: Ints) -> N
     cells = np.arange(int(np.prod([len(matrix) for matrix in matrices])))
     spanning = all(matrix.shape[1] >= len(matrix) - 1 for matrix in matrices)
     for columns in np.ndindex(*(widths[i] for i in numeric)):
-        product = [Number(factors[i].code, j) for i, j in zip(numeric, columns, strict=True)]
+        product = [NumericColumn(factors[i].code, j) for i, j in zip(numeric, columns, strict=True)]
         own = np.ravel(arranged[columns])
         if variables:
             effect = Effect(label, variables, cells, own, free, basis)
             numbers = [product] if product else []
-            builder.predictor.parts.append(Part("factor", [effect], numbers, saturated=spanning))
+            builder.predictor.terms.append(FactorSpec([effect], numbers, saturated=spanning))
         else:
             builder.column(int(own[0]), product)
 

@@ -2,6 +2,7 @@
 
 import builtins
 import importlib
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -11,10 +12,10 @@ import pandas as pd
 import patsy.builtins
 from patsy import EvalEnvironment, EvalFactor, PatsyError
 
-from glmmort._cells.table import Table
+from glmmort._data.labels import bounds
+from glmmort._data.table import ColumnTable
 from glmmort._formula.parsing import names_in
-from glmmort._rows.labels import bounds
-from glmmort._support.messages import no_column
+from glmmort._utils.messages import no_column
 
 
 class Categories(NamedTuple):
@@ -75,18 +76,18 @@ class Environment:
             )
         self.lost = [other for other in self.lost if other != name]
 
-    def columns_in(self, code: str, table: Table) -> list[str]:
-        """The columns that code reads."""
-        if code in table.columns:
-            return [code]
-        own = (self.values, self.modules, self.lost)
-        names = [name for name in names_in(code)[0] if not any(name in known for known in own)]
-        return [name for name in names if name in table.columns or not is_provided(name)]
+    def columns_in(self, codes: Iterable[str], columns: Collection[str]) -> list[str]:
+        """The columns that some pieces of code read, given the names of those that exist."""
+        own, found = {*self.values, *self.modules, *self.lost}, []
+        for code in codes:
+            names = [code] if code in columns else [x for x in names_in(code)[0] if x not in own]
+            found += [name for name in names if name in columns or not is_provided(name)]
+        return list(dict.fromkeys(found))
 
-    def evaluate(self, code: str, table: Table) -> Any:
+    def evaluate(self, code: str, table: ColumnTable) -> Any:
         if code in table.columns:
             return table.columns[code]
-        names = self.columns_in(code, table)
+        names = self.columns_in([code], table.columns)
         for name in names:
             if name not in table.columns:
                 raise no_column(name, table.columns, "The model needs it.")

@@ -15,12 +15,12 @@ _SIGNATURES = {
 
 
 @dataclass(frozen=True)
-class Special:
+class SpecialTerm:
     """A call of ``bilinear``, ``cohort`` or ``select``, with its arguments as code."""
 
     function: str
-    first: "str | Special"
-    second: "str | Special"
+    first: "str | SpecialTerm"
+    second: "str | SpecialTerm"
     option: str | None = None
 
     def inputs(self) -> list[str]:
@@ -69,7 +69,7 @@ def parse(text: str) -> Formula:
 
 
 @lru_cache(maxsize=1024)
-def special(code: str) -> Special | None:
+def special(code: str) -> SpecialTerm | None:
     """The special term that a factor is, if it is one."""
     call = _tree(code)
     function = _callee(call)
@@ -83,7 +83,7 @@ def special(code: str) -> Special | None:
     if not complete or len(given) != len(call.args) + len(call.keywords):
         usage = ", ".join(required) + (f", {option}=..." if option else "")
         raise ValueError(f"{code} has the wrong arguments. Write {function}({usage}).")
-    sides: list[str | Special] = []
+    sides: list[str | SpecialTerm] = []
     for slot in required:
         argument = ast.unparse(given[slot])
         inner = special(argument)
@@ -93,7 +93,7 @@ def special(code: str) -> Special | None:
             )
         sides.append(inner or column_of(argument) or argument)
     value = ast.unparse(given[option]) if option in given else None
-    return Special(function, sides[0], sides[1], value)
+    return SpecialTerm(function, sides[0], sides[1], value)
 
 
 @lru_cache(maxsize=1024)

@@ -1,17 +1,18 @@
-"""A model's terms in a form that applies to any rows, and that can be saved."""
+"""A model's terms as they are declared and saved: basis, penalties and rule for new rows."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
-from glmmort._formula.reader import Reader
-from glmmort._formula.variables import MISSING, UNSEEN, Number, Variable, flatten
-from glmmort._support.arrays import Floats, Ints, Mask
-from glmmort._terms.constraints import Conditions
-from glmmort._terms.design import Design
-from glmmort._terms.index import Index, Levels
-from glmmort._terms.terms import Bilinear, Factor, Linear, Term
+from glmmort._engine.constraints import Constraints
+from glmmort._engine.design import Design
+from glmmort._engine.factors import FactorCodes, LevelEffects
+from glmmort._engine.terms import Bilinear, Factor, Linear, Penalty, Term
+from glmmort._formula.evaluator import FactorEvaluator
+from glmmort._formula.variables import MISSING, UNSEEN, NumericColumn, Variable, flatten
+from glmmort._utils.arrays import Floats, Ints, Mask
 
 
 @dataclass(eq=False)
@@ -19,7 +20,7 @@ class Effect:
     """Parameters for the combinations of some variables' levels.
 
     ``cells`` numbers the combinations that exist, the first variable running slowest. The other
-    fields are those of `Levels`.
+    fields are those of `LevelEffects`.
     """
 
     name: str
@@ -64,32 +65,97 @@ class Effect:
                 found[column == fault] = fault
         return found
 
-    def levels(self, index: Index | None = None) -> Levels:
+    def levels(self, index: FactorCodes | None = None) -> LevelEffects:
         """The array form; without ``index``, one that can only give tables."""
-        index = index or Index(np.zeros(0, dtype=np.intp), len(self.cells))
-        return Levels(index, self.positions, self.free, self.basis)
+        index = index or FactorCodes(np.zeros(0, dtype=np.intp), len(self.cells))
+        return LevelEffects(index, self.positions, self.free, self.basis)
+
+
+class RowCoder:
+    """Codes the effects and numeric columns of some rows, and marks rows that have no value."""
+
+    def __init__(self, evaluator: FactorEvaluator) -> None:
+        self.evaluator, self.count = evaluator, len(evaluator.table)
+        self.missing, self.unseen = np.zeros((2, self.count), dtype=bool)
+        self._levels: dict[Variable, Ints] = {}
+        self._factors: dict[tuple[object, ...], FactorCodes] = {}
+
+    def levels(self, effect: Effect) -> LevelEffects:
+        """An effect on these rows. Effects with the same levels share their codes."""
+        key = (*effect.variables, effect.cells.tobytes())
+        if key not in self._factors:
+            new = [x for x in effect.variables if x not in self._levels]
+            self._levels |= {x: x.locate(self.evaluator) for x in new}
+            codes = effect.find([self._levels[x] for x in effect.variables], self.count)
+            if self.count and codes.min() < 0:
+                self.missing[codes == MISSING] = self.unseen[codes == UNSEEN] = True
+                codes = np.maximum(codes, 0)
+            factor = self._factors[key] = FactorCodes(codes, len(effect.cells))
+            if (timed := effect.timed) is not None:
+                variable = effect.variables[timed]
+                assert variable.times is not None
+                factor.role, factor.times = variable.role, variable.times[effect.places[timed]]
+        return effect.levels(self._factors[key])
+
+    def column(self, product: list[NumericColumn]) -> Floats:
+        column = np.prod([x.read(self.evaluator) for x in product], axis=0)
+        self.missing |= (absent := np.isnan(column))
+        column[absent] = 0
+        return column
 
 
 @dataclass(eq=False)
-class Part:
-    """One term. ``numbers`` holds products of numeric columns.
+class TermSpec(ABC):
+    """A term that can be evaluated on any rows, as with mgcv's ``Predict.matrix``.
 
-    A "linear" part has one product for each of its ``positions``. A "factor" has one effect and a
-    "bilinear" has a loading and an index for each rank; these have at most one product.
+    Its basis is that of its ``effects`` times ``numbers``, which holds products of numeric columns.
     """
 
-    kind: str
     effects: list[Effect] = field(default_factory=list)
-    numbers: list[list[Number]] = field(default_factory=list)
-    positions: Ints | None = None
+    numbers: list[list[NumericColumn]] = field(default_factory=list)
+    penalties: list[Penalty] = field(default_factory=list, kw_only=True)
+
+    @abstractmethod
+    def on_rows(self, rows: RowCoder) -> Term: ...
+
+    def _multiplier(self, rows: RowCoder) -> Floats | None:
+        return rows.column(self.numbers[0]) if self.numbers else None
+
+
+@dataclass(eq=False)
+class LinearSpec(TermSpec):
+    """Numeric columns: one product in ``numbers`` for each parameter in ``positions``."""
+
+    positions: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
+
+    def on_rows(self, rows: RowCoder) -> Term:
+        matrix = np.column_stack([rows.column(product) for product in self.numbers])
+        return Linear(matrix, self.positions, penalties=self.penalties)
+
+
+@dataclass(eq=False)
+class FactorSpec(TermSpec):
+    """One effect, times at most one product. ``saturated`` is as for `Factor`."""
+
     saturated: bool = True
+
+    def on_rows(self, rows: RowCoder) -> Term:
+        levels, multiplier = rows.levels(self.effects[0]), self._multiplier(rows)
+        return Factor(levels, multiplier, self.saturated, penalties=self.penalties)
+
+
+@dataclass(eq=False)
+class BilinearSpec(TermSpec):
+    """A loading and an index for each rank, in turn. ``groups`` is as for `Bilinear`."""
+
     groups: list[Ints] | None = None
 
-    def columns(self, reader: Reader) -> list[Floats]:
-        return [np.prod([x.read(reader) for x in product], axis=0) for product in self.numbers]
+    def on_rows(self, rows: RowCoder) -> Term:
+        sides, multiplier = [rows.levels(x) for x in self.effects], self._multiplier(rows)
+        return Bilinear(sides[::2], sides[1::2], multiplier, self.groups, penalties=self.penalties)
 
 
-class Applied(NamedTuple):
+class RowDesign(NamedTuple):
     """A design on some rows, and the rows it has no value for."""
 
     design: Design
@@ -104,14 +170,20 @@ class Predictor:
     ``blocks`` lists the parameters of each term that a user would test or read as one.
     """
 
-    parts: list[Part] = field(default_factory=list)
+    terms: list[TermSpec] = field(default_factory=list)
     names: list[str] = field(default_factory=list)
     blocks: dict[str, Ints] = field(default_factory=dict)
-    conditions: Conditions = field(default_factory=Conditions)
+    constraints: Constraints = field(default_factory=Constraints)
 
     @property
     def effects(self) -> list[Effect]:
-        return [effect for part in self.parts for effect in part.effects]
+        return [effect for term in self.terms for effect in term.effects]
+
+    @property
+    def loadings(self) -> list[Effect]:
+        return [
+            x for term in self.terms if isinstance(term, BilinearSpec) for x in term.effects[::2]
+        ]
 
     def effect(self, name: str) -> Effect:
         return next(effect for effect in self.effects if effect.name == name)
@@ -120,46 +192,10 @@ class Predictor:
         """The code, or column name, of everything the terms read."""
         variables = [variable for effect in self.effects for variable in effect.variables]
         codes = [code for x in variables for code in (x.code, x.other) if code]
-        codes += [x.code for part in self.parts for product in part.numbers for x in product]
+        codes += [x.code for term in self.terms for product in term.numbers for x in product]
         return list(dict.fromkeys(codes))
 
-    def apply(self, reader: Reader) -> Applied:
-        count = len(reader.table)
-        missing, unseen = np.zeros(count, dtype=bool), np.zeros(count, dtype=bool)
-        variables = {id(x): x for effect in self.effects for x in effect.variables}
-        located = {key: variable.locate(reader) for key, variable in variables.items()}
-        indices: dict[tuple[object, ...], Index] = {}
-
-        def levels(effect: Effect) -> Levels:
-            key = (*map(id, effect.variables), effect.cells.tobytes())
-            if key not in indices:
-                codes = effect.find([located[id(x)] for x in effect.variables], count)
-                if count and codes.min() < 0:
-                    missing[codes == MISSING] = unseen[codes == UNSEEN] = True
-                    codes = np.maximum(codes, 0)
-                index = indices[key] = Index(codes, len(effect.cells))
-                if (timed := effect.timed) is not None:
-                    variable = effect.variables[timed]
-                    assert variable.times is not None
-                    index.role, index.times = variable.role, variable.times[effect.places[timed]]
-            return effect.levels(indices[key])
-
-        terms: list[Term] = []
-        for part in self.parts:
-            columns = part.columns(reader)
-            for column in columns:
-                absent = np.isnan(column)
-                missing |= absent
-                column[absent] = 0
-            terms.append(_term(part, [levels(effect) for effect in part.effects], columns))
-        return Applied(Design(terms, count, len(self.names)), missing, unseen & ~missing)
-
-
-def _term(part: Part, levels: list[Levels], columns: list[Floats]) -> Term:
-    if part.positions is not None:
-        return Linear(np.column_stack(columns), part.positions)
-    multiplier = columns[0] if columns else None
-    if part.kind == "factor":
-        return Factor(levels[0], multiplier, part.saturated)
-    groups = None if part.groups is None else (part.groups[0], part.groups[1])
-    return Bilinear(levels[::2], levels[1::2], multiplier, groups)
+    def apply(self, evaluator: FactorEvaluator) -> RowDesign:
+        rows = RowCoder(evaluator)
+        design = Design([term.on_rows(rows) for term in self.terms], rows.count, len(self.names))
+        return RowDesign(design, rows.missing, rows.unseen & ~rows.missing)

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmort._formula.builder import ALONE, Builder, Crossing
-from glmmort._formula.predictor import Effect, Part
+from glmmort._data.labels import parse_label
+from glmmort._formula.builder import NO_INTERACTION, Interaction, PredictorBuilder
+from glmmort._formula.predictor import Effect, FactorSpec
 from glmmort._formula.variables import ULTIMATE, Variable
-from glmmort._rows.labels import parse_label
-from glmmort._support.arrays import Mask
-from glmmort._support.messages import listing, show, whole_number
+from glmmort._utils.arrays import Mask
+from glmmort._utils.messages import listing, show, whole_number
 
 
 def first_duration(levels: list[Any]) -> int:
@@ -20,16 +20,16 @@ def first_duration(levels: list[Any]) -> int:
 
 
 def add_selection(
-    builder: Builder,
+    builder: PredictorBuilder,
     name: str,
     age: Variable,
     duration: str,
     period: Any,
-    cross: Crossing = ALONE,
+    cross: Interaction = NO_INTERACTION,
     age_effect: bool = True,
 ) -> Effect:
     """Add the term. ``age_effect`` says that the model has a free level for each age."""
-    durations = builder.reader.axis(duration).levels
+    durations = builder.evaluator.axis(duration).levels
     if len(durations) < 2 or durations[0] < 0:
         raise ValueError(
             f"A selection effect needs at least two values of {duration!r}, none negative, but "
@@ -53,15 +53,17 @@ def add_selection(
     baseline = np.array(pooled.levels)[effect.places[1]] == ULTIMATE
     if age_effect and not cross.groups and not cross.numbers:
         baseline = _anchors(builder, effect, baseline)
-    builder.settle(effect, cross, ~baseline)
-    builder.add(Part("factor", [effect], saturated=age_effect and cross is ALONE), cross)
+    builder.parameterise(effect, cross, ~baseline)
+    builder.add(FactorSpec([effect], saturated=age_effect and cross is NO_INTERACTION), cross)
     return effect
 
 
-def _anchors(builder: Builder, effect: Effect, ultimate: Mask) -> Mask:
+def _anchors(builder: PredictorBuilder, effect: Effect, ultimate: Mask) -> Mask:
     """Each age's baseline: its longest duration with deaths, which should be the ultimate one."""
     age, pooled = effect.variables
-    codes = effect.find([x.locate(builder.reader) for x in effect.variables], len(builder.deaths))
+    codes = effect.find(
+        [x.locate(builder.evaluator) for x in effect.variables], len(builder.deaths)
+    )
     informed = np.bincount(codes, builder.deaths, len(effect.cells)) > 0
     ages, durations = effect.places
     alive = np.bincount(ages, informed) > 0

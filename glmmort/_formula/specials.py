@@ -3,27 +3,28 @@
 from collections import Counter
 from itertools import product
 
-from glmmort._formula.builder import ALONE, Builder, Crossing
+from glmmort._engine.factors import FactorCodes
+from glmmort._formula.builder import NO_INTERACTION, Interaction, PredictorBuilder
 from glmmort._formula.covariates import category
 from glmmort._formula.environment import Categories
-from glmmort._formula.parsing import Special, special
-from glmmort._formula.reader import Reader
+from glmmort._formula.evaluator import FactorEvaluator
+from glmmort._formula.parsing import SpecialTerm, special
+from glmmort._formula.predictor import FactorSpec
 from glmmort._formula.selection import add_selection
-from glmmort._formula.variables import Number, Variable
-from glmmort._support.messages import whole_number
-from glmmort._terms.index import Index
+from glmmort._formula.variables import NumericColumn, Variable
+from glmmort._utils.messages import whole_number
 
 
-def is_axis(reader: Reader, code: str) -> bool:
+def is_axis(evaluator: FactorEvaluator, code: str) -> bool:
     """Whether every value is a number or a group of numbers."""
     try:
-        reader.bounds(code)
+        evaluator.bounds(code)
     except ValueError:
         return False
     return True
 
 
-def add_specials(builder: Builder, terms: list[tuple[str, ...]]) -> None:
+def add_specials(builder: PredictorBuilder, terms: list[tuple[str, ...]]) -> None:
     """Add terms that each hold one special factor."""
     if not terms:
         return
@@ -39,7 +40,7 @@ def add_specials(builder: Builder, terms: list[tuple[str, ...]]) -> None:
     names = _names(builder, list(dict.fromkeys(call for _, call in calls.values())))
     for term, (code, call) in sorted(calls.items(), key=lambda item: len(item[0])):
         others = [other for other in term if other != code]
-        for cross in _crossings(builder, code, others, {frozenset(term) for term in terms}):
+        for cross in _interactions(builder, code, others, {frozenset(term) for term in terms}):
             if call.function == "cohort":
                 builder.factor(names[call][0][1], _variable(builder, call), cross)
             elif call.function == "bilinear":
@@ -52,25 +53,27 @@ def add_specials(builder: Builder, terms: list[tuple[str, ...]]) -> None:
                 )
 
 
-def _option(builder: Builder, call: Special) -> object:
-    reader = builder.reader
-    return None if call.option is None else reader.environment.evaluate(call.option, reader.table)
+def _option(builder: PredictorBuilder, call: SpecialTerm) -> object:
+    evaluator = builder.evaluator
+    return call.option and evaluator.environment.evaluate(call.option, evaluator.table)
 
 
-def _variable(builder: Builder, side: str | Special) -> Variable:
-    if isinstance(side, Special):
+def _variable(builder: PredictorBuilder, side: str | SpecialTerm) -> Variable:
+    if isinstance(side, SpecialTerm):
         return builder.variable("cohort", str(side.second), str(side.first))
-    return builder.variable("axis" if is_axis(builder.reader, side) else "label", side)
+    return builder.variable("axis" if is_axis(builder.evaluator, side) else "label", side)
 
 
-def _sides(builder: Builder, call: Special) -> tuple[Variable, Variable]:
+def _sides(builder: PredictorBuilder, call: SpecialTerm) -> tuple[Variable, Variable]:
     """The loading's variable and the index's. Time is the index on whichever side it stands."""
     first, second = _variable(builder, call.first), _variable(builder, call.second)
     return (second, first) if first.role and not second.role else (first, second)
 
 
-def _names(builder: Builder, calls: list[Special]) -> dict[Special, list[tuple[str, str]]]:
-    """The loading's and index's name for each rank, numbered where a stem is needed again."""
+def _names(
+    builder: PredictorBuilder, calls: list[SpecialTerm]
+) -> dict[SpecialTerm, list[tuple[str, str]]]:
+    """The names of each rank's loading and index, numbered where a name would repeat."""
     taken = {name.split("[")[0] for name in builder.predictor.names}
     stems = {}
     for call in calls:
@@ -82,7 +85,7 @@ def _names(builder: Builder, calls: list[Special]) -> dict[Special, list[tuple[s
         stems[call] = [("beta0", "gamma") if cohort else ("beta", "kappa")] * min(rank, 100)
     totals = Counter(stem for pairs in stems.values() for _, stem in pairs)
     seen: Counter[str] = Counter()
-    names: dict[Special, list[tuple[str, str]]] = {}
+    names: dict[SpecialTerm, list[tuple[str, str]]] = {}
     for call, pairs in stems.items():
         for loading, index in pairs:
             seen[index] += 1
@@ -94,30 +97,32 @@ def _names(builder: Builder, calls: list[Special]) -> dict[Special, list[tuple[s
     return names
 
 
-def _crossings(
-    builder: Builder, code: str, others: list[str], present: set[frozenset[str]]
-) -> list[Crossing]:
+def _interactions(
+    builder: PredictorBuilder, code: str, others: list[str], present: set[frozenset[str]]
+) -> list[Interaction]:
     if not others:
-        return [ALONE]
-    values = {other: builder.reader.value(other) for other in others}
+        return [NO_INTERACTION]
+    values = {other: builder.evaluator.value(other) for other in others}
     numeric = [other for other in others if not isinstance(values[other], Categories)]
     groups = tuple(category(builder, other) for other in others if other not in numeric)
     against = bool(groups) and frozenset([code, *numeric]) in present
-    crossings = []
+    interactions = []
     for columns in product(*(range(values[other].shape[1]) for other in numeric)):
         pairs = list(zip(numeric, columns, strict=True))
         label = "".join(f":{x}[{j}]" if values[x].shape[1] > 1 else f":{x}" for x, j in pairs)
-        crossings.append(Crossing(groups, tuple(Number(*pair) for pair in pairs), label, against))
-    return crossings
+        interactions.append(
+            Interaction(groups, tuple(NumericColumn(*pair) for pair in pairs), label, against)
+        )
+    return interactions
 
 
-def _has_effect(builder: Builder, age: Variable) -> bool:
+def _has_effect(builder: PredictorBuilder, age: Variable) -> bool:
     """Whether the terms so far give each age a free level."""
-    ages = Index(age.locate(builder.reader), len(age.levels))
-    for part in builder.predictor.parts:
-        if part.kind == "factor" and part.saturated and not part.numbers:
-            for variable in part.effects[0].variables:
-                own = Index(variable.locate(builder.reader), len(variable.levels))
+    ages = FactorCodes(age.locate(builder.evaluator), len(age.levels))
+    for term in builder.predictor.terms:
+        if isinstance(term, FactorSpec) and term.saturated and not term.numbers:
+            for variable in term.effects[0].variables:
+                own = FactorCodes(variable.locate(builder.evaluator), len(variable.levels))
                 if own.within(ages) is not None:
                     return True
     return False

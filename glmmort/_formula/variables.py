@@ -1,4 +1,4 @@
-"""The classifications and numbers a model reads from rows, with the levels it was fitted on."""
+"""The factors and numeric columns that a model reads, with the levels it was fitted on."""
 
 import math
 from dataclasses import dataclass, field
@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from glmmort._formula.reader import Coded, Reader, code_numbers
-from glmmort._support.arrays import Floats, Ints
-from glmmort._support.messages import listing, show
+from glmmort._formula.evaluator import CodedLevels, FactorEvaluator, code_numbers
+from glmmort._utils.arrays import Floats, Ints
+from glmmort._utils.messages import listing, show
 
 ULTIMATE = math.inf
 MISSING, UNSEEN = -1, -2
@@ -50,21 +50,21 @@ class Variable:
     def title(self) -> str:
         return "cohort" if self.kind == "cohort" else self.code
 
-    def read(self, reader: Reader) -> Coded:
+    def read(self, evaluator: FactorEvaluator) -> CodedLevels:
         if self.kind == "label":
-            return reader.labels(self.code)
+            return evaluator.labels(self.code)
         if self.kind == "axis":
-            return reader.axis(self.code)
+            return evaluator.axis(self.code)
         if self.kind == "cohort":
-            return reader.cohort(self.other, self.code)
-        codes, ages = reader.axis(self.other)
+            return evaluator.cohort(self.other, self.code)
+        codes, ages = evaluator.axis(self.other)
         first = np.array([self.limits.get(age, np.nan) for age in ages] + [np.nan])[codes]
-        duration = reader.bounds(self.code)[0]
+        duration = evaluator.bounds(self.code)[0]
         return code_numbers(np.where(duration >= first, ULTIMATE, duration))
 
-    def locate(self, reader: Reader) -> Ints:
+    def locate(self, evaluator: FactorEvaluator) -> Ints:
         """Each row's level, `MISSING`, or `UNSEEN` for a new cohort. Other new values raise."""
-        codes, found = self.read(reader)
+        codes, found = self.read(evaluator)
         if found == self.levels:
             return codes
         found = [plain(level) for level in found]
@@ -100,7 +100,7 @@ def flatten(variables: list[Variable], codes: list[Ints], count: int) -> Ints:
 
 
 @dataclass(eq=False)
-class Number:
+class NumericColumn:
     """One numeric column of ``code``.
 
     With a ``curve``, it is instead that polynomial in the axis ``code`` less ``centre``, cut off
@@ -113,9 +113,9 @@ class Number:
     centre: float = 0.0
     positive: bool = False
 
-    def read(self, reader: Reader) -> Floats:
+    def read(self, evaluator: FactorEvaluator) -> Floats:
         if self.curve is None:
-            return reader.numbers(self.code)[:, self.column]
-        centred = reader.bounds(self.code)[0] - self.centre
+            return evaluator.numbers(self.code)[:, self.column]
+        centred = evaluator.bounds(self.code)[0] - self.centre
         values = np.polynomial.polynomial.polyval(centred, self.curve)
         return np.maximum(values, 0) if self.positive else values

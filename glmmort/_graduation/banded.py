@@ -6,7 +6,7 @@ import math
 import numpy as np
 from scipy.linalg import solve_triangular, svdvals
 
-from glmmort._support.arrays import Floats
+from glmmort._utils.arrays import Floats
 
 TOO_STIFF = "The penalty is too strong for the data to be solved. Lower smoothing or order."
 

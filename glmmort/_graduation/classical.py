@@ -4,17 +4,16 @@ import numpy as np
 from scipy.linalg import solveh_banded
 
 from glmmort._graduation.banded import TOO_STIFF, penalty_bands
-from glmmort._graduation.rows import divide, sums
-from glmmort._support.arrays import Floats, Ints
+from glmmort._utils.arrays import Floats, Ints, divide
 
 
 def heterogeneity(deaths: Floats, expected: Floats, curve: Ints) -> tuple[Floats, Floats]:
     """Each curve's SMR and Lee's h2, the variance of its ratios beyond chance. Rows are ages."""
-    total = sums(curve, deaths)
-    ratio = divide(total, sums(curve, expected))
+    total = np.bincount(curve, deaths)
+    ratio = divide(total, np.bincount(curve, expected))
     fitted = expected * ratio[curve]
-    excess = sums(curve, (deaths - fitted) ** 2) - total
-    h2 = np.maximum(divide(excess, sums(curve, fitted**2)), 0)
+    excess = np.bincount(curve, (deaths - fitted) ** 2) - total
+    h2 = np.maximum(divide(excess, np.bincount(curve, fitted**2)), 0)
     return ratio, np.where(ratio == 0, 0, h2)
 
 

@@ -3,25 +3,27 @@
 from typing import Any
 
 import numpy as np
+from scipy import stats
 
-from glmmort._graduation.rows import Keys, first_rows, sums, usual_step
-from glmmort._rows.regroup import as_names
-from glmmort._support.arrays import Floats, Ints, Mask
-from glmmort._support.codes import combine
-from glmmort._support.messages import listing
+from glmmort._data.columns import as_names
+from glmmort._data.table import combine, first_rows
+from glmmort._graduation.experience import RowKeys
+from glmmort._utils.arrays import Floats, Ints, Mask
+from glmmort._utils.messages import listing
 
 
 def positions(values: Floats) -> Ints:
     """Each value's place in order. A level that an even spacing lacks keeps an empty place."""
     levels, at = np.unique(values, return_inverse=True)
-    steps = np.round(np.diff(levels) / usual_step(levels), 6)
+    gaps = np.round(np.diff(levels), 9)
+    steps = np.round(gaps / stats.mode(gaps).mode, 6) if len(gaps) else gaps
     return np.append(0, np.cumsum(np.where(steps % 1 == 0, steps, 1))).astype(int)[at]
 
 
-class Curves:
+class CurveLayout:
     """The place of each row in an array with curves down and ages across."""
 
-    def __init__(self, keys: Keys, by: Any) -> None:
+    def __init__(self, keys: RowKeys, by: Any) -> None:
         inferred = by is None
         by = keys.separating(keys.frame.columns) if inferred else as_names(by)
         by = [name for name in by if name != keys.names.period]
@@ -60,7 +62,7 @@ class Curves:
 
     def total(self, values: Floats) -> Floats:
         """For each row, the sum over its curve."""
-        return sums(self.curve, values)[self.curve]
+        return np.bincount(self.curve, values)[self.curve]
 
     def name_curves(self, rows: Mask) -> str:
         chosen = np.flatnonzero(rows)

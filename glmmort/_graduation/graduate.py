@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from glmmort._graduation import methods
-from glmmort._graduation.curves import Curves
+from glmmort._graduation.curves import CurveLayout
+from glmmort._graduation.experience import ColumnNames, read_rows
 from glmmort._graduation.reference import reference_rates
-from glmmort._graduation.rows import Names, read_rows
-from glmmort._support.messages import choose, listing, positive, tails, whole_number
+from glmmort._utils.messages import choose, listing, positive, tails, whole_number
 
 _METHODS = ("partial_smr", "whittaker_ratio", "whittaker", "whittaker_poisson")
 _ADDED = frozenset(
@@ -85,11 +85,11 @@ def graduate(
     _, upper = tails(alpha)
     given = _each_axis("order", 2 if order is None else order, surface)
     orders = tuple(whole_number("order", each, 1) for each in given)
-    rows = read_rows(data, Names(age, period, deaths, exposure))
+    rows = read_rows(data, ColumnNames(age, period, deaths, exposure))
     keys = rows.keys
     if surface and np.ptp(keys.year) == 0:
         raise ValueError("surface=True needs several years. Name their column with period=.")
-    curves = Curves(keys, by)
+    curves = CurveLayout(keys, by)
     rates = None
     if reference is not None:
         rates = methods.positive_reference(reference_rates(rows, reference, curves.by), curves)

@@ -1,4 +1,4 @@
-"""Each method's columns for the rows, and what it does where the data gives out."""
+"""The columns that each method adds, and its handling of ages and years with no deaths."""
 
 from typing import Any
 
@@ -6,17 +6,18 @@ import numpy as np
 from scipy.special import ndtri
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from glmmort._data.table import first_rows
 from glmmort._graduation import classical, poisson
-from glmmort._graduation.curves import Curves, positions
-from glmmort._graduation.rows import Rows, divide, first_rows
-from glmmort._support.arrays import Floats, Mask
-from glmmort._support.messages import warn
-from glmmort._support.threads import one_thread
+from glmmort._graduation.curves import CurveLayout, positions
+from glmmort._graduation.experience import Experience
+from glmmort._utils.arrays import Floats, Mask, divide
+from glmmort._utils.messages import warn
+from glmmort._utils.parallel import one_thread
 
 Columns = dict[str, Floats]
 
 
-def positive_reference(rates: Floats, curves: Curves) -> Floats:
+def positive_reference(rates: Floats, curves: CurveLayout) -> Floats:
     """Reference rates with zeros and unknowns interpolated, since a ratio to them is undefined."""
     wanted = ~(rates > 0)
     if not wanted.any():
@@ -34,7 +35,7 @@ def positive_reference(rates: Floats, curves: Curves) -> Floats:
     return rates
 
 
-def by_partial_smr(rows: Rows, curves: Curves, reference: Floats) -> Columns:
+def by_partial_smr(rows: Experience, curves: CurveLayout, reference: Floats) -> Columns:
     expected, total = rows.exposure * reference, curves.total(rows.deaths)
     smr, h2 = (
         x[curves.curve] for x in classical.heterogeneity(rows.deaths, expected, curves.curve)
@@ -45,7 +46,11 @@ def by_partial_smr(rows: Rows, curves: Curves, reference: Floats) -> Columns:
 
 
 def by_whittaker(
-    rows: Rows, curves: Curves, reference: Floats | None, order: int, smoothing: float | None
+    rows: Experience,
+    curves: CurveLayout,
+    reference: Floats | None,
+    order: int,
+    smoothing: float | None,
 ) -> Columns:
     """Whittaker's graduation of the rates, or of their ratios to a reference."""
     scale = 1.0 if reference is None else reference
@@ -73,8 +78,8 @@ def by_whittaker(
 
 
 def by_poisson(
-    rows: Rows,
-    curves: Curves,
+    rows: Experience,
+    curves: CurveLayout,
     reference: Floats | None,
     orders: tuple[int, ...],
     smoothing: Any,
@@ -121,17 +126,11 @@ def by_poisson(
     margin = ndtri(upper) * se
     with np.errstate(over="ignore"):
         rate, low, high = (scale * np.exp(log_ratio + shift) for shift in (0, -margin, margin))
-    return {
-        "rate": rate,
-        "rate_lower": low,
-        "rate_upper": high,
-        "log_rate_se": se,
-        "edf": edf,
-        **dict(zip(["smoothing", "smoothing_period"], lambdas, strict=False)),
-    }
+    columns = {"rate": rate, "rate_lower": low, "rate_upper": high, "log_rate_se": se, "edf": edf}
+    return columns | dict(zip(["smoothing", "smoothing_period"], lambdas, strict=False))
 
 
-def _warn_of_no_deaths(curves: Curves, empty: Mask) -> None:
+def _warn_of_no_deaths(curves: CurveLayout, empty: Mask) -> None:
     if empty.any():
         warn(
             f"There are no deaths in {curves.name_curves(empty)}, so the graduated rates there are "

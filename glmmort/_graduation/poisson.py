@@ -10,14 +10,14 @@ from scipy.optimize import minimize, minimize_scalar
 from scipy.special import xlogy
 
 from glmmort._graduation.banded import TOO_STIFF, inverse_diagonal, penalty_bands, penalty_spectrum
-from glmmort._support.arrays import Floats
+from glmmort._utils.arrays import Floats
 
 _MAXITER = 200
 _LEAST, _MOST = 1e-3, 1e8
 
 
 @dataclass
-class Smooth:
+class WhittakerFit:
     """Log ratios of deaths to expected deaths, with their Bayesian standard errors."""
 
     log_ratio: Floats
@@ -47,7 +47,7 @@ def feasible_orders(deaths: Floats, orders: tuple[int, ...]) -> tuple[int, ...]:
 
 def smooth(
     deaths: Floats, expected: Floats, orders: tuple[int, ...], smoothing: str | Floats
-) -> Smooth:
+) -> WhittakerFit:
     """Minimise the deviance plus, for each axis, lambda times the squared differences.
 
     ``smoothing`` holds each axis's lambda, or is "reml" or "aic".
@@ -55,7 +55,7 @@ def smooth(
     # With the longer axis outermost the band is narrowest.
     turn = slice(None, None, -1 if deaths.shape[0] < deaths.shape[-1] else 1)
     axes = tuple(range(deaths.ndim))[turn]
-    problem = _Problem(deaths.transpose(axes), expected.transpose(axes), orders[turn])
+    problem = _PenalisedPoisson(deaths.transpose(axes), expected.transpose(axes), orders[turn])
     lambdas = problem.choose(smoothing) if isinstance(smoothing, str) else smoothing[turn]
     try:
         factor, mean, converged = problem.solve(lambdas)
@@ -63,10 +63,10 @@ def smooth(
         raise ValueError(TOO_STIFF) from None
     variance = inverse_diagonal(factor)
     log_ratio, se = (x.reshape(problem.shape).transpose(axes) for x in (problem.eta, variance**0.5))
-    return Smooth(log_ratio, se, lambdas[turn], float(variance @ mean), converged)
+    return WhittakerFit(log_ratio, se, lambdas[turn], float(variance @ mean), converged)
 
 
-class _Problem:
+class _PenalisedPoisson:
     """One curve or surface. ``eta`` is the last solution, from which the next one starts."""
 
     def __init__(self, deaths: Floats, expected: Floats, orders: tuple[int, ...]) -> None:

@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaincinv
 
+from glmmort._data.columns import as_names
+from glmmort._data.labels import tidy
+from glmmort._data.table import combine, first_rows
 from glmmort._graduation.classical import heterogeneity
+from glmmort._graduation.experience import ColumnNames, read_rows
 from glmmort._graduation.reference import reference_rates
-from glmmort._graduation.rows import Names, divide, first_rows, read_rows, sums
 from glmmort._plots.graduation import mortality_ratios
-from glmmort._rows.labels import tidy
-from glmmort._rows.regroup import as_names
-from glmmort._support.arrays import Floats
-from glmmort._support.codes import combine
-from glmmort._support.messages import tails, warn
+from glmmort._utils.arrays import Floats, divide
+from glmmort._utils.messages import tails, warn
 
 _MOST_PANELS = 24
 
@@ -58,7 +58,7 @@ def smr(
     1.0
     """
     groups = as_names(by)
-    overall, _ = _ratios(data, reference, groups, alpha, Names(age, period, deaths, exposure))
+    overall, _ = _ratios(data, reference, groups, alpha, ColumnNames(age, period, deaths, exposure))
     return overall if groups else overall.iloc[0].rename(None)
 
 
@@ -91,7 +91,9 @@ def plot_mortality_ratio(
     matplotlib.figure.Figure
     """
     groups = as_names(by)
-    overall, ages = _ratios(data, reference, groups, alpha, Names(age, period, deaths, exposure))
+    overall, ages = _ratios(
+        data, reference, groups, alpha, ColumnNames(age, period, deaths, exposure)
+    )
     if ax is None and len(overall) > _MOST_PANELS:
         raise ValueError(
             f"by={by!r} makes {len(overall):,} panels. Choose at most {_MOST_PANELS} groups, or "
@@ -101,7 +103,7 @@ def plot_mortality_ratio(
 
 
 def _ratios(
-    data: Any, reference: Any, by: list[Any], alpha: float, names: Names
+    data: Any, reference: Any, by: list[Any], alpha: float, names: ColumnNames
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The ratios by group, and by age with each group's position in the column ``panel``."""
     limits = tails(alpha)
@@ -115,11 +117,11 @@ def _ratios(
     if (lost := np.flatnonzero(unknown & (rows.exposure > 0))).size:
         warn(f"The reference has no rate for {keys.describe(lost, own)}; those rows are left out.")
     cell = combine([group, keys.age], len(group))
-    observed = sums(cell, np.where(unknown, 0, rows.deaths))
-    expected = sums(cell, np.where(unknown, 0, rows.exposure * rates))
+    observed = np.bincount(cell, np.where(unknown, 0, rows.deaths))
+    expected = np.bincount(cell, np.where(unknown, 0, rows.exposure * rates))
     first = first_rows(cell)
     owner = group[first]
-    overall = _exact(sums(owner, observed), sums(owner, expected), limits)
+    overall = _exact(np.bincount(owner, observed), np.bincount(owner, expected), limits)
     overall["h2"] = heterogeneity(observed, expected, owner)[1]
     rank = np.arange(len(overall))
     if by:
@@ -138,12 +140,6 @@ def _ratios(
 def _exact(observed: Floats, expected: Floats, limits: tuple[float, float]) -> pd.DataFrame:
     """Garwood's interval, from the gamma distribution so that deaths may be fractional."""
     low = np.where(observed > 0, gammaincinv(np.where(observed > 0, observed, 1), limits[0]), 0)
-    return pd.DataFrame(
-        {
-            "observed": observed,
-            "expected": expected,
-            "smr": divide(observed, expected),
-            "lower": divide(low, expected),
-            "upper": divide(gammaincinv(observed + 1, limits[1]), expected),
-        }
-    )
+    counts = {"smr": observed, "lower": low, "upper": gammaincinv(observed + 1, limits[1])}
+    ratios = {name: divide(count, expected) for name, count in counts.items()}
+    return pd.DataFrame({"observed": observed, "expected": expected, **ratios})

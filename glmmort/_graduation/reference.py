@@ -5,26 +5,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmort._graduation.rows import (
-    Keys,
-    Names,
-    Rows,
-    counts,
-    divide,
-    fitted_rows,
-    read_keys,
-    sums,
-    usual_step,
-)
-from glmmort._support.arrays import Floats, Ints
-from glmmort._support.codes import combine
-from glmmort._support.messages import name_rows, no_column, show
-from glmmort._tables.life import LifeTable
+from glmmort._data.age_groups import AgeGroups
+from glmmort._data.columns import find_column, numeric_column
+from glmmort._data.table import combine
+from glmmort._graduation.experience import ColumnNames, Experience, RowKeys, fitted_rows, read_keys
+from glmmort._lifetables.life_table import LifeTable
+from glmmort._utils.arrays import Floats, Ints, divide
+from glmmort._utils.messages import name_rows, no_column, show
 
 _KINDS = "a frame, a Series of rates by age, a LifeTable, a fitted result or 'aggregate'"
 
 
-def reference_rates(rows: Rows, reference: Any, by: list[Any]) -> Floats:
+def reference_rates(rows: Experience, reference: Any, by: list[Any]) -> Floats:
     """One rate for each row; NaN where the reference has the cell but no exposure in it."""
     keys = rows.keys
     if isinstance(reference, str) and reference == "aggregate":
@@ -34,7 +26,7 @@ def reference_rates(rows: Rows, reference: Any, by: list[Any]) -> Floats:
                 "one. Name the column of years with period=, or give another reference."
             )
         cell = combine([keys.group_codes(by), keys.age], len(keys.age))
-        return divide(sums(cell, rows.deaths), sums(cell, rows.exposure))[cell]
+        return divide(np.bincount(cell, rows.deaths), np.bincount(cell, rows.exposure))[cell]
     if isinstance(reference, LifeTable):
         reference = reference._columns().mx
     if isinstance(reference, pd.Series):
@@ -48,14 +40,14 @@ def reference_rates(rows: Rows, reference: Any, by: list[Any]) -> Floats:
         raise ValueError(f"reference must be {_KINDS}, not {given}.")
     fitted = fitted_rows(reference)
     if fitted is not None and keys.names.age in fitted.columns:
-        _check_widths(keys, read_keys(fitted, Names(keys.names.age, None)))
+        _check_widths(keys, read_keys(fitted, ColumnNames(keys.names.age, None)))
     return np.asarray(reference.predict(keys.frame, which="rate"), dtype=float)
 
 
-def _from_frame(keys: Keys, frame: pd.DataFrame, by: list[Any]) -> Floats:
+def _from_frame(keys: RowKeys, frame: pd.DataFrame, by: list[Any]) -> Floats:
     """Rates matched on age, and on the year and the groups where the reference has them."""
-    own = zip(keys.names, Names(), strict=True)
-    names = Names(*(name if name in frame.columns else usual for name, usual in own))
+    own = zip(keys.names, ColumnNames(), strict=True)
+    names = ColumnNames(*(name if name in frame.columns else usual for name, usual in own))
     try:
         other = read_keys(frame, names)
         rates = _rates(frame, names)
@@ -65,7 +57,7 @@ def _from_frame(keys: Keys, frame: pd.DataFrame, by: list[Any]) -> Floats:
     shared = [name for name in keys.frame.columns if name in frame.columns]
     labels = other.separating(shared)
     for name in by:
-        # A label that is constant and is not one of the data's only names the reference.
+        # A constant label that the data lacks is the name of the reference, not a group.
         if name in shared and name not in labels:
             values = frame[name]
             if values.nunique() > 1 or keys.frame[name].isin(values.iloc[:1]).any():
@@ -91,15 +83,15 @@ def _from_frame(keys: Keys, frame: pd.DataFrame, by: list[Any]) -> Floats:
     return rates[ours]
 
 
-def _rates(frame: pd.DataFrame, names: Names) -> Floats:
-    stated = counts(frame, "rate", "rate") if "rate" in frame.columns else None
+def _rates(frame: pd.DataFrame, names: ColumnNames) -> Floats:
+    stated = numeric_column(find_column(frame, "rate", "rate")) if "rate" in frame.columns else None
     absent = [name for name in (names.deaths, names.exposure) if name not in frame.columns]
     if absent:
         if stated is None:
             raise no_column(absent[0], frame.columns, "Give deaths and exposure, or a 'rate'.")
         return stated
-    deaths = counts(frame, names.deaths, "deaths")
-    rates = divide(deaths, counts(frame, names.exposure, "exposure"))
+    deaths = numeric_column(find_column(frame, names.deaths, "deaths"))
+    rates = divide(deaths, numeric_column(find_column(frame, names.exposure, "exposure")))
     if stated is None:
         return rates
     differs = np.abs(stated - rates) > 0.01 * rates + 1e-5
@@ -111,17 +103,15 @@ def _rates(frame: pd.DataFrame, names: Names) -> Floats:
     return np.where(np.isnan(rates), stated, rates)
 
 
-def _check_widths(keys: Keys, other: Keys) -> None:
+def _check_widths(keys: RowKeys, other: RowKeys) -> None:
     """Refuse to match a group of ages with only the first of the reference's ages in it."""
-    ours, theirs = np.unique(keys.age), np.unique(other.age)
-    inner = theirs[(theirs > ours[0]) & (theirs < ours[-1])]
-    start = ours[np.searchsorted(ours, inner, side="right") - 1]
-    split = np.round((inner - start) / usual_step(ours), 6) % 1 != 0
+    ours, theirs = AgeGroups.infer(keys.age, keys.age_end), np.unique(other.age)
+    split = ((ours.lower[:, None] < theirs) & (theirs < ours.upper[:, None] - 1e-6)).any(axis=1)
     if split.any():
-        raise _unlike("age", start[split][0])
+        raise _unlike("age", ours.lower[split][0])
 
 
-def _check_ends(keys: Keys, other: Keys, match: Ints) -> None:
+def _check_ends(keys: RowKeys, other: RowKeys, match: Ints) -> None:
     """Refuse to match groups whose labels state different widths."""
     for name, lower, ours, their_lower, theirs in (
         ("age", keys.age, keys.age_end, other.age, other.age_end),

@@ -6,15 +6,16 @@ import numpy as np
 import pandas as pd
 from scipy.interpolate import CubicSpline
 
+from glmmort._data.age_groups import AgeGroups, read_ages
+from glmmort._data.columns import as_names, find_column
+from glmmort._data.table import first_rows
+from glmmort._graduation.experience import ColumnNames, Experience, read_rows
 from glmmort._graduation.graduate import graduate
-from glmmort._graduation.rows import Names, Rows, divide, first_rows, read_rows, sums
-from glmmort._rows.regroup import as_names
-from glmmort._support.arrays import Floats, Mask
-from glmmort._support.messages import choose, listing, show, whole_number
-from glmmort._tables.ages import Ages, read_ages
-from glmmort._tables.closure import gompertz, single_rates
-from glmmort._tables.intervals import INFANT_SHARE, bounded
-from glmmort._tables.life import LifeTable
+from glmmort._lifetables.closure import gompertz, single_rates
+from glmmort._lifetables.intervals import INFANT_SHARE, bounded
+from glmmort._lifetables.life_table import LifeTable
+from glmmort._utils.arrays import Floats, Mask, divide
+from glmmort._utils.messages import choose, listing, show, whole_number
 
 
 def graduated_life_table(
@@ -63,15 +64,12 @@ def graduated_life_table(
     LifeTable or dict
         With ``by``, a table for each group's label, as :func:`premium_table` takes them.
     """
-    options = {
-        "method": choose("method", method, ("whittaker_poisson", "whittaker")),
-        "order": order,
-        "smoothing": smoothing,
-    }
+    choose("method", method, ("whittaker_poisson", "whittaker"))
+    options = {"method": method, "order": order, "smoothing": smoothing}
     whole_number("tail_from", tail_from)
     if fit_from is not None:
         whole_number("fit_from", fit_from)
-    rows = read_rows(data, Names(age, period, deaths, exposure))
+    rows = read_rows(data, ColumnNames(age, period, deaths, exposure))
     keys, groups = rows.keys, as_names(by)
     if by is None and (found := keys.separating(keys.frame.columns)):
         raise ValueError(
@@ -91,24 +89,20 @@ def graduated_life_table(
     return tables if groups else tables[()]
 
 
-def _pool(rows: Rows, chosen: Mask) -> tuple[Floats, Floats, Ages]:
+def _pool(rows: Experience, chosen: Mask) -> tuple[Floats, Floats, AgeGroups]:
     """Deaths and exposure in the closed age groups."""
     keys = rows.keys
     _, first, at = np.unique(keys.age[chosen], return_index=True, return_inverse=True)
-    ages, _ = read_ages(keys.frame[keys.names.age][chosen].iloc[first])
+    ages, _ = read_ages(find_column(keys.frame, keys.names.age, "age")[chosen].iloc[first])
     closed = slice(None if np.isfinite(keys.age_end[chosen][first[-1]]) else -1)
-    deaths, exposure = (sums(at, x[chosen])[closed] for x in (rows.deaths, rows.exposure))
-    return deaths, exposure, _part(ages, closed)
-
-
-def _part(ages: Ages, which: Any) -> Ages:
-    return Ages(ages.lower[which], ages.width[which])
+    deaths, exposure = (np.bincount(at, x[chosen])[closed] for x in (rows.deaths, rows.exposure))
+    return deaths, exposure, ages[closed]
 
 
 def _single_rates(
     deaths: Floats,
     exposure: Floats,
-    ages: Ages,
+    ages: AgeGroups,
     options: dict[str, Any],
     tail_from: int,
     fit_from: int | None,
@@ -127,7 +121,7 @@ def _single_rates(
             f"Gompertz's law from age {show(start)} needs deaths in two closed age groups, and "
             "must start after childhood and within the data. Change tail_from, or lower fit_from."
         )
-    law = gompertz(raw[None, fitted], _part(ages, fitted), start, deaths[fitted])
+    law = gompertz(raw[None, fitted], ages[fitted], start, deaths[fitted])
     older, tail = single_rates(*law, start)
     groups = pd.DataFrame({"age": ages.lower, "deaths": deaths, "exposure": exposure})[~young]
     smooth = graduate(groups, **options)["rate"].to_numpy()
@@ -137,12 +131,12 @@ def _single_rates(
         width = ages.width[0]
         rates[group == 0] *= (1 - INFANT_SHARE) * width / (width - 1)
         rates[0] = INFANT_SHARE * width * raw[0]
-    rates[~young[group]] = _spline(smooth, _part(ages, ~young))
+    rates[~young[group]] = _spline(smooth, ages[~young])
     kept = single < start
     return pd.Series(np.append(rates[kept], tail), index=np.append(single[kept], older))
 
 
-def _spline(rates: Floats, ages: Ages) -> Floats:
+def _spline(rates: Floats, ages: AgeGroups) -> Floats:
     """Single-age rates on a natural cubic spline in the logarithm.
 
     The knots are at the groups' middles, at the heights for which the life table's rate over each
@@ -156,7 +150,7 @@ def _spline(rates: Floats, ages: Ages) -> Floats:
         q, a = bounded(m)
         hazard = np.append(0, np.cumsum(-np.log1p(-np.minimum(q[:-1], 0.999))))
         lived = np.exp(hazard[first_rows(group)][group] - hazard) * (1 - (1 - a) * q)
-        gap = np.log(rates * sums(group, lived) / sums(group, lived * m))
+        gap = np.log(rates * np.bincount(group, lived) / np.bincount(group, lived * m))
         if np.abs(gap).max() < 1e-10:
             break
         knots = knots + gap

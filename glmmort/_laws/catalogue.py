@@ -1,10 +1,15 @@
-"""The laws by name, each with the range in which its parameters are sought."""
+"""The laws by name. Each is declared here alone: its components, limits and starting values."""
 
 from typing import Any
 
-from glmmort._laws import curves
-from glmmort._laws.forms import Component, Form, Mixture, Odds, Parameter
-from glmmort._support.messages import choose
+import numpy as np
+
+from glmmort._laws import hazards
+from glmmort._laws.spec import Component, LawSpec, MixtureSpec, OddsSpec, Parameter
+from glmmort._laws.starts import CrudeHazard, Starts
+from glmmort._utils.messages import choose
+
+Limits = tuple[float, float]
 
 
 def _level(name: str) -> Parameter:
@@ -12,94 +17,149 @@ def _level(name: str) -> Parameter:
     return Parameter(name, 1e-100, 1e100)
 
 
-def _senescent(level: str, slope: str, curve: curves.Curve = curves.RISING) -> Component:
+def _senescent(level: str, slope: str, curve: hazards.Hazard = hazards.RISING) -> Component:
     return Component("senescent", curve, (_level(level), Parameter(slope, 1e-4, 2)))
 
 
-def _alone(name: str, curve: curves.Curve) -> tuple[Component]:
+def _alone(name: str, curve: hazards.Hazard) -> tuple[Component]:
     spread = Parameter("sigma", 0.01, 100, over="m")
     return (Component(name, curve, (Parameter("m", 1e-30, 1e30), spread)),)
 
 
-def _mixed(number: int, *rest: Parameter) -> tuple[Parameter, ...]:
-    return (Parameter(f"rho{number}", 1e-30, 20), *rest)
+def _mixed(number: int, name: str, curve: hazards.Hazard, m: Limits, sigma: Limits) -> Component:
+    """A mixture's component. Where a Weibull's sigma is sought, it is as a multiple of m."""
+    over = "" if curve is hazards.MODAL_GOMPERTZ else f"m{number}"
+    weight, scale = Parameter(f"rho{number}", 1e-30, 20), Parameter(f"sigma{number}", *sigma, over)
+    return Component(name, curve, (weight, Parameter(f"m{number}", *m), scale))
 
 
-FORMS: dict[str, Form] = {
-    "carriere": Mixture(
+def _carriere_starts(crude: CrudeHazard) -> Starts:
+    level, slope = crude.gompertz()
+    infants, young = 0.6 * crude.within(0, 8, 0.01), 0.5 * crude.within(15, 35, 0.02)
+    elderly = [np.log(slope / level) / slope, 1 / slope]
+    adults = [(0.4 * young, 20, 6), (young, 25, 3), (2 * young, 45, 1.5), (0.1, 60, 4)]
+    return [
+        [weight, m1, m1 / shape1, rho2, m2, m2 / shape2, max(1 - weight - rho2, 0.1), *elderly]
+        for weight, m1, shape1 in [(1.5 * infants, 1, 0.5), (3 * infants, 20, 0.3)]
+        for rho2, m2, shape2 in adults
+    ]
+
+
+def _weibull_starts(crude: CrudeHazard) -> Starts:
+    line = crude.line(np.log(crude.age + 1e-3), np.log(crude.hazard))
+    shape = float(np.clip(1 + line(1) - line(0), 0.2, 30))
+    middle = np.log(np.average(crude.age + 1e-3, weights=crude.weight))
+    m = np.exp((np.log(shape) + (shape - 1) * middle - line(middle)) / shape)
+    return [[m, m / shape]]
+
+
+def _inverse_weibull_starts(crude: CrudeHazard) -> Starts:
+    places = np.quantile(crude.age, [0.3, 0.8]) + 0.1
+    return [[m, m / shape] for m in places for shape in (0.2, 1.5, 6)]
+
+
+def _makeham_starts(crude: CrudeHazard) -> Starts:
+    least = crude.hazard.min()
+    return [[*crude.gompertz(), 0.5 * least], [*crude.gompertz(1.0), 0.05 * least]]
+
+
+def _siler_starts(crude: CrudeHazard) -> Starts:
+    infants, least = crude.within(0, 3, 0.01), crude.hazard.min()
+    return [[infants * b, b, 0.5 * least, *crude.gompertz()] for b in (3.0, 0.7)]
+
+
+def _heligman_pollard_starts(crude: CrudeHazard) -> Starts:
+    level, slope = crude.gompertz()
+    child, young = crude.within(1, 5, 0.002) / 2, crude.within(15, 35, 0.02) / 40
+    return [
+        [child, shift, 0.12, young, sharpness, peak, level, np.exp(slope)]
+        for shift in (0.02, 0.5)
+        for sharpness, peak in [(12, 21), (3, 30), (2, 55)]
+    ]
+
+
+LAWS: dict[str, LawSpec] = {
+    "carriere": MixtureSpec(
         "Carriere",
         "survival(x) = rho1 Weibull(m1, sigma1) + rho2 inverse Weibull(m2, sigma2) + rho3 "
         "Gompertz(m3, sigma3)",
         (
-            Component(
-                "infant",
-                curves.WEIBULL,
-                _mixed(1, Parameter("m1", 1e-4, 1e3), Parameter("sigma1", 0.5, 20, "m1")),
-            ),
-            Component(
-                "adult",
-                curves.INVERSE_WEIBULL,
-                _mixed(2, Parameter("m2", 5, 150), Parameter("sigma2", 0.02, 5, "m2")),
-            ),
-            Component(
-                "elderly",
-                curves.MODAL_GOMPERTZ,
-                _mixed(3, Parameter("m3", 10, 200), Parameter("sigma3", 1, 100)),
-            ),
+            _mixed(1, "infant", hazards.WEIBULL, m=(1e-4, 1e3), sigma=(0.5, 20)),
+            _mixed(2, "adult", hazards.INVERSE_WEIBULL, m=(5, 150), sigma=(0.02, 5)),
+            _mixed(3, "elderly", hazards.MODAL_GOMPERTZ, m=(10, 200), sigma=(1, 100)),
         ),
+        _carriere_starts,
         scalable=False,
+        singular_at_birth=True,
     ),
-    "gompertz": Form("Gompertz", "hazard(x) = a exp(b x)", (_senescent("a", "b"),)),
-    "weibull": Form(
-        "Weibull", "survival(x) = exp(-(x / m)^(m / sigma))", _alone("weibull", curves.WEIBULL)
+    "gompertz": LawSpec(
+        "Gompertz",
+        "hazard(x) = a exp(b x)",
+        (_senescent("a", "b"),),
+        lambda crude: [[*crude.gompertz(1.0)]],
     ),
-    "inverse_weibull": Form(
+    "weibull": LawSpec(
+        "Weibull",
+        "survival(x) = exp(-(x / m)^(m / sigma))",
+        _alone("weibull", hazards.WEIBULL),
+        _weibull_starts,
+        singular_at_birth=True,
+    ),
+    "inverse_weibull": LawSpec(
         "Inverse Weibull",
         "survival(x) = 1 - exp(-(x / m)^(-m / sigma))",
-        _alone("inverse_weibull", curves.INVERSE_WEIBULL),
+        _alone("inverse_weibull", hazards.INVERSE_WEIBULL),
+        _inverse_weibull_starts,
+        singular_at_birth=True,
         scalable=False,
     ),
-    "makeham": Form(
+    "makeham": LawSpec(
         "Makeham",
         "hazard(x) = a exp(b x) + c",
-        (_senescent("a", "b"), Component("background", curves.CONSTANT, (_level("c"),))),
+        (_senescent("a", "b"), Component("background", hazards.CONSTANT, (_level("c"),))),
+        _makeham_starts,
         main=0,
     ),
-    "kannisto": Form(
+    "kannisto": LawSpec(
         "Kannisto",
         "hazard(x) = a exp(b x) / (1 + a exp(b x))",
-        (_senescent("a", "b", curves.LOGISTIC),),
+        (_senescent("a", "b", hazards.LOGISTIC),),
+        lambda crude: [[*crude.gompertz(1.0, ceiling=1.0)]],
         scalable=False,
     ),
-    "siler": Form(
+    "siler": LawSpec(
         "Siler",
         "hazard(x) = a1 exp(-b1 x) + a2 + a3 exp(b3 x)",
         (
-            Component("infant", curves.FALLING, (_level("a1"), Parameter("b1", 0.02, 15))),
-            Component("background", curves.CONSTANT, (_level("a2"),)),
+            Component("infant", hazards.FALLING, (_level("a1"), Parameter("b1", 0.02, 15))),
+            Component("background", hazards.CONSTANT, (_level("a2"),)),
             _senescent("a3", "b3"),
         ),
+        _siler_starts,
     ),
-    "heligman_pollard": Odds(
+    "heligman_pollard": OddsSpec(
         "Heligman-Pollard",
         "q(x) / (1 - q(x)) = A^((x + B)^C) + D exp(-E log(x / F)^2) + G H^x",
         (
             Component(
                 "infant",
-                curves.childhood_odds,
+                hazards.childhood_odds,
                 (Parameter("A", 1e-30, 0.9), Parameter("B", 1e-8, 20), Parameter("C", 1e-3, 3)),
             ),
             Component(
                 "hump",
-                curves.hump_odds,
+                hazards.hump_odds,
                 (Parameter("D", 1e-30, 1), Parameter("E", 0.05, 500), Parameter("F", 8, 120)),
             ),
-            Component("senescent", curves.senescent_odds, (_level("G"), Parameter("H", 1.0001, 3))),
+            Component(
+                "senescent", hazards.senescent_odds, (_level("G"), Parameter("H", 1.0001, 3))
+            ),
         ),
+        _heligman_pollard_starts,
         scalable=False,
     ),
 }
 
 
-def find_form(law: Any) -> Form:
-    return FORMS[choose("law", law, FORMS)]
+def find_law(law: Any) -> LawSpec:
+    return LAWS[choose("law", law, LAWS)]

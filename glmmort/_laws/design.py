@@ -6,27 +6,29 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from glmmort._covariance.influence import scale_rows
-from glmmort._laws.forms import Form
-from glmmort._laws.intervals import Rates
-from glmmort._support.arrays import Floats, Ints
-from glmmort._support.codes import combine
-from glmmort._terms.design import Design
+from glmmort._data.table import combine, first_rows
+from glmmort._engine.design import Design
+from glmmort._fit.log_rates import distinct_cells
+from glmmort._fit.sandwich import scale_rows
+from glmmort._laws.intervals import IntervalRates
+from glmmort._laws.spec import LawSpec
+from glmmort._utils.arrays import Floats, Ints
 
 
 @dataclass(eq=False)
 class LawDesign(Design):
     """The law's parameters come first. The terms give the log of each row's hazard ratio."""
 
-    form: Form
+    spec: LawSpec
     measure: str
     lower: Floats
     upper: Floats
+    order: int = 12  # The number of quadrature points in each year of age.
 
     @property
     def own(self) -> int:
         """How many parameters the law has."""
-        return len(self.form.names)
+        return len(self.spec.names)
 
     @cached_property
     def intervals(self) -> tuple[Floats, Floats, Ints]:
@@ -58,22 +60,14 @@ class LawDesign(Design):
 
     def jacobian(self, params: Floats, internal: bool = False) -> sparse.csr_array:
         by_theta, by_ratio = self.slopes(params)
-        law = sparse.csr_array(by_theta) @ self._place(np.arange(self.own))
+        law = sparse.csr_array(by_theta) @ self.selector(np.arange(self.own))
         return law + scale_rows(self.covariates, by_ratio)
 
     @cached_property
-    def _merged(self) -> tuple[Rates, Ints, Ints]:
+    def _merged(self) -> tuple[IntervalRates, Ints, Ints]:
         """The rates of the distinct cells, a row of each cell, and the cell of each row."""
         lower, upper, interval = self.intervals
-        cell = combine([interval, self.cells()], self.nobs, sort=True)
-        first = np.unique(cell, return_index=True)[1]
-        return Rates(self.form, self.measure, lower, upper, interval[first]), first, cell
-
-
-class RoughDesign(LawDesign):
-    """The same with few quadrature points, for the search among starts."""
-
-    @cached_property
-    def _merged(self) -> tuple[Rates, Ints, Ints]:
-        rows = np.arange(self.nobs)
-        return Rates(self.form, self.measure, self.lower, self.upper, rows, order=3), rows, rows
+        cell = combine([interval, distinct_cells(self)], self.nobs, sort=True)
+        first = first_rows(cell)
+        rates = IntervalRates(self.spec, self.measure, lower, upper, interval[first], self.order)
+        return rates, first, cell

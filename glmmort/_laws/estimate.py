@@ -1,65 +1,64 @@
-"""A law's estimate: the covariates that can be fitted, the errors, and what the data leave open."""
+"""A law's estimate, its standard errors, and the parameters that are not identified."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from glmmort._covariance.estimate import Estimate
-from glmmort._covariance.identification import Choice
-from glmmort._covariance.influence import Influence
-from glmmort._laws.descent import Descent
+from glmmort._engine.conditioning import condition
+from glmmort._engine.dispersion import dispersion_error
+from glmmort._engine.families import NegativeBinomial
+from glmmort._engine.likelihood import Likelihood
+from glmmort._engine.scoring import Control
+from glmmort._engine.terms import Factor, Linear
+from glmmort._engine.zero_deaths import ZeroDeathLevels, find_zero_death_levels
+from glmmort._fit.estimate import AppliedConstraints, Estimate
+from glmmort._fit.sandwich import Sandwich
 from glmmort._laws.design import LawDesign
-from glmmort._laws.forms import gradient
-from glmmort._laws.objective import Objective
+from glmmort._laws.objective import LawObjective
+from glmmort._laws.optimizer import LawOptimizer
 from glmmort._laws.search import minimise
-from glmmort._solver.dispersion import dispersion_error
-from glmmort._solver.families import NegativeBinomial
-from glmmort._solver.likelihood import Likelihood
-from glmmort._solver.scoring import Control
-from glmmort._support.arrays import Floats, Mask
-from glmmort._support.messages import listing
-from glmmort._terms.boundary import Boundary, find_boundary
-from glmmort._terms.conditioning import condition
-from glmmort._terms.terms import Factor, Linear
+from glmmort._laws.spec import gradient
+from glmmort._utils.arrays import Floats, Mask
+from glmmort._utils.messages import listing
 
-# Standard errors of a logarithm: one that spans a factor of 50 each way, and one that is endless.
-_VAGUE, _ENDLESS = 2.0, 1e3
-# The same for a standardised covariate's log hazard ratio.
-_RUNAWAY = 100.0
+# Standard errors of a log parameter: one that spans a factor of 50 each way, and a vast one.
+_WIDE, _UNBOUNDED = 2.0, 1e3
+# The standard error of a standardised covariate's log hazard ratio that indicates separation.
+_SEPARATED = 100.0
 
 
 def fit_law(
     design: LawDesign,
     likelihood: Likelihood,
-    law: str,
     relative: bool,
     control: Control,
     start: Floats | None,
     counted: bool = True,
 ) -> Estimate:
     """Fit a law. Rows that are not ``counted`` hold a table's q, which has no sampling model."""
-    form, own = design.form, design.own
-    deaths = likelihood.weigh(likelihood.deaths)
-    boundary = find_boundary(design, deaths, np.zeros(design.size, dtype=bool))
-    live = ~boundary.rows(design)
-    basis, choice = _identify(design, live, boundary)
-    objective = Objective(design, likelihood.without(~live), relative, basis)
-    descent = minimise(objective, law, control, start)
-    objective, point = descent.objective, descent.point
+    spec, own = design.spec, design.own
+    deaths = likelihood.weighted_deaths
+    zero_levels = find_zero_death_levels(design, deaths, np.zeros(design.size, dtype=bool))
+    live = ~zero_levels.rows(design)
+    basis, applied = _identify(design, live, zero_levels)
+    objective = LawObjective(design, likelihood.without(~live), relative, basis)
+    optimizer = minimise(objective, control, start)
+    objective, point = optimizer.objective, optimizer.point
 
-    rank = (basis if live.all() else _identify(design, live | True, Boundary())[0]).shape[1]
-    k = form.freedom + rank
-    if len(form.weights):
-        choice.rows = np.isin(np.arange(design.size), form.weights)[None] * 1.0
-        choice.texts.append(" + ".join(form.names[i] for i in form.weights) + " = 1")
-    extras: dict[str, Any] = {"loss": descent.loss}
+    rank = (basis if live.all() else _identify(design, live | True, ZeroDeathLevels())[0]).shape[1]
+    k = spec.free_parameters + rank
+    if len(spec.weights):
+        applied.rows = np.isin(np.arange(design.size), spec.weights)[None] * 1.0
+        applied.texts.append(" + ".join(spec.names[i] for i in spec.weights) + " = 1")
+    extras: dict[str, Any] = {"loss": optimizer.loss}
     family, mu = objective.likelihood.family, objective.mean(point)
     if isinstance(family, NegativeBinomial) and family.estimated:
         k += 1
         extras["dispersion_se"] = dispersion_error(objective.likelihood, mu, family.dispersion)
 
-    free = descent.movable & ~descent.on_limit
+    free = optimizer.movable & ~optimizer.on_limit
     information = objective.quadratic(point)[1][np.ix_(free, free)]
     root = _inverse_root(information)
     bread = objective.lift(point)[:, free] @ root
@@ -67,39 +66,39 @@ def fit_law(
     variance = 1.0
     if relative:
         columns *= (objective.relative_slope(mu) / likelihood.deaths)[:, None]
-        variance = descent.loss / max(design.nobs - k, 1)
-    influence = Influence(lambda: bread, lambda: sparse.csr_array(columns))
+        variance = optimizer.loss / max(design.nobs - k, 1)
+    sandwich = Sandwich(lambda: bread, lambda: sparse.csr_array(columns))
     if not (relative and counted):
-        influence.direct = lambda: bread @ bread.T
+        sandwich.direct = lambda: bread @ bread.T
 
-    vague = _vague(design, information, variance, free[:own])
-    choice.unbounded, extras["idle"], extras["doubts"] = _unsupported(descent, vague)
-    choice.unbounded += _runaway(objective, root)
-    history = {"iteration": len(descent.losses), "loss" if relative else "deviance": descent.losses}
-    return Estimate(
-        objective.params(point),
-        k,
-        family,
-        descent.converged,
-        choice,
-        history,
-        boundary,
-        extras=extras,
-        influence=influence,
-    )
+    undetermined = _undetermined(design, information, variance, free[:own])
+    applied.unbounded, extras["idle"], extras["doubts"] = _unsupported(optimizer, undetermined)
+    applied.unbounded += _separated(objective, root)
+    history = {
+        "iteration": len(optimizer.losses),
+        "loss" if relative else "deviance": optimizer.losses,
+    }
+    params, converged = objective.params(point), optimizer.converged
+    estimate = Estimate(params, k, family, converged, applied, history, zero_levels)
+    return replace(estimate, extras=extras, sandwich=sandwich)
 
 
-def _identify(design: LawDesign, rows: Mask, boundary: Boundary) -> tuple[Floats, Choice]:
+def _identify(
+    design: LawDesign, rows: Mask, zero_levels: ZeroDeathLevels
+) -> tuple[Floats, AppliedConstraints]:
     """Uncorrelated combinations of the covariates that the law and earlier ones do not explain."""
-    own, choice = design.own, Choice(np.zeros((0, design.size)), np.zeros((design.size, 0)))
+    own, applied = (
+        design.own,
+        AppliedConstraints(np.zeros((0, design.size)), np.zeros((design.size, 0))),
+    )
     if design.size == own:
-        return np.zeros((0, 0)), choice
+        return np.zeros((0, 0)), applied
     covariates = design.covariates[np.flatnonzero(rows)][:, own:].toarray()
     used, order, orphans = covariates.any(axis=0), np.arange(design.size - own), []
-    for number, empty in boundary.empty.items():
+    for number, empty in zero_levels.empty.items():
         term = design.terms[number]
         if isinstance(term, Factor) and (term.levels.slots[empty] < 0).any():
-            # The baseline has no deaths. Taken last, the next level is the one that gives way.
+            # The baseline has no deaths. The next level is taken last, so it is set to zero.
             order[term.levels.positions - own] = term.levels.positions[::-1] - own
             orphans += term.levels.positions.tolist()
     shapes = _shapes(design, rows)
@@ -111,24 +110,27 @@ def _identify(design: LawDesign, rows: Mask, boundary: Boundary) -> tuple[Floats
     transform = transform[first:][order]
 
     aliased = ~kept & used
-    choice.void = (own + np.flatnonzero(~used)).tolist()
+    applied.uninformed = (own + np.flatnonzero(~used)).tolist()
     for position in (own + np.flatnonzero(aliased)).tolist():
-        (choice.anchors if position in orphans else choice.pinned).append(position)
+        (applied.anchors if position in orphans else applied.pinned).append(position)
     null = np.vstack([np.zeros((own, aliased.sum())), transform[:, aliased]])
-    choice.confounded = np.flatnonzero((np.abs(null) > 1e-6).any(axis=1)).tolist()
+    applied.confounded = np.flatnonzero((np.abs(null) > 1e-6).any(axis=1)).tolist()
     if (with_law & aliased).any():
-        choice.confounded += design.form.positions[design.form.main].tolist()
-    choice.null = null[:, ~with_law[aliased]]
-    return transform[:, kept] * np.sqrt(len(covariates)), choice
+        applied.confounded += design.spec.positions[design.spec.main].tolist()
+    applied.null = null[:, ~with_law[aliased]]
+    return transform[:, kept] * np.sqrt(len(covariates)), applied
 
 
 def _shapes(design: LawDesign, rows: Mask) -> list[Floats]:
-    """The shapes that are the law's to fit: a level, and Gompertz's or Weibull's slope."""
-    form, ages = design.form, np.maximum(design.lower[rows], 1e-3)
-    if not form.scalable or len(form.components) > 1:
+    """The columns that are aliased with the law: a level, and Gompertz's or Weibull's slope."""
+    spec, ages = design.spec, np.maximum(design.lower[rows], 1e-3)
+    if not spec.scalable or len(spec.components) > 1:
         return [np.ones(len(ages))]
     theta = np.array([1.0, 0.1])
-    return [np.ones(len(ages)), gradient(form.hazard, ages, theta)[:, 1] / form.hazard(ages, theta)]
+    return [
+        np.ones(len(ages)),
+        gradient(spec.hazard, ages, theta)[:, 1] / spec.hazard(ages, theta),
+    ]
 
 
 def _inverse_root(information: Floats) -> Floats:
@@ -141,56 +143,61 @@ def _inverse_root(information: Floats) -> Floats:
     return vectors / np.sqrt(np.maximum(values, 1e-14)) / units[:, None]
 
 
-def _vague(design: LawDesign, information: Floats, variance: float, free: Mask) -> Mask:
+def _undetermined(design: LawDesign, information: Floats, variance: float, free: Mask) -> Mask:
     """Which of the law's parameters the data do not determine.
 
-    The covariates are held, since one that is far from 0 blurs every level. The main level is at
-    age 0, perhaps far from the data, so it can be vague in a law that is well determined.
+    The covariates are held fixed, since one that is far from 0 inflates the levels' variances. The
+    main level refers to age 0, so it can have a wide interval in a law that is well determined.
     """
-    vague, count = np.zeros(design.own, dtype=bool), int(free.sum())
+    undetermined, count = np.zeros(design.own, dtype=bool), int(free.sum())
     if count:
         errors = np.linalg.norm(_inverse_root(information[:count, :count]), axis=1)
-        main = np.flatnonzero(free) == design.form.positions[design.form.main][0]
-        vague[free] = (errors > _ENDLESS) | ((errors * np.sqrt(variance) > _VAGUE) & ~main)
-    return vague
+        main = np.flatnonzero(free) == design.spec.positions[design.spec.main][0]
+        undetermined[free] = (errors > _UNBOUNDED) | ((errors * np.sqrt(variance) > _WIDE) & ~main)
+    return undetermined
 
 
-def _runaway(objective: Objective, root: Floats) -> list[int]:
-    """The coefficients that drive some rows' rates to 0 without being a level of their own."""
+def _separated(objective: LawObjective, root: Floats) -> list[int]:
+    """The coefficients that diverge as some rates tend to 0, apart from whole levels."""
     design, count = objective.design, objective.basis.shape[1]
     if not count:
         return []
     directions, errors, _ = np.linalg.svd(root[-count:], full_matrices=False)
     sizes = abs(design.covariates).max(axis=0).toarray().ravel()[design.own :]
-    moved = np.abs(objective.basis @ directions[:, errors > _RUNAWAY]) * sizes[:, None]
+    moved = np.abs(objective.basis @ directions[:, errors > _SEPARATED]) * sizes[:, None]
     return (design.own + np.flatnonzero((moved > 0.3 * moved.max(axis=0)).any(axis=1))).tolist()
 
 
-def _unsupported(descent: Descent, vague: Mask) -> tuple[list[int], list[int], list[str]]:
+def _unsupported(
+    optimizer: LawOptimizer, undetermined: Mask
+) -> tuple[list[int], list[int], list[str]]:
     """The parameters with no standard error, those with no value either, and the reasons."""
-    design, limit = descent.objective.design, descent.on_limit
-    form, unknown, idle, doubts = design.form, [], [], []
-    for part, own in zip(form.components, form.positions, strict=True):
-        several, verdict = len(form.components) > 1, "do not support"
-        if np.isinf(descent.point[own[0]]):
-            affected, fault = own, f"the best fit has {form.names[own[0]]} = 0"
-            idle += own[1:].tolist()
+    design, limit = optimizer.objective.design, optimizer.on_limit
+    spec, unknown, absent, cautions = design.spec, [], [], []
+    for part, own in zip(spec.components, spec.positions, strict=True):
+        several, verdict = len(spec.components) > 1, "do not support"
+        if np.isinf(optimizer.point[own[0]]):
+            affected, fault = own, f"the best fit has {spec.names[own[0]]} = 0"
+            absent += own[1:].tolist()
         elif limit[own].any():
-            names = listing([form.names[i] for i in own[limit[own]]])
+            names = listing([spec.names[i] for i in own[limit[own]]])
             affected, fault = own, f"{names} ran to the limit of the search"
-        elif vague[own].any():
-            affected, fault = own[vague[own]], "the fit hardly changes over a wide range of values"
+        elif undetermined[own].any():
+            affected, fault = (
+                own[undetermined[own]],
+                "the fit hardly changes over a wide range of values",
+            )
             verdict = "barely determine"
         else:
             continue
-        if np.isfinite(descent.point[own[0]]) and np.isin(affected, form.weights).any():
-            affected = np.union1d(affected, form.weights)  # They sum to 1.
+        if np.isfinite(optimizer.point[own[0]]) and np.isin(affected, spec.weights).any():
+            affected = np.union1d(affected, spec.weights)  # They sum to 1.
         unknown += affected.tolist()
-        subject = f"the {part.name} component" if several else f"the {form.title} law"
+        subject = f"the {part.name} component" if several else f"the {spec.title} law"
         remedy = "Fit ages that show it, or a law without it." if several else "Try another law."
-        doubts.append(
+        cautions.append(
             f"The data {verdict} {subject}: {fault}. There is no standard error for "
-            f"{listing([form.names[i] for i in affected])}. Do not use the law beyond the fitted "
+            f"{listing([spec.names[i] for i in affected])}. Do not use the law beyond the fitted "
             f"ages. {remedy}"
         )
-    return unknown, idle, doubts
+    return unknown, absent, cautions

@@ -8,15 +8,15 @@ import numpy as np
 from scipy import sparse
 from scipy.special import exprel
 
-from glmmort._laws.forms import Form, gradient
-from glmmort._support.arrays import Floats, Ints
+from glmmort._laws.spec import LawSpec, gradient
+from glmmort._utils.arrays import Floats, Ints
 
-# Whoever a law leaves alive at this age dies then. Some laws' tails have no finite mean.
+# Survival is cut to zero at this age, because some laws have no finite expectation of life.
 LIMIT = 130.0
 _TINY = 1e-300
 
 
-class Nodes(NamedTuple):
+class Quadrature(NamedTuple):
     """Quadrature points, grouped by the interval that ``owner`` names."""
 
     ages: Floats
@@ -30,7 +30,7 @@ def _ranks(counts: Ints) -> tuple[Ints, Ints]:
     return owner, np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
 
 
-def quadrature(lower: Floats, upper: Floats, order: int = 12) -> Nodes:
+def quadrature(lower: Floats, upper: Floats, order: int = 12) -> Quadrature:
     """Gauss-Legendre points in each year of age, crowded to its start, where survival is steep."""
     first = np.floor(lower)
     owner, year = _ranks(np.maximum(np.ceil(upper) - first, 1).astype(np.intp))
@@ -39,18 +39,20 @@ def quadrature(lower: Floats, upper: Floats, order: int = 12) -> Nodes:
     roots, weights = np.polynomial.legendre.leggauss(order)
     roots = (roots + 1) / 2
     ages = start[:, None] + width[:, None] * roots**2
-    return Nodes(ages.ravel(), np.outer(width, weights * roots).ravel(), np.repeat(owner, order))
+    return Quadrature(
+        ages.ravel(), np.outer(width, weights * roots).ravel(), np.repeat(owner, order)
+    )
 
 
 @dataclass(eq=False)
-class Rates:
+class IntervalRates:
     """The predictor of cells, each in the age interval that ``interval`` names.
 
     ``measure`` is "central" for the log of deaths over years lived, "probability" for the logit
     of q, or "hazard" for the log hazard at the lower bound. An open interval ends at infinity.
     """
 
-    form: Form
+    spec: LawSpec
     measure: str
     lower: Floats
     upper: Floats
@@ -60,7 +62,7 @@ class Rates:
     def value(self, theta: Floats, log_ratio: Floats) -> Floats:
         """The predictor where the hazard is ``exp(log_ratio)`` times the law's."""
         if self.measure == "hazard":
-            return np.log(self.form.hazard(self.lower, theta) + _TINY)[self.interval] + log_ratio
+            return np.log(self.spec.hazard(self.lower, theta) + _TINY)[self.interval] + log_ratio
         whole, partial = self._gathered(theta, np.exp(log_ratio))
         log_q = np.log(-np.expm1(-whole))
         if self.measure == "probability":
@@ -70,12 +72,12 @@ class Rates:
     def slopes(self, theta: Floats, log_ratio: Floats) -> tuple[Floats, Floats]:
         """The derivatives of `value` by the parameters, and by ``log_ratio``."""
         if self.measure == "hazard":
-            hazard = self.form.hazard(self.lower, theta)[:, None] + _TINY
-            by_theta = gradient(self.form.hazard, self.lower, theta) / hazard
+            hazard = self.spec.hazard(self.lower, theta)[:, None] + _TINY
+            by_theta = gradient(self.spec.hazard, self.lower, theta) / hazard
             return by_theta[self.interval], np.ones(len(log_ratio))
         ratio = np.exp(log_ratio)
         whole, partial = self._gathered(theta, ratio)
-        moves, inner = self._from_start(self.form.cumulative_slopes(self._ages, theta))
+        moves, inner = self._from_start(self.spec.cumulative_slopes(self._ages, theta))
         if self.measure == "probability":
             pull = -1 / np.expm1(-whole)
             return (pull * ratio)[:, None] * moves[self.interval], pull * whole
@@ -88,7 +90,7 @@ class Rates:
 
     def _gathered(self, theta: Floats, ratio: Floats) -> tuple[Floats, Floats]:
         """Each cell's cumulative hazard from its interval's start to the end, and to each node."""
-        whole, partial = self._from_start(self.form.cumulative(self._ages, theta))
+        whole, partial = self._from_start(self.spec.cumulative(self._ages, theta))
         cell, node = self._pairs
         return np.maximum(ratio * whole[self.interval], _TINY), ratio[cell] * partial[node]
 
@@ -111,7 +113,7 @@ class Rates:
         return np.where(np.isinf(self.upper), LIMIT, self.upper)
 
     @cached_property
-    def _nodes(self) -> Nodes:
+    def _nodes(self) -> Quadrature:
         needed = slice(None if self.measure == "central" else 0)
         return quadrature(self.lower[needed], self._end[needed], self.order)
 

@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmort._laws.catalogue import find_form
-from glmmort._laws.forms import Form
+from glmmort._data.columns import as_floats
+from glmmort._data.labels import OLDEST, tidy
+from glmmort._laws.catalogue import find_law
 from glmmort._laws.intervals import LIMIT, quadrature
+from glmmort._laws.spec import LawSpec
+from glmmort._lifetables.inputs import by_age, check_complete, check_range
+from glmmort._lifetables.life_table import LifeTable
 from glmmort._plots.laws import draw_components
-from glmmort._rows.labels import OLDEST, tidy
-from glmmort._support.arrays import Floats
-from glmmort._support.messages import choose, listing, positive, show, warn, whole_number
-from glmmort._tables import LifeTable
-from glmmort._tables.ages import by_age, check_complete, check_range, numbers
+from glmmort._utils.arrays import Floats
+from glmmort._utils.messages import choose, listing, positive, show, warn, whole_number
 
 
 class Law:
@@ -49,26 +50,26 @@ class Law:
     """
 
     def __init__(self, law: str, params: Any, *, hazard_ratio: float = 1.0) -> None:
-        self.name, self._theta = law, read_params(find_form(law), params)
+        self.name, self._theta = law, read_params(find_law(law), params)
         self.hazard_ratio = positive("hazard_ratio", hazard_ratio)
 
     @property
     def params(self) -> pd.Series:
         """The parameters by name."""
-        return pd.Series(self._theta, index=self._form.names, copy=True)
+        return pd.Series(self._theta, index=self._spec.names, copy=True)
 
     @property
     def components(self) -> list[str]:
         """The names of the law's parts."""
-        return [part.name for part in self._form.components]
+        return [part.name for part in self._spec.components]
 
     def component(self, name: str) -> "Law":
         """The law of lives subject to one of the `components` alone."""
         place = self.components.index(choose("component", name, self.components))
-        theta = self._form.alone(self._theta, place)
-        if theta[self._form.positions[place][0]] == 0:
+        theta = self._spec.alone(self._theta, place)
+        if theta[self._spec.positions[place][0]] == 0:
             raise ValueError(f"The {name} component is absent from this law: its level is 0.")
-        theta[self._form.weights] = np.sign(theta[self._form.weights])
+        theta[self._spec.weights] = np.sign(theta[self._spec.weights])
         return Law(self.name, theta, hazard_ratio=self.hazard_ratio)
 
     def survival(self, age: Any) -> Any:
@@ -107,7 +108,7 @@ class Law:
         ages, end = _ages(age), _ages(positive("limit", limit))
         if (ages > end).any():
             raise ValueError(f"age {listing(ages[ages > end])} is beyond the limit, {show(limit)}.")
-        end, present = np.repeat(end, len(ages)), self._form.parts(ages[:0], self._theta)
+        end, present = np.repeat(end, len(ages)), self._spec.parts(ages[:0], self._theta)
         columns = {
             name: self.component(name)._lived(ages, end) if name in present else np.nan
             for name in self.components
@@ -195,17 +196,17 @@ class Law:
         return f"Law({self.name!r}, {{{values}}}{ratio})"
 
     @property
-    def _form(self) -> Form:
-        return find_form(self.name)
+    def _spec(self) -> LawSpec:
+        return find_law(self.name)
 
     def _cumulative(self, x: Floats) -> Floats:
-        return self.hazard_ratio * self._form.cumulative(x, self._theta)
+        return self.hazard_ratio * self._spec.cumulative(x, self._theta)
 
     def _survival(self, x: Floats) -> Floats:
         return np.exp(self._cumulative(np.zeros(1)) - self._cumulative(x))
 
     def _hazard(self, x: Floats) -> Floats:
-        return self.hazard_ratio * self._form.hazard(x, self._theta)
+        return self.hazard_ratio * self._spec.hazard(x, self._theta)
 
     def _q(self, lower: Floats, upper: Floats) -> Floats:
         return np.maximum(-np.expm1(self._cumulative(lower) - self._cumulative(upper)), 0)
@@ -218,7 +219,7 @@ class Law:
 
     def _parts(self, ages: Any, which: str) -> pd.DataFrame:
         x = np.linspace(0.25, 100, 400) if ages is None else np.sort(_ages(ages))
-        parts = pd.DataFrame(self._form.parts(x, self._theta), index=x) * self.hazard_ratio
+        parts = pd.DataFrame(self._spec.parts(x, self._theta), index=x) * self.hazard_ratio
         if choose("which", which, ("hazard", "density")) == "density":
             return parts.mul(self._survival(x), axis=0)
         return parts
@@ -248,29 +249,29 @@ class Law:
         return LifeTable.from_probabilities(q, labels, closure="constant", ax=ax)
 
 
-def read_params(form: Form, params: Any) -> Floats:
+def read_params(spec: LawSpec, params: Any) -> Floats:
     """Checked parameters in order."""
-    wanted = f"The {form.title} law has the parameters {listing(form.names, 9)}"
+    wanted = f"The {spec.title} law has the parameters {listing(spec.names, 9)}"
     if isinstance(params, Mapping | pd.Series):
-        given, weights = dict(params), [form.names[i] for i in form.weights]
+        given, weights = dict(params), [spec.names[i] for i in spec.weights]
         if weights and all(name in given for name in weights[:-1]):
             given.setdefault(weights[-1], 1 - sum(given[name] for name in weights[:-1]))
-        if set(given) != set(form.names):
+        if set(given) != set(spec.names):
             raise ValueError(f"{wanted}, but those given are {listing(given, 12)}.")
-        params = [given[name] for name in form.names]
-    theta = numbers(params, "params")
-    if theta.shape != (len(form.names),):
+        params = [given[name] for name in spec.names]
+    theta = as_floats(params, "params")
+    if theta.shape != (len(spec.names),):
         raise ValueError(f"{wanted}, but those given have shape {theta.shape}.")
     bad = ~((theta > 0) & (theta < np.inf))
-    if theta[form.levels].any():
-        for own in form.positions:
+    if theta[spec.levels].any():
+        for own in spec.positions:
             bad[own] &= theta[own[0]] != 0
     if bad.any():
         raise ValueError(
-            f"{form.names[bad.argmax()]} must be positive and finite, not {show(theta[bad][0])}."
+            f"{spec.names[bad.argmax()]} must be positive and finite, not {show(theta[bad][0])}."
         )
-    total = theta[form.weights].sum()
-    if len(form.weights) and abs(total - 1) > 0.005:  # Printed weights are inexact.
+    total = theta[spec.weights].sum()
+    if len(spec.weights) and abs(total - 1) > 0.005:  # Printed weights are inexact.
         raise ValueError(f"The mixture's weights must sum to 1, but sum to {show(total)}.")
     return theta
 
@@ -286,7 +287,7 @@ def largest_gap(first: Floats, second: Floats) -> float:
 
 
 def _ages(age: Any) -> Floats:
-    ages = np.atleast_1d(numbers(age, "age"))
+    ages = np.atleast_1d(as_floats(age, "age"))
     if ages.ndim > 1:
         raise ValueError(f"age must be one age or a list of them, but has shape {ages.shape}.")
     if (bad := ~((ages >= 0) & (ages <= OLDEST))).any():

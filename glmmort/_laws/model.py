@@ -1,33 +1,30 @@
 """Parametric mortality laws as models."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
 
-from glmmort._cells.checks import Sieve
-from glmmort._covariance.estimate import Estimate
-from glmmort._formula.builder import Builder
-from glmmort._formula.predictor import Applied
-from glmmort._formula.reader import Reader
-from glmmort._laws import widths
-from glmmort._laws.catalogue import find_form
+from glmmort._data.columns import as_floats
+from glmmort._data.labels import check_closed
+from glmmort._data.model_frame import RowFilter
+from glmmort._engine.problem import Problem
+from glmmort._fit.estimate import Estimate
+from glmmort._fit.fitted_model import FitSettings, FittedModel
+from glmmort._formula.builder import PredictorBuilder
+from glmmort._formula.evaluator import FactorEvaluator
+from glmmort._formula.setup import ModelSetup
+from glmmort._laws.baseline import LawBaseline, cautions, check_width, convention, infer_widths
+from glmmort._laws.catalogue import find_law
 from glmmort._laws.design import LawDesign
 from glmmort._laws.estimate import fit_law
-from glmmort._laws.intervals import LIMIT
 from glmmort._laws.law import probabilities, read_params
-from glmmort._laws.remarks import convention, doubts
-from glmmort._laws.results import LawResults, LawTableResults
+from glmmort._laws.results import LawResults
 from glmmort._models.base import MortalityModel
-from glmmort._models.notes import not_maximised
-from glmmort._results.diagnosis import Finding
-from glmmort._results.fit import Fit, Settings
-from glmmort._rows.labels import OLDEST, check_closed
-from glmmort._solver.problem import Problem
-from glmmort._support.arrays import Floats
-from glmmort._support.messages import IdentificationWarning, choose, listing, positive, show
-from glmmort._tables.ages import numbers
+from glmmort._models.options import not_maximised
+from glmmort._utils.arrays import Floats
+from glmmort._utils.messages import Finding, IdentificationWarning, choose, listing, positive, show
 
 
 class MortalityLaw(MortalityModel):
@@ -63,7 +60,6 @@ class MortalityLaw(MortalityModel):
     _methods = ("ml", "relative")
     _results = LawResults
     _losses: tuple[str, ...] = ("poisson", "relative")
-    _design: LawDesign
 
     def _configure(
         self,
@@ -72,13 +68,13 @@ class MortalityLaw(MortalityModel):
         width: Any = None,
         open_age: float | None = None,
     ) -> None:
-        find_form(law)
+        find_law(law)
         self.law, self.rate = law, choose("rate", rate, ("central", "hazard"))
         if rate == "hazard" and not (width is None and open_age is None):
             raise ValueError("width and open_age describe intervals, and rate='hazard' has none.")
         self._open_age = None if open_age is None else positive("open_age", open_age)
         if width is not None:
-            self._options["width"] = widths.check_width(width)
+            self._options["width"] = check_width(width)
 
     @staticmethod
     def from_rates(
@@ -113,21 +109,15 @@ class MortalityLaw(MortalityModel):
                 f"q has age {listing(q.index[q.index.duplicated()].unique())} more than once. "
                 "Choose one year and one group."
             )
-        values = numbers(q, "q")
+        values = as_floats(q, "q")
         if (bad := (values <= 0) | (values > 1)).any():
             raise ValueError(
                 f"q must be above 0 and at most 1, not per 1,000, but is {show(values[bad][0])} at "
                 f"age {listing(q.index[bad])}. Leave out ages with no deaths, or fit the deaths."
             )
-        return LawOnTable(
-            pd.Series(values, index=q.index.rename(None), name="q"),
-            exposure=None,
-            age=np.asarray(q.index),
-            weights=weights,
-            family="binomial",
-            law=law,
-            width=width,
-        )
+        endog, ages = pd.Series(values, index=q.index.rename(None), name="q"), np.asarray(q.index)
+        options = {"weights": weights, "family": "binomial", "law": law, "width": width}
+        return LawOnTable(endog, exposure=None, age=ages, **options)
 
     def fit(  # type: ignore[override]
         self,
@@ -156,41 +146,45 @@ class MortalityLaw(MortalityModel):
         """
         loss = choose("loss", self._losses[0] if loss is None else loss, self._losses)
         method = "ml" if loss == "poisson" else "relative"
-        return self._fit(
-            Settings(method, {}, maxiter, tol, scale, cov_type), start_params, cov_kwds
-        )
+        settings = FitSettings(method, {}, maxiter, tol, scale, cov_type)
+        return self._fit(settings, start_params, cov_kwds)
 
     @property
     def _title(self) -> str:  # type: ignore[override]
-        return f"{find_form(self.law).title} law"
+        return f"{find_law(self.law).title} law"
 
     @property
-    def _measure(self) -> str:
-        return "probability" if self._family.name == "binomial" else self.rate
+    def _design(self) -> LawDesign:
+        return cast(LawDesign, self._setup.design)
 
-    def _declare(self, builder: Builder) -> None:
-        form, name = find_form(self.law), self._recipe.roles["age"]
-        if self.rate == "hazard" and self._family.name == "binomial":
+    def _baseline(self, setup: ModelSetup) -> LawBaseline:
+        name, binomial = setup.spec.roles["age"], setup.family.name == "binomial"
+        if self.rate == "hazard" and binomial:
             raise ValueError("The binomial family fits q over an interval, not rate='hazard'.")
-        ages = builder.reader.axis(name).levels
-        if len(ages) < form.freedom:
-            raise ValueError(
-                f"The {self._title} needs at least {form.freedom} ages, but column {name!r} has "
-                f"only {listing(ages, 8)} in the usable rows."
-            )
-        for part in form.components:
-            builder.allot(part.name, [parameter.name for parameter in part.parameters])
         if self.rate == "central" and self._options.get("width") is None:
             # From all the rows given, since a group left out still bounds its neighbours. The
             # options are saved, so predictions after loading use the same widths.
-            given = Reader(self._rows().table, self._environment).bounds(name)
-            self._options["width"], uneven = widths.infer(*given, name)
-            builder.warnings += uneven
+            given = setup.evaluator(setup.frame.table).bounds(name)
+            self._options["width"], uneven = infer_widths(*given, name)
+            setup.warnings += uneven
+        measure = "probability" if binomial else self.rate
+        return LawBaseline(self.law, name, measure, self._options.get("width"), self._open_age)
 
-    def _build(self, *request: Any) -> None:
-        super()._build(*request)
-        design, names = self._design, self._names
-        if design.bilinears or self._predictor.conditions.restrictions:
+    def _declare(self, builder: PredictorBuilder) -> None:
+        spec, name = find_law(self.law), self._setup.spec.roles["age"]
+        ages = builder.evaluator.axis(name).levels
+        if len(ages) < spec.free_parameters:
+            raise ValueError(
+                f"The {self._title} needs at least {spec.free_parameters} ages, but column "
+                f"{name!r} has only {listing(ages, 8)} in the usable rows."
+            )
+        for part in spec.components:
+            builder.add_parameters(part.name, [parameter.name for parameter in part.parameters])
+
+    def _build(self, *parts: Any) -> Self:
+        super()._build(*parts)
+        design, names = self._design, self._setup.names
+        if design.bilinears or self._setup.predictor.constraints.restrictions:
             raise ValueError("A law cannot take bilinear(). Use glmmort.glm or LeeCarter for that.")
         if clashes := list(names[names.duplicated()]):
             raise ValueError(
@@ -200,69 +194,40 @@ class MortalityLaw(MortalityModel):
         if self._open_age is not None and self._open_age < last:
             raise ValueError(f"open_age is {show(self._open_age)}, but ages run to {show(last)}.")
         counted = "poisson" in self._losses
-        if counted and self._measure == "probability" and (design.upper - design.lower != 1).any():
+        if counted and design.measure == "probability" and (design.upper - design.lower != 1).any():
             raise ValueError(
                 "A law with the binomial family needs single ages: initial exposure gives a q for "
                 "one year, and the law's is for the whole group. Use the Poisson family."
             )
-        check_closed(self._rows().table.columns[self._recipe.roles["age"]].drop_duplicates())
-        self._remarks[0].extend(convention(design))
-        bare = np.isnan(self._reader().bounds(self._recipe.roles["age"])[1])
-        self._remarks[1].extend(doubts(design, self._rows().cells.exposure, bare, list(names)))
+        setup, age = self._setup, self._setup.spec.roles["age"]
+        check_closed(setup.frame.table.columns[age].drop_duplicates())
+        bare = np.isnan(setup.evaluator().bounds(age)[1])
+        setup.notes += convention(design)
+        setup.warnings += cautions(design, setup.frame.cells.exposure, bare, list(names))
+        return self
 
-    def _codes(self) -> list[str]:
-        return [self._recipe.roles["age"], *super()._codes()]
-
-    def _apply(self, reader: Reader) -> Applied:
-        terms, missing, unseen = super()._apply(reader)
-        form, name = find_form(self.law), self._recipe.roles["age"]
-        lower, stated = reader.bounds(name)
-        absent = np.isnan(lower)
-        lower = np.where(absent, 1.0, lower)
-        upper = widths.upper_bounds(lower, stated, self._options.get("width"), self._open_age)
-        faults = {
-            f"is not between 0 and {OLDEST}": (lower < 0) | (lower > OLDEST),
-            f"is open, and not below {show(LIMIT)},": np.isinf(upper) & (lower >= LIMIT),
-        }
-        if self._measure == "probability":
-            faults["is an open group, whose q is 1,"] = np.isinf(upper)
-        if self._measure == "hazard":
-            faults["is a group, which needs rate='central',"] = ~np.isnan(stated)
-            singular = self.law in ("carriere", "weibull", "inverse_weibull")
-            faults["is 0, where this hazard is 0 or infinite,"] = (lower == 0) & singular
-        for fault, rows in faults.items():
-            if (rows := rows & ~absent).any():
-                raise ValueError(
-                    f"Column {name!r} {fault} in {reader.table.name(rows)}. Correct these ages, or "
-                    "leave the rows out."
-                )
-        design = LawDesign(terms.terms, terms.nobs, terms.size, form, self._measure, lower, upper)
-        return Applied(design, missing | absent, unseen)
-
-    def _check(self, settings: Settings) -> None:
-        binomial = self._family.name == "binomial"  # Its relative loss is that of q.
+    def _check(self, settings: FitSettings) -> None:
+        binomial = self._setup.family.name == "binomial"  # Its relative loss is that of q.
         super()._check(replace(settings, method="ml") if binomial else settings)
 
     def _start(self, start_params: Any) -> Floats:
         start, design = self._vector(start_params), self._design
-        read_params(design.form, start[: design.own])
+        read_params(design.spec, start[: design.own])
         start[design.own :][start[design.own :] <= -700] = 0  # A level with no deaths.
-        for own in design.form.positions:
+        for own in design.spec.positions:
             start[own[1:]] += start[own[0]] == 0  # An absent component's shape is arbitrary.
         return start
 
-    def _estimate(self, problem: Problem, settings: Settings, start: Floats | None) -> Estimate:
+    def _estimate(self, problem: Problem, settings: FitSettings, start: Floats | None) -> Estimate:
         relative, likelihood = settings.method == "relative", problem.likelihood
         if relative and (none := likelihood.deaths == 0).any():
             raise ValueError(
                 "The relative loss divides by the observed rates, but there are no deaths in "
-                f"{self._rows().rows().name(none)}. Use loss='poisson', or merge ages with "
+                f"{self._setup.frame.rows().name(none)}. Use loss='poisson', or merge ages with "
                 "glmmort.aggregate."
             )
         counted = "poisson" in self._losses
-        estimate = fit_law(
-            self._design, likelihood, self.law, relative, settings.control, start, counted
-        )
+        estimate = fit_law(self._design, likelihood, relative, settings.control, start, counted)
         if relative and counted:
             estimate.notes.append(
                 f"The relative loss is {estimate.extras['loss']:.6g}. {not_maximised('It')} "
@@ -270,16 +235,11 @@ class MortalityLaw(MortalityModel):
             )
         return estimate
 
-    def _findings(self, fit: Fit) -> list[Finding]:
-        """The law's own parameters have their own warnings; one that has no value is NaN."""
-        estimate = fit.estimate
-        fit.reported[estimate.extras["idle"]] = np.nan
-        others = [i for i in estimate.choice.unbounded if i >= self._design.own]
-        general = replace(estimate, choice=replace(estimate.choice, unbounded=others))
-        own: list[Finding] = [(text, IdentificationWarning) for text in estimate.extras["doubts"]]
-        return own + super()._findings(replace(fit, estimate=general))
+    def _findings(self, fit: FittedModel) -> list[Finding]:
+        own: list[Finding] = [(x, IdentificationWarning) for x in fit.estimate.extras["doubts"]]
+        return own + super()._findings(fit)
 
-    def _dynamics(self, estimate: Estimate) -> dict[str, Any]:
+    def _index_models(self, estimate: Estimate) -> dict[str, Any]:
         raise ValueError(
             "A law has no time-series forecast. Enter the year as a number and pass later years to "
             "predict() or life_table(), or fit each year and project with glmmort.LawSeries."
@@ -289,13 +249,16 @@ class MortalityLaw(MortalityModel):
 class LawOnTable(MortalityLaw):
     """A law for a table of q, which `MortalityLaw.from_rates` builds."""
 
-    _results = LawTableResults
     _losses = ("relative",)
 
-    def _exclude(self, sieve: Sieve, reader: Reader) -> None:
-        sieve.drop(reader.numbers("q")[:, 0] == 1, "q = 1")
+    def _exclude(
+        self, row_filter: RowFilter, evaluator: FactorEvaluator, roles: dict[str, str]
+    ) -> None:
+        row_filter.drop(evaluator.numbers("q")[:, 0] == 1, "q = 1")
 
-    def _fit(self, settings: Settings, start_params: Any, cov_kwds: dict[str, Any] | None) -> Any:
+    def _fit(
+        self, settings: FitSettings, start_params: Any, cov_kwds: dict[str, Any] | None
+    ) -> Any:
         # A table has no variance of its own, so the scale is always estimated from the loss.
         scale = "X2" if settings.scale in (None, "dev") else settings.scale
         return super()._fit(replace(settings, scale=scale), start_params, cov_kwds)

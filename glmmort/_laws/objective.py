@@ -6,16 +6,16 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import block_diag
 
+from glmmort._engine.likelihood import Likelihood
 from glmmort._laws.design import LawDesign
-from glmmort._solver.likelihood import Likelihood
-from glmmort._support.arrays import Floats
+from glmmort._utils.arrays import Floats
 
 
 @dataclass(eq=False)
-class Objective:
+class LawObjective:
     """The deviance, or the ``relative`` loss.
 
-    A point holds the logarithms that `Form.natural` reads, then coordinates that ``basis`` takes
+    A point holds the logarithms that `LawSpec.natural` reads, then coordinates that ``basis`` takes
     to the covariates' coefficients.
     """
 
@@ -27,20 +27,20 @@ class Objective:
 
     @cached_property
     def limits(self) -> tuple[Floats, Floats]:
-        (low, high), free = self.design.form.limits, np.full(self.basis.shape[1], np.inf)
+        (low, high), free = self.design.spec.limits, np.full(self.basis.shape[1], np.inf)
         return np.append(low, -free), np.append(high, free)
 
     def params(self, point: Floats) -> Floats:
         own = self.design.own
-        return np.append(self.design.form.natural(point[:own]), self.basis @ point[own:])
+        return np.append(self.design.spec.natural(point[:own]), self.basis @ point[own:])
 
     def lift(self, point: Floats) -> Floats:
         """The derivative of `params`."""
-        form = self.design.form
-        return block_diag(form.slopes(form.natural(point[: self.design.own])), self.basis)
+        spec = self.design.spec
+        return block_diag(spec.slopes(spec.natural(point[: self.design.own])), self.basis)
 
     def mean(self, point: Floats) -> Floats:
-        """Expected deaths; any harmless number in a row with no weight."""
+        """Expected deaths. A row with no weight gets an arbitrary finite value."""
         if self._last is None or self._last[0] != point.tobytes():
             data = self.likelihood
             with np.errstate(all="ignore"):
@@ -54,7 +54,7 @@ class Objective:
         """The derivative of each row's predictor."""
         params, own = self.params(point), self.design.own
         by_theta, by_ratio = self.design.slopes(params)
-        law = by_theta @ self.design.form.slopes(params[:own])
+        law = by_theta @ self.design.spec.slopes(params[:own])
         return np.nan_to_num(
             np.hstack([law, by_ratio[:, None] * self._covariates]), posinf=0, neginf=0
         )
@@ -63,15 +63,14 @@ class Objective:
         """Each row's score and information for its predictor."""
         data = self.likelihood
         if not self.relative:
-            score, information = data.family.working(data.deaths, mu, data.exposure)
-            return data.weigh(score), data.weigh(information)
+            return data.working(mu)
         slope = self.relative_slope(mu)
         return data.weigh((1 - mu / data.deaths) * slope), data.weigh(slope**2)
 
     def relative_slope(self, mu: Floats) -> Floats:
         """The derivative of fitted over observed by the predictor."""
         data = self.likelihood
-        return data.exposure * data.family.slope(mu / data.exposure) / data.deaths
+        return data.exposure * data.family.link.slope(mu / data.exposure) / data.deaths
 
     def residuals(self, mu: Floats) -> Floats:
         data = self.likelihood

@@ -1,25 +1,49 @@
 """The results of fitting a law."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from statsmodels.base.model import LikelihoodModel
 
-from glmmort._cells.table import Table
-from glmmort._forecast.bootstrap import Bootstrap
-from glmmort._forecast.surface import Where, with_sex
-from glmmort._formula.reader import Reader
+from glmmort._data.table import ColumnTable
+from glmmort._fit.fitted_model import FittedModel
+from glmmort._fit.linear_predictor import predict_rows
+from glmmort._laws.design import LawDesign
 from glmmort._laws.law import Law, largest_gap
-from glmmort._models.results import MortalityResults
+from glmmort._lifetables.life_table import LifeTable
+from glmmort._lifetables.model_tables import Where, with_sex
 from glmmort._plots.laws import draw_components
-from glmmort._support.arrays import Floats
-from glmmort._support.messages import listing, show
-from glmmort._support.parallel import Seed
-from glmmort._tables import LifeTable
+from glmmort._results.results import MortalityResults
+from glmmort._utils.arrays import Floats
+from glmmort._utils.messages import listing, show
 
 
 class LawResults(MortalityResults):
     """A fitted `MortalityLaw`. It answers every call of `MortalityResults`, and those below."""
+
+    def __init__(self, model: LikelihoodModel, fit: FittedModel) -> None:
+        super().__init__(model, fit)
+        # A table of q has no deaths, so its fit has a loss in place of a likelihood.
+        self._on_table = fit.estimator.name == "LawOnTable"
+        if self._on_table:
+            fit.use_t = True
+            fit.statistics |= dict.fromkeys(("llf", "llnull", "deviance", "null_deviance"), np.nan)
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """As for `MortalityResults`; for a table of q, the weighted ``1 - fitted / observed``."""
+        if not self._on_table:
+            return super().resid_pearson
+        data = self._fit.likelihood
+        return self._by_row(
+            data.weigh(np.ones(self.nobs)) ** 0.5 * (1 - self._fit.mu / data.deaths)
+        )
+
+    @property
+    def resid_deviance(self) -> pd.Series:
+        """As for `MortalityResults`; for a table of q, the same as `resid_pearson`."""
+        return self.resid_pearson if self._on_table else super().resid_deviance
 
     @property
     def loss(self) -> float:
@@ -33,14 +57,14 @@ class LawResults(MortalityResults):
         ----------
         where : mapping, optional
             A value for each covariate, as in ``{"sex": "female"}``. One that has a single value
-            in the data can be left out. An offset is no part of the law.
+            in the data can be left out. An offset is not part of the law.
 
         Returns
         -------
         Law
         """
-        model, where, covariates = self.model, dict(where or {}), self._covariates
-        if model._recipe.roles["age"] in covariates:
+        setup, where, covariates = self._fit.setup, dict(where or {}), self._covariates
+        if setup.spec.roles["age"] in covariates:
             raise ValueError(
                 "The covariates change with age, so the fit is not one law. Use predict() or "
                 "life_table()."
@@ -51,18 +75,18 @@ class LawResults(MortalityResults):
                 "as covariates."
             )
         for name in covariates:
-            found = model._outline.profiles.columns.get(name, pd.Series()).unique().tolist()
+            found = setup.grid.profiles.columns.get(name, pd.Series()).unique().tolist()
             if name not in where and len(found) != 1:
                 example = f", as in where={{{name!r}: {found[0]!r}}}" if found else " in where="
                 raise ValueError(f"The law differs by {name}. Choose one{example}.")
             where.setdefault(name, found[0] if found else None)
-        table = Table({name: pd.Series([x]) for name, x in where.items()}, pd.RangeIndex(1))
-        applied = model._predictor.apply(Reader(table, model._environment))
-        ratio = float(np.exp(self._linear(applied, table, new=True)[0]))
+        table = ColumnTable({name: pd.Series([x]) for name, x in where.items()}, pd.RangeIndex(1))
+        design, log_ratio = predict_rows(self._fit, table, setup.predictor)
+        ratio = float(np.exp(log_ratio[0]))
         if not 0 < ratio < np.inf:
             raise ValueError(f"There is no law for {where}: its hazard ratio is {show(ratio)}.")
-        own = self.params.iloc[: len(self._names) - int(applied.design.used.sum())]
-        return Law(model.law, own, hazard_ratio=ratio)
+        own = self.params[~design.used]
+        return Law(self.model.law, own, hazard_ratio=ratio)
 
     def life_table(
         self,
@@ -87,12 +111,13 @@ class LawResults(MortalityResults):
         -------
         LifeTable
         """
-        model, covariates, chosen = self.model, self._covariates, with_sex(self.model, where, sex)
-        roles, outline = model._recipe.roles, model._outline
+        setup, covariates = self._fit.setup, self._covariates
+        chosen = with_sex(setup, where, sex)
+        roles, grid = setup.spec.roles, setup.grid
         dated = roles.get("period") in covariates
         varies = "offset" in roles or roles["age"] in covariates or (dated and cohort is not None)
         if closure is not None or varies:
-            if model.rate == "hazard":
+            if self.model.rate == "hazard":
                 raise ValueError(
                     "This table is built from central rates, and the fit has rate='hazard'. Refit "
                     "with rate='central', or use law().life_table()."
@@ -103,7 +128,7 @@ class LawResults(MortalityResults):
         for name, value in ((roles.get("period"), year), ("sex", sex)):
             if name in covariates and value is not None:
                 chosen.setdefault(name, value)
-        ages = outline.values(outline.age)
+        ages = grid.values(grid.age)
         return self.law(chosen).life_table(int(ages.min()), min(max(int(ages.max()), 110), 129))
 
     def ks_statistic(self) -> float:
@@ -123,7 +148,7 @@ class LawResults(MortalityResults):
                 f"{listing(upper[:-1][apart])}. Fit a run of ages without gaps."
             )
         runs = [rates[:-1] for rates in (observed, fitted)]
-        if self._family.name != "binomial":
+        if self._fit.family.name != "binomial":
             runs = [-np.expm1(-rates * np.diff(lower)) for rates in runs]
         return largest_gap(*runs)
 
@@ -154,67 +179,28 @@ class LawResults(MortalityResults):
         ages = np.linspace(max(lower[0], 0.25), end[-1], 400)
         return draw_components(law._parts(ages, "hazard"), "hazard", points, ax)
 
-    def bootstrap(
-        self,
-        n: int = 1000,
-        seed: Seed = None,
-        kind: str = "semiparametric",
-        n_jobs: int | None = None,
-        *,
-        progress: bool = True,
-    ) -> Bootstrap:
-        """Refit to resampled deaths, as `MortalityResults.bootstrap` does.
-
-        Where a replicate lacks a component, its level is 0 and its other parameters are NaN.
-        """
-        found = super().bootstrap(n, seed, kind, n_jobs, progress=progress)
-        for row, estimate in enumerate(found._estimates):
-            found.params.iloc[row, estimate.extras["idle"]] = np.nan
-        return found
-
     @property
     def _covariates(self) -> list[str]:
         """The columns that the covariates read."""
-        model = self.model
-        table = Table({name: pd.Series() for name in model._inputs}, pd.RangeIndex(0))
-        read, codes = model._environment.columns_in, model._predictor.codes()
-        return list(dict.fromkeys(name for code in codes for name in read(code, table)))
+        setup = self._fit.setup
+        return setup.environment.columns_in(setup.predictor.codes(), setup.inputs)
 
     def _by_age(self) -> tuple[Floats, Floats, Floats, Floats]:
         """Each age interval's bounds, and its pooled observed and fitted rates."""
-        cells, weigh = self._cells, self._likelihood.weigh
-        lower, upper, interval = self.model._design.intervals
+        cells, weigh = self._fit.likelihood, self._fit.likelihood.weigh
+        lower, upper, interval = cast(LawDesign, self._fit.setup.design).intervals
         deaths, expected, exposure = (
-            np.bincount(interval, weigh(x)) for x in (cells.deaths, self._mu, cells.exposure)
+            np.bincount(interval, weigh(x)) for x in (cells.deaths, self._fit.mu, cells.exposure)
         )
         return lower, upper, deaths / exposure, expected / exposure
 
-
-class LawTableResults(LawResults):
-    """A law fitted to a table of q. It has a ``loss`` in place of a likelihood."""
-
-    llf = llnull = deviance = null_deviance = np.nan
-
-    def __init__(self, model: Any, fit: Any) -> None:
-        super().__init__(model, fit)
-        self._use_t = True
-
-    @property
-    def resid_pearson(self) -> pd.Series:
-        """The relative errors, ``1 - fitted / observed``, times the root of any weights."""
-        size = np.sqrt(self._likelihood.weigh(np.ones(self.nobs)))
-        return self._by_row(size * (1 - self._mu / self._cells.deaths))
-
-    resid_deviance = resid_pearson
-
-    def bootstrap(self, *args: Any, **keywords: Any) -> Bootstrap:
-        """Not available: a table has no deaths to resample."""
-        raise ValueError("A table of q has no deaths to resample. Fit deaths and exposure.")
-
-    def _top(self) -> list[list[str]]:
+    def _header(self) -> list[list[str]]:
+        if not self._on_table:
+            return super()._header()
+        left_out = sum(self._fit.fingerprint["left_out"].values())
         return [
             ["Dep. Variable:", "q", "No. Observations:", str(self.nobs)],
-            ["Model:", "MortalityLaw", "Rows left out:", str(sum(self._data["left_out"].values()))],
+            ["Model:", "MortalityLaw", "Rows left out:", str(left_out)],
             ["Method:", self.method, "Parameters (k):", f"{self.k:g}"],
             ["Converged:", str(self.converged), "Df Residuals:", f"{self.df_resid:g}"],
             ["Iterations:", str(self.fit_history["iteration"]), "Loss:", f"{self.loss:.6g}"],
@@ -222,9 +208,9 @@ class LawTableResults(LawResults):
         ]
 
     def _notes(self) -> list[str]:
-        return [
-            *super()._notes(),
+        note = (
             "The loss is the sum of (1 - fitted q / given q)^2. A table has no deaths, so there is "
             "no likelihood. The standard errors are those of least squares, and take the relative "
-            "errors as independent, which in a graduated table they are not.",
-        ]
+            "errors as independent, which in a graduated table they are not."
+        )
+        return super()._notes() + [note] * self._on_table

@@ -4,68 +4,76 @@ from dataclasses import replace
 
 import numpy as np
 
-from glmmort._laws.descent import Descent
-from glmmort._laws.design import RoughDesign
-from glmmort._laws.objective import Objective
-from glmmort._laws.starts import STARTS, Crude
-from glmmort._solver.dispersion import best_dispersion
-from glmmort._solver.families import Binomial, NegativeBinomial, Poisson
-from glmmort._solver.likelihood import Likelihood
-from glmmort._solver.scoring import Control
-from glmmort._support.arrays import Floats
+from glmmort._engine.dispersion import fit_dispersion
+from glmmort._engine.families import Binomial, Family, NegativeBinomial, Poisson
+from glmmort._engine.likelihood import Likelihood
+from glmmort._engine.scoring import Control
+from glmmort._laws.design import LawDesign
+from glmmort._laws.objective import LawObjective
+from glmmort._laws.optimizer import LawOptimizer
+from glmmort._laws.starts import CrudeHazard
+from glmmort._utils.arrays import Floats
 
-# The steps given to each start, and how many of the distinct ends are followed further.
-_FIRST_STEPS, _FINALISTS = 30, 3
+# The iterations given to each start, and how many of the results are then fully minimised.
+_FIRST_STEPS, _BEST_STARTS = 30, 3
 
 
-def minimise(objective: Objective, law: str, control: Control, start: Floats | None) -> Descent:
+def minimise(objective: LawObjective, control: Control, start: Floats | None) -> LawOptimizer:
     """The minimum. Its ``objective`` carries any estimated dispersion."""
     pooled, own = _pooled(objective), objective.design.own
-    form, rest = objective.design.form, np.zeros(objective.basis.shape[1])
-    guesses = [form.internal(np.array(theta)) for theta in STARTS[law](_crude(pooled))]
+    spec, rest = objective.design.spec, np.zeros(objective.basis.shape[1])
+    guesses = [spec.internal(np.array(theta)) for theta in spec.starts(_crude(pooled))]
     if start is None:
-        guesses = [np.clip(guess, *form.limits) for guess in guesses]
-        points = [np.append(x, rest) for x in _finalists(pooled, guesses, control)]
+        guesses = [np.clip(guess, *spec.limits) for guess in guesses]
+        points = [np.append(x, rest) for x in _best_starts(pooled, guesses, control)]
     else:
-        given = form.internal(start[:own])
-        for positions in form.positions:  # A component that an earlier fit lacked starts afresh.
+        given = spec.internal(start[:own])
+        for positions in spec.positions:  # A component that an earlier fit lacked starts afresh.
             if not np.isfinite(given[positions]).all():
                 given[positions] = guesses[0][positions]
         if len(rest):
             rest = np.linalg.lstsq(objective.basis, start[own:], rcond=None)[0]
-        points = [np.append(np.clip(given, *form.limits), rest)]
-    found = [Descent(objective, x).run(control) for x in points if objective.loss(x) < np.inf]
+        points = [np.append(np.clip(given, *spec.limits), rest)]
+    found = [LawOptimizer(objective, x).run(control) for x in points if objective.loss(x) < np.inf]
     if not found:
         raise ValueError(
-            f"The {form.title} law cannot come near these rates from any start. Check that deaths "
+            f"The {spec.title} law cannot come near these rates from any start. Check that deaths "
             "and exposure are in the same units, or choose another law."
         )
     best = min(found, key=lambda x: x.loss * (1 - 1e-7 * x.converged))
     family = objective.likelihood.family
     if isinstance(family, NegativeBinomial) and family.estimated:
-        return _with_dispersion(best, control)
+
+        def refit(earlier: LawOptimizer, data: Likelihood) -> LawOptimizer:
+            later = LawOptimizer(replace(objective, likelihood=data), earlier.point).run(control)
+            later.losses[:0] = earlier.losses
+            return later
+
+        return fit_dispersion(
+            best, objective.likelihood, lambda x: objective.mean(x.point), refit, control.maxiter
+        )
     return best
 
 
-def _pooled(objective: Objective) -> Objective:
+def _pooled(objective: LawObjective) -> LawObjective:
     """The law alone, on the totals of each age interval."""
     design, data = objective.design, objective.likelihood
     lower, upper, interval = design.intervals
     exposure = data.exposure if data.offset is None else data.exposure * np.exp(data.offset)
     deaths, exposure = (np.bincount(interval, data.weigh(x)) for x in (data.deaths, exposure))
-    kept, family = exposure > 0, Poisson()
+    family: Family = Poisson()
+    kept = exposure > 0
     if isinstance(data.family, Binomial):
         family, exposure = Binomial(), np.maximum(exposure, deaths)
-    rough = RoughDesign(
-        [], int(kept.sum()), design.own, design.form, design.measure, lower[kept], upper[kept]
-    )
+    ages = (design.spec, design.measure, lower[kept], upper[kept])
+    rough = LawDesign([], int(kept.sum()), design.own, *ages, order=3)
     weights = np.bincount(interval, data.weigh(np.ones(design.nobs)))[kept]
     totals = Likelihood(family, deaths[kept], exposure[kept])
     totals.weights = weights if objective.relative else None
-    return Objective(rough, totals, objective.relative, np.zeros((0, 0)))
+    return LawObjective(rough, totals, objective.relative, np.zeros((0, 0)))
 
 
-def _crude(pooled: Objective) -> Crude:
+def _crude(pooled: LawObjective) -> CrudeHazard:
     design, data = pooled.design, pooled.likelihood
     width = np.where(np.isinf(design.upper), 8.0, design.upper - design.lower)
     hazard = data.deaths / data.exposure
@@ -73,35 +81,18 @@ def _crude(pooled: Objective) -> Crude:
         hazard = -np.log1p(-np.minimum(hazard, 0.99)) / width
     age = design.lower if design.measure == "hazard" else design.lower + width / 2
     weight = np.ones(len(age)) if pooled.relative else data.deaths
-    return Crude(*(x[data.deaths > 0] for x in (age, width, hazard, weight)))
+    return CrudeHazard(*(x[data.deaths > 0] for x in (age, width, hazard, weight)))
 
 
-def _finalists(pooled: Objective, guesses: list[Floats], control: Control) -> list[Floats]:
-    """The best few places to which the starts lead, on rough totals."""
+def _best_starts(pooled: LawObjective, guesses: list[Floats], control: Control) -> list[Floats]:
+    """The best few distinct points that the starts reach on the totals by age."""
     steps = min(control.maxiter, _FIRST_STEPS)
     usable = [guess for guess in guesses if pooled.loss(guess) < np.inf]
-    ends = [Descent(pooled, guess).trust_region(steps, 1e-6) for guess in usable]
+    ends = [LawOptimizer(pooled, guess).trust_region(steps, 1e-6) for guess in usable]
     ends.sort(key=lambda end: end.loss)
     chosen: list[Floats] = []
     for end in ends:
         close = end.loss <= 1.2 * ends[0].loss + (0 if pooled.relative else 5)
         if close and all(np.abs(end.point - other).max() > 0.1 for other in chosen):
             chosen.append(end.point)
-    return chosen[:_FINALISTS]
-
-
-def _with_dispersion(descent: Descent, control: Control) -> Descent:
-    """Alternate between the negative binomial's dispersion and the parameters."""
-    previous = 0.0
-    for _ in range(control.maxiter):
-        objective = descent.objective
-        dispersion = best_dispersion(objective.likelihood, objective.mean(descent.point))
-        likelihood = replace(objective.likelihood, family=NegativeBinomial(dispersion))
-        earlier = descent.losses
-        descent = Descent(replace(objective, likelihood=likelihood), descent.point).run(control)
-        descent.losses[:0] = earlier
-        if abs(dispersion - previous) <= 1e-7 * dispersion or not descent.converged:
-            return descent
-        previous = dispersion
-    descent.converged = False
-    return descent
+    return chosen[:_BEST_STARTS]

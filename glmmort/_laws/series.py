@@ -1,19 +1,18 @@
 """One law for each of a run of years."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from glmmort._data.labels import bounds, tidy
 from glmmort._laws.law import Law
 from glmmort._laws.model import MortalityLaw
 from glmmort._laws.results import LawResults
 from glmmort._laws.trend import LawTrend
 from glmmort._plots.laws import draw_paths
-from glmmort._rows.labels import bounds, tidy
-from glmmort._support.messages import choose, listing, show, warn
+from glmmort._utils.messages import choose, collect_warnings, issue, listing, show, warn
 
 
 class LawSeries:
@@ -81,14 +80,9 @@ class LawSeries:
             raise ValueError("The columns of q must be years, each appearing once.")
         fits = {}
         for year, table in q.items():
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always")
-                try:
-                    fits[year] = MortalityLaw.from_rates(table, law, width=width).fit()
-                except ValueError as error:
-                    raise ValueError(f"In {show(year)}: {error}") from None
-            for warning in caught:
-                warn(f"In {show(year)}: {warning.message}", warning.category)
+            with collect_warnings(f"In {show(year)}: ") as caught:
+                fits[year] = MortalityLaw.from_rates(table, law, width=width).fit()
+            issue(caught)
         return cls(fits)
 
     @property

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import least_squares
 
-from glmmort._laws.catalogue import find_form
+from glmmort._data.columns import as_floats
+from glmmort._data.labels import tidy
+from glmmort._laws.catalogue import find_law
 from glmmort._laws.law import Law
+from glmmort._lifetables.life_table import LifeTable
 from glmmort._plots.laws import draw_paths
-from glmmort._rows.labels import tidy
-from glmmort._support.arrays import Floats
-from glmmort._support.messages import IdentificationWarning, listing, show, warn
-from glmmort._tables import LifeTable
-from glmmort._tables.ages import numbers
+from glmmort._utils.arrays import Floats
+from glmmort._utils.messages import IdentificationWarning, listing, show, warn
 
 # The ranges of a T^b, where T is the span of the years, and of b.
 _PROGRESS, _POWER = (1e-3, 50.0), (0.1, 8.0)
@@ -22,7 +22,7 @@ _PROGRESS, _POWER = (1e-3, 50.0), (0.1, 8.0)
 _FEWEST = 5
 
 
-class Path(NamedTuple):
+class TrendCurve(NamedTuple):
     """``start + (limit - start) (1 - exp(-a t^b))``, and how well it fits."""
 
     start: float
@@ -51,8 +51,8 @@ class LawTrend:
 
     def __init__(self, law: str, estimates: pd.DataFrame, parameters: Sequence[str]) -> None:
         self._law, self._estimates = law, estimates
-        self.origin, form = estimates.index[0], find_form(law)
-        times, weights = estimates.index.to_numpy(float) - self.origin, form.weights.tolist()
+        self.origin, spec = estimates.index[0], find_law(law)
+        times, weights = estimates.index.to_numpy(float) - self.origin, spec.weights.tolist()
         paths = {}
         for name in parameters:
             values = estimates[name].to_numpy()
@@ -63,7 +63,7 @@ class LawTrend:
                     f"it has a value in {listing(estimates.index[known]) or 'none'}. Add years, or "
                     "leave it out of parameters=."
                 )
-            most = 1.0 if form.names.index(name) in weights else np.inf
+            most = 1.0 if spec.names.index(name) in weights else np.inf
             paths[name] = _fit_path(times[known], values[known], most)
         self.params = pd.DataFrame(list(paths.values()), index=list(paths))
         if loose := [name for name, path in paths.items() if not path.levels_off]:
@@ -90,7 +90,7 @@ class LawTrend:
         DataFrame
             Years down and parameters across.
         """
-        dates, form = np.ravel(numbers(years, "years")), find_form(self._law)
+        dates, spec = np.ravel(as_floats(years, "years")), find_law(self._law)
         if (bad := ~((dates >= self.origin) & (dates < np.inf))).any():
             raise ValueError(
                 f"The trend starts in {show(self.origin)}, and has no year {listing(dates[bad])}."
@@ -99,14 +99,14 @@ class LawTrend:
         for name, last in self._estimates.ffill().iloc[-1].items():
             if name not in frame:
                 frame[name] = last
-        weights = [form.names[i] for i in form.weights]
+        weights = [spec.names[i] for i in spec.weights]
         held = [name for name in weights if name not in self.params.index]
         if held and (total := frame[held].sum(axis=1)).all():
             left = (1 - frame[weights].sum(axis=1) + total).clip(lower=0)
             frame[held] = frame[held].mul(left / total, axis=0)
         if weights:
             frame[weights] = frame[weights].div(frame[weights].sum(axis=1), axis=0)
-        return frame[form.names]
+        return frame[spec.names]
 
     def law(self, year: float) -> Law:
         """The law of one year, past or future."""
@@ -148,11 +148,11 @@ class LawTrend:
         return pd.DataFrame(curves, index=pd.Index(tidy(years), name="year"))
 
 
-def _fit_path(times: Floats, values: Floats, most: float) -> Path:
+def _fit_path(times: Floats, values: Floats, most: float) -> TrendCurve:
     """Least squares through the first value. For given a and b the limit is a linear fit."""
     start, span, size = values[0], times[-1], np.ptp(values)
     if size <= 1e-9 * start:
-        return Path(start, start, 1.0, 1.0, float(values.std()), True)
+        return TrendCurve(start, start, 1.0, 1.0, float(values.std()), True)
 
     def fitted(logs: Floats) -> tuple[float, Floats]:
         progress, power = np.exp(logs)
@@ -168,7 +168,7 @@ def _fit_path(times: Floats, values: Floats, most: float) -> Path:
     ]
     logs = min(ends, key=lambda end: end.cost).x
     (limit, errors), (progress, power) = fitted(logs), np.exp(logs)
-    # Less than a third of the way there, the limit is an extrapolation of the curve's shape.
+    # Until a third of the change has happened, the limit rests on the curve's shape alone.
     settled = progress > 0.4 and 0 < limit < most and (np.abs(logs - [low, high]) > 1e-3).all()
     rmse = float(size * np.sqrt(np.mean(errors**2)))
-    return Path(start, limit, progress / span**power, power, rmse, bool(settled))
+    return TrendCurve(start, limit, progress / span**power, power, rmse, bool(settled))

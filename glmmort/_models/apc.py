@@ -5,23 +5,24 @@ from typing import Any
 
 import numpy as np
 
-from glmmort._covariance.estimate import Estimate, maximum_likelihood, without_empty_levels
-from glmmort._estimators.autoregressive import fit_autoregressive
-from glmmort._estimators.log_rates import loggable
-from glmmort._estimators.staged import fit_in_turn
-from glmmort._forecast.outline import spacing
-from glmmort._forecast.series import Autoregression
-from glmmort._formula.builder import Builder
+from glmmort._data.age_groups import spacing
+from glmmort._engine.constraints import Constraints, no_trend
+from glmmort._engine.families import Family, LogNormal
+from glmmort._engine.problem import Problem
+from glmmort._engine.terms import Factor
+from glmmort._fit.autoregressive import fit_autoregressive
+from glmmort._fit.estimate import Estimate
+from glmmort._fit.fitted_model import FitSettings
+from glmmort._fit.log_rates import replace_zeros
+from glmmort._fit.maximum_likelihood import maximum_likelihood, without_zero_death_levels
+from glmmort._fit.sequential import fit_sequentially
+from glmmort._forecast.time_series import Autoregression
+from glmmort._formula.builder import PredictorBuilder
 from glmmort._models.apc_results import APCResults
 from glmmort._models.cohorts import CohortModel
-from glmmort._models.notes import not_maximised, only_for
-from glmmort._results.fit import Settings
-from glmmort._solver.families import Family, LogNormal
-from glmmort._solver.problem import Problem
-from glmmort._support.arrays import Floats
-from glmmort._support.messages import choose
-from glmmort._terms.constraints import Conditions, no_trend
-from glmmort._terms.terms import Factor
+from glmmort._models.options import not_maximised, only_for
+from glmmort._utils.arrays import Floats
+from glmmort._utils.messages import choose
 
 _EFFECTS = ("age", "period", "cohort")
 _ASSUMPTIONS = {
@@ -70,7 +71,7 @@ class APC(CohortModel):
             raise ValueError("errors='lognormal' takes the place of a family. Leave out family=.")
         return LogNormal() if self.errors == "lognormal" else family
 
-    def _declare(self, builder: Builder) -> None:
+    def _declare(self, builder: PredictorBuilder) -> None:
         variables = self._axis(builder, "age"), self._axis(builder, "period"), self._cohort(builder)
         builder.intercept()
         for name, variable in zip(_EFFECTS, variables, strict=True):
@@ -111,46 +112,46 @@ class APC(CohortModel):
         options = only_for(method, ("autoregressive",), variance=variance)
         if method == "autoregressive" and self.errors != "poisson":
             raise ValueError("method='autoregressive' needs errors='poisson'.")
-        return self._fit(
-            Settings(method, options, maxiter, tol, scale, cov_type), start_params, cov_kwds
-        )
+        settings = FitSettings(method, options, maxiter, tol, scale, cov_type)
+        return self._fit(settings, start_params, cov_kwds)
 
-    def _maximises(self, settings: Settings) -> bool:
+    def _maximises(self, settings: FitSettings) -> bool:
         return settings.method in ("intrinsic", "constrained")
 
-    def _dynamics(self, estimate: Estimate) -> dict[str, Any]:
+    def _index_models(self, estimate: Estimate) -> dict[str, Any]:
         extras = estimate.extras
         return {"cohort": Autoregression(extras["phi"], extras["sigma"])} if "phi" in extras else {}
 
-    def _conditions(self, problem: Problem, method: str) -> Conditions:
-        blocks, cohort = self._predictor.blocks, self._predictor.effect("cohort")
+    def _constraints(self, problem: Problem, method: str) -> Constraints:
+        blocks, cohort = self._setup.predictor.blocks, self._setup.predictor.effect("cohort")
         rules = [no_trend(name, blocks[name], None, 0) for name in _EFFECTS]
-        shortest = None
+        least_norm = None
         if method == "constrained":
             rules.append(no_trend("cohort", cohort.positions, cohort.variables[0].times, 1))
         elif method == "intrinsic":
-            empty = without_empty_levels(problem)[1].positions(problem.design)
+            empty = without_zero_death_levels(problem)[1].positions(problem.design)
             coded = [np.setdiff1d(blocks[name], empty)[:-1] for name in _EFFECTS]
-            shortest = np.concatenate([blocks["Intercept"], *coded])
-        return replace(self._predictor.conditions, conventions=rules, shortest=shortest)
+            least_norm = np.concatenate([blocks["Intercept"], *coded])
+        return replace(self._setup.predictor.constraints, conventions=rules, least_norm=least_norm)
 
-    def _estimate(self, problem: Problem, settings: Settings, start: Floats | None) -> Estimate:
+    def _estimate(self, problem: Problem, settings: FitSettings, start: Floats | None) -> Estimate:
         method, control, terms = settings.method, settings.control, problem.design.terms
         if self.errors == "lognormal":
-            loggable(problem.likelihood.deaths, None)
-        conditions = self._conditions(problem, method)
+            replace_zeros(problem.likelihood.deaths, None)
+        constraints = self._constraints(problem, method)
         if self._maximises(settings):
-            estimate = maximum_likelihood(problem, conditions, control, start)
+            estimate = maximum_likelihood(problem, constraints, control, start)
         elif method == "autoregressive":
-            estimate = self._autoregressive(problem, conditions, settings, start)
+            estimate = self._autoregressive(problem, constraints, settings, start)
         else:
             last = terms[3 if method == "sequential_apc" else 2]
             first = [term for term in terms if term is not last]
-            estimate = fit_in_turn(problem, first, [terms[0], last], conditions, control, None)
+            estimate = fit_sequentially(
+                problem, first, [terms[0], last], constraints, control, None
+            )
             estimate.notes.append(
-                f"{not_maximised('The sequential fit')} "
-                "k is that of the joint model, and standard errors carry "
-                "the first stage's uncertainty."
+                f"{not_maximised('The sequential fit')} k is that of the joint model, and "
+                "standard errors carry the first stage's uncertainty."
             )
         estimate.notes.insert(
             0, f"Identifying assumption: {_ASSUMPTIONS[method]} The data cannot test it."
@@ -162,28 +163,30 @@ class APC(CohortModel):
         return estimate
 
     def _autoregressive(
-        self, problem: Problem, conditions: Conditions, settings: Settings, start: Floats | None
+        self,
+        problem: Problem,
+        constraints: Constraints,
+        settings: FitSettings,
+        start: Floats | None,
     ) -> Estimate:
         cohort = problem.design.terms[3]
         assert isinstance(cohort, Factor) and cohort.levels.index.times is not None
         times, joint = cohort.levels.index.times, settings.options.get("variance") == "joint"
         gaps = np.round(np.diff(times) / spacing(times)).astype(np.intp)
         estimate = fit_autoregressive(
-            problem, cohort.levels, gaps, settings.control, conditions, start, joint
+            problem, cohort, gaps, settings.control, constraints, start, joint
         )
         extras = estimate.extras
         estimate.notes.append(
             f"AR(1) by the {'joint' if joint else 'Laplace marginal'} likelihood: phi = "
             f"{extras['phi']:.4f}, sigma = {extras['sigma']:.4g}, marginal log-likelihood "
-            f"{extras['llf_marginal']:.3f}. The log-likelihood and AIC "
-            "above are conditional on the "
-            "cohort effects, and k is their effective number. Standard "
-            "errors take phi and sigma as "
-            "known, so they are too narrow, most of all when phi is high."
+            f"{extras['llf_marginal']:.3f}. The log-likelihood and AIC above are conditional on "
+            "the cohort effects, and k is their effective number. Standard errors take phi and "
+            "sigma as known, so they are too narrow, most of all when phi is high."
         )
         if settings.scale is not None or settings.cov_type != "nonrobust":
             estimate.notes.append(
-                "scale and cov_type change only the part of the errors that comes from the deaths; "
+                "scale and cov_type change only the variance that comes from the deaths; "
                 "phi and sigma still assume Poisson variation."
             )
         if extras["sigma"] < 1e-3:

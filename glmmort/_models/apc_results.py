@@ -1,24 +1,22 @@
 """Results of the age-period-cohort model, with the figures that need no identification."""
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from glmmort._covariance.estimate import Estimate, maximum_likelihood
-from glmmort._forecast.outline import spacing
-from glmmort._models.results import MortalityResults
-from glmmort._results.parameters import level_index
-from glmmort._solver.families import NegativeBinomial
-from glmmort._solver.problem import Problem
-from glmmort._support.arrays import Floats
-from glmmort._support.messages import choose
-from glmmort._support.threads import one_thread
-from glmmort._terms.constraints import Conditions
-from glmmort._terms.index import Levels
-from glmmort._terms.terms import Factor, Term
+from glmmort._data.age_groups import spacing
+from glmmort._engine.constraints import Constraints
+from glmmort._engine.factors import LevelEffects
+from glmmort._engine.terms import Factor, Term
+from glmmort._fit.maximum_likelihood import maximum_likelihood
+from glmmort._results.effects import interval_table, level_index
+from glmmort._results.results import MortalityResults
+from glmmort._results.statistics import deviance, known_dispersion, loglike
+from glmmort._utils.arrays import Floats
+from glmmort._utils.messages import choose
+from glmmort._utils.parallel import one_thread
 
 
 class APCResults(MortalityResults):
@@ -54,10 +52,10 @@ class APCResults(MortalityResults):
         Series
             ``estimate``, ``se``, ``lower`` and ``upper``.
         """
-        row = np.zeros(len(self._names))
+        row = np.zeros(len(self._fit.setup.names))
         for name in ("period", "cohort"):
             positions, times = self._live_levels(name)
-            # Unequal widths leave periodic patterns open, so slopes are taken within each phase.
+            # Unequal widths leave periodic patterns unidentified, so slopes are within phase.
             phase = pd.Series(times).groupby(self._phases(times))
             centred = times - phase.transform("mean").to_numpy()
             if not centred.any():
@@ -97,16 +95,13 @@ class APCResults(MortalityResults):
             if len(before) and len(after):
                 steps = np.array([time - times[before[-1]], times[after[0]] - time])
                 outer = steps.mean() / steps
-                rows.append(np.zeros(len(self._names)))
-                rows[-1][positions[[before[-1], middle, after[0]]]] = (
-                    outer[0],
-                    -outer.sum(),
-                    outer[1],
-                )
+                rows.append(np.zeros(len(self._fit.setup.names)))
+                rows[-1][positions[[before[-1], after[0]]]] = outer
+                rows[-1][positions[middle]] = -outer.sum()
                 middles.append(positions[middle])
-        effect = self.model._predictor.effect(name)
+        effect = self._fit.setup.predictor.effect(name)
         index = level_index(effect)[np.searchsorted(effect.positions, middles)]
-        return self._contrasts(np.reshape(rows, (-1, len(self._names))), index, alpha)
+        return self._contrasts(np.reshape(rows, (-1, len(self._fit.setup.names))), index, alpha)
 
     def mean_reduction(self, alpha: float = 0.05) -> pd.Series:
         """The mean change of period plus cohort effect from one period to the next.
@@ -133,7 +128,7 @@ class APCResults(MortalityResults):
         born = pd.Index(np.round(births, 6)).get_indexer(np.round(years - ages[:, None], 6).ravel())
         born = born.reshape(len(ages), len(years))
         age, start = np.nonzero((born[:, :-1] >= 0) & (born[:, 1:] >= 0))
-        row = np.zeros(len(self._names))
+        row = np.zeros(len(self._fit.setup.names))
         for shift, sign in ((1, 1.0), (0, -1.0)):
             np.add.at(row, periods[start + shift], sign)
             np.add.at(row, cohorts[born[age, start + shift]], sign)
@@ -154,13 +149,13 @@ class APCResults(MortalityResults):
             ``deviance`` and ``aic``, then the ``lr`` statistic, ``df`` and ``pvalue`` of the test
             against the full model. The statistic is divided by this fit's ``scale``.
         """
-        problem = self._joint
+        problem = self._fit.setup.problem().on(known_dispersion(self._fit))
         intercept, age, period, cohort, *covariates = problem.design.terms
         assert isinstance(period, Factor) and period.levels.index.times is not None
         assert isinstance(intercept, Factor)
         years = period.levels.index.times[period.levels.index.codes]
         drift = Factor(
-            Levels(intercept.levels.index, period.levels.positions[:1]), years - years.mean()
+            LevelEffects(intercept.levels.index, period.levels.positions[:1]), years - years.mean()
         )
         submodels: dict[str, list[Term]] = {
             "age": [],
@@ -173,29 +168,16 @@ class APCResults(MortalityResults):
         for name, terms in submodels.items():
             part = problem.part([intercept, age, *terms, *covariates])
             with one_thread():
-                estimate = maximum_likelihood(part, Conditions(), self._fit.settings.control)
-            value = np.where(
-                estimate.boundary.rows(part.design), -np.inf, part.design.value(estimate.params)
-            )
-            mu = part.likelihood.mean(value)
-            deviance, likelihood = self._deviance(mu), part.likelihood
-            if self._family.name == "lognormal":
-                likelihood = replace(likelihood, family=type(self._family)(deviance / self.nobs))  # type: ignore[call-arg]
+                estimate = maximum_likelihood(part, Constraints(), self._fit.settings.control)
+            mu = part.likelihood.mean(estimate.value(part.design))
             k = estimate.k + ("dispersion_se" in self._fit.estimate.extras)
-            rows[name] = (k, self.nobs - k, deviance, 2 * k - 2 * likelihood.loglike(mu))
+            aic = 2 * k - 2 * loglike(part.likelihood, mu)
+            rows[name] = (k, self.nobs - k, deviance(part.likelihood, mu), aic)
         table = pd.DataFrame.from_dict(rows, "index", columns=["k", "df_resid", "deviance", "aic"])
         table["lr"] = (table["deviance"] - table["deviance"].iloc[-1]) / self.scale
         table["df"] = table["k"].iloc[-1] - table["k"]
         table["pvalue"] = stats.chi2.sf(table["lr"], table["df"].where(table["df"] > 0))
         return table.rename_axis("model")
-
-    @property
-    def _joint(self) -> Problem:
-        """The full model, with any dispersion held at its estimate."""
-        problem, family = self.model._problem(), self._family
-        if isinstance(family, NegativeBinomial):
-            family = replace(family, estimated=False)
-        return problem.on(replace(problem.likelihood, family=family))
 
     @cached_property
     def _cycle(self) -> float:
@@ -207,22 +189,16 @@ class APCResults(MortalityResults):
         return np.round(times % self._cycle, 6) % self._cycle
 
     def _live_levels(self, name: str) -> tuple[np.ndarray, Floats]:
-        effect = self.model._predictor.effect(name)
+        effect = self._fit.setup.predictor.effect(name)
         live = ~self._fit.unknown[effect.positions]
         return effect.positions[live], np.array(effect.variables[0].levels, dtype=float)[live]
 
     def _contrasts(self, rows: Floats, index: pd.Index, alpha: float) -> pd.DataFrame:
-        estimate: Estimate = self._fit.estimate
-        identified = np.abs(rows @ estimate.choice.null).max(axis=1, initial=0) < 1e-6
-        values = np.where(identified, rows @ estimate.params, np.nan)
-        errors = np.where(
-            identified, np.sqrt(np.abs(((rows @ self._fit.covariance) * rows).sum(axis=1))), np.nan
-        )
-        reach = self._critical(alpha) * errors
-        return pd.DataFrame(
-            {"estimate": values, "se": errors, "lower": values - reach, "upper": values + reach},
-            index,
-        )
+        fit = self._fit
+        identified = np.abs(rows @ fit.estimate.applied.null).max(axis=1, initial=0) < 1e-6
+        errors = np.sqrt(np.abs(((rows @ fit.covariance) * rows).sum(axis=1)))
+        values, errors = np.where(identified, [rows @ fit.estimate.params, errors], np.nan)
+        return interval_table(fit, values, errors, index, alpha)
 
     def _extra(self, name: str) -> float:
         if name not in self._fit.estimate.extras:

@@ -1,42 +1,57 @@
 """The model that every estimator extends."""
 
+import copy
 import inspect
-import re
-from functools import cached_property
+import sys
+from collections import ChainMap
+from dataclasses import replace
+from functools import partial
+from types import SimpleNamespace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
+from patsy import EvalEnvironment
+from statsmodels.base.model import LikelihoodModel
 
-from glmmort._covariance.estimate import Estimate, maximum_likelihood
-from glmmort._covariance.influence import scale_rows
-from glmmort._estimators.log_rates import NoLogarithmError
-from glmmort._forecast.outline import Outline, outline
-from glmmort._formula.request import AMOUNTS
-from glmmort._models.construction import Construction
-from glmmort._models.results import MortalityResults
-from glmmort._models.storage import register
-from glmmort._results.diagnosis import Finding, findings, mark_unknown
-from glmmort._results.errors import add_covariance, read_clusters
-from glmmort._results.fit import Fit, Settings
-from glmmort._solver.families import Family, NegativeBinomial
-from glmmort._solver.likelihood import Likelihood
-from glmmort._solver.problem import Problem
-from glmmort._solver.ridge import weak_split
-from glmmort._support.arrays import Floats, Mask
-from glmmort._support.messages import (
-    DataWarning,
+from glmmort._data.model_frame import RowFilter
+from glmmort._data.table import ColumnTable
+from glmmort._engine.families import Family, LogNormal
+from glmmort._engine.problem import Problem
+from glmmort._fit.covariance import add_covariance, read_clusters
+from glmmort._fit.diagnosis import findings, mark_unknown
+from glmmort._fit.estimate import Estimate
+from glmmort._fit.fitted_model import Estimator, FitSettings, FittedModel
+from glmmort._fit.log_rates import NoLogarithmError
+from glmmort._fit.maximum_likelihood import maximum_likelihood
+from glmmort._fit.sandwich import scale_rows
+from glmmort._formula import inputs
+from glmmort._formula.builder import PredictorBuilder
+from glmmort._formula.environment import Environment
+from glmmort._formula.evaluator import FactorEvaluator
+from glmmort._formula.setup import Baseline, ModelSetup, add_formula_terms
+from glmmort._formula.spec import ModelSpec, model_frame
+from glmmort._formula.variables import Variable
+from glmmort._models.options import resolve_family
+from glmmort._results.results import MortalityResults
+from glmmort._storage.files import ESTIMATORS
+from glmmort._utils.arrays import Floats, Mask
+from glmmort._utils.messages import (
+    Finding,
     IdentificationWarning,
     choose,
+    issue,
     listing,
+    positive,
     show,
-    warn,
     whole_number,
 )
-from glmmort._support.threads import one_thread
+from glmmort._utils.parallel import one_thread
+
+_ROLES = ("exposure", "age", "period", "offset", "weights")
 
 
-class MortalityModel(Construction):
+class MortalityModel(LikelihoodModel):
     """What all estimators share. Build one with `from_formula`, or on arrays.
 
     Parameters
@@ -54,10 +69,100 @@ class MortalityModel(Construction):
     _title: ClassVar[str] = "Mortality model"
     _methods: ClassVar[tuple[str, ...]] = ("ml",)
     _results: ClassVar[type[MortalityResults]] = MortalityResults
+    # The columns that the model's own terms need. Those after the period are given as options.
+    _needs: ClassVar[tuple[str, ...]] = ("age", "period")
+    # Whether the model's own terms hold the constant, so that the formula's is left out.
+    _has_constant: ClassVar[bool] = True
     _remedy: str = "Use fewer terms, or leave out or merge ages and years with few deaths."
 
+    _setup: ModelSetup
+
     def __init_subclass__(cls) -> None:
-        register(cls)
+        ESTIMATORS.setdefault(cls.__name__, cls._restore)
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any = None,
+        *,
+        exposure: Any,
+        age: Any = None,
+        period: Any = None,
+        offset: Any = None,
+        weights: Any = None,
+        family: Any = None,
+        missing: str = "drop",
+        **options: Any,
+    ) -> None:
+        # statsmodels' constructor is left out: it would want a dense design matrix.
+        # statsmodels' constructor is left out, since it would want a dense design matrix.
+        roles = dict(zip(_ROLES, (exposure, age, period, offset, weights), strict=True))
+        roles |= {role: options.pop(role, None) for role in self._needs if role not in roles}
+        self._set_options(options)
+        self._build(*inputs.from_arrays(endog, exog, roles, self._needs, missing), family)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        exposure: Any = "exposure",
+        age: Any = "age",
+        period: Any = "year",
+        offset: Any = None,
+        weights: Any = None,
+        subset: Any = None,
+        family: Any = None,
+        missing: str = "drop",
+        eval_env: int | EvalEnvironment = 0,
+        **options: Any,
+    ) -> Self:
+        """Build the model from a formula and a frame.
+
+        A column is given by its name, as an array, or as a Series, which is matched by index.
+
+        Parameters
+        ----------
+        formula : str
+            Deaths on the left. On the right, the terms to add to the estimator's own, as in
+            ``"deaths ~ 1"`` or ``"deaths ~ sex + smoker"``.
+        data : DataFrame or mapping
+            It is never modified.
+        exposure : column or None
+            Person-years, or lives at the start for the binomial family.
+        age, period : column
+            Numbers, or groups such as "5-9" and "85+", which their lower bounds name.
+        offset : column, optional
+            Added to the predictor, beside the log of the exposure.
+        weights : column, optional
+            Multiplies each row's log-likelihood.
+        subset : str, boolean array or index labels, optional
+            The rows to use, as in ``"age >= 50"``.
+        family : {"poisson", "binomial", "negative_binomial"} or statsmodels family, optional
+            Poisson by default. The negative binomial's dispersion is estimated, unless it comes
+            as ``sm.families.NegativeBinomial(alpha=...)``.
+        missing : {"drop", "raise"}
+            Leave out rows with missing values and count them in the summary, or raise.
+        eval_env : int or patsy.EvalEnvironment
+            Where the formula's other names are found: 0 is the caller, 1 the caller's caller.
+        **options
+            The estimator's own, listed on its class. Any other name raises.
+
+        Returns
+        -------
+        MortalityModel
+        """
+        if isinstance(eval_env, EvalEnvironment):
+            scope = eval_env.namespace
+        else:
+            caller = sys._getframe(eval_env + 1)
+            scope = ChainMap(caller.f_locals, caller.f_globals)
+        roles = dict(zip(_ROLES, (exposure, age, period, offset, weights), strict=True))
+        roles |= {role: options.pop(role, role) for role in cls._needs if role not in roles}
+        model = cls._with_options(options)
+        parts = inputs.from_formula(formula, data, roles, cls._needs, subset, missing, scope)
+        return model._build(*parts, family)
 
     def fit(
         self,
@@ -95,57 +200,212 @@ class MortalityModel(Construction):
         -------
         MortalityResults
         """
-        return self._fit(
-            Settings(method, {}, maxiter, tol, scale, cov_type), start_params, cov_kwds
-        )
+        settings = FitSettings(method, {}, maxiter, tol, scale, cov_type)
+        return self._fit(settings, start_params, cov_kwds)
 
     def loglike(self, params: Any) -> float:
         """The log-likelihood at ``params``. A dispersion still to be estimated is taken as 0."""
-        likelihood = self._likelihood(self._family)
+        likelihood = self._setup.likelihood()
         with np.errstate(all="ignore"):
-            return likelihood.loglike(likelihood.mean(self._design.value(self._vector(params))))
+            return likelihood.loglike(
+                likelihood.mean(self._setup.design.value(self._vector(params)))
+            )
 
     def score(self, params: Any) -> Floats:
         """The gradient of `loglike`."""
         vector = self._vector(params)
-        return self._design.jacobian(vector).T @ self._problem().at(vector).score
+        return self._setup.design.jacobian(vector).T @ self._setup.problem().at(vector).score
 
     def information(self, params: Any) -> Floats:
         """The expected information. It is singular where constraints identify the model."""
         vector = self._vector(params)
-        jacobian = self._design.jacobian(vector)
-        weights = self._problem().at(vector).information
+        jacobian = self._setup.design.jacobian(vector)
+        weights = self._setup.problem().at(vector).information
         return (jacobian.T @ scale_rows(jacobian, weights)).toarray()
 
     def hessian(self, params: Any) -> Floats:
         """Minus the expected `information`, as statsmodels' GLM gives with ``observed=False``."""
         return -self.information(params)
 
-    def _fit(self, settings: Settings, start_params: Any, cov_kwds: dict[str, Any] | None) -> Any:
+    @property
+    def formula(self) -> str | None:
+        """The formula as given, or None for a model on arrays."""
+        return self._setup.spec.formula
+
+    @property
+    def endog(self) -> Floats:
+        """The deaths in the fitted rows."""
+        return self._setup.frame.cells.deaths.copy()
+
+    @property
+    def exposure(self) -> Floats:
+        """The exposure in the fitted rows."""
+        return self._setup.frame.cells.exposure.copy()
+
+    @property
+    def endog_names(self) -> str:
+        """The name of the deaths."""
+        return self._setup.spec.response
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the parameters."""
+        return list(self._setup.predictor.names)
+
+    @property
+    def data(self) -> Any:
+        """The names, where statsmodels' tools look for them."""
+        names = self.exog_names
+        return SimpleNamespace(
+            ynames=self.endog_names, xnames=names, param_names=names, cov_names=names
+        )
+
+    def __repr__(self) -> str:
+        return f"<{self._label(self._methods[0])}, {len(self._setup.names)} parameters, not fitted>"
+
+    # The methods from here to `_index_models` are those that a named model overrides.
+
+    def _configure(self) -> None:
+        """Check and keep the estimator's own options."""
+
+    def _choose_family(self, family: Family) -> Family:
+        return family
+
+    def _exclude(
+        self, row_filter: RowFilter, evaluator: FactorEvaluator, roles: dict[str, str]
+    ) -> None:
+        """Leave out rows for the estimator's own reasons."""
+
+    def _baseline(self, setup: ModelSetup) -> Baseline | None:
+        """The hazard that the terms multiply, for a model that has one."""
+        return None
+
+    def _declare(self, builder: PredictorBuilder) -> None:
+        """Add the estimator's own terms."""
+
+    def _maximises(self, settings: FitSettings) -> bool:
+        """Whether such a fit maximises the likelihood."""
+        return settings.method == "ml"
+
+    def _estimate(self, problem: Problem, settings: FitSettings, start: Floats | None) -> Estimate:
+        """Estimate from arrays alone, so that a bootstrap can pass other deaths."""
+        return maximum_likelihood(
+            problem, self._setup.predictor.constraints, settings.control, start
+        )
+
+    def _index_models(self, estimate: Estimate) -> dict[str, Any]:
+        """Time-series models that forecasts should use for some effects by default."""
+        return {}
+
+    @classmethod
+    def _with_options(cls, options: dict[str, Any]) -> Self:
+        model = cls.__new__(cls)
+        model._set_options(options)
+        return model
+
+    def _set_options(self, options: dict[str, Any]) -> None:
+        known = list(inspect.signature(self._configure).parameters)
+        if strays := [name for name in options if name not in known]:
+            shared = list(inspect.signature(self.from_formula).parameters)[2:-1]
+            allowed = dict.fromkeys([*known, *self._needs, *shared])
+            raise TypeError(
+                f"{type(self).__name__} has no keyword {strays[0]!r}. It "
+                f"takes {listing(allowed, 20)}."
+            )
+        self._options = copy.deepcopy(options)
+        self._configure(**self._options)
+
+    def _build(
+        self, spec: ModelSpec, table: ColumnTable, environment: Environment, family: Any
+    ) -> Self:
+        """Check the rows, and declare the model's own terms and then the formula's."""
+        family = self._choose_family(resolve_family(family))
+        frame, evaluator = model_frame(table, spec, environment, self._needs, self._exclude, family)
+        builder = PredictorBuilder(evaluator, frame.cells.deaths, spec.roles.get("period"))
+        self._setup = setup = ModelSetup(
+            spec, environment, builder.predictor, family, frame, builder.notes, builder.warnings
+        )
+        setup.baseline = self._baseline(setup)
+        self._declare(builder)
+        add_formula_terms(builder, spec, self._has_constant)
+        setup.design = setup.apply(evaluator).design
+        return self
+
+    def _on_rows(self, rows: Mask) -> Self:
+        """The same model on some of the rows given."""
+        setup, known = self._setup, self._setup.environment
+        environment = Environment(known.values, known.modules, lost=known.lost)
+        table = setup.frame.table.take(rows)
+        return self._with_options(self._options)._build(
+            setup.spec, table, environment, setup.family
+        )
+
+    @classmethod
+    def _restore(
+        cls, options: dict[str, Any], setup: ModelSetup, fields: dict[str, Any]
+    ) -> MortalityResults:
+        """Results from their saved parts."""
+        model = cls._with_options(options)
+        model._setup, setup.baseline = setup, model._baseline(setup)
+        return model._new_results(**fields)
+
+    def _without_data(self, fit: FittedModel) -> tuple[Self, FittedModel]:
+        """A copy of the model, and of one of its fits, that hold no rows."""
+        model = copy.copy(self)
+        model._setup = setup = self._setup.without_data()
+        return model, replace(fit, setup=setup, estimator=model._estimator(fit.settings))
+
+    def _estimator(self, settings: FitSettings) -> Estimator:
+        name, label = type(self).__name__, self._label(settings.method)
+        estimate, maximises = partial(self._estimate, settings=settings), self._maximises(settings)
+        return Estimator(
+            name, self._options, self._title, label, maximises, estimate, self._index_models
+        )
+
+    def _new_results(self, settings: FitSettings, **fields: Any) -> MortalityResults:
+        fit = FittedModel(self._setup, self._estimator(settings), settings=settings, **fields)
+        fit.use_t = isinstance(fit.family, LogNormal)
+        return self._results(self, fit)
+
+    def _fit(
+        self, settings: FitSettings, start_params: Any, cov_kwds: dict[str, Any] | None
+    ) -> Any:
         self._check(settings)
-        clusters = read_clusters(self._rows(), settings.cov_type, cov_kwds or {})
+        setup, cov_kwds = self._setup, cov_kwds or {}
+        clusters = read_clusters(setup.frame, settings.cov_type, cov_kwds)
         start = None if start_params is None else self._start(start_params)
         with one_thread():
             try:
-                estimate = self._estimate(self._problem(), settings, start)
+                estimate = self._estimate(setup.problem(), settings, start)
             except NoLogarithmError as error:
-                raise self._no_logarithm(
-                    error.rows, "zero_deaths" in inspect.signature(self.fit).parameters
-                ) from None
-            reported, unknown = mark_unknown(estimate, self._design)
-            fit = Fit(estimate, settings, reported, unknown, np.zeros((0, 0)), 1.0, [])
-            results = self._results(self, fit)
-            add_covariance(results, clusters, (cov_kwds or {}).get("use_correction", True))
-            for text, category in self._findings(fit):
-                fit.notes.append(text)
-                if category is not None:
-                    warn(text, category)
+                raise self._no_logarithm(error.rows) from None
+            reported, unknown = mark_unknown(estimate, setup.design)
+            results = self._new_results(
+                settings, estimate=estimate, reported=reported, unknown=unknown
+            )
+            fit = results._fit
+            fit.scale = _estimate_scale(results, estimate, settings.scale)
+            add_covariance(fit, clusters, cov_kwds.get("use_correction", True))
+            found = self._findings(fit)
+        fit.notes += [text for text, _ in found]
+        issue(found)
         return results
 
-    def _no_logarithm(self, rows: Mask, replaceable: bool) -> ValueError:
-        table, roles = self._rows().rows(), self._recipe.roles
+    def _findings(self, fit: FittedModel) -> list[Finding]:
+        found = list(findings(fit, self._remedy))
+        if fit.df_resid <= 0:
+            text = (
+                "The model has a parameter for every row, so it only repeats the data. Do not "
+                "forecast from it or choose it by AIC; use fewer terms, or more ages and years."
+            )
+            found.append((text, IdentificationWarning if "period" in self._needs else None))
+        return found + [(text, None) for text in fit.setup.notes + fit.estimate.notes]
+
+    def _no_logarithm(self, rows: Mask) -> ValueError:
+        table, roles = self._setup.frame.rows(), self._setup.spec.roles
         first = int(rows.argmax())
         cell = ", ".join(f"{roles[x]} {show(table.columns[roles[x]][first])}" for x in self._needs)
+        replaceable = "zero_deaths" in inspect.signature(self.fit).parameters
         ways = "Pass zero_deaths=0.5, use method='ml'" if replaceable else "Use errors='poisson'"
         return ValueError(
             "This fit takes logarithms of rates, but there are no "
@@ -153,61 +413,31 @@ class MortalityModel(Construction):
             f"first is {cell}). {ways}, or merge cells with glmmort.aggregate."
         )
 
-    def _check(self, settings: Settings) -> None:
+    def _check(self, settings: FitSettings) -> None:
         choose("method", settings.method, self._methods)
         choose("cov_type", settings.cov_type, ("nonrobust", "HC0", "cluster"))
         whole_number("maxiter", settings.maxiter, 1)
-        if not settings.tol > 0:
-            raise ValueError(f"tol must be positive, not {settings.tol!r}.")
+        positive("tol", settings.tol)
         if not (isinstance(settings.scale, int | float) and 0 < settings.scale < np.inf):
             choose("scale, unless a positive number,", settings.scale, (None, "X2", "dev"))
-        if not self._maximises(settings) and self._family.name not in ("poisson", "lognormal"):
+        if not self._maximises(settings) and self._setup.family.name not in (
+            "poisson",
+            "lognormal",
+        ):
             raise ValueError(
                 f"This kind of fit (method={settings.method!r}) needs the Poisson family."
             )
 
-    def _findings(self, fit: Fit) -> list[Finding]:
-        estimate, (notes, warnings) = fit.estimate, self._remarks
-        found = findings(estimate, self._predictor, self._design, self._remedy)
-        found += [(text, IdentificationWarning) for text in warnings]
-        weak = estimate.converged and self._maximises(fit.settings)
-        if weak and (error := weak_split(self._design, estimate.params, fit.covariance)):
-            text = (
-                "The split of the trend between period and cohort is barely determined: the cohort "
-                f"effect's slope has a standard error of {error:.3f} a "
-                "year. Fitted rates are sound, "
-                f"but kappa, gamma and forecasts are fragile. {self._remedy}"
-            )
-            found.append((text, IdentificationWarning))
-        plain = fit.settings.scale is None and fit.settings.cov_type == "nonrobust"
-        if AMOUNTS in self._recipe.marks and plain and estimate.family.name == "poisson":
-            text = (
-                "The deaths are weighted by amounts, so Poisson errors are far too small and the "
-                "AIC means little. Fit with scale='X2' or cov_type='HC0'."
-            )
-            found.append((text, DataWarning))
-        if estimate.k >= self._design.nobs:
-            text = (
-                "The model has a parameter for every row, so it only repeats the data. Do not "
-                "forecast from it or choose it by AIC; use fewer terms, or more ages and years."
-            )
-            found.append((text, IdentificationWarning if "period" in self._needs else None))
-        if isinstance(family := estimate.family, NegativeBinomial):
-            error = estimate.extras.get("dispersion_se")
-            source = "as given" if error is None else f"standard error {error:.3g}; k counts it"
-            found.append((f"Dispersion: {family.dispersion:.6g} ({source}).", None))
-        return found + [(text, None) for text in notes + estimate.notes]
-
     def _vector(self, params: Any) -> Floats:
         if isinstance(params, pd.Series | dict):
-            if absent := [name for name in self._names if name not in params]:
+            if absent := [name for name in self._setup.names if name not in params]:
                 raise ValueError(f"The parameters given lack {listing(absent)}.")
-            params = pd.Series(params)[self._names]
+            params = pd.Series(params)[self._setup.names]
         vector = np.array(params, dtype=float)
-        if vector.shape != self._names.shape:
+        if vector.shape != self._setup.names.shape:
             raise ValueError(
-                f"The model has {len(self._names)} parameters "
-                f"({listing(self._names, 3)}), but those "
+                f"The model has {len(self._setup.names)} parameters "
+                f"({listing(self._setup.names, 3)}), but those "
                 f"given have shape {vector.shape}."
             )
         return np.nan_to_num(vector, neginf=-700)
@@ -215,32 +445,9 @@ class MortalityModel(Construction):
     def _start(self, start_params: Any) -> Floats:
         start = self._vector(start_params)
         start[start <= -700] = 0  # A level with no deaths in an earlier fit.
-        if not np.isfinite(self._problem().at(start).deviance):
+        if not np.isfinite(self._setup.problem().at(start).deviance):
             raise ValueError("The likelihood is not finite at start_params. Leave them out.")
         return start
-
-    def _likelihood(self, family: Family) -> Likelihood:
-        cells = self._rows().cells
-        return Likelihood(family, cells.deaths, cells.exposure, cells.offset, cells.weights)
-
-    def _problem(self) -> Problem:
-        restrictions = self._predictor.conditions.restrictions
-        return Problem(self._design, self._likelihood(self._family), restrictions)
-
-    def _mean(self, estimate: Estimate) -> Floats:
-        value = self._design.value(estimate.params)
-        value[estimate.boundary.rows(self._design)] = -np.inf
-        return self._likelihood(estimate.family).mean(value)
-
-    def _constraints(self, estimate: Estimate) -> list[str]:
-        """The constraints in words, with the effects' names filled in."""
-        blocks = self._predictor.blocks
-        owners = {
-            "{" + str(at) + "}": name for name, positions in blocks.items() for at in positions
-        }
-        pattern = re.compile(r"\{\d+\}")
-        texts = (pattern.sub(lambda x: owners.get(x[0], x[0]), x) for x in estimate.choice.texts)
-        return list(dict.fromkeys(texts))
 
     def _label(self, method: str) -> str:
         """A short name for a table of fits."""
@@ -248,35 +455,31 @@ class MortalityModel(Construction):
             f"{name}={show(value)}" for name, value in self._options.items() if np.isscalar(value)
         ]
         details += [method] if method != self._methods[0] else []
-        details += [self._family.name] if self._family.name != "poisson" else []
+        details += [self._setup.family.name] if self._setup.family.name != "poisson" else []
         covariates = self.formula.split("~", 1)[1].strip() if self.formula else "1"
         name = type(self).__name__ + (f"({', '.join(details)})" if details else "")
         return name if covariates == "1" else f"{name}: {covariates}"
 
-    @cached_property
-    def _outline(self) -> Outline:
-        return outline(self._reader(), self._inputs, self._recipe.roles)
+    def _axis(self, builder: PredictorBuilder, role: str, least: int = 2) -> Variable:
+        """The age, period or duration as a classification with enough levels."""
+        variable = builder.variable("axis", self._setup.spec.roles[role])
+        if len(variable.levels) < least:
+            noun = inputs.default_name(role)
+            raise ValueError(
+                f"{type(self).__name__} needs at least {least} {noun}s, but column "
+                f"{variable.code!r} has only {listing(variable.levels)} in the usable rows."
+            )
+        return variable
 
-    def _without_data(self) -> Self:
-        model = type(self).__new__(type(self))
-        kept = {"_inputs": self._inputs, "_outline": self._outline, "_sample": None}
-        model.__dict__.update({**self.__getstate__(), **kept})
-        return model
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_design"}
-
-    def __repr__(self) -> str:
-        return f"<{self._label(self._methods[0])}, {len(self._names)} parameters, not fitted>"
-
-    def _maximises(self, settings: Settings) -> bool:
-        """Whether such a fit maximises the likelihood."""
-        return settings.method == "ml"
-
-    def _estimate(self, problem: Problem, settings: Settings, start: Floats | None) -> Estimate:
-        """Estimate from arrays alone, so that a bootstrap can pass other deaths."""
-        return maximum_likelihood(problem, self._predictor.conditions, settings.control, start)
-
-    def _dynamics(self, estimate: Estimate) -> dict[str, Any]:
-        """Time-series models that forecasts should use for some effects by default."""
-        return {}
+def _estimate_scale(
+    results: MortalityResults, estimate: Estimate, scale: str | float | None
+) -> float:
+    if isinstance(estimate.family, LogNormal):
+        estimate.family = LogNormal(results.deviance / results.nobs)
+        scale = scale or "X2"
+    if not isinstance(scale, str):
+        return float(scale or 1.0)
+    if results.df_resid <= 0:
+        raise ValueError("The scale cannot be estimated: no degrees of freedom are left.")
+    return (results.pearson_chi2 if scale == "X2" else results.deviance) / results.df_resid or 1.0

@@ -61,16 +61,7 @@ def glm(
     -------
     MortalityGLM
     """
-    return MortalityGLM.from_formula(
-        formula,
-        data,
-        exposure=exposure,
-        age=age,
-        period=period,
-        offset=offset,
-        weights=weights,
-        subset=subset,
-        family=family,
-        missing=missing,
-        eval_env=eval_env + 1 if isinstance(eval_env, int) else eval_env,
-    )
+    roles = {"age": age, "period": period, "offset": offset, "weights": weights}
+    options = {"exposure": exposure, "subset": subset, "family": family, "missing": missing}
+    caller = eval_env + 1 if isinstance(eval_env, int) else eval_env
+    return MortalityGLM.from_formula(formula, data, eval_env=caller, **roles, **options)

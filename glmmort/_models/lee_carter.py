@@ -2,16 +2,16 @@
 
 from typing import Any
 
-from glmmort._covariance.estimate import Estimate
-from glmmort._estimators.log_rates import fit_log_rates, match_yearly_deaths
-from glmmort._formula.builder import Builder
+from glmmort._engine.problem import Problem
+from glmmort._fit.estimate import Estimate
+from glmmort._fit.fitted_model import FitSettings
+from glmmort._fit.log_rates import fit_log_rates, match_yearly_deaths
+from glmmort._formula.builder import PredictorBuilder
 from glmmort._models.base import MortalityModel
-from glmmort._models.notes import check_zero_deaths, log_rate_notes, only_for
-from glmmort._models.results import MortalityResults
-from glmmort._results.fit import Settings
-from glmmort._solver.problem import Problem
-from glmmort._support.arrays import Floats
-from glmmort._support.messages import whole_number
+from glmmort._models.options import log_rate_notes, only_for
+from glmmort._results.results import MortalityResults
+from glmmort._utils.arrays import Floats
+from glmmort._utils.messages import whole_number
 
 
 class LeeCarter(MortalityModel):
@@ -32,7 +32,7 @@ class LeeCarter(MortalityModel):
     def _configure(self, n_factors: int = 1) -> None:
         self.n_factors = whole_number("n_factors", n_factors, 1)
 
-    def _declare(self, builder: Builder) -> None:
+    def _declare(self, builder: PredictorBuilder) -> None:
         age, period = self._axis(builder, "age"), self._axis(builder, "period")
         numbers = [str(i + 1) for i in range(self.n_factors)] if self.n_factors > 1 else [""]
         builder.factor("alpha", age)
@@ -70,19 +70,16 @@ class LeeCarter(MortalityModel):
         -------
         MortalityResults
         """
-        options = only_for(
-            method, ("svd",), zero_deaths=check_zero_deaths(zero_deaths), refit_kappa=refit_kappa
-        )
-        return self._fit(
-            Settings(method, options, maxiter, tol, scale, cov_type), start_params, cov_kwds
-        )
+        options = only_for(method, ("svd",), zero_deaths=zero_deaths, refit_kappa=refit_kappa)
+        settings = FitSettings(method, options, maxiter, tol, scale, cov_type)
+        return self._fit(settings, start_params, cov_kwds)
 
-    def _estimate(self, problem: Problem, settings: Settings, start: Floats | None) -> Estimate:
+    def _estimate(self, problem: Problem, settings: FitSettings, start: Floats | None) -> Estimate:
         if settings.method == "ml":
             return super()._estimate(problem, settings, start)
         zero_deaths = settings.options.get("zero_deaths")
         estimate = fit_log_rates(
-            problem, self._predictor.conditions, settings.control, start, zero_deaths
+            problem, self._setup.predictor.constraints, settings.control, start, zero_deaths
         )
         estimate.notes += log_rate_notes("The SVD", estimate, zero_deaths)
         if settings.options.get("refit_kappa"):

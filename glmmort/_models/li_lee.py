@@ -5,19 +5,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmort._covariance.estimate import Estimate, maximum_likelihood
-from glmmort._estimators.log_rates import fit_log_rates
-from glmmort._estimators.staged import join, trim
-from glmmort._formula.builder import Builder, Crossing
+from glmmort._engine.factors import LevelEffects
+from glmmort._engine.problem import Problem
+from glmmort._engine.terms import Bilinear, Factor
+from glmmort._fit.estimate import Estimate
+from glmmort._fit.fitted_model import FitSettings
+from glmmort._fit.log_rates import fit_log_rates
+from glmmort._fit.maximum_likelihood import maximum_likelihood
+from glmmort._fit.sequential import join, trim
+from glmmort._formula.builder import Interaction, PredictorBuilder
 from glmmort._models.base import MortalityModel
-from glmmort._models.notes import check_zero_deaths, log_rate_notes, not_maximised, only_for
-from glmmort._models.results import MortalityResults
-from glmmort._results.fit import Settings
-from glmmort._solver.problem import Problem
-from glmmort._support.arrays import Floats
-from glmmort._support.messages import listing
-from glmmort._terms.index import Levels
-from glmmort._terms.terms import Bilinear, Factor
+from glmmort._models.options import log_rate_notes, not_maximised, only_for
+from glmmort._results.results import MortalityResults
+from glmmort._utils.arrays import Floats
+from glmmort._utils.messages import listing
 
 
 class LiLeeResults(MortalityResults):
@@ -52,15 +53,15 @@ class LiLee(MortalityModel):
     _methods = ("ml", "svd")
     _results = LiLeeResults
 
-    def _declare(self, builder: Builder) -> None:
+    def _declare(self, builder: PredictorBuilder) -> None:
         age, period = self._axis(builder, "age"), self._axis(builder, "period")
-        population = builder.variable("label", self._recipe.roles["population"])
+        population = builder.variable("label", self._setup.spec.roles["population"])
         if len(population.levels) < 2:
             raise ValueError(
                 f"LiLee needs at least 2 populations, but column {population.code!r} has only "
                 f"{listing(population.levels)}. For one population, use LeeCarter."
             )
-        each = Crossing((population,), inline=True)
+        each = Interaction((population,), inline=True)
         builder.factor("alpha", age, each)
         builder.bilinear([("B", "K")], age, period)
         builder.bilinear([("beta", "kappa")], age, period, each)
@@ -92,43 +93,35 @@ class LiLee(MortalityModel):
         -------
         LiLeeResults
         """
-        options = only_for(method, ("svd",), zero_deaths=check_zero_deaths(zero_deaths))
-        return self._fit(
-            Settings(method, options, maxiter, tol, scale, cov_type), start_params, cov_kwds
-        )
+        options = only_for(method, ("svd",), zero_deaths=zero_deaths)
+        settings = FitSettings(method, options, maxiter, tol, scale, cov_type)
+        return self._fit(settings, start_params, cov_kwds)
 
-    def _maximises(self, settings: Settings) -> bool:
+    def _maximises(self, settings: FitSettings) -> bool:
         return False
 
-    def _dynamics(self, estimate: Estimate) -> dict[str, Any]:
+    def _index_models(self, estimate: Estimate) -> dict[str, Any]:
         return {"kappa": (1, 0, 0)}
 
-    def _estimate(self, problem: Problem, settings: Settings, start: Floats | None) -> Estimate:
-        design, conditions, zero_deaths = (
-            problem.design,
-            self._predictor.conditions,
-            settings.options.get("zero_deaths"),
-        )
+    def _estimate(self, problem: Problem, settings: FitSettings, start: Floats | None) -> Estimate:
+        design, constraints = problem.design, self._setup.predictor.constraints
+        zero_deaths = settings.options.get("zero_deaths")
         alpha, common, own, *covariates = design.terms
         assert isinstance(alpha, Factor) and isinstance(common, Bilinear)
 
         def stage(part: Problem, start: Floats | None) -> Estimate:
             if settings.method == "svd":
-                return fit_log_rates(part, conditions, settings.control, start, zero_deaths)
-            return maximum_likelihood(part, conditions, settings.control, start)
+                return fit_log_rates(part, constraints, settings.control, start, zero_deaths)
+            return maximum_likelihood(part, constraints, settings.control, start)
 
         # The pooled model has its own level for each age, which is not reported.
         ages = common.loadings[0].index
-        pooled_alpha = Factor(Levels(ages, design.size + np.arange(ages.size)))
+        pooled_alpha = Factor(LevelEffects(ages, design.size + np.arange(ages.size)))
         pooled = problem.part([pooled_alpha, common], extra=ages.size)
         one = stage(pooled, None)
         carried = design.with_terms([common], ages.size)
         late = problem.part([alpha, own, *covariates], carried.value(one.params), ages.size)
-        late = (
-            late.on(late.likelihood.without(one.boundary.rows(pooled.design)))
-            if one.boundary.empty
-            else late
-        )
+        late = late.on(late.likelihood.without(one.zero_levels.rows(pooled.design)))
         two = stage(late, None if start is None else np.append(start, np.zeros(ages.size)))
         replaced = two.extras.get("replaced", 0)
         estimate = trim(join(design, (pooled.design, one), (late, two), carried), design.size)
@@ -155,14 +148,16 @@ class LiLee(MortalityModel):
         ]
         return estimate
 
-    def _explained(self, problem: Problem, estimate: Estimate, settings: Settings) -> pd.DataFrame:
+    def _explained(
+        self, problem: Problem, estimate: Estimate, settings: FitSettings
+    ) -> pd.DataFrame:
         """Each of three nested predictors is given its own best level for each age."""
         alpha, common, own, *_ = problem.design.terms
         assert isinstance(alpha, Factor)
         likelihood, cells, params = problem.likelihood, alpha.levels.index, estimate.params
-        effect = self._predictor.effect("alpha")
+        effect = self._setup.predictor.effect("alpha")
         full = problem.design.value(params)
-        live = ~estimate.boundary.rows(problem.design)
+        live = ~estimate.zero_levels.rows(problem.design)
         without_own = full - own.value(params)
         losses = []
         for value in (without_own - common.value(params), without_own, full):

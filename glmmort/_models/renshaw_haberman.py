@@ -4,17 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from glmmort._covariance.estimate import Estimate
-from glmmort._estimators.staged import fit_in_turn
-from glmmort._formula.builder import Builder
+from glmmort._engine.constraints import no_trend
+from glmmort._engine.problem import Problem
+from glmmort._fit.estimate import Estimate
+from glmmort._fit.fitted_model import FitSettings
+from glmmort._fit.sequential import fit_sequentially
+from glmmort._formula.builder import PredictorBuilder
 from glmmort._models.cohorts import CohortModel
-from glmmort._models.notes import not_maximised
-from glmmort._models.results import MortalityResults
-from glmmort._results.fit import Settings
-from glmmort._solver.problem import Problem
-from glmmort._support.arrays import Floats
-from glmmort._support.messages import choose
-from glmmort._terms.constraints import no_trend
+from glmmort._models.options import not_maximised
+from glmmort._results.results import MortalityResults
+from glmmort._utils.arrays import Floats
+from glmmort._utils.messages import choose
 
 
 class RenshawHaberman(CohortModel):
@@ -48,12 +48,9 @@ class RenshawHaberman(CohortModel):
             f"Use {' or '.join(ways) or 'a larger clip, or leave out ages with few deaths'}."
         )
 
-    def _declare(self, builder: Builder) -> None:
-        age, period, cohort = (
-            self._axis(builder, "age"),
-            self._axis(builder, "period"),
-            self._cohort(builder),
-        )
+    def _declare(self, builder: PredictorBuilder) -> None:
+        age, period = self._axis(builder, "age"), self._axis(builder, "period")
+        cohort = self._cohort(builder)
         builder.factor("alpha", age)
         builder.bilinear([("beta", "kappa")], age, period)
         if self.cohort_loading == "free":
@@ -62,7 +59,7 @@ class RenshawHaberman(CohortModel):
             gamma = builder.factor("gamma", cohort)
         if self.cohort_trend == "zero":
             rule = no_trend("gamma", gamma.positions, np.array(cohort.levels, dtype=float), 1)
-            builder.predictor.conditions.restrictions.append(rule)
+            builder.predictor.constraints.restrictions.append(rule)
 
     def fit(
         self,
@@ -89,18 +86,17 @@ class RenshawHaberman(CohortModel):
         -------
         MortalityResults
         """
-        return self._fit(
-            Settings(method, {}, maxiter, tol, scale, cov_type), start_params, cov_kwds
-        )
+        settings = FitSettings(method, {}, maxiter, tol, scale, cov_type)
+        return self._fit(settings, start_params, cov_kwds)
 
-    def _estimate(self, problem: Problem, settings: Settings, start: Floats | None) -> Estimate:
+    def _estimate(self, problem: Problem, settings: FitSettings, start: Floats | None) -> Estimate:
         if settings.method == "ml":
             return super()._estimate(problem, settings, start)
         terms = problem.design.terms
         last = terms[2 if settings.method == "sequential_apc" else 1]
         first = [term for term in terms if term is not last]
-        estimate = fit_in_turn(
-            problem, first, [last], self._predictor.conditions, settings.control, start
+        estimate = fit_sequentially(
+            problem, first, [last], self._setup.predictor.constraints, settings.control, start
         )
         estimate.notes.append(
             f"{not_maximised('The sequential fit')} k is that of the joint model. Standard errors "

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from glmmort._support.messages import show
+from glmmort._utils.messages import show
 
 
 def panels(count: int, ax: Any = None, columns: int = 3) -> tuple[Any, list[Any]]:

@@ -15,11 +15,8 @@ def draw_effects(effects: Mapping[str, pd.DataFrame], ax: Any) -> Any:
     for panel, (name, frame) in zip(axes, effects.items(), strict=True):
         frame = frame.where(np.isfinite(frame))
         others = list(range(1, frame.index.nlevels))
-        groups = (
-            list(frame.groupby(level=others if len(others) > 1 else 1))
-            if others
-            else [(None, frame)]
-        )
+        level = others if len(others) > 1 else 1
+        groups = list(frame.groupby(level=level)) if others else [(None, frame)]
         for (label, part), colour in zip(groups, _colours(len(groups)), strict=True):
             x = part.index.get_level_values(0)
             legend = None if label is None else literal(label)
@@ -41,15 +38,8 @@ def draw_heat_map(residuals: pd.DataFrame, ax: Any) -> Any:
     """Residuals with ages down the frame and years across it."""
     figure, (panel,) = panels(1, ax)
     reach = max(float(np.nanquantile(np.abs(residuals.to_numpy()), 0.99)), 1e-9)
-    mesh = panel.pcolormesh(
-        residuals.columns,
-        residuals.index,
-        residuals,
-        cmap="RdBu_r",
-        vmin=-reach,
-        vmax=reach,
-        shading="nearest",
-    )
+    style = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach, "shading": "nearest"}
+    mesh = panel.pcolormesh(residuals.columns, residuals.index, residuals, **style)
     panel.set(xlabel=literal(residuals.columns.name), ylabel=literal(residuals.index.name))
     _whole_ticks(panel, residuals.columns)
     figure.colorbar(mesh, ax=panel, label="deviance residual", extend="both")
@@ -78,31 +68,14 @@ def draw_fit(rates: pd.DataFrame, ax: Any) -> Any:
         x = part.index.get_level_values(0)
         numeric = x.dtype.kind in "iuf"
         x = x if numeric else [literal(level) for level in x]
-        panel.plot(
-            x,
-            part["observed"],
-            "o",
-            ms=4,
-            mfc="none",
-            color=colour,
-            label=None if grouped else "observed",
-        )
+        observed, fitted = (None, literal(label)) if grouped else ("observed", "fitted")
+        panel.plot(x, part["observed"], "o", ms=4, mfc="none", color=colour, label=observed)
         style = "-" if numeric else "_"
-        panel.plot(
-            x,
-            part["fitted"],
-            style,
-            ms=20,
-            color=colour if grouped else "C1",
-            label=literal(label) if grouped else "fitted",
-        )
+        panel.plot(x, part["fitted"], style, ms=20, color=colour if grouped else "C1", label=fitted)
         _whole_ticks(panel, pd.Index(x))
     wide = rates.max().max() > 10 * rates.min().min()
-    panel.set(
-        xlabel=literal(rates.index.names[0]),
-        ylabel="death rate",
-        yscale="log" if wide else "linear",
-    )
+    scale = "log" if wide else "linear"
+    panel.set(xlabel=literal(rates.index.names[0]), ylabel="death rate", yscale=scale)
     panel.set_title("Observed (circles) and fitted" if grouped else "")
     _legend(panel, rates.index.names[1] if grouped else "")
     return figure

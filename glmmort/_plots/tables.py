@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from glmmort._plots.canvas import literal, panels
-from glmmort._support.messages import show
+from glmmort._utils.messages import show
 
 
 def survival_curves(

@@ -1,6 +1,1 @@
-"""What a fit answers: statistics, tests, predictions and summaries."""
-
-from glmmort._results.comparison import compare
-from glmmort._results.prediction import Prediction
-
-__all__ = ["Prediction", "compare"]
+"""The results class, with its tests, predictions, summaries and comparisons."""

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.base.model import LikelihoodModelResults
 
-from glmmort._results.statistics import Statistics
-from glmmort._support.messages import choose
+from glmmort._fit.fitted_model import FittedModel, HasFit
+from glmmort._utils.messages import choose
 
 
 def compare(results: Mapping[Any, Any] | Iterable[Any], *, mape: str = "rate") -> pd.DataFrame:
@@ -33,12 +34,12 @@ def compare(results: Mapping[Any, Any] | Iterable[Any], *, mape: str = "rate") -
         negative binomial fits can be compared, though their deviances are on different scales.
     """
     choose("mape", mape, ("rate", "log"))
-    if isinstance(results, Statistics):
+    if isinstance(results, LikelihoodModelResults):
         results = [results]
     named = dict(results) if isinstance(results, Mapping) else _name(list(results))
     if not named:
         raise ValueError("compare needs at least one fit.")
-    check_comparable(named)
+    comparable_fits(named)
     fits = list(named.values())
     table = pd.DataFrame(
         {name: [getattr(fit, name) for fit in fits] for name in ("k", "llf", "deviance", "aic")},
@@ -53,26 +54,28 @@ def compare(results: Mapping[Any, Any] | Iterable[Any], *, mape: str = "rate") -
     return table.sort_values("aic", kind="stable")
 
 
-def check_comparable(named: Mapping[Any, Any]) -> None:
-    for name, fit in named.items():
-        _check_fit(fit, repr(name))
-        if np.isnan(fit.llf):
+def comparable_fits(named: Mapping[Any, Any]) -> list[FittedModel]:
+    """The fits behind some results, or an error if their likelihoods cannot be compared."""
+    fits = {name: _fit_of(results, repr(name)) for name, results in named.items()}
+    first = next(iter(fits))
+    for name, fit in fits.items():
+        if np.isnan(named[name].llf):
             raise ValueError(f"{name!r} was not fitted to deaths, so it has no likelihood or AIC.")
-    (first_name, first), *others = named.items()
-    for name, fit in others:
-        if reason := _difference(first, fit):
-            raise ValueError(f"{first_name!r} and {name!r} cannot be compared: {reason}")
+        if reason := _difference(fits[first], fit):
+            raise ValueError(f"{first!r} and {name!r} cannot be compared: {reason}")
+    return list(fits.values())
 
 
-def _check_fit(fit: Any, name: str) -> None:
-    if not isinstance(fit, Statistics):
+def _fit_of(candidate: object, name: str) -> FittedModel:
+    if not isinstance(candidate, HasFit) or not isinstance(fit := candidate._fit, FittedModel):
         raise TypeError(
-            f"{name} is a {type(fit).__name__}, not a glmmort fit. Call fit() on a model."
+            f"{name} is a {type(candidate).__name__}, not a glmmort fit. Call fit() on a model."
         )
+    return fit
 
 
-def _difference(first: Any, second: Any) -> str | None:
-    one, other = first._family, second._family
+def _difference(first: FittedModel, second: FittedModel) -> str | None:
+    one, other = first.family, second.family
     if one.sample_space != other.sample_space:
         return (
             f"their likelihoods differ. One is {one.title}, of {one.sample_space}; the other is "
@@ -84,12 +87,14 @@ def _difference(first: Any, second: Any) -> str | None:
             "clip, subset and missing covariates all leave rows out. A fit's rows are "
             "data.loc[fit.fittedvalues.index]."
         )
-    if first._data["deaths"] != second._data["deaths"]:
+    if first.fingerprint["deaths"] != second.fingerprint["deaths"]:
         return "their responses differ, or they are other rows. Fit both to the same deaths."
-    exposed = all("exposure" in fit.model._recipe.roles for fit in (first, second))
-    if (exposed or one.name != "poisson") and first._data["exposure"] != second._data["exposure"]:
+    exposed = all("exposure" in fit.setup.spec.roles for fit in (first, second))
+    if (exposed or one.name != "poisson") and first.fingerprint["exposure"] != second.fingerprint[
+        "exposure"
+    ]:
         return "their rows have different exposures. Fit both to the same rows."
-    if first._data["weights"] != second._data["weights"]:
+    if first.fingerprint["weights"] != second.fingerprint["weights"]:
         return "their likelihoods differ, because their weights do. Use the same weights."
     return None
 
@@ -97,7 +102,6 @@ def _difference(first: Any, second: Any) -> str | None:
 def _name(fits: list[Any]) -> dict[str, Any]:
     named: dict[str, Any] = {}
     for number, fit in enumerate(fits, 1):
-        _check_fit(fit, f"Item {number}")
-        name = fit.model._label(fit.method)
+        name = _fit_of(fit, f"Item {number}").estimator.label
         named[f"{name} ({number})" if name in named else name] = fit
     return named

@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from glmmort._utils.messages import positive
+
 _AGES = np.arange(15, 75, 5)
 _YEARS = np.arange(2005, 2015)
 _DURATIONS = np.arange(1, 11)
@@ -65,19 +67,11 @@ def simulate_portfolio(
     "Selection effect modification to the Lee-Carter model". The shares by age, year and policy
     year are multiplied, since the paper gives only their margins.
     """
-    if not (isinstance(size, int | float | np.number) and 0 < size < np.inf):
-        raise ValueError(f"size must be a positive number of person-years, not {size!r}.")
+    positive("size", size)
     x, t, s = np.indices((len(_AGES), len(_YEARS), len(_DURATIONS))).reshape(3, -1)
     share = np.take(_AGE_SHARES, x) * np.take(_YEAR_SHARES, t) * np.take(_DURATION_SHARES, s)
     exposure = size * share / share.sum()
     rate = np.exp(np.take(_ALPHA, x) + np.take(_BETA, x) * np.take(_KAPPA, t)) * _FACTORS[x, s]
-    return pd.DataFrame(
-        {
-            "age": _AGES[x],
-            "year": _YEARS[t],
-            "duration": _DURATIONS[s],
-            "deaths": np.random.default_rng(seed).poisson(exposure * rate),
-            "exposure": exposure,
-            "true_rate": rate,
-        }
-    )
+    cells = pd.DataFrame({"age": _AGES[x], "year": _YEARS[t], "duration": _DURATIONS[s]})
+    deaths = np.random.default_rng(seed).poisson(exposure * rate)
+    return cells.assign(deaths=deaths, exposure=exposure, true_rate=rate)

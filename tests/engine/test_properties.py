@@ -40,12 +40,12 @@ def test_the_covariance_is_the_dense_one(case):
     """N (N' I N)^-1 N', with the information from finite differences of predictions."""
     res = gm.glm(*case).fit()
     model, params, mu = res.model, res.params.to_numpy(), res.fittedvalues.to_numpy()
-    value = model._design.value
+    value = model._setup.design.value
     jacobian = (
         np.array([value(params + step) - value(params - step) for step in np.eye(len(params))]).T
         / 2
     )
-    free = null_space(res._fit.estimate.choice.rows)
+    free = null_space(res._fit.estimate.applied.rows)
     bread = free @ np.linalg.inv(free.T @ (jacobian.T * mu) @ jacobian @ free) @ free.T
     assert res.k == free.shape[1] == np.linalg.matrix_rank(jacobian)
     assert_allclose(res.bse, np.sqrt(bread.diagonal()), rtol=1e-5)

@@ -5,6 +5,7 @@ import inspect
 import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -16,16 +17,18 @@ DOCS = Path(__file__).resolve().parents[2] / "docs"
 LAYERS = re.findall(r"^\| `(\w+)` \|", (DOCS / "structure.md").read_text("utf-8"), re.MULTILINE)
 
 
-def imports(layer):
-    nodes = [
+def nodes(pattern):
+    return [
         node
-        for path in (PACKAGE / layer).glob("*.py")
+        for path in PACKAGE.glob(pattern)
         for node in ast.walk(ast.parse(path.read_text("utf-8")))
     ]
-    names = {node.module for node in nodes if isinstance(node, ast.ImportFrom)}
-    return names | {
-        alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names
-    }
+
+
+def imports(pattern):
+    found = nodes(pattern)
+    names = {node.module for node in found if isinstance(node, ast.ImportFrom)}
+    return names | {x.name for node in found if isinstance(node, ast.Import) for x in node.names}
 
 
 def test_the_manual_lists_every_folder():
@@ -34,11 +37,43 @@ def test_the_manual_lists_every_folder():
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_go_one_way(layer):
-    used = {name.split(".")[1] for name in imports(layer) if name.startswith("glmmort.")}
+    names = imports(f"{layer}/*.py")
+    used = {name.split(".")[1] for name in names if name.startswith("glmmort.")}
     assert used <= set(LAYERS[: LAYERS.index(layer) + 1])
-    assert not [name for name in imports(layer) if re.match(r"statsmodels.*\._", name)]
-    if layer in ("_terms", "_solver", "_covariance", "_estimators"):
-        assert not imports(layer) & {"pandas", "patsy"}
+    assert not [name for name in names if re.match(r"statsmodels.*\._", name)]
+
+
+def test_the_engine_imports_only_numpy_and_scipy():
+    names = imports("_engine/*.py") | imports("_utils/arrays.py") | imports("_utils/__init__.py")
+    outside = {x for x in names if not x.startswith(("glmmort._engine", "glmmort._utils.arrays"))}
+    assert {name.split(".")[0] for name in outside} - sys.stdlib_module_names == {"numpy", "scipy"}
+
+
+def test_no_two_classes_share_a_name():
+    names = Counter(x.name.strip("_") for x in nodes("**/*.py") if isinstance(x, ast.ClassDef))
+    assert not [name for name, count in names.items() if count > 1]
+
+
+def test_layers_are_handed_typed_objects_and_leave_private_attributes_alone():
+    source = nodes("**/*.py")
+    untyped = [
+        node.arg
+        for node in source
+        if isinstance(node, ast.arg) and node.arg in ("model", "results", "fit", "forecast")
+        if ast.unparse(node.annotation) == "Any"
+    ]
+    private = [
+        ast.unparse(node)
+        for node in source
+        if isinstance(node, ast.Attribute) and re.fullmatch(r"_[a-z]\w*", node.attr)
+        if ast.unparse(node.value) not in ("self", "cls", "super()")
+    ]
+    assert not untyped and len(private) <= 40
+
+
+@pytest.mark.parametrize("name", [name for name in gm.__all__ if name.endswith("Results")])
+def test_results_classes_are_at_most_three_deep(name):
+    assert sum(x.__module__.startswith("glmmort") for x in getattr(gm, name).__mro__) <= 3
 
 
 def test_public_names_are_those_of_the_manual():

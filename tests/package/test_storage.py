@@ -1,5 +1,6 @@
 """Saved results."""
 
+import dataclasses
 import io
 import json
 import pickle
@@ -17,7 +18,8 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 from support import fit, grid
 
 import glmmort as gm
-from glmmort._results import archive
+from glmmort._storage import archive
+from glmmort._storage.format import RECORDS
 
 
 def round_trip(res, **options):
@@ -120,3 +122,56 @@ def test_results_saved_by_a_release_still_open(path):
         assert_allclose(res.predict(res.fitted_frame()), res.fittedvalues)
     if not path.stem.startswith(("law", "reduced")):
         assert np.isfinite(res.forecast(2).rates).all(axis=None)
+
+
+def stored_state(content):
+    """The JSON of a saved file, with each array's values in place of its key."""
+    arrays = np.load(
+        io.BytesIO(next(x for _, x, _ in pickletools.genops(content) if type(x) is bytes))
+    )
+
+    def expand(value):
+        if isinstance(value, dict) and set(value) == {"array"}:
+            return repr(arrays[value["array"]].tolist())
+        if isinstance(value, dict):
+            return {key: expand(item) for key, item in value.items()}
+        return [expand(item) for item in value] if isinstance(value, list) else repr(value)
+
+    return expand(json.loads(arrays["state"].tobytes())["state"])
+
+
+def lost(old, new, place=""):
+    """The places at which something in ``old`` is not in ``new``."""
+    if isinstance(old, dict) and "dict" in old:
+        old, new = (
+            {key.strip("'") if isinstance(key, str) else str(key): item for key, item in x["dict"]}
+            for x in (old, new)
+        )
+    if isinstance(old, dict) and isinstance(new, dict):
+        return [x for key in old for x in lost(old[key], new.get(key), f"{place}/{key}")]
+    if isinstance(old, list) and isinstance(new, list) and len(old) == len(new):
+        return [x for pair in zip(old, new, strict=True) for x in lost(*pair, place)]
+    return [] if old == new else [place]
+
+
+@pytest.mark.parametrize("path", SAVED, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_every_stored_field_is_read(path):
+    """Saving again gives the same state, but for the fields that a kind of term never used."""
+    file = io.BytesIO()
+    gm.load(path).save(file)
+    places = lost(stored_state(path.read_bytes()), stored_state(file.getvalue()))
+    unused = {f"/predictor/record/parts/record/{x}" for x in ("positions", "saturated", "groups")}
+    assert set(places) <= unused
+
+
+@pytest.mark.parametrize("record", RECORDS, ids=lambda record: record.cls.__name__)
+def test_every_field_of_a_saved_class_has_a_stored_name(record):
+    fields = {field.name for field in dataclasses.fields(record.cls) if field.init}
+    rebuilt = {"setup", "estimator", "use_t"} if record.name == "Fit" else set()
+    assert set(record.attributes.values()) == fields - rebuilt
+
+
+def test_a_released_pickle_whose_formula_uses_tables_and_a_law():
+    folder = SAVED[0].parents[1] / "pickled"
+    res = pickle.loads((folder / "a60be45.pickle").read_bytes())
+    assert_allclose(res.predict(grid()), json.loads((folder / "a60be45.json").read_text()))

@@ -3,7 +3,7 @@ import math
 import pandas as pd
 import pytest
 
-from glmmort._rows.labels import bounds, parse_label
+from glmmort._data.labels import bounds, parse_label
 
 
 @pytest.mark.parametrize(

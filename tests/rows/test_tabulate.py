@@ -163,7 +163,7 @@ def test_frames_blocks_and_order_do_not_matter():
 
 
 def test_memory_does_not_grow_with_the_number_of_frames(monkeypatch):
-    monkeypatch.setattr("glmmort._rows.lexis._LEAST_BACKLOG", 0)
+    monkeypatch.setattr("glmmort._exposure.lexis._LEAST_BACKLOG", 0)
     frame = draw(1000, 0)
 
     def peak(count):

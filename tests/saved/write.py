@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 import glmmort as gm
-from glmmort._results.archive import VERSION
+from glmmort._storage.format import VERSION
 
 HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
@@ -51,6 +51,10 @@ if __name__ == "__main__":
         data = data_of(name)
         data = data[(data.age < 66) & (data.year < data.year.min() + 6)]
         write(name, refit(name, data), data.iloc[[0, 17, -1]])
+    data = data_of("glm").query("age < 66 and year < 2006").eval("twin = sex == 'male'")
+    data = data.assign(deaths=data.deaths * (data.age != 62), w=data.age % 3 + 1, o=data.age / 99)
+    model = gm.LeeCarter.from_formula("deaths ~ sex + twin", data, weights="w", offset="o")
+    write("zero_deaths_aliased_weighted", model.fit(), data.iloc[[0, 7, -1]])
     q = pd.Series([0.0101, 0.0112, 0.0119, 0.0135, 0.0146], index=range(60, 65))
     write(
         "law_on_table",

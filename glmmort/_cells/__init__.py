@@ -1,1 +1,0 @@
-"""From a user's rows to checked cells."""

@@ -1,1 +1,0 @@
-"""From a maximum to an identified estimate and its covariance."""

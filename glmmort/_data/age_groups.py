@@ -1,0 +1,143 @@
+"""Age groups, and the one rule by which the widths of unlabelled groups are inferred."""
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from glmmort._data.labels import OLDEST, bounds, check_closed, tidy
+from glmmort._utils.arrays import Floats, Ints, Mask
+from glmmort._utils.messages import listing, show, warn
+
+# Below this age an abridged table's groups are narrower than its others.
+CHILDHOOD = 5
+
+
+@dataclass(frozen=True)
+class AgeGroups:
+    """Age groups in order, by lower bound and width.
+
+    ``is_open`` says that the last holds all older ages, as in "85+". Its width is then nominal.
+    """
+
+    lower: Floats
+    width: Floats
+    is_open: bool = False
+
+    @classmethod
+    def infer(cls, lower: Floats, upper: Floats, adjoining: bool = False) -> Self:
+        """The distinct groups among rows with these bounds. ``upper`` is NaN for a bare number.
+
+        A bare number's group reaches to the next one if the groups are ``adjoining``. Otherwise it
+        is as wide as the common spacing, except in the childhood groups of an abridged table and in
+        a final run of wider groups at round ages. The last group is as wide as the one before it.
+        """
+        stated = pd.Series(upper - lower).groupby(lower).max()
+        starts, width = stated.index.to_numpy(float), stated.to_numpy(float, copy=True)
+        is_open = bool(np.isinf(width[-1]))
+        if len(starts) > 1:
+            implied = np.round(np.diff(starts), 9) if adjoining else _implied_widths(starts)
+            width[:-1] = np.where(np.isnan(width[:-1]), implied, width[:-1])
+        if not np.isfinite(width[-1]):
+            width[-1] = width[-2] if len(starts) > 1 else 1.0
+        return cls(starts, width, is_open)
+
+    def __getitem__(self, which: Any) -> "AgeGroups":
+        """Some of the groups, by slice, mask or position."""
+        has_last = bool((self.lower[which] == self.lower[-1]).any())
+        return AgeGroups(self.lower[which], self.width[which], self.is_open and has_last)
+
+    @property
+    def upper(self) -> Floats:
+        """The upper bounds, of which the last is infinite if that group is open."""
+        upper = self.lower + self.width
+        return np.append(upper[:-1], np.inf) if self.is_open else upper
+
+    @property
+    def index(self) -> pd.Index:
+        return pd.Index(tidy(self.lower), name="age")
+
+    @property
+    def middle(self) -> Floats:
+        return self.lower + self.width / 2
+
+    def name(self, where: Mask) -> str:
+        """Such as "ages 3, 8", for the intervals at which any path has ``where`` true."""
+        found = self.lower[np.atleast_2d(where).any(axis=0)]
+        return f"{'age' if len(found) == 1 else 'ages'} {listing(found)}"
+
+    def single_years(self) -> tuple[Floats, Ints]:
+        """Every single age that the intervals cover, and the interval that holds it."""
+        if (self.width != np.round(self.width)).any():
+            raise ValueError("The ages must be single years or groups of whole years.")
+        group = np.repeat(np.arange(len(self.lower)), self.width.astype(int))
+        return self.lower[0] + np.arange(len(group)), group
+
+
+def spacing(times: Floats) -> float:
+    """The longest step of which every gap between these values is a multiple."""
+    gaps = [Fraction(gap).limit_denominator(400) for gap in np.unique(np.diff(times).round(6))]
+    common = math.lcm(*(gap.denominator for gap in gaps))
+    return (math.gcd(*(int(gap * common) for gap in gaps)) / common) or 1.0
+
+
+def _implied_widths(lower: Floats) -> Floats:
+    """The widths that sorted lower bounds imply, for all but the last, where ages may be absent."""
+    gaps, adult = np.diff(lower), lower[lower >= CHILDHOOD]
+    step = spacing(adult if len(adult) > 1 else lower)
+    abridged = (lower[:-1] < CHILDHOOD) & (gaps < 2 * step)
+    last_run = np.logical_and.accumulate(gaps[::-1] == gaps[-1])[::-1]
+    widened = last_run & (last_run.sum() > 1) & (gaps >= 5) & (lower[:-1] % 5 == 0)
+    return np.where(abridged | widened, gaps, step)
+
+
+def read_ages(labels: Any) -> tuple[AgeGroups, Ints]:
+    """The adjoining groups that a table's labels stand for, and the order that sorts the labels."""
+    lower, upper = bounds(pd.Series(list(labels)), "age")
+    check_closed(labels)
+    if len(lower) == 0:
+        raise ValueError("A life table needs at least one age.")
+    if np.isnan(lower).any():
+        raise ValueError(f"The age at position {np.isnan(lower).argmax()} is missing.")
+    if lower.min() < 0 or lower.max() > OLDEST:
+        raise ValueError(
+            f"Ages must lie between 0 and {OLDEST}, but these run from {show(lower.min())} to "
+            f"{show(lower.max())}. Index the values by age, or pass ages=."
+        )
+    order = np.argsort(lower, kind="stable")
+    lower, upper = lower[order], upper[order]
+    steps = np.round(np.diff(lower), 9)
+    if (steps == 0).any():
+        raise ValueError(
+            f"Each age may appear once, but {listing(np.unique(lower[1:][steps == 0]))} repeat. "
+            "Choose one year and one group."
+        )
+    apart = np.abs(upper[:-1] - lower[1:]) > 1e-9
+    if apart.any():
+        at = apart.argmax()
+        raise ValueError(
+            f"The age group from {show(lower[at])} does not end where the next begins, at "
+            f"{show(lower[at + 1])}. The groups must neither overlap nor leave a gap."
+        )
+    _check_spacing(lower, steps, np.isnan(upper[:-1]))
+    return AgeGroups.infer(lower, upper, adjoining=True), order
+
+
+def _check_spacing(lower: Floats, steps: Floats, bare: Mask) -> None:
+    """Tell an abridged table, whose groups widen at round ages, from one that lacks an age."""
+    for at in np.flatnonzero(np.diff(steps)):
+        widens = steps[at + 1] > steps[at]
+        wide = at + widens
+        if not bare[wide] or (widens and steps[wide] >= 4 and lower[wide + 1] % 5 == 0):
+            continue
+        text = (
+            f"The ages jump from {show(lower[wide])} to {show(lower[wide + 1])}, unlike those "
+            "around them. Supply the missing ages, or label uneven groups as in '15-24'."
+        )
+        if min(steps[at], steps[at + 1]) <= 1:
+            raise ValueError(text)
+        warn(f"{text} The ages between are taken as one group.")
+        return

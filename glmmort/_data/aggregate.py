@@ -1,0 +1,224 @@
+"""Coarser cells from finer ones, and central exposure to and from initial."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmort._data.age_groups import AgeGroups
+from glmmort._data.columns import as_frame, as_names, find_column, numeric_column
+from glmmort._data.labels import bounds, tidy
+from glmmort._utils.arrays import Floats
+from glmmort._utils.messages import choose, listing, name_rows, no_column, show, warn
+
+SCALES = ("age", "year", "duration")
+COUNTS = ("deaths", "exposure", "unweighted_deaths", "unweighted_exposure")
+
+Grouping = float | str | Sequence[float | str] | None
+
+
+def aggregate(
+    data: pd.DataFrame,
+    *,
+    age: Grouping = None,
+    year: Grouping = None,
+    duration: Grouping = None,
+    by: str | Sequence[str] | None = None,
+    sums: str | Sequence[str] | None = None,
+) -> pd.DataFrame:
+    """Regroup ages, years and durations, preserving total deaths and exposure.
+
+    Parameters
+    ----------
+    data : pandas.DataFrame
+        Cells, with ``deaths`` and ``exposure``. Ages, years and durations are lower bounds or
+        labels such as "5-9".
+    age, year, duration : int, list or "all", optional
+        A width; or the lower bounds of the new groups, of which the last is open; or "all" to sum
+        over the column. With a width, ages start at its multiples, years at the first year and
+        durations at 1. By default the groups stay as they are.
+    by : str or list of str, optional
+        The other columns to keep apart; the rest are summed over. By default, all that do not
+        hold floating-point numbers. ``by=[]`` keeps none.
+    sums : str or list of str, optional
+        Further columns to add up, such as lapses or expected deaths.
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row per cell, with groups named by their lower bounds. A ``rate`` column is computed
+        again from the sums. A sum that includes a missing count is missing, with a warning.
+
+    Examples
+    --------
+    >>> import glmmort as gm
+    >>> data = gm.datasets.load_denmark().query("year >= 1983")
+    >>> gm.aggregate(data, age=[0, 1, *range(5, 90, 5)], year=10, by=[]).shape
+    (57, 4)
+    """
+    data = as_frame(data)
+    counts = as_names([*(name for name in COUNTS if name in data), *as_names(sums)])
+    if not counts:
+        raise no_column("deaths", data.columns, "Name the columns to add up with sums=.")
+    values = {name: numeric_column(find_column(data, name, "sums")) for name in counts}
+    has_rate = "rate" in data and "deaths" in values and "exposure" in values
+    if by is None:
+        others = [n for n in data if n not in (*SCALES, *counts) and not (n == "rate" and has_rate)]
+        by = [name for name in others if find_column(data, name, "by").dtype.kind != "f"]
+        if lost := [name for name in others if name not in by]:
+            warn(
+                f"The result leaves out {listing([repr(name) for name in lost])}. Name a column in "
+                "sums= to add it up, or in by= to keep its values apart; any by= ends this warning."
+            )
+    keys: dict[Any, Any] = {}
+    for name in as_names(by):
+        if name in counts:
+            raise ValueError(f"Column {name!r} is added up, so it cannot be in by=.")
+        if name not in SCALES:
+            keys[name] = find_column(data, name, "by").array
+    for name, grouping in zip(SCALES, (age, year, duration), strict=True):
+        if name not in data and grouping is not None:
+            raise no_column(name, data.columns, f"Rename the column that {name}= is meant for.")
+        if name in data and not (isinstance(grouping, str) and grouping == "all"):
+            keys[name] = tidy(_regroup(find_column(data, name, name), name, grouping))
+
+    cells = _sum(keys, values)
+    if has_rate:
+        cells["rate"] = cells["deaths"] / cells["exposure"].where(cells["exposure"] > 0)
+    return cells
+
+
+def _sum(keys: dict[Any, Any], values: dict[Any, Floats]) -> pd.DataFrame:
+    table = pd.DataFrame(keys, index=range(len(next(iter(values.values())))))
+    codes = np.zeros(len(table), np.intp)
+    if keys:
+        codes = table.groupby(list(keys), dropna=False, observed=True).ngroup().to_numpy()
+    _, first, codes = np.unique(codes, return_index=True, return_inverse=True)
+    cells = table.take(first).reset_index(drop=True)
+    spoilt = np.zeros(len(cells), bool)
+    for name, column in values.items():
+        known = ~np.isnan(column)
+        # Where nobody was at risk, an unknown number of deaths hides nothing.
+        hidden = ~known & (values.get("exposure", 1) != 0)
+        any_known, any_hidden = (np.bincount(codes, mask) > 0 for mask in (known, hidden))
+        total = np.bincount(codes, np.where(known, column, 0))
+        cells[name] = np.where(any_known & ~any_hidden, total, np.nan)
+        spoilt |= any_known & any_hidden
+    if spoilt.any():
+        warn(
+            f"A missing count makes a sum missing in {name_rows(cells.index[spoilt])} of the "
+            "result. To sum the complete rows alone, pass data.dropna(subset=['deaths', "
+            "'exposure'])."
+        )
+    return cells
+
+
+def _regroup(column: pd.Series, name: str, grouping: Any) -> Floats:
+    """The lower bound of each row's new group."""
+    lower, upper = bounds(column, name)
+    known = ~np.isnan(lower)
+    if grouping is None or not known.any():
+        return lower
+    breaks = _breaks(name, grouping, lower[known].min(), lower[known].max())
+    if lower[known].min() < breaks[0]:
+        raise ValueError(
+            f"The data has {name} {show(lower[known].min())}, below the first bound, "
+            f"{show(breaks[0])}. Add a lower bound, or leave those rows out first."
+        )
+    position = np.searchsorted(breaks, lower, side="right")
+    following = np.append(breaks, np.inf)[position]
+    old = AgeGroups.infer(lower, upper)
+    evident = len(old.lower) > 2 and not (old.lower % 1).any()  # Else spacing implies no width.
+    implied = old.upper[np.searchsorted(old.lower[:-1], lower)] if evident else np.nan
+    split = np.where(np.isnan(upper), implied, upper) > following
+    if isinstance(grouping, Real):
+        split &= np.isfinite(upper) | (lower < lower[known].max())  # A width keeps an open group.
+    if split.any():
+        row = split.argmax()
+        raise ValueError(
+            f"The bound {show(following[row])} falls inside the {name} group "
+            f"{show(column.iloc[row])}, which cannot be split. Choose bounds among "
+            f"{listing(np.unique(lower[known]), 8)}."
+        )
+    groups = np.where(known, breaks[position - 1], np.nan)
+    if name == "year" and isinstance(grouping, Real):
+        _check_last_period(np.unique(lower[known]), np.nanmax(groups), float(grouping))
+    return groups
+
+
+def _check_last_period(years: Floats, start: float, width: float) -> None:
+    if years[0] < start and years[-1] + np.diff(years).min() < start + width:
+        warn(
+            f"The last period, from {show(start)}, is shorter than the others, but models and "
+            "forecasts will take it as whole. Leave out the first or the last few years."
+        )
+
+
+def _breaks(name: str, grouping: Any, least: float, most: float) -> Floats:
+    if isinstance(grouping, Real) and not isinstance(grouping, bool):
+        width = float(grouping)
+        if width >= 1 and width.is_integer():
+            origin = {"age": 0, "year": least, "duration": 1}[name]
+            steps = np.arange((least - origin) // width, (most - origin) // width + 2)
+            return np.asarray(origin + width * steps)
+    elif np.ndim(grouping) == 1 and len(grouping):
+        breaks = bounds(list(grouping), f"{name}=")[0]
+        if not np.isnan(breaks).any() and (np.diff(breaks) > 0).all():
+            return breaks
+    raise ValueError(
+        f"{name} must be a whole width, an increasing list of lower bounds or 'all', "
+        f"not {grouping!r}."
+    )
+
+
+def convert_exposure(
+    data: pd.DataFrame,
+    to: str,
+    *,
+    fraction: Any = 0.5,
+    deaths: str = "deaths",
+    exposure: str = "exposure",
+) -> pd.DataFrame:
+    """Turn central exposure into initial exposure, or back.
+
+    Initial exposure also counts the rest of the year of those who die:
+    ``initial = central + (1 - fraction) * deaths``. Deaths over central exposure estimate the rate
+    m, and deaths over initial exposure the one-year probability q.
+
+    Parameters
+    ----------
+    data : pandas.DataFrame
+        Cells whose exposure is of the other kind.
+    to : {"initial", "central"}
+        The kind wanted.
+    fraction : float, str, array or pandas.Series
+        The mean part of the year lived by those who die: one number, or a column.
+    deaths, exposure : str
+        The names of the columns.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A copy with the exposure column replaced.
+    """
+    data = as_frame(data)
+    choose("to", to, ("initial", "central"))
+    lived: Any = fraction
+    if not isinstance(fraction, Real):
+        lived = numeric_column(find_column(data, fraction, "fraction"))
+    if not np.all((lived >= 0) & (lived <= 1)):
+        raise ValueError("fraction is a part of a year: it must lie between 0 and 1.")
+    rest = (1 - lived) * numeric_column(find_column(data, deaths, "deaths"))
+    time = numeric_column(find_column(data, exposure, "exposure"))
+    converted = time + rest if to == "initial" else time - rest
+    if (converted < 0).any():
+        raise ValueError(
+            f"Column {exposure!r} is too small for the deaths in "
+            f"{name_rows(data.index[converted < 0])}: central exposure would be negative. Check "
+            "that it is initial exposure."
+        )
+    result = data.copy()
+    result[exposure] = converted
+    return result

@@ -1,0 +1,163 @@
+"""Find and check the columns of a user's frame. Every function that takes a frame uses these."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmort._data.labels import is_missing
+from glmmort._utils.arrays import Floats
+from glmmort._utils.messages import name_rows, no_column
+
+# The arguments that can be one number for all rows.
+_CONSTANT = ("exposure", "offset")
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, pd.Series):
+        return pd.DataFrame([data.to_dict()])
+    if isinstance(data, Mapping):
+        single = all(np.ndim(value) == 0 for value in data.values())
+        return pd.DataFrame([data] if single else dict(data))
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return pd.DataFrame(data)
+    raise TypeError(f"data must be a DataFrame or a mapping of columns, not {type(data).__name__}.")
+
+
+def has_column(data: pd.DataFrame, name: Hashable) -> bool:
+    return name in data.columns or (name is not None and name in data.index.names)
+
+
+def find_column(data: pd.DataFrame, source: Any, role: str, remedy: str = "") -> pd.Series:
+    """The column that the argument ``role`` gives by name, as an array or as a Series.
+
+    The result is on the data's index. It may share the user's memory, so it must not be changed.
+    """
+    named = isinstance(source, Hashable) and has_column(data, source)
+    if not named and (isinstance(source, str) or (np.ndim(source) == 0 and role not in _CONSTANT)):
+        raise no_column(source, data.columns, remedy or f"Name the right column with {role}=.")
+    if not named:
+        return align_column(source, data.index, role)
+    if source not in data.columns:
+        return data.index.get_level_values(source).to_series(data.index)
+    if (column := data[source]).ndim > 1:
+        raise ValueError(f"The data has more than one column named {source!r}. Keep one of them.")
+    return column
+
+
+def align_column(values: Any, index: pd.Index, name: str) -> pd.Series:
+    """An array or a number as a column; a Series is matched to the rows by its index."""
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    if isinstance(values, pd.Series) and not values.index.equals(index):
+        if not values.index.is_unique:
+            raise ValueError(
+                f"The Series given as {name} cannot be matched to the rows, because its index "
+                "repeats and differs from the data's. Give a column name or an array."
+            )
+        places = values.index.get_indexer(index)
+        if (places < 0).any():
+            raise ValueError(
+                f"The Series given as {name} lacks {name_rows(index[places < 0])} of the data. A "
+                "Series is matched by index; give an array to match by position."
+            )
+        if not index.is_unique and len(values) == len(index):
+            raise ValueError(
+                f"The data's index repeats, so the Series given as {name} cannot be matched to "
+                "it. Give a column name or an array, or reset the data's index."
+            )
+        values = values.iloc[places]
+    if np.ndim(values) == 0:
+        values = np.full(len(index), values)
+    if np.ndim(values) != 1 or len(values) != len(index):
+        raise ValueError(
+            f"{name} has shape {np.shape(values)}, but the data has {len(index):,} rows. Give one "
+            "value a row."
+        )
+    if isinstance(values, np.ma.MaskedArray):
+        values = np.ma.filled(values.astype(float), np.nan)
+    return pd.Series(getattr(values, "array", values), index=index, name=name)
+
+
+def numeric_column(
+    column: pd.Series, signed: bool = False, name: Any = None, rows: pd.Index | None = None
+) -> Floats:
+    """A column as finite floats, with NaN where it is missing. Only ``signed`` ones may be < 0."""
+    name, rows = name or column.name, column.index if rows is None else rows
+    if column.dtype.kind in "iufb":
+        plain = isinstance(column.dtype, np.dtype)
+        values = column.to_numpy(float) if plain else column.to_numpy(float, na_value=np.nan)
+    else:
+        text = column.astype(object)
+        values = pd.to_numeric(text, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+        bad = np.isnan(values)
+        bad[bad] = [not is_missing(value) for value in text[bad]]
+        if bad.any():
+            raise ValueError(
+                f"Column {name!r} is not a number in {name_rows(rows[bad])} (the "
+                f"first is {text[bad].iloc[0]!r}). Convert it, or read the file with "
+                "glmmort.read_table."
+            )
+    bad = np.isinf(values) if signed else np.isinf(values) | (values < 0)
+    if bad.any():
+        raise ValueError(
+            f"Column {name!r} is {'' if signed else 'negative or '}infinite in "
+            f"{name_rows(rows[bad])}. Correct these values, or set them to NaN."
+        )
+    return values
+
+
+def check_present(column: pd.Series, missing: Any = None) -> pd.Series:
+    """Return a column that must have a value in every row, and raise otherwise."""
+    missing = column.isna().to_numpy() if missing is None else missing
+    if missing.any():
+        raise ValueError(
+            f"Column {column.name!r} is missing in {name_rows(column.index[missing])}. Fill it "
+            "in, or leave those rows out."
+        )
+    return column
+
+
+def as_floats(values: Any, name: str) -> Floats:
+    """A float copy of an array of any shape, with NaN for whatever stands for a missing value."""
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind not in "iuf":
+            flat = [np.nan if is_missing(value) else float(value) for value in array.ravel()]
+            array = np.reshape(flat, array.shape)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must hold numbers only, in a regular shape: {error}") from None
+    return array.astype(float)
+
+
+def as_names(given: Any) -> list[Any]:
+    """Column names as a list without repeats, from None, one name or several."""
+    names = [] if given is None else [given] if np.ndim(given) == 0 else list(given)
+    if isinstance(given, pd.Series) or not all(isinstance(name, Hashable) for name in names):
+        raise ValueError("Give grouping and summed columns by name; add them to the frame first.")
+    return list(dict.fromkeys(names))
+
+
+def subset_rows(subset: Any, data: pd.DataFrame) -> Any:
+    """The rows that a mask, a query or a list of index labels selects."""
+    if isinstance(subset, str):
+        try:
+            selected = data.eval(subset)
+        except Exception as error:
+            raise ValueError(
+                f"The subset {subset!r} cannot be evaluated ({error}). Write a condition on the "
+                "columns, such as \"sex == 'female' and age >= 50\"."
+            ) from None
+        if getattr(getattr(selected, "dtype", None), "kind", "") != "b":
+            raise ValueError(f"The subset {subset!r} is not true or false for each row.")
+        subset = selected
+    if pd.api.types.infer_dtype(subset) == "boolean":
+        return align_column(subset, data.index, "subset").isin([True]).to_numpy()
+    labels = pd.Index(subset)
+    if not labels.isin(data.index).all():
+        absent = labels[~labels.isin(data.index)]
+        raise ValueError(f"subset names {name_rows(absent)}, which the data does not have.")
+    return data.index.isin(labels)

@@ -1,0 +1,106 @@
+"""Read ages, years and durations from the labels people give them."""
+
+import math
+import re
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from glmmort._utils.arrays import Floats
+from glmmort._utils.messages import show, warn
+
+# No age may exceed this.
+OLDEST = 150
+
+_MISSING = frozenset({"", ".", "na", "n/a", "nan"})
+_NUMBER = r"(\d+(?:\.\d+)?)"
+_UNITS = re.compile(r"(?<![a-z])(?:ages?|aged|years?|yrs?|y|old|of)(?![a-z])\.?|[歲岁歳年]")
+_SINGLE = re.compile(rf"-?{_NUMBER}")
+_RANGE = re.compile(rf"{_NUMBER}(?:to|--|[-_~\u2010-\u2015\u2212\uff5e]){_NUMBER}")
+_OPEN = re.compile(
+    rf"{_NUMBER}(?:\+|plus|以上|(?:and|or|&)(?:over|above|older|more|up))|(?:>=|\u2265){_NUMBER}"
+)
+_BELOW = re.compile(rf"(?:<|under|lessthan){_NUMBER}")
+_INTERVAL = re.compile(rf"[\[(]{_NUMBER},(inf|\d+(?:\.\d+)?)[\])]")
+
+
+def is_missing(label: Any) -> bool:
+    """Whether a value is NaN, None, ``pd.NA`` or text such as "." that stands for them."""
+    return label.strip().lower() in _MISSING if isinstance(label, str) else bool(pd.isna(label))
+
+
+def parse_label(label: Any) -> tuple[float, float] | None:
+    """The lower bound and the exclusive upper bound of a group, or None for other text.
+
+    "5-9" gives (5, 10) and "85+" gives (85, inf). A bare number does not state its width, so its
+    upper bound is NaN.
+    """
+    if isinstance(label, pd.Interval) and isinstance(label.left, Real):
+        return float(label.left), float(label.right) + (label.closed == "both")
+    if isinstance(label, Real) and not isinstance(label, bool):
+        return (float(label), math.nan) if math.isfinite(label) else None
+    if not isinstance(label, str):
+        return None
+    text = "".join(_UNITS.sub("", label.lower()).split())
+    if _SINGLE.fullmatch(text):
+        return float(text), math.nan
+    if match := _RANGE.fullmatch(text):
+        lower, last = float(match[1]), float(match[2])
+        return (lower, last + 1) if last >= lower else None
+    if match := _OPEN.fullmatch(text):
+        return float(match[1] or match[2]), math.inf
+    if match := _BELOW.fullmatch(text):
+        return 0.0, float(match[1])
+    if match := _INTERVAL.fullmatch(text):
+        return float(match[1]), float(match[2]) + (text[0] + text[-1] == "[]")
+    return None
+
+
+def bounds(values: Any, name: str) -> tuple[Floats, Floats]:
+    """The lower and upper bound of each row's label, NaN where the label is missing."""
+    column = values if isinstance(values, pd.Series) else pd.Series(values)
+    if column.dtype.kind in "iuf":
+        plain = isinstance(column.dtype, np.dtype)
+        lower = column.to_numpy(float) if plain else column.to_numpy(float, na_value=np.nan)
+        if np.isinf(lower).any():
+            raise _unreadable(name, math.inf, column.index[np.isinf(lower).argmax()])
+        return lower, np.full(len(lower), np.nan)
+    codes, labels = pd.factorize(column)
+    table = np.full((len(labels) + 1, 2), np.nan)  # Code -1, a missing label, takes the last row.
+    for code, label in enumerate(labels):
+        if is_missing(label):
+            continue
+        parsed = parse_label(label)
+        if parsed is None:
+            raise _unreadable(name, label, column.index[(codes == code).argmax()])
+        table[code] = parsed
+    return table[codes, 0], table[codes, 1]
+
+
+def check_closed(ages: Any) -> None:
+    """Warn of intervals like pd.cut's default, whose first whole age is not their lower bound."""
+    for label in ages:
+        if isinstance(label, pd.Interval) and label.closed == "right":
+            warn(
+                f"The age group {label} is taken to start at exact age {show(label.left)}. If it "
+                f"holds whole ages from {show(label.left + 1)}, every age is a year too low: cut "
+                "with right=False, or use glmmort.aggregate."
+            )
+            return
+
+
+def tidy(numbers: Any) -> NDArray[Any]:
+    """Numbers as integers when all are whole, so that they label rows and columns plainly."""
+    array = np.asarray(numbers, dtype=float)
+    whole = np.isfinite(array).all() and (array == np.round(array)).all()
+    return array.astype(np.int64) if whole else array
+
+
+def _unreadable(name: str, label: Any, row: Any) -> ValueError:
+    return ValueError(
+        f"Column {name!r} has {label!r} in row {row}, which is not a number or a group such as "
+        "'5-9', '<1' or '85+'. Leave out totals and unknowns, and turn dates into years."
+    )

@@ -1,0 +1,81 @@
+"""The dispersion of the negative binomial."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Protocol, TypeVar
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import digamma, polygamma
+
+from glmmort._engine.families import NegativeBinomial
+from glmmort._engine.likelihood import Likelihood
+from glmmort._utils.arrays import Floats
+
+
+class _Fit(Protocol):
+    converged: bool
+
+
+Fit = TypeVar("Fit", bound=_Fit)
+
+
+def fit_dispersion(
+    fit: Fit,
+    likelihood: Likelihood,
+    mean: Callable[[Fit], Floats],
+    refit: Callable[[Fit, Likelihood], Fit],
+    maxiter: int,
+) -> Fit:
+    """Alternate between the dispersion and the other parameters, which are nearly orthogonal.
+
+    ``mean`` gives a fit's expected deaths, and ``refit`` continues it under another likelihood.
+    """
+    previous = 0.0
+    for _ in range(maxiter):
+        dispersion = best_dispersion(likelihood, mean(fit))
+        fit = refit(fit, replace(likelihood, family=NegativeBinomial(dispersion)))
+        if abs(dispersion - previous) <= 1e-7 * dispersion or not fit.converged:
+            return fit
+        previous = dispersion
+    fit.converged = False
+    return fit
+
+
+def dispersion_error(likelihood: Likelihood, mu: Floats, dispersion: float) -> float:
+    """The standard error of an estimated dispersion, from its observed information."""
+    if dispersion == 0:
+        return np.nan
+    y, size = likelihood.deaths, 1 / dispersion
+    bend = polygamma(1, size) - polygamma(1, y + size) - 1 / size
+    bend += (2 * mu + size - y) / (mu + size) ** 2
+    return float(dispersion**2 / np.sqrt(likelihood.weigh(bend).sum()))
+
+
+def _score(likelihood: Likelihood, mu: Floats, dispersion: float) -> float:
+    """The derivative of the negative binomial log-likelihood by the log of its dispersion."""
+    y, size = likelihood.deaths, 1 / dispersion
+    by_size = digamma(y + size) - digamma(size) - np.log1p(mu / size) + (mu - y) / (mu + size)
+    return float(-size * likelihood.weigh(by_size).sum())
+
+
+def best_dispersion(likelihood: Likelihood, mu: Floats) -> float:
+    """The maximum-likelihood dispersion for given means."""
+    y = likelihood.deaths
+    if likelihood.weights is not None:
+        mu = np.where(likelihood.weights > 0, mu, y)
+    excess = likelihood.weigh((y - mu) ** 2 - y).sum()
+    guess = max(excess / likelihood.weigh(mu**2).sum(), 1e-6)
+
+    def score(log_dispersion: float) -> float:
+        return _score(likelihood, mu, float(np.exp(log_dispersion)))
+
+    low = high = np.log(guess)
+    floor = np.log(1e-5 / y.max())  # Below this, no row's variance differs from the Poisson's.
+    while score(low) <= 0:
+        low -= 1
+        if low < floor or (excess <= 0 and low < np.log(guess) - 1):
+            return 0.0
+    while score(high) > 0 and high < 20:
+        high += 1
+    return float(np.exp(brentq(score, low, high, xtol=1e-10)))

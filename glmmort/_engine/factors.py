@@ -1,0 +1,115 @@
+"""Rows classified by integer codes, and the parameters that belong to the classes."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from glmmort._utils.arrays import Floats, Ints
+
+
+@dataclass(eq=False)
+class FactorCodes:
+    """The level of each row.
+
+    ``role`` is "period" or "cohort" for an index that runs through time, and ``times`` then holds
+    each level's date.
+    """
+
+    codes: Ints
+    size: int
+    role: str = ""
+    times: Floats | None = None
+    _parents: "WeakKeyDictionary[FactorCodes, Ints | None]" = field(
+        default_factory=WeakKeyDictionary, init=False, repr=False
+    )
+    _pairs: "WeakKeyDictionary[FactorCodes, Ints]" = field(
+        default_factory=WeakKeyDictionary, init=False, repr=False
+    )
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return FactorCodes, (self.codes, self.size, self.role, self.times)
+
+    def total(self, values: Floats | None = None) -> Floats:
+        """The sum of ``values`` over the rows of each level."""
+        if values is None or self._pattern is None:
+            return np.bincount(self.codes, values, self.size).astype(float, copy=False)
+        cycles, run = self._pattern
+        by_run = values if len(run) == 1 else values.reshape(-1, len(run)) @ run
+        return cycles @ by_run.reshape(-1, self.size)
+
+    @cached_property
+    def _pattern(self) -> tuple[Floats, Floats] | None:
+        """Vectors of ones that sum over the cycles and the runs of the codes, if these are regular.
+
+        They are in a complete, sorted table, where totals by level are then matrix products.
+        """
+        run = (
+            int((self.codes > 0).argmax()) if self.size > 1 and len(self.codes) else len(self.codes)
+        )
+        if not run or len(self.codes) % (run * self.size):
+            return None
+        blocks = self.codes.reshape(-1, self.size, run)
+        regular = (blocks == np.arange(self.size)[:, None]).all()
+        return (np.ones(len(blocks)), np.ones(run)) if regular else None
+
+    def cross(self, other: "FactorCodes", values: Floats) -> Floats:
+        """The sum of ``values`` for each pair of levels, this index down and the other across."""
+        if other not in self._pairs:
+            self._pairs[other] = self.codes * other.size + other.codes
+        totals = np.bincount(self._pairs[other], values, self.size * other.size)
+        return totals.reshape(self.size, other.size)
+
+    def within(self, other: "FactorCodes") -> Ints | None:
+        """The level of ``other`` that holds each of these levels, or None if they are crossed."""
+        if other not in self._parents:
+            parent = np.arange(self.size) % other.size  # A level with no rows may go anywhere.
+            if other is not self:
+                parent[self.codes] = other.codes
+            nested = other is self or np.array_equal(parent[self.codes], other.codes)
+            self._parents[other] = parent if nested else None
+        return self._parents[other]
+
+
+@dataclass(eq=False)
+class LevelEffects:
+    """One value for each level of an index, read from the parameters at ``positions``.
+
+    Levels outside ``free`` are baselines, fixed at zero. With a ``basis`` (levels by parameters)
+    the values are that matrix times the parameters, as for a sum or polynomial contrast.
+    """
+
+    index: FactorCodes
+    positions: Ints
+    free: Ints | None = None
+    basis: Floats | None = None
+
+    def table(self, params: Floats) -> Floats:
+        """The value of each level."""
+        own = params[self.positions]
+        if self.basis is not None:
+            return self.basis @ own
+        if self.free is None:
+            return own
+        values = np.zeros(self.index.size)
+        values[self.free] = own
+        return values
+
+    def rows(self, params: Floats) -> Floats:
+        """The value of each row."""
+        return self.table(params).take(self.index.codes)
+
+    def reduce(self, by_level: Floats) -> Floats:
+        """Convert totals by level, on the first axis, to totals by parameter."""
+        if self.basis is not None:
+            return self.basis.T @ by_level
+        return by_level if self.free is None else by_level[self.free]
+
+    @cached_property
+    def slots(self) -> Ints:
+        """The position of each level's own parameter, or -1 where it has none."""
+        slots = np.full(self.index.size, -1)
+        if self.basis is None:
+            slots[slice(None) if self.free is None else self.free] = self.positions
+        return slots

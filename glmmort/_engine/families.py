@@ -1,0 +1,157 @@
+"""The distributions of deaths. ``n`` is exposure, ``mu`` expected deaths, ``eta`` the predictor."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy.special import betaln, gammaln, xlogy
+
+from glmmort._engine.links import Link, Log, Logit
+from glmmort._utils.arrays import Floats
+
+
+class Family(ABC):
+    """A distribution of deaths with its link. Each method gives one value for each row."""
+
+    name: ClassVar[str]
+    title: ClassVar[str]
+    link: ClassVar[Link] = Log()
+    # Families with the same sample space have likelihoods that can be compared.
+    sample_space: ClassVar[str] = "deaths on central exposure"
+
+    @abstractmethod
+    def variance(self, mu: Floats, n: Floats) -> Floats: ...
+
+    @abstractmethod
+    def loglike(self, y: Floats, mu: Floats, n: Floats) -> Floats: ...
+
+    @abstractmethod
+    def deviance(self, y: Floats, mu: Floats, n: Floats) -> Floats: ...
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, mu: Floats, n: Floats) -> Floats: ...
+
+    def working(self, y: Floats, mu: Floats, n: Floats) -> tuple[Floats, Floats]:
+        """The score and expected information for the predictor; here, under a canonical link."""
+        return y - mu, self.variance(mu, n)
+
+    def pearson(self, y: Floats, mu: Floats, n: Floats) -> Floats:
+        spread = np.sqrt(self.variance(mu, n))
+        return np.divide(y - mu, spread, out=np.zeros(len(y)), where=spread > 0)
+
+
+@dataclass(frozen=True)
+class Poisson(Family):
+    """Poisson deaths on central exposure."""
+
+    name = "poisson"
+    title = "Poisson"
+
+    def variance(self, mu: Floats, n: Floats) -> Floats:
+        return mu
+
+    def loglike(self, y: Floats, mu: Floats, n: Floats) -> Floats:
+        return xlogy(y, mu) - mu - gammaln(y + 1)
+
+    def deviance(self, y: Floats, mu: Floats, n: Floats) -> Floats:
+        return 2 * (_log_ratio(y, mu) - (y - mu))
+
+    def draw(self, rng: np.random.Generator, mu: Floats, n: Floats) -> Floats:
+        return rng.poisson(mu).astype(float)
+
+
+@dataclass(frozen=True)
+class Binomial(Family):
+    """Binomial deaths on initial exposure; the rate is a probability."""
+
+    name = "binomial"
+    title = "Binomial"
+    link = Logit()
+    sample_space = "deaths out of initial exposure"
+
+    def variance(self, mu: Floats, n: Floats) -> Floats:
+        return mu * (1 - mu / n)
+
+    def loglike(self, y: Floats, mu: Floats, n: Floats) -> Floats:
+        ways = -betaln(y + 1, n - y + 1) - np.log(n + 1)
+        return ways + xlogy(y, mu / n) + xlogy(n - y, 1 - mu / n)
+
+    def deviance(self, y: Floats, mu: Floats, n: Floats) -> Floats:
+        return 2 * (_log_ratio(y, mu) + _log_ratio(n - y, n - mu))
+
+    def draw(self, rng: np.random.Generator, mu: Floats, n: Floats) -> Floats:
+        # A fractional exposure counts as whole lives and one life of smaller weight.
+        lives, part = np.divmod(n, 1)
+        return rng.binomial(lives.astype(np.int64), mu / n) + part * rng.binomial(1, mu / n)
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(Family):
+    """Variance ``mu + dispersion * mu**2``. A dispersion of zero is the Poisson."""
+
+    name = "negative_binomial"
+    title = "Negative binomial"
+
+    dispersion: float = 0.0
+    estimated: bool = True
+
+    def variance(self, mu: Floats, n: Floats) -> Floats:
+        return mu * (1 + self.dispersion * mu)
+
+    def working(self, y: Floats, mu: Floats, n: Floats) -> tuple[Floats, Floats]:
+        shrink = 1 / (1 + self.dispersion * mu)
+        return (y - mu) * shrink, mu * shrink
+
+    def loglike(self, y: Floats, mu: Floats, n: Floats) -> Floats:
+        if self.dispersion == 0:
+            return Poisson().loglike(y, mu, n)
+        size, excess = 1 / self.dispersion, self.dispersion * mu
+        ways = -betaln(y + 1, size) - np.log(y + size)
+        return ways + xlogy(y, excess) - (y + size) * np.log1p(excess)
+
+    def deviance(self, y: Floats, mu: Floats, n: Floats) -> Floats:
+        if self.dispersion == 0:
+            return Poisson().deviance(y, mu, n)
+        size = 1 / self.dispersion
+        return 2 * (_log_ratio(y, mu) - (y + size) * np.log1p((y - mu) / (mu + size)))
+
+    def draw(self, rng: np.random.Generator, mu: Floats, n: Floats) -> Floats:
+        if self.dispersion > 0:
+            mu = rng.gamma(1 / self.dispersion, self.dispersion * mu)
+        return Poisson().draw(rng, mu, n)
+
+
+@dataclass(frozen=True)
+class LogNormal(Family):
+    """Normal errors on log rates: least squares. ``spread`` is the error variance."""
+
+    name = "lognormal"
+    title = "Normal on log rates"
+    sample_space = "log rates"
+
+    spread: float = 1.0
+
+    def variance(self, mu: Floats, n: Floats) -> Floats:
+        return mu**2
+
+    def working(self, y: Floats, mu: Floats, n: Floats) -> tuple[Floats, Floats]:
+        return np.log(y / mu), np.ones(len(y))
+
+    def loglike(self, y: Floats, mu: Floats, n: Floats) -> Floats:
+        return -0.5 * (self.deviance(y, mu, n) / self.spread + np.log(2 * np.pi * self.spread))
+
+    def deviance(self, y: Floats, mu: Floats, n: Floats) -> Floats:
+        return np.log(y / mu) ** 2
+
+    def pearson(self, y: Floats, mu: Floats, n: Floats) -> Floats:
+        return np.log(y / mu)
+
+    def draw(self, rng: np.random.Generator, mu: Floats, n: Floats) -> Floats:
+        return mu * rng.lognormal(0, np.sqrt(self.spread), len(mu))
+
+
+def _log_ratio(y: Floats, mu: Floats) -> Floats:
+    """``y log(y / mu)``, which is zero where y is."""
+    with np.errstate(divide="ignore"):
+        return y * np.log(np.divide(y, mu, out=np.ones(len(y)), where=y > 0))

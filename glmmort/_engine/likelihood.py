@@ -1,0 +1,97 @@
+"""Observed deaths with their family: all that the solver knows of the data."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from glmmort._engine.families import Binomial, Family, LogNormal, Poisson
+from glmmort._utils.arrays import Floats, Mask
+
+
+class WorkingValues(NamedTuple):
+    """The deviance at one predictor, and each row's score and information there."""
+
+    deviance: float
+    score: Floats
+    information: Floats
+
+
+@dataclass(eq=False)
+class Likelihood:
+    """``weights`` multiply each row's log-likelihood, and ``offset`` adds to its predictor."""
+
+    family: Family
+    deaths: Floats
+    exposure: Floats
+    offset: Floats | None = None
+    weights: Floats | None = None
+
+    def shifted(self, offset: Floats) -> "Likelihood":
+        return replace(self, offset=offset if self.offset is None else self.offset + offset)
+
+    def without(self, rows: Mask) -> "Likelihood":
+        """The same, with no weight on some rows."""
+        return replace(self, weights=self.weigh(~rows * 1.0)) if rows.any() else self
+
+    def weigh(self, by_row: Floats) -> Floats:
+        return by_row if self.weights is None else by_row * self.weights
+
+    def mean(self, value: Floats) -> Floats:
+        eta = value if self.offset is None else value + self.offset
+        return self.exposure * self.family.link.inverse(eta)
+
+    def at(self, value: Floats) -> WorkingValues:
+        """Evaluate at a predictor. Overflow gives a deviance that is not finite."""
+        with np.errstate(all="ignore"):
+            if self.weights is not None:
+                value = np.where(self.weights > 0, value, self._crude)
+            mu = self.mean(value)
+            score, information = self.working(mu)
+            if isinstance(self.family, Poisson):  # The common case needs no logarithm.
+                total = 2 * (self.weighted_deaths @ (self._crude - value) - score.sum())
+            else:
+                total = self.deviance(mu).sum()
+        return WorkingValues(float(total), score, information)
+
+    def loglike(self, mu: Floats) -> float:
+        return float(self.weigh(self.family.loglike(self.deaths, mu, self.exposure)).sum())
+
+    def deviance(self, mu: Floats) -> Floats:
+        """Each row's share of the deviance."""
+        return self.weigh(self.family.deviance(self.deaths, mu, self.exposure))
+
+    def working(self, mu: Floats) -> tuple[Floats, Floats]:
+        """Each row's score and expected information for its predictor."""
+        score, information = self.family.working(self.deaths, mu, self.exposure)
+        return self.weigh(score), self.weigh(information)
+
+    def first_guess(self) -> tuple[Floats, Floats]:
+        """The empirical predictor, made finite, and weights for fitting it by least squares."""
+        if isinstance(self.family, LogNormal):
+            return self._crude, self.weigh(np.ones(len(self.deaths)))
+        mu = self.deaths + np.minimum(0.5, self.exposure * self._overall)
+        if isinstance(self.family, Binomial):
+            mu = np.minimum(mu, self.exposure * (self.deaths + 0.5) / (self.deaths + 1))
+        return self._predictor(mu), self.working(mu)[1]
+
+    @cached_property
+    def _overall(self) -> float:
+        return float(self.deaths.sum() / self.exposure.sum())
+
+    @cached_property
+    def weighted_deaths(self) -> Floats:
+        return self.weigh(self.deaths)
+
+    @cached_property
+    def _crude(self) -> Floats:
+        """The saturated predictor; any finite value serves where there is none."""
+        usable = self.deaths > 0
+        if isinstance(self.family, Binomial):
+            usable &= self.deaths < self.exposure
+        return self._predictor(np.where(usable, self.deaths, self.exposure / 2))
+
+    def _predictor(self, mu: Floats) -> Floats:
+        eta = self.family.link(mu / self.exposure)
+        return eta if self.offset is None else eta - self.offset

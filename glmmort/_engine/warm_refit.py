@@ -1,0 +1,34 @@
+"""Refit to slightly different deaths without forming the information again."""
+
+import numpy as np
+
+from glmmort._engine.design import Design
+from glmmort._engine.likelihood import Likelihood
+from glmmort._utils.arrays import Floats
+
+_MOST_STEPS = 40
+
+
+def warm_refit(
+    design: Design, likelihood: Likelihood, start: Floats, inverse: Floats, tol: float
+) -> Floats | None:
+    """Fisher scoring with a fixed ``inverse`` information, or None if that converges slowly.
+
+    The inverse maps into the null space of the constraints, so linear constraints stay satisfied.
+    """
+    params, previous = start, np.inf
+    for _ in range(_MOST_STEPS):
+        with np.errstate(all="ignore"):
+            residuals = likelihood.working(likelihood.mean(design.value(params)))[0]
+            score = design.project(design.blocks(params), residuals)
+            if design.linear is not None:
+                score[design.linear.positions] = residuals @ design.linear.matrix
+            step = inverse @ score
+            decrement = float(step @ score)
+        params = params + step
+        if decrement <= tol:
+            return params
+        if not decrement < previous / 2:
+            break
+        previous = decrement
+    return None

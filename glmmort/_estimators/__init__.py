@@ -1,1 +1,0 @@
-"""Estimators other than plain maximum likelihood, on arrays."""

@@ -1,0 +1,1 @@
+"""From individual records to deaths and exposure by cell."""

@@ -1,0 +1,163 @@
+"""Turn dates into decimal years, and find where their anniversaries fall."""
+
+import datetime as dt
+import re
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from glmmort._data.labels import is_missing
+from glmmort._utils.arrays import Floats, Ints
+
+_YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d{1,2})[-/.](\d{1,2})([ T].+)?")
+_DECIMAL = re.compile(r"\d{4}(\.\d+)?")
+_LAST_YEAR = 9999
+_LEAP_DAY = 59  # Days of the year before 29 February.
+_NEW_YEARS = (np.arange(_LAST_YEAR + 2) - 1970).astype("datetime64[Y]").astype("datetime64[D]")
+_YEAR_START = _NEW_YEARS.astype(np.int64)
+_YEAR_DAYS = np.diff(_YEAR_START)
+_MICROSECONDS = 86_400e6
+
+
+@dataclass
+class Times:
+    """Moments as decimal years, NaN where missing."""
+
+    years: Floats
+    are_dates: bool
+
+    def anniversaries(self, leap_day: str) -> tuple[Ints, Floats]:
+        """The calendar years, and the part of a year that has passed at each anniversary.
+
+        The second array has a row for common years and a row for leap years.
+        """
+        whole = np.floor(self.years).astype(np.int64)
+        part = self.years - whole
+        if not self.are_dates:
+            return whole, np.broadcast_to(part, (2, len(part)))
+        length = _YEAR_DAYS[whole]
+        day = np.floor(part * length + 1e-7)
+        in_leap = day + ((length == 365) & (day >= _LEAP_DAY))
+        in_common = in_leap - (in_leap > _LEAP_DAY - (leap_day == "february"))
+        return whole, np.stack([in_common / 365, in_leap / 366])
+
+    def take(self, rows: Any) -> "Times":
+        return Times(self.years[rows], self.are_dates)
+
+
+def read_times(column: pd.Series, name: str, date_format: str | None) -> Times:
+    """Read a column of dates, text or decimal years. ``name`` opens an error message."""
+    if isinstance(column.dtype, pd.DatetimeTZDtype):
+        column = column.dt.tz_localize(None)
+    if column.dtype.kind == "M":
+        return Times(_decimal_years(column.to_numpy(dtype="datetime64[us]")), True)
+    if column.dtype.kind in "iuf":
+        years = column.to_numpy(dtype=float, na_value=np.nan)
+        beyond = np.abs(years) > _LAST_YEAR + 1
+        if not beyond.any():
+            return Times(years, False)
+        if date_format is None:
+            raise ValueError(
+                f"{name} has {years[beyond][0]:.12g} in row {column.index[beyond][0]}, which is "
+                "not a year. Numbers are read as decimal years. For 20100315 pass "
+                "date_format='%Y%m%d'; turn a spreadsheet's day numbers into dates first."
+            )
+    return _read_objects(column, name, date_format)
+
+
+def _read_objects(column: pd.Series, name: str, date_format: str | None) -> Times:
+    codes, uniques = pd.factorize(column)
+    values = np.asarray(uniques, dtype=object)
+    stamps = np.full(len(values) + 1, "NaT", dtype="datetime64[us]")  # The last is for code -1.
+    if pd.api.types.infer_dtype(values) == "string":
+        try:
+            quick = pd.to_datetime(values, format=date_format or "%Y-%m-%d", errors="coerce")
+            stamps[:-1] = quick.tz_localize(None).to_numpy(dtype="datetime64[us]")
+        except (ValueError, AttributeError):
+            pass  # Mixed time zones, or a bad format: the loop below reads or reports them.
+        stamps[:-1][(values == "now") | (values == "today")] = "NaT"
+    numbers = np.full(len(stamps), np.nan)
+    for code in np.flatnonzero(np.isnat(stamps[:-1])):
+        try:
+            moment = _read_one(values[code], date_format)
+        except ValueError:
+            row = column.index[(codes == code).argmax()]
+            raise ValueError(
+                f"{name} has {values[code]!r} in row {row}, {_not_a_date(date_format)}"
+            ) from None
+        (numbers if isinstance(moment, float) else stamps)[code] = moment
+    dated, decimal = ~np.isnat(stamps), ~np.isnan(numbers)
+    if dated.any() and decimal.any():
+        code = decimal.argmax()
+        raise ValueError(
+            f"{name} holds dates, but has {values[code]!r} in row "
+            f"{column.index[(codes == code).argmax()]}. Give that row a full date."
+        )
+    if decimal.any():
+        return Times(numbers[codes], False)
+    return Times(_decimal_years(stamps)[codes], True)
+
+
+def _read_one(value: Any, date_format: str | None) -> Any:
+    """A datetime, or a float for a decimal year or a missing value."""
+    if is_missing(value):
+        return np.nan
+    if isinstance(value, dt.datetime):
+        return value.replace(tzinfo=None)
+    if isinstance(value, dt.date | np.datetime64):
+        return np.array(value, dtype="datetime64[us]")[()]
+    if isinstance(value, Real) and not isinstance(value, bool):
+        if abs(float(value)) <= _LAST_YEAR:
+            return float(value)
+        value = f"{value:.12g}"
+    text = str(value).strip()
+    if date_format is not None:
+        try:
+            return dt.datetime.strptime(text, date_format).replace(tzinfo=None)
+        except (ValueError, re.error):
+            raise ValueError(text) from None
+    if _DECIMAL.fullmatch(text):
+        return float(text)
+    if match := _YEAR_FIRST.fullmatch(text):
+        iso = f"{match[1]}-{match[2]:0>2}-{match[3]:0>2}{match[4] or ''}"
+        return dt.datetime.fromisoformat(iso).replace(tzinfo=None)
+    raise ValueError(text)
+
+
+def read_moment(value: Any, name: str, date_format: str | None) -> float:
+    """One date or decimal year given as an argument. Year-first text needs no format."""
+    for form in (date_format, None):
+        try:
+            moment = _read_one(value, form)
+        except ValueError:
+            continue
+        if not isinstance(moment, float):
+            return float(_decimal_years(np.array([moment], dtype="datetime64[us]"))[0])
+        if not np.isnan(moment):
+            return moment
+    raise ValueError(f"{name} is {value!r}, {_not_a_date(date_format)}")
+
+
+def _not_a_date(date_format: str | None) -> str:
+    if date_format is not None:
+        return f"which is not a date of the form {date_format!r}. Correct it, or date_format."
+    return (
+        "which is neither a date such as '2010-03-15' nor a decimal year. Day and month are never "
+        "guessed: pass date_format, such as '%d/%m/%Y' or '%m/%d/%Y'."
+    )
+
+
+def _decimal_years(stamps: NDArray[np.datetime64]) -> Floats:
+    """A day is 1/365 of a common year and 1/366 of a leap year."""
+    missing = np.isnat(stamps)
+    days = np.where(missing, 0, stamps.view(np.int64)) / _MICROSECONDS
+    days = np.clip(days, _YEAR_START[1], _YEAR_START[-1] - 1)
+    year = ((days - _YEAR_START[0] - 2) / 365.2425).astype(np.int64)  # Right, or one too few.
+    year += days >= _YEAR_START[year + 1]
+    years: Floats = year + (days - _YEAR_START[year]) / _YEAR_DAYS[year]
+    years[missing] = np.nan
+    return years

@@ -1,0 +1,128 @@
+"""Check individual records, and cut them to the study window."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmort._data.columns import find_column
+from glmmort._data.labels import OLDEST
+from glmmort._exposure.dates import Times, read_times
+from glmmort._utils.arrays import Floats, Ints, Mask
+from glmmort._utils.messages import listing
+
+# Moments closer than this, in years, are the same moment: 2010.3 - 1950.3 is exactly 60.
+INSTANT = 1e-9
+
+_FLAGS = dict.fromkeys(("1", "1.0", "true", "t", "yes", "y", "dead", "died"), 1.0)
+_FLAGS |= dict.fromkeys(("0", "0.0", "false", "f", "no", "n", "alive"), 0.0)
+_SHOWN = 5
+
+
+@dataclass
+class Lives:
+    """The valid records within the study window. ``rows`` holds their positions in the block."""
+
+    rows: Ints
+    birth: Times
+    issue: Times
+    entry: Floats
+    exit: Floats
+    death: Floats  # A moment inside the cell that counts the death; NaN for the others.
+    weights: Floats | None
+
+
+class InvalidRecords:
+    """Counts impossible records by kind, and remembers the first rows of each kind."""
+
+    def __init__(self) -> None:
+        self.records = 0
+        self._kinds: dict[str, tuple[int, list[str]]] = {}
+
+    def add(self, checks: dict[str, Mask], index: pd.Index, where: str) -> Any:
+        """Note the records that fail a check, and return their mask."""
+        for kind, failed in checks.items():
+            if failed.any():
+                count, rows = self._kinds.get(kind, (0, []))
+                rows += [f"{label}{where}" for label in index[failed][: _SHOWN - len(rows)]]
+                self._kinds[kind] = count + int(failed.sum()), rows
+        bad = np.logical_or.reduce(list(checks.values()))
+        self.records += int(bad.sum())
+        return bad
+
+    def __str__(self) -> str:
+        return "".join(
+            f"\n- {kind}: {'row' if count == 1 else 'rows'} {listing(rows)}"
+            + (f" and {count - len(rows):,} more" if count > len(rows) else "")
+            for kind, (count, rows) in self._kinds.items()
+        )
+
+
+@dataclass
+class Study:
+    """What is read from each record, and which part of its time counts."""
+
+    columns: dict[str, Any]
+    start: float
+    end: float
+    boundary: str
+    date_format: str | None
+
+    def select(self, frame: pd.DataFrame) -> dict[str, pd.Series]:
+        """The frame's column for each role."""
+        return {role: find_column(frame, given, role) for role, given in self.columns.items()}
+
+    def read(self, block: dict[str, pd.Series], faults: InvalidRecords, where: str) -> Lives:
+        names = {role: repr(column.name) for role, column in block.items()}
+        times = {
+            role: read_times(block[role], f"Column {names[role]}{where}", self.date_format)
+            for role in ("birth", "entry", "exit", "issue")
+            if role in block
+        }
+        issued = times.get("issue", times["entry"])
+        birth, entry, leave = (times[role].years for role in ("birth", "entry", "exit"))
+        died = _flags(block["died"], where)
+        first, last = np.maximum(entry, self.start), np.minimum(leave, self.end)
+
+        checks = {f"{names[role]} is missing": np.isnan(t.years) for role, t in times.items()}
+        checks[f"{names['died']} is missing"] = np.isnan(died)
+        order = [role for role in ("birth", "issue", "entry", "exit") if role in times]
+        for earlier, later in pairwise(order):
+            reversed_ = times[later].years < times[earlier].years - INSTANT
+            checks[f"{names[later]} is before {names[earlier]}"] = reversed_
+        checks[f"the age at {names['exit']} is over {OLDEST}"] = last - birth > OLDEST
+        weights = None
+        if "weights" in block:
+            numbers = pd.to_numeric(block["weights"], errors="coerce")
+            weights = numbers.to_numpy(dtype=float, na_value=np.nan)
+            usable = np.isfinite(weights) & (weights >= 0)
+            checks[f"{names['weights']} is missing, negative or not a number"] = ~usable
+        bad = faults.add(checks, block["entry"].index, where)
+
+        # A record of no length has no earlier cell, so its death stays where it entered.
+        earlier_cell = (leave - entry > 2 * INSTANT) & (self.boundary == "earlier")
+        death = np.where(earlier_cell, leave - INSTANT, np.maximum(leave, entry) + INSTANT)
+        counted = (died == 1) & (death > self.start) & (death < self.end)
+        rows = np.flatnonzero(~bad & (counted | (last > first)))
+        born, death = times["birth"].take(rows), np.where(counted, death, np.nan)[rows]
+        weights = None if weights is None else weights[rows]
+        return Lives(rows, born, issued.take(rows), first[rows], last[rows], death, weights)
+
+
+def _flags(column: pd.Series, where: str) -> Floats:
+    """1 for a death, 0 for any other exit, NaN where missing."""
+    codes, values = pd.factorize(column)
+    flags = np.full(len(values) + 1, np.nan)
+    for code, value in enumerate(values):
+        text = str(value).strip().lower()
+        if text not in _FLAGS:
+            raise ValueError(
+                f"Column {column.name!r}{where} has '{value}' in row "
+                f"{column.index[(codes == code).argmax()]}. It must say whether the exit was a "
+                "death: True or False, 1 or 0, yes or no. Derive it from a status with "
+                "status == 'death', or from a date of death with date.notna()."
+            )
+        flags[code] = _FLAGS[text]
+    return flags[codes]

@@ -1,0 +1,215 @@
+"""From individual records to cells."""
+
+import math
+import os
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmort._data.aggregate import COUNTS, SCALES
+from glmmort._data.columns import as_names, find_column
+from glmmort._exposure.dates import read_moment
+from glmmort._exposure.lexis import LexisDiagram
+from glmmort._exposure.records import InvalidRecords, Study
+from glmmort._utils.arrays import Ints
+from glmmort._utils.messages import choose, warn, whole_number
+
+_BLOCK = 1 << 16
+
+
+def tabulate(
+    records: pd.DataFrame | Iterable[pd.DataFrame],
+    *,
+    birth: Any = "birth",
+    entry: Any = "entry",
+    exit: Any = "exit",
+    died: Any = "died",
+    by: str | Sequence[str] | None = None,
+    issue: Any = None,
+    start: Any = None,
+    end: Any = None,
+    max_duration: int | None = None,
+    weights: Any = None,
+    date_format: str | None = None,
+    leap_day: str = "march",
+    boundary: str = "earlier",
+    invalid: str = "raise",
+) -> pd.DataFrame:
+    """Count deaths and exact central exposure by attained age, calendar year and policy year.
+
+    Parameters
+    ----------
+    records : pandas.DataFrame or iterable of pandas.DataFrame
+        One row per life or policy. An iterable, such as ``pd.read_csv(path, chunksize=500_000)``,
+        is read once, a frame at a time. With a single frame, a column can also be given as an
+        array or a Series.
+    birth, entry, exit : str
+        The columns of birth and of the start and end of observation: dates, text such as
+        "2010-03-15", or decimal years. A date stands for the start of its day.
+    died : str
+        The column that says whether the exit was a death: True or False, 1 or 0, yes or no.
+    by : str or list of str, optional
+        Grouping columns. A missing value is a group of its own.
+    issue : str, optional
+        The column from which policy years count, for policies in force before ``entry``. By
+        default they count from ``entry``.
+    start, end : date, str or float, optional
+        The study window; time and deaths outside it do not count. The years 2010 to 2019 are
+        ``start=2010, end=2020``.
+    max_duration : int, optional
+        Pool this policy year with all later ones: 10 gives 1, ..., 9 and 10+, labelled 10.
+    weights : str, optional
+        A column of amounts by which each record's death and time are multiplied.
+    date_format : str, optional
+        The form of dates given as text, such as ``"%d/%m/%Y"``. Only dates that start with the
+        year are read without it.
+    leap_day : {"march", "february"}
+        Whether the anniversary of 29 February is 1 March or 28 February in a common year.
+    boundary : {"earlier", "later"}
+        The cell of a death exactly on a birthday, an anniversary, a new year or an edge of the
+        window. "earlier" is the cell that holds the life's last exposure, as in R's Epi and
+        survival. "later" is the cell that begins then, as in death registration.
+    invalid : {"raise", "drop"}
+        Whether impossible records are an error, or are left out with a warning. Both name the
+        rows.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The ``by`` columns, ``age`` (last birthday), ``year``, ``duration`` (policy year, from 1),
+        ``deaths`` and ``exposure`` (person-years), for each cell that has time or a death. With
+        ``weights``, also ``unweighted_deaths`` and ``unweighted_exposure``.
+
+    See Also
+    --------
+    aggregate : Regroup the cells.
+
+    Notes
+    -----
+    A day is 1/365 of a common year and 1/366 of a leap year. A death at the moment of entry is
+    counted, in the cell of entry.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import glmmort as gm
+    >>> life = pd.DataFrame({"birth": [1950.5], "entry": 2010.0, "exit": 2011.25, "died": True})
+    >>> gm.tabulate(life)
+       age  year  duration  deaths  exposure
+    0   59  2010         1     0.0      0.50
+    1   60  2010         1     0.0      0.50
+    2   60  2011         2     1.0      0.25
+    """
+    choose("leap_day", leap_day, ("march", "february"))
+    choose("boundary", boundary, ("earlier", "later"))
+    choose("invalid", invalid, ("raise", "drop"))
+    if max_duration is not None:
+        max_duration = whole_number("max_duration", max_duration, 1)
+    if date_format is not None and "%" not in str(date_format):
+        raise ValueError(f"date_format must be a pattern such as '%d/%m/%Y', not {date_format!r}.")
+    first = -math.inf if start is None else read_moment(start, "start", date_format)
+    last = math.inf if end is None else read_moment(end, "end", date_format)
+    if first >= last:
+        raise ValueError(f"start ({start}) must be before end ({end}).")
+    columns = {"birth": birth, "entry": entry, "exit": exit, "died": died}
+    columns |= {k: v for k, v in {"issue": issue, "weights": weights}.items() if v is not None}
+    single = isinstance(records, pd.DataFrame)
+    if not single and not all(isinstance(given, Hashable) for given in columns.values()):
+        raise ValueError("With several frames, give each column by its name.")
+
+    study = Study(columns, first, last, boundary, date_format)
+    groups, faults = _Groups(as_names(by)), InvalidRecords()
+    diagram = LexisDiagram(leap_day, max_duration, weights is not None)
+    for number, frame in enumerate(_frames(records), 1):
+        where = "" if single else f" (frame {number})"
+        selected, labels = study.select(frame), groups.select(frame)
+        for position in range(0, len(frame), _BLOCK):
+            rows = slice(position, position + _BLOCK)
+            block = {role: column.iloc[rows] for role, column in selected.items()}
+            lives = study.read(block, faults, where)
+            if invalid == "drop" or not faults.records:
+                diagram.add(lives, groups.number(labels, position + lives.rows))
+        if faults.records and invalid == "raise":
+            raise ValueError(
+                f"Impossible records ({faults.records:,}):{faults}\nCorrect them, or pass "
+                "invalid='drop'. A policy still in force needs the end of the study as its exit, "
+                "or any later date together with end=."
+            )
+    if faults.records:
+        warn(f"Impossible records were left out ({faults.records:,}):{faults}")
+    cells = groups.label(*diagram.cells())
+    if cells.empty:
+        raise ValueError(
+            "The records have no time at risk and no deaths"
+            + ("." if start is None and end is None else f" between start={start} and end={end}.")
+        )
+    return cells
+
+
+def _frames(records: Any) -> Iterator[pd.DataFrame]:
+    whole = isinstance(records, pd.DataFrame | str | os.PathLike | Mapping)
+    for frame in records if isinstance(records, Iterable) and not whole else [records]:
+        if not isinstance(frame, pd.DataFrame):
+            raise TypeError(
+                f"records must be a DataFrame or an iterable of them; got {type(frame).__name__}. "
+                "For a file, pass pd.read_csv(path, chunksize=500_000)."
+            )
+        yield frame
+
+
+class _Groups:
+    """Numbers the combinations of the grouping columns, alike in every block."""
+
+    def __init__(self, names: list[Any]) -> None:
+        for name in names:
+            if name in (*SCALES, *COUNTS):
+                raise ValueError(f"The result has its own column {name!r}. Rename the one in by=.")
+        self._names = names
+        self._numbers: dict[tuple[Any, ...], int] = {}
+        self._labels: list[pd.DataFrame] = []
+
+    def select(self, frame: pd.DataFrame) -> list[pd.Series]:
+        return [find_column(frame, name, "by") for name in self._names]
+
+    def number(self, columns: list[pd.Series], rows: Any) -> Ints:
+        codes = np.zeros(len(rows), np.int64)
+        if not columns or not len(rows):
+            return codes
+        for column in columns:
+            levels, labels = pd.factorize(column.iloc[rows])
+            codes, found = pd.factorize(codes * (len(labels) + 1) + levels + 1)
+        examples = np.empty(len(found), np.intp)
+        examples[codes] = rows
+        table = pd.DataFrame({column.name: column.array[examples] for column in columns})
+        keys = table.astype(object).where(table.notna(), None).itertuples(index=False, name=None)
+        known = len(self._numbers)
+        numbers = np.array([self._numbers.setdefault(key, len(self._numbers)) for key in keys])
+        if len(self._numbers) > known:
+            self._labels.append(table[numbers >= known])
+        return numbers[codes]
+
+    def label(self, groups: Ints, columns: dict[str, Any]) -> pd.DataFrame:
+        """The cells with their groups' labels, sorted by group."""
+        if not self._labels:
+            return pd.DataFrame(columns)
+        labels = pd.DataFrame(
+            {name: _joined([part[name] for part in self._labels]) for name in self._names}
+        )
+        if (twice := labels.astype(str).duplicated()).any():
+            raise ValueError(
+                f"The group {labels[twice].iloc[0].to_dict()} is written both as a number and as "
+                "text. Read the grouping columns as text, with dtype= in pd.read_csv."
+            )
+        ranks = labels.groupby(self._names, dropna=False, observed=True).ngroup().to_numpy()
+        order = np.argsort(ranks[groups], kind="stable")
+        cells = labels.take(groups[order]).reset_index(drop=True)
+        return cells.assign(**{name: values[order] for name, values in columns.items()})
+
+
+def _joined(parts: list[pd.Series]) -> pd.Series:
+    """Concatenate, keeping the type that the parts share."""
+    if all(part.dtype == parts[0].dtype for part in parts):
+        return pd.concat(parts, ignore_index=True)
+    return pd.Series([value for part in parts for value in part])

@@ -1,0 +1,1 @@
+"""Estimators, their identification and covariance, and the fitted model that they produce."""

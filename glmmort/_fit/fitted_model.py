@@ -1,0 +1,158 @@
+"""The fitted model: what results, tables, forecasts and the bootstrap are all computed from."""
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+from scipy import stats
+
+from glmmort._engine.families import Family
+from glmmort._engine.likelihood import Likelihood
+from glmmort._engine.scoring import Control
+from glmmort._fit.estimate import Estimate
+from glmmort._formula.setup import ModelSetup
+from glmmort._utils.arrays import Floats, Mask
+from glmmort._utils.messages import tails
+
+
+@dataclass(eq=False)
+class FitSettings:
+    """The arguments of ``fit``; ``options`` holds those of one estimator only."""
+
+    method: str = "ml"
+    options: dict[str, Any] = field(default_factory=dict)
+    maxiter: int = Control().maxiter
+    tol: float = Control().tol
+    scale: str | float | None = None
+    cov_type: str = "nonrobust"
+
+    @property
+    def control(self) -> Control:
+        return Control(self.maxiter, self.tol)
+
+
+class Estimator(NamedTuple):
+    """What a model class contributes to a fit, beside its terms.
+
+    Attributes
+    ----------
+    name, options
+        The class's name and its own keywords, from which a saved model is rebuilt.
+    title, label
+        Its name at the head of a summary, and with its formula in a table of fits.
+    maximises
+        Whether the chosen method maximises the likelihood.
+    estimate
+        Estimates by that method from a problem and optional starting values.
+    index_models
+        For an estimate, the time-series models that some indices follow by default.
+    """
+
+    name: str
+    options: dict[str, Any]
+    title: str
+    label: str
+    maximises: bool
+    estimate: Callable[..., Estimate]
+    index_models: Callable[[Estimate], dict[str, Any]]
+
+
+@dataclass(eq=False)
+class FittedModel:
+    """An estimate as it is reported, with the model that it belongs to.
+
+    Attributes
+    ----------
+    reported
+        The parameters, with minus infinity or NaN where there is no finite estimate.
+    covariance
+        Finite throughout; it means nothing where a parameter is ``unknown``.
+    statistics
+        The figures computed so far, which are kept when the data is removed.
+    """
+
+    setup: ModelSetup
+    estimator: Estimator
+    estimate: Estimate
+    settings: FitSettings
+    reported: Floats
+    unknown: Mask
+    covariance: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    scale: float = 1.0
+    notes: list[str] = field(default_factory=list)
+    statistics: dict[str, Any] = field(default_factory=dict)
+    use_t: bool = False
+
+    def statistic(self, key: str, compute: Callable[[], Any]) -> Any:
+        """A figure that is computed once, and saved under ``key``."""
+        if key not in self.statistics:
+            self.statistics[key] = compute()
+        return self.statistics[key]
+
+    @property
+    def family(self) -> Family:
+        return self.estimate.family
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.setup.likelihood(self.family)
+
+    @property
+    def nobs(self) -> int:
+        return self.statistic("nobs", lambda: len(self.likelihood.deaths))
+
+    @property
+    def df_resid(self) -> float:
+        return self.nobs - self.estimate.k
+
+    @property
+    def fingerprint(self) -> dict[str, Any]:
+        return self.statistic("_data", lambda: self.setup.frame.fingerprint())
+
+    @cached_property
+    def mu(self) -> Floats:
+        """The expected deaths in the fitted rows."""
+        return self.likelihood.mean(self.estimate.value(self.setup.design))
+
+    @property
+    def errors(self) -> Floats:
+        """The standard errors, NaN where a parameter has none."""
+        return np.where(self.unknown, np.nan, np.sqrt(np.maximum(self.covariance.diagonal(), 0)))
+
+    @property
+    def distribution(self) -> Any:
+        return stats.t(self.df_resid) if self.use_t else stats.norm
+
+    def critical(self, alpha: float) -> float:
+        """The number of standard errors on each side of an interval."""
+        return float(self.distribution.isf(tails(alpha)[0]))
+
+    def deviance_residuals(self) -> Floats:
+        size = np.sqrt(np.maximum(self.likelihood.deviance(self.mu), 0))
+        return np.sign(self.likelihood.deaths - self.mu) * size
+
+    def contrast_covariance(self, left: Floats, right: Floats, cov_p: Any = None) -> Floats:
+        """``left @ covariance @ right.T``, NaN where a parameter has no standard error."""
+        unknown, covariance = self.unknown, np.array(self.covariance if cov_p is None else cov_p)
+        covariance[unknown] = covariance[:, unknown] = 0
+        undefined = np.logical_or.outer(*(x[..., unknown].any(axis=-1) for x in (left, right)))
+        return np.where(undefined, np.nan, left @ covariance @ right.T)[()]
+
+    def constraint_texts(self) -> list[str]:
+        """The constraints in words, with the effects' names filled in."""
+        blocks = self.setup.predictor.blocks
+        names = {f"{{{at}}}": name for name, positions in blocks.items() for at in positions}
+        texts = self.estimate.applied.texts
+        return list(
+            dict.fromkeys(re.sub(r"{\d+}", lambda x: names.get(x[0], x[0]), x) for x in texts)
+        )
+
+
+@runtime_checkable
+class HasFit(Protocol):
+    """Results, as the layers below them see them."""
+
+    _fit: FittedModel

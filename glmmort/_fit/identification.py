@@ -1,0 +1,270 @@
+"""Choose, among the parameter vectors that fit alike, the one to report.
+
+The solver needs no identifying constraints. They are met afterwards, by moving along the null
+space of the information with one side of each product held fixed, which changes no fitted value.
+"""
+
+from collections.abc import Sequence
+from itertools import combinations
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import blas
+
+from glmmort._engine.constraints import Constraint, Constraints
+from glmmort._engine.design import Design
+from glmmort._engine.likelihood import WorkingValues
+from glmmort._engine.problem import Problem, Quadratic
+from glmmort._fit.estimate import AppliedConstraints
+from glmmort._fit.null_space import NullSpace, natural_units
+from glmmort._utils.arrays import Floats, Ints, Mask
+
+
+class Normalisation:
+    """Rescales ``params`` in place, so that loadings sum to 1 and several factors are orthogonal.
+
+    Loadings that sum to zero get unit length instead.
+
+    Attributes
+    ----------
+    rows
+        The gradients of the constraints imposed.
+    texts
+        Their wording, with ``{position}`` standing for the name of that parameter's effect.
+    linear
+        Whether all of them are linear.
+    """
+
+    def __init__(self, design: Design, params: Floats, live: Mask) -> None:
+        self.rows: list[Floats] = []
+        self.texts: list[str] = []
+        self.linear = True
+        self._params = params
+        for term in design.bilinears:
+            for left, right in term.products():
+                left, right = left[live[left[:, 0]]], right[live[right[:, 0]]]
+                if min(len(left), len(right)) >= left.shape[1]:
+                    self._normalise(left, right)
+
+    def _normalise(self, left: Ints, right: Ints) -> None:
+        params = self._params
+        if left.shape[1] > 1:
+            down, first = np.linalg.qr(params[left])
+            across, second = np.linalg.qr(params[right])
+            u, sizes, vt = np.linalg.svd(first @ second.T)
+            params[left], params[right] = down @ u, across @ vt.T * sizes
+        for loading, index in zip(left.T, right.T, strict=True):
+            values = params[loading]
+            by_sum = abs(values.sum()) > 1e-6 * np.abs(values).sum()
+            size = values.sum()
+            if not by_sum:
+                size = np.copysign(np.linalg.norm(values), values[np.abs(values).argmax()])
+            if size == 0:
+                continue
+            params[loading] /= size
+            params[index] *= size
+            self.linear &= by_sum
+            text = "sum({%d}) = 1" if by_sum else "sum({%d}^2) = 1"
+            self._add(loading, np.ones(len(loading)) if by_sum else values, text % loading[0])
+        for side in (left, right):
+            for one, other in combinations(side.T, 2):
+                self.linear = False
+                text = f"{{{one[0]}}} is orthogonal to {{{other[0]}}}"
+                self._add(np.append(one, other), params[np.append(other, one)], text)
+
+    def _add(self, positions: Ints, gradient: Floats, text: str) -> None:
+        row = np.zeros(len(self._params))
+        row[positions] = gradient
+        self.rows.append(row)
+        self.texts.append(text)
+
+
+class Identification:
+    """The reported ``params``, the constraints ``applied``, and the ``quadratic`` approximation.
+
+    ``anchors`` holds the parameters of each factor whose baseline has no deaths, of which the
+    first becomes the new baseline. The ``separated`` rows give no information.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        params: Floats,
+        constraints: Constraints,
+        near: Quadratic | None = None,
+        anchors: Sequence[Ints] = (),
+        separated: Mask | None = None,
+    ) -> None:
+        self.params = params.copy()
+        self._problem, self._constraints, self._separated = problem, constraints, separated
+        design = problem.design
+        self.applied = applied = AppliedConstraints(
+            np.zeros((0, design.size)), np.zeros((design.size, 0))
+        )
+        self._taken: list[Floats] = []
+        self._extra = False
+        self._anchors = anchors
+        quadratic = self._refresh() if near is None or separated is not None else near
+        self._live = design.used.copy()
+        self._live[_uninformed(quadratic)] = False
+        applied.uninformed = np.flatnonzero(design.used & ~self._live).tolist()
+        self.params[applied.uninformed] = 0
+
+        loadings, indices = _sides(design)
+        null, units = _null_space(quadratic), natural_units(design, self.params)
+        if len(loadings) and self._move(NullSpace(null, units).hold(indices), loadings):
+            null = _null_space(self._refresh())
+        others = design.used.copy()
+        others[loadings] = False
+        self._move(NullSpace(null, units).hold(loadings), np.flatnonzero(others))
+        scaling = Normalisation(design, self.params, self._live)
+        self.params[applied.pinned + applied.anchors] = 0
+        applied.texts[:0] = scaling.texts
+        applied.texts += [rule.text for rule in problem.restrictions if rule.text]
+        applied.linear = scaling.linear
+        # The information at hand serves if the parameters have moved only by rounding error.
+        still = separated is None and np.abs((self.params - quadratic.origin) * units).max() < 1e-8
+        self._linearise(self._taken + scaling.rows, (quadratic, null) if still else None)
+
+    def project(self, internal: Floats) -> Floats:
+        """Turn changes in the solver's coordinates (first axis) into reported changes."""
+        return self.constrain(self._problem.design.lift(internal))
+
+    def covariance(self) -> Floats:
+        """The inverse information within the constraints, which is N (N' I N)^-1 N'."""
+        design, moves = self._problem.design, self._moves
+        inverse = design.lift(design.lift(self.quadratic.inverse()).T)
+        pulls = inverse @ self._rows.T
+        pulls -= moves @ (self._rows @ pulls) / 2
+        left, right = np.hstack([moves, pulls]), np.hstack([pulls, moves])
+        return blas.dgemm(-1.0, left, right, 1.0, inverse, trans_b=True, overwrite_c=True).T
+
+    def constrain(self, change: Floats) -> Floats:
+        """The equivalent change of parameters that keeps to the constraints."""
+        return change - self._moves @ (self._rows @ change)
+
+    def _refresh(self) -> Quadratic:
+        point = self._problem.at(self.params)
+        if self._separated is not None:  # Identification must not change these rows either.
+            point = WorkingValues(*point[:2], np.where(self._separated, 1.0, point.information))
+        return Quadratic(self._problem, self.params, point)
+
+    def _move(self, null_space: NullSpace, movable: Ints) -> bool:
+        """Impose the identifying constraints that concern the ``movable`` parameters."""
+        constraints, applied = self._constraints, self.applied
+        allowed = np.zeros(len(self.params), dtype=bool)
+        allowed[movable] = True
+        for positions in self._anchors:
+            live = positions[self._live[positions] & allowed[positions]]
+            if null_space.offers(live, np.ones(len(live))):
+                applied.anchors += null_space.pin(live[:1], share=0)
+        self._pin(
+            null_space, constraints.dropped_first[allowed[constraints.dropped_first]], share=0
+        )
+        # With unequal widths, periodic patterns are not identified. They are constrained first, or
+        # other effects' constraints could be met by putting a sawtooth into the effects of time.
+        series = (
+            constraints.smoothest if constraints.least_norm is None else [constraints.least_norm]
+        )
+        series = [
+            positions[self._live[positions]] for positions in series if allowed[positions].all()
+        ]
+        counted = np.zeros(len(allowed), dtype=bool)
+        for positions in series:
+            counted[positions] = True
+        rules = [rule for rule in constraints.conventions if allowed[rule.positions].all()]
+        first = [rule for rule in rules if counted[rule.positions].any()]
+        self._impose(null_space, first)
+        smooth = constraints.least_norm is None
+        if (
+            series
+            and null_space.count
+            and (count := null_space.minimise(_measure(series, len(allowed), smooth)))
+        ):
+            self._extra = True
+            aim = "the smoothest cohort effect" if smooth else "least norm"
+            applied.texts.append(f"{aim} in the {count} direction(s) left open")
+        self._impose(null_space, [rule for rule in rules if rule not in first])
+        self._pin(null_space, movable)
+        moves, rows = null_space.correction()
+        self.params -= moves @ (rows @ self.params)
+        self._taken += null_space.rows
+        return bool(len(rows))
+
+    def _impose(self, null_space: NullSpace, rules: list[Constraint]) -> None:
+        for rule in rules:
+            live = self._live[rule.positions]
+            offered = null_space.offers(rule.positions[live], rule.weights[live])
+            if offered and null_space.take(rule.row(len(self.params)) * self._live):
+                self.applied.texts.append(rule.text)
+
+    def _pin(self, null_space: NullSpace, candidates: Ints, share: float = 0.3) -> None:
+        if null_space.count and len(candidates):
+            involved = null_space.involved(share=0.01)
+            if pinned := null_space.pin(candidates, share):
+                self.applied.pinned += pinned
+                self.applied.confounded += np.flatnonzero(
+                    involved & ~null_space.involved(share=0.01)
+                ).tolist()
+
+    def _linearise(self, rows: list[Floats], known: tuple[Quadratic, Floats] | None) -> None:
+        problem, applied = self._problem, self.applied
+        if self._separated is not None:
+            problem = problem.on(problem.likelihood.without(self._separated))
+        if known is None:
+            fresh = Quadratic(problem, self.params, problem.at(self.params))
+            known = fresh, _null_space(fresh)
+        else:
+            known[0].move(self.params, problem.at(self.params))
+        self.quadratic, units = known[0], natural_units(problem.design, self.params)
+        null_space = NullSpace(known[1], units)
+        null = null_space.directions
+        for row in rows:
+            null_space.take(row)
+        if null_space.count:
+            applied.unbounded = np.flatnonzero(null_space.involved(share=1e-3)).tolist()
+            null_space.pin(np.arange(len(units)))
+        applied.unbounded += [x for x in _uninformed(self.quadratic).tolist() if self._live[x]]
+        self._moves, self._rows = null_space.correction()
+        applied.rows = np.vstack([self._rows, problem.restriction_rows])
+        if self._extra or applied.pinned or applied.unbounded:
+            applied.null = null
+
+
+def _measure(series: list[Ints], size: int, differences: bool) -> sparse.csr_array:
+    """The matrix that picks out some parameters, or their second differences."""
+    weights = [1.0, -2.0, 1.0] if differences else [1.0]
+    width = len(weights)
+    windows = [x[np.arange(len(x) - width + 1)[:, None] + np.arange(width)] for x in series]
+    columns = np.concatenate(windows).ravel()
+    pointers = np.arange(0, len(columns) + 1, width)
+    values = np.tile(weights, len(pointers) - 1)
+    return sparse.csr_array((values, columns, pointers), (len(pointers) - 1, size))
+
+
+def _sides(design: Design) -> tuple[Ints, Ints]:
+    none = [np.zeros(0, dtype=np.intp)]
+    return (
+        np.concatenate(none + [x.positions for t in design.bilinears for x in t.loadings]),
+        np.concatenate(none + [x.positions for t in design.bilinears for x in t.indices]),
+    )
+
+
+def _numeric(quadratic: Quadratic) -> Mask:
+    """Which uninformed coordinates stand for aliased combinations of numeric columns."""
+    numeric, uninformed = quadratic.problem.design.numeric, quadratic.factor.uninformed
+    if numeric is None or not len(uninformed):
+        return np.zeros(len(uninformed), dtype=bool)
+    return np.isin(uninformed, numeric.positions)
+
+
+def _uninformed(quadratic: Quadratic) -> Ints:
+    return quadratic.factor.uninformed[~_numeric(quadratic)]
+
+
+def _null_space(quadratic: Quadratic) -> Floats:
+    design = quadratic.problem.design
+    aliased = quadratic.factor.uninformed[_numeric(quadratic)]
+    columns = np.zeros((design.size, len(aliased)))
+    columns[aliased, np.arange(len(aliased))] = 1
+    return design.lift(np.hstack([quadratic.factor.null_space(), columns]))

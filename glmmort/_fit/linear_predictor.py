@@ -1,0 +1,52 @@
+"""The one way from an estimate to rates. Predictions, tables and forecasts all come through it."""
+
+import numpy as np
+
+from glmmort._data.table import ColumnTable
+from glmmort._engine.design import Design
+from glmmort._fit.estimate import Estimate
+from glmmort._fit.fitted_model import FittedModel
+from glmmort._formula.predictor import Predictor, RowDesign
+from glmmort._formula.setup import ModelSetup
+from glmmort._utils.arrays import Floats, Mask
+from glmmort._utils.messages import IdentificationWarning, listing, warn
+
+
+def linear_predictor(rows: RowDesign, estimate: Estimate) -> tuple[Floats, Mask]:
+    """The predictor of any rows without their offset, and the rows that the fit does not determine.
+
+    Those rows get NaN, as do rows with a missing value.
+    """
+    design, applied = rows.design, estimate.applied
+    eta = estimate.value(design)
+    arbitrary = design.depends_on(estimate.params, applied.uninformed)
+    if applied.null.size:
+        moved = np.abs(design.jacobian(estimate.params) @ applied.null).max(axis=1) > 1e-5
+        # A row that the fit drives to a rate of 0 or 1 stays there along the null space.
+        arbitrary |= moved & (np.abs(eta) < 15) if applied.unbounded else moved
+    undetermined = (rows.unseen | (arbitrary & ~np.isneginf(eta))) & ~rows.missing
+    return np.where(undetermined | rows.missing, np.nan, eta), undetermined
+
+
+def predict_rows(
+    fit: FittedModel, table: ColumnTable, terms: Predictor | None = None
+) -> tuple[Design, Floats]:
+    """The design and `linear_predictor` of new rows, with warnings; of ``terms`` alone if given."""
+    rows = (terms or fit.setup).apply(fit.setup.evaluator(table))
+    warn_of_row_dependence(fit.setup)
+    eta, undetermined = linear_predictor(rows, fit.estimate)
+    if undetermined.any():
+        warn(
+            f"The fit does not determine the rate in {table.name(undetermined)}, which get NaN: "
+            "their cohort, or their combination of levels, was not in it.",
+            IdentificationWarning,
+        )
+    return rows.design, eta
+
+
+def warn_of_row_dependence(setup: ModelSetup) -> None:
+    if unstable := setup.environment.unstable:
+        warn(
+            f"The value of {listing(unstable)} in one row depends on the other rows, so it may "
+            "mean something else on new data. Use center(), standardize() or constants."
+        )

@@ -1,0 +1,72 @@
+"""How an estimate responds to the deaths, and the covariances that follow."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from glmmort._utils.arrays import Floats, Ints
+
+
+def scale_rows(matrix: sparse.csr_array, by_row: Floats) -> sparse.csr_array:
+    return sparse.csr_array(matrix.multiply(by_row[:, None]))
+
+
+@dataclass(eq=False)
+class Sandwich:
+    """To first order, the estimate moves by ``bread() @ instruments().T @ score``.
+
+    ``score`` has one entry a row; for Poisson deaths it is observed less expected. The bread maps
+    into the null space of the constraints, so no sandwich inverts a singular matrix. ``direct``
+    gives the model's own covariance where that needs no sandwich. ``prior`` is the further
+    covariance that comes from a random effect, and not from the deaths.
+    """
+
+    bread: Callable[[], Floats]
+    instruments: Callable[[], sparse.csr_array]
+    direct: Callable[[], Floats] | None = None
+    prior: Floats | None = None
+
+    def covariance(self, score: Floats, clusters: Ints | None = None) -> Floats:
+        """The covariance if rows, or clusters of rows, are independent with these scores."""
+        parts = scale_rows(self.instruments(), score)
+        if clusters is not None:
+            rows = np.arange(len(score))
+            parts = sparse.csr_array((np.ones(len(score)), (clusters, rows))) @ parts
+        bread = self.bread()
+        if parts.shape[0] <= parts.shape[1]:
+            root = parts @ bread.T
+            return root.T @ root
+        covariance = bread @ (parts.T @ parts).toarray() @ bread.T
+        return (covariance + covariance.T) / 2
+
+    def then(
+        self, later: "Sandwich", carried: Callable[[], sparse.csr_array], information: Floats
+    ) -> "Sandwich":
+        """The sandwich of this estimate plus a later one that took part of it as an offset.
+
+        ``carried`` gives the Jacobian of that offset, and ``information`` is the later fit's.
+        """
+
+        def bread() -> Floats:
+            first, second = self.bread(), later.bread()
+            feedback = later.instruments().T @ scale_rows(carried(), information)
+            return np.hstack([first - second @ (feedback @ first), second])
+
+        return Sandwich(
+            bread, lambda: sparse.hstack([self.instruments(), later.instruments()], format="csr")
+        )
+
+    def mapped(self, change: Callable[[Floats], Floats]) -> "Sandwich":
+        """The sandwich of a linear function of the estimate, applied on the first axis."""
+        direct = self.direct
+        return Sandwich(
+            lambda: change(self.bread()),
+            self.instruments,
+            None if direct is None else lambda: change(change(direct()).T),
+        )
+
+    def reweighted(self, by_row: Floats) -> "Sandwich":
+        """The sandwich when each row's score is ``by_row`` times the score of its deaths."""
+        return Sandwich(self.bread, lambda: scale_rows(self.instruments(), by_row))

@@ -1,0 +1,166 @@
+"""What a forecast and a simulation have in common."""
+
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from glmmort._data.labels import tidy
+from glmmort._forecast.design import ForecastDesign, IndexPaths
+from glmmort._lifetables.life_table import LifeTable
+from glmmort._lifetables.model_tables import ModelTables, Where
+from glmmort._lifetables.sample import LifeTableSample
+from glmmort._plots.fits import draw_fans
+from glmmort._utils.arrays import Floats, Ints
+from glmmort._utils.messages import choose, listing, tails
+
+Table = TypeVar("Table", LifeTable, LifeTableSample)
+
+
+class ForecastBase(Generic[Table]):
+    """Paths of the time indices, and the rates that they give."""
+
+    _table: type[Table]
+
+    def __init__(self, projection: ForecastDesign, batches: list[IndexPaths]) -> None:
+        self._design, self._batches, self._grid = projection, batches, projection.grid
+        self._link = projection.fit.family.link
+
+    @property
+    def years(self) -> pd.Index:
+        """The forecast years."""
+        return pd.Index(tidy(self._design.future), name=self._grid.period)
+
+    def conf_int(self, alpha: float = 0.05, which: str = "rates") -> pd.DataFrame:
+        """Pointwise intervals.
+
+        They are for the underlying rates, and leave out the sampling noise of future deaths.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+        which : {"rates", "indices", "cohorts"}
+            The rates, the period indices, or the effects of cohorts that the fit has not seen.
+
+        Returns
+        -------
+        DataFrame
+            Its ``["lower"]`` and ``["upper"]`` are each laid out like ``rates`` or ``indices``.
+        """
+        shares = list(tails(alpha))
+        if choose("which", which, ("rates", "indices", "cohorts")) == "rates":
+            frames = [
+                self._by_profile(x) for x in self._rate_quantiles(*self._future_rows(), shares)
+            ]
+        else:
+            role = "period" if which == "indices" else "cohort"
+            frames = [self._by_time(x, role) for x in self._value_quantiles(shares)]
+        return pd.concat(frames, axis=1, keys=["lower", "upper"])
+
+    def life_table(
+        self,
+        year: int | None = None,
+        cohort: int | None = None,
+        *,
+        where: Where = None,
+        sex: str | None = None,
+        closure: str | None = None,
+    ) -> Table:
+        """The life table of one year or of one cohort, from fitted and forecast rates.
+
+        Parameters
+        ----------
+        year, cohort, where, sex, closure
+            As for `MortalityResults.life_table`.
+
+        Returns
+        -------
+        LifeTable or LifeTableSample
+            A simulation has a table for each path, which gives intervals for premiums and the like.
+        """
+        return self._tables.life_table(self._table, year, cohort, where, sex, closure)
+
+    def plot(self, ages: Any = None, *, where: Where = None, ax: Any = None) -> Any:
+        """Draw a fan chart, with 50%, 80% and 95% bands.
+
+        Parameters
+        ----------
+        ages : number or list, optional
+            Draw the rates at these ages. By default the indices are drawn.
+        where : mapping, optional
+            The group to draw, as in ``{"sex": "female"}``.
+        ax : matplotlib axes, optional
+            One for rates, or one for each index.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        shares = [0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975]
+        tables: dict[str, tuple[pd.DataFrame, Any]] = {}
+        if ages is None:
+            quantiles = self._value_quantiles(shares)
+            for index in self._design.indices:
+                for name, block in zip(
+                    index.names, index.series(quantiles).swapaxes(0, 1), strict=True
+                ):
+                    tables[name] = pd.DataFrame(block.T, index.times), index.future
+        else:
+            times = pd.Index(tidy(self._design.years), name=self._grid.period)
+            for age in np.atleast_1d(ages).tolist():
+                profile = self._tables.one_group({**(where or {}), self._grid.age: age}, None)[0][
+                    -1
+                ]
+                quantiles = self._rate_quantiles(
+                    np.full(len(times), profile), self._design.years, shares
+                )
+                tables[f"age {age}"] = pd.DataFrame(quantiles.T, times), times.isin(self.years)
+        fans = {}
+        for name, (table, later) in tables.items():
+            ahead = table[np.append(later[1:], True)]  # Joined to the last fitted value.
+            bands = [ahead[[i, 6 - i]].set_axis(["lower", "upper"], axis=1) for i in range(3)]
+            fans[name] = (table.loc[~later, 3], ahead[3], bands)
+        return draw_fans(fans, ages is not None, ax)
+
+    def __repr__(self) -> str:
+        names = [name for index in self._design.indices for name in index.names]
+        return (
+            f"<{type(self).__name__} of {listing(names)} for {self.years[0]} to {self.years[-1]}>"
+        )
+
+    def _rate_quantiles(self, profiles: Ints, years: Floats, shares: list[float]) -> Floats:
+        """Shares down, rows across."""
+        raise NotImplementedError
+
+    def _value_quantiles(self, shares: list[float]) -> Floats:
+        """Shares down, the values of all indices across."""
+        raise NotImplementedError
+
+    @property
+    def _tables(self) -> ModelTables:
+        return ModelTables(self._design.fit, self._design.years, self._rates)
+
+    def _future_rows(self) -> tuple[Ints, Floats]:
+        count, future = len(self._grid.profiles), self._design.future
+        return np.repeat(np.arange(count), len(future)), np.tile(future, count)
+
+    def _rates(self, profiles: Ints, years: Floats) -> Floats:
+        """Paths down, rows across."""
+        predictions = self._design.predict(self._batches, profiles, years)
+        pairs = zip(predictions, self._batches, strict=True)
+        return self._link.inverse(
+            np.vstack([eta + (slopes @ (x.paths - x.mean).T).T for (eta, slopes), x in pairs])
+        )
+
+    def _by_profile(self, values: Floats) -> pd.DataFrame:
+        return pd.DataFrame(values.reshape(-1, len(self.years)), self._grid.index, self.years)
+
+    def _by_time(self, values: Floats, role: str) -> pd.DataFrame:
+        """The future of the period or the cohort indices, with times down and series across."""
+        frames = [
+            pd.DataFrame(index.series(values).T, index.times, index.names)[index.future]
+            for index in self._design.indices
+            if index.role == role
+        ]
+        return pd.concat(frames, axis=1) if frames else pd.DataFrame(index=self.years[:0])

@@ -1,0 +1,133 @@
+"""The first step of a forecast: extend the time indices by their time-series models."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from glmmort._fit.estimate import Estimate
+from glmmort._forecast.time_index import TimeIndex
+from glmmort._forecast.time_series import SeriesForecast, forecast_series
+from glmmort._utils.arrays import Floats
+from glmmort._utils.messages import choose, listing, whole_number
+
+
+@dataclass(frozen=True)
+class ForecastOptions:
+    """The arguments that forecasts and simulations share."""
+
+    jump_off: str = "fitted"
+    order: Any = None
+    cohort_order: Any = None
+    lookback: int | None = None
+    drift_uncertainty: bool = False
+
+    def __post_init__(self) -> None:
+        choose("jump_off", self.jump_off, ("fitted", "observed"))
+        if self.lookback is not None:
+            whole_number("lookback", self.lookback, 3)
+
+
+class IndexForecast:
+    """The joint normal distribution of all time indices, past and future.
+
+    It has the ``mean`` and the covariance ``root @ root.T``. ``series`` holds the forecast of each
+    series by name, and ``defaults`` the time-series models that some effects follow by default.
+    """
+
+    def __init__(
+        self,
+        indices: list[TimeIndex],
+        estimate: Estimate,
+        options: ForecastOptions,
+        defaults: dict[str, Any],
+    ) -> None:
+        _check_names(indices, options)
+        self._options, self._defaults = options, defaults
+        self.mean = np.full(indices[-1].span.stop, np.nan)
+        self.series: dict[str, SeriesForecast] = {}
+        roots = []
+        for role in ("period", "cohort"):
+            members = []
+            for index in (x for x in indices if x.role == role):
+                rows = zip(
+                    index.names, index.fitted(estimate), index.series(self.mean), strict=True
+                )
+                for number, (name, fitted, mean) in enumerate(rows, 1):
+                    self.series[name] = self._extend(name, index, fitted, mean)
+                    members.append((self.series[name], index.span.start + number * len(mean)))
+            if members:
+                roots.append(_root(members, len(self.mean), options.drift_uncertainty))
+        self.root = np.hstack(roots)
+
+    def draw(self, rng: np.random.Generator, count: int) -> Floats:
+        """Simulated paths down, and the values of all indices across."""
+        return self.mean + rng.standard_normal((count, self.root.shape[1])) @ self.root.T
+
+    def _extend(self, name: str, index: TimeIndex, fitted: Floats, mean: Floats) -> SeriesForecast:
+        """Forecast one series, and fill in its ``mean``. Gaps in the past are interpolated."""
+        seen, options = np.flatnonzero(~np.isnan(fitted)), self._options
+        if not len(seen):
+            raise ValueError(
+                f"{name} has no estimates, so it cannot be forecast. Leave its rows out."
+            )
+        cohort, first, stop = index.role == "cohort", seen[0], seen[-1] + 1
+        mean[first:stop] = np.interp(np.arange(first, stop), seen, fitted[seen])
+        if options.lookback is not None and not cohort:
+            first = seen[seen >= stop - options.lookback][0]
+        given = options.cohort_order if cohort else options.order
+        if isinstance(given, Mapping):
+            given = given.get(name, given.get(index.effect.name))
+        default = self._defaults.get(index.effect.name, (1, 1, 0) if cohort else (0, 1, 0))
+        model = default if given is None else _order(given)
+        forecast = forecast_series(name, fitted[first:stop], len(fitted) - stop, model)
+        mean[stop:] = forecast.mean
+        return forecast
+
+
+def _root(members: list[tuple[SeriesForecast, int]], size: int, drift_uncertainty: bool) -> Floats:
+    """A square root of the covariance of series that each end at a given place in the vector.
+
+    Their shocks at one time are correlated as their residuals were.
+    """
+    longest = max(len(series.residuals) + len(series.mean) for series, _ in members)
+    shocks = max(len(series.mean) for series, _ in members)
+    residuals = np.zeros((len(members), longest))
+    for row, (series, _) in zip(residuals, members, strict=True):
+        stop = longest - len(series.mean)
+        row[stop - len(series.residuals) : stop] = series.residuals
+    lengths = np.linalg.norm(residuals, axis=1)
+    residuals /= np.where(lengths > 0, lengths, 1)[:, None]
+    correlation = residuals @ residuals.T
+    np.fill_diagonal(correlation, 1)
+    values, vectors = np.linalg.eigh(correlation)
+    mixing = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+    root = np.zeros((size, len(members), shocks + drift_uncertainty))
+    for (series, stop), weights in zip(members, mixing, strict=True):
+        steps = len(series.mean)
+        own = np.zeros((steps, root.shape[2]))
+        own[:, shocks - steps : shocks] = series.response
+        if drift_uncertainty:
+            own[:, -1] = series.trend_error
+        root[stop - steps : stop] = weights[:, None] * own[:, None, :]
+    return root.reshape(size, -1)
+
+
+def _order(given: Any) -> tuple[int, ...]:
+    if not isinstance(given, tuple | list) or len(given) != 3:
+        raise ValueError(f"An ARIMA order is three whole numbers (p, d, q), not {given!r}.")
+    return tuple(whole_number("Each part of an ARIMA order", part) for part in given)
+
+
+def _check_names(indices: list[TimeIndex], options: ForecastOptions) -> None:
+    for keyword, role in (("order", "period"), ("cohort_order", "cohort")):
+        given = getattr(options, keyword)
+        own = [index for index in indices if index.role == role]
+        names = dict.fromkeys(name for index in own for name in (index.effect.name, *index.names))
+        if given is not None and not own:
+            raise ValueError(f"{keyword} was given, but the model has no {role} effect.")
+        if isinstance(given, Mapping) and (strays := [x for x in given if x not in names]):
+            raise ValueError(
+                f"{keyword} names {strays[0]!r}, but the {role} indices are {listing(names, 12)}."
+            )

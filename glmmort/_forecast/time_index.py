@@ -1,0 +1,115 @@
+"""Period and cohort effects as time series on regular grids that reach into the future."""
+
+import math
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+from glmmort._data.age_groups import spacing
+from glmmort._data.labels import tidy
+from glmmort._fit.estimate import Estimate
+from glmmort._formula.evaluator import FactorEvaluator
+from glmmort._formula.grid import PredictionGrid
+from glmmort._formula.predictor import BilinearSpec, Effect, Predictor
+from glmmort._formula.variables import UNSEEN, Variable, flatten
+from glmmort._utils.arrays import Floats, Ints
+
+
+@dataclass(eq=False)
+class TimeGrid(Variable):
+    """A period or a cohort whose levels are evenly spaced dates, ``step`` apart."""
+
+    step: float = 1.0
+
+    def locate(self, evaluator: FactorEvaluator) -> Ints:
+        dates = evaluator.bounds(self.code)[0]
+        return self.place(dates - evaluator.bounds(self.other)[0] if self.other else dates)
+
+    def place(self, dates: Floats) -> Ints:
+        """The level of each date, or `UNSEEN` if it is not on the grid."""
+        exact = (dates - self.levels[0]) / self.step
+        places = np.round(np.nan_to_num(exact, nan=-1)).astype(np.intp)
+        on_grid = (np.abs(exact - places) < 0.01) & (places >= 0) & (places < len(self.levels))
+        return np.where(on_grid, places, UNSEEN)
+
+
+class TimeIndex:
+    """An effect of time, as one series for each combination of its other variables.
+
+    The values of all indices, past and future, form one vector, of which this one has ``span``.
+
+    Attributes
+    ----------
+    term
+        The number of the term that the ``effect`` belongs to.
+    future
+        Which of the ``times`` come after the fitted ones.
+    """
+
+    def __init__(self, term: int, effect: Effect, time: TimeGrid, start: int, repeats: int) -> None:
+        self.term, self.effect, self.time, self.role = term, effect, time, time.role
+        self._others = [x for x in effect.variables if not x.role]
+        places = [at for x, at in zip(effect.variables, effect.places, strict=True) if not x.role]
+        self._group = flatten(self._others, places, len(effect.cells))
+        # A combination with no parameters is a baseline, which stays at zero and has no series.
+        self._groups = np.unique(self._group if effect.free is None else self._group[effect.free])
+        dates = np.asarray(effect.variables[effect.timed or 0].times)
+        self._place = time.place(dates[effect.places[effect.timed or 0]])
+        self.times = pd.Index(tidy(time.levels), name=time.title)
+        self.future = self.times > dates.max() + 1e-6
+        self.span = slice(start, start + len(self._groups) * len(self.times))
+        labels = [",".join(x) for x in product(*(other.names for other in self._others))]
+        names = [f"{effect.name}[{labels[i]}]" if labels[i] else effect.name for i in self._groups]
+        self.names = [f"{name} ({repeats + 1})" if repeats else name for name in names]
+
+    def series(self, values: Floats) -> Floats:
+        """The index's own part of the vector on the last axis, as series by times."""
+        return values[..., self.span].reshape(*values.shape[:-1], len(self.names), -1)
+
+    def fitted(self, estimate: Estimate) -> Floats:
+        """The estimates, series down and times across, and NaN where there is none."""
+        params = estimate.params.copy()
+        params[estimate.unusable()] = np.nan
+        values = self.effect.levels().table(params)
+        values[estimate.zero_levels.empty.get(self.term, [])] = np.nan
+        rows = np.isin(self._group, self._groups)
+        table = np.full((len(self.names), len(self.times)), np.nan)
+        table[np.searchsorted(self._groups, self._group[rows]), self._place[rows]] = values[rows]
+        return table
+
+    def extended_effect(self, fitted_size: int) -> Effect:
+        """The effect at all ``times``, when the vector of indices follows the fitted parameters."""
+        variables, count = [*self._others, self.time], len(self.times)
+        cells = np.arange(math.prod(len(variable.levels) for variable in variables))
+        free = (self._groups[:, None] * count + np.arange(count)).ravel()
+        positions = fitted_size + np.arange(self.span.start, self.span.stop)
+        return Effect(self.effect.name, variables, cells, positions, free)
+
+
+def time_indices(predictor: Predictor, grid: PredictionGrid, future: Floats) -> list[TimeIndex]:
+    """An index for each effect of time, reaching to the last year or to its youngest cohort."""
+    indices: list[TimeIndex] = []
+    youngest = future[-1] - (grid.values(grid.age).min() if grid.age else 0)
+    for number, term in enumerate(predictor.terms):
+        counts = [sum(bool(x.role) for x in effect.variables) for effect in term.effects]
+        if max(counts, default=0) > 1 or (isinstance(term, BilinearSpec) and any(counts[::2])):
+            raise ValueError(
+                f"{term.effects[0].name} multiplies two effects of time, so it cannot be forecast."
+            )
+        for effect in (x for x in term.effects if x.timed is not None):
+            time = effect.variables[effect.timed or 0]
+            known = np.sort(np.asarray(time.times))
+            if time.role == "cohort":
+                source, step, end = time, spacing(known), max(known[-1], youngest)
+            else:
+                source, step, end = Variable("axis", grid.period), spacing(grid.periods), future[-1]
+            dates = known[0] + step * np.arange(round((end - known[0]) / step) + 1)
+            time = TimeGrid(
+                source.kind, source.code, source.other, {}, list(dates), time.role, dates, step
+            )
+            repeats = sum(other.effect.name == effect.name for other in indices)
+            start = indices[-1].span.stop if indices else 0
+            indices.append(TimeIndex(number, effect, time, start, repeats))
+    return indices

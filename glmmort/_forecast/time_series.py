@@ -1,0 +1,111 @@
+"""Time-series models of one index, each reduced to a mean and a linear response to shocks."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import toeplitz
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from glmmort._utils.arrays import Floats
+from glmmort._utils.messages import warn
+
+
+@dataclass(eq=False)
+class SeriesForecast:
+    """The steps after a series' last value.
+
+    Attributes
+    ----------
+    response
+        The effect on each step (down) of a unit shock at each step (across).
+    trend_error
+        The effect on each step of one standard error in the drift, or in the mean.
+    residuals
+        The standardised shock at each past step, zero where there is none.
+    drift, sd
+        The mean change and the shocks' standard deviation, for one step.
+    """
+
+    mean: Floats
+    response: Floats
+    trend_error: Floats
+    residuals: Floats
+    drift: float
+    sd: float
+
+
+@dataclass(frozen=True)
+class Autoregression:
+    """An AR(1) about zero with known coefficients."""
+
+    phi: float
+    sigma: float
+
+
+def forecast_series(
+    name: str, values: Floats, steps: int, model: tuple[int, ...] | Autoregression
+) -> SeriesForecast:
+    """Continue evenly spaced values, NaN in the gaps, under an ARIMA order or `Autoregression`."""
+    seen = np.flatnonzero(~np.isnan(values))
+    ahead = np.arange(1.0, steps + 1)
+    if isinstance(model, Autoregression):
+        response = _lagged(model.sigma * model.phi ** (ahead - 1))
+        mean = values[-1] * model.phi**ahead
+        return SeriesForecast(mean, response, 0 * ahead, np.zeros(len(values)), 0, model.sigma)
+    least = 3 if model == (0, 1, 0) else sum(model) + 3
+    if len(seen) < least:
+        raise ValueError(
+            f"An ARIMA{model} forecast of {name} needs at least {least} values, but it has "
+            f"{len(seen)}. Use more years, a longer lookback or a smaller order."
+        )
+    if model != (0, 1, 0) and np.std(np.diff(values[seen], 2)) > 1e-9:
+        return _arima(name, values, steps, model)
+    gaps, span = np.diff(seen), seen[-1] - seen[0]
+    drift = (values[-1] - values[seen[0]]) / span
+    residuals = np.zeros(len(values))
+    residuals[seen[1:]] = (np.diff(values[seen]) - drift * gaps) / np.sqrt(gaps)
+    sd = float(np.sqrt(residuals @ residuals / (len(seen) - 2)))
+    response = _lagged(np.full(steps, sd))
+    return SeriesForecast(
+        values[-1] + drift * ahead, response, ahead * sd / span**0.5, residuals, drift, sd
+    )
+
+
+def _arima(name: str, values: Floats, steps: int, order: tuple[int, ...]) -> SeriesForecast:
+    """With a mean if undifferenced, a drift if differenced once, and otherwise neither."""
+    from statsmodels.tsa.arima.model import ARIMA
+
+    # The optimiser's tolerances suit a series of unit size.
+    seen = values[~np.isnan(values)]
+    level, unit = seen[0] if order[1] else seen.mean(), np.std(np.diff(seen))
+    trend = {0: "c", 1: "t"}.get(order[1], "n")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        model = ARIMA((values - level) / unit, order=order, trend=trend)
+        fit = model.fit(cov_type="none", method_kwargs={"maxiter": 500})
+        if not fit.mle_retvals["converged"]:
+            options = {"method": "nm", "maxiter": 5000}
+            fit = model.fit(fit.params, cov_type="none", method_kwargs=options)
+    if not fit.mle_retvals["converged"]:
+        warn(
+            f"The ARIMA{order} model of {name} did not converge. Try a smaller order.",
+            ConvergenceWarning,
+        )
+    # statsmodels reads a NumPy integer as an end date, so the horizon must be a plain int.
+    sd, horizon = float(np.sqrt(fit.params[-1])), max(int(steps), 1)
+    mean, trend_error = fit.forecast(horizon), np.zeros(horizon)
+    if trend != "n":  # The likelihood is quadratic in the trend, and the forecast linear.
+        nudge = np.eye(len(fit.params))[0]
+        bend = 2 * fit.llf - model.loglike(fit.params + nudge) - model.loglike(fit.params - nudge)
+        moved = model.filter(fit.params + nudge, cov_type="none").forecast(horizon)
+        trend_error = (moved - mean) / np.sqrt(max(bend, 1e-12))
+    residuals = np.nan_to_num(fit.standardized_forecasts_error[0])
+    residuals[: order[1]] = 0
+    mean, drift = level + unit * mean[:steps], unit * fit.params[0] if order[1] == 1 else 0.0
+    response = _lagged(unit * sd * np.ravel(fit.impulse_responses(horizon))[:steps])
+    return SeriesForecast(mean, response, unit * trend_error[:steps], residuals, drift, unit * sd)
+
+
+def _lagged(impulse: Floats) -> Floats:
+    return np.tril(toeplitz(impulse)) if len(impulse) else np.zeros((0, 0))

@@ -1,0 +1,157 @@
+"""Evaluate a formula's factors on a table, as numbers or as integer codes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from glmmort._data.labels import bounds
+from glmmort._data.table import ColumnTable
+from glmmort._formula.environment import Categories, Environment
+from glmmort._utils.arrays import Floats, Ints, Mask
+from glmmort._utils.messages import show
+
+
+class CodedLevels(NamedTuple):
+    """Each row's place in ``levels``, or -1 where it is missing."""
+
+    codes: Ints
+    levels: list[Any]
+
+
+class FactorEvaluator:
+    """Evaluates code, or the name of a column, on one table, and caches the results."""
+
+    def __init__(
+        self, table: ColumnTable, environment: Environment, values: dict[str, Any] | None = None
+    ) -> None:
+        self.table, self.environment = table, environment
+        self._values = values or {}
+        self._bounds: dict[str, tuple[Floats, Floats]] = {}
+        self._coded: dict[tuple[str, ...], CodedLevels] = {}
+
+    def take(self, kept: Mask) -> "FactorEvaluator":
+        """An evaluator of some rows, which keeps the values computed on all of them."""
+        if kept.all():
+            return self
+        values = {
+            code: Categories(x.data[kept].reset_index(drop=True), x.contrast, x.levels)
+            if isinstance(x, Categories)
+            else x[kept]
+            for code, x in self._values.items()
+        }
+        return FactorEvaluator(self.table.take(kept), self.environment, values)
+
+    def value(self, code: str) -> Any:
+        """`Categories` for what patsy would treat as categorical, otherwise a float matrix."""
+        if code not in self._values:
+            value = self.environment.evaluate(code, self.table)
+            data = value.data if isinstance(value, Categories) else value
+            if np.ndim(data) not in (1, 2) or len(data) != len(self.table):
+                raise ValueError(
+                    f"{code} has shape {np.shape(data)}, but the data has {len(self.table):,} "
+                    "rows. It must give one value a row; put it in the data as a column."
+                )
+            if isinstance(value, Categories) or _kind(data) not in "iuf":
+                box = value if isinstance(value, Categories) else Categories(data)
+                column = pd.Series(np.ravel(data) if np.ndim(data) > 1 else data)
+                value = Categories(column, box.contrast, box.levels)
+            else:
+                value = np.asarray(value, dtype=float).reshape(len(self.table), -1)
+            self._values[code] = value
+        return self._values[code]
+
+    def missing(self, code: str) -> Mask:
+        value = self.value(code)
+        if isinstance(value, Categories):
+            return value.data.isna().to_numpy()
+        return np.isnan(value).any(axis=1)
+
+    def numbers(self, code: str) -> Floats:
+        value = self.value(code)
+        if isinstance(value, Categories):
+            raise ValueError(f"{code} was a number when the model was fitted, but is not here.")
+        if np.isinf(value).any():
+            raise ValueError(
+                f"{code} is infinite in {self.table.name(np.isinf(value).any(axis=1))}. Correct "
+                "these values, or set them to NaN to leave the rows out."
+            )
+        return value
+
+    def bounds(self, code: str) -> tuple[Floats, Floats]:
+        """The lower and upper bound of each row's age, year or duration."""
+        if code not in self._bounds:
+            column = self._column(code)
+            if column.dtype.kind != "i":
+                column = column.set_axis(self.table.index)  # Errors name the user's rows.
+            self._bounds[code] = bounds(column, code)
+        return self._bounds[code]
+
+    def axis(self, code: str) -> CodedLevels:
+        """Groups in the order of their lower bounds, which name them."""
+        if ("axis", code) not in self._coded:
+            lower, upper = self.bounds(code)
+            coded = self._coded["axis", code] = code_numbers(lower)
+            stated = ~np.isnan(upper)
+            if stated.any():
+                last = np.full(len(coded.levels), np.nan)
+                last[coded.codes[stated]] = upper[stated]
+                clash = stated & (last[coded.codes] != upper)
+                if clash.any():
+                    raise ValueError(
+                        f"Column {code!r} has groups of different widths that both start at "
+                        f"{show(lower[clash][0])} ({self.table.name(clash)}). Use one grouping "
+                        "throughout; glmmort.aggregate regroups."
+                    )
+        return self._coded["axis", code]
+
+    def cohort(self, age: str, period: str) -> CodedLevels:
+        if ("cohort", age, period) not in self._coded:
+            born = np.round(self.bounds(period)[0] - self.bounds(age)[0], 8)
+            self._coded["cohort", age, period] = code_numbers(born)
+        return self._coded["cohort", age, period]
+
+    def labels(self, code: str, declared: bool = True) -> CodedLevels:
+        """Categories in patsy's order. Only ``levels=`` keeps one that no row has."""
+        key = ("label", code, str(declared))
+        if key not in self._coded:
+            column = self._column(code)
+            given = getattr(self.value(code), "levels", None) if declared else None
+            try:
+                codes, found = pd.factorize(column, sort=True)
+            except TypeError:
+                raise ValueError(f"{code} mixes values that cannot be ordered. Use text.") from None
+            levels = found.tolist()
+            if given is not None:
+                given = list(given)
+                if strays := [level for level in levels if level not in given]:
+                    raise ValueError(f"{code} has the value {strays[0]!r}, which its levels lack.")
+                codes = np.array([given.index(level) for level in levels] + [-1])[codes]
+            self._coded[key] = CodedLevels(codes, levels if given is None else given)
+        return self._coded[key]
+
+    def _column(self, code: str) -> pd.Series:
+        if code in self.table.columns:
+            return self.table.columns[code]
+        value = self.value(code)
+        if isinstance(value, Categories):
+            return value.data
+        if value.shape[1] != 1:
+            raise ValueError(f"{code} gives {value.shape[1]} columns where one is needed.")
+        return pd.Series(value[:, 0])
+
+
+def code_numbers(values: Floats) -> CodedLevels:
+    """Codes in numeric order. Whole numbers in a short range, the usual case, need no hashing."""
+    if len(values) and abs(least := values.min()) < 1e15 and values.max() < least + 10_000:
+        steps = (values - least).astype(np.intp)
+        if least.is_integer() and (steps + least == values).all():
+            present = np.bincount(steps) > 0
+            codes = steps if present.all() else (np.cumsum(present) - 1)[steps]
+            return CodedLevels(codes, (np.flatnonzero(present) + int(least)).tolist())
+    codes, levels = pd.factorize(values, sort=True)
+    return CodedLevels(codes, [int(x) if x.is_integer() else x for x in levels.tolist()])
+
+
+def _kind(data: Any) -> str:
+    return (data.dtype if hasattr(data, "dtype") else np.asarray(data).dtype).kind

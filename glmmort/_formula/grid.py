@@ -1,0 +1,150 @@
+"""The rows for which a model gives rates in each year: its ages, durations and covariate values."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmort._data.labels import bounds, parse_label, tidy
+from glmmort._data.table import ColumnTable, combine, first_rows
+from glmmort._formula.evaluator import FactorEvaluator
+from glmmort._formula.specials import is_axis
+from glmmort._formula.variables import plain
+from glmmort._utils.arrays import Floats, Ints, Mask
+from glmmort._utils.messages import listing
+
+
+@dataclass(eq=False)
+class PredictionGrid:
+    """The ``profiles``: the distinct combinations of the columns that do not change with time.
+
+    Attributes
+    ----------
+    varying
+        The other columns that the model reads, whose future the user must supply.
+    periods
+        The fitted years, if the model reads the period.
+    age, duration, period
+        The names of these columns, or "" where the model does not read one.
+    """
+
+    profiles: ColumnTable
+    varying: list[str]
+    periods: Floats
+    age: str
+    duration: str
+    period: str
+
+    def values(self, name: str) -> pd.Series:
+        """A column of the profiles, with ages and durations as their lower bounds."""
+        column = self.profiles.columns[name]
+        is_axis = name in (self.age, self.duration)
+        return pd.Series(tidy(bounds(column, name)[0])) if is_axis else column
+
+    @property
+    def index(self) -> pd.Index:
+        names = list(self.profiles.columns)
+        if len(names) > 1:
+            return pd.MultiIndex.from_arrays([self.values(name) for name in names], names=names)
+        return pd.Index(self.values(names[0]), name=names[0]) if names else pd.Index(["all"])
+
+    def rows(
+        self, profiles: Ints, years: Floats, varying: pd.DataFrame | None = None
+    ) -> ColumnTable:
+        """A row for each pair of a profile and a year, with any ``varying`` columns joined on."""
+        table = self.profiles.take(profiles)
+        table.index = pd.RangeIndex(len(profiles))
+        if self.period:
+            table.columns[self.period] = pd.Series(tidy(years))
+        if varying is not None:
+            keys = [name for name in varying if name not in self.varying]
+            joined = table.frame().merge(varying, how="left", on=keys)
+            if len(joined) > len(table):
+                raise ValueError(
+                    f"{listing(self.varying)} varies within an age and year. Use predict()."
+                )
+            table.columns |= {name: joined[name] for name in self.varying}
+        return table
+
+    def years(self, table: ColumnTable) -> Floats:
+        """The year of each row of a table, as a number."""
+        return bounds(table.columns[self.period], self.period)[0]
+
+    def match(self, table: ColumnTable) -> Ints:
+        """The profile of each row of a table, or -1."""
+        if not self.profiles.columns:
+            return np.zeros(len(table), dtype=np.intp)
+        own = pd.MultiIndex.from_frame(self.profiles.frame())
+        return own.get_indexer(pd.MultiIndex.from_frame(table.frame()[list(self.profiles.columns)]))
+
+    def where(self, constraints: Mapping[str, Any] | None) -> Mask:
+        """The profiles with these values."""
+        chosen = np.ones(len(self.profiles), dtype=bool)
+        for name, wanted in (constraints or {}).items():
+            if name not in self.profiles.columns:
+                raise ValueError(
+                    f"where names {name!r}, but the model's rates go by "
+                    f"{listing(self.profiles.columns, 12)}."
+                )
+            codes, found = pd.factorize(self.values(name))
+            if name in (self.age, self.duration):
+                wanted = (parse_label(wanted) or [wanted])[0]
+            chosen &= np.array([plain(level) == plain(wanted) for level in found])[codes]
+            if not chosen.any():
+                raise ValueError(
+                    f"No fitted rows have {name} = {wanted!r}; it takes {listing(found, 12)}."
+                )
+        return chosen
+
+
+def prediction_grid(
+    evaluator: FactorEvaluator, inputs: list[str], roles: dict[str, str]
+) -> PredictionGrid:
+    """The grid of the fitted rows, of which the model reads the columns ``inputs``."""
+    age, duration, period = (
+        name if (name := roles.get(role, "")) in inputs and is_axis(evaluator, name) else ""
+        for role in ("age", "duration", "period")
+    )
+    columns = evaluator.table.columns
+    others = [*inputs, *([roles["offset"]] if "offset" in roles else [])]
+    others = [name for name in dict.fromkeys(others) if name not in (age, duration, period)]
+    axes = [name for name in (age, duration) if name]
+    codes = {name: pd.factorize(columns[name], sort=True)[0] for name in others}
+    codes |= {name: evaluator.axis(name).codes for name in (*axes, period) if name}
+    varying = _varying(codes, columns, others, axes, period) if period else []
+    static = [name for name in others if name not in varying] + axes
+    cells = combine([codes[name] for name in static], len(evaluator.table), sort=True)
+    first = first_rows(cells)
+    profiles = ColumnTable({name: columns[name] for name in static}, evaluator.table.index).take(
+        first
+    )
+    profiles.index = pd.RangeIndex(len(first))
+    periods = np.array(evaluator.axis(period).levels if period else [], dtype=float)
+    return PredictionGrid(profiles, varying, periods, age, duration, period)
+
+
+def _varying(
+    codes: dict[str, Ints],
+    columns: dict[str, pd.Series],
+    others: list[str],
+    axes: list[str],
+    period: str,
+) -> list[str]:
+    """The covariates that change with time, as against those that define groups of lives."""
+
+    def kinds(*names: str) -> int:
+        return int(combine([codes[name] for name in names], len(codes[period])).max()) + 1
+
+    def explained(name: str, by: list[str]) -> bool:
+        return kinds(*by, period, name) == kinds(*by, period) and kinds(*by, name) > kinds(*by)
+
+    varying = [name for name in others if explained(name, [])]
+    groups = [x for x in others if x not in varying and columns[x].dtype.kind != "f"]
+    for name in others:
+        if name not in varying:
+            by = axes + [other for other in groups if other != name]
+            fleeting = name not in groups and kinds(*by, name) > kinds(*by, name, period) * 2 / 3
+            varying += [name] if explained(name, by) or fleeting else []
+    return varying

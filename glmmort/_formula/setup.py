@@ -1,0 +1,121 @@
+"""A model's terms bound to its data: what estimation, prediction and forecasts are handed."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Protocol, Self
+
+import numpy as np
+import pandas as pd
+
+from glmmort._data.model_frame import ModelFrame
+from glmmort._data.table import ColumnTable
+from glmmort._engine.design import Design
+from glmmort._engine.families import Family
+from glmmort._engine.likelihood import Likelihood
+from glmmort._engine.problem import Problem
+from glmmort._formula.builder import PredictorBuilder
+from glmmort._formula.covariates import add_covariates
+from glmmort._formula.environment import Environment
+from glmmort._formula.evaluator import FactorEvaluator
+from glmmort._formula.grid import PredictionGrid, prediction_grid
+from glmmort._formula.predictor import Predictor, RowDesign
+from glmmort._formula.spec import GRADUATED, ModelSpec
+from glmmort._formula.specials import add_specials
+from glmmort._utils.arrays import Floats
+
+
+class Baseline(Protocol):
+    """A hazard by age that the terms multiply, as a parametric law is."""
+
+    def apply(self, terms: RowDesign, evaluator: FactorEvaluator) -> RowDesign: ...
+
+
+@dataclass(eq=False)
+class ModelSetup:
+    """Everything about a model that does not depend on its estimator.
+
+    ``stored_frame`` is None once the data is removed. ``notes`` and ``warnings`` are sentences for
+    the summary, of which the second are also issued by ``fit``.
+    """
+
+    spec: ModelSpec
+    environment: Environment
+    predictor: Predictor
+    family: Family
+    stored_frame: ModelFrame | None
+    notes: list[str]
+    warnings: list[str]
+    baseline: Baseline | None = None
+
+    @property
+    def frame(self) -> ModelFrame:
+        if self.stored_frame is None:
+            raise ValueError(
+                "This needs the data, which remove_data() has removed. Estimates, summaries, "
+                "predict(data) and forecasts with jump_off='fitted' still work."
+            )
+        return self.stored_frame
+
+    def evaluator(self, table: ColumnTable | None = None) -> FactorEvaluator:
+        """An evaluator of the formula on a table, or by default on the fitted rows."""
+        return FactorEvaluator(self.frame.rows() if table is None else table, self.environment)
+
+    def apply(self, evaluator: FactorEvaluator) -> RowDesign:
+        """The design on any rows."""
+        terms = self.predictor.apply(evaluator)
+        return terms if self.baseline is None else self.baseline.apply(terms, evaluator)
+
+    @cached_property
+    def design(self) -> Design:
+        return self.apply(self.evaluator()).design
+
+    @cached_property
+    def names(self) -> pd.Index:
+        return pd.Index(self.predictor.names)
+
+    @cached_property
+    def inputs(self) -> list[str]:
+        """The columns that the terms read."""
+        codes = ([self.spec.roles["age"]] if self.baseline else []) + self.predictor.codes()
+        return self.environment.columns_in(codes, self.frame.table.columns)
+
+    @cached_property
+    def grid(self) -> PredictionGrid:
+        return prediction_grid(self.evaluator(), self.inputs, self.spec.roles)
+
+    def offset(self, table: ColumnTable) -> Floats | float:
+        """The offset of rows that have the model's columns."""
+        name = self.spec.roles.get("offset")
+        return table.numbers(table.columns[name], name, signed=True) if name else 0.0
+
+    def likelihood(self, family: Family | None = None) -> Likelihood:
+        x = self.frame.cells
+        return Likelihood(family or self.family, x.deaths, x.exposure, x.offset, x.weights)
+
+    def problem(self) -> Problem:
+        return Problem(self.design, self.likelihood(), self.predictor.constraints.restrictions)
+
+    def without_data(self) -> Self:
+        light = replace(self, stored_frame=None)
+        light.inputs, light.grid = self.inputs, self.grid
+        return light
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "design"}
+
+
+def add_formula_terms(builder: PredictorBuilder, spec: ModelSpec, has_constant: bool) -> None:
+    """Complete a predictor, after any terms of the model's own, with those of its formula."""
+    predictor, own = builder.predictor, len(builder.predictor.names)
+    special = [term for term in spec.terms if any(map(spec.call, term))]
+    add_covariates(builder, [term for term in spec.terms if term not in special], has_constant)
+    if own:
+        predictor.constraints.dropped_first = np.arange(own, len(predictor.names))
+    add_specials(builder, special)
+    if not builder.finish().names:
+        raise ValueError("The formula has no terms. Write 'deaths ~ 1' for a single rate.")
+    if GRADUATED in spec.flags:
+        builder.notes.append(
+            "The data is graduated. The standard errors and AIC treat its smoothed values as "
+            "counts, so they do not describe the uncertainty of the original deaths."
+        )

@@ -1,0 +1,103 @@
+"""The specification of a model, and the model frame that it selects from the data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from glmmort._data.model_frame import ModelFrame, RowFilter
+from glmmort._data.table import ColumnTable
+from glmmort._engine.families import Family
+from glmmort._formula.environment import Categories, Environment
+from glmmort._formula.evaluator import FactorEvaluator
+from glmmort._formula.parsing import SpecialTerm, special
+from glmmort._formula.specials import is_axis
+from glmmort._utils.arrays import Floats
+
+# The flags of a `ModelSpec`: smoothed deaths, deaths weighted by amounts, and both sexes.
+GRADUATED, AMOUNTS, SEXES = "graduated", "amounts", "sexes"
+
+
+@dataclass(eq=False)
+class ModelSpec:
+    """The specification of a model: its formula, and the role of each column.
+
+    Attributes
+    ----------
+    formula
+        The user's text, or None for a model on arrays, whose terms are column names.
+    roles
+        The column that holds the exposure, age, period and so on.
+    flags
+        What the data's other columns say about it, such as that it is graduated.
+    """
+
+    formula: str | None
+    response: str
+    terms: list[tuple[str, ...]]
+    roles: dict[str, str]
+    missing: str
+    flags: list[str] = field(default_factory=list)
+
+    def call(self, code: str) -> SpecialTerm | None:
+        return None if self.formula is None else special(code)
+
+
+def model_frame(
+    table: ColumnTable,
+    spec: ModelSpec,
+    environment: Environment,
+    needed: tuple[str, ...],
+    exclude: Callable[[RowFilter, FactorEvaluator, dict[str, str]], None],
+    family: Family,
+) -> tuple[ModelFrame, FactorEvaluator]:
+    """Check the rows and leave out the unusable ones. ``needed`` lists roles the model uses."""
+    if not len(table):
+        raise ValueError("The model needs rows to fit, but the data (or its subset) has none.")
+    evaluator, row_filter = (
+        FactorEvaluator(table, environment),
+        RowFilter(table, spec.missing == "raise"),
+    )
+    counts: dict[str, Floats] = {}
+    for role in ("deaths", "exposure", "offset", "weights"):
+        name = spec.response if role == "deaths" else spec.roles.get(role)
+        if name is not None:
+            values = environment.evaluate(name, table)
+            if isinstance(values, Categories) or np.shape(values) != (len(table),):
+                raise ValueError(f"{name} must give one number for each row.")
+            counts[role] = table.numbers(values, name, signed=role == "offset")
+            row_filter.missing(np.isnan(counts[role]), name)
+    axes = [spec.roles[role] for role in needed if role != "population"]
+    plain = [spec.roles[role] for role in needed if role == "population"]
+    for code in dict.fromkeys(code for term in spec.terms for code in term):
+        call = spec.call(code)
+        for source in [code] if call is None else call.inputs():
+            timed = source in (spec.roles.get("age"), spec.roles.get("period"))
+            (axes if call and (timed or is_axis(evaluator, source)) else plain).append(source)
+    for code in axes:
+        row_filter.missing(np.isnan(evaluator.bounds(code)[0]), code)
+    for code in plain:
+        row_filter.missing(evaluator.missing(code), code)
+
+    deaths, offset = counts["deaths"], counts.get("offset")
+    exposure = counts.get("exposure", np.ones(len(table)))
+    row_filter.unexposed(deaths, exposure, spec.roles.get("exposure", "exposure"))
+    if "weights" in counts:
+        row_filter.drop(counts["weights"] == 0, "zero weight")
+    if row_filter.kept.any():
+        exclude(row_filter, evaluator, spec.roles)
+    cells = row_filter.cells(deaths, exposure, offset, counts.get("weights"))
+    offset = cells.offset
+    if offset is not None and offset.any() and np.allclose(offset, np.log(cells.exposure)):
+        raise ValueError(
+            "The offset is the log of the exposure, which the model adds itself, so it would "
+            "count twice. Leave out offset=, or pass exposure=None."
+        )
+    evaluator = evaluator.take(cells.kept)
+    if family.name == "binomial" and (excess := cells.deaths > cells.exposure).any():
+        raise ValueError(
+            f"{spec.response!r} exceeds the exposure in {evaluator.table.name(excess)}. The "
+            "binomial family needs initial exposure (glmmort.convert_exposure). At the "
+            "very oldest ages even that can fall short: pool them, or leave them out."
+        )
+    return ModelFrame(table, cells), evaluator

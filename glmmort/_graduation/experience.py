@@ -1,0 +1,144 @@
+"""The checked rows of a population, and the columns that tell its groups apart."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from glmmort._data.columns import check_present, find_column, numeric_column
+from glmmort._data.labels import bounds
+from glmmort._data.table import combine
+from glmmort._results.results import MortalityResults
+from glmmort._utils.arrays import Floats, Ints
+from glmmort._utils.messages import listing, name_rows, no_column, show, warn
+
+_ROLES = ("age", "period", "deaths", "exposure")
+
+
+class ColumnNames(NamedTuple):
+    """The names of the four columns."""
+
+    age: Any = "age"
+    period: Any = "year"
+    deaths: Any = "deaths"
+    exposure: Any = "exposure"
+
+
+@dataclass
+class RowKeys:
+    """The age and year of each row of a frame. ``year`` is 0 throughout where there is none."""
+
+    frame: pd.DataFrame
+    names: ColumnNames
+    age: Floats
+    age_end: Floats
+    year: Floats
+    year_end: Floats
+    has_year: bool
+
+    @cached_property
+    def cell(self) -> Ints:
+        return combine([self.age, self.year], len(self.age))
+
+    def separating(self, among: Iterable[Any]) -> list[Any]:
+        """The label columns that tell rows of one age and year apart, coarsest first.
+
+        A column that adds nothing to those before it, such as the cohort, is not among them.
+        """
+        codes, found = self.cell, []
+        if codes.max() + 1 == len(codes):
+            return []
+        frame, skipped = self.frame, {*self.names, "graduation"}
+        labels = [x for x in among if x not in skipped and self.column(x).dtype.kind != "f"]
+        for name in sorted(labels, key=lambda x: (frame[x].dtype.kind in "iu", frame[x].nunique())):
+            finer = combine([codes, frame[name]], len(codes))
+            if finer.max() > codes.max():
+                codes = finer
+                found.append(name)
+        return found
+
+    def column(self, name: Any) -> pd.Series:
+        if name not in self.frame.columns:
+            raise no_column(name, self.frame.columns, "Name the groups' columns with by=.")
+        return find_column(self.frame, name, "by")
+
+    def group_codes(self, by: list[Any]) -> Ints:
+        return combine([check_present(self.column(name)) for name in by], len(self.age))
+
+    def describe(self, rows: Ints, by: list[Any], *, age: bool = True, year: bool = True) -> str:
+        """Such as "(sex male, year 2003, age 7) and 2 more"."""
+        parts = [(name, self.frame[name].iloc[rows[:3]]) for name in by]
+        parts += [(self.names.period, self.year[rows[:3]])] * (year and self.has_year)
+        parts += [(self.names.age, self.age[rows[:3]])] * age
+        if not parts:
+            return "the data"
+        texts = zip(*([f"{name} {show(x)}" for x in values] for name, values in parts), strict=True)
+        shown = [f"({', '.join(text)})" for text in texts]
+        return listing(shown + [""] * (len(rows) - len(shown)), 3)
+
+
+@dataclass
+class Experience:
+    """A population's rows. One that lacks deaths or exposure counts as 0 of both."""
+
+    keys: RowKeys
+    deaths: Floats
+    exposure: Floats
+    given_deaths: Floats
+    given_exposure: Floats
+
+
+def read_keys(frame: pd.DataFrame, names: ColumnNames) -> RowKeys:
+    if len(frame) == 0:
+        raise ValueError("The data has no rows.")
+    if strays := [role for role, name in zip(_ROLES, names, strict=True) if np.ndim(name)]:
+        raise TypeError(f"{strays[0]}= must be the name of a column; add it to the frame first.")
+    has_year = names.period is not None and (names.period != "year" or "year" in frame.columns)
+    age = _scale(frame, names.age, "age")
+    zero = np.zeros(len(frame))
+    year = _scale(frame, names.period, "period") if has_year else (zero, zero + np.nan)
+    return RowKeys(frame, names, age[0], age[1], year[0], year[1], has_year)
+
+
+def read_rows(data: Any, names: ColumnNames) -> Experience:
+    """The rows of a frame, or the fitted rows of a result."""
+    frame = data if isinstance(data, pd.DataFrame) else fitted_rows(data)
+    if frame is None:
+        raise TypeError(f"data must be a DataFrame or a fitted result, not {type(data).__name__}.")
+    keys = read_keys(frame, names)
+    deaths = numeric_column(find_column(frame, names.deaths, "deaths"))
+    exposure = numeric_column(find_column(frame, names.exposure, "exposure"))
+    used = (exposure > 0) & ~np.isnan(deaths)
+    unused = ~used & ((deaths > 0) | (exposure > 0))
+    if unused.any():
+        warn(
+            f"There are deaths without exposure, or exposure with missing deaths, in "
+            f"{name_rows(frame.index[unused])}. Those counts are left out."
+        )
+    if not used.any():
+        raise ValueError(f"No row has both {names.deaths!r} and a positive {names.exposure!r}.")
+    return Experience(
+        keys, np.where(used, deaths, 0), np.where(used, exposure, 0), deaths, exposure
+    )
+
+
+def fitted_rows(result: object) -> pd.DataFrame | None:
+    """The fitted rows of results, and None for anything else."""
+    if not isinstance(result, MortalityResults):
+        return None
+    if result._fit.family.name == "binomial":
+        raise ValueError(
+            "A binomial fit's rates are probabilities, and this needs central rates. Pass its "
+            "life_table() as the reference, or fit with the Poisson family."
+        )
+    return result.fitted_frame()
+
+
+def _scale(frame: pd.DataFrame, name: Any, role: str) -> tuple[Floats, Floats]:
+    column = find_column(frame, name, role)
+    lower, upper = bounds(column, name)
+    check_present(column, np.isnan(lower))
+    return lower, upper

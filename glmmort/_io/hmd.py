@@ -1,0 +1,273 @@
+"""Files of the Human Mortality Database and of the databases that share its format."""
+
+import re
+from dataclasses import dataclass
+from pathlib import PurePath
+
+import numpy as np
+import pandas as pd
+
+from glmmort._io.files import Source, load_first
+from glmmort._io.headings import UPPER, check_groups, check_order, finish, join, key_of, read_scale
+from glmmort._io.layout import Document, TextTable
+from glmmort._io.numerals import Numerals
+from glmmort._utils.messages import choose, listing, warn
+
+_LIFE_TABLE = {"mx": "rate", "qx": "qx", "ax": "ax", "lx": "lx", "dx": "dx", "tx": "Tx", "ex": "ex"}
+# The words of a title or a file name that tell what the file holds; the first match counts.
+_KINDS = {
+    "rate": r"death rates?|(?<![a-z])c?mx(?![a-z])",
+    "exposure": r"exposure",
+    "population": r"population size|population(?=5?\.|$)",
+    "deaths": r"deaths",
+}
+_HOLDS = {
+    "rate": "death rates",
+    "exposure": "exposures",
+    "population": "population sizes",
+    "deaths": "deaths",
+    "table": "a life table",
+}
+_KEYS = ["age", "age" + UPPER, "year", "year" + UPPER]
+_OWN_NAME = re.compile(r"(deaths|exposures)_\d+x\d|population5?\.txt")
+_TERRITORY = re.compile(r"(\d{4})([-+])")
+
+
+@dataclass
+class _HmdFile:
+    name: str
+    kind: str
+    stated: bool  # Whether the title says what the file holds.
+    place: str
+    by_cohort: bool
+    cells: pd.DataFrame
+
+
+def read_hmd(
+    deaths: Source,
+    exposures: Source | None = None,
+    *,
+    rates: Source | None = None,
+    sex: str | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """Read files of the Human Mortality Database or the Japanese Mortality Database.
+
+    Parameters
+    ----------
+    deaths : path or file object
+        Deaths, death rates (Mx) or a life table, at any grouping (1x1, 5x1, 5x5, ...), with or
+        without its title line. Any one file can be read alone.
+    exposures : path or file object, optional
+        Exposures at the same grouping. Rates are multiplied by them to give deaths. Population
+        sizes are accepted, with a warning: each year gets the mean of its two 1 January counts.
+    rates : path or file object, optional
+        Death rates, in place of ``exposures``. Exposure is then deaths over rate, and is missing
+        where there are no deaths.
+    sex : {None, "female", "male", "total"}
+        By default, rows for women and for men, and no totals. With "total", the two together
+        and no ``sex`` column.
+    encoding : str, optional
+        As in `read_table`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``sex``, ``age``, ``year``, ``deaths`` and ``exposure``. Groups are named by their lower
+        bounds, so 110 is "110+", and "." is NaN. One file alone gives only its own column:
+        ``deaths``, ``exposure``, ``rate`` or ``population``; a life table gives ``rate`` (its mx),
+        ``qx``, ``ax``, ``lx``, ``dx``, ``Lx``, ``Tx`` and ``ex``. Files by birth cohort have
+        ``cohort`` in place of ``year``.
+
+    Warns
+    -----
+    DataWarning
+        If the files cover different years, of which the overlap is kept, or name different
+        populations; or if a year is given for two territories, "1920-" and "1920+", of which the
+        new one is kept.
+    """
+    if exposures is not None and rates is not None:
+        raise ValueError("Give exposures or rates, not both.")
+    other = rates if exposures is None else exposures
+    choose("sex", sex, (None, "female", "male", "total"))
+    first = load_first(deaths, encoding)
+    second = None if other is None else load_first(other, encoding, "the second file")
+    return hmd_frame(first, second, "exposure" if rates is None else "rate", sex)
+
+
+def is_hmd_header(row: list[str], below: list[str]) -> bool:
+    keys = set(map(key_of, row)) - {"", "cohort", "total", "openinterval"}
+    return (
+        keys - {"year", "age"} in ({"female", "male"}, set(_LIFE_TABLE)) and {"year", "age"} < keys
+    )
+
+
+def hmd_frame(
+    document: Document, other: Document | None, role: str = "exposure", sex: str | None = None
+) -> pd.DataFrame:
+    """`read_hmd` on opened files. ``role`` is what the second was given as."""
+    first = _read(document, "deaths", sex, alone=other is None)
+    if other is None:
+        cells = _new_territory(first)
+    else:
+        if first.kind == "table":
+            sex = first.cells["sex"].iloc[0]
+        cells = _combine(first, _read(other, role, sex, alone=False), role)
+    if (cells["sex"] == "total").all():
+        cells = cells.drop(columns="sex")
+    cells = finish(cells)
+    return cells.rename(columns={"year": "cohort"}) if first.by_cohort else cells
+
+
+def _combine(first: _HmdFile, second: _HmdFile, role: str) -> pd.DataFrame:
+    names = f"{first.name} and {second.name}"
+    _check_pair(first, second, role, names)
+    left = _new_territory(first)
+    right = _mean_population(second) if second.kind == "population" else _new_territory(second)
+    cells = join(left, right, ["sex", *_KEYS], names)
+    if role == "rate":
+        cells["exposure"] = cells["deaths"] / cells["rate"].where(cells["rate"] > 0)
+        cells["exposure"] = cells["exposure"].where(cells["deaths"] > 0)
+    elif first.kind != "deaths":
+        cells["deaths"] = (cells["rate"] * cells["exposure"]).mask(cells["exposure"] == 0, 0.0)
+    if not (first.stated and second.stated):
+        check_order(cells, names)
+    return cells[["sex", *_KEYS, "deaths", "exposure"]]
+
+
+def _check_pair(first: _HmdFile, second: _HmdFile, role: str, names: str) -> None:
+    at_risk = ("exposure", "population")
+    held = f"{names} hold {_HOLDS[first.kind]} and {_HOLDS[second.kind]}"
+    reversed_ = first.kind in at_risk and not (second.stated and second.kind in at_risk)
+    if reversed_ or (not first.stated and role == "exposure" and second.kind == "deaths"):
+        raise ValueError(f"{names} are swapped. Give deaths or rates first, then exposures.")
+    if role == "rate":
+        fits = (first.kind, second.kind) == ("deaths", "rate")
+    else:
+        fits = first.kind not in at_risk and second.kind in at_risk
+    if not fits:
+        raise ValueError(
+            f"{held}. Call read_hmd(deaths, exposures), read_hmd(rates, exposures) or "
+            "read_hmd(deaths, rates=rates), and check that the files are not swapped."
+        )
+    if first.stated and second.stated:
+        if first.by_cohort != second.by_cohort:
+            raise ValueError(f"One of {names} is by birth cohort and the other by period.")
+        if key_of(first.place) != key_of(second.place):
+            warn(f"{names} name different populations: {first.place!r} and {second.place!r}.")
+    first.by_cohort |= second.by_cohort
+
+
+def _read(document: Document, role: str, sex: str | None, alone: bool) -> _HmdFile:
+    table = document.table(
+        is_hmd_header,
+        "such as 'Year Age Female Male Total' or that of a life table. If the download gave a "
+        "login page, sign in and save the file again; for other layouts use read_table.",
+    )
+    keys = [key_of(heading) for heading in table.header]
+    if "cohort" in keys:
+        raise ValueError(f"{table.name} holds Lexis triangles. Use the 1x1 file of the same data.")
+    sides = _take_sides(table, keys.index("year"))
+    scales = read_scale(table, keys.index("age"), "age")
+    scales |= read_scale(table, keys.index("year"), "year")
+    base = pd.DataFrame(scales).assign(side=sides)
+    unknown = base[["age", "year"]].isna().any(axis=1) | base.duplicated()
+    if unknown.any():
+        raise ValueError(
+            f"{table.name}, line {table.lines[unknown.argmax()]}: the age and year are missing or "
+            "repeat an earlier line. Give one population in a file."
+        )
+    check_groups(base, table.name, ["side"])
+
+    title, stem = table.title.lower(), PurePath(table.name).name.lower()
+    place = table.title.split(",")[0]
+    by_cohort = bool(re.search(r"\(cohort", title) or re.search(r"\bc(mx|exposures)_|ltcoh", stem))
+    if "mx" in keys:
+        cells = _life_table(table, base, f"{title} {stem}", sex, alone)
+        return _HmdFile(table.name, "table", bool(title), place, by_cohort, cells)
+
+    present: list[str] = [name for name in ("female", "male", "total") if name in keys]
+    values = dict(zip(present, Numerals(table).read([keys.index(n) for n in present]), strict=True))
+    stated = _kind(title)
+    named = _kind(stem) if alone or _OWN_NAME.search(stem) else None
+    kind = stated or ("rate" if _are_rates(values) else named)
+    kind = kind or ("deaths" if role == "rate" else role)
+    if sex == "total" and sex not in values:
+        raise ValueError(f"{table.name} has no Total column. Read both sexes, then aggregate.")
+    sexes = ["female", "male"] if sex is None else [sex]
+    cells = pd.concat([base.assign(sex=s, **{kind: values[s]}) for s in sexes], ignore_index=True)
+    return _HmdFile(table.name, kind, stated is not None, place, by_cohort, cells)
+
+
+def _kind(text: str) -> str | None:
+    return next((kind for kind, words in _KINDS.items() if re.search(words, text)), None)
+
+
+def _are_rates(values: dict[str, np.ndarray]) -> bool:
+    """Counts add up to their total, while a total rate lies between those of the sexes."""
+    if "total" not in values:
+        positive = values["female"][values["female"] > 0]
+        return bool(len(positive) and np.median(positive) < 0.2)
+    both = (values["female"] > 0) & (values["male"] > 0) & (values["total"] > 0)
+    shares = values["total"][both] / (values["female"] + values["male"])[both]
+    return bool(both.any() and np.median(shares) < 0.9)
+
+
+def _life_table(
+    table: TextTable, base: pd.DataFrame, described: str, sex: str | None, alone: bool
+) -> pd.DataFrame:
+    signs = {
+        "female": r"\bfemales?\b|\bflt",
+        "male": r"\bmales?\b|\bmlt",
+        "total": r"\b(total|blt)",
+    }
+    own = next((name for name, sign in signs.items() if re.search(sign, described)), None)
+    if own and sex and own != sex:
+        raise ValueError(f"{table.name} is the {own} life table, but sex={sex!r}.")
+    if not (own or sex or alone):
+        raise ValueError(f"{table.name} does not say whose life table it is. Pass sex=.")
+    positions: dict[str, int] = {}
+    for position, key in enumerate(map(key_of, table.header)):
+        if key in _LIFE_TABLE:  # The second "lx" is Lx, whatever its case.
+            positions["Lx" if key == "lx" and key in positions else _LIFE_TABLE[key]] = position
+    columns = dict(zip(positions, Numerals(table).read(list(positions.values())), strict=True))
+    return base.assign(sex=own or sex or "total", **columns)
+
+
+def _take_sides(table: TextTable, position: int) -> list[str]:
+    """Strip the sign from years such as "1920-" and "1920+", and return each row's."""
+    sides = []
+    for row, label in zip(table.rows, table.labels(position), strict=True):
+        match = _TERRITORY.fullmatch(label)
+        sides.append(match[2] if match else "")
+        row[position] = match[1] if match else row[position]
+    return sides
+
+
+def _one_side(cells: pd.DataFrame, unwanted: str) -> pd.DataFrame:
+    twice = cells.duplicated(["sex", *_KEYS], keep=False)
+    return cells[~(twice & (cells["side"] == unwanted))].drop(columns="side")
+
+
+def _new_territory(file: _HmdFile) -> pd.DataFrame:
+    cells = _one_side(file.cells, "-")
+    if len(cells) < len(file.cells):
+        years = file.cells["year"].drop(cells.index).unique()
+        warn(
+            f"{file.name} gives {listing(years)} both before (-) and after (+) a change of "
+            "territory. The rows after the change are kept."
+        )
+    return cells
+
+
+def _mean_population(file: _HmdFile) -> pd.DataFrame:
+    """A year opens on its new territory, and closes on the next 1 January's old one."""
+    closing = _one_side(file.cells, "+")
+    closing = closing.assign(year=closing["year"] - 1)
+    cells = _one_side(file.cells, "-").merge(closing, on=["sex", *_KEYS])
+    warn(
+        f"{file.name} holds population sizes on 1 January, so each year's exposure is taken as the "
+        "mean of two counts. The database's file of exposures is more exact."
+    )
+    exposure = (cells["population_x"] + cells["population_y"]) / 2
+    return cells[["sex", *_KEYS]].assign(exposure=exposure)

@@ -1,0 +1,194 @@
+"""How components combine into a law, and the scale on which its parameters are estimated.
+
+Parameters run down the first axis of ``theta``, and its other axes broadcast with the ages.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from glmmort._laws.starts import CrudeHazard, Starts
+from glmmort._utils.arrays import Floats, Ints
+
+_STEP = 1e-60
+
+
+class Parameter(NamedTuple):
+    """A positive parameter with bounds, which apply to its ratio to any named in ``over``."""
+
+    name: str
+    low: float
+    high: float
+    over: str = ""
+
+
+class Component(NamedTuple):
+    """One part of a law. Among several, its first parameter is its level, and 0 removes it."""
+
+    name: str
+    curve: Any
+    parameters: tuple[Parameter, ...]
+
+
+@dataclass(frozen=True)
+class LawSpec:
+    """A law whose components' hazards add up.
+
+    ``starts`` gives starting values from the data. ``main`` is the component that is never removed.
+    ``scalable`` says that a multiple of the hazard is the same law with other parameters, and
+    ``singular_at_birth`` that the hazard at age 0 is zero or infinite.
+    """
+
+    title: str
+    text: str
+    components: tuple[Component, ...]
+    starts: Callable[[CrudeHazard], Starts]
+    main: int = -1
+    scalable: bool = True
+    singular_at_birth: bool = False
+
+    @cached_property
+    def parameters(self) -> list[Parameter]:
+        return [parameter for part in self.components for parameter in part.parameters]
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [parameter.name for parameter in self.parameters]
+
+    @cached_property
+    def positions(self) -> list[Ints]:
+        """The parameters of each component."""
+        ends = np.cumsum([len(part.parameters) for part in self.components])
+        return np.split(np.arange(ends[-1]), ends[:-1])
+
+    @cached_property
+    def levels(self) -> Ints:
+        """The parameters that may be 0."""
+        first = np.array([own[0] for own in self.positions])
+        return first if len(first) > 1 else first[:0]
+
+    @property
+    def weights(self) -> Ints:
+        """The parameters that sum to 1."""
+        return self.levels[:0]
+
+    @property
+    def free_parameters(self) -> int:
+        """The number of free parameters."""
+        return len(self.names) - bool(len(self.weights))
+
+    @cached_property
+    def limits(self) -> tuple[Floats, Floats]:
+        low, high = np.log([(x.low, x.high) for x in self.parameters]).T
+        return low, high
+
+    def cumulative(self, x: Floats, theta: Any) -> Any:
+        """An integral of the hazard: minus the log of survival, plus a constant."""
+        return sum(curve.cumulative(x, *own) for _, curve, own in self._present(theta))
+
+    def parts(self, x: Floats, theta: Any) -> dict[str, Any]:
+        """The share of the hazard of each component that is present."""
+        return {name: curve.hazard(x, *own) for name, curve, own in self._present(theta)}
+
+    def hazard(self, x: Floats, theta: Any) -> Any:
+        return sum(self.parts(x, theta).values())
+
+    def cumulative_slopes(self, x: Floats, theta: Floats) -> Floats:
+        """The derivatives of `cumulative`, ages down and parameters across."""
+        return gradient(self.cumulative, x, theta)
+
+    def alone(self, theta: Floats, component: int) -> Floats:
+        """The parameters with every other component removed."""
+        single = theta.copy()
+        single[np.setdiff1d(self.levels, self.positions[component])] = 0
+        return single
+
+    def natural(self, internal: Floats) -> Floats:
+        """From the search's logarithms, where minus infinity is 0, to parameters."""
+        theta = np.exp(internal)
+        theta *= np.append(theta, 1.0)[self._over]
+        theta[self.weights] /= theta[self.weights].sum()
+        return theta
+
+    def internal(self, theta: Floats) -> Floats:
+        with np.errstate(divide="ignore"):
+            logs = np.log(theta / np.append(theta, 1.0)[self._over])
+        logs[self.weights] -= np.maximum(logs[self.weights[-1:]], -700)
+        return logs
+
+    def slopes(self, theta: Floats) -> Floats:
+        """The derivative of `natural`, parameters down and logarithms across."""
+        identity = np.eye(len(theta) + 1, len(theta))
+        relative = identity[:-1] + identity[self._over]
+        relative[np.ix_(self.weights, self.weights)] -= theta[self.weights]
+        return theta[:, None] * relative
+
+    @cached_property
+    def _over(self) -> Ints:
+        return np.array([self.names.index(x.over) if x.over else -1 for x in self.parameters])
+
+    def _present(self, theta: Any) -> Iterator[tuple[str, Any, Any]]:
+        for part, own in zip(self.components, self.positions, strict=True):
+            if np.real(theta[own[0]]).any():
+                yield part.name, part.curve, theta[own]
+
+
+class MixtureSpec(LawSpec):
+    """A law whose survival is a weighted mean of its components' survival."""
+
+    @property
+    def weights(self) -> Ints:
+        return self.levels
+
+    def cumulative(self, x: Floats, theta: Any) -> Any:
+        shares, largest = self._shares(x, theta)
+        return -(largest + np.log(shares.sum(axis=0))) * (x > 0)
+
+    def parts(self, x: Floats, theta: Any) -> dict[str, Any]:
+        shares = self._shares(x, theta)[0]
+        pairs = zip(self._present(theta), shares / shares.sum(axis=0), strict=True)
+        return {name: share * curve.hazard(x, *own[1:]) for (name, curve, own), share in pairs}
+
+    def cumulative_slopes(self, x: Floats, theta: Floats) -> Floats:
+        # By component, since each depends on only two of the nine parameters.
+        shares = self._shares(x, theta)[0]
+        slopes = np.zeros((len(x), len(theta)))
+        present = [i for i, level in enumerate(self.levels) if theta[level]]
+        for i, share in zip(present, shares / shares.sum(axis=0), strict=True):
+            curve, level, rest = self.components[i].curve, self.levels[i], self.positions[i][1:]
+            own = gradient(lambda x, p, f=curve.cumulative: f(x, *p), x, theta[rest])
+            slopes[:, rest] = share[:, None] * own
+            slopes[:, level] = 1 / theta[self.weights].sum() - share / theta[level]
+        return slopes
+
+    def _shares(self, x: Floats, theta: Any) -> tuple[Any, Floats]:
+        """Each component's survivors over the largest one's, and the log of the largest."""
+        total = theta[self.weights].sum(axis=0)
+        present = self._present(theta)
+        logs = np.array([np.log(p[0] / total) - f.cumulative(x, *p[1:]) for _, f, p in present])
+        largest = logs.real.max(axis=0)
+        return np.exp(logs - largest), largest
+
+
+class OddsSpec(LawSpec):
+    """A law whose components add up to q / (1 - q) at whole ages, with a level hazard between."""
+
+    def cumulative(self, x: Floats, theta: Any) -> Any:
+        whole = np.floor(x).astype(np.intp)
+        yearly = self.hazard(np.arange(whole.max(initial=0) + 1.0), theta)
+        return (np.cumsum(yearly, axis=-1) - yearly)[..., whole] + (x - whole) * yearly[..., whole]
+
+    def parts(self, x: Floats, theta: Any) -> dict[str, Any]:
+        odds = {name: curve(np.floor(x), *own) for name, curve, own in self._present(theta)}
+        total = sum(odds.values()) + 1e-300
+        return {name: part / total * np.log1p(total) for name, part in odds.items()}
+
+
+def gradient(function: Callable[..., Any], x: Floats, theta: Floats) -> Floats:
+    """A function's derivatives, ages down and parameters across, exact to rounding."""
+    steps = _STEP * np.where(theta > 0, theta, 1.0)
+    shifted = theta[:, None] + 1j * np.diag(steps)
+    return function(x, shifted[:, :, None]).imag.T / steps

@@ -1,0 +1,1 @@
+"""Life tables, and the values of life contingencies on them."""

@@ -1,0 +1,218 @@
+"""One life table."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmort._lifetables.basis import MortalityBasis, build
+from glmmort._lifetables.contingencies import LifeContingencies, exact_age
+from glmmort._lifetables.inputs import by_age, check_complete, check_range, read_values
+from glmmort._plots.tables import survival_curves
+from glmmort._utils.messages import positive, show
+
+
+class LifeTableBase(LifeContingencies):
+    """A table, or a sample of tables, with the same curve for every age."""
+
+    def __init__(self, basis: MortalityBasis) -> None:
+        if not isinstance(basis, MortalityBasis):
+            name = type(self).__name__
+            raise TypeError(f"Build it with {name}.from_rates or {name}.from_probabilities.")
+        self._basis = basis
+
+    @property
+    def ages(self) -> pd.Index:
+        """The lower bounds of the age intervals."""
+        return self._basis.ages.index
+
+    def _basis_at(self, age: float) -> MortalityBasis:
+        return self._basis
+
+    def _first_age(self) -> float:
+        return float(self._basis.ages.lower[0])
+
+    def _describe(self) -> str:
+        return f"ages {show(self.ages[0])} to {show(self.ages[-1])}"
+
+    def _survivors(self, age: Any) -> pd.DataFrame:
+        """Survival from an age up to the last one: ages down, paths across."""
+        start = self._first_age() if age is None else exact_age(age)
+        alive = self._basis.value(lambda curve, x: curve.at(x) ** 2, start, 0)
+        ages = np.append(np.arange(start, self.ages[-1]), max(self.ages[-1], start))
+        return pd.DataFrame(self._basis.curve.survivors(ages).T / alive, index=ages)
+
+
+class LifeTable(LifeTableBase):
+    """A period or cohort life table, complete or abridged, whose last age is open.
+
+    Build one with ``from_rates``, ``from_probabilities`` or ``from_survivors``.
+
+    Examples
+    --------
+    >>> table = LifeTable.from_rates([0.02] * 35, ages=range(55, 90))
+    >>> round(table.life_expectancy(65), 6)
+    50.0
+    """
+
+    @classmethod
+    def from_rates(
+        cls,
+        m: Any,
+        ages: Any = None,
+        *,
+        sex: str | None = None,
+        year: int | None = None,
+        cohort: int | None = None,
+        closure: str | None = None,
+        ax: Any = None,
+    ) -> "LifeTable":
+        """Build a table from central death rates.
+
+        Parameters
+        ----------
+        m : Series, array_like or DataFrame
+            Deaths per person-year, by age. A frame has ages down and years across.
+        ages : array_like, optional
+            Lower bounds, or labels such as "1-4" and "85+". By default the index of ``m``, or
+            0, 1, 2, ... where it has none.
+        sex : {None, "female", "male"}
+            Chooses the rule for the years lived by children who die. None averages the two.
+        year, cohort : int, optional
+            For a frame, the period to take or the year of birth to follow. A cohort's table
+            covers the ages x for which the frame has the year ``cohort + x``.
+        closure : {None, "constant", "gompertz"}
+            "constant" holds the last rate for the rest of life. None does so too, but warns
+            when a value depends on it. "gompertz" continues the rise of the last 15 years' rates
+            in single ages to 120.
+        ax : Series or mapping, optional
+            By age, the mean years lived in the interval by those who die in it, in place of the
+            built-in rules.
+
+        Returns
+        -------
+        LifeTable
+        """
+        values, grid = read_values(m, ages, year, cohort, "m")
+        return cls(build(values[None], grid, probabilities=False, sex=sex, closure=closure, ax=ax))
+
+    @classmethod
+    def from_probabilities(
+        cls,
+        q: Any,
+        ages: Any = None,
+        *,
+        sex: str | None = None,
+        year: int | None = None,
+        cohort: int | None = None,
+        closure: str | None = None,
+        ax: Any = None,
+    ) -> "LifeTable":
+        """Build a table from the probabilities of dying in each age interval.
+
+        A last probability below 1 goes on applying. A last probability of 1 at a single age ends
+        the table within that year. In an open or wide last group it says nothing of how long
+        the lives last: that is taken from ``ax``, or else extrapolated by Gompertz's law.
+
+        Parameters
+        ----------
+        q : Series, array_like or DataFrame
+            Probabilities by age. A frame has ages down and years across.
+        ages, sex, year, cohort, closure, ax
+            As for ``from_rates``.
+
+        Returns
+        -------
+        LifeTable
+        """
+        values, grid = read_values(q, ages, year, cohort, "q")
+        return cls(build(values[None], grid, probabilities=True, sex=sex, closure=closure, ax=ax))
+
+    @classmethod
+    def from_survivors(
+        cls,
+        survivors: Any,
+        ages: Any = None,
+        *,
+        sex: str | None = None,
+        closure: str | None = None,
+        ax: Any = None,
+    ) -> "LifeTable":
+        """Build a table from the numbers alive at each exact age.
+
+        Parameters
+        ----------
+        survivors : Series or array_like
+            The column l(x), on any radix. The last age with survivors has q = 1.
+        ages, sex, closure, ax
+            As for ``from_probabilities``.
+
+        Returns
+        -------
+        LifeTable
+        """
+        alive, grid = by_age(survivors, ages, "survivors")
+        check_complete(alive, grid, "survivors")
+        check_range(alive, grid, "survivors")
+        rising = np.append(alive[0] == 0, np.diff(alive) > 0)
+        if rising.any():
+            raise ValueError(
+                f"survivors must start above 0 and never rise, but fails at {grid.name(rising)}."
+            )
+        kept = alive > 0
+        q = (1 - np.append(alive[1:], 0)[kept] / alive[kept])[None]
+        return cls(build(q, grid[kept], probabilities=True, sex=sex, closure=closure, ax=ax))
+
+    def to_frame(self, radix: float = 100_000) -> pd.DataFrame:
+        """The columns of the table, named as in the Human Mortality Database.
+
+        Parameters
+        ----------
+        radix : float
+            The number alive at the first age.
+
+        Returns
+        -------
+        DataFrame
+            By age: ``width``, ``mx``, ``qx``, ``ax``, ``lx``, ``dx``, ``Lx``, ``Tx`` and ``ex``.
+            The last row is the open interval: its ``qx`` is 1 and its ``ax`` is its ``ex``.
+        """
+        radix = positive("radix", radix)
+        self.life_expectancy()  # Warns if the last columns owe much to the closure.
+        return self._columns(radix)
+
+    def plot(self, age: float | None = None, *, ax: Any = None) -> Any:
+        """Draw the survival curve.
+
+        Parameters
+        ----------
+        age : float, optional
+            The age from which survival is counted; by default the first.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return survival_curves({None: self._survivors(age)}, ax=ax)
+
+    def _columns(self, radix: float = 100_000) -> pd.DataFrame:
+        curve = self._basis.curve
+        m, alive, remaining = curve.rates[0], curve.alive[0], curve.remaining[0]
+        q = np.append(curve.q[0, :-1], 1.0)
+        columns = {
+            "width": np.append(curve.width[:-1], np.inf),
+            "mx": m,
+            "qx": q,
+            "ax": np.append(curve.a[0, :-1], 1 / m[-1]),
+            "lx": radix * alive,
+            "dx": radix * alive * q,
+            "Lx": radix * curve.lived[0],
+            "Tx": radix * remaining,
+            "ex": remaining / np.where(alive > 0, alive, np.nan),
+        }
+        return pd.DataFrame(columns, index=self.ages)
+
+    def __repr__(self) -> str:
+        return f"LifeTable, {self._describe()}\n{self._columns()!r}"

@@ -1,0 +1,156 @@
+"""Many life tables at once, one for each simulated path."""
+
+import operator
+from typing import Any
+
+import pandas as pd
+
+from glmmort._data.age_groups import AgeGroups
+from glmmort._data.columns import as_floats
+from glmmort._lifetables.basis import MortalityBasis, build
+from glmmort._lifetables.inputs import in_order
+from glmmort._lifetables.life_table import LifeTable, LifeTableBase
+from glmmort._lifetables.survival import SurvivalCurve
+from glmmort._plots.tables import survival_curves
+from glmmort._utils.arrays import Floats
+from glmmort._utils.messages import choose, tails
+
+_QUANTITIES = ("life_expectancy", "survival", "annuity", "insurance", "premium")
+
+
+class LifeTableSample(LifeTableBase):
+    """Life tables on the same ages, one for each simulated path.
+
+    The methods are those of :class:`LifeTable`, with the same arithmetic. Each gives a Series by
+    path, or for a list of ages a frame with paths down and ages across. ``len(sample)`` is the
+    number of paths, and ``sample[i]`` is one path's table.
+    """
+
+    @classmethod
+    def from_rates(
+        cls, m: Any, ages: Any = None, *, sex: str | None = None, closure: str | None = None
+    ) -> "LifeTableSample":
+        """Build the tables from central death rates.
+
+        Parameters
+        ----------
+        m : array_like or DataFrame
+            Paths down, ages across.
+        ages : array_like
+            Lower bounds or labels. For a frame, by default its columns.
+        sex, closure
+            As for :meth:`LifeTable.from_rates`.
+
+        Returns
+        -------
+        LifeTableSample
+        """
+        return cls(build(*_paths(m, ages, "m"), probabilities=False, sex=sex, closure=closure))
+
+    @classmethod
+    def from_probabilities(
+        cls, q: Any, ages: Any = None, *, sex: str | None = None, closure: str | None = None
+    ) -> "LifeTableSample":
+        """Build the tables from the probabilities of dying in each age interval.
+
+        Parameters
+        ----------
+        q : array_like or DataFrame
+            Paths down, ages across.
+        ages, sex, closure
+            As for ``from_rates``.
+
+        Returns
+        -------
+        LifeTableSample
+        """
+        return cls(build(*_paths(q, ages, "q"), probabilities=True, sex=sex, closure=closure))
+
+    def conf_int(
+        self,
+        quantity: str = "life_expectancy",
+        age: Any = None,
+        interest: float | None = None,
+        *,
+        alpha: float = 0.05,
+        pay_years: int | None = None,
+        term: float | None = None,
+        deferral: int | None = None,
+        endowment: bool | None = None,
+        due: bool | None = None,
+        frequency: int | None = None,
+        curtate: bool | None = None,
+    ) -> pd.DataFrame:
+        """Summarise a value over the paths, with a percentile interval.
+
+        Parameters
+        ----------
+        quantity : {"life_expectancy", "survival", "annuity", "insurance", "premium"}
+            The method to call.
+        age : float or list of float, optional
+            Exact age; by default the first of the table.
+        interest : float, optional
+            Effective yearly rate, for the methods that need one.
+        alpha : float
+            The share of paths outside the interval.
+        pay_years, term, deferral, endowment, due, frequency, curtate : optional
+            Passed to the method. One that it does not take raises.
+
+        Returns
+        -------
+        DataFrame
+            By age: ``mean``, ``median``, ``sd``, ``lower`` and ``upper``.
+        """
+        method = getattr(self, choose("quantity", quantity, _QUANTITIES))
+        low, high = tails(alpha)
+        options = {"interest": interest, "pay_years": pay_years, "term": term, "deferral": deferral}
+        options |= {"endowment": endowment, "due": due, "frequency": frequency, "curtate": curtate}
+        age = self._first_age() if age is None else age
+        ages = age if pd.api.types.is_list_like(age) else [age]
+        values = method(ages, **{key: x for key, x in options.items() if x is not None})
+        table = values.agg(["mean", "median", "std"]).T.rename(columns={"std": "sd"})
+        return table.assign(lower=values.quantile(low), upper=values.quantile(high))
+
+    def plot(self, age: float | None = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Draw the median survival curve with a pointwise band.
+
+        Parameters
+        ----------
+        age : float, optional
+            The age from which survival is counted; by default the first.
+        alpha : float
+            The share of paths outside the band.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return survival_curves({None: self._survivors(age)}, tails(alpha), ax)
+
+    def __len__(self) -> int:
+        return len(self._basis.curve.q)
+
+    def __getitem__(self, path: int) -> LifeTable:
+        basis, row = self._basis, [operator.index(path)]
+        curve = SurvivalCurve(basis.curve.lower, basis.curve.q[row], basis.curve.a[row])
+        return LifeTable(MortalityBasis(curve, basis.ages, basis.ending))
+
+    def __repr__(self) -> str:
+        return f"LifeTableSample, {len(self):,} paths, {self._describe()}"
+
+    def _label(self, values: Floats, ages: pd.Index, scalar: bool, name: str) -> Any:
+        paths = pd.RangeIndex(len(values), name="path")
+        if scalar:
+            return pd.Series(values[:, 0], index=paths, name=name)
+        return pd.DataFrame(values, index=paths, columns=ages)
+
+
+def _paths(values: Any, ages: Any, name: str) -> tuple[Floats, AgeGroups]:
+    array = as_floats(values, name)
+    if array.ndim != 2 or len(array) == 0:
+        raise ValueError(f"{name} must have paths down and ages across, not shape {array.shape}.")
+    if ages is None and not isinstance(values, pd.DataFrame):
+        raise ValueError(f"Pass ages, one for each column of {name}.")
+    return in_order(array, values.columns if ages is None else ages, name)

@@ -1,0 +1,124 @@
+"""Refit a model at earlier origins, to test its forecasts."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from glmmort._data.age_groups import spacing
+from glmmort._data.labels import tidy
+from glmmort._forecast.backtest import Backtest, forecast_errors
+from glmmort._formula.spec import GRADUATED
+from glmmort._models.base import MortalityModel
+from glmmort._results.results import MortalityResults
+from glmmort._utils.messages import collect_warnings, listing, show, tails, warn, whole_number
+from glmmort._utils.parallel import failure_reasons, run_all
+
+
+def backtest(
+    model: MortalityModel | MortalityResults,
+    horizon: int = 5,
+    origins: int | Sequence[float] = 5,
+    *,
+    alpha: float = 0.05,
+    fit_options: Mapping[str, Any] | None = None,
+    forecast_options: Mapping[str, Any] | None = None,
+    n_jobs: int | None = None,
+    progress: bool = True,
+) -> Backtest:
+    """Refit a model up to each of several years, and compare its forecasts with what followed.
+
+    Parameters
+    ----------
+    model : MortalityModel or MortalityResults
+        Built on all the years. Results pass on their ``method``, its options and ``scale``.
+    horizon : int
+        How many periods to forecast from each origin.
+    origins : int or list of years
+        The last fitted year of each refit. A number takes that many, the latest that leave a
+        whole horizon.
+    alpha : float
+        0.05 judges 95% intervals.
+    fit_options, forecast_options : mapping, optional
+        Keywords for ``fit`` and for ``forecast``.
+    n_jobs, progress
+        As for `MortalityResults.bootstrap`.
+
+    Returns
+    -------
+    Backtest
+    """
+    options = dict(fit_options or {})
+    if isinstance(model, MortalityResults):
+        settings, model = model._fit.settings, model.model
+        shared = {x: getattr(settings, x) for x in ("method", "maxiter", "tol", "scale")}
+        options = shared | settings.options | options
+    if not isinstance(model, MortalityModel):
+        raise TypeError(f"backtest needs a glmmort model or fit, not a {type(model).__name__}.")
+    setup = model._setup
+    years = setup.grid.periods
+    if not len(years):
+        raise ValueError("A backtest needs a model with a period index.")
+    if GRADUATED in setup.spec.flags:
+        warn(
+            "The data is graduated, so the forecasts are scored against smoothed rates and their "
+            "errors look smaller than on the raw deaths."
+        )
+    reach = whole_number("horizon", horizon, 1) * spacing(years)
+    if np.ndim(origins) == 0:
+        possible = years[2:][years[2:] + reach <= years[-1] + 1e-6]
+        if whole_number("origins", origins, 1) > len(possible):
+            raise ValueError(
+                f"With horizon {horizon}, these years allow "
+                f"{len(possible)} origin(s), not {origins}. "
+                "Ask for fewer, or give the years as a list."
+            )
+        chosen = possible[-int(origins) :]  # type: ignore[arg-type]
+    else:
+        chosen = np.unique(np.asarray(origins, dtype=float))
+        if not len(chosen) or not np.isin(chosen, years[:-1]).all():
+            raise ValueError(
+                f"origins must be fitted years before the last, from {listing(years[:-1])}."
+            )
+    tails(alpha)
+    task = partial(_errors_from, model, horizon, alpha, options, dict(forecast_options or {}))
+    outcomes = run_all(task, list(chosen), n_jobs, progress, "backtest")
+    failures = failure_reasons(tidy(chosen).tolist(), outcomes)
+    if len(failures):
+        message = f"There is no forecast from {listing(failures.index)}: {failures.iloc[0]}"
+        if len(failures) == len(outcomes):
+            raise ValueError(message)
+        warn(message, ConvergenceWarning)
+    frames = [x for x in outcomes if not isinstance(x, str)]
+    errors = pd.concat(frames, ignore_index=True)
+    if (unknown := errors["forecast"].isna()).any():
+        warn(f"{unknown.sum()} observed cells have no forecast and are left out of the backtest.")
+    return Backtest(errors[~unknown].reset_index(drop=True), failures)
+
+
+def _errors_from(
+    model: MortalityModel,
+    horizon: int,
+    alpha: float,
+    fit_options: dict[str, Any],
+    forecast_options: dict[str, Any],
+    origin: float,
+) -> pd.DataFrame | str:
+    """The errors of the forecast from one year, or the reason why there is none."""
+    whole, options = model._setup, dict(forecast_options)
+    dates = whole.grid.years(whole.frame.table)
+    try:
+        with collect_warnings(), np.errstate(all="ignore"):
+            earlier = model._on_rows(dates <= origin)
+            results = earlier.fit(**fit_options)
+            if not results.converged:
+                return f"the fit up to {show(origin)} did not converge."
+            if earlier._setup.grid.varying:
+                options.setdefault("data", whole.frame.table.take(dates > origin).frame())
+            errors = forecast_errors(results.forecast(horizon, **options), whole, alpha)
+    except ValueError as error:
+        return str(error)
+    return errors.assign(origin=tidy([origin])[0])

@@ -1,0 +1,78 @@
+"""One fit for each group of rows."""
+
+import sys
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+from patsy import EvalEnvironment
+
+from glmmort._data.columns import as_frame, as_names, check_present, find_column
+from glmmort._models.base import MortalityModel
+from glmmort._results.results import MortalityResults
+from glmmort._utils.messages import collect_warnings, issue, show
+from glmmort._utils.parallel import run_all
+
+
+def fit_by(
+    estimator: type[MortalityModel],
+    formula: str,
+    data: Any,
+    by: str | Sequence[str],
+    *,
+    model_options: Mapping[str, Any] | None = None,
+    fit_options: Mapping[str, Any] | None = None,
+    n_jobs: int | None = None,
+    progress: bool = True,
+) -> dict[Any, MortalityResults]:
+    """Fit the same model separately to each group.
+
+    Parameters
+    ----------
+    estimator : type
+        Such as `APC` or `MortalityGLM`.
+    formula, data
+        As for `MortalityModel.from_formula`.
+    by : str or list of str
+        The columns that define the groups.
+    model_options, fit_options : mapping, optional
+        Keywords for ``from_formula`` and for ``fit``.
+    n_jobs, progress
+        As for `MortalityResults.bootstrap`.
+
+    Returns
+    -------
+    dict
+        The results by group; a key is a tuple if ``by`` names several columns. Warnings and errors
+        name their group.
+    """
+    if not (isinstance(estimator, type) and issubclass(estimator, MortalityModel)):
+        raise TypeError(
+            "estimator must be a model class, such as glmmort.APC or glmmort.MortalityGLM."
+        )
+    frame, names = as_frame(data), as_names(by)
+    for name in names:
+        check_present(find_column(frame, name, "by"))
+    caller = sys._getframe(1)
+    options = {
+        "eval_env": EvalEnvironment([caller.f_locals, caller.f_globals]),
+        **(model_options or {}),
+    }
+    models = {}
+    for key, rows in frame.groupby(names if len(names) > 1 else names[0], observed=True):
+        with collect_warnings(f"In group {show(key)}: ") as caught:
+            models[key] = estimator.from_formula(formula, rows, **options)
+        issue(caught)
+    outcomes = run_all(
+        partial(_fit, dict(fit_options or {})), list(models.items()), n_jobs, progress, "groups"
+    )
+    issue([warning for _, caught in outcomes for warning in caught])
+    return {key: results for key, (results, _) in zip(models, outcomes, strict=True)}
+
+
+def _fit(
+    options: dict[str, Any], group: tuple[Any, MortalityModel]
+) -> tuple[MortalityResults, list[Any]]:
+    with collect_warnings(f"In group {show(group[0])}: ") as caught:
+        results = group[1].fit(**options)
+    return results, caught

@@ -1,0 +1,64 @@
+"""The options that several models share, and the notes on them in a summary."""
+
+from typing import Any
+
+from statsmodels.genmod import families
+
+from glmmort._engine.families import Binomial, Family, NegativeBinomial, Poisson
+from glmmort._fit.estimate import Estimate
+from glmmort._utils.messages import positive
+
+_BY_NAME: dict[str, type[Family]] = {"poisson": Poisson, "binomial": Binomial}
+_BY_NAME |= dict.fromkeys(("negativebinomial", "negbin", "nb"), NegativeBinomial)
+
+
+def resolve_family(family: Any) -> Family:
+    if family is None or isinstance(family, Family):
+        return family or Poisson()
+    if isinstance(family, type) and issubclass(family, families.Family):
+        family = family.__name__
+    if isinstance(family, str):
+        key = "".join(filter(str.isalpha, family.lower()))
+        if key in _BY_NAME:
+            return _BY_NAME[key]()
+    elif isinstance(family, families.Family):
+        link = type(family.link).__name__.lower()
+        if isinstance(family, families.NegativeBinomial) and link == "log":
+            return NegativeBinomial(float(family.alpha), estimated=False)
+        if (type(family), link) in ((families.Poisson, "log"), (families.Binomial, "logit")):
+            return resolve_family(type(family))
+        family = f"{type(family).__name__} with the {link} link"
+    raise ValueError(
+        "family must be 'poisson' (log link), 'binomial' (logit) or 'negative_binomial' (log), or "
+        f"one of these from statsmodels, not {family!r}."
+    )
+
+
+def only_for(method: str, methods: tuple[str, ...], **options: Any) -> dict[str, Any]:
+    """The options that were given, which only these methods take."""
+    given = {
+        name: value for name, value in options.items() if value is not None and value is not False
+    }
+    if given and method not in methods:
+        raise ValueError(
+            f"{next(iter(given))} is for method={' or '.join(map(repr, methods))}, not {method!r}."
+        )
+    if "zero_deaths" in given:
+        positive("zero_deaths", given["zero_deaths"])
+    return given
+
+
+def not_maximised(name: str) -> str:
+    return f"{name} does not maximise the likelihood, which is shown at its estimate."
+
+
+def log_rate_notes(name: str, estimate: Estimate, zero_deaths: float | None) -> list[str]:
+    notes = [
+        f"{not_maximised(name)} Standard errors are approximate: they carry Poisson variation in "
+        "the log rates through this estimator to first order, which needs about ten deaths a cell."
+    ]
+    if count := estimate.extras.pop("replaced", 0):
+        notes.append(
+            f"To take logarithms, {count} cell(s) with no deaths were given {zero_deaths:g}."
+        )
+    return notes

@@ -1,0 +1,152 @@
+"""Lee-Carter with a selection effect, and the reduced model."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmort._engine.constraints import straight_line
+from glmmort._engine.problem import Problem
+from glmmort._engine.terms import Factor
+from glmmort._fit.estimate import Estimate
+from glmmort._fit.fitted_model import FitSettings
+from glmmort._fit.monotone import fit_monotone
+from glmmort._fit.two_stage import fit_two_stage
+from glmmort._formula.builder import PredictorBuilder
+from glmmort._formula.selection import add_selection
+from glmmort._models.base import MortalityModel
+from glmmort._models.options import log_rate_notes, only_for
+from glmmort._results.results import MortalityResults
+from glmmort._utils.arrays import Floats
+from glmmort._utils.messages import choose
+
+
+class SelectLeeCarter(MortalityModel):
+    """log m(x, t, s) = alpha(x) + beta(x) kappa(t) + select(x, s), at attained age x.
+
+    The select effect is zero in the ultimate policy years s, so alpha is ultimate mortality. Build
+    it with `from_formula`, or on arrays as described for `MortalityModel`.
+
+    Parameters
+    ----------
+    duration : column, default "duration"
+        The policy year, from 1. If it starts at 0, that is taken as the first policy year.
+    select_period : int or mapping from age, optional
+        How many policy years are select; all later ones are pooled as ultimate. By default only
+        the last duration present is ultimate. ``results.select_period()`` estimates it.
+
+    References
+    ----------
+    Yue, Lin, Yang, Chen, Tsai and Leong (2022), "Selection effect modification to the Lee-Carter
+    model", and Yue's earlier draft, "Lee-Carter model and select period effect".
+    """
+
+    _title = "Select Lee-Carter"
+    _needs = ("age", "period", "duration")
+    _methods = ("ml", "two_stage", "two_stage_svd")
+
+    def _configure(self, select_period: Any = None) -> None:
+        self.select_period = select_period
+
+    def _declare(self, builder: PredictorBuilder) -> None:
+        age, period = self._axis(builder, "age"), self._axis(builder, "period")
+        builder.factor("alpha", age)
+        builder.bilinear([("beta", "kappa")], age, period)
+        add_selection(
+            builder, "select", age, self._setup.spec.roles["duration"], self.select_period
+        )
+
+    def fit(
+        self,
+        start_params: Any = None,
+        *,
+        method: str = "ml",
+        monotone: bool = False,
+        zero_deaths: float | None = None,
+        maxiter: int = 200,
+        tol: float = 1e-10,
+        scale: str | float | None = None,
+        cov_type: str = "nonrobust",
+        cov_kwds: dict[str, Any] | None = None,
+    ) -> MortalityResults:
+        """Fit the model.
+
+        Parameters
+        ----------
+        method : {"ml", "two_stage", "two_stage_svd"}
+            Maximum likelihood; the 2022 paper's iteration (exposure-weighted means of log rates,
+            and Poisson Lee-Carter); or the draft's (plain means, and SVD). The iterations stop
+            when no log rate moves by 100 ``tol``, and keep each round in ``fit_history["params"]``.
+        monotone : bool
+            For "ml", keep each age's factors from falling with duration or exceeding 1.
+        zero_deaths : float, optional
+            For the two-stage methods, the deaths to assume in a row that has none, such as 0.5.
+            Without it such a row is an error.
+        start_params, maxiter, tol, scale, cov_type, cov_kwds
+            As for `MortalityModel.fit`.
+
+        Returns
+        -------
+        MortalityResults
+        """
+        options = only_for(method, ("ml",), monotone=monotone)
+        options |= only_for(method, self._methods[1:], zero_deaths=zero_deaths)
+        settings = FitSettings(method, options, maxiter, tol, scale, cov_type)
+        results = self._fit(settings, start_params, cov_kwds)
+        if "params" in (history := results.fit_history):
+            rounds = pd.RangeIndex(1, len(history["params"]) + 1, name="iteration")
+            history["params"] = pd.DataFrame(history["params"], rounds, self._setup.names)
+        return results
+
+    def _maximises(self, settings: FitSettings) -> bool:
+        return settings.method == "ml" and not settings.options.get("monotone")
+
+    def _estimate(self, problem: Problem, settings: FitSettings, start: Floats | None) -> Estimate:
+        if self._maximises(settings):
+            return super()._estimate(problem, settings, start)
+        alpha, _, select = problem.design.terms[:3]
+        assert isinstance(alpha, Factor) and isinstance(select, Factor)
+        ages, constraints = alpha.levels.index, self._setup.predictor.constraints
+        shared = (problem, select, ages, constraints, settings.control, start)
+        if settings.method == "ml":
+            estimate = fit_monotone(*shared)
+            estimate.notes.append(
+                "Monotone fit: durations whose factors would fall share one parameter, and k "
+                "counts each such pool once. Standard errors take the pools as given, so they "
+                "are approximate; a factor pooled with the ultimate is 1 with no standard error. "
+                "bootstrap() allows for the choice of pools."
+            )
+            return estimate
+        zero_deaths = settings.options.get("zero_deaths")
+        estimate = fit_two_stage(*shared, settings.method == "two_stage_svd", zero_deaths)
+        estimate.notes += log_rate_notes("The two-stage algorithm", estimate, zero_deaths)
+        return estimate
+
+
+class ReducedSelect(MortalityModel):
+    """log m(x, s) = alpha(x) + beta(x) kappa(s): Lee-Carter in policy year, with no calendar time.
+
+    It is a quick look for a selection effect, and takes no account of mortality improvement. Build
+    it with `from_formula`, or on arrays as described for `MortalityModel`.
+
+    Parameters
+    ----------
+    duration : column, default "duration"
+        The policy year.
+    linear : bool, default True
+        Whether kappa is a straight line in the policy year (the 2022 paper) or free (the draft).
+    """
+
+    _title = "Reduced selection model"
+    _needs = ("age", "duration")
+
+    def _configure(self, linear: bool = True) -> None:
+        self.linear = choose("linear", linear, (True, False))
+
+    def _declare(self, builder: PredictorBuilder) -> None:
+        age, duration = self._axis(builder, "age"), self._axis(builder, "duration")
+        builder.factor("alpha", age)
+        _, kappa = builder.bilinear([("beta", "kappa")], age, duration)
+        if self.linear:
+            line = straight_line("kappa", kappa.positions, np.array(duration.levels, dtype=float))
+            builder.predictor.constraints.restrictions += line

@@ -1,0 +1,62 @@
+"""The estimates of one term, by level."""
+
+import numpy as np
+import pandas as pd
+
+from glmmort._engine.design import Design
+from glmmort._fit.fitted_model import FittedModel
+from glmmort._formula.predictor import Effect
+from glmmort._utils.arrays import Floats
+from glmmort._utils.messages import listing
+
+
+def level_index(effect: Effect) -> pd.Index:
+    """An effect's combinations of levels as a pandas index."""
+    columns = [
+        pd.Index(variable.levels)[places]
+        for variable, places in zip(effect.variables, effect.places, strict=True)
+    ]
+    names = [variable.title for variable in effect.variables]
+    if len(columns) == 1:
+        return columns[0].rename(names[0])
+    return pd.MultiIndex.from_arrays(columns, names=names)
+
+
+def interval_table(
+    fit: FittedModel, estimate: Floats, errors: Floats, index: pd.Index, alpha: float
+) -> pd.DataFrame:
+    """Estimates with their standard errors and Wald intervals."""
+    reach = fit.critical(alpha) * errors
+    columns = np.column_stack([estimate, errors, estimate - reach, estimate + reach])
+    return pd.DataFrame(columns, index, ["estimate", "se", "lower", "upper"])
+
+
+def effect_table(fit: FittedModel, name: str, alpha: float) -> pd.DataFrame:
+    predictor = fit.setup.predictor
+    if name not in predictor.blocks:
+        raise ValueError(
+            f"The model has no effect {name!r}; it has {listing(predictor.blocks, 20)}."
+        )
+    own = predictor.blocks[name]
+    found = [effect for effect in predictor.effects if effect.name == name and effect.variables]
+    if len(found) == 1 and len(found[0].positions) == len(own):
+        return interval_table(fit, *_by_level(fit, found[0]), alpha)
+    return interval_table(fit, fit.reported[own], fit.errors[own], fit.setup.names[own], alpha)
+
+
+def _by_level(fit: FittedModel, effect: Effect) -> tuple[Floats, Floats, pd.Index]:
+    levels, index = effect.levels(), level_index(effect)
+    estimate = levels.table(fit.reported)
+    if effect.basis is None:
+        errors = levels.table(fit.errors)
+    else:
+        coding = Design([], 0, len(fit.reported)).coding(levels).toarray()
+        errors = np.sqrt(fit.contrast_covariance(coding, coding).diagonal())
+    durations = [i for i, x in enumerate(effect.variables) if x.kind == "duration"]
+    if durations and isinstance(index, pd.MultiIndex):  # Leave out the ultimate durations.
+        rows = np.isfinite(index.get_level_values(durations[0]))
+        index = index[rows].remove_unused_levels()
+        values = pd.to_numeric(index.levels[durations[0]], downcast="integer")
+        values = values.astype(np.int64) if values.dtype.kind == "i" else values
+        return estimate[rows], errors[rows], index.set_levels(values, level=durations[0])
+    return estimate, errors, index

@@ -1,0 +1,564 @@
+"""The part of the results that has statsmodels' names and meanings."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
+
+from glmmort._data.columns import align_column, as_floats
+from glmmort._fit.fitted_model import FittedModel
+from glmmort._results import hypotheses
+from glmmort._results.comparison import comparable_fits
+from glmmort._results.effects import effect_table
+from glmmort._results.prediction import Prediction, predict, prediction_errors
+from glmmort._results.statistics import deviance, mape, null_fit
+from glmmort._results.summary import format_number, frame_summary, text_summary
+from glmmort._utils.arrays import Floats
+from glmmort._utils.markup import Summary, Summary2
+from glmmort._utils.messages import choose, tails
+
+
+class RegressionResults(LikelihoodModelResults):
+    """What every regression answers: statistics, parameters, tests, predictions and summaries."""
+
+    def __init__(self, model: LikelihoodModel, fit: FittedModel) -> None:
+        # statsmodels' constructor only assigns attributes, which here are read from the fit.
+        self.model, self._fit = model, fit
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests and intervals use the t distribution in place of the normal."""
+        return self._fit.use_t
+
+    @use_t.setter
+    def use_t(self, value: bool) -> None:
+        self._fit.use_t = bool(value)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the estimator reached its solution."""
+        return bool(self._fit.estimate.converged)
+
+    @property
+    def method(self) -> str:
+        """The ``method`` given to ``fit``."""
+        return self._fit.settings.method
+
+    @property
+    def fit_history(self) -> dict[str, Any]:
+        """The number of iterations, and the deviance after each."""
+        return self._fit.estimate.history
+
+    @property
+    def scale(self) -> float:
+        """The factor by which the covariance allows for overdispersion."""
+        return self._fit.scale
+
+    @property
+    def dispersion(self) -> float:
+        """The negative binomial's a in variance = mu + a mu^2, and 0 for other families."""
+        return getattr(self._fit.family, "dispersion", 0.0)
+
+    @property
+    def dispersion_se(self) -> float:
+        """The standard error of an estimated ``dispersion``, and otherwise NaN."""
+        return self._fit.estimate.extras.get("dispersion_se", np.nan)
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows fitted."""
+        return self._fit.nobs
+
+    @property
+    def k(self) -> float:
+        """The number of identified parameters."""
+        return self._fit.estimate.k
+
+    @property
+    def df_model(self) -> float:
+        """``k - 1``."""
+        return self.k - 1
+
+    @property
+    def df_resid(self) -> float:
+        """``nobs - k``."""
+        return self.nobs - self.k
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood at the estimate, whatever ``scale`` is."""
+        return self._fit.statistic("llf", lambda: self._fit.likelihood.loglike(self._fit.mu))
+
+    @property
+    def deviance(self) -> float:
+        """Twice the log-likelihood's distance below the saturated model's."""
+        return self._fit.statistic("deviance", lambda: deviance(self._fit.likelihood, self._fit.mu))
+
+    @property
+    def llnull(self) -> float:
+        """The log-likelihood of one rate for all rows, with the same exposure and offset."""
+        return self._fit.statistic("llnull", lambda: null_fit(self._fit)[0])
+
+    @property
+    def null_deviance(self) -> float:
+        """The deviance of one rate for all rows."""
+        return self._fit.statistic("null_deviance", lambda: null_fit(self._fit)[1])
+
+    @property
+    def pearson_chi2(self) -> float:
+        """The sum of the squared Pearson residuals."""
+        return self._fit.statistic("pearson_chi2", lambda: float((self.resid_pearson**2).sum()))
+
+    @property
+    def aic(self) -> float:
+        """``-2 llf + 2 k``."""
+        return -2 * self.llf + 2 * self.k
+
+    @property
+    def bic(self) -> float:
+        """``-2 llf + k log(nobs)``."""
+        return -2 * self.llf + self.k * float(np.log(self.nobs))
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """Expected deaths in the fitted rows."""
+        return self._by_row(self._fit.mu)
+
+    @property
+    def resid_response(self) -> pd.Series:
+        """Observed less expected deaths."""
+        return self._by_row(self._fit.likelihood.deaths - self._fit.mu)
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """Response residuals over their standard deviations at scale 1."""
+        data = self._fit.likelihood
+        residuals = data.family.pearson(data.deaths, self._fit.mu, data.exposure)
+        return self._by_row(residuals if data.weights is None else residuals * data.weights**0.5)
+
+    @property
+    def resid_deviance(self) -> pd.Series:
+        """Signed square roots of each row's share of the deviance."""
+        return self._by_row(self._fit.deviance_residuals())
+
+    def mape(self, kind: str = "rate", truth: Any = None) -> float:
+        """The mean absolute percentage error of the fitted rates.
+
+        Parameters
+        ----------
+        kind : {"rate", "log"}
+            Measure the error of the rates, or of their logarithms.
+        truth : array_like or Series, optional
+            Rates to measure against, one for each fitted row. By default the observed rates.
+
+        Returns
+        -------
+        float
+            In per cent. Rows whose true or observed value is zero have no percentage error and
+            do not count.
+        """
+        fit, kinds = self._fit, ("rate", "log")
+        choose("kind", kind, kinds)
+        if truth is None:
+            return fit.statistic("_mapes", lambda: {x: mape(fit, x, None) for x in kinds})[kind]
+        if isinstance(truth, str):
+            raise TypeError(f"truth must be the rates themselves, such as data[{truth!r}].")
+        return mape(
+            fit, kind, as_floats(align_column(truth, fit.setup.frame.index, "truth"), "truth")
+        )
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates: minus infinity for a level with no deaths, NaN where there is none."""
+        return self._by_name(self._fit.reported)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors, NaN where a parameter has no finite or no identified estimate."""
+        return self._by_name(self._fit.errors)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Estimates over their standard errors."""
+        errors = self.bse
+        return self.params / errors.where(errors > 0)
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values for each parameter being zero."""
+        return self._by_name(2 * self._fit.distribution.sf(np.abs(self.tvalues)))
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of covariance: "nonrobust", "HC0" or "cluster"."""
+        return self._fit.settings.cov_type
+
+    @property
+    def normalized_cov_params(self) -> pd.DataFrame:  # type: ignore[override]
+        """The covariance over ``scale``."""
+        return self.cov_params() / self.scale
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """The covariance of the parameters, or of linear combinations of them.
+
+        It is singular: a combination that an identifying constraint fixes has no variance.
+
+        Parameters
+        ----------
+        r_matrix, other : array_like, optional
+            Give ``r_matrix @ cov @ other.T``; ``other`` defaults to ``r_matrix``.
+        column : int, str or list, optional
+            Give only these parameters' part.
+        scale : float, optional
+            Use this in place of the fit's ``scale``.
+        cov_p : array_like, optional
+            Use this covariance in place of the fit's.
+
+        Returns
+        -------
+        DataFrame, ndarray or float
+            NaN wherever a parameter with no standard error is involved.
+        """
+        fit = self._fit
+        covariance = fit.covariance if cov_p is None else np.asarray(cov_p, dtype=float)
+        covariance = covariance * (1.0 if scale is None else scale / self.scale)
+        if r_matrix is not None:
+            left = np.asarray(r_matrix, dtype=float)
+            right = left if other is None else np.asarray(other, dtype=float)
+            return fit.contrast_covariance(left, right, covariance)
+        covariance[fit.unknown] = covariance[:, fit.unknown] = np.nan
+        frame = pd.DataFrame(covariance, index=fit.setup.names, columns=fit.setup.names)
+        if column is None:
+            return frame
+        by_name = np.asarray(column).dtype.kind in "OU"
+        return (frame.loc if by_name else frame.iloc)[column, column]
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald intervals for the parameters.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            The lower bound in column 0 and the upper in column 1, as in statsmodels.
+        """
+        reach = self._fit.critical(alpha) * self.bse
+        return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
+
+    @property
+    def effect_names(self) -> list[str]:
+        """The names that `effects` takes."""
+        return list(self._fit.setup.predictor.blocks)
+
+    def effects(self, name: str, alpha: float = 0.05) -> pd.DataFrame:
+        """One term's estimates by level.
+
+        Parameters
+        ----------
+        name : str
+            Such as "kappa", "cohort" or "C(age)"; see `effect_names`.
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper``. A factor's baseline level is 0.
+        """
+        return effect_table(self._fit, name, alpha)
+
+    def t_test(
+        self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None
+    ) -> ContrastResults:
+        """Test linear hypotheses one at a time.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in statsmodels, such as ``"kappa[2001] = kappa[2002]"``.
+        cov_p : array_like, optional
+            A covariance to use in place of the fit's.
+        use_t : bool, optional
+            Use the t distribution in place of the normal.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return hypotheses.t_test(self._fit, r_matrix, cov_p, use_t)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> ContrastResults:
+        """Test linear hypotheses jointly.
+
+        What an identifying constraint already implies costs no degree of freedom. A hypothesis
+        that contradicts one is an error.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in statsmodels, such as ``"select[65,1] = 0, select[65,2] = 0"``.
+        cov_p : array_like, optional
+            A covariance to use in place of the fit's.
+        invcov : array_like, optional
+            The inverse covariance of the hypotheses.
+        use_f : bool, optional
+            Use the F distribution in place of the chi-squared.
+        df_constraints : int, optional
+            Degrees of freedom to use in place of the rank.
+        scalar : bool
+            Give the statistic as a number, not as a 1 by 1 array.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return hypotheses.wald_test(
+            self._fit, r_matrix, cov_p, invcov, use_f, df_constraints, scalar
+        )
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """Test each term as a whole.
+
+        A term is tested for being zero. Loadings such as beta, which cannot all be zero, are
+        tested for being equal. Parameters with no standard error are left out.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out terms with one parameter.
+        extra_constraints : list of (str, hypothesis), optional
+            Further hypotheses, each with its name.
+        combine_terms : list of str, optional
+            For each text, test together all terms whose name contains it.
+        scalar : bool
+            Accepted as in statsmodels; the table always holds numbers.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+        """
+        return hypotheses.term_tests(self._fit, skip_single, extra_constraints, combine_terms)
+
+    def t_test_pairwise(
+        self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None
+    ) -> MultiCompResult:
+        """Test the difference between each pair of a factor's levels.
+
+        Parameters
+        ----------
+        term_name : str
+            An effect of one classification, such as "smoker" or "kappa".
+        method : str or list of str
+            The correction for multiple tests, as in ``statsmodels.stats.multitest``.
+        alpha : float
+            The level of the corrected tests.
+        factor_labels : list of str, optional
+            In place of the levels' own labels.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.MultiCompResult
+            Its ``result_frame`` has a row for each pair.
+        """
+        return hypotheses.pairwise_tests(self._fit, term_name, method, alpha, factor_labels)
+
+    def compare_lr_test(self, restricted: "RegressionResults") -> tuple[float, float, float]:
+        """The likelihood-ratio test against a smaller model nested in this one.
+
+        Parameters
+        ----------
+        restricted : MortalityResults
+            The smaller model's fit to the same rows.
+
+        Returns
+        -------
+        statistic, pvalue, df : float
+            With ``scale="X2"`` or ``"dev"``, the statistic is divided by this fit's scale.
+        """
+        larger, smaller = comparable_fits({"this fit": self, "the restricted fit": restricted})
+        return hypotheses.likelihood_ratio_test(larger, smaller, 2 * (self.llf - restricted.llf))
+
+    def predict(
+        self, data: Any = None, which: str = "mean", *, exposure: Any = None, offset: Any = None
+    ) -> pd.Series:
+        """Expected deaths, rates or log rates.
+
+        Parameters
+        ----------
+        data : DataFrame or mapping, optional
+            Rows to predict, with the columns the model reads. By default the fitted rows.
+        which : {"mean", "rate", "linear"}
+            Expected deaths, rates, or the predictor without the exposure: log rates, or logits
+            of probabilities for the binomial family.
+        exposure, offset : str or array_like, optional
+            In place of the columns the model was fitted with.
+
+        Returns
+        -------
+        pandas.Series
+            On the index of the rows. A row with a missing value gets NaN.
+
+        Raises
+        ------
+        ValueError
+            For an age, year or category that was not in the fit. For later years see `forecast`.
+        """
+        _, eta, scale = predict(self._fit, data, which, exposure, offset)
+        return Prediction(self, which, eta, np.zeros(len(eta)), scale).predicted
+
+    def get_prediction(
+        self, data: Any = None, which: str = "mean", *, exposure: Any = None, offset: Any = None
+    ) -> Prediction:
+        """Predictions with standard errors and confidence intervals.
+
+        Parameters
+        ----------
+        data, which, exposure, offset
+            As for `predict`.
+
+        Returns
+        -------
+        Prediction
+        """
+        design, eta, scale = predict(self._fit, data, which, exposure, offset)
+        errors = np.where(np.isfinite(eta), prediction_errors(self._fit, design), np.nan)
+        return Prediction(self, which, eta, errors, scale)
+
+    def fitted_frame(self) -> pd.DataFrame:
+        """The fitted rows with the model's columns, and the fit in place of the observations.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``deaths`` holds expected deaths and ``rate`` the fitted rate.
+        """
+        frame, mu = self._fit.setup.frame.rows().frame(), self._fit.mu
+        if self.model.endog_names in frame:
+            frame[self.model.endog_names] = mu
+        exposure = self._fit.likelihood.exposure
+        return frame.assign(deaths=mu, exposure=exposure, rate=mu / exposure)
+
+    def summary(self, alpha: float = 0.05, title: str | None = None) -> Summary:
+        """Tables of the fit's statistics and of each block of parameters, with notes.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+        title : str, optional
+            In place of the model's name.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+            Prints as text, and has ``as_html``, ``as_latex`` and ``as_csv``.
+        """
+        return text_summary(self._fit, title, self._header(), self._table(alpha), self._notes())
+
+    def summary2(
+        self, alpha: float = 0.05, title: str | None = None, float_format: str = "%.4f"
+    ) -> Summary2:
+        """The summary with its tables as data frames.
+
+        Parameters
+        ----------
+        alpha, title
+            As for `summary`.
+        float_format : str
+            How to print the estimates.
+
+        Returns
+        -------
+        statsmodels.iolib.summary2.Summary
+            ``tables[1]`` has a row for every parameter.
+        """
+        return frame_summary(
+            self._fit, title, self._header(), self._table(alpha), self._notes(), float_format
+        )
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def _repr_latex_(self) -> str:
+        return self.summary().as_latex()
+
+    def _header(self) -> list[list[str]]:
+        family = self._fit.family
+        left = {
+            "Dep. Variable": self.model.endog_names,
+            "Model": type(self.model).__name__,
+            "Method": self.method,
+            "Family": family.title,
+            "Link": family.link.name,
+            "Converged": str(self.converged),
+            "Iterations": str(self.fit_history["iteration"]),
+            "Covariance Type": self.cov_type,
+            "Scale": format_number(self.scale, 4),
+        }
+        right = {
+            "No. Observations": str(self.nobs),
+            "Rows left out": str(sum(self._fit.fingerprint["left_out"].values())),
+            "Parameters (k)": f"{self.k:.6g}",
+            "Df Residuals": f"{self.df_resid:.8g}",
+            "Log-Likelihood": f"{self.llf:.3f}",
+            "Deviance": f"{self.deviance:.3f}",
+            "Pearson chi2": f"{self.pearson_chi2:.3f}",
+            "AIC": f"{self.aic:.3f}",
+            "BIC": f"{self.bic:.3f}",
+        }
+        return [
+            [f"{a}:", b, f"{c}:", d]
+            for (a, b), (c, d) in zip(left.items(), right.items(), strict=True)
+        ]
+
+    def _table(self, alpha: float) -> pd.DataFrame:
+        z, (low, high) = "t" if self.use_t else "z", tails(alpha)
+        names = ["coef", "std err", z, f"P>|{z}|", f"[{low:g}", f"{high:g}]"]
+        columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
+        return pd.DataFrame(np.column_stack(columns), index=self._fit.setup.names, columns=names)
+
+    def _notes(self) -> list[str]:
+        notes = [f"Formula: {self.model.formula}"] if self.model.formula else []
+        if left_out := self._fit.fingerprint["left_out"]:
+            reasons = "; ".join(f"{count:,} with {why}" for why, count in left_out.items())
+            notes.append(f"Rows left out: {reasons}.")
+        if constraints := self._fit.constraint_texts():
+            notes.append(f"Constraints: {'; '.join(constraints)}.")
+        return notes + self._fit.notes
+
+    def _by_name(self, values: Floats) -> pd.Series:
+        return pd.Series(values, index=self._fit.setup.names, copy=True)
+
+    def _by_row(self, values: Floats) -> pd.Series:
+        return pd.Series(values, index=self._fit.setup.frame.index, copy=True)

@@ -1,0 +1,359 @@
+"""The results class: a regression that also gives forecasts, tables and plots, and can be saved."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmort._data.columns import as_names
+from glmmort._forecast.design import ForecastDesign, IndexPaths
+from glmmort._forecast.forecast import Forecast
+from glmmort._forecast.index_forecast import ForecastOptions
+from glmmort._forecast.simulation import Simulation
+from glmmort._lifetables.life_table import LifeTable
+from glmmort._lifetables.model_tables import Where, fitted_tables
+from glmmort._lifetables.select_table import SelectTable
+from glmmort._plots.fits import draw_effects, draw_select_factors
+from glmmort._results.plots import plot_fit, plot_residuals
+from glmmort._results.regression import RegressionResults
+from glmmort._results.select_effects import leading_run, select_effects
+from glmmort._storage import files
+from glmmort._storage.files import Target
+from glmmort._uncertainty.bootstrap import Bootstrap
+from glmmort._utils.messages import choose, listing, warn, whole_number
+from glmmort._utils.parallel import Seed, one_thread
+
+
+class MortalityResults(RegressionResults):
+    """A fitted mortality model, with statsmodels' names and meanings, labelled with pandas.
+
+    Attributes
+    ----------
+    model : MortalityModel
+        The model that was fitted.
+    """
+
+    def forecast(
+        self,
+        steps: int,
+        jump_off: str = "fitted",
+        *,
+        order: Any = None,
+        cohort_order: Any = None,
+        lookback: int | None = None,
+        drift_uncertainty: bool = False,
+        data: Any = None,
+    ) -> Forecast:
+        """Forecast the period and cohort indices, and the rates they give.
+
+        Parameters
+        ----------
+        steps : int
+            How many periods, at the data's own spacing.
+        jump_off : {"fitted", "observed"}
+            Start from the last year's fitted rates, or from its observed ones.
+        order : (p, d, q) or mapping, optional
+            An ARIMA order for every period index, or for those named. It has a drift if d is 1
+            and a mean if d is 0. By default the indices are a random walk with drift. Their shocks
+            are correlated as their residuals were.
+        cohort_order : (p, d, q) or mapping, optional
+            The same for cohorts that the fit has not seen. By default (1, 1, 0).
+        lookback : int, optional
+            Fit the period indices' models to this many last periods only.
+        drift_uncertainty : bool
+            Whether the intervals allow for the error in the estimated drift.
+        data : DataFrame, optional
+            The future of covariates that change with time, by year and any of the model's other
+            columns. Other covariates, and durations, carry through by themselves.
+
+        Returns
+        -------
+        Forecast
+        """
+        options = ForecastOptions(jump_off, order, cohort_order, lookback, drift_uncertainty)
+        with one_thread():
+            return Forecast(ForecastDesign(self._fit, steps, options, data), self._fit.estimate)
+
+    def simulate(
+        self,
+        steps: int,
+        n: int = 1000,
+        seed: Seed = None,
+        *,
+        jump_off: str = "fitted",
+        order: Any = None,
+        cohort_order: Any = None,
+        lookback: int | None = None,
+        drift_uncertainty: bool = False,
+        data: Any = None,
+    ) -> Simulation:
+        """Simulate paths of the indices, taking the fitted parameters as known.
+
+        Parameters
+        ----------
+        steps : int
+            How many periods.
+        n : int
+            How many paths.
+        seed : int or numpy.random.Generator, optional
+            The same seed gives the same paths.
+        jump_off, order, cohort_order, lookback, drift_uncertainty, data
+            As for `forecast`.
+
+        Returns
+        -------
+        Simulation
+        """
+        options = ForecastOptions(jump_off, order, cohort_order, lookback, drift_uncertainty)
+        design, estimate = ForecastDesign(self._fit, steps, options, data), self._fit.estimate
+        with one_thread():
+            indices = design.extend(estimate)
+            paths = indices.draw(np.random.default_rng(seed), whole_number("n", n, 1))
+        return Simulation(design, [IndexPaths(estimate, indices.mean, paths)])
+
+    def bootstrap(
+        self,
+        n: int = 1000,
+        seed: Seed = None,
+        kind: str = "semiparametric",
+        n_jobs: int | None = None,
+        *,
+        progress: bool = True,
+    ) -> Bootstrap:
+        """Refit to resampled deaths, each time starting from this fit.
+
+        Parameters
+        ----------
+        n : int
+            How many replicates. Those that fail are counted and reported.
+        seed : int or numpy.random.Generator, optional
+            The same seed gives the same replicates, for any ``n_jobs``.
+        kind : {"semiparametric", "residual", "parametric"}
+            Draw from the family about the observed deaths; resample deviance residuals, which
+            carries overdispersion along; or draw from the family about the fitted deaths.
+        n_jobs : int, optional
+            Processes to use; -1 is all cores. By default joblib's current setting, so
+            ``joblib.parallel_config`` can send the work to a cluster.
+        progress : bool
+            Whether to show a progress bar on long work.
+
+        Returns
+        -------
+        Bootstrap
+        """
+        return Bootstrap(self, n, seed, kind, n_jobs, progress)
+
+    def life_table(
+        self,
+        year: int | None = None,
+        cohort: int | None = None,
+        *,
+        where: Where = None,
+        sex: str | None = None,
+        closure: str | None = None,
+    ) -> LifeTable:
+        """The life table of one year or of one cohort, from the fitted rates.
+
+        Parameters
+        ----------
+        year : int, optional
+            The year of a period table.
+        cohort : int, optional
+            The year of birth to follow. The table starts at the first age that has a rate.
+        where : mapping, optional
+            The group, as in ``{"sex": "female"}``. A selection model gives ultimate mortality
+            unless this names a duration.
+        sex, closure
+            As for `LifeTable.from_rates`. ``sex`` also picks that group, if the model has it.
+
+        Returns
+        -------
+        LifeTable
+        """
+        return fitted_tables(self._fit).life_table(LifeTable, year, cohort, where, sex, closure)
+
+    def plot_effects(
+        self, names: str | Sequence[str] | None = None, *, alpha: float = 0.05, ax: Any = None
+    ) -> Any:
+        """Draw effects with pointwise confidence bands.
+
+        Parameters
+        ----------
+        names : str or list of str, optional
+            From `effect_names`. By default all that have several parameters.
+        alpha : float
+            0.05 gives 95% bands.
+        ax : matplotlib axes, optional
+            One for each effect.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        if names is None:
+            blocks = self._fit.setup.predictor.blocks
+            names = [name for name in blocks if len(blocks[name]) > 1] or list(blocks)
+        return draw_effects({name: self.effects(name, alpha) for name in as_names(names)}, ax)
+
+    def plot_residuals(self, kind: str | None = None, *, ax: Any = None) -> Any:
+        """Draw the deviance residuals, divided by the root of ``scale``.
+
+        Parameters
+        ----------
+        kind : {"heatmap", "scatter"}, optional
+            A map by age and year, or panels by age, period and cohort with a line through their
+            means. By default the map, where there are several years. Rows that share a square
+            of the map are summed and divided by the root of their number.
+        ax : matplotlib axes, optional
+            One for the map, or one for each panel.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plot_residuals(self._fit, self.resid_deviance.to_numpy(), kind, ax)
+
+    def plot_fit(self, by: Any = None, group: Any = None, *, ax: Any = None) -> Any:
+        """Draw observed and fitted rates, each pooled over the other columns.
+
+        Parameters
+        ----------
+        by : str, Series or array, optional
+            What runs across: the name of a column the model reads, or any other column of the
+            data, such as ``data["region"]``. By default the age.
+        group : str, Series or array, optional
+            Draw a curve for each of its values.
+        ax : matplotlib axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return plot_fit(self._fit, by, group, ax)
+
+    def save(self, fname: Target, remove_data: bool = False) -> None:
+        """Write the results in a form that later releases can read.
+
+        Parameters
+        ----------
+        fname : path or binary file
+            Read it back with `glmmort.load`.
+        remove_data : bool
+            Leave the rows out of the file, as `remove_data` does. This object keeps them.
+        """
+        self._store_statistics()
+        fit = replace(self._fit, setup=self._fit.setup.without_data()) if remove_data else self._fit
+        if apart := files.save(fit, fname):
+            warn(
+                f"The formula uses {listing(apart)}, which cannot be saved. To predict after "
+                "loading, pass it to glmmort.load(path, namespace={...}), or define it in a module."
+            )
+
+    @classmethod
+    def load(cls, fname: Target, namespace: Mapping[str, Any] | None = None) -> Any:
+        """Open saved results; the same as `glmmort.load`."""
+        return files.load(fname, namespace)
+
+    def remove_data(self) -> None:
+        """Drop the rows, keeping what summaries, comparisons, forecasts and ``predict(data)`` need.
+
+        What stays: the distinct ages, years and covariate values, and any column that a stateful
+        transform such as ``bs()`` learnt from. Other fits of the same model keep their rows.
+        """
+        self._store_statistics()
+        self.model, self._fit = self.model._without_data(self._fit)
+
+    def select_factors(self) -> pd.DataFrame:
+        """Select mortality over ultimate mortality, for a model with a selection effect.
+
+        Returns
+        -------
+        DataFrame
+            Attained ages down and durations across. It is 1 at ultimate durations, and NaN where
+            the data has no such cell. At an age with no ultimate experience, of which the fit
+            warns, it is relative to the longest duration with deaths. In `ReducedSelect` the last
+            duration is the ultimate one.
+        """
+        return np.exp(select_effects(self._fit)[0])
+
+    def select_period(
+        self, rule: str = "threshold", *, threshold: float = 0.95, alpha: float = 0.05
+    ) -> pd.Series:
+        """The length of the select period at each age, for a model with a selection effect.
+
+        Pass it as ``select_period=`` to refit with these lengths.
+
+        Parameters
+        ----------
+        rule : {"threshold", "test"}
+            Count the leading durations whose factor is below ``threshold``, or whose confidence
+            interval lies wholly below 1.
+        threshold : float
+            For the first rule.
+        alpha : float
+            For the second: 0.05 uses 95% intervals.
+
+        Returns
+        -------
+        Series
+            Policy years, by age.
+        """
+        effects, errors = select_effects(self._fit)
+        if choose("rule", rule, ("threshold", "test")) == "test":
+            return leading_run(effects, effects + self._fit.critical(alpha) * errors < 0)
+        if not 0 < threshold <= 1:
+            raise ValueError(f"threshold must lie between 0 and 1, not {threshold!r}.")
+        return leading_run(effects, effects < np.log(threshold))
+
+    def select_table(
+        self,
+        year: int | None = None,
+        *,
+        where: Where = None,
+        sex: str | None = None,
+        closure: str | None = None,
+    ) -> SelectTable:
+        """The select and ultimate table of one fitted year, by issue age and policy year.
+
+        The model is in attained age, so each row of the table is a diagonal of its rates.
+
+        Parameters
+        ----------
+        year, where, sex, closure
+            As for `life_table`.
+
+        Returns
+        -------
+        SelectTable
+        """
+        return fitted_tables(self._fit).select_table(year, where, sex, closure)
+
+    def plot_select_factors(self, *, ax: Any = None) -> Any:
+        """Draw `select_factors` by duration, with a line for each age.
+
+        Parameters
+        ----------
+        ax : matplotlib axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return draw_select_factors(self.select_factors(), ax)
+
+    def _store_statistics(self) -> None:
+        """Compute the figures that must outlive the data."""
+        _ = self.nobs, self.llf, self.llnull, self.deviance, self.null_deviance
+        _ = self.pearson_chi2, self.mape(), self._fit.fingerprint
+
+    def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:
+        self._store_statistics()
+        return files.load, files.pack(self._fit)
+
+    def __copy__(self) -> "MortalityResults":
+        return type(self)(self.model, copy.copy(self._fit))

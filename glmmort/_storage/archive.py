@@ -1,0 +1,171 @@
+"""Saved state: JSON for plain values and ``.npy`` for arrays, in one zip archive.
+
+No class is pickled. Ours are stored under the names that ``format.py`` gives them.
+"""
+
+import io
+import json
+import sys
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmort._fit.fitted_model import FittedModel
+from glmmort._storage.format import OPTIONAL, RECORDS, VERSION
+
+_BY_CLASS = {record.cls: record for record in RECORDS}
+
+
+class UnsavableError(TypeError):
+    """A value has no plain form."""
+
+
+class Archive:
+    """Turns plain values and records into bytes, and back."""
+
+    def __init__(self) -> None:
+        self._arrays: dict[str, Any] = {}
+
+    def write(self, state: Any) -> bytes:
+        self._arrays = {}
+        text = json.dumps({"version": VERSION, "state": self.encode(state)})
+        buffer = io.BytesIO()
+        np.savez_compressed(
+            buffer, state=np.frombuffer(text.encode(), dtype=np.uint8), **self._arrays
+        )
+        return buffer.getvalue()
+
+    def read(self, content: bytes) -> Any:
+        with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
+            self._arrays = dict(arrays)
+        document = json.loads(self._arrays["state"].tobytes())
+        if document["version"] > VERSION:
+            raise ValueError(
+                f"These results are in format {document['version']}, and this release of glmmort "
+                f"reads up to format {VERSION}. Upgrade glmmort."
+            )
+        return self.decode(document["state"])
+
+    def encode(self, value: Any) -> Any:
+        if isinstance(value, np.generic) and value.dtype.kind in "iufbU":
+            value = value.item()
+        if value is None or type(value) in (bool, int, float, str):
+            return value
+        if isinstance(value, list):
+            return [self.encode(item) for item in value]
+        tag, content = self._tagged(value)
+        return {tag: content}
+
+    def _tagged(self, value: Any) -> tuple[str, Any]:
+        name, encode = type(value).__name__, self.encode
+        if record := _BY_CLASS.get(type(value)):
+            fields = {
+                key: getattr(value, attribute) for key, attribute in record.attributes.items()
+            }
+            stored = {key: encode(x) for key, x in fields.items() if key not in OPTIONAL or x}
+            return "record", [record.name, stored | ({"kind": record.kind} if record.kind else {})]
+        if isinstance(value, tuple):
+            return "tuple", encode(list(value))
+        if isinstance(value, dict):
+            return "dict", [[encode(key), encode(item)] for key, item in value.items()]
+        if isinstance(value, range):
+            return "range", [value.start, value.stop, value.step]
+        if isinstance(value, np.ndarray) and value.dtype.kind != "O":
+            key = f"array{len(self._arrays)}"
+            self._arrays[key] = value
+            return "array", key
+        if isinstance(value, pd.Series):
+            return "series", [self._column(value), encode(value.index), encode(value.name)]
+        if isinstance(value, pd.RangeIndex):
+            return "range_index", [value.start, value.stop, value.step, encode(value.name)]
+        if isinstance(value, pd.Index):
+            levels = [self._column(value.get_level_values(i)) for i in range(value.nlevels)]
+            return "index", [levels, encode(list(value.names))]
+        if isinstance(value, pd.DataFrame):
+            return "frame", [encode(value.to_numpy()), encode(value.index), encode(value.columns)]
+        if isinstance(value, pd.Interval):
+            return "interval", [encode(value.left), encode(value.right), value.closed]
+        if isinstance(value, pd.Timestamp):
+            return "timestamp", value.isoformat()
+        module, path = getattr(value, "__module__", None), getattr(value, "__name__", "")
+        module = "numpy" if isinstance(value, np.ufunc) else module
+        if module != "__main__" and getattr(sys.modules.get(module or ""), path, None) is value:
+            return "function", [module, path]
+        raise UnsavableError(f"A {name} cannot be saved.")
+
+    def _column(self, values: Any) -> Any:
+        """Numbers and dates as they are, and anything else as codes and labels."""
+        if isinstance(values.dtype, np.dtype) and values.dtype.kind != "O":
+            return self.encode(values.to_numpy())
+        categorical = isinstance(values.dtype, pd.CategoricalDtype)
+        codes, labels = (
+            (values.array.codes, values.dtype.categories) if categorical else pd.factorize(values)
+        )
+        plain = []
+        for label in labels.tolist():
+            try:
+                plain.append(self.encode(label))
+            except UnsavableError:
+                plain.append(str(label))
+        ordered = bool(values.dtype.ordered) if categorical else None
+        return {"labels": [self.encode(np.asarray(codes)), plain, ordered]}
+
+    def decode(self, value: Any) -> Any:
+        if isinstance(value, list):
+            return [self.decode(item) for item in value]
+        if not isinstance(value, dict):
+            return value
+        ((tag, content),) = value.items()
+        if tag == "record":
+            return self._record(*content)
+        if tag == "array":
+            return self._arrays[content]
+        return _READERS[tag](self.decode(content))
+
+    def _record(self, name: str, stored: dict[str, Any]) -> Any:
+        (record,) = (x for x in RECORDS if x.name == name and x.kind in (None, stored.get("kind")))
+        fields = {
+            x: self.decode(stored[key]) for key, x in record.attributes.items() if key in stored
+        }
+        # A fit is completed by its model, which is stored beside it.
+        return fields if record.cls is FittedModel else record.cls(**fields)
+
+
+def _labels(codes: Any, labels: list[Any], ordered: bool | None) -> Any:
+    if ordered is not None:
+        return pd.Categorical.from_codes(codes, labels, ordered)
+    table = np.full(len(labels) + 1, np.nan, dtype=object)
+    for place, label in enumerate(labels):
+        table[place] = label
+    return pd.Series(table[codes]).infer_objects().array
+
+
+def _index(levels: list[Any], names: list[Any]) -> pd.Index:
+    if len(levels) > 1:
+        return pd.MultiIndex.from_arrays(levels, names=names)
+    return pd.Index(levels[0], name=names[0], tupleize_cols=False)
+
+
+def _function(module: str, name: str) -> Any:
+    """NotImplemented where it cannot be imported here; the formula reports that if it needs it."""
+    try:
+        return getattr(import_module("glmmort" if module.startswith("glmmort._") else module), name)
+    except (ImportError, AttributeError):
+        return NotImplemented
+
+
+_READERS: dict[str, Any] = {
+    "tuple": tuple,
+    "dict": dict,
+    "range": lambda x: range(*x),
+    "range_index": lambda x: pd.RangeIndex(*x[:3], name=x[3]),
+    "index": lambda x: _index(*x),
+    "series": lambda x: pd.Series(x[0], index=x[1], name=x[2]),
+    "frame": lambda x: pd.DataFrame(*x),
+    "labels": lambda x: _labels(*x),
+    "interval": lambda x: pd.Interval(*x),
+    "timestamp": pd.Timestamp,
+    "function": lambda x: _function(*x),
+}

@@ -1,0 +1,98 @@
+"""The names under which classes and fields are stored.
+
+The stored names belong to the released formats and never change. To rename a class or a field in
+the code, change only its side of this table.
+"""
+
+import sys
+from types import ModuleType
+from typing import NamedTuple
+
+from glmmort._data.age_groups import AgeGroups
+from glmmort._data.model_frame import Cells, ModelFrame
+from glmmort._data.table import ColumnTable
+from glmmort._engine.constraints import Constraint, Constraints
+from glmmort._engine.families import Binomial, LogNormal, NegativeBinomial, Poisson
+from glmmort._engine.terms import Penalty
+from glmmort._engine.zero_deaths import ZeroDeathLevels
+from glmmort._fit.estimate import AppliedConstraints, Estimate
+from glmmort._fit.fitted_model import FitSettings, FittedModel
+from glmmort._formula.environment import Environment
+from glmmort._formula.grid import PredictionGrid
+from glmmort._formula.predictor import BilinearSpec, Effect, FactorSpec, LinearSpec, Predictor
+from glmmort._formula.spec import ModelSpec
+from glmmort._formula.variables import NumericColumn, Variable
+from glmmort._lifetables.basis import MortalityBasis
+from glmmort._lifetables.life_table import LifeTable
+from glmmort._lifetables.sample import LifeTableSample
+from glmmort._lifetables.select_table import SelectTable
+from glmmort._lifetables.survival import SurvivalCurve
+
+VERSION = 1
+
+
+class Record(NamedTuple):
+    """A stored class.
+
+    ``fields`` lists the stored fields, as ``stored:attribute`` where the two names differ. Classes
+    that share a stored name are told apart by a stored field ``kind``.
+    """
+
+    name: str
+    cls: type
+    fields: str = ""
+    kind: str | None = None
+
+    @property
+    def attributes(self) -> dict[str, str]:
+        return {x.split(":")[0]: x.split(":")[-1] for x in self.fields.split()}
+
+
+# fmt: off
+RECORDS = (
+    Record("Table", ColumnTable, "columns index"),
+    Record("Cells", Cells, "deaths exposure offset weights kept left_out"),
+    Record("Sample", ModelFrame, "table cells"),
+    Record("Recipe", ModelSpec, "formula response terms roles missing marks:flags"),
+    Record("Environment", Environment, "values modules memory unstable lost"),
+    Record("Outline", PredictionGrid, "profiles varying periods age duration period"),
+    Record("Variable", Variable, "kind code other limits levels role times"),
+    Record("Number", NumericColumn, "code column curve centre positive"),
+    Record("Effect", Effect, "name variables cells positions free basis"),
+    Record("Part", LinearSpec, "effects numbers positions penalties", kind="linear"),
+    Record("Part", FactorSpec, "effects numbers saturated penalties", kind="factor"),
+    Record("Part", BilinearSpec, "effects numbers groups penalties", kind="bilinear"),
+    Record("Penalty", Penalty, "positions matrix"),
+    Record("Predictor", Predictor, "parts:terms names blocks conditions:constraints"),
+    Record("Constraint", Constraint, "positions weights text"),
+    Record("Conditions", Constraints, "conventions restrictions yielding:dropped_first "
+           "shortest:least_norm smoothest"),
+    Record("Choice", AppliedConstraints, "rows null texts pinned confounded anchors "
+           "void:uninformed unbounded linear"),
+    Record("Boundary", ZeroDeathLevels, "empty"),
+    Record("Estimate", Estimate, "params k family converged choice:applied history tied notes "
+           "boundary:zero_levels endless:diverged contested:multimodal extras influence:sandwich"),
+    Record("Settings", FitSettings, "method options maxiter tol scale cov_type"),
+    Record("Fit", FittedModel, "estimate settings reported unknown covariance scale notes "
+           "statistics"),
+    Record("Poisson", Poisson),
+    Record("Binomial", Binomial),
+    Record("NegativeBinomial", NegativeBinomial, "dispersion estimated"),
+    Record("LogNormal", LogNormal, "spread"),
+)
+# fmt: on
+# Fields that format 1 did not have at first. They are written only where they are not empty.
+OPTIONAL = ("penalties",)
+
+# A pickled fit holds any table that its formula uses as a plain pickle, under these names.
+_PICKLED_TABLES: dict[str, dict[str, type]] = {
+    "ages": {"Ages": AgeGroups},
+    "basis": {"Basis": MortalityBasis},
+    "curve": {"Curve": SurvivalCurve},
+    "life": {"LifeTable": LifeTable},
+    "sample": {"LifeTableSample": LifeTableSample},
+    "select": {"SelectTable": SelectTable},
+}
+for _name, _classes in _PICKLED_TABLES.items():
+    sys.modules[f"glmmort._tables.{_name}"] = _module = ModuleType(f"glmmort._tables.{_name}")
+    vars(_module).update(_classes)

@@ -1,1 +1,0 @@
-"""Model terms as arrays. Nothing here knows pandas or patsy."""

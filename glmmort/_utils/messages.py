@@ -1,0 +1,121 @@
+"""Errors and warnings: their classes, their shared wording, and checks on arguments."""
+
+import difflib
+import math
+import sys
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from itertools import islice
+from numbers import Real
+from types import FrameType
+from typing import Any
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
+
+
+class DataWarning(ValueWarning):
+    """Part of the data was left out, replaced, or cannot mean what it seems to."""
+
+
+class IdentificationWarning(SpecificationWarning):
+    """The data do not determine a parameter, or determine it only barely."""
+
+
+Finding = tuple[str, type[Warning] | None]
+_collector: ContextVar[list[Finding] | None] = ContextVar("collector", default=None)
+
+
+def warn(message: str, category: type[Warning] = DataWarning) -> None:
+    """Issue a warning that points at the first caller outside this package."""
+    if (collected := _collector.get()) is not None:
+        collected.append((message, category))
+        return
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("glmmort."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def collect_warnings(prefix: str = "") -> Iterator[list[Finding]]:
+    """Collect this thread's warnings in a list, and put ``prefix`` before them and any error."""
+    collected: list[Finding] = []
+    token = _collector.set(collected)
+    try:
+        yield collected
+    except ValueError as error:
+        if not prefix:
+            raise
+        raise ValueError(f"{prefix}{error}") from None
+    finally:
+        _collector.reset(token)
+        collected[:] = [(prefix + text, category) for text, category in collected]
+
+
+def issue(findings: Iterable[Finding]) -> None:
+    """Issue the findings that have a class of warning."""
+    for text, category in findings:
+        if category is not None:
+            warn(text, category)
+
+
+def show(value: Any) -> str:
+    """A label as a user would write it: 65 for 65.0, and text unchanged."""
+    if isinstance(value, float | np.floating):
+        return f"{value:.12g}"
+    if isinstance(value, tuple):
+        return "(" + ", ".join(show(part) for part in value) + ")"
+    return str(value)
+
+
+def listing(values: Any, most: int = 5) -> str:
+    """The first few of a sized collection, and how many more there are."""
+    text = ", ".join(show(value) for value in islice(values, most))
+    return text if len(values) <= most else f"{text} and {len(values) - most:,} more"
+
+
+def name_rows(labels: Any) -> str:
+    """Such as "row 3" or "rows 3, 8, 9", from index labels."""
+    return f"{'row' if len(labels) == 1 else 'rows'} {listing(labels)}"
+
+
+def no_column(name: Any, columns: Iterable[Any], remedy: str) -> ValueError:
+    """The error for a column that the data lacks, with the nearest name it has."""
+    names = {str(column).lower(): str(column) for column in columns}
+    near = difflib.get_close_matches(str(name).lower(), names, n=1)
+    hint = f" Did you mean {names[near[0]]!r}?" if near else ""
+    return ValueError(
+        f"The data has no column {name!r}; it has {listing(names.values(), 12)}.{hint} {remedy}"
+    )
+
+
+def choose(name: str, value: Any, allowed: Iterable[Any]) -> Any:
+    """Return ``value`` if the argument ``name`` allows it, and raise otherwise."""
+    options = list(allowed)
+    if not isinstance(value, str | int | None) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
+    return value
+
+
+def whole_number(name: str, value: Any, least: int = 0) -> int:
+    """Return ``value`` if it is an integer of at least ``least``, and raise otherwise."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def positive(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be a positive number, not {value!r}.")
+    return float(value)
+
+
+def tails(alpha: Any) -> tuple[float, float]:
+    """The two probabilities that bound an equal-tailed interval."""
+    if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
+        raise ValueError(f"alpha must lie between 0 and 1 (0.05 for 95% intervals), not {alpha!r}.")
+    return float(alpha) / 2, 1 - float(alpha) / 2
