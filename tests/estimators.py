@@ -1,9 +1,11 @@
 """One small fit of every estimator and method, for the tests that all must pass."""
 
+import warnings
 from functools import cache
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ModelWarning
 
 import glmmort as gm
 
@@ -89,3 +91,74 @@ def refit(name, data=None, **extra):
 
 
 fitted = cache(refit)
+
+
+def _sparse(data, rng):
+    """About four deaths a row, so that some rows have none."""
+    share = 4 / data.deaths.mean()
+    return data.assign(exposure=data.exposure * share, deaths=rng.binomial(data.deaths, share))
+
+
+def _grouped(data, rng):
+    """Labelled five-year ages, of which the last is open, by single years."""
+    lower = data.age if "duration" in data else 30 + 5 * (data.age - 60)
+    return data.assign(age=[f"{x}+" if x == lower.max() else f"{x}-{x + 4}" for x in lower])
+
+
+def _ragged(data, rng):
+    """One year is absent, and a tenth of the other rows."""
+    return data[(data.year != 2006) & (rng.random(len(data)) > 0.1)]
+
+
+def _with_columns(data, rng):
+    """A weight that differs by row, an offset by age and sex, and a covariate by age and sex."""
+    male, x = data.sex == "male", data.age - data.age.mean()
+    return data.assign(w=rng.uniform(0.5, 2, len(data)), o=np.sin(x + male) / 20, z=male * x / 10)
+
+
+# For each variant: how it changes the data, the model's keywords, and more terms for its formula.
+VARIANTS = {
+    "plain": (_with_columns, {}, ""),
+    "binomial": (_with_columns, {"family": "binomial"}, ""),
+    "negative_binomial": (_with_columns, {"family": "negative_binomial"}, ""),
+    "weighted": (_with_columns, {"weights": "w"}, ""),
+    "offset": (_with_columns, {"offset": "o"}, ""),
+    "covariate": (_with_columns, {}, " + z"),
+    "grouped": (_grouped, {}, ""),
+    "ragged": (_ragged, {}, ""),
+    "sparse": (_sparse, {}, ""),
+}
+_ON_LOG_RATES = ("lee_carter_svd", "select_two_stage", "select_two_stage_svd", "li_lee_svd")
+
+
+def _exists(name, variant):
+    """Whether an estimator takes a variant. The others are refused, or repeat another pair."""
+    _, _, _, options, method = CASES[name]
+    if "family" in VARIANTS[variant][1]:
+        likelihood = method in ({}, {"method": "constrained"}) and not name.startswith("li_lee")
+        return likelihood and not {"family", "errors"} & set(options)
+    aliased = variant == "covariate" and name.startswith("li_lee")
+    return not aliased and (name, variant) not in [("apc_lognormal", "sparse"), ("glm", "grouped")]
+
+
+CROSSED = [(name, variant) for name in CASES for variant in VARIANTS if _exists(name, variant)]
+
+
+def crossed_data(name, variant):
+    return VARIANTS[variant][0](data_of(name), np.random.default_rng(5))
+
+
+def crossed_refit(name, variant, data=None, formula=None, **extra):
+    """Fit an estimator to a variant. The fit's own warnings are in its summary's notes."""
+    estimator, _, own, options, method = CASES[name]
+    _, keywords, terms = VARIANTS[variant]
+    if variant == "sparse" and name in _ON_LOG_RATES:
+        method = method | {"zero_deaths": 0.5}
+    data = crossed_data(name, variant) if data is None else data
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ModelWarning)
+        model = estimator.from_formula((formula or own) + terms, data, **options, **keywords)
+        return model.fit(**method, **extra)
+
+
+crossed_fit = cache(crossed_refit)

@@ -141,3 +141,9 @@ def _check_spacing(lower: Floats, steps: Floats, bare: Mask) -> None:
             raise ValueError(text)
         warn(f"{text} The ages between are taken as one group.")
         return
+
+
+def marked_open_age(data: pd.DataFrame | pd.Series) -> float | None:
+    """The age from which a frame's last group is open, where its ages are bare lower bounds."""
+    age = data.attrs.get("open_age")
+    return None if age is None else float(age)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmmort._data.age_groups import marked_open_age
 from glmmort._data.columns import align_column, as_frame, find_column, has_column, subset_rows
 from glmmort._data.table import ColumnTable, private_copy
 from glmmort._formula.environment import Environment, is_provided
@@ -57,14 +58,17 @@ def from_formula(
     table, rows = ColumnTable(columns, frame.index), slice(None)
     if subset is not None:
         table = table.take(rows := subset_rows(subset, frame))
+    sexes = frame["sex"].iloc[rows].dropna().drop_duplicates() if "sex" in frame.columns else []
     found = {
         GRADUATED: "graduation" in frame.columns and formula.response != "raw_deaths",
         AMOUNTS: "unweighted_deaths" in frame.columns and formula.response == "deaths",
-        SEXES: "sex" in frame.columns and np.max(frame["sex"].iloc[rows].nunique()) > 1,
+        SEXES: len(sexes) > 1,
     }
     flags = [flag for flag in found if found[flag]]
     choose("missing", missing, ("drop", "raise"))
     spec = ModelSpec(text, formula.response, list(formula.terms), named, missing, flags)
+    spec.open_age = marked_open_age(frame)
+    spec.sex = str(np.ravel(sexes)[0]) if len(sexes) == 1 else None
     return spec, table, environment
 
 

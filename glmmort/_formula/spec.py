@@ -30,6 +30,10 @@ class ModelSpec:
         The column that holds the exposure, age, period and so on.
     flags
         What the data's other columns say about it, such as that it is graduated.
+    open_age
+        The bare age that the data marks as the start of an open group.
+    sex
+        The label in the data's ``sex`` column, if all rows have the same one.
     """
 
     formula: str | None
@@ -38,6 +42,8 @@ class ModelSpec:
     roles: dict[str, str]
     missing: str
     flags: list[str] = field(default_factory=list)
+    open_age: float | None = None
+    sex: str | None = None
 
     def call(self, code: str) -> SpecialTerm | None:
         return None if self.formula is None else special(code)

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from glmmort._fit.fitted_model import FittedModel
-from glmmort._storage.format import OPTIONAL, RECORDS, VERSION
+from glmmort._storage.format import RECORDS, VERSION
 
 _BY_CLASS = {record.cls: record for record in RECORDS}
 
@@ -64,7 +64,7 @@ class Archive:
             fields = {
                 key: getattr(value, attribute) for key, attribute in record.attributes.items()
             }
-            stored = {key: encode(x) for key, x in fields.items() if key not in OPTIONAL or x}
+            stored = {key: encode(x) for key, x in fields.items()}
             return "record", [record.name, stored | ({"kind": record.kind} if record.kind else {})]
         if isinstance(value, tuple):
             return "tuple", encode(list(value))

@@ -28,7 +28,8 @@ from glmmort._lifetables.sample import LifeTableSample
 from glmmort._lifetables.select_table import SelectTable
 from glmmort._lifetables.survival import SurvivalCurve
 
-VERSION = 1
+# Format 2 adds fields, which take their defaults when format 1 is read.
+VERSION = 2
 
 
 class Record(NamedTuple):
@@ -53,7 +54,7 @@ RECORDS = (
     Record("Table", ColumnTable, "columns index"),
     Record("Cells", Cells, "deaths exposure offset weights kept left_out"),
     Record("Sample", ModelFrame, "table cells"),
-    Record("Recipe", ModelSpec, "formula response terms roles missing marks:flags"),
+    Record("Recipe", ModelSpec, "formula response terms roles missing marks:flags open_age sex"),
     Record("Environment", Environment, "values modules memory unstable lost"),
     Record("Outline", PredictionGrid, "profiles varying periods age duration period"),
     Record("Variable", Variable, "kind code other limits levels role times"),
@@ -81,8 +82,6 @@ RECORDS = (
     Record("LogNormal", LogNormal, "spread"),
 )
 # fmt: on
-# Fields that format 1 did not have at first. They are written only where they are not empty.
-OPTIONAL = ("penalties",)
 
 # A pickled fit holds any table that its formula uses as a plain pickle, under these names.
 _PICKLED_TABLES: dict[str, dict[str, type]] = {
