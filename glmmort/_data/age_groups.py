@@ -147,3 +147,19 @@ def marked_open_age(data: pd.DataFrame | pd.Series) -> float | None:
     """The age from which a frame's last group is open, where its ages are bare lower bounds."""
     age = data.attrs.get("open_age")
     return None if age is None else float(age)
+
+
+def mark_open_age(frame: pd.DataFrame, lower: Floats, upper: Floats) -> pd.DataFrame:
+    """Mark a frame of our own making if the last of the groups with these bounds is open."""
+    starts = lower[np.isinf(upper)]
+    if len(starts) and starts.max() == np.nanmax(lower):
+        frame.attrs["open_age"] = tidy(starts).max().item()
+    return frame
+
+
+def age_bounds(column: pd.Series, name: str, open_age: float | None) -> tuple[Floats, Floats]:
+    """The bounds of each row's ages. A bare ``open_age`` is open if it is the last age."""
+    lower, upper = bounds(column, name)
+    if open_age is not None and not (lower > open_age).any():
+        upper = np.where((lower == open_age) & np.isnan(upper), np.inf, upper)
+    return lower, upper

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmort._data.age_groups import AgeGroups
+from glmmort._data.age_groups import AgeGroups, age_bounds, marked_open_age
 from glmmort._data.columns import as_frame, as_names, find_column, numeric_column
 from glmmort._data.labels import bounds, tidy
 from glmmort._utils.arrays import Floats
@@ -50,6 +50,7 @@ def aggregate(
     pandas.DataFrame
         One row per cell, with groups named by their lower bounds. A ``rate`` column is computed
         again from the sums. A sum that includes a missing count is missing, with a warning.
+        ``attrs["open_age"]`` is the start of the last age group, if that is open.
 
     Examples
     --------
@@ -78,13 +79,20 @@ def aggregate(
             raise ValueError(f"Column {name!r} is added up, so it cannot be in by=.")
         if name not in SCALES:
             keys[name] = find_column(data, name, "by").array
+    marked, open_age = marked_open_age(data), None
     for name, grouping in zip(SCALES, (age, year, duration), strict=True):
         if name not in data and grouping is not None:
             raise no_column(name, data.columns, f"Rename the column that {name}= is meant for.")
         if name in data and not (isinstance(grouping, str) and grouping == "all"):
-            keys[name] = tidy(_regroup(find_column(data, name, name), name, grouping))
+            column = find_column(data, name, name)
+            lower, upper = age_bounds(column, name, marked if name == "age" else None)
+            keys[name] = tidy(_regroup(column, lower, upper, grouping))
+            if name == "age" and not np.isnan(lower).all():
+                open_age = _open_age(lower, upper, keys[name], grouping, marked)
 
     cells = _sum(keys, values)
+    if open_age is not None:
+        cells.attrs["open_age"] = tidy(open_age).item()
     if has_rate:
         cells["rate"] = cells["deaths"] / cells["exposure"].where(cells["exposure"] > 0)
     return cells
@@ -115,10 +123,25 @@ def _sum(keys: dict[Any, Any], values: dict[Any, Floats]) -> pd.DataFrame:
     return cells
 
 
-def _regroup(column: pd.Series, name: str, grouping: Any) -> Floats:
+def _open_age(
+    lower: Floats, upper: Floats, groups: Floats, grouping: Any, marked: float | None
+) -> float | None:
+    """The mark of the regrouped ages, from the bounds and the mark of the old ones."""
+    old, new = AgeGroups.infer(lower, upper), AgeGroups.infer(groups, groups * np.nan, True)
+    if old.is_open:
+        return float(new.lower[-1])
+    cut_short = marked is not None and marked > old.lower[-1]
+    if np.ndim(grouping) == 1 and new.lower[-1] == bounds(list(grouping), "age=")[0][-1]:
+        # Ages that are known to stop where one more group of the same width would are closed.
+        stops = cut_short or np.isfinite(upper[lower == old.lower[-1]]).any()
+        if not (stops and old.upper[-1] <= new.upper[-1]):
+            return float(new.lower[-1])
+    return marked if cut_short else None
+
+
+def _regroup(column: pd.Series, lower: Floats, upper: Floats, grouping: Any) -> Floats:
     """The lower bound of each row's new group."""
-    lower, upper = bounds(column, name)
-    known = ~np.isnan(lower)
+    name, known = str(column.name), ~np.isnan(lower)
     if grouping is None or not known.any():
         return lower
     breaks = _breaks(name, grouping, lower[known].min(), lower[known].max())
@@ -137,9 +160,10 @@ def _regroup(column: pd.Series, name: str, grouping: Any) -> Floats:
         split &= np.isfinite(upper) | (lower < lower[known].max())  # A width keeps an open group.
     if split.any():
         row = split.argmax()
+        label = f"{show(lower[row])}+" if np.isinf(upper[row]) else show(column.iloc[row])
         raise ValueError(
             f"The bound {show(following[row])} falls inside the {name} group "
-            f"{show(column.iloc[row])}, which cannot be split. Choose bounds among "
+            f"{label}, which cannot be split. Choose bounds among "
             f"{listing(np.unique(lower[known]), 8)}."
         )
     groups = np.where(known, breaks[position - 1], np.nan)

@@ -67,7 +67,7 @@ def from_formula(
     flags = [flag for flag in found if found[flag]]
     choose("missing", missing, ("drop", "raise"))
     spec = ModelSpec(text, formula.response, list(formula.terms), named, missing, flags)
-    spec.open_age = marked_open_age(frame)
+    spec.open_age = _open_age(roles.get("age"), frame)
     spec.sex = str(np.ravel(sexes)[0]) if len(sexes) == 1 else None
     return spec, table, environment
 
@@ -91,7 +91,14 @@ def from_arrays(
     named = _gather_roles(pd.DataFrame(index=index), roles, needed, columns)
     choose("missing", missing, ("drop", "raise"))
     spec = ModelSpec(None, response, terms, named, missing)
+    spec.open_age = _open_age(roles.get("age"), endog, exog)
     return spec, ColumnTable(columns, index), Environment()
+
+
+def _open_age(*sources: Any) -> float | None:
+    """The open age of the first frame or Series that is marked with one."""
+    ages = (marked_open_age(x) for x in sources if isinstance(x, pd.Series | pd.DataFrame))
+    return next((age for age in ages if age is not None), None)
 
 
 def exog_columns(exog: Any) -> dict[str, Any]:

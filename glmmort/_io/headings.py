@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmmort._data.age_groups import mark_open_age
 from glmmort._data.aggregate import SCALES
 from glmmort._data.labels import is_missing, parse_label, tidy
 from glmmort._io.layout import TextTable
@@ -225,7 +226,7 @@ def check_order(frame: pd.DataFrame, names: str) -> None:
 
 
 def finish(frame: pd.DataFrame) -> pd.DataFrame:
-    """Drop the working columns, and put sex and other groups before the scales and counts."""
+    """Drop the working columns, put groups before scales and counts, and mark an open age."""
     result = frame.drop(columns=[name for name in frame if name.endswith(UPPER)])
     for scale in (*SCALES, "cohort"):
         if scale in result and result[scale].dtype.kind == "f":
@@ -234,4 +235,7 @@ def finish(frame: pd.DataFrame) -> pd.DataFrame:
     rest = [name for name in result if name not in known]
     groups = sorted((n for n in rest if result[n].dtype.kind not in "fi"), key=lambda n: n != "sex")
     order = [*groups, *known, *(name for name in rest if name not in groups)]
-    return result[order].reset_index(drop=True)
+    result = result[order].reset_index(drop=True)
+    if "age" + UPPER in frame:
+        mark_open_age(result, frame["age"].to_numpy(), frame["age" + UPPER].to_numpy())
+    return result

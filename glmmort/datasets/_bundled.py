@@ -12,14 +12,16 @@ def load_denmark() -> pd.DataFrame:
     -------
     pandas.DataFrame
         7,800 rows of ``sex``, ``age``, ``year``, ``deaths`` and ``exposure``. Age 99 stands for
-        99 and over.
+        99 and over, as ``attrs["open_age"]`` records.
 
     Notes
     -----
     Source: Statistics Denmark, as tabulated in ``M.dk`` of the R package Epi 2.47 (Carstensen,
     Plummer, Laara and Hills).
     """
-    return _read("denmark.csv")
+    data = _read("denmark.csv")
+    data.attrs["open_age"] = 99
+    return data
 
 
 def load_lung_cancer() -> pd.DataFrame:
