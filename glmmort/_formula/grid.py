@@ -1,7 +1,7 @@
 """The rows for which a model gives rates in each year: its ages, durations and covariate values."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -49,6 +49,32 @@ class PredictionGrid:
         if len(names) > 1:
             return pd.MultiIndex.from_arrays([self.values(name) for name in names], names=names)
         return pd.Index(self.values(names[0]), name=names[0]) if names else pd.Index(["all"])
+
+    def by_duration(self) -> "PredictionGrid":
+        """The grid, with a covariate named "duration" as its duration if it has no other."""
+        named = not self.duration and "duration" in self.profiles.columns
+        return replace(self, duration="duration") if named else self
+
+    def grouping(self, profiles: Ints) -> tuple[list[str], list[str]]:
+        """Among some profiles, the columns that define groups, and those that follow duration.
+
+        A column defines groups if it varies at one age and duration within the groups so far.
+        """
+        axes = (self.age, self.duration)
+        columns = {name: x.iloc[profiles] for name, x in self.profiles.columns.items()}
+        others = [name for name, x in columns.items() if name not in axes and x.nunique() > 1]
+        if not others:
+            return [], []
+        ages, durations = ([self.values(x).iloc[profiles]] if x else [] for x in axes)
+
+        def splits(name: str, keys: list[pd.Series]) -> bool:
+            before = combine([*keys, *(columns[x] for x in groups)], len(profiles))
+            return bool(combine([before, columns[name]], len(profiles)).max() > before.max())
+
+        groups: list[str] = []
+        for name in sorted(others, key=lambda x: columns[x].dtype.kind == "f"):
+            groups += [name] * splits(name, ages + durations)
+        return groups, [name for name in others if splits(name, ages)]
 
     def rows(
         self, profiles: Ints, years: Floats, varying: pd.DataFrame | None = None

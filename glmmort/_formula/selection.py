@@ -8,15 +8,35 @@ import pandas as pd
 
 from glmmort._data.labels import parse_label
 from glmmort._formula.builder import NO_INTERACTION, Interaction, PredictorBuilder
-from glmmort._formula.predictor import Effect, FactorSpec
+from glmmort._formula.predictor import Effect, FactorSpec, Predictor
 from glmmort._formula.variables import ULTIMATE, Variable
-from glmmort._utils.arrays import Mask
+from glmmort._utils.arrays import Floats, Mask
 from glmmort._utils.messages import listing, show, whole_number
 
 
 def first_duration(levels: list[Any]) -> int:
     """The number of the first policy year: 1, or 0 where the data counts completed years."""
     return 0 if min(levels) < 1 else 1
+
+
+def band_ends(lower: Floats, upper: Floats) -> pd.Series:
+    """Where each distinct duration ends, by its start. ``upper`` is NaN for a bare number.
+
+    A bare number reaches to the next one, unless single years follow: then those between are
+    absent from the data.
+    """
+    stated = pd.Series(upper).groupby(lower).max()
+    starts = stated.index.to_numpy(float)
+    following = np.append(starts[1:], np.inf)
+    singles_follow = np.logical_or.accumulate((following - starts == 1)[::-1])[::-1]
+    return np.minimum(
+        stated.fillna(pd.Series(np.where(singles_follow, starts + 1, np.inf), starts)), following
+    )
+
+
+def duration_variables(predictor: Predictor) -> list[Variable]:
+    """The duration of each selection term."""
+    return [x for effect in predictor.effects for x in effect.variables if x.kind == "duration"]
 
 
 def add_selection(
@@ -47,7 +67,7 @@ def add_selection(
             f"The select period leaves no ultimate experience: {duration!r} ends at "
             f"{durations[-1]}. Use a select period of at most {durations[-1] - origin}."
         )
-    pairs = dict(zip(age.levels, limits, strict=True))
+    pairs = dict(zip(age.levels, _whole_bands(builder, duration, limits, origin), strict=True))
     pooled = builder.bind(Variable("duration", duration, age.code, pairs))
     effect = builder.combinations(name, [age, pooled, *cross.groups])
     baseline = np.array(pooled.levels)[effect.places[1]] == ULTIMATE
@@ -56,6 +76,22 @@ def add_selection(
     builder.parameterise(effect, cross, ~baseline)
     builder.add(FactorSpec([effect], saturated=age_effect and cross is NO_INTERACTION), cross)
     return effect
+
+
+def _whole_bands(
+    builder: PredictorBuilder, duration: str, limits: list[Any], origin: int
+) -> list[Any]:
+    """The first ultimate durations, moved to the end of any band of durations that they split."""
+    bands = band_ends(*builder.evaluator.bounds(duration)).iloc[:-1]
+    split = {x: (start, end) for start, end in bands.items() for x in limits if start < x < end}
+    for limit, (start, end) in split.items():
+        builder.warnings.append(
+            f"A select period of {show(limit - origin)} years ends inside the band of {duration} "
+            f"from {show(start)} to {show(end - 1)}. The whole band is taken as select, which "
+            f"makes it {show(end - origin)} years. Give that length or {show(start - origin)}, "
+            "or use single durations."
+        )
+    return [split[x][1] if x in split else x for x in limits]
 
 
 def _anchors(builder: PredictorBuilder, effect: Effect, ultimate: Mask) -> Mask:

@@ -15,6 +15,7 @@ from glmmort._formula.predictor import RowDesign
 from glmmort._laws.catalogue import find_law
 from glmmort._laws.design import LawDesign
 from glmmort._laws.intervals import LIMIT
+from glmmort._lifetables.inputs import exclusive_ends
 from glmmort._utils.arrays import Floats, Mask
 from glmmort._utils.messages import listing, show
 
@@ -134,17 +135,22 @@ def describe(lower: Floats, upper: Floats) -> str:
 
 @dataclass(eq=False)
 class LawBaseline:
-    """A law on the column ``age``. ``measure`` is as for `IntervalRates`."""
+    """A law on the column ``age``. ``measure`` is as for `IntervalRates`.
+
+    ``shared_ends`` says that the label "60-65" ends at exact age 65.
+    """
 
     law: str
     age: str
     measure: str
     width: Any
     open_age: float | None
+    shared_ends: bool = False
 
     def apply(self, terms: RowDesign, evaluator: FactorEvaluator) -> RowDesign:
         spec, name = find_law(self.law), self.age
         lower, stated = evaluator.bounds(name)
+        stated = exclusive_ends(lower, stated) if self.shared_ends else stated
         absent = np.isnan(lower)
         lower = np.where(absent, 1.0, lower)
         upper = upper_bounds(lower, stated, self.width, self.open_age)

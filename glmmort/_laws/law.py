@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmmort._data.age_groups import AgeGroups
 from glmmort._data.columns import as_floats
 from glmmort._data.labels import OLDEST, tidy
 from glmmort._laws.catalogue import find_law
 from glmmort._laws.intervals import LIMIT, quadrature
+from glmmort._laws.old_age import TABLE_REMEDY, continued, describe_peak, peak_age, warn_of_fall
 from glmmort._laws.spec import LawSpec
-from glmmort._lifetables.inputs import by_age, check_complete, check_range
+from glmmort._lifetables.basis import CLOSURES, FallingHazard, MortalityBasis, build
+from glmmort._lifetables.inputs import by_age, check_complete, check_range, until_certain_death
 from glmmort._lifetables.life_table import LifeTable
 from glmmort._plots.laws import draw_components
 from glmmort._utils.arrays import Floats
@@ -22,7 +25,8 @@ class Law:
     """A mortality law with given parameters, as a function of exact age.
 
     Its functions take one age and give a number, or take several and give a Series by age. A
-    Series of ages keeps its own index.
+    Series of ages keeps its own index. Where the hazard falls again in old age, as the mixture's
+    does, the values that depend on the fall come with a warning.
 
     Parameters
     ----------
@@ -78,6 +82,7 @@ class Law:
 
     def hazard(self, age: Any) -> Any:
         """The force of mortality at an age."""
+        warn_of_fall(self._spec, self._theta, _ages(age))
         return _by_age(age, "hazard", self._hazard)
 
     def density(self, age: Any) -> Any:
@@ -87,6 +92,7 @@ class Law:
     def q(self, age: Any, width: float = 1.0) -> Any:
         """The probability that a life of an age dies within ``width`` years."""
         years = positive("width", width)
+        warn_of_fall(self._spec, self._theta, _ages(age))
         return _by_age(age, "q", lambda x: self._q(x, _ages(x + years)))
 
     def partial_expectation(self, age: Any = 0, limit: float = 110) -> pd.DataFrame:
@@ -108,6 +114,15 @@ class Law:
         ages, end = _ages(age), _ages(positive("limit", limit))
         if (ages > end).any():
             raise ValueError(f"age {listing(ages[ages > end])} is beyond the limit, {show(limit)}.")
+        if (peak := peak_age(self._spec, self._theta)) < end[0] and len(ages):
+            oldest = min(ages.max(), LIMIT - 1)
+            level = self._table(pd.DataFrame(), int(oldest), int(LIMIT) - 1, "constant")
+            years = level.life_expectancy(oldest, term=end[0] - oldest)
+            if (total := self._lived(np.array([oldest]), end)[0]) > 1.1 * years + 1e-6:
+                warn(
+                    f"{describe_peak(peak)} The total at age {show(oldest)} is {total:.3g}, "
+                    f"against {years:.3g} if it did not fall. {TABLE_REMEDY}"
+                )
         end, present = np.repeat(end, len(ages)), self._spec.parts(ages[:0], self._theta)
         columns = {
             name: self.component(name)._lived(ages, end) if name in present else np.nan
@@ -128,26 +143,42 @@ class Law:
         -------
         float
         """
-        values, ages = by_age(probabilities(q), None, "q")
+        values, ages = until_certain_death(*by_age(table_column(q, "q"), None, "q"))
         check_complete(values, ages, "q")
         check_range(values, ages, "q", 1)
         return largest_gap(values[:-1], self._q(ages.lower[:-1], ages.lower[1:]))
 
-    def life_table(self, first_age: int = 0, last_age: int = 110) -> LifeTable:
+    def life_table(
+        self, first_age: int = 0, last_age: int = 110, *, closure: str | None = None
+    ) -> LifeTable:
         """The law's life table in single ages, with its own q and years lived at each.
 
         Parameters
         ----------
         first_age, last_age : int
             The last is open, and is followed to age 130.
+        closure : {None, "constant", "gompertz"}
+            For a hazard that falls in old age. None keeps it, and warns when a value depends on
+            the fall. "constant" holds it at its peak, and "gompertz" continues the rise of the 15
+            years before that.
 
         Returns
         -------
         LifeTable
         """
-        return self._table(pd.DataFrame(), whole_number("first_age", first_age), last_age)
+        start = whole_number("first_age", first_age)
+        table = self._table(pd.DataFrame(), start, last_age, closure)
+        self._warn_of_survivors(start, closure)
+        return table
 
-    def close(self, table: LifeTable, age: int | None = None, last_age: int = 110) -> LifeTable:
+    def close(
+        self,
+        table: LifeTable,
+        age: int | None = None,
+        last_age: int = 110,
+        *,
+        closure: str | None = None,
+    ) -> LifeTable:
         """A life table with this law in place of its oldest ages.
 
         Parameters
@@ -158,6 +189,9 @@ class Law:
             One of the table's ages, from which the law applies. By default its last.
         last_age : int
             The open age of the new table.
+        closure : {None, "constant", "gompertz"}
+            For a hazard that falls in old age, as for `life_table`. But None holds it at its peak
+            too, with a warning.
 
         Returns
         -------
@@ -170,7 +204,15 @@ class Law:
             raise ValueError(
                 f"age must start one of the table's intervals ({listing(table.ages)}), not {age!r}."
             )
-        return self._table(table._columns().loc[table.ages < start], start, last_age)
+        if closure is None and (peak := peak_age(self._spec, self._theta)) < np.inf:
+            closure = "constant"
+            warn(
+                f"{describe_peak(peak)} The table holds it at that peak. Pass closure='gompertz' "
+                "to continue its rise, or closure='constant' to accept this."
+            )
+        closed = self._table(table._columns().loc[table.ages < start], start, last_age, closure)
+        self._warn_of_survivors(start, closure)
+        return closed
 
     def plot_components(self, ages: Any = None, which: str = "hazard", *, ax: Any = None) -> Any:
         """Draw the law, and the components that add up to it.
@@ -224,29 +266,56 @@ class Law:
             return parts.mul(self._survival(x), axis=0)
         return parts
 
-    def _table(self, young: pd.DataFrame, start: float, last_age: int) -> LifeTable:
-        """The rows ``young`` of a life table, and then the law's."""
-        if not start <= whole_number("last_age", last_age) < LIMIT:
-            raise ValueError(
-                f"last_age must be at least {show(start)} and below {show(LIMIT)}, not {last_age}."
-            )
-        lower = np.arange(start, last_age + 1.0)
+    def _yearly(self, start: float, closure: str | None) -> tuple[Floats, Floats]:
+        """The q and the years lived in each year of age from ``start`` to 130."""
+        lower, peak = np.arange(start, LIMIT), peak_age(self._spec, self._theta)
         upper = np.append(lower[1:], LIMIT)
         q, lived = self._q(lower, upper), self._lived(lower, upper)
-        years = np.where(q > 1e-9, 1 - (1 - lived) / np.maximum(q, 1e-9), 0.5).clip(1e-9, 1 - 1e-9)
-        q[-1], years[-1] = 1.0, max(lived[-1], 1e-9)
-        if (left := 1 - self._q(lower[:1], upper[-1:])[0]) > 1e-3:
+        if closure and peak < np.inf:
+            before, later = peak - np.arange(15.0, 0, -1), lower >= peak
+            m = self._q(before, before + 1) / self._lived(before, before + 1)
+            q[later], lived[later] = continued(m, peak, lower[later], closure)
+        return q, lived
+
+    def _warn_of_survivors(self, start: float, closure: str | None) -> None:
+        if (left := np.prod(1 - self._yearly(start, closure)[0])) > 1e-3:
             warn(
                 f"The law leaves {left:.1%} of the lives of age {show(start)} alive at "
                 f"{show(LIMIT)}, where the table ends them, so its oldest ages are too light. "
                 "Close the table with a law such as Kannisto's, or use values with a term."
             )
-        if len(young):
-            lower = np.append(young.index, lower)
-            q, years = np.append(young["qx"], q), np.append(young["ax"], years)
-        labels = list(pd.IntervalIndex.from_breaks(np.append(lower, np.inf), closed="left"))
-        ax = pd.Series(years, index=lower)
-        return LifeTable.from_probabilities(q, labels, closure="constant", ax=ax)
+
+    def _table(
+        self, young: pd.DataFrame, start: float, last_age: int, closure: str | None
+    ) -> LifeTable:
+        """The rows ``young`` of a life table, and then the law's."""
+        if not start <= whole_number("last_age", last_age) < LIMIT:
+            raise ValueError(
+                f"last_age must be at least {show(start)} and below {show(LIMIT)}, not {last_age}."
+            )
+        yearly = self._yearly(start, choose("closure", closure, CLOSURES))
+        basis = _basis(young, start, last_age, *yearly)
+        if closure is None and (peak := peak_age(self._spec, self._theta)) < np.inf:
+            level = _basis(young, start, last_age, *self._yearly(start, "constant")).curve
+            basis.falling = FallingHazard(level, f"{describe_peak(peak)} {TABLE_REMEDY}")
+        return LifeTable(basis)
+
+
+def _basis(
+    young: pd.DataFrame, start: float, last_age: int, q: Floats, lived: Floats
+) -> MortalityBasis:
+    """The rows ``young``, then single ages from ``start``, of which the oldest are one group."""
+    lower = np.arange(start, last_age + 1.0)[: len(q)]
+    last = len(lower) - 1
+    expectation = np.cumprod(np.append(1, 1 - q[last:-1])) @ lived[last:]
+    years = np.where(q > 1e-9, 1 - (1 - lived) / np.maximum(q, 1e-9), 0.5).clip(1e-9, 1 - 1e-9)
+    q, years = np.append(q[:last], 1.0), np.append(years[:last], max(expectation, 1e-9))
+    if len(young):
+        lower = np.append(young.index, lower)
+        q, years = np.append(young["qx"], q), np.append(young["ax"], years)
+    ages = AgeGroups.infer(lower, np.append(lower[1:], np.inf))
+    ax = pd.Series(years, index=lower)
+    return build(q[None], ages, probabilities=True, sex=None, closure="constant", ax=ax)
 
 
 def read_params(spec: LawSpec, params: Any) -> Floats:
@@ -276,9 +345,9 @@ def read_params(spec: LawSpec, params: Any) -> Floats:
     return theta
 
 
-def probabilities(q: Any) -> Any:
-    """A life table's q, or anything else as it is."""
-    return q._columns()["qx"] if isinstance(q, LifeTable) else q
+def table_column(table: Any, name: str) -> Any:
+    """A life table's "q" or "m", or anything else as it is."""
+    return table._columns()[f"{name}x"] if isinstance(table, LifeTable) else table
 
 
 def largest_gap(first: Floats, second: Floats) -> float:

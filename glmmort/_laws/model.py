@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from glmmort._data.columns import as_floats
-from glmmort._data.labels import check_closed
+from glmmort._data.labels import bounds, check_closed
 from glmmort._data.model_frame import RowFilter
 from glmmort._engine.problem import Problem
 from glmmort._fit.estimate import Estimate
@@ -19,19 +19,35 @@ from glmmort._laws.baseline import LawBaseline, cautions, check_width, conventio
 from glmmort._laws.catalogue import find_law
 from glmmort._laws.design import LawDesign
 from glmmort._laws.estimate import fit_law
-from glmmort._laws.law import probabilities, read_params
+from glmmort._laws.law import read_params, table_column
 from glmmort._laws.results import LawResults
+from glmmort._lifetables.inputs import (
+    exclusive_ends,
+    open_age_of,
+    plain_labels,
+    shares_ends,
+    warn_if_named,
+)
+from glmmort._lifetables.life_table import LifeTable
 from glmmort._models.base import MortalityModel
 from glmmort._models.options import not_maximised
 from glmmort._utils.arrays import Floats
-from glmmort._utils.messages import Finding, IdentificationWarning, choose, listing, positive, show
+from glmmort._utils.messages import (
+    Finding,
+    IdentificationWarning,
+    choose,
+    listing,
+    positive,
+    show,
+    warn,
+)
 
 
 class MortalityLaw(MortalityModel):
     """A parametric law of mortality by age. Covariates multiply its hazard.
 
-    Build it with `from_formula` or `from_rates`, or on arrays as described for `MortalityModel`.
-    It needs no period.
+    Build it with `from_formula`, `from_probabilities` or `from_rates`, or on arrays as described
+    for `MortalityModel`. It needs no period.
 
     Parameters
     ----------
@@ -53,7 +69,11 @@ class MortalityLaw(MortalityModel):
         The years that a bare number such as 60 covers, or a mapping from the age at which each
         width starts. By default the spacing of the ages. A label such as "60-64" states its own.
     open_age : float, optional
-        The bare age that stands for all older ages too, as the label "85+" does.
+        The bare age that stands for all older ages too, as the label "85+" does. By default the
+        data's ``attrs["open_age"]``, if that is its last age.
+    shared_ends : bool, optional
+        Whether the label "60-65" ends at exact age 65, and not at 66. By default it does if each
+        label ends with the start of the next.
     """
 
     _needs = ("age",)
@@ -67,7 +87,9 @@ class MortalityLaw(MortalityModel):
         rate: str = "central",
         width: Any = None,
         open_age: float | None = None,
+        shared_ends: bool | None = None,
     ) -> None:
+        choose("shared_ends", shared_ends, (None, True, False))
         find_law(law)
         self.law, self.rate = law, choose("rate", rate, ("central", "hazard"))
         if rate == "hazard" and not (width is None and open_age is None):
@@ -77,7 +99,7 @@ class MortalityLaw(MortalityModel):
             self._options["width"] = check_width(width)
 
     @staticmethod
-    def from_rates(
+    def from_probabilities(
         q: Any, law: str = "carriere", *, weights: Any = None, width: Any = None
     ) -> "MortalityLaw":
         """Build the model of a life table's probabilities, to be fitted by the relative loss.
@@ -97,27 +119,38 @@ class MortalityLaw(MortalityModel):
         MortalityLaw
             Its results have a ``loss``, and no likelihood or AIC.
         """
-        q = probabilities(q)
-        q = pd.Series(q) if isinstance(q, dict) else q
-        if not isinstance(q, pd.Series) or q.index.nlevels > 1:
-            raise TypeError(
-                "q must be a Series indexed by age alone, such as table.set_index('age')['qx']. "
-                "For a frame of ages by years, use LawSeries.from_rates."
-            )
-        if not q.index.is_unique:
-            raise ValueError(
-                f"q has age {listing(q.index[q.index.duplicated()].unique())} more than once. "
-                "Choose one year and one group."
-            )
-        values = as_floats(q, "q")
-        if (bad := (values <= 0) | (values > 1)).any():
-            raise ValueError(
-                f"q must be above 0 and at most 1, not per 1,000, but is {show(values[bad][0])} at "
-                f"age {listing(q.index[bad])}. Leave out ages with no deaths, or fit the deaths."
-            )
-        endog, ages = pd.Series(values, index=q.index.rename(None), name="q"), np.asarray(q.index)
-        options = {"weights": weights, "family": "binomial", "law": law, "width": width}
-        return LawOnTable(endog, exposure=None, age=ages, **options)
+        return _on_table(q, "q", law, weights, width)
+
+    @staticmethod
+    def from_rates(
+        q: Any = None,
+        law: str = "carriere",
+        *,
+        m: Any = None,
+        weights: Any = None,
+        width: Any = None,
+    ) -> "MortalityLaw":
+        """Build the model of a table's central rates ``m``, or of its probabilities ``q``.
+
+        Unlike that of `LifeTable.from_rates`, the first argument holds probabilities.
+
+        Parameters
+        ----------
+        q : Series, mapping or LifeTable, optional
+            As for `from_probabilities`. A Series that is named as a rate gets a warning.
+        m : Series, mapping or LifeTable, optional
+            Deaths per person-year, by age, in place of ``q``. The last group may be open.
+        law, weights, width
+            As for `from_probabilities`.
+
+        Returns
+        -------
+        MortalityLaw
+        """
+        check_one_table(q, m)
+        warn_if_named(q, "rates", "Give central rates as m=, and q to from_probabilities.")
+        warn_if_named(m, "probabilities", "Use from_probabilities, or rename it if it holds m.")
+        return _on_table(*((q, "q") if m is None else (m, "m")), law, weights, width)
 
     def fit(  # type: ignore[override]
         self,
@@ -136,7 +169,7 @@ class MortalityLaw(MortalityModel):
         ----------
         loss : {"poisson", "relative"}, optional
             Maximise the likelihood (that of ``family``, if one was given), or minimise the sum of
-            ``(1 - fitted / observed)**2``. By default the first, and the second for `from_rates`.
+            ``(1 - fitted / observed)**2``. By default the first, and the second for a table.
         start_params, maxiter, tol, scale, cov_type, cov_kwds
             As for `MortalityModel.fit`.
 
@@ -161,14 +194,33 @@ class MortalityLaw(MortalityModel):
         name, binomial = setup.spec.roles["age"], setup.family.name == "binomial"
         if self.rate == "hazard" and binomial:
             raise ValueError("The binomial family fits q over an interval, not rate='hazard'.")
-        if self.rate == "central" and self._options.get("width") is None:
+        measure = "probability" if binomial else self.rate
+        if not setup.predictor.names:  # The model is being built, and not loaded.
             # From all the rows given, since a group left out still bounds its neighbours. The
             # options are saved, so predictions after loading use the same widths.
-            given = setup.evaluator(setup.frame.table).bounds(name)
-            self._options["width"], uneven = infer_widths(*given, name)
+            self._read_ages(setup, measure, *setup.evaluator(setup.frame.table).bounds(name))
+        if self._open_age is not None:
+            setup.spec.open_age = self._open_age
+        open_age = self._open_age or (setup.spec.open_age if measure == "central" else None)
+        width, shared = self._options.get("width"), bool(self._options.get("shared_ends"))
+        return LawBaseline(self.law, name, measure, width, open_age, shared)
+
+    def _read_ages(self, setup: ModelSetup, measure: str, lower: Floats, upper: Floats) -> None:
+        """Settle the interval that each label stands for."""
+        spec, options = setup.spec, self._options
+        if options.get("shared_ends") is None and shares_ends(lower, upper):
+            options["shared_ends"] = True
+        upper = exclusive_ends(lower, upper) if options.get("shared_ends") else upper
+        if self.rate == "central" and options.get("width") is None:
+            options["width"], uneven = infer_widths(lower, upper, spec.roles["age"])
             setup.warnings += uneven
-        measure = "probability" if binomial else self.rate
-        return LawBaseline(self.law, name, measure, self._options.get("width"), self._open_age)
+        if np.nanmax(lower) != spec.open_age or not np.isnan(upper[lower == spec.open_age]).all():
+            spec.open_age = None
+        elif measure != "central" and (lower[setup.frame.cells.kept] == spec.open_age).any():
+            setup.warnings.append(
+                f"The data marks age {show(spec.open_age)} as open, but this fit cannot take it "
+                "as one, so its rate is too high for its age. Leave it out, or fit central rates."
+            )
 
     def _declare(self, builder: PredictorBuilder) -> None:
         spec, name = find_law(self.law), self._setup.spec.roles["age"]
@@ -247,14 +299,15 @@ class MortalityLaw(MortalityModel):
 
 
 class LawOnTable(MortalityLaw):
-    """A law for a table of q, which `MortalityLaw.from_rates` builds."""
+    """A law for a table of q or of m, as `MortalityLaw.from_probabilities` builds."""
 
     _losses = ("relative",)
 
     def _exclude(
         self, row_filter: RowFilter, evaluator: FactorEvaluator, roles: dict[str, str]
     ) -> None:
-        row_filter.drop(evaluator.numbers("q")[:, 0] == 1, "q = 1")
+        if "q" in evaluator.table.columns:
+            row_filter.drop(evaluator.numbers("q")[:, 0] == 1, "q = 1")
 
     def _fit(
         self, settings: FitSettings, start_params: Any, cov_kwds: dict[str, Any] | None
@@ -262,3 +315,45 @@ class LawOnTable(MortalityLaw):
         # A table has no variance of its own, so the scale is always estimated from the loss.
         scale = "X2" if settings.scale in (None, "dev") else settings.scale
         return super()._fit(replace(settings, scale=scale), start_params, cov_kwds)
+
+
+def check_one_table(q: Any, m: Any) -> None:
+    if (q is None) == (m is None):
+        raise TypeError("Give either q, the probabilities of dying, or m=, the central rates.")
+
+
+def _on_table(table: Any, name: str, law: str, weights: Any, width: Any) -> LawOnTable:
+    """The model of a table's column "q" or "m"."""
+    given = table_column(table, name)
+    given = pd.Series(given) if isinstance(given, dict) else given
+    if not isinstance(given, pd.Series) or given.index.nlevels > 1:
+        raise TypeError(
+            f"{name} must be a Series indexed by age alone, such as "
+            f"table.set_index('age')['{name}x']. For a frame of ages by years, use LawSeries."
+        )
+    ages = given.index
+    if not ages.is_unique:
+        raise ValueError(
+            f"{name} has age {listing(ages[ages.duplicated()].unique())} more than once. "
+            "Choose one year and one group."
+        )
+    values, most = as_floats(given, name), 1 if name == "q" else 10
+    if (bad := (values <= 0) | (values > most)).any():
+        raise ValueError(
+            f"{name} must be above 0 and at most {most}, not per 1,000, but is "
+            f"{show(values[bad][0])} at age {listing(ages[bad])}. Leave out ages with no deaths, "
+            "or fit the deaths."
+        )
+    labels, open_age = np.asarray(ages), open_age_of(given)
+    if name == "m" and isinstance(table, LifeTable):
+        open_age = ages[-1]
+    if open_age is not None:
+        labels = pd.Series(plain_labels(ages, open_age)).to_numpy()
+        if name == "q" and ((opened := np.isinf(bounds(labels, "age")[1])) & (values < 1)).any():
+            warn(f"Age {show(open_age)} is open, so it has no q of its own and is left out.")
+            values[opened] = np.nan
+    endog = pd.Series(values, index=ages.rename(None), name=name)
+    family = "binomial" if name == "q" else "poisson"
+    return LawOnTable(
+        endog, exposure=None, age=labels, weights=weights, family=family, law=law, width=width
+    )

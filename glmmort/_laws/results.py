@@ -6,14 +6,22 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
+from glmmort._data.columns import as_frame, find_column
+from glmmort._data.labels import bounds
 from glmmort._data.table import ColumnTable
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.linear_predictor import predict_rows
+from glmmort._laws.catalogue import find_law
 from glmmort._laws.design import LawDesign
 from glmmort._laws.law import Law, largest_gap
+from glmmort._laws.old_age import describe_peak, peak_age, warn_of_fall
+from glmmort._laws.spec import LawSpec
 from glmmort._lifetables.life_table import LifeTable
-from glmmort._lifetables.model_tables import Where, with_sex
+from glmmort._lifetables.model_rows import Where, check_timeless, fitted_rows, with_sex
+from glmmort._lifetables.model_tables import check_one_date, fitted_tables
+from glmmort._lifetables.select_table import SelectTable
 from glmmort._plots.laws import draw_components
+from glmmort._results.prediction import Prediction
 from glmmort._results.results import MortalityResults
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import listing, show
@@ -49,6 +57,22 @@ class LawResults(MortalityResults):
     def loss(self) -> float:
         """What the fit minimised: the deviance, or the sum of squared relative errors."""
         return self._fit.estimate.extras["loss"]
+
+    def predict(
+        self, data: Any = None, which: str = "mean", *, exposure: Any = None, offset: Any = None
+    ) -> pd.Series:
+        """As for `MortalityResults`. It warns of ages at which the hazard has fallen again."""
+        values = super().predict(data, which, exposure=exposure, offset=offset)
+        self._warn_of_fall(data)
+        return values
+
+    def get_prediction(
+        self, data: Any = None, which: str = "mean", *, exposure: Any = None, offset: Any = None
+    ) -> Prediction:
+        """As for `MortalityResults`, with the warning of `predict`."""
+        prediction = super().get_prediction(data, which, exposure=exposure, offset=offset)
+        self._warn_of_fall(data)
+        return prediction
 
     def law(self, where: Where = None) -> Law:
         """The fitted law, with its survival, hazard, expectations and tables.
@@ -101,6 +125,7 @@ class LawResults(MortalityResults):
 
         With a ``closure``, an offset, covariates that change with age, or a cohort whose rates
         change with the year, it is instead the table of the predicted rates at the fitted ages.
+        A closure starts earlier if the hazard falls within them: at its peak.
 
         Parameters
         ----------
@@ -116,20 +141,32 @@ class LawResults(MortalityResults):
         roles, grid = setup.spec.roles, setup.grid
         dated = roles.get("period") in covariates
         varies = "offset" in roles or roles["age"] in covariates or (dated and cohort is not None)
-        if closure is not None or varies:
-            if self.model.rate == "hazard":
-                raise ValueError(
-                    "This table is built from central rates, and the fit has rate='hazard'. Refit "
-                    "with rate='central', or use law().life_table()."
-                )
-            return super().life_table(year, cohort, where=where, sex=sex, closure=closure)
-        if dated and year is None and roles["period"] not in chosen:
+        check_one_date(year, cohort)
+        # A falling hazard can be closed also where there is no table of the fitted ages.
+        unfitted = self.model.rate == "hazard" or (dated and year not in grid.periods)
+        if varies or (closure is not None and not (unfitted and peak_age(*self._own) < np.inf)):
+            return self._predicted_table(year, cohort, where, sex, closure)
+        if not dated:
+            check_timeless(setup, year, cohort)
+        elif year is None and roles["period"] not in chosen:
             raise ValueError("The law changes with the year. Give year=, or cohort=.")
-        for name, value in ((roles.get("period"), year), ("sex", sex)):
-            if name in covariates and value is not None:
-                chosen.setdefault(name, value)
+        elif year is not None and chosen.setdefault(roles["period"], year) != year:
+            raise ValueError(f"year={year!r} contradicts where={where}. Give one of them.")
         ages = grid.values(grid.age)
-        return self.law(chosen).life_table(int(ages.min()), min(max(int(ages.max()), 110), 129))
+        last = min(max(int(ages.max()), 110), 129)
+        return self.law(chosen).life_table(int(ages.min()), last, closure=closure)
+
+    def select_table(
+        self,
+        year: int | None = None,
+        *,
+        where: Where = None,
+        sex: str | None = None,
+        closure: str | None = None,
+    ) -> SelectTable:
+        """As for `MortalityResults`, at the fitted ages, for a law with a covariate of duration."""
+        warn_of_fall(*self._own, self._table_ages())
+        return super().select_table(year, where=where, sex=sex, closure=closure)
 
     def ks_statistic(self) -> float:
         """The Kolmogorov-Smirnov statistic: the largest gap between observed and fitted survival.
@@ -180,6 +217,46 @@ class LawResults(MortalityResults):
         return draw_components(law._parts(ages, "hazard"), "hazard", points, ax)
 
     @property
+    def _own(self) -> tuple[LawSpec, Floats]:
+        """The law and its own parameters."""
+        spec = find_law(self.model.law)
+        return spec, self._fit.reported[: len(spec.names)]
+
+    def _warn_of_fall(self, data: Any) -> None:
+        if data is not None:
+            name = self._fit.setup.spec.roles["age"]
+            warn_of_fall(*self._own, bounds(find_column(as_frame(data), name, name), name)[0])
+
+    def _table_ages(self) -> Floats:
+        """The fitted ages, if their predicted rates can make a table."""
+        if self.model.rate == "hazard":
+            raise ValueError(
+                "This table is built from central rates, and the fit has rate='hazard'. Refit "
+                "with rate='central', or use law().life_table()."
+            )
+        setup, grid = self._fit.setup, self._fit.setup.grid
+        profiles = np.arange(len(grid.profiles))
+        rows = fitted_rows(setup, profiles, np.resize(grid.periods[:1], len(profiles)))
+        lower, upper, _ = cast(LawDesign, setup.apply(setup.evaluator(rows)).design).intervals
+        if (apart := np.abs(upper[:-1] - lower[1:]) > 1e-9).any():
+            raise ValueError(
+                f"This table is of the fitted ages, but there is no row from age "
+                f"{listing(upper[:-1][apart])}. Use law().life_table()."
+            )
+        return lower
+
+    def _predicted_table(
+        self, year: Any, cohort: Any, where: Where, sex: str | None, closure: str | None
+    ) -> LifeTable:
+        """The table of the predicted rates at the fitted ages."""
+        lower = self._table_ages()
+        if closure is None:
+            warn_of_fall(*self._own, lower)
+        oldest = max(peak_age(*self._own) - 1, lower[0]) if closure else np.inf
+        tables = fitted_tables(self._fit)
+        return tables.life_table(LifeTable, year, cohort, where, sex, closure, oldest)
+
+    @property
     def _covariates(self) -> list[str]:
         """The columns that the covariates read."""
         setup = self._fit.setup
@@ -199,7 +276,7 @@ class LawResults(MortalityResults):
             return super()._header()
         left_out = sum(self._fit.fingerprint["left_out"].values())
         return [
-            ["Dep. Variable:", "q", "No. Observations:", str(self.nobs)],
+            ["Dep. Variable:", self._fit.setup.spec.response, "No. Observations:", str(self.nobs)],
             ["Model:", "MortalityLaw", "Rows left out:", str(left_out)],
             ["Method:", self.method, "Parameters (k):", f"{self.k:g}"],
             ["Converged:", str(self.converged), "Df Residuals:", f"{self.df_resid:g}"],
@@ -208,9 +285,10 @@ class LawResults(MortalityResults):
         ]
 
     def _notes(self) -> list[str]:
+        name, peak = self._fit.setup.spec.response, peak_age(*self._own)
         note = (
-            "The loss is the sum of (1 - fitted q / given q)^2. A table has no deaths, so there is "
-            "no likelihood. The standard errors are those of least squares, and take the relative "
-            "errors as independent, which in a graduated table they are not."
+            f"The loss is the sum of (1 - fitted {name} / given {name})^2. A table has no deaths, "
+            "so there is no likelihood. The standard errors are those of least squares, and take "
+            "the relative errors as independent, which in a graduated table they are not."
         )
-        return super()._notes() + [note] * self._on_table
+        return super()._notes() + [note] * self._on_table + [describe_peak(peak)] * (peak < np.inf)

@@ -1,6 +1,6 @@
 """One law for each of a run of years."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import pandas as pd
 
 from glmmort._data.labels import bounds, tidy
 from glmmort._laws.law import Law
-from glmmort._laws.model import MortalityLaw
+from glmmort._laws.model import MortalityLaw, check_one_table
 from glmmort._laws.results import LawResults
 from glmmort._laws.trend import LawTrend
 from glmmort._plots.laws import draw_paths
@@ -57,7 +57,7 @@ class LawSeries:
         self._name = names[0]
 
     @classmethod
-    def from_rates(cls, q: Any, law: str = "carriere", *, width: Any = None) -> "LawSeries":
+    def from_probabilities(cls, q: Any, law: str = "carriere", *, width: Any = None) -> "LawSeries":
         """Fit a law to each of several life tables, by the relative loss.
 
         Parameters
@@ -72,18 +72,35 @@ class LawSeries:
         LawSeries
             Warnings and errors name their year.
         """
-        if not isinstance(q, pd.DataFrame | Mapping):
-            raise TypeError(
-                "q must be a frame of ages by years, or a mapping from years to tables."
+        return cls(
+            _fit_each(q, "q", lambda x: MortalityLaw.from_probabilities(x, law, width=width))
+        )
+
+    @classmethod
+    def from_rates(
+        cls, q: Any = None, law: str = "carriere", *, m: Any = None, width: Any = None
+    ) -> "LawSeries":
+        """Fit a law to each year's central rates ``m``, or to its probabilities ``q``.
+
+        Parameters
+        ----------
+        q, m : DataFrame or mapping, optional
+            One of these, laid out as for `from_probabilities` and read as by
+            `MortalityLaw.from_rates`.
+        law, width
+            As for `MortalityLaw`.
+
+        Returns
+        -------
+        LawSeries
+        """
+        check_one_table(q, m)
+        name, tables = ("q", q) if m is None else ("m", m)
+        return cls(
+            _fit_each(
+                tables, name, lambda x: MortalityLaw.from_rates(law=law, width=width, **{name: x})
             )
-        if isinstance(q, pd.DataFrame) and not q.columns.is_unique:
-            raise ValueError("The columns of q must be years, each appearing once.")
-        fits = {}
-        for year, table in q.items():
-            with collect_warnings(f"In {show(year)}: ") as caught:
-                fits[year] = MortalityLaw.from_rates(table, law, width=width).fit()
-            issue(caught)
-        return cls(fits)
+        )
 
     @property
     def params(self) -> pd.DataFrame:
@@ -128,3 +145,20 @@ class LawSeries:
 
     def __repr__(self) -> str:
         return f"LawSeries of {self._name!r}\n{self.params!r}"
+
+
+def _fit_each(
+    tables: Any, name: str, build: Callable[[Any], MortalityLaw]
+) -> dict[Any, LawResults]:
+    if not isinstance(tables, pd.DataFrame | Mapping):
+        raise TypeError(
+            f"{name} must be a frame of ages by years, or a mapping from years to tables."
+        )
+    if isinstance(tables, pd.DataFrame) and not tables.columns.is_unique:
+        raise ValueError(f"The columns of {name} must be years, each appearing once.")
+    fits = {}
+    for year, table in tables.items():
+        with collect_warnings(f"In {show(year)}: ") as caught:
+            fits[year] = build(table).fit()
+        issue(caught)
+    return fits

@@ -114,9 +114,11 @@ class LawTrend:
             raise ValueError(f"year must be one year, not {year!r}. For several, use predict().")
         return Law(self._law, self.predict(year).iloc[0])
 
-    def life_table(self, year: float, first_age: int = 0, last_age: int = 110) -> LifeTable:
-        """The period life table of one year; the ages are as for `Law.life_table`."""
-        return self.law(year).life_table(first_age, last_age)
+    def life_table(
+        self, year: float, first_age: int = 0, last_age: int = 110, *, closure: str | None = None
+    ) -> LifeTable:
+        """The period life table of one year; the other arguments are as for `Law.life_table`."""
+        return self.law(year).life_table(first_age, last_age, closure=closure)
 
     def plot(self, until: float | None = None, *, ax: Any = None) -> Any:
         """Draw each fitted curve through its parameter's estimates.

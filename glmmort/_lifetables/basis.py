@@ -13,7 +13,7 @@ from glmmort._data.columns import as_floats
 from glmmort._data.labels import bounds
 from glmmort._lifetables import intervals
 from glmmort._lifetables.closure import NoTrendError, continuation, expectation, trend
-from glmmort._lifetables.inputs import check_complete, check_range
+from glmmort._lifetables.inputs import check_complete, check_range, until_certain_death
 from glmmort._lifetables.survival import SurvivalCurve
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import choose, listing, show, warn
@@ -29,18 +29,38 @@ _REMEDY = (
 
 
 @dataclass
+class FallingHazard:
+    """The curve that a table would have if its hazard stayed at its peak, and a warning's text."""
+
+    level: SurvivalCurve
+    text: str
+
+    def warning(self, curve: SurvivalCurve, formula: Valuation, age: float) -> str | None:
+        """A warning if a value on ``curve`` depends materially on the fall."""
+        ours, other = (formula(x, age)[0] / max(x.at(age)[0], 1e-300) for x in (curve, self.level))
+        if abs(ours - other) <= 2 * _TOLERANCE * abs(other):
+            return None
+        return (
+            f"The value at age {show(age)} is {ours:.4g}, against {other:.4g} if the hazard did "
+            f"not fall. {self.text}"
+        )
+
+
+@dataclass
 class MortalityBasis:
     """A curve, and what is known of its last age.
 
     ``ending`` is "chosen" when the user settled it, "held" when the last rate goes on unasked,
     "certain" after a last probability of 1, and "estimated" for an open group given without a
     rate. ``gap`` is the error for going beyond the last age, where that is not allowed.
+    ``falling`` is for a law whose hazard falls in old age.
     """
 
     curve: SurvivalCurve
     ages: AgeGroups
     ending: str = "chosen"
     gap: str | None = None
+    falling: FallingHazard | None = None
 
     def value(self, formula: Valuation, age: float, reach: float) -> Floats:
         """A valuation's result for a life of ``age``, which depends on ``reach`` more years."""
@@ -56,6 +76,8 @@ class MortalityBasis:
 
     def closure_warning(self, formula: Valuation, age: float, reach: float) -> str | None:
         """A warning if the value depends materially on how the table is closed."""
+        if self.falling:
+            return self.falling.warning(self.curve, formula, age)
         last, held = self.ages.lower[-1], self.ending == "held"
         known = self.ages.width[-1] if held and not self.ages.is_open else 0
         if self.ending == "chosen" or age + reach <= last + known:
@@ -118,6 +140,9 @@ def build(
     name = "q" if probabilities else "m"
     choose("closure", closure, CLOSURES)
     sexes, given = intervals.read_sex(sex), _read_ax(ax, ages)
+    if probabilities:
+        values, ages = until_certain_death(values, ages)
+        given = given[: len(ages.lower)]
     check_complete(values, ages, name)
     check_range(values, ages, name, 1 if probabilities else np.inf)
     convert = _from_probabilities if probabilities else _from_rates

@@ -27,7 +27,7 @@ def gompertz(
     m: Floats, ages: AgeGroups, at: float, weights: Floats | float
 ) -> tuple[Floats, Floats]:
     """The force at an age and the slope of its log, by least squares on the positive log rates."""
-    weights = np.where(m > 0, weights, 0.0)
+    m, weights = np.nan_to_num(m), np.where(m > 0, weights, 0.0)
     if ((weights > 0).sum(axis=1) >= 2).all():
         shares = weights / weights.sum(axis=1, keepdims=True)
         logs, centre = np.log(np.where(m > 0, m, 1.0)), (shares * ages.middle).sum(axis=1)

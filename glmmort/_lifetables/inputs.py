@@ -1,5 +1,6 @@
 """A table's values as a user gives them: by age, or as one year or cohort of a frame."""
 
+import re
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any
@@ -7,11 +8,70 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmort._data.age_groups import AgeGroups, read_ages
+from glmmort._data.age_groups import AgeGroups, marked_open_age, read_ages
 from glmmort._data.columns import align_column, as_floats
 from glmmort._data.labels import bounds
 from glmmort._utils.arrays import Floats, Ints
-from glmmort._utils.messages import listing, show
+from glmmort._utils.messages import listing, show, warn
+
+# Names of a Series that say what it holds, less any case and punctuation.
+_NAMES = {
+    "rates": re.compile(r"n?mx?|mux?|hazards?|.*rates?"),
+    "probabilities": re.compile(r"n?qx?|.*prob.*"),
+}
+
+
+def warn_if_named(values: Any, kind: str, remedy: str) -> None:
+    """Warn of a Series whose name says that it holds the ``kind`` that is not wanted."""
+    name = getattr(values, "name", None)
+    if isinstance(name, str) and _NAMES[kind].fullmatch(re.sub(r"[\W_]", "", name.lower())):
+        (wanted,) = set(_NAMES) - {kind}
+        warn(
+            f"The Series {name!r} is named as if it held {kind}, but is read as {wanted}. {remedy}"
+        )
+
+
+def shares_ends(lower: Floats, upper: Floats) -> bool:
+    """Whether each range is labelled with the start of the next, as in "60-65", "65-70"."""
+    stated = pd.Series(upper).groupby(lower).max()
+    starts, ends = stated.index.to_numpy(float), stated.to_numpy(float)[:-1]
+    shared = ends == starts[1:] + 1
+    # A label such as "<1" is the same under either convention.
+    return bool(shared.any() and (shared | np.isnan(ends) | (starts[:-1] == 0)).all())
+
+
+def exclusive_ends(lower: Floats, upper: Floats) -> Floats:
+    """The upper bounds of labels that share their ends."""
+    return np.where((upper - lower > 1) & ~((lower == 0) & np.isin(upper, lower)), upper - 1, upper)
+
+
+def plain_labels(labels: Any, open_age: float | None = None) -> list[Any]:
+    """Age labels that state what their neighbours, or the mark of an open age, imply."""
+    labels = list(labels)
+    lower, upper = bounds(pd.Series(labels), "age")
+    if not labels or np.isnan(lower).any():
+        return labels
+    ends = exclusive_ends(lower, upper) if shares_ends(lower, upper) else upper.copy()
+    if lower.max() == open_age:
+        ends[(lower == open_age) & np.isnan(upper)] = np.inf
+    for at in np.flatnonzero(~np.isnan(ends) & (ends != upper)):
+        labels[at] = pd.Interval(lower[at], ends[at], closed="left")
+    return labels
+
+
+def open_age_of(*sources: Any) -> float | None:
+    """The open age that the first of these Series or frames to have one is marked with."""
+    marks = (marked_open_age(x) for x in sources if isinstance(x, pd.Series | pd.DataFrame))
+    return next((age for age in marks if age is not None), None)
+
+
+def until_certain_death(q: Floats, ages: AgeGroups) -> tuple[Floats, AgeGroups]:
+    """Probabilities, with ages on the last axis, less blanks and zeros that follow a q of 1."""
+    dead = np.cumsum(q == 1, axis=-1) > 0
+    if not (dead & ~(q > 0)).any():
+        return q, ages
+    count = int((~np.atleast_2d(dead)).sum(axis=1).max()) + 1
+    return np.where(dead, 1.0, q)[..., :count], ages[:count]
 
 
 def read_values(
@@ -23,6 +83,7 @@ def read_values(
             raise ValueError(f"year and cohort need {name} as a frame: ages down, years across.")
         return by_age(values, ages, name)
     labels = values.index if ages is None else ages
+    labels = plain_labels(labels, open_age_of(values, ages)) if np.ndim(labels) == 1 else labels
     return cut(as_floats(values, name), labels, values.columns, year, cohort)
 
 
@@ -89,6 +150,7 @@ def _periods(years: Any, widen: bool) -> tuple[Floats, Floats, str]:
     start, end = bounds(pd.Series(list(years)), "year")
     if len(start) == 0 or np.isnan(start).any() or len(np.unique(start)) < len(start):
         raise ValueError("The columns must be calendar years, each appearing once.")
+    end = exclusive_ends(start, end) if shares_ends(start, end) else end
     step = np.diff(np.sort(start)).min() if widen and len(start) > 1 else 1.0
     end = np.where(np.isfinite(end), end, start + step)
     return start, end, f"the years run from {show(start.min())} to {show(end.max() - 1)}"
@@ -98,7 +160,7 @@ def by_age(values: Any, ages: Any, name: str) -> tuple[Floats, AgeGroups]:
     """One value for each age, in order of age."""
     if isinstance(values, Mapping):
         values = pd.Series(values)
-    array = as_floats(values, name)
+    array, open_age = as_floats(values, name), open_age_of(values, ages)
     if array.ndim != 1:
         raise ValueError(
             f"{name} must hold one value for each age, but has shape {array.shape}. Many tables "
@@ -110,16 +172,18 @@ def by_age(values: Any, ages: Any, name: str) -> tuple[Floats, AgeGroups]:
         if isinstance(ages, pd.Series):
             ages = align_column(ages, values.index, "ages")
         ages = values.index if ages is None else ages
-    return in_order(array, range(len(array)) if ages is None else ages, name)
+    return in_order(array, range(len(array)) if ages is None else ages, name, open_age)
 
 
-def in_order(array: Floats, labels: Any, name: str) -> tuple[Floats, AgeGroups]:
+def in_order(
+    array: Floats, labels: Any, name: str, open_age: float | None = None
+) -> tuple[Floats, AgeGroups]:
     """An array whose last axis goes with the labels, sorted by age."""
     if np.ndim(labels) != 1 or len(labels) != array.shape[-1]:
         raise ValueError(
             f"{name} has values for {array.shape[-1]} ages, but ages has {np.size(labels)}."
         )
-    ages, order = read_ages(labels)
+    ages, order = read_ages(plain_labels(labels, open_age))
     return array[..., order], ages
 
 

@@ -13,8 +13,8 @@ from glmmort._data.age_groups import AgeGroups
 from glmmort._utils.arrays import Floats
 
 _SEXES = {
-    **dict.fromkeys(["female", "females", "f", "women"], ("female",)),
-    **dict.fromkeys(["male", "males", "m", "men"], ("male",)),
+    **dict.fromkeys(["female", "females", "f", "woman", "women"], ("female",)),
+    **dict.fromkeys(["male", "males", "m", "man", "men"], ("male",)),
     **dict.fromkeys(["total", "both"], ("female", "male")),
 }
 # Andreev and Kingkade's a(0) from m(0): two breaks, two lines, then a constant.
@@ -28,12 +28,17 @@ _CHILD = {"female": (1.522, -1.518, 1.361), "male": (1.651, -2.816, 1.352)}
 INFANT_SHARE = 0.8
 
 
+def named_sexes(label: Any) -> tuple[str, ...] | None:
+    """The sexes that a label stands for, or None if it is not a known one."""
+    return _SEXES.get(str(label).strip().lower())
+
+
 def read_sex(sex: Any) -> tuple[str, ...]:
     """The sexes over which the rules for infants are averaged."""
-    key = "total" if sex is None else str(sex).strip().lower()
-    if key not in _SEXES:
+    sexes = named_sexes("total" if sex is None else sex)
+    if sexes is None:
         raise ValueError(f"sex must be 'female', 'male', or None for both, not {sex!r}.")
-    return _SEXES[key]
+    return sexes
 
 
 def mean_share(z: Floats) -> Floats:

@@ -7,7 +7,13 @@ import pandas as pd
 
 from glmmort._lifetables.basis import MortalityBasis, build
 from glmmort._lifetables.contingencies import LifeContingencies, exact_age
-from glmmort._lifetables.inputs import by_age, check_complete, check_range, read_values
+from glmmort._lifetables.inputs import (
+    by_age,
+    check_complete,
+    check_range,
+    read_values,
+    warn_if_named,
+)
 from glmmort._plots.tables import survival_curves
 from glmmort._utils.messages import positive, show
 
@@ -75,7 +81,8 @@ class LifeTable(LifeTableBase):
             Deaths per person-year, by age. A frame has ages down and years across.
         ages : array_like, optional
             Lower bounds, or labels such as "1-4" and "85+". By default the index of ``m``, or
-            0, 1, 2, ... where it has none.
+            0, 1, 2, ... where it has none. A bare last age is open if ``m.attrs["open_age"]``
+            names it.
         sex : {None, "female", "male"}
             Chooses the rule for the years lived by children who die. None averages the two.
         year, cohort : int, optional
@@ -93,6 +100,7 @@ class LifeTable(LifeTableBase):
         -------
         LifeTable
         """
+        warn_if_named(m, "probabilities", "Use from_probabilities, or rename it if it holds m.")
         values, grid = read_values(m, ages, year, cohort, "m")
         return cls(build(values[None], grid, probabilities=False, sex=sex, closure=closure, ax=ax))
 
@@ -113,6 +121,7 @@ class LifeTable(LifeTableBase):
         A last probability below 1 goes on applying. A last probability of 1 at a single age ends
         the table within that year. In an open or wide last group it says nothing of how long
         the lives last: that is taken from ``ax``, or else extrapolated by Gompertz's law.
+        Blanks after a probability of 1 are left off.
 
         Parameters
         ----------
@@ -152,6 +161,7 @@ class LifeTable(LifeTableBase):
         LifeTable
         """
         alive, grid = by_age(survivors, ages, "survivors")
+        alive[np.isnan(alive) & (np.cumsum(alive == 0) > 0)] = 0
         check_complete(alive, grid, "survivors")
         check_range(alive, grid, "survivors")
         rising = np.append(alive[0] == 0, np.diff(alive) > 0)
@@ -178,7 +188,9 @@ class LifeTable(LifeTableBase):
             The last row is the open interval: its ``qx`` is 1 and its ``ax`` is its ``ex``.
         """
         radix = positive("radix", radix)
-        self.life_expectancy()  # Warns if the last columns owe much to the closure.
+        # This warns if the last columns owe much to the closure, or to a falling hazard.
+        alive = self._basis.curve.alive[0] > 0
+        self.life_expectancy(self.ages[alive] if self._basis.falling else None)
         return self._columns(radix)
 
     def plot(self, age: float | None = None, *, ax: Any = None) -> Any:

@@ -1,6 +1,6 @@
 """Life tables and select tables from the rates that a fit or a forecast predicts."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,24 +8,30 @@ import numpy as np
 import pandas as pd
 
 from glmmort._data.age_groups import read_ages, spacing
-from glmmort._data.labels import bounds, tidy
+from glmmort._data.labels import bounds
 from glmmort._fit.fitted_model import FittedModel
-from glmmort._fit.linear_predictor import predict_rows
+from glmmort._fit.linear_predictor import warn_of_row_dependence
 from glmmort._formula.grid import PredictionGrid
-from glmmort._formula.selection import first_duration
-from glmmort._formula.setup import ModelSetup
-from glmmort._formula.spec import SEXES
-from glmmort._lifetables.inputs import follow, group_means
+from glmmort._formula.selection import band_ends, duration_variables, first_duration
+from glmmort._lifetables.inputs import follow, group_means, plain_labels
 from glmmort._lifetables.intervals import central_rate
 from glmmort._lifetables.life_table import LifeTable
+from glmmort._lifetables.model_rows import Where as Where
+from glmmort._lifetables.model_rows import (
+    check_one_group,
+    check_timeless,
+    duration_shifts,
+    fitted_rows,
+    row_predictor,
+    with_sex,
+)
 from glmmort._lifetables.select_table import SelectTable
-from glmmort._utils.arrays import Floats, Ints
-from glmmort._utils.messages import listing, show, warn
+from glmmort._utils.arrays import Floats, Ints, Mask
+from glmmort._utils.messages import IdentificationWarning, listing, show, warn
 
-Where = Mapping[str, Any] | None
-
-# From this age on, a missing rate ends a life table and is no error.
+# From this age on, a missing rate ends a life table even if older ages have one.
 _THIN_AGE = 95
+_UNSEEN = "That cohort, or that combination of levels, was not in the fit."
 
 
 @dataclass(eq=False)
@@ -45,81 +51,81 @@ class ModelTables:
         return self.fit.setup.grid
 
     def life_table(
-        self, kind: Any, year: Any, cohort: Any, where: Where, sex: str | None, closure: str | None
+        self,
+        kind: Any,
+        year: Any,
+        cohort: Any,
+        where: Where,
+        sex: str | None,
+        closure: str | None,
+        oldest: float = np.inf,
     ) -> Any:
-        """A `LifeTable` or a `LifeTableSample`."""
-        profiles, sex = self.one_group(where, sex)
+        """A `LifeTable` or a `LifeTableSample`, of the age groups that start by ``oldest``."""
         grid = self.grid
-        ages = grid.values(grid.age).to_numpy(float)[profiles]
-        profiles = profiles[np.append(ages[1:] != ages[:-1], True)]  # Each age's longest duration.
-        labels = grid.profiles.columns[grid.age].iloc[profiles].tolist()
-        if year is not None and cohort is not None:
-            raise ValueError(
-                "Give year= for a period table or cohort= for a cohort table, not both."
-            )
-        if cohort is None or not grid.period:
-            group, years = np.arange(len(labels)), np.full(len(labels), self.year(year))
-        else:
-            group, years = self._follow(cohort, labels)
-        rates = group_means(self.rates(profiles[group], years), group)
-        labels = labels[group[0] :]
+        profiles, sex = self.one_group(where, sex)
+        profiles = profiles[grid.values(grid.age).to_numpy()[profiles] <= oldest]
+        profiles, labels = self._longest(profiles)
+        group, years = self._dates(year, cohort, labels)
+        rates = self.rates(profiles[group], years)
+        if grid.duration and grid.duration not in (where or {}):
+            rates, lacking = self._ultimate(grid, profiles[group], years, rates)
+            _warn_of_no_ultimate([labels[at] for at in np.unique(group[lacking])])
+        rates, labels = group_means(rates, group), labels[group[0] :]
         kept = _usable(rates, labels)
         labels, rates, build = labels[kept], rates[:, kept], kind.from_rates
+        if (gaps := np.isnan(rates).any(axis=0)).any():
+            raise _no_rate([labels[at] for at in np.flatnonzero(gaps)])
         if self.fit.family.name == "binomial":
             lower, upper = bounds(labels, grid.age)
-            if (np.diff(lower) == 1).all() and not upper[-1] > lower[-1] + 1:
+            single = (np.diff(lower) == 1).all() and not upper[-1] > lower[-1] + 1
+            if single or self.fit.setup.baseline is not None:
                 build = kind.from_probabilities
-            else:  # The model's q is for one year, however wide its age group.
+            else:  # Unlike a law's, the model's q is for one year, however wide its age group.
                 rates = central_rate(rates, 0.5, 1.0)
         return build(rates[0] if kind is LifeTable else rates, labels, sex=sex, closure=closure)
 
     def select_table(
         self, year: Any, where: Where, sex: str | None, closure: str | None
     ) -> SelectTable:
-        grid = self.grid
+        grid = self.grid.by_duration()
         if not grid.duration or grid.duration in (where or {}):
             raise ValueError(
-                "A select table needs a model with a selection effect, at all its durations."
+                "A select table needs a model with a selection effect, at all its durations. Use "
+                "SelectLeeCarter, or select() or a column 'duration' in the formula."
             )
-        profiles, sex = self.one_group(where, sex)
-        ages, durations = (grid.values(x).to_numpy()[profiles] for x in (grid.age, grid.duration))
-        rates = self.rates(profiles, np.full(len(profiles), self.year(year)))[0]
-        table = pd.Series(rates, index=[ages, durations]).unstack()
-        variables = [x for effect in self.fit.setup.predictor.effects for x in effect.variables]
-        pooled = [x.limits for x in variables if x.kind == "duration"]
-        limits = pd.Series(pooled[0] if pooled else table.columns[-1], index=table.index)
-        ultimate = table.ffill(axis=1).iloc[:, -1]  # The longest duration of each age.
-        origin = first_duration(list(table.columns))
-        columns: dict[int | str, pd.Series] = {}
-        for duration in range(origin, int(min(limits.max(), table.columns[-1]))):
-            group = table.columns[table.columns <= duration]
-            select = table[group[-1]] if len(group) else np.nan
-            columns[duration + 1 - origin] = ultimate.where(limits <= duration, select)
-        frame = pd.DataFrame({**columns, "ultimate": ultimate})
-        frame.index = pd.Index(
-            grid.profiles.columns[grid.age].iloc[profiles].drop_duplicates().tolist()
-        )
+        profiles, sex = self.one_group(where, sex, grid)
+        longest, labels = self._longest(profiles)
+        years = np.full(len(longest), self.year(year))
+        ultimate, lacking = self._ultimate(grid, longest, years, self.rates(longest, years))
+        select = self._select_rates(grid, profiles, longest, years[0])
+        # Selection terms set the select period, unless the rates still change after it.
+        limits = [max(x.limits.values()) for x in duration_variables(self.fit.setup.predictor)]
+        changing = ~np.isclose(select, ultimate.T, rtol=1e-9, atol=0) & select.notna()
+        needed = changing.any().to_numpy() | (select.columns < max(limits, default=np.inf))
+        count = int(np.flatnonzero(needed).max(initial=-1)) + 1
+        kept = _usable(ultimate, labels)
+        # No select life becomes ultimate at the youngest ages, so they need no such rate.
+        ages = select.index.to_numpy()
+        unreached = np.logical_and.accumulate(lacking) & (ages < ages[0] + count)
+        ultimate[0, unreached] = np.nan
+        _warn_of_no_ultimate([labels[at] for at in np.flatnonzero(lacking & ~unreached)])
+        frame = select.iloc[:, :count].set_axis(range(1, count + 1), axis=1)
+        frame = frame.assign(ultimate=ultimate[0]).set_axis(pd.Index(labels)).iloc[kept]
         binomial = self.fit.family.name == "binomial"
         return SelectTable.from_attained(frame, probabilities=binomial, sex=sex, closure=closure)
 
-    def one_group(self, where: Where, sex: str | None) -> tuple[Ints, str | None]:
+    def one_group(
+        self, where: Where, sex: str | None, grid: PredictionGrid | None = None
+    ) -> tuple[Ints, str | None]:
         """The profiles that differ only in age and duration, and their sex if it is known."""
-        grid, where = self.grid, dict(where or {})
+        grid = grid or self.grid
         if not grid.age:
             raise ValueError(
                 "A table needs a model of age. If that column has another name, give it as age=."
             )
         where = with_sex(self.fit.setup, where, sex)
         profiles = np.flatnonzero(grid.where(where))
-        for name, column in grid.profiles.columns.items():
-            found = column.iloc[profiles].drop_duplicates().tolist()
-            if name not in (grid.age, grid.duration) and len(found) > 1:
-                ages = grid.values(grid.age).iloc[profiles]
-                if column.iloc[profiles].groupby(ages).nunique().max() > 1:
-                    raise ValueError(
-                        f"The rates differ by {name} ({listing(found)}). Choose one, as in "
-                        f"where={{{name!r}: {found[0]!r}}}."
-                    )
+        check_one_group(grid, profiles)
         axes = [grid.values(x).iloc[profiles] for x in (grid.duration, grid.age) if x]
         known = where.get("sex") if where.get("sex") in ("female", "male") else None
         return profiles[np.lexsort(axes)], sex or known
@@ -127,6 +133,7 @@ class ModelTables:
     def year(self, year: Any) -> float:
         """The year that a user asked for, if there are rates for it."""
         if not self.grid.period:
+            check_timeless(self.fit.setup, year)
             return np.nan
         if year is None and len(self.years) > 1:
             raise ValueError(f"Give year=, from {self._span()}, or cohort= with a year of birth.")
@@ -137,6 +144,73 @@ class ModelTables:
                 f"There are no rates for {show(wanted)}; the years run from {self._span()}.{later}"
             )
         return float(wanted)
+
+    def _dates(self, year: Any, cohort: Any, labels: list[Any]) -> tuple[Ints, Floats]:
+        """The age groups and years of the rates that a period's or a cohort's table takes."""
+        check_one_date(year, cohort)
+        if cohort is not None and self.grid.period:
+            return self._follow(cohort, labels)
+        if cohort is not None:
+            check_timeless(self.fit.setup, None, cohort)
+        return np.arange(len(labels)), np.full(len(labels), self.year(year))
+
+    def _longest(self, profiles: Ints) -> tuple[Ints, list[Any]]:
+        """Among profiles in order, the one of each age with its longest duration, and its label."""
+        grid, open_age = self.grid, self.fit.setup.spec.open_age
+        ages = grid.values(grid.age).to_numpy(float)
+        profiles = profiles[np.append(np.diff(ages[profiles]) != 0, True)]
+        labels = grid.profiles.columns[grid.age].iloc[profiles].tolist()
+        return profiles, plain_labels(labels, open_age if ages.max() == open_age else None)
+
+    def _at_durations(
+        self, grid: PredictionGrid, profiles: Ints, years: Floats, rates: Floats, durations: Floats
+    ) -> Floats:
+        """The ``rates`` of some profiles, moved to durations that the data may lack at that age."""
+        link, rates = self.fit.family.link, rates.copy()
+        moved = np.flatnonzero(grid.values(grid.duration).to_numpy()[profiles] != durations)
+        if len(moved):
+            shifts = duration_shifts(
+                self.fit, grid, *(x[moved] for x in (profiles, years, durations))
+            )
+            with np.errstate(divide="ignore"):
+                rates[:, moved] = link.inverse(link(rates[:, moved]) + shifts)
+        return rates
+
+    def _ultimate(
+        self, grid: PredictionGrid, profiles: Ints, years: Floats, rates: Floats
+    ) -> tuple[Floats, Mask]:
+        """The rates at the last duration, and where the given ``rates`` stand in for them."""
+        last = np.full(len(profiles), grid.values(grid.duration).max())
+        ultimate = self._at_durations(grid, profiles, years, rates, last)
+        lacking = np.isnan(ultimate.sum(axis=0)) & ~np.isnan(rates.sum(axis=0))
+        return np.where(lacking, rates, ultimate), lacking
+
+    def _select_rates(
+        self, grid: PredictionGrid, profiles: Ints, longest: Ints, year: float
+    ) -> pd.DataFrame:
+        """Rates with attained ages down, and across each single duration before the last."""
+        bands = band_ends(*bounds(grid.profiles.columns[grid.duration], grid.duration))
+        starts = bands.index.to_numpy(float)
+        if (starts % 1).any() or starts[0] < 0:
+            raise ValueError(
+                f"A select table needs whole policy years, but {grid.duration!r} has "
+                f"{listing(starts)}. Refit with whole years, or use predict()."
+            )
+        singles = np.arange(first_duration(list(starts)), starts[-1])
+        band = np.searchsorted(starts, singles, side="right") - 1
+        durations = np.where(singles < bands.to_numpy()[band], starts[band], singles)[band >= 0]
+        ages, own = (grid.values(x).to_numpy(float) for x in (grid.age, grid.duration))
+        cells = pd.Series(profiles, index=[ages[profiles], own[profiles]])
+        wanted = pd.MultiIndex.from_product([ages[longest], durations])
+        found = cells[~cells.index.duplicated()].reindex(wanted).to_numpy()
+        # A cell with no rows starts from its age's longest duration.
+        rows = np.where(np.isnan(found), np.repeat(longest, len(durations)), found).astype(np.intp)
+        years, table = np.full(len(rows), year), np.full((len(longest), len(singles)), np.nan)
+        if len(rows):
+            rates = self.rates(rows, years)
+            rates = self._at_durations(grid, rows, years, rates, np.tile(durations, len(longest)))
+            table[:, band >= 0] = rates.reshape(len(longest), -1)
+        return pd.DataFrame(table, ages[longest], singles)
 
     def _follow(self, cohort: float, labels: list[Any]) -> tuple[Ints, Floats]:
         """A cohort's age groups and years, from the first age that has rates to the last of all."""
@@ -162,52 +236,64 @@ class ModelTables:
         return f"{show(self.years[0])} to {show(self.years[-1])}"
 
 
-def with_sex(setup: ModelSetup, where: Where, sex: str | None) -> dict[str, Any]:
-    """``where``, with ``sex`` added if the model's rates go by sex."""
-    where = dict(where or {})
-    if sex is not None and "sex" in setup.inputs:
-        if where.setdefault("sex", sex) in {"female", "male"} - {sex}:
-            raise ValueError(f"sex={sex!r} contradicts where={where}. Give one of them.")
-    elif sex is not None and SEXES in setup.spec.flags:
-        raise ValueError(
-            f"The model pools the sexes, so it has no table for sex={sex!r}. Add sex to the "
-            "formula, fit one sex alone, or leave out sex= for a unisex table."
+def check_one_date(year: Any, cohort: Any) -> None:
+    if year is not None and cohort is not None:
+        raise ValueError("Give year= for a period table or cohort= for a cohort table, not both.")
+
+
+def _warn_of_no_ultimate(labels: list[Any]) -> None:
+    if labels:
+        warn(
+            f"There is no ultimate rate at age {_listed(labels)}, so the table has the rate of the "
+            "longest duration there. Refit with a shorter select period or wider age groups.",
+            IdentificationWarning,
         )
-    return where
+
+
+def _no_rate(labels: list[Any]) -> ValueError:
+    return ValueError(
+        f"The fit does not determine the rate at age {_listed(labels)}. {_UNSEEN} Choose "
+        "another year or cohort, or refit with wider age groups (glmmort.aggregate)."
+    )
+
+
+def _listed(labels: list[Any]) -> str:
+    return listing(bounds(pd.Series(labels), "age")[0])
 
 
 def _usable(rates: Floats, labels: list[Any]) -> slice:
-    """The ages that a table can have, without clipped cohorts and the oldest ages with no rate."""
-    unknown = np.isnan(rates).any(axis=0)
-    start, stop = int(unknown.argmin()), len(labels)
-    old = bounds(labels, "age")[0] >= _THIN_AGE
+    """The ages that a table can have: not those at either end that have no rate."""
+    unknown = np.isnan(rates.sum(axis=0))
+    if unknown.all():
+        raise _no_rate(labels)
+    start, stop = int(unknown.argmin()), len(labels) - int(unknown[::-1].argmin())
+    ages = bounds(labels, "age")[0]
+    old = ages >= _THIN_AGE
     if (gaps := np.flatnonzero(unknown & old)).max(initial=0) > start:
-        stop = int(gaps[gaps > start][0])
+        stop = min(stop, int(gaps[gaps > start][0]))
     while stop > start + 1 and old[stop - 1] and (rates[:, stop - 1] == 0).any():
         stop -= 1
-    if stop < len(labels):
+    if start:
         warn(
-            f"The table ends at age {show(labels[stop - 1])}, because the fit has no positive rate "
-            f"at {show(labels[stop])}. Pooling the oldest ages (glmmort.aggregate) avoids this."
+            f"The table starts at age {show(ages[start])}. The fit does not determine the rate at "
+            f"{listing(ages[:start])}. {_UNSEEN}",
+            IdentificationWarning,
+        )
+    if stop < len(labels):
+        pool = "Pooling the oldest ages (glmmort.aggregate) avoids this."
+        warn(
+            f"The table ends at age {show(ages[stop - 1])}, because the fit has no positive rate "
+            f"at {show(ages[stop])}. {pool if old[stop] else _UNSEEN}"
         )
     return slice(start, stop)
 
 
 def fitted_tables(fit: FittedModel) -> ModelTables:
     """The tables of the fitted years."""
-    setup, grid = fit.setup, fit.setup.grid
 
     def rates(profiles: Ints, years: Floats) -> Floats:
-        table = grid.rows(profiles, years)
-        if grid.period and (grid.varying or setup.stored_frame is not None):
-            fitted = setup.frame.rows()
-            if grid.varying:
-                known = fitted.frame()[[*table.columns, *grid.varying]]
-                known[grid.period] = tidy(grid.years(fitted))
-                table = grid.rows(profiles, years, known.drop_duplicates())
-            # A term such as C(year) matches the data's own labels for the years.
-            labels = fitted.columns[grid.period].groupby(grid.years(fitted)).first()
-            table.columns[grid.period] = labels.loc[years].reset_index(drop=True)
-        return fit.family.link.inverse(predict_rows(fit, table)[1] + setup.offset(table))[None]
+        eta = row_predictor(fit, fitted_rows(fit.setup, profiles, years))[1]
+        return fit.family.link.inverse(eta)[None]
 
-    return ModelTables(fit, grid.periods, rates)
+    warn_of_row_dependence(fit.setup)
+    return ModelTables(fit, fit.setup.grid.periods, rates)

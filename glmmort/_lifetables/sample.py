@@ -8,7 +8,7 @@ import pandas as pd
 from glmmort._data.age_groups import AgeGroups
 from glmmort._data.columns import as_floats
 from glmmort._lifetables.basis import MortalityBasis, build
-from glmmort._lifetables.inputs import in_order
+from glmmort._lifetables.inputs import in_order, open_age_of
 from glmmort._lifetables.life_table import LifeTable, LifeTableBase
 from glmmort._lifetables.survival import SurvivalCurve
 from glmmort._plots.tables import survival_curves
@@ -153,4 +153,6 @@ def _paths(values: Any, ages: Any, name: str) -> tuple[Floats, AgeGroups]:
         raise ValueError(f"{name} must have paths down and ages across, not shape {array.shape}.")
     if ages is None and not isinstance(values, pd.DataFrame):
         raise ValueError(f"Pass ages, one for each column of {name}.")
-    return in_order(array, values.columns if ages is None else ages, name)
+    return in_order(
+        array, values.columns if ages is None else ages, name, open_age_of(values, ages)
+    )

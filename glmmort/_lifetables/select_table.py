@@ -7,24 +7,32 @@ import numpy as np
 import pandas as pd
 
 from glmmort._data.age_groups import AgeGroups
-from glmmort._data.columns import as_floats
+from glmmort._data.columns import as_floats, as_frame, find_column
 from glmmort._data.labels import bounds, tidy
 from glmmort._lifetables import intervals
 from glmmort._lifetables.basis import CLOSURES, MortalityBasis, build
 from glmmort._lifetables.closure import continuation
 from glmmort._lifetables.contingencies import LifeContingencies, exact_age
-from glmmort._lifetables.inputs import by_age, check_range, in_order
+from glmmort._lifetables.inputs import (
+    by_age,
+    check_range,
+    in_order,
+    open_age_of,
+    until_certain_death,
+)
 from glmmort._lifetables.life_table import LifeTable
 from glmmort._lifetables.survival import SurvivalCurve
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import choose, listing, show
+
+_LONG = ("issue_age", "policy_year", "attained_age", "q")
 
 
 class SelectTable(LifeContingencies):
     """Mortality by issue age and policy year, then by attained age alone.
 
     The methods are those of :class:`LifeTable`, with ``age`` the age at issue. A cell may be NaN:
-    it is never filled, and a value that needs it raises an error that names it.
+    a value that needs it raises an error that names it.
 
     Parameters
     ----------
@@ -35,7 +43,9 @@ class SelectTable(LifeContingencies):
         One-year probabilities by attained age. That of an age group holds at each of its ages,
         and the last age is open.
     sex, closure
-        As for :meth:`LifeTable.from_rates`. The closure applies to the ultimate probabilities.
+        As for :meth:`LifeTable.from_rates`. The closure applies to the ultimate probabilities,
+        and fills the empty select cells beyond their last age: each policy year keeps the ratio
+        to ultimate mortality that it had at its last ages.
 
     Examples
     --------
@@ -54,8 +64,11 @@ class SelectTable(LifeContingencies):
             raise TypeError("ultimate must be a Series or a mapping by attained age.")
         q, ages = by_age(ultimate, None, "ultimate")
         check_range(q, ages, "ultimate", 1)
+        q, ages = until_certain_death(q, ages)
         self._is_open = ages.is_open
         self._ultimate = _single_ages(q, ages, closure == "gompertz")
+        if closure:
+            self._close_select(ages.lower[-1] + ages.width[-1], 5 if closure == "gompertz" else 1)
 
     @classmethod
     def from_attained(
@@ -76,7 +89,7 @@ class SelectTable(LifeContingencies):
         rates : DataFrame
             Central death rates, with attained ages down and the policy years 1, 2, ... across,
             then a column "ultimate". The rate of an age group holds at each of its ages. Select
-            rates go beyond the last age only if it is labelled open, as in "70+".
+            rates go beyond the last age only if it is open, as in "70+", or with a ``closure``.
         probabilities : bool
             Whether ``rates`` holds one-year probabilities instead.
         sex, closure
@@ -93,7 +106,9 @@ class SelectTable(LifeContingencies):
             )
         years = [column for column in rates.columns if column != "ultimate"]
         columns = [*(years[at] for at in _policy_order(years)), "ultimate"]
-        q, ages = in_order(as_floats(rates[columns], "rates").T, rates.index, "rates")
+        q, ages = in_order(
+            as_floats(rates[columns], "rates").T, rates.index, "rates", open_age_of(rates)
+        )
         check_range(q, ages, "rates", 1 if probabilities else np.inf)
         if not probabilities:
             yearly = AgeGroups(np.where(ages.width == 1, ages.lower, 1), np.ones(len(ages.lower)))
@@ -105,9 +120,50 @@ class SelectTable(LifeContingencies):
         select = q[policy, group[np.minimum(attained, len(issue) - 1)]]
         if not ages.is_open:
             select[attained >= len(issue)] = np.nan
-        labels = rates.index[np.argsort(bounds(rates.index, "age")[0])]
+        elif closure == "gompertz" and 0 < q[-1, -1] < 1:
+            # The open group's select rates are spread over single ages as its ultimate rate is.
+            older = group[np.minimum(attained, len(issue) - 1)] == group[-1]
+            spread = _held(_single_ages(q[-1], ages, True), issue[0] + attained[older])
+            select[older] = _scaled(spread, _rate(select[older]) / _rate(q[-1, -1]))
+        labels = pd.IntervalIndex.from_arrays(ages.lower, ages.upper, closed="left")
         ultimate = pd.Series(q[-1], index=labels)
         return cls(pd.DataFrame(select, index=issue), ultimate, sex=sex, closure=closure)
+
+    @classmethod
+    def from_frame(
+        cls, frame: pd.DataFrame, *, sex: str | None = None, closure: str | None = None
+    ) -> "SelectTable":
+        """Build the table from the long form that ``to_frame(long=True)`` gives.
+
+        Parameters
+        ----------
+        frame : DataFrame
+            A row for each probability ``q``, with its ``policy_year``, ``issue_age`` and
+            ``attained_age``. The rows whose policy year is "ultimate" go by attained age alone,
+            and the others by issue age.
+        sex, closure
+            As for the class. By default those in ``frame.attrs``.
+
+        Returns
+        -------
+        SelectTable
+        """
+        remedy = "It needs the long form, as from to_frame(long=True)."
+        data = as_frame(frame)
+        issue, year, attained, q = (find_column(data, x, x, remedy).to_numpy() for x in _LONG)
+        final = pd.Series(year).astype(str).to_numpy() == "ultimate"
+        keys = [bounds(x[~final], name)[0] for x, name in zip((issue, year), _LONG, strict=False)]
+        cells = pd.Series(q[~final], index=keys)
+        if not cells.index.is_unique:
+            raise ValueError(
+                f"The issue age and policy year {listing(cells.index[cells.index.duplicated()])} "
+                "appear more than once. Choose one year and one group."
+            )
+        ultimate = pd.Series(q[final], index=attained[final])
+        ultimate.attrs = data.attrs
+        select = cells.unstack() if len(cells) else pd.DataFrame(index=ultimate.index)
+        sex, closure = sex or data.attrs.get("sex"), closure or data.attrs.get("closure")
+        return cls(select, ultimate, sex=sex, closure=closure)
 
     @property
     def ages(self) -> pd.Index:
@@ -143,16 +199,25 @@ class SelectTable(LifeContingencies):
         """
         return _whole(self._basis_at(exact_age(age)))
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self, *, long: bool = False) -> pd.DataFrame:
         """The probabilities of dying, by issue age and policy year.
+
+        Parameters
+        ----------
+        long : bool
+            Give a row for each probability, which `from_frame` reads back. Only this form has the
+            ultimate ages that no issue age reaches at the end of its select period.
 
         Returns
         -------
         DataFrame
             Issue ages down. Across are the policy years 1 to n, ``ultimate``, and the
             ``attained_age`` at which that applies, the issue age plus n. A life reads along its
-            row and then down the ultimate column.
+            row and then down the ultimate column. The long form has the columns ``issue_age``,
+            ``policy_year`` (a number, or "ultimate"), ``attained_age`` and ``q``.
         """
+        if long:
+            return self._long_frame()
         attained = self.ages + self.select_period
         lookup = np.minimum(attained, self._ultimate.index[-1]) if self._is_open else attained
         frame = self._select.copy()
@@ -163,6 +228,32 @@ class SelectTable(LifeContingencies):
     def __repr__(self) -> str:
         return f"SelectTable, select period {self.select_period}\n{self.to_frame()!r}"
 
+    def _long_frame(self) -> pd.DataFrame:
+        years, ultimate = np.arange(self.select_period), self._ultimate
+        issue, year = np.repeat(self.ages, len(years)), np.tile(years, len(self.ages))
+        columns = (
+            pd.array([*issue, *[None] * len(ultimate)], dtype="Int64"),
+            [*(year + 1).tolist(), *["ultimate"] * len(ultimate)],
+            tidy(np.append(issue + year, ultimate.index)),
+            np.append(self._select, ultimate),
+        )
+        frame = pd.DataFrame(dict(zip(_LONG, columns, strict=True)))
+        # Any Gompertz closure is in the rows already.
+        frame.attrs = {"sex": self._sex, "closure": self._closure and "constant"}
+        frame.attrs |= {"open_age": float(ultimate.index[-1])} if self._is_open else {}
+        return frame
+
+    def _close_select(self, end: float, window: int) -> None:
+        """Fill the empty cells from attained age ``end`` on, by the last ``window`` known ones."""
+        for year, column in self._select.items():
+            attained, q = self.ages.to_numpy() + year - 1, column.to_numpy(copy=True)
+            ultimate = _held(self._ultimate, attained)
+            known = np.flatnonzero(~np.isnan(q) & (ultimate > 0))[-window:]
+            ratio = _rate(q[known]).sum() / _rate(ultimate[known]).sum() if len(known) else 1.0
+            empty = np.isnan(q) & (attained >= end)
+            q[empty] = _scaled(ultimate[empty], ratio)
+            self._select[year] = q
+
     def _first_age(self) -> float:
         return float(self.ages[0])
 
@@ -170,8 +261,8 @@ class SelectTable(LifeContingencies):
         if age not in self.ages:
             raise ValueError(
                 f"The table has no issue age {show(age)}; its issue ages run from "
-                f"{show(self.ages[0])} to {show(self.ages[-1])}. For a policy in force, use "
-                "life_table(issue_age)."
+                f"{show(self.ages[0])} to {show(self.ages[-1])}. For a life that is not select, "
+                "use .ultimate, and for a policy in force, life_table(issue_age)."
             )
         return self._chain(age, self._select.loc[age].to_numpy())
 
@@ -182,7 +273,8 @@ class SelectTable(LifeContingencies):
         q = np.append(select, later)
         lacking = np.append(np.isnan(q), q[-1] == 0)
         count = int(lacking.argmax()) if lacking.any() else len(q)
-        ages = AgeGroups(age + np.arange(count), np.ones(count))
+        is_open = self._is_open and not lacking.any() and bool(q[-1] < 1)
+        ages = AgeGroups(age + np.arange(count), np.ones(count), is_open)
         if not lacking.any():
             closure = "constant" if self._closure else None
             return build(q[None], ages, probabilities=True, sex=self._sex, closure=closure)
@@ -190,6 +282,8 @@ class SelectTable(LifeContingencies):
         gap = (
             f"A life of age {show(age)} needs {cell} at attained age {show(age + count)}, for "
             f"which the table has no probability. Supply it, or keep within {count} years."
+            + " A table built with closure='gompertz' has it."
+            * bool(age + count > last)
         )
         if count == 0:
             raise ValueError(gap)
@@ -199,6 +293,20 @@ class SelectTable(LifeContingencies):
         return MortalityBasis(
             SurvivalCurve(ages.lower, q, a), ages, gap=None if (q == 1).any() else gap
         )
+
+
+def _rate(q: Any) -> Floats:
+    return intervals.central_rate(q, 0.5, 1.0)
+
+
+def _scaled(q: Floats, ratio: Any) -> Floats:
+    """The probabilities whose central rates are ``ratio`` times those of ``q``."""
+    return np.minimum(intervals.probability(_rate(q) * ratio, 0.5, 1.0), np.maximum(q, 0.999))
+
+
+def _held(ultimate: pd.Series, ages: Any) -> Floats:
+    """The ultimate probabilities at some ages, with the last one held."""
+    return ultimate.reindex(np.minimum(ages, ultimate.index[-1])).to_numpy()
 
 
 def _whole(basis: MortalityBasis) -> LifeTable:
@@ -237,7 +345,7 @@ def _single_ages(q: Floats, ages: AgeGroups, continued: bool) -> pd.Series:
     series = pd.Series(q[group], index=single)
     if not continued:
         return series
-    m = intervals.central_rate(q, np.array(0.5), 1.0)
+    m = _rate(q)
     m[-1] = np.nan if q[-1] == 1 else m[-1]
     count, older, rates = continuation(m[None], ages)
     return pd.concat([series[group < count], pd.Series(intervals.bounded(rates)[0][0], older)])

@@ -19,7 +19,7 @@ from glmmort._lifetables.select_table import SelectTable
 from glmmort._plots.fits import draw_effects, draw_select_factors
 from glmmort._results.plots import plot_fit, plot_residuals
 from glmmort._results.regression import RegressionResults
-from glmmort._results.select_effects import leading_run, select_effects
+from glmmort._results.select_effects import select_effects, select_factors, select_period
 from glmmort._storage import files
 from glmmort._storage.files import Target
 from glmmort._uncertainty.bootstrap import Bootstrap
@@ -167,7 +167,8 @@ class MortalityResults(RegressionResults):
             The group, as in ``{"sex": "female"}``. A selection model gives ultimate mortality
             unless this names a duration.
         sex, closure
-            As for `LifeTable.from_rates`. ``sex`` also picks that group, if the model has it.
+            As for `LifeTable.from_rates`. ``sex`` also picks that group, if the model has it,
+            and must otherwise be the sex of the fitted rows.
 
         Returns
         -------
@@ -267,8 +268,16 @@ class MortalityResults(RegressionResults):
         self._store_statistics()
         self.model, self._fit = self.model._without_data(self._fit)
 
-    def select_factors(self) -> pd.DataFrame:
+    def select_factors(self, year: int | None = None, *, where: Where = None) -> pd.DataFrame:
         """Select mortality over ultimate mortality, for a model with a selection effect.
+
+        The factors include every term that changes with duration, such as ``np.log(duration)``.
+
+        Parameters
+        ----------
+        year, where : optional
+            As for `life_table`. They are needed only where the factors differ by year or group.
+            For the binomial family they give ratios of q, in place of the model's ratios of odds.
 
         Returns
         -------
@@ -278,10 +287,17 @@ class MortalityResults(RegressionResults):
             warns, it is relative to the longest duration with deaths. In `ReducedSelect` the last
             duration is the ultimate one.
         """
-        return np.exp(select_effects(self._fit)[0])
+        return select_factors(self._fit, year, where)
 
     def select_period(
-        self, rule: str = "threshold", *, threshold: float = 0.95, alpha: float = 0.05
+        self,
+        rule: str = "threshold",
+        *,
+        threshold: float = 0.95,
+        alpha: float = 0.05,
+        direction: str | None = None,
+        year: int | None = None,
+        where: Where = None,
     ) -> pd.Series:
         """The length of the select period at each age, for a model with a selection effect.
 
@@ -296,18 +312,23 @@ class MortalityResults(RegressionResults):
             For the first rule.
         alpha : float
             For the second: 0.05 uses 95% intervals.
+        direction : {None, "below", "above", "either"}
+            The side of 1 on which factors count; above it the threshold is ``1 / threshold``.
+            None counts those below, and warns if that leaves out raised mortality.
+        year, where : optional
+            As for `select_factors`.
 
         Returns
         -------
         Series
             Policy years, by age.
         """
-        effects, errors = select_effects(self._fit)
+        effects = select_effects(self._fit, year, where)
         if choose("rule", rule, ("threshold", "test")) == "test":
-            return leading_run(effects, effects + self._fit.critical(alpha) * errors < 0)
+            return select_period(effects, self._fit.critical(alpha) * effects[1], direction)
         if not 0 < threshold <= 1:
             raise ValueError(f"threshold must lie between 0 and 1, not {threshold!r}.")
-        return leading_run(effects, effects < np.log(threshold))
+        return select_period(effects, -np.log(threshold), direction)
 
     def select_table(
         self,
@@ -319,7 +340,8 @@ class MortalityResults(RegressionResults):
     ) -> SelectTable:
         """The select and ultimate table of one fitted year, by issue age and policy year.
 
-        The model is in attained age, so each row of the table is a diagonal of its rates.
+        The model is in attained age, so each row of the table is a diagonal of its rates. If they
+        go on changing with duration, the data's last duration is the ultimate one.
 
         Parameters
         ----------
@@ -332,11 +354,15 @@ class MortalityResults(RegressionResults):
         """
         return fitted_tables(self._fit).select_table(year, where, sex, closure)
 
-    def plot_select_factors(self, *, ax: Any = None) -> Any:
+    def plot_select_factors(
+        self, year: int | None = None, *, where: Where = None, ax: Any = None
+    ) -> Any:
         """Draw `select_factors` by duration, with a line for each age.
 
         Parameters
         ----------
+        year, where : optional
+            As for `select_factors`.
         ax : matplotlib axes, optional
             Where to draw.
 
@@ -344,7 +370,7 @@ class MortalityResults(RegressionResults):
         -------
         matplotlib.figure.Figure
         """
-        return draw_select_factors(self.select_factors(), ax)
+        return draw_select_factors(self.select_factors(year, where=where), ax)
 
     def _store_statistics(self) -> None:
         """Compute the figures that must outlive the data."""

@@ -2,6 +2,7 @@
 
 import importlib.util
 import pickle
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -94,9 +95,12 @@ def test_functions_and_table_agree_with_each_other(name):
         assert_allclose(law.q(age) * law.survival(age), died, rtol=1e-7, atol=1e-14)
     lived = integrate.quad(law.survival, 62.5, 65, points=[63, 64])[0] / law.survival(62.5)
     assert_allclose(law.partial_expectation(62.5, limit=65)["total"], lived, rtol=1e-9)
-    table, ages = law.life_table().to_frame(radix=1), np.arange(111)
+    falls, ages = name in ("carriere", "inverse_weibull"), np.arange(111)
+    with pytest.warns(gm.DataWarning, match="then falls") if falls else nullcontext():
+        table = law.life_table().to_frame(radix=1)
+        expected = law.partial_expectation(ages, limit=130)["total"]
     assert_allclose(table["lx"], law.survival(ages), rtol=1e-9)
-    assert_allclose(table["ex"], law.partial_expectation(ages, limit=130)["total"], rtol=1e-7)
+    assert_allclose(table["ex"], expected, rtol=1e-7)
 
 
 def test_survival_underflows_but_q_does_not():

@@ -1,0 +1,164 @@
+"""The rows of a fit's prediction grid that a user asks for, and the fit's predictor on them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmort._data.age_groups import spacing
+from glmmort._data.labels import bounds, tidy
+from glmmort._data.table import ColumnTable
+from glmmort._engine.design import Design
+from glmmort._fit.fitted_model import FittedModel
+from glmmort._fit.linear_predictor import linear_predictor
+from glmmort._formula.grid import PredictionGrid
+from glmmort._formula.predictor import TermSpec
+from glmmort._formula.selection import duration_variables
+from glmmort._formula.setup import ModelSetup
+from glmmort._formula.spec import SEXES
+from glmmort._lifetables.intervals import named_sexes, read_sex
+from glmmort._utils.arrays import Floats, Ints
+from glmmort._utils.messages import listing, show, warn
+
+Where = Mapping[str, Any] | None
+
+
+def with_sex(setup: ModelSetup, where: Where, sex: str | None) -> dict[str, Any]:
+    """``where``, with ``sex`` added if the rates go by sex. Raises if the fit is of other lives."""
+    where, own = dict(where or {}), setup.spec.sex
+    if sex is None:
+        return where
+    wanted = read_sex(sex)
+    for name, column in setup.grid.profiles.columns.items():
+        labels = {named_sexes(label): label for label in column.drop_duplicates().tolist()}
+        if name.lower() in ("sex", "gender") or {("female",), ("male",)} <= set(labels):
+            if named_sexes(where.setdefault(name, labels.get(wanted, sex))) not in (None, wanted):
+                raise ValueError(f"sex={sex!r} contradicts where={where}. Give one of them.")
+            return where
+    if SEXES in setup.spec.flags and len(wanted) == 1:
+        raise ValueError(
+            f"The model pools the sexes, so it has no table for sex={sex!r}. Add sex to the "
+            "formula, fit one sex alone, or leave out sex= for a unisex table."
+        )
+    if own is not None and named_sexes(own) is None:
+        warn(
+            f"All the fitted rows have sex {own!r}, and this is their table whether or not that "
+            f"means {sex!r}. Label them 'female' or 'male', or leave out sex=."
+        )
+    elif own is not None and named_sexes(own) != wanted:
+        raise ValueError(
+            f"All the fitted rows have sex {own!r}, so there is no table for sex={sex!r}. Fit "
+            "the model to those lives, or leave out sex=."
+        )
+    return where
+
+
+def check_timeless(setup: ModelSetup, year: Any, cohort: Any = None) -> None:
+    """Warn if a model without time is asked for a cohort, or for a year outside its data."""
+    name = setup.spec.roles.get("period")
+    if cohort is None and year is not None and name and setup.stored_frame is not None:
+        lower, upper = bounds(setup.frame.rows().columns[name].dropna().drop_duplicates(), name)
+        end = np.where(np.isnan(upper), lower + spacing(np.unique(lower)), upper)
+        if lower.min(initial=np.inf) <= bounds([year], "year")[0][0] < end.max(initial=-np.inf):
+            return
+    if year is not None or cohort is not None:
+        asked, value = ("year", year) if cohort is None else ("cohort", cohort)
+        warn(
+            f"The model's rates do not change with time, so these are the rates of the data's own "
+            f"years, whatever {asked}={show(value)} says. Leave out {asked}=, or put the year in "
+            "the model."
+        )
+
+
+def check_one_group(grid: PredictionGrid, profiles: Ints) -> None:
+    """Raise if these profiles differ in more than age and duration, and what goes with them."""
+    for name in grid.grouping(profiles)[0]:
+        found = grid.profiles.columns[name].iloc[profiles].drop_duplicates().tolist()
+        raise ValueError(
+            f"The rates differ by {name} ({listing(found)}). Choose one, as in "
+            f"where={{{name!r}: {found[0]!r}}}."
+        )
+
+
+def fitted_rows(setup: ModelSetup, profiles: Ints, years: Floats) -> ColumnTable:
+    """Rows for pairs of a profile and a fitted year, with the data's own values of the rest."""
+    grid = setup.grid
+    table = grid.rows(profiles, years)
+    if grid.period and (grid.varying or setup.stored_frame is not None):
+        fitted = setup.frame.rows()
+        if grid.varying:
+            known = fitted.frame()[[*table.columns, *grid.varying]]
+            known[grid.period] = tidy(grid.years(fitted))
+            by_year = known[[grid.period, *grid.varying]].drop_duplicates()
+            known = by_year if by_year[grid.period].is_unique else known.drop_duplicates()
+            table = grid.rows(profiles, years, known)
+        # A term such as C(year) matches the data's own labels for the years.
+        labels = fitted.columns[grid.period].groupby(grid.years(fitted)).first()
+        table.columns[grid.period] = labels.loc[years].reset_index(drop=True)
+    return table
+
+
+def row_predictor(fit: FittedModel, table: ColumnTable) -> tuple[Design, Floats]:
+    """The design of some rows, and their predictor with its offset: NaN if it is undetermined."""
+    rows = fit.setup.apply(fit.setup.evaluator(table))
+    return rows.design, linear_predictor(rows, fit.estimate)[0] + fit.setup.offset(table)
+
+
+def duration_covariates(setup: ModelSetup, terms: list[TermSpec], name: str) -> tuple[bool, bool]:
+    """Whether any but a selection term reads the durations: as a factor, and as a number."""
+    levels = [x for term in terms for effect in term.effects for x in effect.variables]
+    factors = [x.code for x in levels if (x.kind, x.code) != ("duration", name)]
+    numbers = [x.code for term in terms for product in term.numbers for x in product]
+    read = setup.environment.columns_in
+    return name in read(factors, setup.inputs), name in read(numbers, setup.inputs)
+
+
+def columns_follow_duration(setup: ModelSetup, grid: PredictionGrid) -> bool:
+    """Whether the model reads another column that changes with duration, such as a band."""
+    groups, following = grid.grouping(np.arange(len(grid.profiles)))
+    if following or not grid.varying or setup.stored_frame is None:
+        return bool(following)
+    cells = setup.frame.rows().frame().groupby([*groups, grid.age, grid.period], observed=True)
+    return bool(cells[grid.varying].nunique().max(axis=None) > 1)
+
+
+def duration_shifts(
+    fit: FittedModel, grid: PredictionGrid, profiles: Ints, years: Floats, durations: Floats
+) -> Floats:
+    """How each profile's predictor changes at another duration; NaN if that is undetermined."""
+    setup, own = fit.setup, grid.values(grid.duration).to_numpy(float)
+    if columns_follow_duration(setup, grid):
+        return np.full(len(profiles), np.nan)
+    evaluator, known = setup.evaluator(grid.profiles.take(profiles)), np.ones(len(profiles), bool)
+    for x in duration_variables(setup.predictor):
+        if x.code == grid.duration:  # Only a selection term's pooled durations can be reached.
+            limits = pd.Series(evaluator.bounds(x.other)[0]).map(x.limits).to_numpy()
+            known &= np.minimum(own[profiles], durations) >= limits
+    factor, number = duration_covariates(setup, setup.predictor.terms, grid.duration)
+    if not (factor or number):
+        return np.where(known, 0.0, np.nan)
+    column = grid.profiles.columns[grid.duration]
+    labels = pd.Series(tidy(durations))
+    numeric = column.dtype.kind in "iuf"
+    if factor or not numeric:
+        known &= np.isin(durations, own)  # A factor has no level for any other.
+    if not numeric:
+        labels = labels.map(dict(zip(own, column, strict=True))).astype(column.dtype)
+
+    def shift(years: Floats) -> Floats:
+        table = fitted_rows(setup, profiles[known], years[known])
+        before = row_predictor(fit, table)[1]
+        table.columns[grid.duration] = labels[known].reset_index(drop=True)
+        with np.errstate(invalid="ignore"):
+            return row_predictor(fit, table)[1] - before
+
+    shifts = np.full(len(profiles), np.nan)
+    if known.any():
+        later = years > grid.periods.max(initial=-np.inf)
+        first, last = grid.periods[[0, -1]] if grid.period else (np.nan, np.nan)
+        found = shift(np.where(later, last, years))
+        if later.any():  # An effect of duration that changes with time is not carried forward.
+            found[~np.isclose(found, shift(np.where(later, first, years)), atol=1e-9)] = np.nan
+        shifts[known] = np.where(np.isposinf(found), np.nan, found)
+    return shifts
