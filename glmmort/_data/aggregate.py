@@ -8,13 +8,15 @@ import numpy as np
 import pandas as pd
 
 from glmmort._data.age_groups import AgeGroups, age_bounds, marked_open_age
+from glmmort._data.amounts import DEATH_COUNTS, PERSON_YEARS, SQUARES, mark_amounts
 from glmmort._data.columns import as_frame, as_names, find_column, numeric_column
-from glmmort._data.labels import bounds, tidy
+from glmmort._data.labels import bounds, check_spelling, tidy
+from glmmort._data.outliers import check_outliers
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import choose, listing, name_rows, no_column, show, warn
 
 SCALES = ("age", "year", "duration")
-COUNTS = ("deaths", "exposure", "unweighted_deaths", "unweighted_exposure")
+COUNTS = ("deaths", "exposure", DEATH_COUNTS, PERSON_YEARS, SQUARES)
 
 Grouping = float | str | Sequence[float | str] | None
 
@@ -78,7 +80,8 @@ def aggregate(
         if name in counts:
             raise ValueError(f"Column {name!r} is added up, so it cannot be in by=.")
         if name not in SCALES:
-            keys[name] = find_column(data, name, "by").array
+            check_spelling(column := find_column(data, name, "by"))
+            keys[name] = column.array
     marked, open_age = marked_open_age(data), None
     for name, grouping in zip(SCALES, (age, year, duration), strict=True):
         if name not in data and grouping is not None:
@@ -86,11 +89,13 @@ def aggregate(
         if name in data and not (isinstance(grouping, str) and grouping == "all"):
             column = find_column(data, name, name)
             lower, upper = age_bounds(column, name, marked if name == "age" else None)
+            check_outliers(lower, name, name, data.index)
             keys[name] = tidy(_regroup(column, lower, upper, grouping))
             if name == "age" and not np.isnan(lower).all():
                 open_age = _open_age(lower, upper, keys[name], grouping, marked)
 
     cells = _sum(keys, values)
+    mark_amounts(cells, data)
     if open_age is not None:
         cells.attrs["open_age"] = tidy(open_age).item()
     if has_rate:
@@ -143,8 +148,14 @@ def _regroup(column: pd.Series, lower: Floats, upper: Floats, grouping: Any) -> 
     """The lower bound of each row's new group."""
     name, known = str(column.name), ~np.isnan(lower)
     if grouping is None or not known.any():
+        if (inside := np.isinf(upper) & (lower < lower[known].max(initial=0))).any():
+            warn(
+                f"The open {name} group {column[inside].iloc[0]} overlaps later groups, and its "
+                f"lower bound will not show that. Pass {name}= a list of bounds that ends at "
+                f"{show(lower[inside].min())}."
+            )
         return lower
-    breaks = _breaks(name, grouping, lower[known].min(), lower[known].max())
+    breaks = _breaks(name, grouping, lower[known])
     if lower[known].min() < breaks[0]:
         raise ValueError(
             f"The data has {name} {show(lower[known].min())}, below the first bound, "
@@ -180,13 +191,13 @@ def _check_last_period(years: Floats, start: float, width: float) -> None:
         )
 
 
-def _breaks(name: str, grouping: Any, least: float, most: float) -> Floats:
+def _breaks(name: str, grouping: Any, lower: Floats) -> Floats:
     if isinstance(grouping, Real) and not isinstance(grouping, bool):
         width = float(grouping)
         if width >= 1 and width.is_integer():
-            origin = {"age": 0, "year": least, "duration": 1}[name]
-            steps = np.arange((least - origin) // width, (most - origin) // width + 2)
-            return np.asarray(origin + width * steps)
+            origin = {"age": 0, "year": lower.min(), "duration": 1}[name]
+            steps = (pd.unique(lower) - origin) // width
+            return np.asarray(origin + width * np.union1d(steps, steps + 1))
     elif np.ndim(grouping) == 1 and len(grouping):
         breaks = bounds(list(grouping), f"{name}=")[0]
         if not np.isnan(breaks).any() and (np.diff(breaks) > 0).all():
@@ -225,7 +236,7 @@ def convert_exposure(
     Returns
     -------
     pandas.DataFrame
-        A copy with the exposure column replaced.
+        A copy with the exposure column replaced, and ``unweighted_exposure`` if there is one.
     """
     data = as_frame(data)
     choose("to", to, ("initial", "central"))
@@ -234,6 +245,14 @@ def convert_exposure(
         lived = numeric_column(find_column(data, fraction, "fraction"))
     if not np.all((lived >= 0) & (lived <= 1)):
         raise ValueError("fraction is a part of a year: it must lie between 0 and 1.")
+    result = data.copy()
+    result[exposure] = _converted(data, deaths, exposure, to, lived)
+    if exposure != PERSON_YEARS and DEATH_COUNTS in data and PERSON_YEARS in data:
+        result[PERSON_YEARS] = _converted(data, DEATH_COUNTS, PERSON_YEARS, to, lived)
+    return result
+
+
+def _converted(data: pd.DataFrame, deaths: str, exposure: str, to: str, lived: Any) -> Floats:
     rest = (1 - lived) * numeric_column(find_column(data, deaths, "deaths"))
     time = numeric_column(find_column(data, exposure, "exposure"))
     converted = time + rest if to == "initial" else time - rest
@@ -243,6 +262,4 @@ def convert_exposure(
             f"{name_rows(data.index[converted < 0])}: central exposure would be negative. Check "
             "that it is initial exposure."
         )
-    result = data.copy()
-    result[exposure] = converted
-    return result
+    return np.asarray(converted)

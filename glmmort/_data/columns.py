@@ -1,12 +1,13 @@
 """Find and check the columns of a user's frame. Every function that takes a frame uses these."""
 
+import re
 from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glmmort._data.labels import is_missing
+from glmmort._data.labels import check_spelling, is_missing
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import name_rows, no_column
 
@@ -42,10 +43,31 @@ def find_column(data: pd.DataFrame, source: Any, role: str, remedy: str = "") ->
     if not named:
         return align_column(source, data.index, role)
     if source not in data.columns:
-        return data.index.get_level_values(source).to_series(data.index)
+        return _from_arrow(data.index.get_level_values(source).to_series(data.index))
     if (column := data[source]).ndim > 1:
         raise ValueError(f"The data has more than one column named {source!r}. Keep one of them.")
-    return column
+    return _from_arrow(column)
+
+
+def _from_arrow(column: pd.Series) -> pd.Series:
+    """Arrow's dates, decimals and dictionaries as the columns that pandas has for them."""
+    if not isinstance(column.dtype, pd.ArrowDtype) or column.dtype.kind not in "MO":
+        return column
+    arrow = column.array.__arrow_array__()  # type: ignore[attr-defined]
+    values = arrow.to_pandas(date_as_object=False)
+    if str(arrow.type).startswith("decimal"):
+        values = values.astype(float)
+    return pd.Series(values.array, index=column.index, name=column.name)
+
+
+def widened(column: pd.Series) -> pd.Series:
+    """Numbers in 64 bits with a sign, so that arithmetic on them neither wraps nor rounds."""
+    dtype = getattr(column.dtype, "numpy_dtype", column.dtype)
+    if not isinstance(dtype, np.dtype) or dtype.kind not in "iuf" or dtype in (np.int64, float):
+        return column
+    if dtype.kind == "f" or column.hasnans:
+        return pd.Series(column.to_numpy(float, na_value=np.nan), column.index, name=column.name)
+    return column if len(column) and column.max() >= 2**63 else column.astype(np.int64)
 
 
 def align_column(values: Any, index: pd.Index, name: str) -> pd.Series:
@@ -79,7 +101,7 @@ def align_column(values: Any, index: pd.Index, name: str) -> pd.Series:
         )
     if isinstance(values, np.ma.MaskedArray):
         values = np.ma.filled(values.astype(float), np.nan)
-    return pd.Series(getattr(values, "array", values), index=index, name=name)
+    return _from_arrow(pd.Series(getattr(values, "array", values), index=index, name=name))
 
 
 def numeric_column(
@@ -111,8 +133,13 @@ def numeric_column(
 
 
 def check_present(column: pd.Series, missing: Any = None) -> pd.Series:
-    """Return a column that must have a value in every row, and raise otherwise."""
-    missing = column.isna().to_numpy() if missing is None else missing
+    """Return a column that must have a value in every row, and raise otherwise.
+
+    Without a mask of the ``missing`` rows the values are labels, whose spelling is checked too.
+    """
+    if missing is None:
+        check_spelling(column)
+        missing = column.isna().to_numpy()
     if missing.any():
         raise ValueError(
             f"Column {column.name!r} is missing in {name_rows(column.index[missing])}. Fill it "
@@ -144,8 +171,11 @@ def as_names(given: Any) -> list[Any]:
 def subset_rows(subset: Any, data: pd.DataFrame) -> Any:
     """The rows that a mask, a query or a list of index labels selects."""
     if isinstance(subset, str):
+        named = [x for x in data.columns.drop_duplicates(keep=False) if _is_named(x, subset)]
+        for name in named:
+            check_spelling(data[name])
         try:
-            selected = data.eval(subset)
+            selected = data.eval(subset, resolvers=[{x: widened(data[x]) for x in named}])
         except Exception as error:
             raise ValueError(
                 f"The subset {subset!r} cannot be evaluated ({error}). Write a condition on the "
@@ -161,3 +191,7 @@ def subset_rows(subset: Any, data: pd.DataFrame) -> Any:
         absent = labels[~labels.isin(data.index)]
         raise ValueError(f"subset names {name_rows(absent)}, which the data does not have.")
     return data.index.isin(labels)
+
+
+def _is_named(name: Any, query: str) -> bool:
+    return isinstance(name, str) and bool(re.search(rf"\b{re.escape(name)}\b", query))

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from numbers import Real
 from typing import Any
 
@@ -10,10 +11,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from glmmort._utils.arrays import Floats
-from glmmort._utils.messages import show, warn
+from glmmort._utils.messages import listing, show, warn
 
 # No age may exceed this.
 OLDEST = 150
+
+# A column with more labels than this is an identifier.
+_MOST_LABELS = 20_000
 
 _MISSING = frozenset({"", ".", "na", "n/a", "nan"})
 _NUMBER = r"(\d+(?:\.\d+)?)"
@@ -90,6 +94,24 @@ def check_closed(ages: Any) -> None:
                 "with right=False, or use glmmort.aggregate."
             )
             return
+
+
+def check_spelling(column: pd.Series, name: Any = None) -> None:
+    """Warn of labels that differ only in blanks or case, which make groups of their own."""
+    if column.dtype.kind not in "OU" or len(labels := column.unique()) > _MOST_LABELS:
+        return
+    spellings: dict[str, list[str]] = {}
+    for label in labels:
+        if isinstance(label, str):
+            key = "".join(unicodedata.normalize("NFKC", label).casefold().split())
+            spellings.setdefault(key.strip("\ufeff\u200b"), []).append(repr(label))
+    if alike := [" and ".join(found) for found in spellings.values() if len(found) > 1]:
+        name = name or column.name
+        warn(
+            f"Column {name!r} has {listing(alike, 3)}, which differ only in blanks or case and "
+            "are taken as different. If they are the same, write them alike, as with "
+            f"data[{name!r}].str.replace(r'\\s', '', regex=True).str.lower()."
+        )
 
 
 def tidy(numbers: Any) -> NDArray[Any]:

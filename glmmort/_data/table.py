@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from glmmort._data.columns import find_column, numeric_column
+from glmmort._data.columns import find_column, numeric_column, widened
 from glmmort._utils.arrays import Floats, Ints, Mask
 from glmmort._utils.messages import name_rows
 
@@ -58,7 +58,8 @@ class ColumnTable:
 
 
 def private_copy(column: pd.Series) -> pd.Series:
-    """A copy on a range index, in which NaN stands for ``pd.NA`` as patsy needs."""
+    """A copy on a range index, with 64-bit numbers, and NaN for ``pd.NA`` as patsy needs."""
+    column = widened(column)
     dtype = column.dtype
     column = pd.Series(
         column.to_numpy() if isinstance(dtype, np.dtype) else column.array, copy=True
@@ -69,5 +70,7 @@ def private_copy(column: pd.Series) -> pd.Series:
         kind = object if dtype.kind == "b" else float
         return pd.Series(column.to_numpy(dtype=kind, na_value=np.nan))
     if column.dtype == np.dtype(object):
-        return column.mask(column.isna(), np.nan).infer_objects()
+        column = column.mask(column.isna(), np.nan).infer_objects()
+        is_decimal = pd.api.types.infer_dtype(column) == "decimal"
+        return column.astype(float) if is_decimal else widened(column)
     return column

@@ -15,6 +15,8 @@ from glmmort._utils.arrays import Floats, Ints
 
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d{1,2})[-/.](\d{1,2})([ T].+)?")
 _DECIMAL = re.compile(r"\d{4}(\.\d+)?")
+_DIGITS = {"%Y": 4, "%j": 3} | dict.fromkeys(("%y", "%m", "%d", "%H", "%M", "%S"), 2)
+_NUMERIC_FORMAT = re.compile(r"((?:%[YjymdHMS])+)(?:\.((?:%[YjymdHMS])+))?")
 _LAST_YEAR = 9999
 _LEAP_DAY = 59  # Days of the year before 29 February.
 _NEW_YEARS = (np.arange(_LAST_YEAR + 2) - 1970).astype("datetime64[Y]").astype("datetime64[D]")
@@ -58,8 +60,16 @@ def read_times(column: pd.Series, name: str, date_format: str | None) -> Times:
     if column.dtype.kind in "iuf":
         years = column.to_numpy(dtype=float, na_value=np.nan)
         beyond = np.abs(years) > _LAST_YEAR + 1
-        if not beyond.any():
+        if not beyond.any() and not _may_be_small(date_format):
             return Times(years, False)
+        if (
+            np.dtype(getattr(column.dtype, "numpy_dtype", column.dtype)) == np.float32
+            and (np.abs(years) > 2**24).any()
+        ):
+            raise ValueError(
+                f"{name} holds 32-bit floats, which lose the last digit of such dates. Read the "
+                "column again as integers or as text."
+            )
         if date_format is None:
             raise ValueError(
                 f"{name} has {years[beyond][0]:.12g} in row {column.index[beyond][0]}, which is "
@@ -74,8 +84,11 @@ def _read_objects(column: pd.Series, name: str, date_format: str | None) -> Time
     values = np.asarray(uniques, dtype=object)
     stamps = np.full(len(values) + 1, "NaT", dtype="datetime64[us]")  # The last is for code -1.
     if pd.api.types.infer_dtype(values) == "string":
+        texts = values
+        if digits := _digits(date_format):  # The loop below reads those that have lost a zero.
+            texts = np.where([len(x.strip()) == digits[0] for x in values], values, "")
         try:
-            quick = pd.to_datetime(values, format=date_format or "%Y-%m-%d", errors="coerce")
+            quick = pd.to_datetime(texts, format=date_format or "%Y-%m-%d", errors="coerce")
             stamps[:-1] = quick.tz_localize(None).to_numpy(dtype="datetime64[us]")
         except (ValueError, AttributeError):
             pass  # Mixed time zones, or a bad format: the loop below reads or reports them.
@@ -102,6 +115,36 @@ def _read_objects(column: pd.Series, name: str, date_format: str | None) -> Time
     return Times(_decimal_years(stamps)[codes], True)
 
 
+def _digits(date_format: str | None) -> tuple[int, int] | None:
+    """The length and the decimal places of dates in a format that looks like a number."""
+    match = _NUMERIC_FORMAT.fullmatch(date_format or "")
+    if match is None:
+        return None
+    whole, places = (sum(map(_DIGITS.__getitem__, re.findall("%.", x))) for x in match.groups(""))
+    return whole + bool(places) + places, places
+
+
+def _may_be_small(date_format: str | None) -> bool:
+    """Whether a date in this format can be a number no larger than a year."""
+    digits = _digits(date_format)
+    return digits is not None and (digits[1] > 0 or "%Y" not in str(date_format))
+
+
+def _read_number(value: Any, date_format: str | None) -> Any:
+    """A date that has lost its outer zeros by being a number, or else a decimal year."""
+    is_year = abs(float(value)) <= _LAST_YEAR
+    if is_year and not _may_be_small(date_format):
+        return float(value)
+    places = (_digits(date_format) or (0, 0))[1]
+    text = f"{float(value):.{places}f}"
+    try:
+        return _read_one(text if float(text) == value else str(value), date_format)
+    except ValueError:
+        if is_year:
+            return float(value)
+        raise
+
+
 def _read_one(value: Any, date_format: str | None) -> Any:
     """A datetime, or a float for a decimal year or a missing value."""
     if is_missing(value):
@@ -111,11 +154,13 @@ def _read_one(value: Any, date_format: str | None) -> Any:
     if isinstance(value, dt.date | np.datetime64):
         return np.array(value, dtype="datetime64[us]")[()]
     if isinstance(value, Real) and not isinstance(value, bool):
-        if abs(float(value)) <= _LAST_YEAR:
-            return float(value)
-        value = f"{value:.12g}"
+        return _read_number(value, date_format)
     text = str(value).strip()
     if date_format is not None:
+        if (digits := _digits(date_format)) and not digits[1] and len(text) < digits[0]:
+            if date_format.startswith("%Y"):
+                raise ValueError(text)  # Such as 2010115, which may be January or November.
+            text = text.zfill(digits[0])
         try:
             return dt.datetime.strptime(text, date_format).replace(tzinfo=None)
         except (ValueError, re.error):
@@ -130,7 +175,8 @@ def _read_one(value: Any, date_format: str | None) -> Any:
 
 def read_moment(value: Any, name: str, date_format: str | None) -> float:
     """One date or decimal year given as an argument. Year-first text needs no format."""
-    for form in (date_format, None):
+    is_year = isinstance(value, Real) and abs(float(value)) <= _LAST_YEAR
+    for form in (None if is_year else date_format, None):
         try:
             moment = _read_one(value, form)
         except ValueError:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from glmmort._data.amounts import SQUARES
 from glmmort._exposure.records import INSTANT, Lives
 from glmmort._utils.arrays import Floats, Ints
 
@@ -57,6 +58,8 @@ class LexisDiagram:
         self._top = min(max_duration or _AGE, _AGE) - 1
         prefixes = ("", "unweighted_") if weighted else ("",)
         self._sums = {p + name: CellTotals() for p in prefixes for name in ("deaths", "exposure")}
+        if weighted:
+            self._sums[SQUARES] = CellTotals()
 
     def add(self, lives: Lives, groups: Ints) -> None:
         born, birthday = lives.birth.anniversaries(self._leap_day)
@@ -77,6 +80,8 @@ class LexisDiagram:
             self._put(
                 prefix + "deaths", cells, np.ones(len(dead)) if weights is None else weights[dead]
             )
+        if lives.weights is not None:
+            self._put(SQUARES, cells, lives.weights[dead] ** 2)
 
         strata, codes = np.unique(origins, return_inverse=True)
         for rows, shift, time in _pieces(lives, birthday, anniversary):

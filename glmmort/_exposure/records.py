@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from glmmort._data.columns import find_column
-from glmmort._data.labels import OLDEST
+from glmmort._data.labels import OLDEST, is_missing
 from glmmort._exposure.dates import Times, read_times
 from glmmort._utils.arrays import Floats, Ints, Mask
 from glmmort._utils.messages import listing
@@ -39,6 +39,7 @@ class InvalidRecords:
 
     def __init__(self) -> None:
         self.records = 0
+        self.in_force = 0  # Those with no exit and no death, in a study with no end.
         self._kinds: dict[str, tuple[int, list[str]]] = {}
 
     def add(self, checks: dict[str, Mask], index: pd.Index, where: str) -> Any:
@@ -84,9 +85,17 @@ class Study:
         issued = times.get("issue", times["entry"])
         birth, entry, leave = (times[role].years for role in ("birth", "entry", "exit"))
         died = _flags(block["died"], where)
+        blank = {role: np.isnan(moments.years) for role, moments in times.items()}
+        if blank["exit"].any():
+            in_force = blank["exit"] & (died != 1)
+            if self.end < np.inf:
+                leave, died = np.where(in_force, self.end, leave), np.where(in_force, 0, died)
+                blank["exit"] &= ~in_force
+            else:
+                faults.in_force += int(in_force.sum())
         first, last = np.maximum(entry, self.start), np.minimum(leave, self.end)
 
-        checks = {f"{names[role]} is missing": np.isnan(t.years) for role, t in times.items()}
+        checks = {f"{names[role]} is missing": mask for role, mask in blank.items()}
         checks[f"{names['died']} is missing"] = np.isnan(died)
         order = [role for role in ("birth", "issue", "entry", "exit") if role in times]
         for earlier, later in pairwise(order):
@@ -116,6 +125,8 @@ def _flags(column: pd.Series, where: str) -> Floats:
     codes, values = pd.factorize(column)
     flags = np.full(len(values) + 1, np.nan)
     for code, value in enumerate(values):
+        if is_missing(value):
+            continue
         text = str(value).strip().lower()
         if text not in _FLAGS:
             raise ValueError(

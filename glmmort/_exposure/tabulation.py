@@ -9,7 +9,10 @@ import numpy as np
 import pandas as pd
 
 from glmmort._data.aggregate import COUNTS, SCALES
+from glmmort._data.amounts import mark_amounts
 from glmmort._data.columns import as_names, find_column
+from glmmort._data.labels import check_spelling
+from glmmort._data.outliers import LONGEST_LIFE
 from glmmort._exposure.dates import read_moment
 from glmmort._exposure.lexis import LexisDiagram
 from glmmort._exposure.records import InvalidRecords, Study
@@ -47,7 +50,8 @@ def tabulate(
         array or a Series.
     birth, entry, exit : str
         The columns of birth and of the start and end of observation: dates, text such as
-        "2010-03-15", or decimal years. A date stands for the start of its day.
+        "2010-03-15", or decimal years. A date stands for the start of its day. With ``end``, a
+        blank exit without a death means that the life is still observed then.
     died : str
         The column that says whether the exit was a death: True or False, 1 or 0, yes or no.
     by : str or list of str, optional
@@ -63,8 +67,8 @@ def tabulate(
     weights : str, optional
         A column of amounts by which each record's death and time are multiplied.
     date_format : str, optional
-        The form of dates given as text, such as ``"%d/%m/%Y"``. Only dates that start with the
-        year are read without it.
+        The form of dates given as text or as numbers, such as ``"%d/%m/%Y"`` or ``"%m%d%Y"``. Only
+        text that starts with the year is read without it.
     leap_day : {"march", "february"}
         Whether the anniversary of 29 February is 1 March or 28 February in a common year.
     boundary : {"earlier", "later"}
@@ -80,7 +84,8 @@ def tabulate(
     pandas.DataFrame
         The ``by`` columns, ``age`` (last birthday), ``year``, ``duration`` (policy year, from 1),
         ``deaths`` and ``exposure`` (person-years), for each cell that has time or a death. With
-        ``weights``, also ``unweighted_deaths`` and ``unweighted_exposure``.
+        ``weights``, also ``unweighted_deaths``, ``unweighted_exposure`` and ``squared_amounts``,
+        the sum of the squared amounts of those who died.
 
     See Also
     --------
@@ -134,17 +139,28 @@ def tabulate(
         if faults.records and invalid == "raise":
             raise ValueError(
                 f"Impossible records ({faults.records:,}):{faults}\nCorrect them, or pass "
-                "invalid='drop'. A policy still in force needs the end of the study as its exit, "
-                "or any later date together with end=."
+                "invalid='drop'. A policy still in force needs end=, and then a blank exit or any "
+                "later date."
             )
     if faults.records:
-        warn(f"Impossible records were left out ({faults.records:,}):{faults}")
+        survivors = (
+            f"\n{faults.in_force:,} of them have no exit and no death. If they are still in force, "
+            "the rates are too high without them: pass end=."
+        )
+        survivors *= bool(faults.in_force)
+        warn(f"Impossible records were left out ({faults.records:,}):{faults}{survivors}")
     cells = groups.label(*diagram.cells())
     if cells.empty:
         raise ValueError(
             "The records have no time at risk and no deaths"
             + ("." if start is None and end is None else f" between start={start} and end={end}.")
         )
+    if (oldest := cells["age"].max()) > LONGEST_LIFE:
+        warn(
+            f"Some records are observed up to age {oldest}. Check the earliest births and the "
+            "latest exits. If a late exit stands for a policy still in force, pass end=."
+        )
+    mark_amounts(cells)
     return cells
 
 
@@ -202,6 +218,8 @@ class _Groups:
                 f"The group {labels[twice].iloc[0].to_dict()} is written both as a number and as "
                 "text. Read the grouping columns as text, with dtype= in pd.read_csv."
             )
+        for name in self._names:
+            check_spelling(labels[name])
         ranks = labels.groupby(self._names, dropna=False, observed=True).ngroup().to_numpy()
         order = np.argsort(ranks[groups], kind="stable")
         cells = labels.take(groups[order]).reset_index(drop=True)

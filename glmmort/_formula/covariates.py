@@ -13,6 +13,7 @@ import patsy
 from glmmort._data.labels import parse_label
 from glmmort._formula.builder import PredictorBuilder, check_size
 from glmmort._formula.environment import Categories
+from glmmort._formula.expressions import check_entries
 from glmmort._formula.parsing import column_of
 from glmmort._formula.predictor import Effect, FactorSpec
 from glmmort._formula.variables import NumericColumn, Variable
@@ -49,6 +50,9 @@ def add_covariates(builder: PredictorBuilder, terms: list[tuple[str, ...]], abso
     for term in terms:
         widths = [_width(builder, code) for code in term]
         check_size(np.prod(widths, dtype=float), ":".join(term))
+        numeric = [x for x in map(builder.evaluator.value, term) if not isinstance(x, Categories)]
+        columns = np.prod([x.shape[1] for x in numeric], dtype=float)
+        check_entries(len(builder.deaths), columns, ":".join(term))
     check_size(sum(_width(builder, code) - 1 for code in stand_ins), " + ".join(stand_ins))
     described = [patsy.Term([stand_ins[code] for code in term]) for term in terms]
     try:

@@ -13,8 +13,10 @@ import patsy.builtins
 from patsy import EvalEnvironment, EvalFactor, PatsyError
 
 from glmmort._data.labels import bounds
-from glmmort._data.table import ColumnTable
-from glmmort._formula.parsing import names_in
+from glmmort._data.table import ColumnTable, combine
+from glmmort._formula.expressions import check_basis, powered_names, required_names
+from glmmort._formula.parsing import column_of, names_in
+from glmmort._utils.arrays import Mask
 from glmmort._utils.messages import no_column
 
 
@@ -24,6 +26,15 @@ class Categories(NamedTuple):
     data: Any
     contrast: Any = None
     levels: Any = None
+
+
+class _Learnt(NamedTuple):
+    """patsy's state for some code, the columns that it needs, and those it raises to a power."""
+
+    factor: EvalFactor
+    state: dict[str, Any]
+    required: set[str]
+    powered: set[str]
 
 
 def _cohort(age: Any, year: Any) -> Any:
@@ -104,22 +115,22 @@ class Environment:
     def _evaluate(self, code: str, data: dict[str, pd.Series], count: int) -> Any:
         first = code not in self._states
         if first:
-            self._states[code] = self._learn(code, data)
-        factor, state = self._states[code]
-        if code not in self.memory:
-            value = factor.eval(state, data)
-            if first and data and count > 2 and _depends_on_others(factor, state, data, value):
-                self.unstable.append(code)
-            return value
-        rows = _complete(data)
-        if rows.all():
-            return factor.eval(state, data)
-        part = np.asarray(factor.eval(state, {name: x[rows] for name, x in data.items()}), float)
-        whole = np.full((count, *part.shape[1:]), np.nan)
-        whole[rows] = part
-        return whole
+            self._states[code] = self._learn(code, data, count)
+        factor, state, required, powered = self._states[code]
+        if column_of(code) is None:
+            data = {name: _operand(x, name in powered) for name, x in data.items()}
+        rows = _complete({name: x for name, x in data.items() if name in required})
+        if not rows.any() and count:
+            return _all_missing(factor, state, self.memory.get(code, data), count)
+        if not rows.all():
+            data = {name: x[rows].infer_objects() for name, x in data.items()}
+        value = factor.eval(state, data)
+        testable = first and data and count > 2 and code not in self.memory
+        if testable and _depends_on_others(factor, state, data, value):
+            self.unstable.append(code)
+        return value if rows.all() else _spread(value, rows)
 
-    def _learn(self, code: str, data: dict[str, pd.Series]) -> tuple[EvalFactor, dict[str, Any]]:
+    def _learn(self, code: str, data: dict[str, pd.Series], count: int) -> _Learnt:
         for name in set(self.lost).intersection(sum(names_in(code), ())):
             raise ValueError(
                 f"The formula uses {name!r}, which could not be saved with the results. Pass it "
@@ -127,6 +138,13 @@ class Environment:
             )
         modules = {name: importlib.import_module(path) for name, path in self.modules.items()}
         environment = EvalEnvironment([_OURS, self.values, modules, _DEFAULTS])
+        seen = self.memory.get(code, data)
+        check_basis(
+            code,
+            lambda text: environment.eval(text, inner_namespace=seen),
+            count,
+            lambda: _distinct(seen),
+        )
         factor = EvalFactor(code)
         state: dict[str, Any] = {}
         for step in range(factor.memorize_passes_needed(state, environment)):
@@ -135,7 +153,45 @@ class Environment:
                 self.memory[code] = {name: column[rows] for name, column in data.items()}
             factor.memorize_chunk(state, step, self.memory[code])
             factor.memorize_finish(state, step)
-        return factor, state
+        required = set(data) if code in self.memory else required_names(code, self.values)
+        return _Learnt(factor, state, set() if column_of(code) else required, powered_names(code))
+
+
+def _distinct(data: dict[str, pd.Series]) -> int:
+    return int(combine(data.values(), max(map(len, data.values()), default=1)).max()) + 1
+
+
+def _operand(column: pd.Series, powered: bool) -> pd.Series:
+    """A column on which Python's operators give what they do on NumPy's numbers and text."""
+    if isinstance(column.dtype, pd.StringDtype | pd.ArrowDtype):
+        return pd.Series(column.to_numpy(object, na_value=np.nan), column.index, dtype=object)
+    return column.astype(float) if powered and column.dtype.kind == "i" else column
+
+
+def _spread(value: Any, rows: Mask, keep_type: bool = False) -> Any:
+    """The values in these rows, and missing values in the others."""
+    if isinstance(value, Categories):
+        return Categories(_spread(value.data, rows, True), value.contrast, value.levels)
+    if isinstance(getattr(value, "dtype", None), pd.CategoricalDtype):
+        return pd.Series(pd.Categorical(value), np.flatnonzero(rows)).reindex(range(len(rows)))
+    part = np.asarray(value)
+    if part.shape[:1] != (rows.sum(),):
+        return value
+    is_number = part.dtype.kind in "iuf" and not keep_type
+    whole = np.full((len(rows), *part.shape[1:]), np.nan, dtype=float if is_number else object)
+    whole[rows] = part
+    return whole
+
+
+def _all_missing(
+    factor: EvalFactor, state: dict[str, Any], data: dict[str, pd.Series], count: int
+) -> Any:
+    """Missing values in as many columns as the code gives."""
+    try:
+        value = factor.eval(state, {name: column.iloc[:1] for name, column in data.items()})
+    except PatsyError:
+        value = None
+    return np.full((count, *getattr(value, "shape", ())[1:]), np.nan)
 
 
 def _complete(data: dict[str, pd.Series]) -> Any:

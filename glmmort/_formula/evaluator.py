@@ -1,5 +1,6 @@
 """Evaluate a formula's factors on a table, as numbers or as integer codes."""
 
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 from glmmort._data.labels import bounds
 from glmmort._data.table import ColumnTable
 from glmmort._formula.environment import Categories, Environment
+from glmmort._formula.expressions import MOST_COLUMNS
 from glmmort._utils.arrays import Floats, Ints, Mask
 from glmmort._utils.messages import show
 
@@ -123,7 +125,9 @@ class FactorEvaluator:
                 raise ValueError(f"{code} mixes values that cannot be ordered. Use text.") from None
             levels = found.tolist()
             if given is not None:
-                given = list(given)
+                given = list(islice(given, MOST_COLUMNS + 1))
+                if len(given) > MOST_COLUMNS:
+                    raise ValueError(f"{code} has more levels than the limit of {MOST_COLUMNS:,}.")
                 if strays := [level for level in levels if level not in given]:
                     raise ValueError(f"{code} has the value {strays[0]!r}, which its levels lack.")
                 codes = np.array([given.index(level) for level in levels] + [-1])[codes]

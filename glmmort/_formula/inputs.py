@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from glmmort._data.age_groups import marked_open_age
+from glmmort._data.amounts import check_same_weighting, is_weighted
 from glmmort._data.columns import align_column, as_frame, find_column, has_column, subset_rows
 from glmmort._data.table import ColumnTable, private_copy
 from glmmort._formula.environment import Environment, is_provided
@@ -55,13 +56,17 @@ def from_formula(
             elif name == column_of(code) or not is_provided(name):
                 raise no_column(name, frame.columns, f"The formula {text!r} needs it.")
     named = _gather_roles(frame, _implied(formula.factors, roles, columns), needed, columns)
+    counted = [name for name in names_in(formula.response)[0] if name in columns]
+    weighted = any(is_weighted(columns[name], name, frame) for name in counted)
+    if "exposure" in named:
+        check_same_weighting(weighted, columns[named["exposure"]], frame)
     table, rows = ColumnTable(columns, frame.index), slice(None)
     if subset is not None:
         table = table.take(rows := subset_rows(subset, frame))
     sexes = frame["sex"].iloc[rows].dropna().drop_duplicates() if "sex" in frame.columns else []
     found = {
         GRADUATED: "graduation" in frame.columns and formula.response != "raw_deaths",
-        AMOUNTS: "unweighted_deaths" in frame.columns and formula.response == "deaths",
+        AMOUNTS: weighted,
         SEXES: len(sexes) > 1,
     }
     flags = [flag for flag in found if found[flag]]
@@ -92,6 +97,8 @@ def from_arrays(
     choose("missing", missing, ("drop", "raise"))
     spec = ModelSpec(None, response, terms, named, missing)
     spec.open_age = _open_age(roles.get("age"), endog, exog)
+    if any(is_weighted(columns[response], response, x) for x in (endog, roles.get("exposure"))):
+        spec.flags.append(AMOUNTS)
     return spec, ColumnTable(columns, index), Environment()
 
 

@@ -1,10 +1,15 @@
 """Split a formula into its response, patsy's factors and our own."""
 
 import ast
+import math
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 from patsy import ModelDesc, PatsyError
+from patsy.parse_formula import parse_formula
+
+_MOST_TERMS = 5_000
 
 # For each special term: its required arguments, and its one option.
 _SIGNATURES = {
@@ -52,13 +57,15 @@ class Formula:
 @lru_cache(maxsize=256)
 def parse(text: str) -> Formula:
     try:
+        if "*" in text or ":" in text:
+            _count_terms(parse_formula(text))
         description = ModelDesc.from_formula(text)
         left, right = (
             tuple(tuple(factor.code for factor in term.factors) for term in side)
             for side in (description.lhs_termlist, description.rhs_termlist)
         )
         for code in (code for term in left + right for code in term):
-            _tree(code)
+            tree_of(code)
     except (PatsyError, SyntaxError) as error:
         raise ValueError(f"The formula {text!r} cannot be read: {error}") from None
     if len(left) != 1 or len(left[0]) != 1:
@@ -68,10 +75,26 @@ def parse(text: str) -> Formula:
     return Formula(left[0][0], right)
 
 
+def _count_terms(node: Any) -> int:
+    """The most terms that a node of patsy's parse tree expands to. Too many are refused."""
+    counts = [_count_terms(child) for child in node.args]
+    count = sum(counts) or 1
+    if node.type in (":", "*"):
+        count = math.prod(counts) + count * (node.type == "*")
+    elif node.type == "**" and (power := str(node.args[1].token.extra)).isdecimal():
+        count = sum(math.comb(counts[0], k + 1) for k in range(min(int(power), counts[0])))
+    if count > _MOST_TERMS:
+        raise ValueError(
+            f"The formula expands to more than the limit of {_MOST_TERMS:,} terms. Cross fewer "
+            "variables, or lower the power."
+        )
+    return count
+
+
 @lru_cache(maxsize=1024)
 def special(code: str) -> SpecialTerm | None:
     """The special term that a factor is, if it is one."""
-    call = _tree(code)
+    call = tree_of(code)
     function = _callee(call)
     if not isinstance(call, ast.Call) or function not in _SIGNATURES:
         return None
@@ -99,7 +122,7 @@ def special(code: str) -> SpecialTerm | None:
 @lru_cache(maxsize=1024)
 def column_of(code: str) -> str | None:
     """The column that ``x``, ``Q("x")`` or ``C(x, ...)`` reads without changing it."""
-    node = _tree(code)
+    node = tree_of(code)
     if isinstance(node, ast.Call) and _callee(node) == "C" and node.args:
         node = node.args[0]
     return node.id if isinstance(node, ast.Name) else _quoted(node)
@@ -108,7 +131,7 @@ def column_of(code: str) -> str | None:
 @lru_cache(maxsize=1024)
 def names_in(code: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The names that code reads as values, and those it calls."""
-    nodes = list(ast.walk(_tree(code)))
+    nodes = list(ast.walk(tree_of(code)))
     callees = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
     names = [node for node in nodes if isinstance(node, ast.Name)]
     bound = {node.id for node in names if isinstance(node.ctx, ast.Store)}
@@ -121,7 +144,7 @@ def names_in(code: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
     return tuple(dict.fromkeys(values)), tuple(dict.fromkeys(called))
 
 
-def _tree(code: str) -> ast.expr:
+def tree_of(code: str) -> ast.expr:
     return ast.parse(code.strip(), mode="eval").body
 
 

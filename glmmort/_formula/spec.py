@@ -11,6 +11,7 @@ from glmmort._engine.families import Family
 from glmmort._formula.environment import Categories, Environment
 from glmmort._formula.evaluator import FactorEvaluator
 from glmmort._formula.parsing import SpecialTerm, special
+from glmmort._formula.plausibility import check_inputs
 from glmmort._formula.specials import is_axis
 from glmmort._utils.arrays import Floats
 
@@ -93,13 +94,8 @@ def model_frame(
     if row_filter.kept.any():
         exclude(row_filter, evaluator, spec.roles)
     cells = row_filter.cells(deaths, exposure, offset, counts.get("weights"))
-    offset = cells.offset
-    if offset is not None and offset.any() and np.allclose(offset, np.log(cells.exposure)):
-        raise ValueError(
-            "The offset is the log of the exposure, which the model adds itself, so it would "
-            "count twice. Leave out offset=, or pass exposure=None."
-        )
     evaluator = evaluator.take(cells.kept)
+    check_inputs(evaluator, cells, spec.roles, axes + plain)
     if family.name == "binomial" and (excess := cells.deaths > cells.exposure).any():
         raise ValueError(
             f"{spec.response!r} exceeds the exposure in {evaluator.table.name(excess)}. The "

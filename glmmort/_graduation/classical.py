@@ -7,12 +7,16 @@ from glmmort._graduation.banded import TOO_STIFF, penalty_bands
 from glmmort._utils.arrays import Floats, Ints, divide
 
 
-def heterogeneity(deaths: Floats, expected: Floats, curve: Ints) -> tuple[Floats, Floats]:
-    """Each curve's SMR and Lee's h2, the variance of its ratios beyond chance. Rows are ages."""
-    total = np.bincount(curve, deaths)
-    ratio = divide(total, np.bincount(curve, expected))
+def heterogeneity(
+    deaths: Floats, expected: Floats, curve: Ints, variance: Floats | None = None
+) -> tuple[Floats, Floats]:
+    """Each curve's SMR and Lee's h2, the variance of its ratios beyond chance. Rows are ages.
+
+    The ``variance`` of the deaths is by default Poisson's.
+    """
+    ratio = divide(np.bincount(curve, deaths), np.bincount(curve, expected))
     fitted = expected * ratio[curve]
-    excess = np.bincount(curve, (deaths - fitted) ** 2) - total
+    excess = np.bincount(curve, (deaths - fitted) ** 2 - (deaths if variance is None else variance))
     h2 = np.maximum(divide(excess, np.bincount(curve, fitted**2)), 0)
     return ratio, np.where(ratio == 0, 0, h2)
 

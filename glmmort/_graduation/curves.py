@@ -6,10 +6,15 @@ import numpy as np
 from scipy import stats
 
 from glmmort._data.columns import as_names
+from glmmort._data.labels import OLDEST
 from glmmort._data.table import combine, first_rows
 from glmmort._graduation.experience import RowKeys
 from glmmort._utils.arrays import Floats, Ints, Mask
-from glmmort._utils.messages import listing
+from glmmort._utils.messages import listing, name_rows, show
+
+# The most steps along the ages or the years, unless the data fills half of them.
+_MOST_STEPS = 500
+_MOST_SURFACE_CELLS = 100_000
 
 
 def positions(values: Floats) -> Ints:
@@ -20,10 +25,36 @@ def positions(values: Floats) -> Ints:
     return np.append(0, np.cumsum(np.where(steps % 1 == 0, steps, 1))).astype(int)[at]
 
 
+def _check_size(keys: RowKeys, surface: bool) -> None:
+    """Refuse a grid that is too large, as one mistyped age or year makes it."""
+    if (old := keys.age > OLDEST).any() and old.mean() < 0.25:
+        raise ValueError(
+            f"Column {keys.names.age!r} has {show(keys.age.max())} in "
+            f"{name_rows(keys.frame.index[old])}, and the limit is {OLDEST}. Correct it, or leave "
+            "those rows out."
+        )
+    cells = 1
+    for name, values in [(keys.names.age, keys.age), (keys.names.period, keys.year)][: 1 + surface]:
+        levels = np.unique(values)
+        steps = int(positions(levels)[-1]) + 1
+        cells *= steps
+        if not 0 < steps <= max(_MOST_STEPS, 2 * len(levels)):
+            raise ValueError(
+                f"Column {name!r} runs from {show(levels[0])} to {show(levels[-1])} in mostly "
+                f"empty steps, and the limit is {_MOST_STEPS}. Correct the first or the last "
+                "value, or leave those rows out."
+            )
+    if surface and cells > _MOST_SURFACE_CELLS:
+        raise ValueError(
+            f"The surface has {cells:,} cells, and the limit is {_MOST_SURFACE_CELLS:,}. Group "
+            "the ages or years with gm.aggregate."
+        )
+
+
 class CurveLayout:
     """The place of each row in an array with curves down and ages across."""
 
-    def __init__(self, keys: RowKeys, by: Any) -> None:
+    def __init__(self, keys: RowKeys, by: Any, surface: bool) -> None:
         inferred = by is None
         by = keys.separating(keys.frame.columns) if inferred else as_names(by)
         by = [name for name in by if name != keys.names.period]
@@ -32,6 +63,7 @@ class CurveLayout:
         self.curve = combine([self.group, keys.year], len(keys.age))
         self.place = positions(keys.age)
         self.shape = (int(self.curve.max()) + 1, int(self.place.max()) + 1)
+        _check_size(keys, surface)
         flat = self.curve * self.shape[1] + self.place
         repeated = np.bincount(flat)[flat] > 1
         if repeated.any():

@@ -1,16 +1,26 @@
 """The checked rows of a population, and the columns that tell its groups apart."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from glmmort._data.age_groups import age_bounds, marked_open_age
+from glmmort._data.amounts import (
+    DEATH_COUNTS,
+    DEATH_TOTAL,
+    PERSON_YEARS,
+    check_same_weighting,
+    is_weighted,
+    squared_claims,
+)
 from glmmort._data.columns import check_present, find_column, numeric_column
-from glmmort._data.labels import bounds
+from glmmort._data.outliers import check_outliers
 from glmmort._data.table import combine
+from glmmort._formula.spec import AMOUNTS
 from glmmort._results.results import MortalityResults
 from glmmort._utils.arrays import Floats, Ints
 from glmmort._utils.messages import listing, name_rows, no_column, show, warn
@@ -42,6 +52,19 @@ class RowKeys:
     @cached_property
     def cell(self) -> Ints:
         return combine([self.age, self.year], len(self.age))
+
+    @cached_property
+    def open_age(self) -> float | None:
+        """The last age, if its group is known to be open."""
+        last = self.age.max()
+        return float(last) if np.isinf(self.age_end[self.age == last]).any() else None
+
+    @property
+    def is_cut_short(self) -> bool:
+        """Whether the last group's label closes it, or the frame has lost its open group."""
+        last = self.age.max()
+        closed = np.isfinite(self.age_end[self.age == last]).any()
+        return bool(closed or (marked_open_age(self.frame) or 0) > last)
 
     def separating(self, among: Iterable[Any]) -> list[Any]:
         """The label columns that tell rows of one age and year apart, coarsest first.
@@ -82,13 +105,36 @@ class RowKeys:
 
 @dataclass
 class Experience:
-    """A population's rows. One that lacks deaths or exposure counts as 0 of both."""
+    """A population's rows. One that lacks deaths or exposure counts as 0 of both.
+
+    ``weighted`` says that both are weighted by amounts.
+    """
 
     keys: RowKeys
     deaths: Floats
     exposure: Floats
     given_deaths: Floats
     given_exposure: Floats
+    weighted: bool
+
+    def in_claims(self) -> tuple["Experience", float]:
+        """The rows in units in which the deaths have Poisson variance overall, and that unit."""
+        if not self.weighted:
+            return self, 1.0
+        squares = squared_claims(self.deaths, self.exposure, self.keys.frame)[0].sum()
+        unit = float(squares / self.deaths.sum()) if squares > 0 else 1.0
+        effect = (
+            "They are taken as overdispersed counts with one scale for all ages, so the smoothing "
+            "and any intervals are approximate"
+            if squares > 0
+            else "They are taken as counts, so they are smoothed too little and any intervals are "
+            "far too narrow"
+        )
+        warn(
+            f"The deaths are weighted by amounts. {effect}. To graduate the counts, pass the "
+            f"cells of tabulate with deaths={DEATH_COUNTS!r} and exposure={PERSON_YEARS!r}."
+        )
+        return replace(self, deaths=self.deaths / unit, exposure=self.exposure / unit), unit
 
 
 def read_keys(frame: pd.DataFrame, names: ColumnNames) -> RowKeys:
@@ -109,8 +155,12 @@ def read_rows(data: Any, names: ColumnNames) -> Experience:
     if frame is None:
         raise TypeError(f"data must be a DataFrame or a fitted result, not {type(data).__name__}.")
     keys = read_keys(frame, names)
-    deaths = numeric_column(find_column(frame, names.deaths, "deaths"))
-    exposure = numeric_column(find_column(frame, names.exposure, "exposure"))
+    check_outliers(keys.age, "age", names.age, frame.index)
+    check_outliers(keys.year, "year", names.period, frame.index)
+    given = [find_column(frame, getattr(names, role), role) for role in ("deaths", "exposure")]
+    deaths, exposure = map(numeric_column, given)
+    weighted = is_weighted(given[0], names.deaths, frame)
+    check_same_weighting(weighted, given[1], frame)
     used = (exposure > 0) & ~np.isnan(deaths)
     unused = ~used & ((deaths > 0) | (exposure > 0))
     if unused.any():
@@ -121,7 +171,7 @@ def read_rows(data: Any, names: ColumnNames) -> Experience:
     if not used.any():
         raise ValueError(f"No row has both {names.deaths!r} and a positive {names.exposure!r}.")
     return Experience(
-        keys, np.where(used, deaths, 0), np.where(used, exposure, 0), deaths, exposure
+        keys, np.where(used, deaths, 0), np.where(used, exposure, 0), deaths, exposure, weighted
     )
 
 
@@ -129,16 +179,22 @@ def fitted_rows(result: object) -> pd.DataFrame | None:
     """The fitted rows of results, and None for anything else."""
     if not isinstance(result, MortalityResults):
         return None
-    if result._fit.family.name == "binomial":
+    fit = result._fit
+    if fit.family.name == "binomial":
         raise ValueError(
             "A binomial fit's rates are probabilities, and this needs central rates. Pass its "
             "life_table() as the reference, or fit with the Poisson family."
         )
-    return result.fitted_frame()
+    frame, spec = result.fitted_frame(), fit.setup.spec
+    if spec.open_age is not None:
+        frame.attrs.setdefault("open_age", spec.open_age)
+    if AMOUNTS in spec.flags:
+        frame.attrs[DEATH_TOTAL] = 0.0  # The counts are not among a model's columns.
+    return frame
 
 
 def _scale(frame: pd.DataFrame, name: Any, role: str) -> tuple[Floats, Floats]:
     column = find_column(frame, name, role)
-    lower, upper = bounds(column, name)
+    lower, upper = age_bounds(column, name, marked_open_age(frame) if role == "age" else None)
     check_present(column, np.isnan(lower))
     return lower, upper

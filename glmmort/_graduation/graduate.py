@@ -12,6 +12,7 @@ from glmmort._graduation.reference import reference_rates
 from glmmort._utils.messages import choose, listing, positive, tails, whole_number
 
 _METHODS = ("partial_smr", "whittaker_ratio", "whittaker", "whittaker_poisson")
+_METHODS_ON_COUNTS = ("partial_smr", "whittaker_poisson")
 _ADDED = frozenset(
     {"raw_deaths", "reference_rate", "smr", "h2", "smoothing", "smoothing_period", "edf"}
     | {"rate_lower", "rate_upper", "log_rate_se"}
@@ -89,19 +90,22 @@ def graduate(
     keys = rows.keys
     if surface and np.ptp(keys.year) == 0:
         raise ValueError("surface=True needs several years. Name their column with period=.")
-    curves = CurveLayout(keys, by)
+    curves = CurveLayout(keys, by, surface)
     rates = None
     if reference is not None:
         rates = methods.positive_reference(reference_rates(rows, reference, curves.by), curves)
+    counts, unit = rows.in_claims() if method in _METHODS_ON_COUNTS else (rows, 1.0)
+    apart = methods.wide_open_group(rows) & (rates is None)
+    inner = methods.without(counts, apart)
     if method == "whittaker_poisson":
-        columns = methods.by_poisson(
-            rows, curves, rates, orders, _lambdas(smoothing, surface), upper
-        )
+        lambdas = _lambdas(smoothing, surface)
+        columns = methods.by_poisson(inner, curves, rates, orders, lambdas, upper, unit)
     elif method == "partial_smr" and rates is not None:
-        columns = methods.by_partial_smr(rows, curves, rates)
+        columns = methods.by_partial_smr(inner, curves, rates)
     else:
         h = None if smoothing is None else positive("smoothing", smoothing)
-        columns = methods.by_whittaker(rows, curves, rates, orders[0], h)
+        columns = methods.by_whittaker(inner, curves, rates, orders[0], h)
+    methods.keep_raw(columns, counts, apart, upper)
     if rates is not None:
         columns["reference_rate"] = rates
     columns["raw_deaths"] = rows.given_deaths

@@ -1,9 +1,10 @@
 """The columns that each method adds, and its handling of ages and years with no deaths."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import gammaincinv, ndtri
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from glmmort._data.table import first_rows
@@ -33,6 +34,36 @@ def positive_reference(rates: Floats, curves: CurveLayout) -> Floats:
         "from the neighbouring ages. A graduated or fitted reference avoids this."
     )
     return rates
+
+
+def wide_open_group(rows: Experience) -> Mask:
+    """The rows of an open group in which lives last over three times the step between ages.
+
+    Its rate lies far above the curve's next point, and would bend the ages before it.
+    """
+    ages, last = np.unique(rows.keys.age), rows.keys.age == rows.keys.open_age
+    if len(ages) < 4 or not rows.deaths[last].any():
+        return np.zeros(len(last), dtype=bool)
+    lifetime = rows.exposure[last].sum() / rows.deaths[last].sum()
+    return np.asarray(last & (rows.exposure > 0) & (lifetime > 3 * (ages[-1] - ages[-2])))
+
+
+def without(rows: Experience, apart: Mask) -> Experience:
+    """The rows with no weight on some."""
+    return replace(rows, deaths=rows.deaths * ~apart, exposure=rows.exposure * ~apart)
+
+
+def keep_raw(columns: Columns, rows: Experience, apart: Mask, upper: float) -> None:
+    """Give some rows their own rates, with exact Poisson intervals."""
+    deaths, exposure = rows.deaths[apart], rows.exposure[apart]
+    own = {
+        "rate": deaths / exposure,
+        "rate_lower": np.nan_to_num(gammaincinv(deaths, 1 - upper)) / exposure,
+        "rate_upper": gammaincinv(deaths + 1, upper) / exposure,
+        "log_rate_se": divide(np.ones(len(deaths)), np.sqrt(deaths)),
+    }
+    for name in own.keys() & columns.keys():
+        columns[name][apart] = own[name]
 
 
 def by_partial_smr(rows: Experience, curves: CurveLayout, reference: Floats) -> Columns:
@@ -84,8 +115,13 @@ def by_poisson(
     orders: tuple[int, ...],
     smoothing: Any,
     upper: float,
+    claim: float,
 ) -> Columns:
-    """The penalised Poisson fit of each curve or, given two orders, of each group's surface."""
+    """The penalised Poisson fit of each curve or, given two orders, of each group's surface.
+
+    The rows are in units of ``claim``, while lambda refers to the deaths as they were given.
+    """
+    smoothing = smoothing if isinstance(smoothing, str) else smoothing / claim
     scale = 1.0 if reference is None else reference
     expected, surface = rows.exposure * scale, len(orders) == 2
     unit = curves.group if surface else curves.curve
@@ -109,7 +145,7 @@ def by_poisson(
             log_ratio[own], se[own], edf[own] = fit.log_ratio[at], fit.se[at], fit.edf
             lowered[own], failed[own] = feasible != orders, not fit.converged
             for column, value in zip(lambdas, fit.smoothing, strict=True):
-                column[own] = value
+                column[own] = value * claim
 
     def name(chosen: Mask) -> str:
         found = np.flatnonzero(chosen)

@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import gammaincinv
 
+from glmmort._data.amounts import SQUARES, squared_claims
 from glmmort._data.columns import as_names
 from glmmort._data.labels import tidy
 from glmmort._data.table import combine, first_rows
 from glmmort._graduation.classical import heterogeneity
-from glmmort._graduation.experience import ColumnNames, read_rows
+from glmmort._graduation.experience import ColumnNames, Experience, read_rows
 from glmmort._graduation.reference import reference_rates
 from glmmort._plots.graduation import mortality_ratios
 from glmmort._utils.arrays import Floats, divide
@@ -32,6 +33,8 @@ def smr(
 ) -> pd.Series | pd.DataFrame:
     """The standardised mortality ratio, with an exact Poisson interval.
 
+    For deaths weighted by amounts the interval is that of a compound Poisson sum.
+
     Parameters
     ----------
     data, reference
@@ -47,8 +50,8 @@ def smr(
     -------
     Series or DataFrame
         ``observed`` and ``expected`` deaths, their ratio ``smr``, its ``lower`` and ``upper``
-        limits, and ``h2``, the heterogeneity of the ratio between ages. With ``by``, a frame with
-        one row for each group.
+        limits, and ``h2``, the heterogeneity of the ratio between ages. Deaths weighted by amounts
+        add ``se``, the ratio's standard error. With ``by``, a frame with one row for each group.
 
     Examples
     --------
@@ -99,6 +102,7 @@ def plot_mortality_ratio(
             f"by={by!r} makes {len(overall):,} panels. Choose at most {_MOST_PANELS} groups, or "
             "pass your own axes."
         )
+    ages = ages.fillna({"lower": ages.smr, "upper": ages.smr})  # No interval, so no bar.
     return mortality_ratios(overall, ages, bool(groups), ax)
 
 
@@ -117,12 +121,14 @@ def _ratios(
     if (lost := np.flatnonzero(unknown & (rows.exposure > 0))).size:
         warn(f"The reference has no rate for {keys.describe(lost, own)}; those rows are left out.")
     cell = combine([group, keys.age], len(group))
-    observed = np.bincount(cell, np.where(unknown, 0, rows.deaths))
-    expected = np.bincount(cell, np.where(unknown, 0, rows.exposure * rates))
+    sums = np.array([np.bincount(cell, np.where(unknown, 0, x)) for x in _terms(rows, rates)])
     first = first_rows(cell)
     owner = group[first]
-    overall = _exact(np.bincount(owner, observed), np.bincount(owner, expected), limits)
-    overall["h2"] = heterogeneity(observed, expected, owner)[1]
+    overall = _intervals(np.array([np.bincount(owner, x) for x in sums]), limits)
+    se = overall.pop("se")
+    overall["h2"] = heterogeneity(sums[0], sums[1], owner, sums[2])[1]
+    if rows.weighted:
+        overall["se"] = se
     rank = np.arange(len(overall))
     if by:
         labels = keys.frame[by].iloc[first_rows(group)].reset_index(drop=True)
@@ -133,13 +139,41 @@ def _ratios(
         ).index
         overall = overall.set_axis(labels.set_index(by).index).iloc[order]
         rank = np.argsort(order)
-    ages = _exact(observed, expected, limits).assign(age=tidy(keys.age[first]), panel=rank[owner])
+    ages = _intervals(sums, limits).assign(age=tidy(keys.age[first]), panel=rank[owner])
     return overall, ages.sort_values("age")
 
 
-def _exact(observed: Floats, expected: Floats, limits: tuple[float, float]) -> pd.DataFrame:
-    """Garwood's interval, from the gamma distribution so that deaths may be fractional."""
-    low = np.where(observed > 0, gammaincinv(np.where(observed > 0, observed, 1), limits[0]), 0)
-    counts = {"smr": observed, "lower": low, "upper": gammaincinv(observed + 1, limits[1])}
+def _terms(rows: Experience, rates: Floats) -> list[Floats]:
+    """By row: observed and expected deaths, and the observed and expected squared claims."""
+    expected = rows.exposure * rates
+    if not rows.weighted:
+        return [rows.deaths, expected, rows.deaths, expected]
+    squares, at_risk, exact = squared_claims(rows.deaths, rows.exposure, rows.keys.frame)
+    if not exact:
+        effect = (
+            "there is no interval"
+            if np.isnan(squares).any()
+            else "the claims within a row are taken as equal, and the interval may be too narrow"
+        )
+        warn(
+            f"The deaths are weighted by amounts whose squares are not known, so {effect}. Pass "
+            f"the cells of tabulate with their column {SQUARES!r}, in the unit of the deaths."
+        )
+    return [rows.deaths, expected, squares, np.where(expected > 0, expected * at_risk, 0)]
+
+
+def _intervals(sums: Floats, limits: tuple[float, float]) -> pd.DataFrame:
+    """Gamma intervals for a sum of claims, from the sums of `_terms`; for counts, Garwood's.
+
+    The lower limit matches the sum's mean and variance. The upper limit allows for one more claim,
+    of the size that the observed or the expected squares suggest, whichever is larger.
+    """
+    observed, expected, squares, expected_squares = sums
+    claim = divide(squares, observed)
+    low = np.where(observed > 0, claim * gammaincinv(observed / claim, limits[0]), 0)
+    more = np.fmax(claim, divide(expected_squares, expected))
+    scale = divide(squares + more**2, observed + more)
+    high = scale * gammaincinv((observed + more) / scale, limits[1])
+    counts = {"smr": observed, "lower": low, "upper": high, "se": np.sqrt(squares)}
     ratios = {name: divide(count, expected) for name, count in counts.items()}
     return pd.DataFrame({"observed": observed, "expected": expected, **ratios})

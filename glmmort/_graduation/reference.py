@@ -9,9 +9,16 @@ from glmmort._data.age_groups import AgeGroups
 from glmmort._data.columns import find_column, numeric_column
 from glmmort._data.table import combine
 from glmmort._graduation.experience import ColumnNames, Experience, RowKeys, fitted_rows, read_keys
+from glmmort._graduation.open_group import (
+    check_last_group,
+    is_finer,
+    pooled_keys,
+    pooled_rates,
+    table_rates,
+)
 from glmmort._lifetables.life_table import LifeTable
 from glmmort._utils.arrays import Floats, Ints, divide
-from glmmort._utils.messages import name_rows, no_column, show
+from glmmort._utils.messages import name_rows, no_column, show, warn
 
 _KINDS = "a frame, a Series of rates by age, a LifeTable, a fitted result or 'aggregate'"
 
@@ -28,24 +35,29 @@ def reference_rates(rows: Experience, reference: Any, by: list[Any]) -> Floats:
         cell = combine([keys.group_codes(by), keys.age], len(keys.age))
         return divide(np.bincount(cell, rows.deaths), np.bincount(cell, rows.exposure))[cell]
     if isinstance(reference, LifeTable):
-        reference = reference._columns().mx
+        reference = table_rates(keys, reference._columns())
     if isinstance(reference, pd.Series):
         if not isinstance(reference.index, pd.MultiIndex):
             reference = reference.rename_axis(keys.names.age)
         reference = reference.rename("rate").reset_index()
     if isinstance(reference, pd.DataFrame):
-        return _from_frame(keys, reference, by)
+        return _from_frame(rows, reference, by)
     if not hasattr(reference, "predict"):
         given = repr(reference) if isinstance(reference, str | None) else type(reference).__name__
         raise ValueError(f"reference must be {_KINDS}, not {given}.")
     fitted = fitted_rows(reference)
     if fitted is not None and keys.names.age in fitted.columns:
-        _check_widths(keys, read_keys(fitted, ColumnNames(keys.names.age, None)))
+        other = read_keys(fitted, ColumnNames(keys.names.age, None))
+        if is_finer(keys, other):
+            return _from_frame(rows, fitted, by)
+        _check_widths(keys, other)
+        check_last_group(rows, other)
     return np.asarray(reference.predict(keys.frame, which="rate"), dtype=float)
 
 
-def _from_frame(keys: RowKeys, frame: pd.DataFrame, by: list[Any]) -> Floats:
+def _from_frame(rows: Experience, frame: pd.DataFrame, by: list[Any]) -> Floats:
     """Rates matched on age, and on the year and the groups where the reference has them."""
+    keys = rows.keys
     own = zip(keys.names, ColumnNames(), strict=True)
     names = ColumnNames(*(name if name in frame.columns else usual for name, usual in own))
     try:
@@ -53,7 +65,8 @@ def _from_frame(keys: RowKeys, frame: pd.DataFrame, by: list[Any]) -> Floats:
         rates = _rates(frame, names)
     except ValueError as error:
         raise ValueError(f"In the reference: {error}") from None
-    _check_widths(keys, other)
+    alike = pooled_keys(keys, other)
+    _check_widths(keys, alike)
     shared = [name for name in keys.frame.columns if name in frame.columns]
     labels = other.separating(shared)
     for name in by:
@@ -79,7 +92,12 @@ def _from_frame(keys: RowKeys, frame: pd.DataFrame, by: list[Any]) -> Floats:
             f"The reference has no row for {keys.describe(lacking, labels)}. Restrict the data "
             "to what it covers. To use one year or group of it for all, drop that column from it."
         )
-    _check_ends(keys, other, ours)
+    _check_ends(keys, alike, ours)
+    _check_years(keys, other)
+    check_last_group(rows, other)
+    if alike is not other:
+        pairs[0] = (alike.age,)
+        rates = pooled_rates(other, rates, combine((pair[0] for pair in pairs), len(frame)))
     return rates[ours]
 
 
@@ -125,6 +143,21 @@ def _check_ends(keys: RowKeys, other: RowKeys, match: Ints) -> None:
         differs |= (ours < theirs[match]) | (ours > theirs[match])
         if differs.any():
             raise _unlike(name, lower[differs][0])
+
+
+def _check_years(keys: RowKeys, other: RowKeys) -> None:
+    """Warn where the data's bare years may be periods of which only the first year is matched."""
+    ours, theirs = np.unique(keys.year), np.unique(other.year)
+    if len(ours) < 2 or np.ptp(np.diff(ours)) or not np.isnan(keys.year_end).all():
+        return
+    step = ours[1] - ours[0]
+    whole = np.isin(ours[:-1, None] + np.arange(min(step, 50)), theirs).all()
+    if 1 < step <= 10 and whole:
+        warn(
+            f"The data's years are {show(step)} apart, and are matched with single years of the "
+            "reference. If they are periods, give the reference the same ones with gm.aggregate; "
+            "if not, keep only those years in it."
+        )
 
 
 def _next(lower: Floats) -> Floats:

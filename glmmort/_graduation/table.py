@@ -70,6 +70,8 @@ def graduated_life_table(
     if fit_from is not None:
         whole_number("fit_from", fit_from)
     rows = read_rows(data, ColumnNames(age, period, deaths, exposure))
+    if method == "whittaker_poisson" and (smoothing is None or isinstance(smoothing, str)):
+        rows = rows.in_claims()[0]
     keys, groups = rows.keys, as_names(by)
     if by is None and (found := keys.separating(keys.frame.columns)):
         raise ValueError(

@@ -284,7 +284,7 @@ def test_impossible_records_are_named():
         ([life(1950, 2000, 2001, plan=p) for p in (1, "1")], {"by": "plan"}, "number and as text"),
         (life(45, 2000, 2001), {}, "over 150"),
         (life(1950, 2000, pd.NaT), {}, "'exit' is missing"),
-        (life(1950, 2000, None), {"end": 2005}, "'exit' is missing"),
+        (life(1950, 2000, None, True), {"end": 2005}, "'exit' is missing"),
         (life(1950, 2000, 2001, None), {}, "'died' is missing"),
         (life(1950, 2000, 2001, 2), {}, "'died' has '2' in row 0"),
         (life(1950, 2000, 2001, "lapse"), {}, "whether the exit was a death"),

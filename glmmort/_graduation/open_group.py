@@ -1,0 +1,109 @@
+"""Match the data's last age group, which may be open, with the reference's."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from glmmort._data.columns import find_column, numeric_column
+from glmmort._graduation.experience import Experience, RowKeys
+from glmmort._utils.arrays import Floats, Ints, divide
+from glmmort._utils.messages import show, warn
+
+# A reference whose last age is at least this holds nearly all the deaths of an open group.
+_NEARLY_ALL = 99
+
+
+def is_finer(keys: RowKeys, other: RowKeys) -> bool:
+    """Whether the reference divides the data's open group."""
+    return keys.open_age is not None and other.age.max() > keys.open_age
+
+
+def pooled_keys(keys: RowKeys, other: RowKeys) -> RowKeys:
+    """The reference's ages with the data's open group, if they can be pooled exactly."""
+    if not is_finer(keys, other):
+        return other
+    start, last = keys.age.max(), other.age.max()
+    group = f"The data's age group from {show(start)} is open"
+    if _exposure(other) is None or other.names.deaths not in other.frame.columns:
+        raise ValueError(
+            f"{group}, and the reference's rates cannot be pooled over it without exposures. Give "
+            "its deaths and exposure, or its LifeTable, or leave that group out of the data."
+        )
+    if other.is_cut_short and last < _NEARLY_ALL:
+        raise ValueError(
+            f"{group}, but the reference stops at age {show(last)}. Give it all its ages, or "
+            "leave that group out of the data."
+        )
+    if other.open_age is None and last < _NEARLY_ALL:
+        warn(
+            f"{group}, and the reference is pooled from there to its last age, {show(last)}. If "
+            f"that is open too, set its attrs['open_age'] = {show(last)}; if not, the expected "
+            "deaths are too few."
+        )
+    older = other.age >= start
+    age_end = np.where(older, np.inf, other.age_end)
+    return replace(other, age=np.minimum(other.age, start), age_end=age_end)
+
+
+def pooled_rates(other: RowKeys, rates: Floats, cell: Ints) -> Floats:
+    """For each row of the reference, the rate of all the rows of its ``cell`` together."""
+    exposure = np.nan_to_num(_exposure(other))  # type: ignore[arg-type]
+    deaths = numeric_column(find_column(other.frame, other.names.deaths, "deaths"))
+    deaths = np.where(exposure > 0, rates * exposure, np.nan_to_num(deaths))
+    pooled = divide(np.bincount(cell, deaths), np.bincount(cell, exposure))
+    return np.where(np.bincount(cell)[cell] > 1, pooled[cell], rates)
+
+
+def table_rates(keys: RowKeys, table: pd.DataFrame) -> pd.Series:
+    """A life table's rates, ending with its rate over the data's open group."""
+    start = keys.open_age
+    if start is None or start not in table.index[:-1]:
+        return table["mx"]
+    if start < _NEARLY_ALL:
+        warn(
+            f"The data's age group from {show(start)} is open, and takes the life table's rate "
+            f"1 / e({show(start)}), which assumes the ages of a stationary population within it. "
+            "To avoid that, give the reference as deaths and exposure."
+        )
+    kept = table[table.index <= start]
+    return kept["mx"].where(kept.index < start, 1 / kept["ex"])
+
+
+def check_last_group(rows: Experience, other: RowKeys) -> None:
+    """Warn where the last group may be open on one side and closed on the other."""
+    keys, last = rows.keys, rows.keys.age.max()
+    for side, one, two in (("data", keys, other), ("reference", other, keys)):
+        if two.open_age == last == one.age.max() and one.is_cut_short:
+            warn(
+                f"Age {show(last)} seems to be closed in the {side}, but is open in the other. "
+                "Leave that age out of the data or, if it is open in both, set the "
+                f"{side}'s attrs['open_age'] = {show(last)}."
+            )
+    if np.isnan(keys.age_end[keys.age == last]).all() and _looks_open(rows, other):
+        warn(
+            f"The data's last age, {show(last)}, has the exposure of an open group, but is matched "
+            "with a closed one in the reference. If it is open, set "
+            f"data.attrs['open_age'] = {show(last)}; if not, label it as a closed group."
+        )
+
+
+def _looks_open(rows: Experience, other: RowKeys) -> bool:
+    """Whether the last age has too much exposure, beside the age before it, to be closed."""
+    ages, at = np.unique(rows.keys.age, return_inverse=True)
+    if len(ages) < 3 or not 60 <= ages[-1] < min(other.age.max(), _NEARLY_ALL):
+        return False
+    earlier, before, last = np.bincount(at, rows.exposure)[-3:]
+    if (exposure := _exposure(other)) is None:
+        return bool(last > 2.5 * max(earlier, before) > 0)
+    parts = (other.age == ages[-2], other.age == ages[-1], other.age >= ages[-1])
+    base, closed, opened = (np.nansum(exposure[part]) for part in parts)
+    if min(before, base, closed) <= 0 or opened < 1.3 * closed:
+        return False
+    return bool(last / before > closed ** (1 / 3) * opened ** (2 / 3) / base)
+
+
+def _exposure(other: RowKeys) -> Floats | None:
+    if other.names.exposure not in other.frame.columns:
+        return None
+    return numeric_column(find_column(other.frame, other.names.exposure, "exposure"))
