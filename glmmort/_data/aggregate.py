@@ -61,7 +61,7 @@ def aggregate(
     >>> gm.aggregate(data, age=[0, 1, *range(5, 90, 5)], year=10, by=[]).shape
     (57, 4)
     """
-    data = as_frame(data)
+    data = _with_index_columns(as_frame(data))
     counts = as_names([*(name for name in COUNTS if name in data), *as_names(sums)])
     if not counts:
         raise no_column("deaths", data.columns, "Name the columns to add up with sums=.")
@@ -101,6 +101,14 @@ def aggregate(
     if has_rate:
         cells["rate"] = cells["deaths"] / cells["exposure"].where(cells["exposure"] > 0)
     return cells
+
+
+def _with_index_columns(data: pd.DataFrame) -> pd.DataFrame:
+    """The data with a column for each named level of its index that classifies the rows."""
+    names = [x for x in data.index.names if isinstance(x, str) and x not in data.columns]
+    levels = {name: data.index.get_level_values(name) for name in names}
+    groups = {name: x for name, x in levels.items() if name in SCALES or not x.is_unique}
+    return data.assign(**groups) if groups else data
 
 
 def _sum(keys: dict[Any, Any], values: dict[Any, Floats]) -> pd.DataFrame:

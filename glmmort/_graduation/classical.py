@@ -36,7 +36,7 @@ def whittaker(values: Floats, weights: Floats, smoothing: Floats, order: int) ->
     """
     size, heaviest = values.shape[1], weights.max(axis=1)
     # Beyond this the weights are lost in the rounding of the penalty.
-    if ((heaviest > 0) & (smoothing * 4**order > 1e11 * heaviest)).any():
+    if ((heaviest > 0) & (smoothing * 4.0 ** min(order, 100) > 1e11 * heaviest)).any():
         raise ValueError(TOO_STIFF)
     orders = np.minimum((weights > 0).sum(axis=1), order)
     result = np.full(values.shape, np.nan)

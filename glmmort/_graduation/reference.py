@@ -7,6 +7,7 @@ import pandas as pd
 
 from glmmort._data.age_groups import AgeGroups
 from glmmort._data.columns import find_column, numeric_column
+from glmmort._data.labels import check_spelling
 from glmmort._data.table import combine
 from glmmort._graduation.experience import ColumnNames, Experience, RowKeys, fitted_rows, read_keys
 from glmmort._graduation.open_group import (
@@ -70,6 +71,9 @@ def _from_frame(rows: Experience, frame: pd.DataFrame, by: list[Any]) -> Floats:
     shared = [name for name in keys.frame.columns if name in frame.columns]
     labels = other.separating(shared)
     for name in by:
+        if name in shared:
+            both = [*keys.frame[name].unique(), *frame[name].unique()]
+            check_spelling(pd.Series(both, dtype=object), name)
         # A constant label that the data lacks is the name of the reference, not a group.
         if name in shared and name not in labels:
             values = frame[name]

@@ -251,3 +251,16 @@ def test_a_surface_that_is_too_large_is_refused_at_once(column, value):
         gm.graduate(data, "whittaker_poisson", surface=True)
     assert time.process_time() - start < 1
     assert gm.graduate(data.drop(index=5), "whittaker_poisson", surface=True).rate.max() < 0.3
+
+
+def test_a_reference_whose_label_is_spelt_otherwise():
+    data = danes(None).query("year == 2012")
+    with pytest.warns(gm.DataWarning, match="'Female' and 'female'"):
+        gm.smr(data.assign(sex=data.sex.str.title()), data[data.sex == "female"])
+
+
+def test_aggregate_keeps_apart_the_groups_of_the_index():
+    data = danes(None)
+    indexed = data.set_index(["sex", "year"])
+    pd.testing.assert_frame_equal(gm.aggregate(indexed, age=5), gm.aggregate(data, age=5))
+    assert len(gm.aggregate(data.rename_axis("row"), age="all", year="all")) == 2
