@@ -41,7 +41,8 @@ def is_weighted(deaths: pd.Series, name: Any, source: Any) -> bool:
 
 def check_same_weighting(weighted: bool, exposure: pd.Series, frame: pd.DataFrame) -> None:
     """Warn of amounts over person-years, and of counts over exposure weighted by amounts."""
-    years, amounts = _optional(frame, PERSON_YEARS), _optional(frame, "exposure")
+    years = _optional(frame, PERSON_YEARS)
+    amounts = None if years is None else _optional(frame, "exposure")
     if years is None or amounts is None or np.allclose(years, amounts):
         return
     given = np.nan_to_num(pd.to_numeric(exposure, errors="coerce").to_numpy(float, na_value=np.nan))

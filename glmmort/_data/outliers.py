@@ -27,7 +27,7 @@ def check_outliers(values: Floats, scale: str, name: object, rows: pd.Index) -> 
 def _outliers(values: Floats, scale: str) -> Mask | None:
     """The rows with such values, if there are any."""
     levels, counts = _whole_levels(values)
-    if len(levels) < 2:
+    if len(levels) < 2 or (levels[0] >= 0 and levels[-1] - levels[0] < len(levels)):
         return None
     middle = int(np.searchsorted(np.cumsum(counts), counts.sum() / 2))
     gaps = np.diff(levels)
@@ -50,9 +50,10 @@ def _outliers(values: Floats, scale: str) -> Mask | None:
 
 def _whole_levels(values: Floats) -> tuple[Floats, Ints]:
     """The whole numbers that the known values round down to, and how many rows each has."""
-    if len(values) and np.isnan(values.min()):
-        values = values[~np.isnan(values)]
-    if not len(values) or values.max() - (least := np.floor(values.min())) > 10_000:
+    least = np.floor(values.min(initial=np.inf))
+    if np.isnan(least):
+        return _whole_levels(values[~np.isnan(values)])
+    if not len(values) or values.max() - least > 10_000:
         return np.unique(np.floor(values), return_counts=True)
     counts = np.bincount((values - least).astype(np.intp))
     present = np.flatnonzero(counts)

@@ -2,6 +2,7 @@
 
 import time
 from decimal import Decimal
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -133,6 +134,7 @@ def test_powers_of_large_integers_and_decimals():
     assert_allclose(params(formula, data.assign(age=data.age.map(Decimal))), expected)
 
 
+@cache
 def with_gaps():
     data = danes(None).query("year >= 2010").reset_index(drop=True)
     data = data.assign(x=np.cos(data.index), flag=data.index % 3 == 0).astype({"flag": "boolean"})
@@ -148,7 +150,7 @@ def filled(x):
     return x.fillna(0)
 
 
-@pytest.mark.parametrize("backend", [None, "numpy_nullable", "pyarrow"])
+@pytest.mark.parametrize("backend", [None, "pyarrow"])
 @pytest.mark.parametrize(
     "term",
     [

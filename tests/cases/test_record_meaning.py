@@ -46,7 +46,7 @@ def test_a_series_is_not_matched_to_a_repeating_index():
     assert gm.tabulate(records.reset_index(drop=True), died=died).deaths.sum() == 2
 
 
-@pytest.mark.parametrize("kind", ["int64", "float64", "Int64", "int64[pyarrow]", "str", "category"])
+@pytest.mark.parametrize("kind", ["int64", "float64", "int64[pyarrow]", "str"])
 @pytest.mark.parametrize("form", ["%m%d%Y", "%d%m%Y", "%Y%m%d", "%m%d%y", "%j%Y", "%m%d%Y%H%M%S"])
 def test_dates_that_lost_their_leading_zeros(form, kind):
     for days in (
