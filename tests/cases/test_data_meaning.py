@@ -266,3 +266,16 @@ def test_aggregate_keeps_apart_the_groups_of_the_index():
     indexed = data.set_index(["sex", "year"])
     pd.testing.assert_frame_equal(gm.aggregate(indexed, age=5), gm.aggregate(data, age=5))
     assert len(gm.aggregate(data.rename_axis("row"), age="all", year="all")) == 2
+
+
+def test_too_many_cells_or_entries_are_refused_until_they_are_pooled():
+    age, year = np.indices((110, 1000)).reshape(2, -1)
+    data = pd.DataFrame({"age": age, "year": year + 1500, "deaths": 1.0, "exposure": 100.0})
+    term = "deaths ~ bs(age, df=100):bs(year, df=95)"
+    with pytest.raises(ValueError, match="limit is 100,000"):
+        gm.graduate(data, "whittaker_poisson", surface=True)
+    with pytest.raises(ValueError, match="limit is 1,000,000,000"):
+        gm.glm(term, data)
+    pooled = gm.aggregate(data, age=10, year=100)
+    assert_allclose(gm.graduate(pooled, "whittaker_poisson", surface=True, smoothing=1).rate, 0.01)
+    assert len(gm.glm(term, pooled).exog_names) == 9501

@@ -117,6 +117,12 @@ def test_an_open_group_against_a_closed_one_of_the_same_age():
         with pytest.warns(gm.DataWarning, match="85 seems to be closed"):
             gm.smr(data, reference)
         assert_allclose(gm.smr(data[data.age < 85], reference)["smr"], 1)
+    stale = opened.copy()
+    stale.attrs["open_age"] = 99
+    with pytest.warns(gm.DataWarning, match=r"data's attrs\['open_age'\] = 85"):
+        gm.smr(stale, opened)
+    stale.attrs["open_age"] = 85
+    assert_allclose(gm.smr(stale, opened)["smr"], 1)
 
 
 @pytest.mark.parametrize("width", [1, 5])
