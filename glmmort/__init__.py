@@ -21,6 +21,7 @@ from glmmort._laws.model import MortalityLaw
 from glmmort._laws.results import LawResults
 from glmmort._laws.series import LawSeries
 from glmmort._laws.trend import LawTrend
+from glmmort._lifetables import released_pickles as _released_pickles  # noqa: F401
 from glmmort._lifetables.groups import plot_rate_ratios, plot_survival, premium_table
 from glmmort._lifetables.life_table import LifeTable
 from glmmort._lifetables.sample import LifeTableSample

@@ -136,7 +136,9 @@ def _exists(name, variant):
     _, _, _, options, method = CASES[name]
     if "family" in VARIANTS[variant][1]:
         likelihood = method in ({}, {"method": "constrained"}) and not name.startswith("li_lee")
-        return likelihood and not {"family", "errors"} & set(options)
+        return name != "m2" and likelihood and not {"family", "errors"} & set(options)
+    if name == "m2":  # Each search takes seconds, and "m2_sequential" has the same terms.
+        return variant in ("plain", "grouped", "sparse")
     aliased = variant == "covariate" and name.startswith("li_lee")
     return not aliased and (name, variant) not in [("apc_lognormal", "sparse"), ("glm", "grouped")]
 

@@ -98,6 +98,13 @@ def aggregate(
     mark_amounts(cells, data)
     if open_age is not None:
         cells.attrs["open_age"] = tidy(open_age).item()
+    for name in (x for x in SCALES if x in keys):
+        # Spacing cannot show how far the last group reaches, so what it pooled is recorded.
+        start, end = (pd.Series(x).max() for x in (keys[name], bounds(data[name], name)[0]))
+        earlier = data.attrs.get(f"last_{name}", (np.nan, np.nan))
+        end = earlier[1] if earlier[0] == end else end
+        if end > start and (name != "age" or start != open_age):
+            cells.attrs[f"last_{name}"] = (float(start), float(end))
     if has_rate:
         cells["rate"] = cells["deaths"] / cells["exposure"].where(cells["exposure"] > 0)
     return cells

@@ -30,7 +30,8 @@ class Family(ABC):
     def deviance(self, y: Floats, mu: Floats, n: Floats) -> Floats: ...
 
     @abstractmethod
-    def draw(self, rng: np.random.Generator, mu: Floats, n: Floats) -> Floats: ...
+    def draw(self, rng: np.random.Generator, mu: Floats, n: Floats, scale: Floats) -> Floats:
+        """Random deaths with mean ``mu``, and ``scale`` times the family's variance."""
 
     def working(self, y: Floats, mu: Floats, n: Floats) -> tuple[Floats, Floats]:
         """The score and expected information for the predictor; here, under a canonical link."""
@@ -57,8 +58,8 @@ class Poisson(Family):
     def deviance(self, y: Floats, mu: Floats, n: Floats) -> Floats:
         return 2 * (_log_ratio(y, mu) - (y - mu))
 
-    def draw(self, rng: np.random.Generator, mu: Floats, n: Floats) -> Floats:
-        return rng.poisson(mu).astype(float)
+    def draw(self, rng: np.random.Generator, mu: Floats, n: Floats, scale: Floats) -> Floats:
+        return rng.poisson(mu / scale) * scale
 
 
 @dataclass(frozen=True)
@@ -80,10 +81,13 @@ class Binomial(Family):
     def deviance(self, y: Floats, mu: Floats, n: Floats) -> Floats:
         return 2 * (_log_ratio(y, mu) + _log_ratio(n - y, n - mu))
 
-    def draw(self, rng: np.random.Generator, mu: Floats, n: Floats) -> Floats:
+    def draw(self, rng: np.random.Generator, mu: Floats, n: Floats, scale: Floats) -> Floats:
         # A fractional exposure counts as whole lives and one life of smaller weight.
-        lives, part = np.divmod(n, 1)
-        return rng.binomial(lives.astype(np.int64), mu / n) + part * rng.binomial(1, mu / n)
+        # A fractional exposure counts as whole lives and one life of smaller weight.
+        lives, part = np.divmod(n / scale, 1)
+        return (
+            rng.binomial(lives.astype(np.int64), mu / n) + part * rng.binomial(1, mu / n)
+        ) * scale
 
 
 @dataclass(frozen=True)
@@ -116,10 +120,10 @@ class NegativeBinomial(Family):
         size = 1 / self.dispersion
         return 2 * (_log_ratio(y, mu) - (y + size) * np.log1p((y - mu) / (mu + size)))
 
-    def draw(self, rng: np.random.Generator, mu: Floats, n: Floats) -> Floats:
+    def draw(self, rng: np.random.Generator, mu: Floats, n: Floats, scale: Floats) -> Floats:
         if self.dispersion > 0:
-            mu = rng.gamma(1 / self.dispersion, self.dispersion * mu)
-        return Poisson().draw(rng, mu, n)
+            mu = rng.gamma(1 / (self.dispersion * scale), self.dispersion * scale * mu)
+        return Poisson().draw(rng, mu, n, scale)
 
 
 @dataclass(frozen=True)
@@ -147,8 +151,8 @@ class LogNormal(Family):
     def pearson(self, y: Floats, mu: Floats, n: Floats) -> Floats:
         return np.log(y / mu)
 
-    def draw(self, rng: np.random.Generator, mu: Floats, n: Floats) -> Floats:
-        return mu * rng.lognormal(0, np.sqrt(self.spread), len(mu))
+    def draw(self, rng: np.random.Generator, mu: Floats, n: Floats, scale: Floats) -> Floats:
+        return mu * rng.lognormal(0, np.sqrt(scale))
 
 
 def _log_ratio(y: Floats, mu: Floats) -> Floats:

@@ -65,7 +65,7 @@ class _MarginalLikelihood:
             params = params + step
             if decrement <= self.control.tol:
                 break
-        return replace(solution, params=params)
+        return replace(solution, params=params, deviance=problem.at(params).deviance)
 
     def value(self, params: Floats, phi: float, sigma: float) -> float:
         """The marginal log-likelihood, less that of the saturated model."""

@@ -2,12 +2,18 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from glmmort._data.model_frame import ModelFrame
 from glmmort._fit.fitted_model import FittedModel
+from glmmort._fit.sandwich import scale_rows, sum_rows
 from glmmort._utils.arrays import Ints
-from glmmort._utils.messages import listing
+from glmmort._utils.messages import Finding, IdentificationWarning, listing
+
+# A sandwich's 95% interval covers under about 92% if fewer independent units than this lie behind
+# a parameter, or if the mean leverage is higher than this.
+_FEWEST_UNITS, _MOST_LEVERAGE = 15, 0.15
 
 
 def read_clusters(frame: ModelFrame, cov_type: str, keywords: dict[str, Any]) -> Ints | None:
@@ -52,6 +58,34 @@ def add_covariance(fit: FittedModel, clusters: Ints | None, correct: bool) -> No
         fit.covariance *= count / (count - 1) * (fit.nobs - 1) / max(fit.df_resid, 1)
     if sandwich.prior is not None:
         fit.covariance += sandwich.prior
+    fit.statistics["independent_units"] = fit.nobs if clusters is None else int(clusters.max()) + 1
     fixed = fit.estimate.applied.fixed()
     fit.covariance[fixed] = fit.covariance[:, fixed] = 0
     fit.estimate.sandwich = None
+
+
+def sandwich_findings(fit: FittedModel, clusters: Ints | None) -> list[Finding]:
+    """A warning of the parameters whose information lies in too few rows or clusters.
+
+    The residuals there are small by construction, and so are the robust standard errors.
+    """
+    if fit.settings.cov_type == "nonrobust":
+        return []
+    jacobian = fit.setup.design.jacobian(fit.estimate.params)
+    shares = scale_rows(jacobian.multiply(jacobian), fit.likelihood.working(fit.mu)[1])
+    shares = shares if clusters is None else sum_rows(shares, clusters)
+    totals, squares = np.ravel(shares.sum(axis=0)), np.ravel(shares.multiply(shares).sum(axis=0))
+    few = (totals**2 < _FEWEST_UNITS * squares) & ~fit.unknown
+    if not few.any() and fit.df_resid >= (1 - _MOST_LEVERAGE) * fit.nobs:
+        return []
+    units = "rows" if clusters is None else "clusters"
+    cause = (
+        f"{listing(fit.setup.names[few])} rest on the equivalent of under {_FEWEST_UNITS} {units}"
+        if few.any()
+        else f"the model has {fit.estimate.k:g} parameters for only {fit.nobs:,} rows"
+    )
+    text = (
+        f"Some robust standard errors are too small, and can be 0: {cause}. The same holds for "
+        "predictions that use them. Fit with scale='X2' to allow for overdispersion."
+    )
+    return [(text, IdentificationWarning)]

@@ -9,13 +9,15 @@ from glmmort._engine.cohort_trend_search import uncertain_cohort_slope
 from glmmort._engine.design import Design
 from glmmort._engine.families import NegativeBinomial
 from glmmort._engine.separation import extreme_loadings
+from glmmort._engine.terms import Bilinear
 from glmmort._fit.estimate import Estimate
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._formula.predictor import LinearSpec, Predictor
 from glmmort._formula.setup import ModelSetup
-from glmmort._formula.spec import AMOUNTS
 from glmmort._utils.arrays import Floats, Mask
 from glmmort._utils.messages import DataWarning, Finding, IdentificationWarning, listing
+
+_WEAK = 0.25
 
 
 def mark_unknown(estimate: Estimate, design: Design) -> tuple[Floats, Mask]:
@@ -60,11 +62,26 @@ def findings(fit: FittedModel, remedy: str) -> Iterator[Finding]:
             f"but kappa, gamma and forecasts are fragile. {remedy}",
             IdentificationWarning,
         )
-    plain = fit.settings.scale is None and fit.settings.cov_type == "nonrobust"
-    if AMOUNTS in setup.spec.flags and plain and family.name == "poisson":
+    elif weak := _weak_products(fit):
+        fit.statistics["weak_products"] = weak
+        yield weak_product_finding(weak), IdentificationWarning
+    if fit.understated_variance > 1.2 and np.isfinite(estimate.extras["dispersion_se"]):
         yield (
-            "The deaths are weighted by amounts, so Poisson standard errors are far too small and "
-            "the AIC means little. Fit with scale='X2' or cov_type='HC0'.",
+            f"With {estimate.k:g} parameters for {fit.nobs:,} rows the dispersion is "
+            "underestimated, so intervals are too narrow. Fit with scale='X2' as well.",
+            IdentificationWarning,
+        )
+    if _is_biased(fit):
+        remedy = "loss='poisson'" if fit.settings.method == "relative" else "method='ml'"
+        yield (
+            "With so few deaths in a cell this estimator is biased, by enough that its intervals "
+            f"are not reliable. Use {remedy}.",
+            IdentificationWarning,
+        )
+    if fit.ignores_amounts:
+        yield (
+            "The deaths are weighted by amounts, so the standard errors of counts are far too "
+            "small and the AIC means little. Fit with scale='X2' or cov_type='HC0'.",
             DataWarning,
         )
     if isinstance(family, NegativeBinomial):
@@ -132,3 +149,46 @@ def _zero_death_labels(estimate: Estimate, predictor: Predictor) -> list[str]:
             pairs = zip(effect.variables, places, strict=True)
             labels.append(" with ".join(f"{x.title} {x.name(at[cell])}" for x, at in pairs))
     return list(dict.fromkeys(labels))
+
+
+def _is_biased(fit: FittedModel) -> bool:
+    """Whether a fit to observed rates or their logs has a bias of half a standard error.
+
+    A log rate is too low by 1 / (2 deaths), and a fit by the relative loss by 2 / deaths.
+    """
+    method = fit.settings.method
+    if method not in ("svd", "two_stage", "two_stage_svd", "relative") or np.isnan(
+        fit.statistics.get("llf", 0)
+    ):
+        return False
+    total = (1 / np.maximum(fit.mu, 0.5)).sum()
+    return bool(
+        (2 * total**0.5 if method == "relative" else 0.5 * (total / fit.estimate.k) ** 0.5) > 0.45
+    )
+
+
+def weak_product_finding(names: list[str]) -> str:
+    return (
+        f"The scale of the product {listing(names)} is weakly determined, so intervals are too "
+        "narrow and tests are approximate, most of all for its own parameters. Use wider age "
+        "groups and periods (glmmort.aggregate), more years, or fewer products."
+    )
+
+
+def _weak_products(fit: FittedModel) -> list[str]:
+    """The products in which either side has standard errors above a quarter of its own size."""
+    design, params, variances = fit.setup.design, fit.estimate.params, fit.covariance.diagonal()
+    weak: dict[str, float] = {}
+    for term, spec in zip(design.terms, fit.setup.predictor.terms, strict=True):
+        for left, right in term.products() if isinstance(term, Bilinear) else ():
+            for j, sides in enumerate(zip(left.T, right.T, strict=True)):
+                loading, index = (side[~fit.unknown[side]] for side in sides)
+                if len(loading) and len(index) and (spread := params[index].var()) > 0:
+                    name = " ".join(effect.name for effect in spec.effects[2 * j : 2 * j + 2])
+                    noise = variances[loading].mean() / np.mean(params[loading] ** 2)
+                    weak[name] = max(weak.get(name, 0), noise, variances[index].mean() / spread)
+    if not fit.estimate.converged or max(weak.values(), default=0) <= _WEAK**2:
+        return []
+    # Data much smoother than the family implies, such as expected deaths, has less noise.
+    share = min(fit.pearson_scale / fit.scale, 1) if fit.df_resid > 0 else 1
+    return [name for name, noise in weak.items() if noise * share > _WEAK**2]

@@ -2,18 +2,20 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from scipy import stats
 
-from glmmort._engine.families import Family
+from glmmort._engine.families import Family, NegativeBinomial
 from glmmort._engine.likelihood import Likelihood
 from glmmort._engine.scoring import Control
 from glmmort._fit.estimate import Estimate
+from glmmort._fit.identification import estimable_null_space
 from glmmort._formula.setup import ModelSetup
+from glmmort._formula.spec import AMOUNTS
 from glmmort._utils.arrays import Floats, Mask
 from glmmort._utils.messages import tails
 
@@ -39,8 +41,8 @@ class Estimator(NamedTuple):
 
     Attributes
     ----------
-    name, options
-        The class's name and its own keywords, from which a saved model is rebuilt.
+    model, options
+        The class and its own keywords, from which a saved model is rebuilt.
     title, label
         Its name at the head of a summary, and with its formula in a table of fits.
     maximises
@@ -51,7 +53,7 @@ class Estimator(NamedTuple):
         For an estimate, the time-series models that some indices follow by default.
     """
 
-    name: str
+    model: type
     options: dict[str, Any]
     title: str
     label: str
@@ -100,6 +102,13 @@ class FittedModel:
     def likelihood(self) -> Likelihood:
         return self.setup.likelihood(self.family)
 
+    def known_dispersion(self) -> Likelihood:
+        """The likelihood, with any dispersion held at its estimate."""
+        family = self.family
+        if isinstance(family, NegativeBinomial):
+            family = replace(family, estimated=False)
+        return self.setup.likelihood(family)
+
     @property
     def nobs(self) -> int:
         return self.statistic("nobs", lambda: len(self.likelihood.deaths))
@@ -133,6 +142,40 @@ class FittedModel:
     def deviance_residuals(self) -> Floats:
         size = np.sqrt(np.maximum(self.likelihood.deviance(self.mu), 0))
         return np.sign(self.likelihood.deaths - self.mu) * size
+
+    def pearson_residuals(self) -> Floats:
+        data = self.likelihood
+        residuals = data.family.pearson(data.deaths, self.mu, data.exposure)
+        return residuals if data.weights is None else residuals * data.weights**0.5
+
+    @property
+    def pearson_scale(self) -> float:
+        """Pearson's estimate of the scale, whatever scale the fit uses."""
+        return float(np.square(self.pearson_residuals()).sum() / self.df_resid)
+
+    @property
+    def ignores_amounts(self) -> bool:
+        """Whether deaths that are weighted by amounts get the variance of counts."""
+        plain = self.settings.scale is None and self.settings.cov_type == "nonrobust"
+        return AMOUNTS in self.setup.spec.flags and plain and self.family.name != "lognormal"
+
+    @property
+    def understated_variance(self) -> float:
+        """The factor by which a maximum-likelihood dispersion leaves the variances too small."""
+        plain = self.settings.scale is None and self.settings.cov_type == "nonrobust"
+        estimated = plain and "dispersion_se" in self.estimate.extras
+        return self.nobs / max(self.df_resid, 1) if estimated else 1.0
+
+    @property
+    def null_space(self) -> tuple[Floats, Floats] | None:
+        """As `estimable_null_space`, or None for a fit that was saved without it or its data."""
+        if self.setup.baseline is not None:
+            return np.linalg.qr(self.estimate.applied.null)[0], np.ones(len(self.reported))
+        if self.setup.stored_frame is None:
+            return self.statistics.get("null_space")
+        return self.statistic(
+            "null_space", lambda: estimable_null_space(self.setup.problem(), self.estimate)
+        )
 
     def contrast_covariance(self, left: Floats, right: Floats, cov_p: Any = None) -> Floats:
         """``left @ covariance @ right.T``, NaN where a parameter has no standard error."""

@@ -5,7 +5,9 @@ space of the information with one side of each product held fixed, which changes
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -15,7 +17,7 @@ from glmmort._engine.constraints import Constraint, Constraints
 from glmmort._engine.design import Design
 from glmmort._engine.likelihood import WorkingValues
 from glmmort._engine.problem import Problem, Quadratic
-from glmmort._fit.estimate import AppliedConstraints
+from glmmort._fit.estimate import AppliedConstraints, Estimate
 from glmmort._fit.null_space import NullSpace, natural_units
 from glmmort._utils.arrays import Floats, Ints, Mask
 
@@ -83,7 +85,8 @@ class Identification:
     """The reported ``params``, the constraints ``applied``, and the ``quadratic`` approximation.
 
     ``anchors`` holds the parameters of each factor whose baseline has no deaths, of which the
-    first becomes the new baseline. The ``separated`` rows give no information.
+    first becomes the new baseline. The ``separated`` rows give no information. With ``exact``,
+    the null space comes from the Jacobian itself, which is slower but has twice the precision.
     """
 
     def __init__(
@@ -94,6 +97,7 @@ class Identification:
         near: Quadratic | None = None,
         anchors: Sequence[Ints] = (),
         separated: Mask | None = None,
+        exact: bool = False,
     ) -> None:
         self.params = params.copy()
         self._problem, self._constraints, self._separated = problem, constraints, separated
@@ -103,7 +107,7 @@ class Identification:
         )
         self._taken: list[Floats] = []
         self._extra = False
-        self._anchors = anchors
+        self._anchors, self._null_space = anchors, _dense_null_space if exact else _null_space
         quadratic = self._refresh() if near is None or separated is not None else near
         self._live = design.used.copy()
         self._live[_uninformed(quadratic)] = False
@@ -111,9 +115,9 @@ class Identification:
         self.params[applied.uninformed] = 0
 
         loadings, indices = _sides(design)
-        null, units = _null_space(quadratic), natural_units(design, self.params)
+        null, units = self._null_space(quadratic), natural_units(design, self.params)
         if len(loadings) and self._move(NullSpace(null, units).hold(indices), loadings):
-            null = _null_space(self._refresh())
+            null = self._null_space(self._refresh())
         others = design.used.copy()
         others[loadings] = False
         self._move(NullSpace(null, units).hold(loadings), np.flatnonzero(others))
@@ -213,12 +217,14 @@ class Identification:
             problem = problem.on(problem.likelihood.without(self._separated))
         if known is None:
             fresh = Quadratic(problem, self.params, problem.at(self.params))
-            known = fresh, _null_space(fresh)
+            known = fresh, self._null_space(fresh)
         else:
             known[0].move(self.params, problem.at(self.params))
         self.quadratic, units = known[0], natural_units(problem.design, self.params)
         null_space = NullSpace(known[1], units)
         null = null_space.directions
+        uninformed = len(_uninformed(self.quadratic)) + len(problem.restrictions)
+        self.rank = int(problem.design.used.sum()) - uninformed - null_space.count
         for row in rows:
             null_space.take(row)
         if null_space.count:
@@ -268,3 +274,37 @@ def _null_space(quadratic: Quadratic) -> Floats:
     columns = np.zeros((design.size, len(aliased)))
     columns[aliased, np.arange(len(aliased))] = 1
     return design.lift(np.hstack([quadratic.factor.null_space(), columns]))
+
+
+def _dense_null_space(quadratic: Quadratic) -> Floats:
+    """As `_null_space`, by a QR factorisation of the Jacobian in blocks of rows."""
+    problem, design = quadratic.problem, quadratic.problem.design
+    live, units = design.used.copy(), natural_units(design, quadratic.origin)
+    live[_uninformed(quadratic)] = False
+    jacobian = design.jacobian(quadratic.origin)[np.flatnonzero(quadratic.point.information > 0)]
+    penalties = [x.matrix @ design.selector(x.positions) for x in design.penalties]
+    triangle: Any = (np.vstack([problem.restriction_rows, *penalties]) / units)[:, live]
+    triangle /= np.maximum(np.linalg.norm(triangle, axis=1), 1e-300)[:, None]
+    for start in range(0, jacobian.shape[0], 5000):
+        rows = (jacobian[start : start + 5000].toarray() / units)[:, live]
+        triangle = np.linalg.qr(np.vstack([triangle, rows]), mode="r")
+    _, sizes, turn = np.linalg.svd(triangle)
+    directions = turn[int((sizes > 1e-11 * sizes[0]).sum()) :]
+    null = np.zeros((design.size, len(directions)))
+    null[live] = directions.T
+    return null / units[:, None]
+
+
+def estimable_null_space(problem: Problem, estimate: Estimate) -> tuple[Floats, Floats]:
+    """An orthonormal basis of the directions that the data say nothing about, and its units.
+
+    A linear hypothesis is estimable if it is orthogonal to them. Penalties do not count as data.
+    """
+    design = problem.design
+    plain = problem.part([replace(term, penalties=[]) for term in design.terms])
+    plain = plain.on(
+        replace(plain.likelihood.without(estimate.zero_levels.rows(design)), family=estimate.family)
+    )
+    null = _null_space(Quadratic(plain, estimate.params, plain.at(estimate.params)))
+    units = natural_units(design, estimate.params)
+    return np.linalg.qr(null * units[:, None])[0], units

@@ -20,7 +20,7 @@ def linear_predictor(rows: RowDesign, estimate: Estimate) -> tuple[Floats, Mask]
     design, applied = rows.design, estimate.applied
     eta = estimate.value(design)
     arbitrary = design.depends_on(estimate.params, applied.uninformed)
-    if applied.null.size:
+    if applied.null.size and not estimate.diverged:  # Divergence leaves no true null space.
         moved = np.abs(design.jacobian(estimate.params) @ applied.null).max(axis=1) > 1e-5
         # A row that the fit drives to a rate of 0 or 1 stays there along the null space.
         arbitrary |= moved & (np.abs(eta) < 15) if applied.unbounded else moved

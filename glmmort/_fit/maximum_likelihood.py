@@ -1,6 +1,7 @@
 """The maximum-likelihood estimator, penalised where the terms have penalties."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -44,22 +45,27 @@ def without_zero_death_levels(problem: Problem) -> tuple[Problem, ZeroDeathLevel
 
 
 def estimate_at(
-    solution: Solution, constraints: Constraints, zero_levels: ZeroDeathLevels
+    solution: Solution, constraints: Constraints, zero_levels: ZeroDeathLevels, exact: bool = False
 ) -> Estimate:
-    """The identified estimate at a solution."""
+    """The identified estimate at a solution. ``exact`` is as for `Identification`."""
     solution = without_flat_products(solution)
     problem, design = solution.problem, solution.problem.design
-    found, separated = _identify(solution, constraints, zero_levels)
+    found, separated = _identify(solution, constraints, zero_levels, exact)
     if solution.converged and design.bilinears and separated is None:
         # The null space was computed one iteration earlier. One constrained step removes the
         # resulting error, unless that is so large that the maximum must be found again.
         step, decrement = found.quadratic.step(found.quadratic.factor)
         if decrement > 1e-7:
-            solution = maximise(problem, found.params, Control()).after(solution)
-            found, separated = _identify(solution, constraints, zero_levels)
+            again = maximise(problem, found.params, Control(50))
+            if again.converged and again.deviance <= solution.deviance + 1e-6:
+                solution = again.after(solution)
+                found, separated = _identify(solution, constraints, zero_levels, exact)
         elif np.abs(step := found.constrain(step)).max() < 1e-4 * np.abs(found.params).max():
-            found.params += step
-            found.params[found.applied.pinned + found.applied.anchors] = 0
+            step[found.applied.pinned + found.applied.anchors] = 0
+            # A step of mere rounding error needs no check. Along a ridge, a short one can do harm.
+            negligible = np.abs(step).max() < 1e-9
+            if negligible or not _is_worse(problem.at(found.params + step).deviance, solution):
+                found.params += step
     quadratic, params = found.quadratic, found.params
 
     sandwich = Sandwich(
@@ -67,7 +73,7 @@ def estimate_at(
         lambda: design.jacobian(params, internal=True),
         found.covariance,
     )
-    k: float = quadratic.rank
+    k: float = found.rank
     if design.penalties:
         k += len(zero_levels.positions(design)) - _split_covariance(sandwich, found, design)
     elif zero_levels.empty or separated is not None:
@@ -100,7 +106,7 @@ def _split_covariance(sandwich: Sandwich, found: Identification, design: Design)
 
 
 def _identify(
-    solution: Solution, constraints: Constraints, zero_levels: ZeroDeathLevels
+    solution: Solution, constraints: Constraints, zero_levels: ZeroDeathLevels, exact: bool
 ) -> tuple[Identification, Mask | None]:
     """The identification, and the rows that the fit drives to a bound, if any."""
     problem = solution.problem
@@ -109,8 +115,15 @@ def _identify(
     if separated is not None and not separated.any():
         separated = None
     anchors = _anchors(problem.design, zero_levels)
-    found = Identification(problem, solution.params, constraints, near, anchors, separated)
+    identify = partial(Identification, problem, solution.params, constraints, near, anchors)
+    found = identify(separated, exact)
+    if _is_worse(found.quadratic.point.deviance, solution):
+        found = identify(separated, exact=True)  # A nearly null direction was taken for a null one.
     return found, separated
+
+
+def _is_worse(deviance: float, solution: Solution) -> bool:
+    return not deviance <= solution.deviance + 1e-6 + 1e-10 * abs(solution.deviance)
 
 
 def count_parameters(problem: Problem, params: Floats) -> int:

@@ -13,6 +13,12 @@ def scale_rows(matrix: sparse.csr_array, by_row: Floats) -> sparse.csr_array:
     return sparse.csr_array(matrix.multiply(by_row[:, None]))
 
 
+def sum_rows(matrix: sparse.csr_array, clusters: Ints) -> sparse.csr_array:
+    """The sum of the rows in each cluster."""
+    rows = np.arange(len(clusters))
+    return sparse.csr_array((np.ones(len(clusters)), (clusters, rows))) @ matrix
+
+
 @dataclass(eq=False)
 class Sandwich:
     """To first order, the estimate moves by ``bread() @ instruments().T @ score``.
@@ -32,8 +38,7 @@ class Sandwich:
         """The covariance if rows, or clusters of rows, are independent with these scores."""
         parts = scale_rows(self.instruments(), score)
         if clusters is not None:
-            rows = np.arange(len(score))
-            parts = sparse.csr_array((np.ones(len(score)), (clusters, rows))) @ parts
+            parts = sum_rows(parts, clusters)
         bread = self.bread()
         if parts.shape[0] <= parts.shape[1]:
             root = parts @ bread.T

@@ -65,16 +65,19 @@ def forecast_errors(forecast: Forecast, whole: ModelSetup, alpha: float) -> pd.D
     """The rows of `Backtest.errors` for one forecast. ``whole`` is the model on all the years."""
     design = forecast._design
     grid, future, family = design.grid, design.future, design.fit.family
-    table, profiles, deaths, exposure = observations(whole, grid, future)
+    table, profiles, deaths, lives, weights = observations(whole, grid, future)
     steps = np.searchsorted(future, grid.years(table))
     cells, places = np.unique(profiles * len(future) + steps, return_inverse=True)
-    deaths, exposure = np.bincount(places, deaths), np.bincount(places, exposure)
+    deaths, exposure = np.bincount(places, deaths), np.bincount(places, lives)
     profiles, steps = np.divmod(cells, len(future))
     eta, errors = forecast._normal(profiles, future[steps])
     critical, observed = stats.norm.isf(alpha / 2), deaths / exposure
     lower, rate, upper = (family.link.inverse(eta + x * critical * errors) for x in (-1, 0, 1))
     # On the scale of the rates, each side widens by the deaths' own standard error.
-    noise = np.sqrt(design.fit.scale * family.variance(rate * exposure, exposure)) / exposure
+    variances = family.variance(rate[places] * lives / weights, lives / weights) * weights**2
+    if isinstance(design.fit.settings.scale, str) or family.name == "lognormal":
+        variances /= weights  # An estimated scale is that of a row with weight 1.
+    noise = np.sqrt(design.fit.scale * np.bincount(places, variances)) / exposure
     reach = np.hypot(np.where(observed > rate, upper - rate, rate - lower), critical * noise)
     frame = {"origin": grid.periods[-1], "horizon": steps + 1, grid.period: tidy(future[steps])}
     frame |= {x: grid.values(x).iloc[profiles].array for x in grid.profiles.columns}

@@ -4,27 +4,51 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from glmmort._data.labels import tidy
+from glmmort._fit.fitted_model import FittedModel
 from glmmort._forecast.design import ForecastDesign, IndexPaths
+from glmmort._forecast.index_forecast import ForecastOptions
 from glmmort._lifetables.life_table import LifeTable
-from glmmort._lifetables.model_tables import ModelTables, Where
+from glmmort._lifetables.model_rows import Where
+from glmmort._lifetables.model_tables import ModelTables
 from glmmort._lifetables.sample import LifeTableSample
 from glmmort._plots.fits import draw_fans
+from glmmort._storage.files import Saveable
 from glmmort._utils.arrays import Floats, Ints
-from glmmort._utils.messages import choose, listing, tails
+from glmmort._utils.messages import choose, collect_warnings, listing, tails, warn
 
 Table = TypeVar("Table", LifeTable, LifeTableSample)
 
 
-class ForecastBase(Generic[Table]):
+class ForecastBase(Saveable, Generic[Table]):
     """Paths of the time indices, and the rates that they give."""
 
     _table: type[Table]
 
     def __init__(self, projection: ForecastDesign, batches: list[IndexPaths]) -> None:
-        self._design, self._batches, self._grid = projection, batches, projection.grid
-        self._link = projection.fit.family.link
+        self._hold(projection, batches)
+
+    def _hold(self, design: ForecastDesign, batches: list[IndexPaths]) -> None:
+        self._design, self._batches, self._grid = design, batches, design.grid
+        self._link = design.fit.family.link
+
+    def _check_coverage(self) -> None:
+        """Warn where 95% intervals would cover under 92% even if the indices were random walks."""
+        options, steps = self._design.options, len(self._design.future)
+        changes = min(options.lookback or np.inf, len(self._grid.periods)) - 1
+        omitted = 0 if options.drift_uncertainty else np.arange(1, steps + 1) / changes
+        coverage = np.mean(2 * stats.t.cdf(1.96 / np.sqrt(1 + omitted), max(changes - 1, 1)) - 1)
+        if coverage < 0.92:
+            known, remedy = "drift and variance", "Pass drift_uncertainty=True, or fit more years."
+            if options.drift_uncertainty:
+                known, remedy = "variance", "Fit more years."
+            warn(
+                f"These intervals take the {known} of the indices as known, from only "
+                f"{changes + 1} periods. Even under the model, 95% intervals then cover about "
+                f"{coverage:.0%}. {remedy}"
+            )
 
     @property
     def years(self) -> pd.Index:
@@ -49,10 +73,18 @@ class ForecastBase(Generic[Table]):
             Its ``["lower"]`` and ``["upper"]`` are each laid out like ``rates`` or ``indices``.
         """
         shares = list(tails(alpha))
+        self._check_coverage()
         if choose("which", which, ("rates", "indices", "cohorts")) == "rates":
-            frames = [
-                self._by_profile(x) for x in self._rate_quantiles(*self._future_rows(), shares)
-            ]
+            limits = self._rate_quantiles(*self._future_rows(), shares)
+            if (certain := (limits[0] == limits[1]) & (limits[0] > 0)).any():
+                limits[:, certain] = np.nan
+                warn(
+                    f"{certain.sum():,} forecast rates depend on no random index, so they have no "
+                    "interval and get NaN. Add a period effect such as C(year), which carries the "
+                    "shocks of future years."
+                )
+            frames = [self._by_profile(x) for x in limits]
+
         else:
             role = "period" if which == "indices" else "cohort"
             frames = [self._by_time(x, role) for x in self._value_quantiles(shares)]
@@ -79,6 +111,8 @@ class ForecastBase(Generic[Table]):
         LifeTable or LifeTableSample
             A simulation has a table for each path, which gives intervals for premiums and the like.
         """
+        if len(self._batches[0].paths) * len(self._batches) > 1:  # The tables give intervals.
+            self._check_coverage()
         return self._tables.life_table(self._table, year, cohort, where, sex, closure)
 
     def plot(self, ages: Any = None, *, where: Where = None, ax: Any = None) -> Any:
@@ -100,6 +134,8 @@ class ForecastBase(Generic[Table]):
         shares = [0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975]
         tables: dict[str, tuple[pd.DataFrame, Any]] = {}
         if ages is None:
+            if where:
+                warn("where= chooses a group's rates, and is not used for the indices. Give ages=.")
             quantiles = self._value_quantiles(shares)
             for index in self._design.indices:
                 for name, block in zip(
@@ -129,6 +165,22 @@ class ForecastBase(Generic[Table]):
             f"<{type(self).__name__} of {listing(names)} for {self.years[0]} to {self.years[-1]}>"
         )
 
+    def _parts(self, remove_data: bool) -> tuple[FittedModel | None, dict[str, Any]]:
+        design = self._design
+        if remove_data and design.options.jump_off == "observed":
+            raise ValueError(
+                "jump_off='observed' needs the last year's rows. Leave out remove_data."
+            )
+        covariates = None if design.covariates is None else dict(design.covariates.items())
+        parts = {"steps": len(design.future), "options": vars(design.options), "data": covariates}
+        return design.fit, parts | {"batches": [tuple(batch) for batch in self._batches]}
+
+    def _restore(self, fit: FittedModel, parts: dict[str, Any]) -> None:
+        options = ForecastOptions(**parts["options"])
+        with collect_warnings():  # They were issued when it was made.
+            design = ForecastDesign(fit, parts["steps"], options, parts["data"])
+        self._hold(design, [IndexPaths(*batch) for batch in parts["batches"]])
+
     def _rate_quantiles(self, profiles: Ints, years: Floats, shares: list[float]) -> Floats:
         """Shares down, rows across."""
         raise NotImplementedError
@@ -154,7 +206,10 @@ class ForecastBase(Generic[Table]):
         )
 
     def _by_profile(self, values: Floats) -> pd.DataFrame:
-        return pd.DataFrame(values.reshape(-1, len(self.years)), self._grid.index, self.years)
+        frame = pd.DataFrame(values.reshape(-1, len(self.years)), self._grid.index, self.years)
+        if (open_age := self._design.fit.setup.spec.open_age) is not None:
+            frame.attrs["open_age"] = open_age
+        return frame
 
     def _by_time(self, values: Floats, role: str) -> pd.DataFrame:
         """The future of the period or the cohort indices, with times down and series across."""

@@ -23,7 +23,7 @@ from glmmort._formula.grid import PredictionGrid
 from glmmort._formula.predictor import Predictor, RowDesign
 from glmmort._formula.setup import ModelSetup
 from glmmort._utils.arrays import Floats, Ints, Mask
-from glmmort._utils.messages import listing, show, warn, whole_number
+from glmmort._utils.messages import check_memory, listing, show, warn, whole_number
 
 
 class Observations(NamedTuple):
@@ -33,6 +33,7 @@ class Observations(NamedTuple):
     profiles: Ints
     deaths: Floats
     exposure: Floats
+    weights: Floats
 
 
 def observations(setup: ModelSetup, grid: PredictionGrid, years: Floats) -> Observations:
@@ -45,7 +46,8 @@ def observations(setup: ModelSetup, grid: PredictionGrid, years: Floats) -> Obse
     )
     profiles, deaths, exposure = grid.match(table), deaths * weights, exposure * weights
     usable = (profiles >= 0) & (deaths >= 0) & (exposure > 0)
-    return Observations(table.take(usable), profiles[usable], deaths[usable], exposure[usable])
+    columns = (x[usable] for x in (profiles, deaths, exposure, weights))
+    return Observations(table.take(usable), *columns)
 
 
 class IndexPaths(NamedTuple):
@@ -66,7 +68,7 @@ class ForecastDesign:
     def __init__(self, fit: FittedModel, steps: int, options: ForecastOptions, data: Any) -> None:
         self.fit, self.options, self.grid = fit, options, fit.setup.grid
         fitted, past = fit.setup.predictor, self.grid.periods
-        whole_number("steps", steps, 1)
+        check_memory(whole_number("steps", steps, 1) ** 2, "Use fewer steps.")
         if not any(effect.timed is not None for effect in fitted.effects):
             raise ValueError(
                 "The model has no period or cohort index to forecast. If the year enters it as a "
@@ -78,11 +80,13 @@ class ForecastDesign:
         self.future = past[-1] + spacing(past) * np.arange(1, steps + 1)
         self.years = self.future if self.grid.varying else np.append(past, self.future)
         self.indices = time_indices(fitted, self.grid, self.future)
+        series = sum(len(index.names) for index in self.indices)
+        check_memory(self.indices[-1].span.stop * series * int(steps), "Use fewer steps.")
         longer = {x.effect: x.extended_effect(len(fitted.names)) for x in self.indices}
         terms = [replace(t, effects=[longer.get(x, x) for x in t.effects]) for t in fitted.terms]
         names = [name for index in self.indices for name in index.names for _ in index.times]
         self._predictor = Predictor(terms, fitted.names + names)
-        self._covariates = self._future_covariates(data)
+        self.covariates = self._future_covariates(data)
         self._last_year = self._observed_jump_off() if options.jump_off == "observed" else None
         self._warn_of_fit()
 
@@ -91,6 +95,9 @@ class ForecastDesign:
         defaults = self.fit.estimator.index_models(estimate)
         return IndexForecast(self.indices, estimate, self.options, defaults)
 
+    def check_paths(self, count: int) -> None:
+        check_memory(count * self.indices[-1].span.stop, "Use a smaller n, or fewer steps.")
+
     def predict(
         self, batches: list[IndexPaths], profiles: Ints, years: Floats
     ) -> Iterator[tuple[Floats, sparse.csr_array]]:
@@ -98,10 +105,10 @@ class ForecastDesign:
 
         The predictor is linear in the indices, so these give it on every path.
         """
-        table = self.grid.rows(profiles, years, self._covariates)
+        table = self.grid.rows(profiles, years, self.covariates)
         for name in self.grid.varying:
-            if (absent := table.columns[name].isna()).any() and self._covariates is not None:
-                keys = self._covariates.columns.drop(self.grid.varying)
+            if (absent := table.columns[name].isna()).any() and self.covariates is not None:
+                keys = self.covariates.columns.drop(self.grid.varying)
                 where = ", ".join(f"{x} {show(table.columns[x][absent.idxmax()])}" for x in keys)
                 raise ValueError(f"data has no {name!r} for {where}. Give it for every row.")
         rows, offset = self._rows(table)
@@ -131,7 +138,7 @@ class ForecastDesign:
         count, link = len(self.grid.profiles), self.fit.family.link
         if self._last_year is None:
             return np.zeros(count)
-        rows, offset, (_, profiles, deaths, exposure) = self._last_year
+        rows, offset, (_, profiles, deaths, exposure, _) = self._last_year
         expected = exposure * link.inverse(linear_predictor(rows, extended)[0] + offset)
         observed, fitted, lives = (
             np.bincount(profiles, x, count) for x in (deaths, expected, exposure)
@@ -188,7 +195,7 @@ class ForecastDesign:
             raise ValueError(
                 f"data gives {listing(grid.varying)} more than once for some {listing(keys)}."
             )
-        return supplied
+        return supplied.reset_index(drop=True)
 
 
 def _index_slopes(design: Design, params: Floats, count: int, rows: Mask) -> sparse.csr_array:

@@ -1,16 +1,18 @@
 """The central forecast, with exact intervals."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from glmmort._fit.estimate import Estimate
+from glmmort._fit.fitted_model import FittedModel
 from glmmort._forecast.base import ForecastBase
 from glmmort._forecast.design import ForecastDesign, IndexPaths
 from glmmort._lifetables.life_table import LifeTable
-from glmmort._lifetables.model_tables import Where
+from glmmort._lifetables.model_rows import Where
 from glmmort._lifetables.select_table import SelectTable
 from glmmort._utils.arrays import Floats, Ints
 from glmmort._utils.messages import listing, warn
@@ -26,8 +28,12 @@ class Forecast(ForecastBase[LifeTable]):
     _table = LifeTable
 
     def __init__(self, projection: ForecastDesign, estimate: Estimate) -> None:
-        self._indices = indices = projection.extend(estimate)
+        indices = projection.extend(estimate)
         super().__init__(projection, [IndexPaths(estimate, indices.mean, indices.mean[None])])
+        steps = {name: index.time.step for index in projection.indices for name in index.names}
+        self._root = indices.root
+        self._drift = {name: indices.series[name].drift / step for name, step in steps.items()}
+        self._sd = {name: indices.series[name].sd / step**0.5 for name, step in steps.items()}
         self._check_plausible()
 
     @cached_property
@@ -38,26 +44,22 @@ class Forecast(ForecastBase[LifeTable]):
     @property
     def indices(self) -> pd.DataFrame:
         """The period indices, with years down."""
-        return self._by_time(self._indices.mean, "period")
+        return self._by_time(self._batches[0].mean, "period")
 
     @property
     def cohorts(self) -> pd.DataFrame:
         """The effects of the cohorts that the fit has not seen."""
-        return self._by_time(self._indices.mean, "cohort")
+        return self._by_time(self._batches[0].mean, "cohort")
 
     @property
     def drift(self) -> pd.Series:
         """Each index's mean change in a calendar year; 0 for a stationary one."""
-        return pd.Series(
-            {name: self._indices.series[name].drift / step for name, step in self._steps()}
-        )
+        return pd.Series(self._drift)
 
     @property
     def innovation_sd(self) -> pd.Series:
         """The standard deviation of each index's shocks, scaled to one calendar year."""
-        return pd.Series(
-            {name: self._indices.series[name].sd / step**0.5 for name, step in self._steps()}
-        )
+        return pd.Series(self._sd)
 
     def select_table(
         self,
@@ -91,6 +93,11 @@ class Forecast(ForecastBase[LifeTable]):
                 f"{listing(self._grid.index[soaring])}. "
                 "That is usually noise from a few deaths: pool these ages (glmmort.aggregate)."
             )
+        if not any(index.role == "period" for index in self._design.indices):
+            warn(
+                "The model has no period index, so the forecast has no uncertainty for the cohorts "
+                "that the fit has seen. Add a period effect such as C(year)."
+            )
         if np.median(errors[:count]) > 0.25:
             warn(
                 "The indices jump by more than a quarter of mortality from one period to the next, "
@@ -98,13 +105,18 @@ class Forecast(ForecastBase[LifeTable]):
                 "or wider periods."
             )
 
-    def _steps(self) -> list[tuple[str, float]]:
-        return [(name, x.time.step) for x in self._design.indices for name in x.names]
+    def _parts(self, remove_data: bool) -> tuple[FittedModel | None, dict[str, Any]]:
+        fit, parts = super()._parts(remove_data)
+        return fit, parts | {"root": self._root, "drift": self._drift, "innovation_sd": self._sd}
+
+    def _restore(self, fit: FittedModel, parts: dict[str, Any]) -> None:
+        super()._restore(fit, parts)
+        self._root, self._drift, self._sd = parts["root"], parts["drift"], parts["innovation_sd"]
 
     def _normal(self, profiles: Ints, years: Floats) -> tuple[Floats, Floats]:
         """The mean and the standard deviation of the linear predictor in each row."""
         ((eta, slopes),) = self._design.predict(self._batches, profiles, years)
-        root = self._indices.root
+        root = self._root
         size = max(4_000_000 // max(root.shape[1], 1), 1)
         parts = (slopes[start : start + size] @ root for start in range(0, len(years), size))
         return eta, np.concatenate([np.linalg.norm(part, axis=1) for part in parts])
@@ -114,5 +126,5 @@ class Forecast(ForecastBase[LifeTable]):
         return self._link.inverse(eta + np.outer(stats.norm.ppf(shares), errors))
 
     def _value_quantiles(self, shares: list[float]) -> Floats:
-        errors = np.linalg.norm(self._indices.root, axis=1)
-        return self._indices.mean + np.outer(stats.norm.ppf(shares), errors)
+        errors = np.linalg.norm(self._root, axis=1)
+        return self._batches[0].mean + np.outer(stats.norm.ppf(shares), errors)

@@ -10,7 +10,7 @@ from glmmort._fit.estimate import Estimate
 from glmmort._forecast.time_index import TimeIndex
 from glmmort._forecast.time_series import SeriesForecast, forecast_series
 from glmmort._utils.arrays import Floats
-from glmmort._utils.messages import choose, listing, whole_number
+from glmmort._utils.messages import check_memory, choose, listing, whole_number
 
 
 @dataclass(frozen=True)
@@ -63,6 +63,7 @@ class IndexForecast:
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         """Simulated paths down, and the values of all indices across."""
+        check_memory(count * len(self.mean), "Use a smaller n, or fewer steps.")
         return self.mean + rng.standard_normal((count, self.root.shape[1])) @ self.root.T
 
     def _extend(self, name: str, index: TimeIndex, fitted: Floats, mean: Floats) -> SeriesForecast:

@@ -72,6 +72,9 @@ class TimeIndex:
         """The estimates, series down and times across, and NaN where there is none."""
         params = estimate.params.copy()
         params[estimate.unusable()] = np.nan
+        # A year in which a group has no rows is a gap. A product that is zero throughout is not.
+        if not np.isin(self.effect.positions, estimate.applied.uninformed).all():
+            params[estimate.applied.uninformed] = np.nan
         values = self.effect.levels().table(params)
         values[estimate.zero_levels.empty.get(self.term, [])] = np.nan
         rows = np.isin(self._group, self._groups)

@@ -1,10 +1,10 @@
 """Time-series models of one index, each reduced to a mean and a linear response to shocks."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import toeplitz
+from scipy.optimize import minimize
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from glmmort._utils.arrays import Floats
@@ -80,14 +80,21 @@ def _arima(name: str, values: Floats, steps: int, order: tuple[int, ...]) -> Ser
     seen = values[~np.isnan(values)]
     level, unit = seen[0] if order[1] else seen.mean(), np.std(np.diff(seen))
     trend = {0: "c", 1: "t"}.get(order[1], "n")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        model = ARIMA((values - level) / unit, order=order, trend=trend)
-        fit = model.fit(cov_type="none", method_kwargs={"maxiter": 500})
-        if not fit.mle_retvals["converged"]:
-            options = {"method": "nm", "maxiter": 5000}
-            fit = model.fit(fit.params, cov_type="none", method_kwargs=options)
-    if not fit.mle_retvals["converged"]:
+    model = ARIMA((values - level) / unit, order=order, trend=trend)
+    # statsmodels' own fit warns, and sets filters of warnings, which is not thread-safe.
+    differenced = np.diff((seen - level) / unit, order[1])
+    start = [differenced.mean()] * (trend != "n") + [0.0] * (order[0] + order[2])
+    point = model.untransform_params(np.array([*start, max(differenced.var(), 1e-8)]))
+
+    def loss(point: Floats) -> float:
+        return -model.loglike(point, transformed=False) / len(values)
+
+    with np.errstate(all="ignore"):
+        found = minimize(loss, point, method="L-BFGS-B", options={"ftol": 1e-12, "gtol": 1e-6})
+        if not found.success:
+            found = minimize(loss, found.x, method="Nelder-Mead", options={"maxiter": 5000})
+    fit = model.filter(model.transform_params(found.x), cov_type="none")
+    if not found.success:
         warn(
             f"The ARIMA{order} model of {name} did not converge. Try a smaller order.",
             ConvergenceWarning,

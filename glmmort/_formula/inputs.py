@@ -63,7 +63,10 @@ def from_formula(
     table, rows = ColumnTable(columns, frame.index), slice(None)
     if subset is not None:
         table = table.take(rows := subset_rows(subset, frame))
-    sexes = frame["sex"].iloc[rows].dropna().drop_duplicates() if "sex" in frame.columns else []
+    # A column such as "Gender" counts too, unless the model reads it under that name.
+    spelt = (x for x in frame.columns if str(x).lower() in ("sex", "gender") and x not in columns)
+    sex = "sex" if "sex" in frame.columns else next(spelt, None)
+    sexes = [] if sex is None else frame[sex].iloc[rows].dropna().drop_duplicates()
     found = {
         GRADUATED: "graduation" in frame.columns and formula.response != "raw_deaths",
         AMOUNTS: weighted,

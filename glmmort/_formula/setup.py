@@ -20,8 +20,9 @@ from glmmort._formula.evaluator import FactorEvaluator
 from glmmort._formula.grid import PredictionGrid, prediction_grid
 from glmmort._formula.predictor import Predictor, RowDesign
 from glmmort._formula.spec import GRADUATED, ModelSpec
-from glmmort._formula.specials import add_specials
+from glmmort._formula.specials import add_specials, is_axis
 from glmmort._utils.arrays import Floats
+from glmmort._utils.messages import show
 
 
 class Baseline(Protocol):
@@ -114,8 +115,36 @@ def add_formula_terms(builder: PredictorBuilder, spec: ModelSpec, has_constant: 
     add_specials(builder, special)
     if not builder.finish().names:
         raise ValueError("The formula has no terms. Write 'deaths ~ 1' for a single rate.")
+    _check_open_age(builder, spec)
     if GRADUATED in spec.flags:
         builder.notes.append(
             "The data is graduated. The standard errors and AIC treat its smoothed values as "
             "counts, so they do not describe the uncertainty of the original deaths."
+        )
+
+
+def _check_open_age(builder: PredictorBuilder, spec: ModelSpec) -> None:
+    """Warn where a wide open group enters as its lower bound, with no parameter of its own."""
+    evaluator, age, terms = builder.evaluator, spec.roles.get("age"), builder.predictor.terms
+
+    def reads_age(code: str) -> bool:
+        return age in evaluator.environment.columns_in([code], evaluator.table.columns)
+
+    numeric = any(reads_age(x.code) for term in terms for product in term.numbers for x in product)
+    levels = [
+        x for effect in builder.predictor.effects for x in effect.variables if x.kind != "cohort"
+    ]
+    if (
+        age is None
+        or not numeric
+        or any(reads_age(x.code) for x in levels)
+        or not is_axis(evaluator, age)
+    ):
+        return
+    lower, upper = evaluator.bounds(age)
+    if (last := lower.max()) < 95 and (last == spec.open_age or np.isinf(upper).any()):
+        builder.warnings.append(
+            f"The open group {show(last)}+ enters the model as age {show(last)}, though its lives "
+            "are years older, which steepens the fitted curve. Leave it out with "
+            f"subset='{age} < {show(last)}', or fit a MortalityLaw."
         )

@@ -45,6 +45,12 @@ def add_specials(builder: PredictorBuilder, terms: list[tuple[str, ...]]) -> Non
                 builder.factor(names[call][0][1], _variable(builder, call), cross)
             elif call.function == "bilinear":
                 builder.bilinear(names[call], *_sides(builder, call), cross)
+                if cross.against:
+                    builder.warnings.append(
+                        f"{code} is in the model alone and by group, so the first group has one "
+                        "product and the others have two, and the fit depends on which is first. "
+                        f"For a product in each group, write {':'.join(term)} alone."
+                    )
             else:
                 age = builder.variable("axis", str(call.first))
                 period, stem = _option(builder, call), names[call][0][1]

@@ -186,8 +186,6 @@ def fitted_rows(result: object) -> pd.DataFrame | None:
             "life_table() as the reference, or fit with the Poisson family."
         )
     frame, spec = result.fitted_frame(), fit.setup.spec
-    if spec.open_age is not None:
-        frame.attrs.setdefault("open_age", spec.open_age)
     if AMOUNTS in spec.flags:
         frame.attrs[DEATH_TOTAL] = 0.0  # The counts are not among a model's columns.
     return frame

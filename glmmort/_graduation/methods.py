@@ -126,7 +126,7 @@ def by_poisson(
     expected, surface = rows.exposure * scale, len(orders) == 2
     unit = curves.group if surface else curves.curve
     places = np.array([curves.place, positions(rows.keys.year)][: len(orders)])
-    log_ratio, se, edf, *lambdas = np.full((3 + len(orders), len(unit)), np.nan)
+    log_ratio, se, total_se, edf, *lambdas = np.full((4 + len(orders), len(unit)), np.nan)
     empty, lowered, failed = np.zeros((3, len(unit)), dtype=bool)
     with one_thread():
         for own in np.split(np.argsort(unit, kind="stable"), np.cumsum(np.bincount(unit))[:-1]):
@@ -135,7 +135,8 @@ def by_poisson(
                 continue
             if len(own) == 1:
                 log_ratio[own] = np.log(rows.deaths[own] / expected[own])
-                se[own], edf[own] = rows.deaths[own] ** -0.5, 1
+                se[own] = total_se[own] = rows.deaths[own] ** -0.5
+                edf[own] = 1
                 continue
             at = tuple(places[:, own] - places[:, own].min(axis=1, keepdims=True))
             deaths, means = np.zeros((2, *(axis.max() + 1 for axis in at)))
@@ -143,6 +144,7 @@ def by_poisson(
             feasible = poisson.feasible_orders(deaths, orders)
             fit = poisson.smooth(deaths, means, feasible, smoothing)
             log_ratio[own], se[own], edf[own] = fit.log_ratio[at], fit.se[at], fit.edf
+            total_se[own] = fit.total_se[at]
             lowered[own], failed[own] = feasible != orders, not fit.converged
             for column, value in zip(lambdas, fit.smoothing, strict=True):
                 column[own] = value * claim
@@ -159,7 +161,7 @@ def by_poisson(
         )
     if failed.any():
         warn(f"The fit did not converge for {name(failed)}. Raise smoothing.", ConvergenceWarning)
-    margin = ndtri(upper) * se
+    margin = ndtri(upper) * total_se
     with np.errstate(over="ignore"):
         rate, low, high = (scale * np.exp(log_ratio + shift) for shift in (0, -margin, margin))
     columns = {"rate": rate, "rate_lower": low, "rate_upper": high, "log_rate_se": se, "edf": edf}

@@ -18,10 +18,14 @@ _LEAST, _MOST = 1e-3, 1e8
 
 @dataclass
 class WhittakerFit:
-    """Log ratios of deaths to expected deaths, with their Bayesian standard errors."""
+    """Log ratios of deaths to expected deaths, with their Bayesian standard errors.
+
+    ``se`` is conditional on lambda, and ``total_se`` also allows for its having been estimated.
+    """
 
     log_ratio: Floats
     se: Floats
+    total_se: Floats
     smoothing: Floats
     edf: float
     converged: bool
@@ -62,8 +66,12 @@ def smooth(
     except np.linalg.LinAlgError:
         raise ValueError(TOO_STIFF) from None
     variance = inverse_diagonal(factor)
-    log_ratio, se = (x.reshape(problem.shape).transpose(axes) for x in (problem.eta, variance**0.5))
-    return WhittakerFit(log_ratio, se, lambdas[turn], float(variance @ mean), converged)
+    eta, total = problem.eta, variance
+    if isinstance(smoothing, str) and problem.axes:
+        total = np.maximum(problem.posterior_variance(lambdas), variance)
+    arrays = (x.reshape(problem.shape).transpose(axes) for x in (eta, variance**0.5, total**0.5))
+    log_ratio, se, total_se = arrays
+    return WhittakerFit(log_ratio, se, total_se, lambdas[turn], float(variance @ mean), converged)
 
 
 class _PenalisedPoisson:
@@ -136,6 +144,22 @@ class _PenalisedPoisson:
         lambdas = np.zeros(len(self.shape))
         lambdas[self.axes] = np.exp(found)
         return lambdas
+
+    def posterior_variance(self, lambdas: Floats) -> Floats:
+        """The mean squared distance from the current fit, averaged over weaker penalties too.
+
+        The weights are the restricted likelihood, under a flat prior on the penalty's standard
+        deviation. Without this, a curve that is nearly straight gets the intervals of a line.
+        """
+        estimate, logs, squares = self.eta, list[float](), []
+        for step in np.arange(-3.0, 40, 1.5):
+            criterion = self._criterion(weaker := lambdas * np.exp(-step), "reml")
+            if criterion < 1e300:
+                logs.append((step - criterion) / 2)
+                squares.append(inverse_diagonal(self.solve(weaker)[0]) + (self.eta - estimate) ** 2)
+                if logs[-1] < max(logs) - 6 or weaker.max() < _LEAST:
+                    break
+        return np.average(squares, axis=0, weights=np.exp(np.array(logs) - max(logs)))
 
     def _criterion(self, lambdas: Floats, criterion: str) -> float:
         """AIC, or minus twice the Laplace restricted likelihood, each up to a constant."""

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from glmmort._data.age_groups import AgeGroups
+from glmmort._data.aggregate import SCALES
 from glmmort._data.columns import find_column, numeric_column
-from glmmort._data.labels import check_spelling
+from glmmort._data.labels import bounds, check_spelling
 from glmmort._data.table import combine
 from glmmort._graduation.experience import ColumnNames, Experience, RowKeys, fitted_rows, read_keys
 from glmmort._graduation.open_group import (
@@ -53,6 +54,8 @@ def reference_rates(rows: Experience, reference: Any, by: list[Any]) -> Floats:
             return _from_frame(rows, fitted, by)
         _check_widths(keys, other)
         check_last_group(rows, other)
+        # Only the columns that the fit reads can make its rates finer than the data's groups.
+        _check_pooled(keys, fitted[reference.model._setup.inputs])
     return np.asarray(reference.predict(keys.frame, which="rate"), dtype=float)
 
 
@@ -97,7 +100,7 @@ def _from_frame(rows: Experience, frame: pd.DataFrame, by: list[Any]) -> Floats:
             "to what it covers. To use one year or group of it for all, drop that column from it."
         )
     _check_ends(keys, alike, ours)
-    _check_years(keys, other)
+    _check_pooled(keys, frame)
     check_last_group(rows, other)
     if alike is not other:
         pairs[0] = (alike.age,)
@@ -149,19 +152,47 @@ def _check_ends(keys: RowKeys, other: RowKeys, match: Ints) -> None:
             raise _unlike(name, lower[differs][0])
 
 
-def _check_years(keys: RowKeys, other: RowKeys) -> None:
+def _may_be_periods(ours: Floats, theirs: Floats) -> bool:
     """Warn where the data's bare years may be periods of which only the first year is matched."""
-    ours, theirs = np.unique(keys.year), np.unique(other.year)
-    if len(ours) < 2 or np.ptp(np.diff(ours)) or not np.isnan(keys.year_end).all():
-        return
+    if len(ours) < 2 or np.ptp(np.diff(ours)):
+        return False
     step = ours[1] - ours[0]
-    whole = np.isin(ours[:-1, None] + np.arange(min(step, 50)), theirs).all()
-    if 1 < step <= 10 and whole:
-        warn(
-            f"The data's years are {show(step)} apart, and are matched with single years of the "
-            "reference. If they are periods, give the reference the same ones with gm.aggregate; "
-            "if not, keep only those years in it."
-        )
+    if not (1 < step <= 10 and np.isin(ours[:-1, None] + np.arange(step), theirs).all()):
+        return False
+    warn(
+        f"The data's years are {show(step)} apart, and are matched with single years of the "
+        "reference. If they are periods, give the reference the same ones with gm.aggregate; "
+        "if not, keep only those years in it."
+    )
+    return True
+
+
+def _check_pooled(keys: RowKeys, reference: pd.DataFrame) -> None:
+    """Warn where a band of the data would be matched with only its first level in the reference.
+
+    Such a band shows in its label, in a gap between durations, or in the marks of `aggregate`.
+    """
+    for scale, name in zip(SCALES, (keys.names.age, keys.names.period, "duration"), strict=True):
+        if name not in keys.frame or name not in reference:
+            continue
+        try:
+            lower, upper = bounds(keys.frame[name].drop_duplicates(), name)
+            theirs = bounds(reference[name].drop_duplicates(), name)[0]
+        except ValueError:  # Labels that are not numbers are matched as they are.
+            continue
+        if scale == "year" and np.isnan(upper).all() and _may_be_periods(np.unique(lower), theirs):
+            continue
+        if scale == "duration":
+            order = np.argsort(lower)
+            lower, upper = lower[order], np.fmin(upper[order], np.append(lower[order][1:], np.nan))
+        start, end = keys.frame.attrs.get(f"last_{scale}", (np.nan, np.nan))
+        upper = np.where(lower == start, end + 1e-6, np.nan if scale == "age" else upper)
+        if (split := ((lower[:, None] < theirs) & (theirs < upper[:, None])).any(axis=1)).any():
+            warn(
+                f"The data's {name} group from {show(lower[split][0])} covers several of the "
+                "reference's, but is matched with the first alone. Give the reference the same "
+                "groups with gm.aggregate."
+            )
 
 
 def _next(lower: Floats) -> Floats:

@@ -24,7 +24,10 @@ from glmmort._plots.laws import draw_components
 from glmmort._results.prediction import Prediction
 from glmmort._results.results import MortalityResults
 from glmmort._utils.arrays import Floats
-from glmmort._utils.messages import listing, show
+from glmmort._utils.messages import IdentificationWarning, collect_warnings, listing, show, warn
+
+# Beyond this ratio of standard error to estimate, a positive parameter's estimate is skewed.
+_SKEWED = 0.3
 
 
 class LawResults(MortalityResults):
@@ -33,7 +36,7 @@ class LawResults(MortalityResults):
     def __init__(self, model: LikelihoodModel, fit: FittedModel) -> None:
         super().__init__(model, fit)
         # A table of q has no deaths, so its fit has a loss in place of a likelihood.
-        self._on_table = fit.estimator.name == "LawOnTable"
+        self._on_table = fit.estimator.model.__name__ == "LawOnTable"
         if self._on_table:
             fit.use_t = True
             fit.statistics |= dict.fromkeys(("llf", "llnull", "deviance", "null_deviance"), np.nan)
@@ -57,6 +60,12 @@ class LawResults(MortalityResults):
     def loss(self) -> float:
         """What the fit minimised: the deviance, or the sum of squared relative errors."""
         return self._fit.estimate.extras["loss"]
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """As for `MortalityResults`. It warns of parameters whose estimates are skewed."""
+        for caution in self._skewness_notes():
+            warn(caution, IdentificationWarning)
+        return super().conf_int(alpha)
 
     def predict(
         self, data: Any = None, which: str = "mean", *, exposure: Any = None, offset: Any = None
@@ -284,6 +293,21 @@ class LawResults(MortalityResults):
             ["Covariance Type:", self.cov_type, "Scale:", f"{self.scale:.4g}"],
         ]
 
+    def _skewness_notes(self) -> list[str]:
+        own = self._own[0].names
+        skewed = self.bse[own] > _SKEWED * self.params[own]
+        remedy = "Fit deaths and exposure, and use" if self._on_table else "Use"
+        note = (
+            f"The estimates of {listing(skewed.index[skewed])} are positive and imprecise, so they "
+            "are skewed, and symmetric intervals miss too often on the high side. "
+            f"{remedy} bootstrap().conf_int()."
+        )
+        return [note] if skewed.any() else []
+
+    def _table(self, alpha: float) -> pd.DataFrame:
+        with collect_warnings():  # A summary says the same in its notes.
+            return super()._table(alpha)
+
     def _notes(self) -> list[str]:
         name, peak = self._fit.setup.spec.response, peak_age(*self._own)
         note = (
@@ -291,4 +315,5 @@ class LawResults(MortalityResults):
             "so there is no likelihood. The standard errors are those of least squares, and take "
             "the relative errors as independent, which in a graduated table they are not."
         )
-        return super()._notes() + [note] * self._on_table + [describe_peak(peak)] * (peak < np.inf)
+        own = [note] * self._on_table + [describe_peak(peak)] * (peak < np.inf)
+        return super()._notes() + own + self._skewness_notes()

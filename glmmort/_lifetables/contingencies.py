@@ -10,11 +10,12 @@ import pandas as pd
 from glmmort._data.labels import parse_label, tidy
 from glmmort._lifetables.basis import MortalityBasis, Valuation
 from glmmort._lifetables.survival import SurvivalCurve
+from glmmort._storage.files import Saveable
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import warn, whole_number
 
 
-class LifeContingencies:
+class LifeContingencies(Saveable):
     """Life contingencies on the mortality basis that a subclass gives for each age."""
 
     def _basis_at(self, age: float) -> MortalityBasis:

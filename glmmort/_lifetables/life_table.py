@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmort._lifetables.basis import MortalityBasis, build
+from glmmort._data.age_groups import AgeGroups
+from glmmort._fit.fitted_model import FittedModel
+from glmmort._lifetables.basis import FallingHazard, MortalityBasis, build
 from glmmort._lifetables.contingencies import LifeContingencies, exact_age
 from glmmort._lifetables.inputs import (
     by_age,
@@ -14,6 +16,7 @@ from glmmort._lifetables.inputs import (
     read_values,
     warn_if_named,
 )
+from glmmort._lifetables.survival import SurvivalCurve
 from glmmort._plots.tables import survival_curves
 from glmmort._utils.messages import positive, show
 
@@ -40,6 +43,24 @@ class LifeTableBase(LifeContingencies):
 
     def _describe(self) -> str:
         return f"ages {show(self.ages[0])} to {show(self.ages[-1])}"
+
+    def _parts(self, remove_data: bool) -> tuple[None, dict[str, Any]]:
+        basis, ages, falling = self._basis, self._basis.ages, self._basis.falling
+        parts: dict[str, Any] = {
+            "curve": basis.curve.columns,
+            "ages": (ages.lower, ages.width, ages.is_open),
+        }
+        parts["falling"] = falling and (falling.level.columns, falling.text)
+        return None, parts | {"ending": basis.ending, "gap": basis.gap}
+
+    def _restore(self, fit: FittedModel, parts: dict[str, Any]) -> None:
+        curve, ages, falling = (
+            SurvivalCurve(*parts["curve"]),
+            AgeGroups(*parts["ages"]),
+            parts["falling"],
+        )
+        falling = falling and FallingHazard(SurvivalCurve(*falling[0]), falling[1])
+        self._basis = MortalityBasis(curve, ages, parts["ending"], parts["gap"], falling)
 
     def _survivors(self, age: Any) -> pd.DataFrame:
         """Survival from an age up to the last one: ages down, paths across."""

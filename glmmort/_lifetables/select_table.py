@@ -9,6 +9,7 @@ import pandas as pd
 from glmmort._data.age_groups import AgeGroups
 from glmmort._data.columns import as_floats, as_frame, find_column
 from glmmort._data.labels import bounds, tidy
+from glmmort._fit.fitted_model import FittedModel
 from glmmort._lifetables import intervals
 from glmmort._lifetables.basis import CLOSURES, MortalityBasis, build
 from glmmort._lifetables.closure import continuation
@@ -256,6 +257,19 @@ class SelectTable(LifeContingencies):
 
     def _first_age(self) -> float:
         return float(self.ages[0])
+
+    def _parts(self, remove_data: bool) -> tuple[None, dict[str, Any]]:
+        parts = {"select": self._select, "ultimate": self._ultimate, "open": self._is_open}
+        return None, parts | {"sex": self._sex, "closure": self._closure}
+
+    def _restore(self, fit: FittedModel, parts: dict[str, Any]) -> None:
+        self._select, self._ultimate, self._is_open = (
+            parts["select"],
+            parts["ultimate"],
+            parts["open"],
+        )
+        self._select.columns = self._select.columns.astype(object)
+        self._sex, self._closure = parts["sex"], parts["closure"]
 
     def _basis_at(self, age: float) -> MortalityBasis:
         if age not in self.ages:

@@ -31,6 +31,11 @@ class SurvivalCurve:
     def rates(self) -> Floats:
         return central_rate(self.q, self.a, self.width)
 
+    @property
+    def columns(self) -> tuple[Floats, Floats, Floats]:
+        """The arguments that build the same curve."""
+        return self.lower, self.q, self.a
+
     def survivors(self, ages: Floats) -> Floats:
         """The share of the first age's lives that reaches each age."""
         at, repeats, part = self._locate(ages)

@@ -12,7 +12,7 @@ from glmmort._engine.problem import Problem
 from glmmort._engine.terms import Factor
 from glmmort._fit.autoregressive import fit_autoregressive
 from glmmort._fit.estimate import Estimate
-from glmmort._fit.fitted_model import FitSettings
+from glmmort._fit.fitted_model import FitSettings, FittedModel
 from glmmort._fit.log_rates import replace_zeros
 from glmmort._fit.maximum_likelihood import maximum_likelihood, without_zero_death_levels
 from glmmort._fit.sequential import fit_sequentially
@@ -22,7 +22,7 @@ from glmmort._models.apc_results import APCResults
 from glmmort._models.cohorts import CohortModel
 from glmmort._models.options import not_maximised, only_for
 from glmmort._utils.arrays import Floats
-from glmmort._utils.messages import choose
+from glmmort._utils.messages import Finding, IdentificationWarning, choose
 
 _EFFECTS = ("age", "period", "cohort")
 _ASSUMPTIONS = {
@@ -122,6 +122,16 @@ class APC(CohortModel):
         extras = estimate.extras
         return {"cohort": Autoregression(extras["phi"], extras["sigma"])} if "phi" in extras else {}
 
+    def _findings(self, fit: FittedModel) -> list[Finding]:
+        text = (
+            "The autoregressive standard errors take phi and sigma as known, so the effects' "
+            "intervals are too narrow, most of all when phi is high or deaths are few. For "
+            "reliable ones, use second_differences() of a fit with method='constrained'."
+        )
+        return super()._findings(fit) + [(text, IdentificationWarning)] * (
+            "phi" in fit.estimate.extras
+        )
+
     def _constraints(self, problem: Problem, method: str) -> Constraints:
         blocks, cohort = self._setup.predictor.blocks, self._setup.predictor.effect("cohort")
         rules = [no_trend(name, blocks[name], None, 0) for name in _EFFECTS]
@@ -181,8 +191,7 @@ class APC(CohortModel):
             f"AR(1) by the {'joint' if joint else 'Laplace marginal'} likelihood: phi = "
             f"{extras['phi']:.4f}, sigma = {extras['sigma']:.4g}, marginal log-likelihood "
             f"{extras['llf_marginal']:.3f}. The log-likelihood and AIC above are conditional on "
-            "the cohort effects, and k is their effective number. Standard errors take phi and "
-            "sigma as known, so they are too narrow, most of all when phi is high."
+            "the cohort effects, and k is their effective number."
         )
         if settings.scale is not None or settings.cov_type != "nonrobust":
             estimate.notes.append(

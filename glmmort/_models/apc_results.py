@@ -1,10 +1,10 @@
 """Results of the age-period-cohort model, with the figures that need no identification."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from glmmort._data.age_groups import spacing
 from glmmort._engine.constraints import Constraints
@@ -12,8 +12,14 @@ from glmmort._engine.factors import LevelEffects
 from glmmort._engine.terms import Factor, Term
 from glmmort._fit.maximum_likelihood import maximum_likelihood
 from glmmort._results.effects import interval_table, level_index
+from glmmort._results.null_distributions import (
+    check_deaths,
+    check_reference,
+    check_variance,
+    p_value,
+)
 from glmmort._results.results import MortalityResults
-from glmmort._results.statistics import deviance, known_dispersion, loglike
+from glmmort._results.statistics import deviance, loglike
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import choose
 from glmmort._utils.parallel import one_thread
@@ -147,9 +153,11 @@ class APCResults(MortalityResults):
         DataFrame
             For age, age-drift, age-period, age-cohort and age-period-cohort: ``k``, ``df_resid``,
             ``deviance`` and ``aic``, then the ``lr`` statistic, ``df`` and ``pvalue`` of the test
-            against the full model. The statistic is divided by this fit's ``scale``.
+            against the full model. The statistic is divided by this fit's ``scale``, and with
+            ``use_t`` the test is an F test. A negative binomial's deviances and tests are at this
+            fit's dispersion, while each AIC is at the submodel's own.
         """
-        problem = self._fit.setup.problem().on(known_dispersion(self._fit))
+        problem = self._fit.setup.problem().on(self._fit.known_dispersion())
         intercept, age, period, cohort, *covariates = problem.design.terms
         assert isinstance(period, Factor) and period.levels.index.times is not None
         assert isinstance(intercept, Factor)
@@ -164,19 +172,36 @@ class APCResults(MortalityResults):
             "age-cohort": [cohort],
             "age-period-cohort": [period, cohort],
         }
-        rows = {}
+        rows, control = {}, self._fit.settings.control
+        estimated = "dispersion_se" in self._fit.estimate.extras
         for name, terms in submodels.items():
             part = problem.part([intercept, age, *terms, *covariates])
             with one_thread():
-                estimate = maximum_likelihood(part, Constraints(), self._fit.settings.control)
+                estimate = maximum_likelihood(part, Constraints(), control)
             mu = part.likelihood.mean(estimate.value(part.design))
-            k = estimate.k + ("dispersion_se" in self._fit.estimate.extras)
-            aic = 2 * k - 2 * loglike(part.likelihood, mu)
+            k = estimate.k + estimated
+            own, fitted = part.likelihood, mu
+            if estimated:  # The tests hold the dispersion fixed, but an AIC must not.
+                with one_thread():
+                    free = maximum_likelihood(part.on(self._fit.likelihood), Constraints(), control)
+                own = replace(own, family=free.family)
+                fitted = own.mean(free.value(part.design))
+            aic = 2 * k - 2 * loglike(own, fitted)
             rows[name] = (k, self.nobs - k, deviance(part.likelihood, mu), aic)
         table = pd.DataFrame.from_dict(rows, "index", columns=["k", "df_resid", "deviance", "aic"])
         table["lr"] = (table["deviance"] - table["deviance"].iloc[-1]) / self.scale
         table["df"] = table["k"].iloc[-1] - table["k"]
-        table["pvalue"] = stats.chi2.sf(table["lr"], table["df"].where(table["df"] > 0))
+        df_resid = self.df_resid if self.use_t else None
+        tests = table[["lr", "df"]].itertuples(index=False)
+        table["pvalue"] = [p_value(lr, df, (), df_resid) if df > 0 else np.nan for lr, df in tests]
+        check_variance(self._fit)
+        check_reference(self._fit, max(table["df"].max(), 1), self.use_t, wald=False)
+        check_deaths(
+            self._fit,
+            self._fit.setup.predictor.effects[3:4],
+            max(table["df"].iloc[2], 1),
+            wald=False,
+        )
         return table.rename_axis("model")
 
     @cached_property

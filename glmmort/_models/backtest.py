@@ -11,7 +11,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from glmmort._data.age_groups import spacing
 from glmmort._data.labels import tidy
 from glmmort._forecast.backtest import Backtest, forecast_errors
-from glmmort._formula.spec import GRADUATED
+from glmmort._formula.spec import AMOUNTS, GRADUATED
 from glmmort._models.base import MortalityModel
 from glmmort._results.results import MortalityResults
 from glmmort._utils.messages import collect_warnings, listing, show, tails, warn, whole_number
@@ -66,6 +66,11 @@ def backtest(
         warn(
             "The data is graduated, so the forecasts are scored against smoothed rates and their "
             "errors look smaller than on the raw deaths."
+        )
+    if AMOUNTS in setup.spec.flags and options.get("scale") is None:
+        warn(
+            "The deaths are weighted by amounts, so coverage_with_noise allows for far too little "
+            "noise. Pass fit_options={'scale': 'X2'}."
         )
     reach = whole_number("horizon", horizon, 1) * spacing(years)
     if np.ndim(origins) == 0:

@@ -18,7 +18,7 @@ from glmmort._data.model_frame import RowFilter
 from glmmort._data.table import ColumnTable
 from glmmort._engine.families import Family, LogNormal
 from glmmort._engine.problem import Problem
-from glmmort._fit.covariance import add_covariance, read_clusters
+from glmmort._fit.covariance import add_covariance, read_clusters, sandwich_findings
 from glmmort._fit.diagnosis import findings, mark_unknown
 from glmmort._fit.estimate import Estimate
 from glmmort._fit.fitted_model import Estimator, FitSettings, FittedModel
@@ -34,12 +34,13 @@ from glmmort._formula.spec import ModelSpec, model_frame
 from glmmort._formula.variables import Variable
 from glmmort._models.options import resolve_family
 from glmmort._results.results import MortalityResults
-from glmmort._storage.files import ESTIMATORS
+from glmmort._storage.files import register
 from glmmort._utils.arrays import Floats, Mask
 from glmmort._utils.messages import (
     Finding,
     IdentificationWarning,
     choose,
+    collect_warnings,
     issue,
     listing,
     positive,
@@ -78,7 +79,7 @@ class MortalityModel(LikelihoodModel):
     _setup: ModelSetup
 
     def __init_subclass__(cls) -> None:
-        ESTIMATORS.setdefault(cls.__name__, cls._restore)
+        register(cls, cls._restore)
 
     def __init__(
         self,
@@ -320,12 +321,17 @@ class MortalityModel(LikelihoodModel):
     ) -> Self:
         """Check the rows, and declare the model's own terms and then the formula's."""
         family = self._choose_family(resolve_family(family))
-        frame, evaluator = model_frame(table, spec, environment, self._needs, self._exclude, family)
+        with collect_warnings() as caught:
+            frame, evaluator = model_frame(
+                table, spec, environment, self._needs, self._exclude, family
+            )
+        issue(caught)
         builder = PredictorBuilder(evaluator, frame.cells.deaths, spec.roles.get("period"))
         self._setup = setup = ModelSetup(
             spec, environment, builder.predictor, family, frame, builder.notes, builder.warnings
         )
         setup.baseline = self._baseline(setup)
+        builder.notes += [text for text, _ in caught]
         self._declare(builder)
         add_formula_terms(builder, spec, self._has_constant)
         setup.design = setup.apply(evaluator).design
@@ -356,15 +362,15 @@ class MortalityModel(LikelihoodModel):
         return model, replace(fit, setup=setup, estimator=model._estimator(fit.settings))
 
     def _estimator(self, settings: FitSettings) -> Estimator:
-        name, label = type(self).__name__, self._label(settings.method)
+        kind, label = type(self), self._label(settings.method)
         estimate, maximises = partial(self._estimate, settings=settings), self._maximises(settings)
         return Estimator(
-            name, self._options, self._title, label, maximises, estimate, self._index_models
+            kind, self._options, self._title, label, maximises, estimate, self._index_models
         )
 
     def _new_results(self, settings: FitSettings, **fields: Any) -> MortalityResults:
         fit = FittedModel(self._setup, self._estimator(settings), settings=settings, **fields)
-        fit.use_t = isinstance(fit.family, LogNormal)
+        fit.use_t = fields.get("use_t", isinstance(fit.family, LogNormal))
         return self._results(self, fit)
 
     def _fit(
@@ -386,7 +392,7 @@ class MortalityModel(LikelihoodModel):
             fit = results._fit
             fit.scale = _estimate_scale(results, estimate, settings.scale)
             add_covariance(fit, clusters, cov_kwds.get("use_correction", True))
-            found = self._findings(fit)
+            found = self._findings(fit) + sandwich_findings(fit, clusters)
         fit.notes += [text for text, _ in found]
         issue(found)
         return results

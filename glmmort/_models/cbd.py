@@ -6,7 +6,7 @@ from glmmort._engine.constraints import straight_line
 from glmmort._engine.problem import Problem
 from glmmort._fit.estimate import Estimate
 from glmmort._fit.fitted_model import FitSettings
-from glmmort._fit.line_loading import best_line
+from glmmort._fit.line_loading import fit_line_loading
 from glmmort._formula.builder import NO_INTERACTION, Interaction, PredictorBuilder
 from glmmort._formula.variables import NumericColumn, Variable
 from glmmort._models.cohorts import CohortModel
@@ -69,6 +69,12 @@ class CBD(CohortModel):
         if self.variant in ("M6", "M7"):
             builder.factor("gamma", self._cohort(builder))
         elif self.xc is not None:
+            if abs(self.xc - np.mean(age.levels)) > 30 * np.ptp(age.levels):
+                builder.warnings.append(
+                    f"xc = {self.xc:g} is so far from the ages that rounding error may hide part "
+                    "of the cohort effect, and the fit may fall short of its maximum. Leave out "
+                    "xc to estimate it, or use variant='M6'."
+                )
             distance = NumericColumn(age.code, 0, [0.0, -1.0], float(self.xc))
             builder.factor("gamma", self._cohort(builder), NO_INTERACTION.times(distance))
         elif self.variant == "M8":
@@ -81,9 +87,8 @@ class CBD(CohortModel):
             return super()._estimate(problem, settings, start)
         loading = self._setup.predictor.effect("beta0")
         ages = loading.variables[0].levels
-        if start is None:
-            start = best_line(problem, problem.design.bilinears[0], ages)
-        estimate = super()._estimate(problem, settings, start)
+        constraints = self._setup.predictor.constraints
+        estimate = fit_line_loading(problem, ages, constraints, settings.control)
         slope, level = np.polyfit(ages, estimate.params[loading.positions], 1)
         estimate.notes.append(
             f"The cohort loading is zero at the estimated xc = {-level / slope:.6g}."

@@ -10,15 +10,19 @@ from glmmort._engine.problem import Problem
 from glmmort._engine.terms import Bilinear, Factor
 from glmmort._fit.estimate import Estimate
 from glmmort._fit.fitted_model import FitSettings
-from glmmort._fit.log_rates import fit_log_rates
+from glmmort._fit.log_rates import at_risk, fit_log_rates
 from glmmort._fit.maximum_likelihood import maximum_likelihood
 from glmmort._fit.sequential import join, trim
 from glmmort._formula.builder import Interaction, PredictorBuilder
+from glmmort._formula.predictor import Effect
 from glmmort._models.base import MortalityModel
 from glmmort._models.options import log_rate_notes, not_maximised, only_for
 from glmmort._results.results import MortalityResults
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import listing
+
+# The largest change of log mortality that the mix of pooled populations is allowed to cause.
+_MOST_MIX = 0.04
 
 
 class LiLeeResults(MortalityResults):
@@ -38,8 +42,9 @@ class LiLeeResults(MortalityResults):
 class LiLee(MortalityModel):
     """log m(x, t, i) = alpha(x, i) + B(x) K(t) + beta(x, i) kappa(t, i), for populations i.
 
-    B and K are those of Lee-Carter on the pooled populations. Each population is then fitted with
-    B K as an offset. Forecasts are coherent: K is a random walk with drift, and each kappa a
+    B and K are those of Lee-Carter on the pooled populations, or with an alpha for each if their
+    mix changes over the years. Each population is then fitted with B K as an offset.
+    Forecasts are coherent: K is a random walk with drift, and each kappa a
     stationary AR(1). Build it with `from_formula`, or on arrays as described for `MortalityModel`.
 
     Parameters
@@ -114,8 +119,9 @@ class LiLee(MortalityModel):
                 return fit_log_rates(part, constraints, settings.control, start, zero_deaths)
             return maximum_likelihood(part, constraints, settings.control, start)
 
-        # The pooled model has its own level for each age, which is not reported.
-        ages = common.loadings[0].index
+        # The pooled model has levels of its own, which are not reported.
+        mix_changes = _mix_changes(self._setup.problem(), self._setup.predictor.effect("kappa"))
+        ages = alpha.levels.index if mix_changes else common.loadings[0].index
         pooled_alpha = Factor(LevelEffects(ages, design.size + np.arange(ages.size)))
         pooled = problem.part([pooled_alpha, common], extra=ages.size)
         one = stage(pooled, None)
@@ -134,6 +140,11 @@ class LiLee(MortalityModel):
             estimate.notes += log_rate_notes("The SVD", estimate, zero_deaths)
         else:
             estimate.notes.append(not_maximised("The two-stage fit"))
+        if mix_changes:
+            estimate.notes.append(
+                "The mix of populations changes over the years, so B and K are fitted with an "
+                "alpha for each population, and not to the pooled deaths."
+            )
         shares = estimate.extras["explained"]
         estimate.notes += [
             f"Two stages: k counts B and K from the pooled fit ({one.k - ages.size:g}), and each "
@@ -180,3 +191,18 @@ class LiLee(MortalityModel):
         return pd.DataFrame(
             shares, pd.Index(population.levels, name=population.code), ["common", "full"]
         )
+
+
+def _mix_changes(problem: Problem, kappa: Effect) -> bool:
+    """Whether a population lacks some years, or shifts of exposure alone move the pooled rates."""
+    if len(kappa.cells) < np.prod(kappa.shape):
+        return True
+    alpha, common, *_ = problem.design.terms
+    assert isinstance(alpha, Factor) and isinstance(common, Bilinear)
+    deaths, exposure = problem.likelihood.weighted_deaths, at_risk(problem.likelihood)
+    separate, pooled = (
+        common.indices[0].index.total(exposure * (x.total(deaths) / x.total(exposure))[x.codes])
+        for x in (alpha.levels.index, common.loadings[0].index)
+    )
+    mix = np.log(separate[pooled > 0] / pooled[pooled > 0])
+    return bool(np.ptp(mix) > _MOST_MIX)

@@ -8,7 +8,8 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
 from glmmort._fit.fitted_model import FittedModel, HasFit
-from glmmort._utils.messages import choose
+from glmmort._formula.spec import AMOUNTS
+from glmmort._utils.messages import choose, warn
 
 
 def compare(results: Mapping[Any, Any] | Iterable[Any], *, mape: str = "rate") -> pd.DataFrame:
@@ -39,7 +40,11 @@ def compare(results: Mapping[Any, Any] | Iterable[Any], *, mape: str = "rate") -
     named = dict(results) if isinstance(results, Mapping) else _name(list(results))
     if not named:
         raise ValueError("compare needs at least one fit.")
-    comparable_fits(named)
+    if any(AMOUNTS in fit.setup.spec.flags for fit in comparable_fits(named)):
+        warn(
+            "The deaths are weighted by amounts, so the AIC counts each unit of money as a death "
+            "and always prefers the larger model. Compare fits to the unweighted deaths."
+        )
     fits = list(named.values())
     table = pd.DataFrame(
         {name: [getattr(fit, name) for fit in fits] for name in ("k", "llf", "deviance", "aic")},

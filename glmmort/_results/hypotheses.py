@@ -1,23 +1,21 @@
-"""Wald and likelihood-ratio tests that respect the identifying constraints."""
+"""Wald tests of linear hypotheses, which respect the identifying constraints."""
 
 from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from patsy import DesignInfo, PatsyError
-from scipy import stats
 from scipy.linalg import orth
 from statsmodels.stats.contrast import (
     ContrastResults,
     MultiCompResult,
-    WaldTestResults,
     t_test_multi,
 )
 
 from glmmort._engine.design import Design
 from glmmort._fit.fitted_model import FittedModel
+from glmmort._results.null_distributions import check_products, check_reference
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import IdentificationWarning, choose, listing, warn
 
@@ -37,6 +35,7 @@ def t_test(
         )
         effect[np.isnan(errors)] = np.nan
     statistic = (effect - targets) / np.where(free & (errors > 0), errors, np.nan)
+    check_products(fit)
     shared = {"effect": effect, "sd": errors, "df_denom": fit.df_resid}
     if fit.use_t if use_t is None else use_t:
         return ContrastResults(t=statistic, **shared)
@@ -55,62 +54,48 @@ def wald_test(
     rows, targets = _hypothesis(fit, r_matrix)
     if names := _unknown_in(fit, rows):
         raise ValueError(f"{listing(names)} has no standard error. Leave it out of the hypothesis.")
-    lengths = np.linalg.norm(rows, axis=1)[:, None]
-    lengths[lengths == 0] = 1
-    turn, sizes, _ = np.linalg.svd(_unconstrained(fit, rows) / lengths)
-    turn, rank = (turn / lengths).T, int((sizes > 1e-8).sum())
-    _check_consistent(fit, turn[rank:] @ rows, turn[rank:] @ targets)
-    if rank == 0:
+    free, implied = split_by_constraints(fit, rows)
+    _check_consistent(fit, implied @ rows, implied @ targets)
+    if not (rank := len(free)):
         raise ValueError("The identifying constraints already imply this hypothesis.")
     gap = rows @ fit.estimate.params - targets
     if invcov is None:
         if rank < len(rows):
-            rows, gap = turn[:rank] @ rows, turn[:rank] @ gap
-        covariance = fit.contrast_covariance(rows, rows, cov_p)
-        errors = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
-        correlation, gap = covariance / np.outer(errors, errors), gap / errors
-        found = int(np.linalg.matrix_rank(correlation, tol=1e-12, hermitian=True))
-        if found < rank:
-            warn(
-                f"The covariance supports only {found} of the {rank} hypotheses, as happens with "
-                "few clusters. The test covers that part alone.",
-                IdentificationWarning,
-            )
-        rank, invcov = found, np.linalg.pinv(correlation, 1e-12 / len(gap), hermitian=True)
+            rows, gap = free @ rows, free @ gap
+        invcov, rank = inverse_covariance(fit.contrast_covariance(rows, rows, cov_p))
+    as_f = fit.use_t if use_f is None else use_f
+    check_reference(fit, rank, as_f)
+    check_products(fit)
     statistic: Any = float(gap @ invcov @ gap)
     statistic = statistic if scalar else np.array([[statistic]])
     df = rank if df_constraints is None else df_constraints
-    if fit.use_t if use_f is None else use_f:
+    if as_f:
         return ContrastResults(F=statistic / df, df_denom=fit.df_resid, df_num=df)
     return ContrastResults(statistic=statistic, df_denom=df, distribution="chi2", dist_args=(df,))
 
 
-def term_tests(
-    fit: FittedModel, skip_single: bool, extra_constraints: Any, combine_terms: Any
-) -> WaldTestResults:
-    predictor, tests = fit.setup.predictor, {}
-    loadings = {x.name for x in predictor.loadings}
-    for name, positions in predictor.blocks.items():
-        positions = positions[~fit.unknown[positions]]
-        rows = np.zeros((len(positions), len(fit.setup.names)))
-        rows[np.arange(len(positions)), positions] = 1
-        rows = np.diff(rows, axis=0) if name in loadings else rows
-        if np.abs(_unconstrained(fit, rows)).max(initial=0) > 1e-8:
-            tests[f"{name} (all equal)" if name in loadings else name] = rows
-    chosen: list[tuple[str, Any]] = [x for x in tests.items() if len(x[1]) > 1 or not skip_single]
-    for text in combine_terms or ():
-        if not (parts := [rows for name, rows in tests.items() if text in name]):
-            raise ValueError(f"No term's name contains {text!r}; they are {listing(tests, 20)}.")
-        chosen.append((text, np.vstack(parts)))
-    chosen += list(extra_constraints or ())
-    outcomes = [wald_test(fit, rows) for _, rows in chosen]
-    table = pd.DataFrame(index=[name for name, _ in chosen])
-    table["statistic"] = [x.statistic for x in outcomes]
-    table["pvalue"] = [float(x.pvalue) for x in outcomes]
-    table["df_constraint"] = [int(x.df_num if fit.use_t else x.df_denom) for x in outcomes]
-    if fit.use_t:
-        table["df_denom"] = fit.df_resid
-    return WaldTestResults(None, "F" if fit.use_t else "chi2", None, table=table)
+def split_by_constraints(fit: FittedModel, rows: Floats) -> tuple[Floats, Floats]:
+    """The combinations of some hypotheses that the constraints leave free, and those they fix."""
+    lengths = np.linalg.norm(rows, axis=1)[:, None]
+    lengths[lengths == 0] = 1
+    turn, sizes, _ = np.linalg.svd(_unconstrained(fit, rows) / lengths)
+    turn, rank = (turn / lengths).T, int((sizes > 1e-8).sum())
+    return turn[:rank], turn[rank:]
+
+
+def inverse_covariance(covariance: Floats) -> tuple[Floats, int]:
+    """A generalised inverse of the hypotheses' covariance, and its rank."""
+    errors = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+    correlation = covariance / np.outer(errors, errors)
+    rank = int(np.linalg.matrix_rank(correlation, tol=1e-12, hermitian=True))
+    if rank < len(errors):
+        warn(
+            f"The covariance supports only {rank} of the {len(errors)} hypotheses, as happens with "
+            "few clusters. The test covers that part alone.",
+            IdentificationWarning,
+        )
+    inverse = np.linalg.pinv(correlation, 1e-12 / len(errors), hermitian=True)
+    return inverse / np.outer(errors, errors), rank
 
 
 def pairwise_tests(
@@ -120,6 +105,16 @@ def pairwise_tests(
     effect = effects[choose("term_name", term_name, effects)]
     coding = Design([], 0, len(fit.setup.names)).coding(effect.levels()).toarray()
     labels = effect.labels() if factor_labels is None else list(factor_labels)
+    number = next(i for i, x in enumerate(fit.setup.predictor.terms) if effect in x.effects)
+    # A level that stands in for a baseline with no deaths is exactly 0, and is not unknown.
+    coding[:, fit.estimate.applied.anchors] = 0
+    empty = fit.estimate.zero_levels.empty.get(number, np.zeros(0, dtype=int))
+    if len(empty) and effect is fit.setup.predictor.terms[number].effects[-1]:
+        warn(
+            f"{listing([labels[i] for i in empty])} has no deaths, so its pairs are left out.",
+            IdentificationWarning,
+        )
+        coding, labels = np.delete(coding, empty, axis=0), np.delete(labels, empty).tolist()
     first, second = np.triu_indices(len(coding), 1)
     names = [f"{labels[j]}-{labels[i]}" for i, j in zip(first, second, strict=True)]
     contrasts = coding[second] - coding[first]
@@ -127,36 +122,6 @@ def pairwise_tests(
     table = t_test_multi(tester, contrasts, method=method, alpha=alpha, contrast_names=names)
     term = {"term": term_name, "term_encoding_matrix": coding[:, effect.positions]}
     return MultiCompResult(result_frame=table, contrasts=contrasts, contrast_labels=names, **term)
-
-
-def likelihood_ratio_test(
-    fit: FittedModel, restricted: FittedModel, statistic: float
-) -> tuple[float, float, float]:
-    k, fewer = fit.estimate.k, restricted.estimate.k
-    df = k - fewer
-    if df <= 0:
-        raise ValueError(
-            f"The restricted fit has {fewer:g} parameters and this one {k:g}. Call "
-            "the test on the larger model, and compare models that are not nested by AIC."
-        )
-    if not all(x.estimate.converged and x.estimator.maximises for x in (fit, restricted)):
-        warn(
-            "A fit is not at its maximum likelihood, so the test is approximate.",
-            IdentificationWarning,
-        )
-    elif statistic < -1e-6:
-        raise ValueError(
-            "The smaller model fits better, so it is not nested in this one. Compare by AIC."
-        )
-    if fit.settings.cov_type != "nonrobust" and fit.settings.scale is None:
-        warn(
-            f"This test ignores cov_type={fit.settings.cov_type!r}, and takes the family's "
-            "variance as right. Use wald_test, or fit with scale='X2'.",
-            IdentificationWarning,
-        )
-    if fit.family.name != "lognormal":
-        statistic /= fit.scale
-    return statistic, float(stats.chi2.sf(statistic, df)), df
 
 
 def _hypothesis(fit: FittedModel, r_matrix: Any) -> tuple[Floats, Floats]:

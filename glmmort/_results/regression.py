@@ -13,9 +13,11 @@ from glmmort._fit.fitted_model import FittedModel
 from glmmort._results import hypotheses
 from glmmort._results.comparison import comparable_fits
 from glmmort._results.effects import effect_table
+from glmmort._results.likelihood_ratio import likelihood_ratio_test
 from glmmort._results.prediction import Prediction, predict, prediction_errors
 from glmmort._results.statistics import deviance, mape, null_fit
 from glmmort._results.summary import format_number, frame_summary, text_summary
+from glmmort._results.term_tests import term_tests
 from glmmort._utils.arrays import Floats
 from glmmort._utils.markup import Summary, Summary2
 from glmmort._utils.messages import choose, tails
@@ -135,9 +137,7 @@ class RegressionResults(LikelihoodModelResults):
     @property
     def resid_pearson(self) -> pd.Series:
         """Response residuals over their standard deviations at scale 1."""
-        data = self._fit.likelihood
-        residuals = data.family.pearson(data.deaths, self._fit.mu, data.exposure)
-        return self._by_row(residuals if data.weights is None else residuals * data.weights**0.5)
+        return self._by_row(self._fit.pearson_residuals())
 
     @property
     def resid_deviance(self) -> pd.Series:
@@ -347,8 +347,10 @@ class RegressionResults(LikelihoodModelResults):
     ) -> WaldTestResults:
         """Test each term as a whole.
 
-        A term is tested for being zero. Loadings such as beta, which cannot all be zero, are
-        tested for being equal. Parameters with no standard error are left out.
+        A term is tested for being zero, as far as the data determine it, so no test depends on
+        the identifying constraints. The row of an index such as kappa tests its whole product,
+        against the distribution of a largest Wishart root. Loadings such as beta are tested for
+        being equal. Parameters with no standard error are left out.
 
         Parameters
         ----------
@@ -365,7 +367,7 @@ class RegressionResults(LikelihoodModelResults):
         -------
         statsmodels.stats.contrast.WaldTestResults
         """
-        return hypotheses.term_tests(self._fit, skip_single, extra_constraints, combine_terms)
+        return term_tests(self._fit, skip_single, extra_constraints, combine_terms)
 
     def t_test_pairwise(
         self, term_name: str, method: Any = "hs", alpha: float = 0.05, factor_labels: Any = None
@@ -393,6 +395,9 @@ class RegressionResults(LikelihoodModelResults):
     def compare_lr_test(self, restricted: "RegressionResults") -> tuple[float, float, float]:
         """The likelihood-ratio test against a smaller model nested in this one.
 
+        The p-value is that of a chi-squared, or of an F with ``use_t``. It allows for a product
+        that the smaller model lacks, and for a dispersion of 0 being a boundary.
+
         Parameters
         ----------
         restricted : MortalityResults
@@ -404,7 +409,7 @@ class RegressionResults(LikelihoodModelResults):
             With ``scale="X2"`` or ``"dev"``, the statistic is divided by this fit's scale.
         """
         larger, smaller = comparable_fits({"this fit": self, "the restricted fit": restricted})
-        return hypotheses.likelihood_ratio_test(larger, smaller, 2 * (self.llf - restricted.llf))
+        return likelihood_ratio_test(larger, smaller, 2 * (self.llf - restricted.llf))
 
     def predict(
         self, data: Any = None, which: str = "mean", *, exposure: Any = None, offset: Any = None
@@ -464,6 +469,8 @@ class RegressionResults(LikelihoodModelResults):
         if self.model.endog_names in frame:
             frame[self.model.endog_names] = mu
         exposure = self._fit.likelihood.exposure
+        if (open_age := self._fit.setup.spec.open_age) is not None:
+            frame.attrs["open_age"] = open_age
         return frame.assign(deaths=mu, exposure=exposure, rate=mu / exposure)
 
     def summary(self, alpha: float = 0.05, title: str | None = None) -> Summary:

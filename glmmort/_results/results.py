@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,8 @@ from glmmort._forecast.forecast import Forecast
 from glmmort._forecast.index_forecast import ForecastOptions
 from glmmort._forecast.simulation import Simulation
 from glmmort._lifetables.life_table import LifeTable
-from glmmort._lifetables.model_tables import Where, fitted_tables
+from glmmort._lifetables.model_rows import Where
+from glmmort._lifetables.model_tables import fitted_tables
 from glmmort._lifetables.select_table import SelectTable
 from glmmort._plots.fits import draw_effects, draw_select_factors
 from glmmort._results.plots import plot_fit, plot_residuals
@@ -23,7 +23,7 @@ from glmmort._results.select_effects import select_effects, select_factors, sele
 from glmmort._storage import files
 from glmmort._storage.files import Target
 from glmmort._uncertainty.bootstrap import Bootstrap
-from glmmort._utils.messages import choose, listing, warn, whole_number
+from glmmort._utils.messages import choose, whole_number
 from glmmort._utils.parallel import Seed, one_thread
 
 
@@ -132,8 +132,9 @@ class MortalityResults(RegressionResults):
         seed : int or numpy.random.Generator, optional
             The same seed gives the same replicates, for any ``n_jobs``.
         kind : {"semiparametric", "residual", "parametric"}
-            Draw from the family about the observed deaths; resample deviance residuals, which
-            carries overdispersion along; or draw from the family about the fitted deaths.
+            Draw from the family about the observed deaths; resample Pearson residuals, which
+            carries overdispersion along; or draw from the family about the fitted deaths. Each
+            allows for the fit's ``scale``.
         n_jobs : int, optional
             Processes to use; -1 is all cores. By default joblib's current setting, so
             ``joblib.parallel_config`` can send the work to a cluster.
@@ -242,17 +243,12 @@ class MortalityResults(RegressionResults):
         Parameters
         ----------
         fname : path or binary file
-            Read it back with `glmmort.load`.
+            Read it back with `glmmort.load`. A file is replaced only once the new one is whole.
         remove_data : bool
             Leave the rows out of the file, as `remove_data` does. This object keeps them.
         """
         self._store_statistics()
-        fit = replace(self._fit, setup=self._fit.setup.without_data()) if remove_data else self._fit
-        if apart := files.save(fit, fname):
-            warn(
-                f"The formula uses {listing(apart)}, which cannot be saved. To predict after "
-                "loading, pass it to glmmort.load(path, namespace={...}), or define it in a module."
-            )
+        files.save(self._fit, fname, remove_data, {})
 
     @classmethod
     def load(cls, fname: Target, namespace: Mapping[str, Any] | None = None) -> Any:
@@ -375,11 +371,11 @@ class MortalityResults(RegressionResults):
     def _store_statistics(self) -> None:
         """Compute the figures that must outlive the data."""
         _ = self.nobs, self.llf, self.llnull, self.deviance, self.null_deviance
-        _ = self.pearson_chi2, self.mape(), self._fit.fingerprint
+        _ = self.pearson_chi2, self.mape(), self._fit.fingerprint, self._fit.null_space
 
     def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:
         self._store_statistics()
-        return files.load, files.pack(self._fit)
+        return files.load, files.pack(self._fit, {})
 
     def __copy__(self) -> "MortalityResults":
         return type(self)(self.model, copy.copy(self._fit))

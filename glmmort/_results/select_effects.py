@@ -46,7 +46,7 @@ def select_effects(fit: FittedModel, year: Any = None, where: Where = None) -> E
             raise ValueError("select() is not on columns of the data. Read it with effects(name).")
         return _term_effects(fit, terms[0].effects[0])
     if year is None and not where and not columns_follow_duration(setup, grid):
-        reduced = fit.estimator.name == "ReducedSelect"
+        reduced = fit.estimator.model.__name__ == "ReducedSelect"
         others = predictor.terms[2:] if reduced else predictor.terms  # After alpha and beta kappa.
         if not any(duration_covariates(setup, others, grid.duration)):
             if reduced and not terms:

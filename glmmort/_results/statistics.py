@@ -6,7 +6,7 @@ import numpy as np
 
 from glmmort._engine.design import Design
 from glmmort._engine.factors import FactorCodes, LevelEffects
-from glmmort._engine.families import LogNormal, NegativeBinomial
+from glmmort._engine.families import LogNormal
 from glmmort._engine.likelihood import Likelihood
 from glmmort._engine.problem import Problem
 from glmmort._engine.scoring import Control
@@ -27,17 +27,9 @@ def loglike(likelihood: Likelihood, mu: Floats) -> float:
     return likelihood.loglike(mu)
 
 
-def known_dispersion(fit: FittedModel) -> Likelihood:
-    """The fit's likelihood, with any dispersion held at its estimate."""
-    family = fit.family
-    if isinstance(family, NegativeBinomial):
-        family = replace(family, estimated=False)
-    return fit.setup.likelihood(family)
-
-
 def null_fit(fit: FittedModel) -> tuple[float, float]:
     """The log-likelihood and the deviance of one rate for all rows."""
-    likelihood, rows = known_dispersion(fit), np.zeros(fit.nobs, dtype=np.intp)
+    likelihood, rows = fit.known_dispersion(), np.zeros(fit.nobs, dtype=np.intp)
     design = Design([Factor(LevelEffects(FactorCodes(rows, 1), rows[:1]))], fit.nobs, 1)
     mu = likelihood.mean(design.value(solve(Problem(design, likelihood), Control()).params))
     return loglike(likelihood, mu), deviance(likelihood, mu)

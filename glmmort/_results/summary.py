@@ -4,10 +4,9 @@ import textwrap
 
 import numpy as np
 import pandas as pd
-from statsmodels.iolib.table import SimpleTable
 
 from glmmort._fit.fitted_model import FittedModel
-from glmmort._utils.markup import Summary, Summary2
+from glmmort._utils.markup import Summary, Summary2, SummaryTable
 
 _WIDTH = 86
 _STYLE = {"colsep": "  ", "table_dec_above": "=", "table_dec_below": "=", "header_dec_below": "-"}
@@ -19,7 +18,7 @@ def text_summary(
     summary = Summary()
     style = {**_STYLE, "data_aligns": "lrlr", "colwidths": [17, 26, 18, 19]}
     summary.tables.append(
-        SimpleTable(top, title=title or f"{fit.estimator.title} results", txt_fmt=style)
+        SummaryTable(top, title=title or f"{fit.estimator.title} results", txt_fmt=style)
     )
     stubs = max(_WIDTH - 66, *map(len, table.index))
     style = {**_STYLE, "data_aligns": "r", "colwidths": [stubs, 9, 9, 9, 9, 9, 9]}
@@ -29,7 +28,7 @@ def text_summary(
             [format_number(x, digits) for x, digits in zip(row, (4, 4, 3, 3, 4, 4), strict=True)]
             for row in part.to_numpy()
         ]
-        summary.tables.append(SimpleTable(cells, list(part), list(part.index), txt_fmt=style))
+        summary.tables.append(SummaryTable(cells, list(part), list(part.index), txt_fmt=style))
     wrap = textwrap.TextWrapper(_WIDTH, subsequent_indent="  ", break_on_hyphens=False)
     summary.extra_txt = "\n".join(wrap.fill(note) for note in notes)
     return summary

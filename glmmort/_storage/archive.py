@@ -27,20 +27,29 @@ class Archive:
 
     def __init__(self) -> None:
         self._arrays: dict[str, Any] = {}
+        self._keys: dict[int, str] = {}  # An array that is used again is stored once.
 
     def write(self, state: Any) -> bytes:
-        self._arrays = {}
-        text = json.dumps({"version": VERSION, "state": self.encode(state)})
+        self._arrays, self._keys = {}, {}
+        encoded = self.encode(state)
+        text = json.dumps({"version": VERSION, "state": encoded, "arrays": len(self._arrays) + 1})
         buffer = io.BytesIO()
         np.savez_compressed(
             buffer, state=np.frombuffer(text.encode(), dtype=np.uint8), **self._arrays
         )
         return buffer.getvalue()
 
-    def read(self, content: bytes) -> Any:
-        with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
-            self._arrays = dict(arrays)
-        document = json.loads(self._arrays["state"].tobytes())
+    def read(self, content: bytes, name: str) -> Any:
+        try:
+            with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
+                self._arrays = dict(arrays)
+            document = json.loads(self._arrays["state"].tobytes())
+            if len(self._arrays) != document.get("arrays", len(self._arrays)):
+                raise ValueError("an array is missing")
+        except Exception as error:  # The zip reader passes on whatever damaged bytes cause.
+            raise ValueError(
+                f"{name} is not a saved glmmort result, or is damaged: {error}"
+            ) from None
         if document["version"] > VERSION:
             raise ValueError(
                 f"These results are in format {document['version']}, and this release of glmmort "
@@ -73,7 +82,7 @@ class Archive:
         if isinstance(value, range):
             return "range", [value.start, value.stop, value.step]
         if isinstance(value, np.ndarray) and value.dtype.kind != "O":
-            key = f"array{len(self._arrays)}"
+            key = self._keys.setdefault(id(value), f"array{len(self._arrays)}")
             self._arrays[key] = value
             return "array", key
         if isinstance(value, pd.Series):

@@ -1,24 +1,62 @@
-"""Save and load results."""
+"""Save and load results, forecasts, bootstraps and tables."""
 
 import os
 import pickle
+import shutil
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import IO, Any
+from pathlib import Path
+from typing import IO, Any, cast
+from uuid import uuid4
 
-from glmmort._fit.fitted_model import FittedModel
+from glmmort._fit.fitted_model import FittedModel, HasFit
 from glmmort._formula.setup import ModelSetup
 from glmmort._storage.archive import Archive, UnsavableError
-
-# For each model class, what rebuilds its results from its options, setup and the fit's fields.
-Restore = Callable[[dict[str, Any], ModelSetup, dict[str, Any]], Any]
-ESTIMATORS: dict[str, Restore] = {}
+from glmmort._utils.messages import listing, warn
 
 Target = str | os.PathLike[str] | IO[bytes]
+# By a model class's module and name: what rebuilds results from its options, setup and fit.
+Restore = Callable[[dict[str, Any], ModelSetup, dict[str, Any]], HasFit]
+_ESTIMATORS: dict[tuple[str, str], Restore] = {}
+_KINDS: dict[str, type["Saveable"]] = {}
 
 
-def pack(fit: FittedModel) -> tuple[bytes, dict[str, Any]]:
-    """The fit as an archive, and the formula's variables that it cannot hold."""
+def register(model: type, restore: Restore) -> None:
+    """Let saved results name a model class. One that is defined again replaces its namesake."""
+    _ESTIMATORS.pop(key := (model.__module__, model.__name__), None)
+    _ESTIMATORS[key] = restore
+
+
+class Saveable:
+    """Something other than a fit that `load` can open. It is stored under its class's name."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        _KINDS.setdefault(cls.__name__, cls)
+
+    def save(self, fname: Target, remove_data: bool = False) -> None:
+        """Write this in a form that later releases can read.
+
+        Parameters
+        ----------
+        fname : path or binary file
+            Read it back with `glmmort.load`. A file is replaced only once the new one is whole.
+        remove_data : bool
+            Leave out the rows of the fit behind it, if there is one.
+        """
+        fit, parts = self._parts(remove_data)
+        save(fit, fname, remove_data, {"kind": type(self).__name__, "parts": parts})
+
+    def _parts(self, remove_data: bool) -> tuple[FittedModel | None, dict[str, Any]]:
+        """The fit behind it, and its own state as plain values, whose keys never change."""
+        raise NotImplementedError
+
+    def _restore(self, fit: FittedModel, parts: dict[str, Any]) -> None:
+        raise NotImplementedError
+
+
+def pack(fit: FittedModel, more: dict[str, Any]) -> tuple[bytes, dict[str, Any]]:
+    """The fit and ``more`` as an archive, and the formula's variables that it cannot hold."""
     setup, environment, archive, apart = fit.setup, fit.setup.environment, Archive(), {}
     for name, value in environment.values.items():
         try:
@@ -34,12 +72,13 @@ def pack(fit: FittedModel) -> tuple[bytes, dict[str, Any]]:
         "remarks": (setup.notes, setup.warnings),
         "inputs": setup.inputs,
         "outline": setup.grid,
-        "estimator": fit.estimator.name,
+        "module": fit.estimator.model.__module__,
+        "estimator": fit.estimator.model.__name__,
         "options": fit.estimator.options,
         "environment": replace(environment, values=values, lost=[*environment.lost, *apart]),
         "fit": fit,
     }
-    return archive.write(state), apart
+    return archive.write(state | more), apart
 
 
 class _Saved:
@@ -52,16 +91,43 @@ class _Saved:
         return load, (self.content,)
 
 
-def save(fit: FittedModel, target: Target) -> list[str]:
-    """Write the results, and return the names of the variables that were left out."""
-    content, apart = pack(fit)
+def save(fit: FittedModel | None, target: Target, remove_data: bool, more: dict[str, Any]) -> None:
+    if fit is not None and remove_data:
+        fit = replace(fit, setup=fit.setup.without_data())
+    content, apart = (Archive().write(more), {}) if fit is None else pack(fit, more)
     written = pickle.dumps(_Saved(content), protocol=4)
     if isinstance(target, str | os.PathLike):
-        with open(target, "wb") as file:
-            file.write(written)
+        _replace(Path(target), written)
     else:
         target.write(written)
-    return list(apart)
+    if apart:
+        warn(
+            f"The formula uses {listing(apart)}, which cannot be saved. To predict after "
+            "loading, pass it to glmmort.load(path, namespace={...}), or define it in a module."
+        )
+
+
+def _replace(path: Path, content: bytes) -> None:
+    """Write a file so that a failure at any point leaves the previous one as it was."""
+    if path.exists() and not path.is_file():  # A pipe or a device cannot be replaced.
+        path.write_bytes(content)
+        return
+    path = path.resolve()
+    if path.exists():
+        path.open("ab").close()  # Renaming would otherwise replace a read-only file.
+    draft = path.with_name(f".{path.name[:100]}.{uuid4().hex[:8]}")
+    try:
+        with draft.open("xb") as file:
+            if path.exists():
+                shutil.copymode(path, draft)
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except OSError as error:
+        raise type(error)(error.errno, error.strerror or str(error), str(path)) from error
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 class _Unpickler(pickle.Unpickler):
@@ -74,48 +140,67 @@ class _Unpickler(pickle.Unpickler):
 
 
 def load(fname: Target | bytes, namespace: Mapping[str, Any] | None = None) -> Any:
-    """Open results written by ``results.save``.
+    """Open a fit, forecast, simulation, bootstrap or table written by its ``save``.
 
     A formula is code, and predicting runs it: load only files that you trust.
 
     Parameters
     ----------
     fname : path or binary file
-        The saved results, from this release or an earlier one.
+        The saved file, from this release or an earlier one.
     namespace : mapping, optional
         Functions that the formula calls and that could not be saved, by name.
 
     Returns
     -------
-    MortalityResults
+    MortalityResults, Forecast, Simulation, Bootstrap or a table
     """
-    state = Archive().read(fname if isinstance(fname, bytes) else _content(fname))
-    if state["estimator"] not in ESTIMATORS:
-        raise ValueError(f"Define or import the estimator {state['estimator']} before loading.")
-    environment = state["environment"]
-    for name in [name for name, value in environment.values.items() if value is NotImplemented]:
-        environment.lost.append(name)
-        del environment.values[name]
-    for name in set(environment.lost).intersection(namespace or {}):
-        environment.capture(name, (namespace or {})[name])
-    parts = (state[key] for key in ("recipe", "environment", "predictor", "family", "sample"))
-    setup = ModelSetup(*parts, *state["remarks"])
-    setup.inputs, setup.grid = state["inputs"], state["outline"]
-    return ESTIMATORS[state["estimator"]](state["options"], setup, state["fit"])
+    state = Archive().read(
+        *((fname, "This pickle") if isinstance(fname, bytes) else _content(fname))
+    )
+    results = _results(state, namespace or {}) if "estimator" in state else None
+    if "kind" not in state:
+        return results
+    if state["kind"] not in _KINDS:
+        raise ValueError(f"Define or import the class {state['kind']} before loading.")
+    saved = object.__new__(_KINDS[state["kind"]])
+    saved._restore(cast(FittedModel, results and results._fit), state["parts"])
+    return saved
 
 
 load.__module__ = "glmmort"  # Saved files name it, so it must not move with the private modules.
 
 
-def _content(source: Target) -> bytes:
+def _results(state: dict[str, Any], namespace: Mapping[str, Any]) -> HasFit:
+    name, environment = state["estimator"], state["environment"]
+    # Format 1 has no module, and a user's class may have moved. Ours come first, then the latest.
+    found = [key for key in reversed(_ESTIMATORS) if key[1] == name]
+    if not found:
+        raise ValueError(f"Define or import the estimator {name} before loading.")
+    key = max(found, key=lambda x: (x[0] == state.get("module"), x[0].startswith("glmmort.")))
+    for lost in [x for x, value in environment.values.items() if value is NotImplemented]:
+        environment.lost.append(lost)
+        del environment.values[lost]
+    for lost in set(environment.lost).intersection(namespace):
+        environment.capture(lost, namespace[lost])
+    parts = (state[x] for x in ("recipe", "environment", "predictor", "family", "sample"))
+    setup = ModelSetup(*parts, *state["remarks"])
+    setup.inputs, setup.grid = state["inputs"], state["outline"]
+    return _ESTIMATORS[key](state["options"], setup, state["fit"])
+
+
+def _content(source: Target) -> tuple[bytes, str]:
+    """The archive in a file, and the file's name."""
     if isinstance(source, str | os.PathLike):
         with open(source, "rb") as file:
             return _content(file)
     name = getattr(source, "name", "This file")
     try:
         content = _Unpickler(source).load()
-    except (pickle.UnpicklingError, EOFError, ValueError, KeyError, IndexError) as error:
+    except OSError:
+        raise
+    except Exception as error:  # Damaged bytes can make an unpickler raise almost anything.
         raise ValueError(f"{name} is not a saved glmmort result, or is damaged: {error}") from None
-    if not (isinstance(content, bytes) and content.startswith(b"PK")):
-        raise ValueError(f"{name} is not a saved glmmort result.")
-    return content
+    if not isinstance(content, bytes):
+        raise ValueError(f"{name} is not a saved glmmort result, or is damaged.")
+    return content, name

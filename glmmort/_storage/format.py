@@ -4,11 +4,8 @@ The stored names belong to the released formats and never change. To rename a cl
 the code, change only its side of this table.
 """
 
-import sys
-from types import ModuleType
 from typing import NamedTuple
 
-from glmmort._data.age_groups import AgeGroups
 from glmmort._data.model_frame import Cells, ModelFrame
 from glmmort._data.table import ColumnTable
 from glmmort._engine.constraints import Constraint, Constraints
@@ -22,11 +19,6 @@ from glmmort._formula.grid import PredictionGrid
 from glmmort._formula.predictor import BilinearSpec, Effect, FactorSpec, LinearSpec, Predictor
 from glmmort._formula.spec import ModelSpec
 from glmmort._formula.variables import NumericColumn, Variable
-from glmmort._lifetables.basis import MortalityBasis
-from glmmort._lifetables.life_table import LifeTable
-from glmmort._lifetables.sample import LifeTableSample
-from glmmort._lifetables.select_table import SelectTable
-from glmmort._lifetables.survival import SurvivalCurve
 
 # Format 2 adds fields, which take their defaults when format 1 is read.
 VERSION = 2
@@ -75,23 +67,10 @@ RECORDS = (
            "boundary:zero_levels endless:diverged contested:multimodal extras influence:sandwich"),
     Record("Settings", FitSettings, "method options maxiter tol scale cov_type"),
     Record("Fit", FittedModel, "estimate settings reported unknown covariance scale notes "
-           "statistics"),
+           "statistics use_t"),
     Record("Poisson", Poisson),
     Record("Binomial", Binomial),
     Record("NegativeBinomial", NegativeBinomial, "dispersion estimated"),
     Record("LogNormal", LogNormal, "spread"),
 )
 # fmt: on
-
-# A pickled fit holds any table that its formula uses as a plain pickle, under these names.
-_PICKLED_TABLES: dict[str, dict[str, type]] = {
-    "ages": {"Ages": AgeGroups},
-    "basis": {"Basis": MortalityBasis},
-    "curve": {"Curve": SurvivalCurve},
-    "life": {"LifeTable": LifeTable},
-    "sample": {"LifeTableSample": LifeTableSample},
-    "select": {"SelectTable": SelectTable},
-}
-for _name, _classes in _PICKLED_TABLES.items():
-    sys.modules[f"glmmort._tables.{_name}"] = _module = ModuleType(f"glmmort._tables.{_name}")
-    vars(_module).update(_classes)

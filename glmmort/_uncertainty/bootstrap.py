@@ -8,18 +8,29 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from glmmort._fit.diagnosis import mark_unknown
+from glmmort._fit.diagnosis import mark_unknown, weak_product_finding
 from glmmort._fit.estimate import Estimate
-from glmmort._fit.fitted_model import HasFit
+from glmmort._fit.fitted_model import FittedModel, HasFit
 from glmmort._forecast.design import ForecastDesign, IndexPaths
 from glmmort._forecast.index_forecast import ForecastOptions
 from glmmort._forecast.simulation import Simulation
+from glmmort._formula.spec import GRADUATED
+from glmmort._storage.files import Saveable
 from glmmort._uncertainty.replicates import ReplicateFitter
-from glmmort._utils.messages import choose, collect_warnings, listing, tails, warn, whole_number
-from glmmort._utils.parallel import Seed, failure_reasons, run_all, spawn
+from glmmort._utils.messages import (
+    IdentificationWarning,
+    check_memory,
+    choose,
+    collect_warnings,
+    listing,
+    tails,
+    warn,
+    whole_number,
+)
+from glmmort._utils.parallel import Seed, failure_reasons, one_thread, run_all, spawn
 
 
-class Bootstrap:
+class Bootstrap(Saveable):
     """Refits to resampled deaths, from ``results.bootstrap``.
 
     Attributes
@@ -39,8 +50,12 @@ class Bootstrap:
     ) -> None:
         self.kind = choose("kind", kind, ("semiparametric", "residual", "parametric"))
         self._fit = fit = results._fit
-        seeds = spawn(seed, whole_number("n", n, 1))
-        outcomes = run_all(ReplicateFitter(fit, kind), seeds, n_jobs, progress, "bootstrap")
+        # Beside its parameters, each replicate holds about a thousand numbers' worth of objects.
+        check_memory(whole_number("n", n, 1) * (len(fit.reported) + 1000), "Use a smaller n.")
+        _check_fit(fit)
+        with one_thread():
+            task = ReplicateFitter(fit, kind)
+        outcomes = run_all(task, spawn(seed, n), n_jobs, progress, "bootstrap")
         self.failures = failure_reasons(range(n), outcomes)
         self.n_failed = len(self.failures)
         if self.n_failed:
@@ -56,6 +71,7 @@ class Bootstrap:
         self._estimates: list[Estimate] = list(kept.values())
         rows = np.array([mark_unknown(x, fit.setup.design)[0] for x in self._estimates])
         self.params = pd.DataFrame(rows, pd.Index(list(kept), name="replicate"), fit.setup.names)
+        self._check_centred()
 
     @property
     def bse(self) -> pd.Series:
@@ -120,6 +136,7 @@ class Bootstrap:
         options = ForecastOptions(jump_off, order, cohort_order, lookback, drift_uncertainty)
         design = ForecastDesign(self._fit, steps, options, data)
         total = len(self._estimates) if n is None else whole_number("n", n, 1)
+        design.check_paths(total)
         estimates = self._estimates[:total]
         counts = [len(part) for part in np.array_split(range(total), len(estimates))]
         tasks = list(zip(estimates, counts, spawn(seed, len(estimates)), strict=True))
@@ -134,6 +151,32 @@ class Bootstrap:
     def __repr__(self) -> str:
         return f"<Bootstrap, {self.kind}: {len(self.params)} replicates, {self.n_failed} failed>"
 
+    def _parts(self, remove_data: bool) -> tuple[FittedModel | None, dict[str, Any]]:
+        parts = {"kind": self.kind, "params": self.params, "estimates": self._estimates}
+        return self._fit, parts | {"failures": self.failures}
+
+    def _restore(self, fit: FittedModel, parts: dict[str, Any]) -> None:
+        self._fit, self._estimates, self.kind = fit, parts["estimates"], parts["kind"]
+        self.params, self.failures = parts["params"], parts["failures"].astype(object)
+        self.n_failed = len(self.failures)
+
+    def _check_centred(self) -> None:
+        """Warn of a bias that would leave percentile intervals well short of their level."""
+        low, middle, high = np.quantile(np.maximum(self.params, -1e300), [0.16, 0.5, 0.84], axis=0)
+        with np.errstate(all="ignore"):
+            bias = np.abs(middle - self._fit.reported) / (high - low) * 2
+        # The second part allows for the chance variation of a median.
+        biased = (
+            (bias > 0.5 + 5 / len(self.params) ** 0.5) & (high - low > 1e-9) & ~self._fit.unknown
+        )
+        if len(self.params) >= 20 and biased.any():
+            warn(
+                f"The replicates of {listing(self.params.columns[biased])} are not centred on the "
+                "estimate, because the estimator is biased with so few deaths. Their percentile "
+                "intervals are not reliable. Pool cells with glmmort.aggregate.",
+                IdentificationWarning,
+            )
+
 
 def _draw_paths(
     design: ForecastDesign, task: tuple[Estimate, int, np.random.SeedSequence]
@@ -144,3 +187,29 @@ def _draw_paths(
         indices = design.extend(estimate)
     paths = indices.draw(np.random.default_rng(seed), count)
     return IndexPaths(estimate, indices.mean, paths), bool(caught)
+
+
+def _check_fit(fit: FittedModel) -> None:
+    """Refuse, or warn of, a fit whose uncertainty new deaths cannot show."""
+    if np.isnan(fit.statistics.get("llf", 0)):
+        raise ValueError("A table of q has no deaths to resample. Fit deaths and exposure.")
+    if not fit.estimate.converged:
+        raise ValueError("The fit did not converge, so it cannot be bootstrapped.")
+    if weak := fit.statistics.get("weak_products"):
+        warn(weak_product_finding(weak), IdentificationWarning)
+    if GRADUATED in fit.setup.spec.flags:
+        warn(
+            "The data is graduated, but the replicates add noise that is not smoothed again, so "
+            "their spread is not that of this fit. Bootstrap a fit to raw_deaths."
+        )
+    if fit.settings.cov_type != "nonrobust":
+        warn(
+            f"The fit allows for overdispersion with cov_type={fit.settings.cov_type!r}, but the "
+            "bootstrap takes rows as independent, with one scale. Its intervals may be too "
+            "narrow. Use the fit's own conf_int(), or fit with scale='X2'."
+        )
+    elif fit.ignores_amounts:
+        warn(
+            "The deaths are weighted by amounts, so draws of counts vary far too little. Fit with "
+            "scale='X2'."
+        )

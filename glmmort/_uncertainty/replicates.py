@@ -6,89 +6,120 @@ from typing import Any
 
 import numpy as np
 
-from glmmort._engine.families import Family
 from glmmort._engine.problem import Problem
 from glmmort._engine.warm_refit import warm_refit
 from glmmort._fit.estimate import Estimate
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._utils.arrays import Floats
-from glmmort._utils.messages import collect_warnings, warn
+from glmmort._utils.messages import collect_warnings
+
+
+class DeathSampler:
+    """Draws deaths with the right mean, and the variance that the fit allows for."""
+
+    def __init__(self, fit: FittedModel, kind: str) -> None:
+        self._family, data = fit.family, fit.likelihood
+        self._centre = data.deaths if kind == "semiparametric" else fit.mu
+        self._exposure, scale = data.exposure, fit.scale
+        self._resampled = np.zeros(fit.nobs, dtype=bool)
+        if kind == "residual":
+            if fit.df_resid <= 0:
+                raise ValueError("The fit has no residuals to resample. Use kind='parametric'.")
+            scale = fit.pearson_scale if fit.settings.scale is None else scale
+        self._scale = max(scale, 1e-12) / data.weigh(np.ones(fit.nobs))
+        if kind == "residual":
+            self._pool(fit)
+
+    def __call__(self, rng: np.random.Generator) -> Floats:
+        deaths, rows = (
+            self._family.draw(rng, self._centre, self._exposure, self._scale),
+            self._resampled,
+        )
+        if rows.any():
+            deaths[rows] = self._deaths(rng.choice(self._residuals, len(rows)))[rows]
+        return deaths
+
+    def _pool(self, fit: FittedModel) -> None:
+        """Standardise the Pearson residuals, and find the rows that can take any of them.
+
+        A row with few expected deaths could get negative deaths, so it is drawn from the family.
+        """
+        variance = self._family.variance(fit.mu, self._exposure)
+        self._sd = np.sqrt(self._scale * variance)
+        large = (fit.mu > 3 * self._sd) | (self._family.name == "lognormal")
+        residuals = fit.pearson_residuals()[large]
+        if len(residuals) < 10 or not residuals.std() > 0:
+            return
+        self._residuals = (residuals - residuals.mean()) / residuals.std()
+        low, high = (self._deaths(x) for x in (self._residuals.min(), self._residuals.max()))
+        most = self._exposure if self._family.name == "binomial" else np.inf
+        self._resampled = large & (low >= 0) & (high <= most)
+
+    def _deaths(self, residuals: Floats) -> Floats:
+        if self._family.name == "lognormal":
+            return self._centre * np.exp(residuals * np.sqrt(self._scale))
+        return self._centre + residuals * self._sd
 
 
 class ReplicateFitter:
     """Called with a seed, gives the replicate's estimate or the reason why it failed."""
 
     def __init__(self, fit: FittedModel, kind: str) -> None:
-        estimate, family, robust = fit.estimate, fit.family, fit.settings.cov_type != "nonrobust"
-        if np.isnan(fit.statistics.get("llf", 0)):
-            raise ValueError("A table of q has no deaths to resample. Fit deaths and exposure.")
-        if not estimate.converged:
-            raise ValueError("The fit did not converge, so it cannot be bootstrapped.")
-        if kind != "residual":
-            if fit.likelihood.weights is not None and family.name not in ("poisson", "binomial"):
-                raise ValueError(
-                    "With weights, this family cannot be drawn from. Use kind='residual'."
-                )
-            if robust or (fit.scale > 1.2 and family.name != "lognormal"):
-                warn(
-                    f"The fit allows for overdispersion, but kind={kind!r} draws from the family "
-                    "alone, so its intervals may be too narrow. Use kind='residual'."
-                )
-        self.fit, self.kind, self.residuals = fit, kind, fit.deviance_residuals()[fit.mu > 0]
+        estimate, self._fit, self._draw = fit.estimate, fit, DeathSampler(fit, kind)
         # Steps with the fit's own inverse information keep to its constraints if these are linear.
-        regular = estimate.applied.linear and not (estimate.applied.unbounded or estimate.extras)
-        warm = regular and fit.estimator.maximises and not robust
-        self.inverse = fit.covariance / fit.scale if warm else None
+        regular = estimate.applied.linear and not (estimate.applied.unbounded or fit.setup.baseline)
+        warm = regular and fit.estimator.maximises and fit.settings.cov_type == "nonrobust"
+        self._inverse = fit.covariance / fit.scale if warm else None
+        self._shift, self._prior = np.zeros(len(estimate.params)), None
+        if not fit.estimator.maximises:
+            self._calibrate(kind)
 
     def __call__(self, seed: np.random.SeedSequence) -> Estimate | str:
-        fit, problem, start = self.fit, self._problem, self.fit.estimate.params
-        likelihood = replace(problem.likelihood, deaths=self._draw(np.random.default_rng(seed)))
-        if self.inverse is not None:
-            live = likelihood.without(fit.mu == 0)
-            params = warm_refit(problem.design, live, start, self.inverse, fit.settings.tol)
-            if params is not None:
-                return replace(fit.estimate, params=params, history={})
-        try:
-            with collect_warnings(), np.errstate(all="ignore"):
-                estimate = fit.estimator.estimate(problem.on(likelihood), start=start)
-        except (ValueError, np.linalg.LinAlgError) as error:
-            return str(error).split(". ")[0]
-        if not estimate.converged:
-            return "no convergence"
-        return replace(estimate, sandwich=None, history={})
+        rng = np.random.default_rng(seed)
+        estimate = self._refit(self._draw(rng))
+        if isinstance(estimate, str):
+            return estimate
+        params = estimate.params + self._shift
+        if self._prior is not None:
+            params += self._prior @ rng.standard_normal(self._prior.shape[1])
+        return replace(estimate, params=params, sandwich=None, history={})
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_problem"}
 
     @cached_property
     def _problem(self) -> Problem:
-        return self.fit.setup.problem()
+        return self._fit.setup.problem().on(self._fit.known_dispersion())
 
-    def _draw(self, rng: np.random.Generator) -> Floats:
-        likelihood, family, mu = self._problem.likelihood, self.fit.family, self.fit.mu
-        exposure, weights = likelihood.exposure, likelihood.weights
-        if self.kind == "residual":
-            drawn = rng.choice(self.residuals, len(mu))
-            return _invert(family, drawn if weights is None else drawn / weights**0.5, mu, exposure)
-        centre = likelihood.deaths if self.kind == "semiparametric" else mu
-        if weights is None:
-            return family.draw(rng, centre, exposure)
-        return family.draw(rng, centre * weights, exposure * weights) / weights
+    def _calibrate(self, kind: str) -> None:
+        """Allow for an estimator that does not return its own estimate from its fitted deaths.
 
+        A random effect also has a variance that new deaths alone cannot show.
+        """
+        fit, observed = self._fit, self._refit(self._problem.likelihood.deaths)
+        if (
+            isinstance(observed, Estimate)
+            and observed.sandwich
+            and observed.sandwich.prior is not None
+        ):
+            values, vectors = np.linalg.eigh(observed.sandwich.prior)
+            self._prior = (vectors * np.sqrt(np.maximum(values, 0)))[:, values > 1e-12 * values[-1]]
+        if kind != "semiparametric" and isinstance(expected := self._refit(fit.mu), Estimate):
+            self._shift = fit.estimate.params - expected.params
 
-def _invert(family: Family, residuals: Floats, mu: Floats, exposure: Floats) -> Floats:
-    """The deaths that have these deviance residuals, or the nearest possible, by bisection."""
-    live = mu > 0
-    mu, exposure, residuals = mu[live], exposure[live], residuals[live]
-    size = np.abs(residuals)
-    far = mu + (1 + size) ** 2 * (1 + family.variance(mu, exposure) ** 0.5)
-    far = mu * np.exp(size) if family.name == "lognormal" else far
-    far = np.minimum(far, exposure) if family.name == "binomial" else far
-    near, far = mu, np.where(residuals > 0, far, 0.0)
-    for _ in range(40):
-        middle = (near + far) / 2
-        inside = family.deviance(middle, mu, exposure) < residuals**2
-        near, far = np.where(inside, middle, near), np.where(inside, far, middle)
-    deaths = np.zeros(len(live))
-    deaths[live] = far
-    return deaths
+    def _refit(self, deaths: Floats) -> Estimate | str:
+        fit, problem, start = self._fit, self._problem, self._fit.estimate.params
+        likelihood = replace(problem.likelihood, deaths=deaths)
+        if self._inverse is not None:
+            live = likelihood.without(fit.mu == 0) if fit.estimate.zero_levels.empty else likelihood
+            params = warm_refit(problem.design, live, start, self._inverse, fit.settings.tol)
+            if params is not None:
+                return replace(fit.estimate, params=params)
+        try:
+            with collect_warnings(), np.errstate(all="ignore"):
+                estimate = fit.estimator.estimate(problem.on(likelihood), start=start)
+                if not estimate.converged:
+                    estimate = fit.estimator.estimate(problem.on(likelihood), start=None)
+        except (ValueError, np.linalg.LinAlgError) as error:
+            return str(error).split(". ")[0]
+        return estimate if estimate.converged else "no convergence"

@@ -1,9 +1,13 @@
-"""statsmodels' summaries, with every label escaped in HTML and LaTeX."""
+"""statsmodels' summaries, with every label escaped in HTML, LaTeX and CSV."""
 
+import csv
 import html
+import io
+import re
 from typing import Any
 
 from statsmodels.iolib import summary, summary2
+from statsmodels.iolib.table import SimpleTable
 
 _NAMED = {"\\": "backslash", "^": "asciicircum", "~": "asciitilde", "<": "less", ">": "greater"}
 _LATEX = str.maketrans(
@@ -12,8 +16,52 @@ _LATEX = str.maketrans(
     | {"|": r"\textbar{}", "[": "{[}", "]": "{]}"}
 )
 
+_FORMULA = re.compile(r"\s*(?![-+]?(?:[\d.]+(?:e[-+]?\d+)?|inf)$)[-+=@]")
 # The rows of a table, and whether the first is a header.
 Grid = tuple[list[list[str]], bool]
+
+
+def _html(rows: list[list[str]], headed: bool) -> list[str]:
+    lines = ['<table class="simpletable">']
+    for i, row in enumerate(rows):
+        tags = ["th" if (headed and i == 0) or j == 0 else "td" for j in range(len(row))]
+        cells = (f"<{tag}>{html.escape(x)}</{tag}>" for tag, x in zip(tags, row, strict=True))
+        lines.append(f"<tr>{''.join(cells)}</tr>")
+    return [*lines, "</table>"]
+
+
+def _latex(rows: list[list[str]], headed: bool) -> list[str]:
+    body = [" & ".join(x.translate(_LATEX) for x in row) + r" \\" for row in rows]
+    if headed:
+        body.insert(1, r"\midrule")
+    layout = "l" + "r" * (len(rows[0]) - 1) if headed else "lr" * (len(rows[0]) // 2)
+    return [rf"\begin{{tabular}}{{{layout}}}", r"\toprule", *body, r"\bottomrule", r"\end{tabular}"]
+
+
+def _csv(rows: list[list[str]]) -> str:
+    """Quoted where needed. An apostrophe keeps a spreadsheet from running a label as a formula."""
+    text = io.StringIO()
+    safe = (["'" + x if _FORMULA.match(x) else x for x in row] for row in rows)
+    csv.writer(text, lineterminator="\n").writerows(safe)
+    return text.getvalue().removesuffix("\n")
+
+
+class SummaryTable(SimpleTable):
+    """One table of a summary. It has a header row unless it has a title."""
+
+    @property
+    def grid(self) -> Grid:
+        return [[str(cell.data).strip() for cell in row] for row in self], not self.title
+
+    def as_html(self, **formats: Any) -> str:
+        return "\n".join(_html(*self.grid))
+
+    def as_latex_tabular(self, center: bool = True, **formats: Any) -> str:
+        table = "\n".join(_latex(*self.grid))
+        return f"\\begin{{center}}\n{table}\n\\end{{center}}" if center else table
+
+    def as_csv(self, **formats: Any) -> str:
+        return _csv(self.grid[0])
 
 
 class _Escaped:
@@ -26,15 +74,7 @@ class _Escaped:
         """The summary as HTML."""
         title, grids, notes = self._content()
         lines = [f"<p><strong>{html.escape(title)}</strong></p>"]
-        for rows, headed in grids:
-            lines.append('<table class="simpletable">')
-            for i, row in enumerate(rows):
-                tags = ["th" if (headed and i == 0) or j == 0 else "td" for j in range(len(row))]
-                cells = (
-                    f"<{tag}>{html.escape(x)}</{tag}>" for tag, x in zip(tags, row, strict=True)
-                )
-                lines.append(f"<tr>{''.join(cells)}</tr>")
-            lines.append("</table>")
+        lines += [line for grid in grids for line in _html(*grid)]
         return "\n".join(lines + [f"<p>{html.escape(note)}</p>" for note in notes])
 
     def as_latex(self, label: str = "") -> str:
@@ -42,15 +82,14 @@ class _Escaped:
         title, grids, notes = self._content()
         lines = [r"\begin{center}", rf"\textbf{{{title.translate(_LATEX)}}}", ""]
         lines += [rf"\label{{{label}}}"] if label else []
-        for rows, headed in grids:
-            body = [" & ".join(x.translate(_LATEX) for x in row) + r" \\" for row in rows]
-            if headed:
-                body.insert(1, r"\midrule")
-            layout = "l" + "r" * (len(rows[0]) - 1) if headed else "lr" * (len(rows[0]) // 2)
-            lines += [rf"\begin{{tabular}}{{{layout}}}", r"\toprule", *body]
-            lines += [r"\bottomrule", r"\end{tabular}", ""]
+        lines += [line for grid in grids for line in (*_latex(*grid), "")]
         lines.append(r"\end{center}")
         return "\n".join(lines + [f"\n{note.translate(_LATEX)}" for note in notes])
+
+    def as_csv(self) -> str:
+        """The summary as comma-separated values."""
+        title, grids, notes = self._content()
+        return _csv([[title], *(row for rows, _ in grids for row in rows), *([x] for x in notes)])
 
 
 class Summary(_Escaped, summary.Summary):

@@ -15,6 +15,8 @@ from typing import Any
 import numpy as np
 from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
 
+_MOST_NUMBERS = 250_000_000
+
 
 class DataWarning(ValueWarning):
     """Part of the data was left out, replaced, or cannot mean what it seems to."""
@@ -119,3 +121,12 @@ def tails(alpha: Any) -> tuple[float, float]:
     if not isinstance(alpha, Real) or not 0 < float(alpha) < 1:
         raise ValueError(f"alpha must lie between 0 and 1 (0.05 for 95% intervals), not {alpha!r}.")
     return float(alpha) / 2, 1 - float(alpha) / 2
+
+
+def check_memory(numbers: float, remedy: str) -> None:
+    """Refuse work that would hold more numbers at once than most computers have room for."""
+    if numbers > _MOST_NUMBERS:
+        raise ValueError(
+            f"This would hold {numbers:,.0f} numbers in memory, and the limit is "
+            f"{_MOST_NUMBERS:,} (2 GB). {remedy}"
+        )

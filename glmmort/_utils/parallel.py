@@ -52,6 +52,7 @@ def run_all(
 ) -> list[Any]:
     """``task`` of each item, in order. A progress bar appears once the work has taken a while."""
     from joblib import Parallel, delayed, effective_n_jobs
+    from joblib.parallel import get_active_backend
     from tqdm.auto import tqdm
 
     workers = effective_n_jobs(n_jobs)
@@ -59,7 +60,8 @@ def run_all(
     batches = [items[start : start + size] for start in range(0, len(items), size)]
     outcomes: list[Any] = []
     with one_thread(), tqdm(total=len(items), desc=title, delay=2, disable=not progress) as bar:
-        runner = Parallel(n_jobs=n_jobs, return_as="generator")
+        streams = getattr(get_active_backend()[0], "supports_return_generator", False)
+        runner = Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list")
         for done in runner(delayed(_run_batch)(task, batch) for batch in batches):
             outcomes += done
             bar.update(len(done))

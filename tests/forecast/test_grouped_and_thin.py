@@ -67,8 +67,7 @@ def test_declared_overdispersion_is_not_forgotten():
     with pytest.warns(gm.DataWarning, match="weighted by amounts"):
         fit(gm.LeeCarter, data)
     scaled = fit(gm.LeeCarter, data, fit_options={"scale": "X2"})
-    with pytest.warns(gm.DataWarning, match="kind='residual'"):
-        scaled.bootstrap(2, seed=0)
+    assert (scaled.bootstrap(100, seed=0).bse / scaled.bse).median() == pytest.approx(1, abs=0.05)
     counts = fit(gm.LeeCarter, danes(), fit_options={"scale": "X2"})
     assert_allclose(*(gm.backtest(x, 2, 2).summary() for x in (scaled, counts)), rtol=1e-5)
     with pytest.warns(gm.IdentificationWarning, match="ignores cov_type"):

@@ -81,8 +81,7 @@ def test_a_makeham_curve():
     truth = 5e-4 + 2e-5 * np.exp(0.1 * data.age)
     data = data.assign(exposure=5000.0, deaths=rng.poisson(5000 * truth))
     result = gm.graduate(data, "whittaker_poisson", alpha=0.1)
-    # Smoothing bias keeps the coverage under 90%. The manual quotes this figure.
-    assert round(truth.between(result.rate_lower, result.rate_upper).mean(), 2) == 0.86
+    assert 0.87 <= truth.between(result.rate_lower, result.rate_upper).mean() <= 0.96
     assert (result.rate / truth - 1).abs().mean() < (
         data.deaths / 5000 / truth - 1
     ).abs().mean() / 3

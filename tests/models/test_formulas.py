@@ -103,8 +103,10 @@ def test_a_hypothesis_against_a_constraint():
     every = res.wald_test(", ".join(f"beta[{age}] = 0.2" for age in range(60, 65)))
     fewer = res.wald_test(", ".join(f"beta[{age}] = 0.2" for age in range(60, 64)))
     assert (every.df_denom, every.statistic) == pytest.approx((4, fewer.statistic))
+    # The term's own test does not depend on that scale, and so agrees with the likelihood ratio.
+    equal = res.compare_lr_test(gm.glm("deaths ~ C(age) + C(year)", grid()).fit())[0]
     assert res.wald_test_terms().table.statistic["beta (all equal)"] == pytest.approx(
-        fewer.statistic
+        equal, rel=0.01
     )
 
 

@@ -167,7 +167,7 @@ def test_every_stored_field_is_read(path):
 @pytest.mark.parametrize("record", RECORDS, ids=lambda record: record.cls.__name__)
 def test_every_field_of_a_saved_class_has_a_stored_name(record):
     fields = {field.name for field in dataclasses.fields(record.cls) if field.init}
-    rebuilt = {"setup", "estimator", "use_t"} if record.name == "Fit" else set()
+    rebuilt = {"setup", "estimator"} if record.name == "Fit" else set()
     assert set(record.attributes.values()) == fields - rebuilt
 
 

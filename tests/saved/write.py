@@ -1,4 +1,4 @@
-"""Save one small result of each family in the current format. Existing files are left alone."""
+"""Save one small result of each kind in the current format. Existing files are left alone."""
 
 import json
 import sys
@@ -13,6 +13,7 @@ HERE = Path(__file__).resolve().parent
 sys.path.insert(0, str(HERE.parent))
 
 from estimators import data_of, refit  # noqa: E402
+from saved.objects import OBJECTS  # noqa: E402
 
 NAMES = [
     "glm",
@@ -61,3 +62,9 @@ if __name__ == "__main__":
         gm.MortalityLaw.from_rates(q, "gompertz").fit(),
         pd.DataFrame({"age": [60, 70]}),
     )
+    for name, (make, numbers) in OBJECTS.items():
+        path = HERE / f"objects{VERSION}" / f"{name}.pickle"
+        if not path.exists():
+            path.parent.mkdir(exist_ok=True)
+            (saved := make()).save(path)
+            path.with_suffix(".json").write_text(json.dumps(numbers(saved)) + "\n")

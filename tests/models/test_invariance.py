@@ -1,0 +1,106 @@
+"""Properties of every estimator, crossed with families, weights, offsets and awkward data."""
+
+import warnings
+
+import numpy as np
+import pytest
+from estimators import CASES, CROSSED, VARIANTS, crossed_data, crossed_fit, crossed_refit
+from numpy.testing import assert_allclose
+from scipy import stats
+from scipy.special import gammaln, xlogy
+
+pytestmark = [
+    pytest.mark.parametrize(("name", "variant"), CROSSED),
+    pytest.mark.filterwarnings("ignore::glmmort.IdentificationWarning"),
+]
+
+
+def log_likelihood(res, data, weights):
+    """From the textbook densities and the predictions alone."""
+    y, n, mu = data.deaths, data.exposure, res.predict(data)
+    family = res.summary().tables[0].data[3][1]
+    if family == "Binomial":
+        ways = gammaln(n + 1) - gammaln(y + 1) - gammaln(n - y + 1)
+        return weights @ (ways + xlogy(y, mu / n) + xlogy(n - y, 1 - mu / n))
+    if family.startswith("Normal"):
+        errors = np.log(y / mu)
+        return weights @ stats.norm.logpdf(errors, 0, np.sqrt(weights @ errors**2 / len(y)))
+    if res.dispersion:
+        return weights @ stats.nbinom.logpmf(y, 1 / res.dispersion, 1 / (1 + res.dispersion * mu))
+    return weights @ stats.poisson.logpmf(y, mu)
+
+
+def maximises(name):
+    return CASES[name][4] in ({}, {"method": "constrained"}) and not name.startswith("li_lee")
+
+
+def test_the_likelihood_is_that_of_the_parameters_and_the_best_reached(name, variant):
+    res, data = crossed_fit(name, variant), crossed_data(name, variant)
+    weights = data.w.to_numpy() if variant == "weighted" else np.ones(len(data))
+    assert res.llf == pytest.approx(log_likelihood(res, data, weights), rel=1e-7)
+    if not res.dispersion and name != "apc_lognormal" and res.params.notna().all():
+        assert res.model.loglike(res.params) == pytest.approx(res.llf, rel=1e-7)
+    if maximises(name):
+        # A negative binomial's earlier deviances are at other dispersions.
+        reached = res.fit_history["deviance"][-1 if res.dispersion else 0 :]
+        assert res.deviance <= min(reached, default=np.inf) + 1e-5
+
+
+def test_recoding_and_shuffling_change_no_rate_and_no_test(name, variant):
+    res, data = crossed_fit(name, variant), crossed_data(name, variant)
+    if not res.converged:
+        assert "did not converge" in str(res.summary())
+        return
+    # The other sex becomes the baseline, and the origins of the covariate and the years move.
+    other = data.sample(frac=1, random_state=3).replace({"sex": {"female": "women"}})
+    other["year"] -= 1900
+    formula = CASES[name][2].replace("C(age)", "C(age, Sum)").replace("C(year)", "C(year, Helmert)")
+    formula = CASES[name][2] if variant == "sparse" else formula  # Only dummies can reach rate 0.
+    again = crossed_refit(name, variant, other, formula)
+    assert_allclose(again.fittedvalues[data.index], res.fittedvalues, rtol=2e-4, atol=1e-6)
+    assert again.k == pytest.approx(res.k, abs=1e-2)
+    ours, theirs = (x.wald_test_terms().table for x in (res, again))
+    theirs.index = theirs.index.str.replace(", Sum", "").str.replace(", Helmert", "")
+    # These hold the level of the baseline, which is another hypothesis after recoding.
+    terms = ours.index.difference(["Intercept", "alpha", "kappa1", "senescent"])
+    assert_allclose(theirs.loc[terms, "df_constraint"], ours.loc[terms, "df_constraint"])
+    assert_allclose(
+        theirs.loc[terms, "statistic"], ours.loc[terms, "statistic"], rtol=2e-3, atol=1e-4
+    )
+
+
+KINDS = ("semiparametric", "parametric", "residual")
+
+
+def test_the_bootstrap_is_centred_and_has_the_analytic_spread(name, variant):
+    """Each pair takes one kind in turn. The measure is the fitted log rates."""
+    kind = KINDS[(list(CASES).index(name) + list(VARIANTS).index(variant)) % 3]
+    res = crossed_fit(name, variant)
+    if not res.converged:
+        with pytest.raises(ValueError, match="did not converge"):
+            res.bootstrap(2)
+        return
+    if "weakly determined" in str(res.summary()):  # Nothing is claimed, and the call says so.
+        with warnings.catch_warnings(action="error"), pytest.raises(Warning, match="weakly"):
+            res.bootstrap(2)
+        return
+    count = (
+        40
+        if maximises(name) and not name.startswith(("m2", "renshaw", "glm_product", "law"))
+        else 8
+    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*replicates failed")
+        params = res.bootstrap(count, seed=1, kind=kind, progress=False).params
+    design = res.model._setup.design
+    analytic = res.get_prediction(which="linear")
+    replicates = np.array([design.value(np.nan_to_num(x, neginf=-30)) for x in params.to_numpy()])
+    errors = analytic.se * (
+        np.sqrt(res.pearson_chi2 / res.df_resid / res.scale) if kind == "residual" else 1
+    )
+    z = (
+        replicates - design.value(np.nan_to_num(res.params.to_numpy(), neginf=-30))
+    ) / errors.to_numpy()
+    z = z[:, np.isfinite(z).all(axis=0)]
+    centre, spread = np.median(np.abs(np.median(z, axis=0))), np.median(z.std(axis=0, ddof=1))
+    assert centre < 2.5 / np.sqrt(len(z)) and abs(np.log(spread)) < 1.6 / np.sqrt(len(z))
