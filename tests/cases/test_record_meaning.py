@@ -101,7 +101,7 @@ def test_arrow_dates_are_read_as_numpy_ones(zone):
     frames += [local.assign(**days), table.to_pandas(types_mapper=pd.ArrowDtype)]
     for frame in frames:
         cells = gm.tabulate(frame, by="plan", end=2021)
-        pd.testing.assert_frame_equal(cells.astype({"plan": object}), expected)
+        pd.testing.assert_frame_equal(cells.astype({"plan": expected["plan"].dtype}), expected)
 
 
 def test_groups_that_differ_in_a_blank():

@@ -42,6 +42,7 @@ def test_statistics_keep_their_definitions(name):
 
 
 @pytest.mark.filterwarnings("ignore:A fit is not at its maximum", "ignore:The test of a cohort")
+@pytest.mark.filterwarnings("ignore:With .* the dispersion is underestimated")
 def test_errors_intervals_and_tests_agree(name):
     res = fitted(name)
     assert np.isfinite(res.params).all() and np.isfinite(res.bse).all()

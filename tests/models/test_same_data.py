@@ -18,7 +18,7 @@ COUNTS = {"deaths": "unweighted_deaths", "exposure": "unweighted_exposure"}
 
 def labelled(name, data):
     """Ages and durations as labels, where the formula does not use the age as a number."""
-    if name == "glm" or data.age.dtype == object:
+    if name == "glm" or not pd.api.types.is_numeric_dtype(data.age):
         return data
     width = 5 if "duration" in data else 1
     return data.assign(age=[f"{x}-{x + width - 1}" for x in data.age], year=data.year.astype(str))
