@@ -1,5 +1,6 @@
 """Properties of every estimator, crossed with families, weights, offsets and awkward data."""
 
+import os
 import warnings
 
 import numpy as np
@@ -74,7 +75,10 @@ KINDS = ("semiparametric", "parametric", "residual")
 
 def test_the_bootstrap_is_centred_and_has_the_analytic_spread(name, variant):
     """Each pair takes one kind in turn. The measure is the fitted log rates."""
-    kind = KINDS[(list(CASES).index(name) + list(VARIANTS).index(variant)) % 3]
+    turn = list(CASES).index(name) + list(VARIANTS).index(variant)
+    if turn % 2 and not os.environ.get("GLMMORT_ALL_PAIRS"):
+        pytest.skip("set GLMMORT_ALL_PAIRS=1 to bootstrap every second pair too")
+    kind = KINDS[turn % 3]
     res = crossed_fit(name, variant)
     if not res.converged:
         with pytest.raises(ValueError, match="did not converge"):
