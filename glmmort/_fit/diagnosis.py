@@ -1,6 +1,6 @@
 """What the user must be told about an estimate."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
@@ -15,7 +15,7 @@ from glmmort._fit.fitted_model import FittedModel
 from glmmort._formula.predictor import LinearSpec, Predictor
 from glmmort._formula.setup import ModelSetup
 from glmmort._utils.arrays import Floats, Mask
-from glmmort._utils.messages import DataWarning, Finding, IdentificationWarning, listing
+from glmmort._utils.messages import DataWarning, Finding, IdentificationWarning, listing, warn
 
 _WEAK = 0.25
 
@@ -54,8 +54,9 @@ def findings(fit: FittedModel, remedy: str) -> Iterator[Finding]:
         yield "Other starting values ended elsewhere; this is the best finite maximum found.", None
     for text in setup.warnings:
         yield text, IdentificationWarning
-    at_maximum = estimate.converged and fit.estimator.maximises
-    if at_maximum and (se := uncertain_cohort_slope(setup.design, estimate.params, fit.covariance)):
+    if fit.at_maximum and (
+        se := uncertain_cohort_slope(setup.design, estimate.params, fit.covariance)
+    ):
         yield (
             "The split of the trend between period and cohort is barely determined: the cohort "
             f"effect's slope has a standard error of {se:.3f} a year. Fitted rates are sound, "
@@ -64,7 +65,7 @@ def findings(fit: FittedModel, remedy: str) -> Iterator[Finding]:
         )
     elif weak := _weak_products(fit):
         fit.statistics["weak_products"] = weak
-        yield weak_product_finding(weak), IdentificationWarning
+        yield _weak_product_finding(weak), IdentificationWarning
     if fit.understated_variance > 1.2 and np.isfinite(estimate.extras["dispersion_se"]):
         yield (
             f"With {estimate.k:g} parameters for {fit.nobs:,} rows the dispersion is "
@@ -157,9 +158,7 @@ def _is_biased(fit: FittedModel) -> bool:
     A log rate is too low by 1 / (2 deaths), and a fit by the relative loss by 2 / deaths.
     """
     method = fit.settings.method
-    if method not in ("svd", "two_stage", "two_stage_svd", "relative") or np.isnan(
-        fit.statistics.get("llf", 0)
-    ):
+    if method not in ("svd", "two_stage", "two_stage_svd", "relative") or not fit.has_deaths:
         return False
     total = (1 / np.maximum(fit.mu, 0.5)).sum()
     return bool(
@@ -167,7 +166,13 @@ def _is_biased(fit: FittedModel) -> bool:
     )
 
 
-def weak_product_finding(names: list[str]) -> str:
+def check_products(fit: FittedModel, absent: Iterable[str] = ()) -> None:
+    """Warn of a weakly determined product, unless its absence is what is being tested."""
+    if weak := [x for x in fit.statistics.get("weak_products", []) if x not in absent]:
+        warn(_weak_product_finding(weak), IdentificationWarning)
+
+
+def _weak_product_finding(names: list[str]) -> str:
     return (
         f"The scale of the product {listing(names)} is weakly determined, so intervals are too "
         "narrow and tests are approximate, most of all for its own parameters. Use wider age "

@@ -154,16 +154,34 @@ class FittedModel:
         return float(np.square(self.pearson_residuals()).sum() / self.df_resid)
 
     @property
+    def at_maximum(self) -> bool:
+        """Whether the estimator maximises the likelihood, and has converged."""
+        return self.estimate.converged and self.estimator.maximises
+
+    @property
+    def has_deaths(self) -> bool:
+        """False for a law fitted to a table, which has a loss in place of a likelihood."""
+        return not np.isnan(self.statistics.get("llf", 0))
+
+    @property
+    def estimates_dispersion(self) -> bool:
+        return "dispersion_se" in self.estimate.extras
+
+    @property
+    def uses_family_variance(self) -> bool:
+        """Whether neither a scale nor a robust covariance replaces the family's variance."""
+        return self.settings.scale is None and self.settings.cov_type == "nonrobust"
+
+    @property
     def ignores_amounts(self) -> bool:
         """Whether deaths that are weighted by amounts get the variance of counts."""
-        plain = self.settings.scale is None and self.settings.cov_type == "nonrobust"
-        return AMOUNTS in self.setup.spec.flags and plain and self.family.name != "lognormal"
+        counts = self.uses_family_variance and self.family.name != "lognormal"
+        return AMOUNTS in self.setup.spec.flags and counts
 
     @property
     def understated_variance(self) -> float:
         """The factor by which a maximum-likelihood dispersion leaves the variances too small."""
-        plain = self.settings.scale is None and self.settings.cov_type == "nonrobust"
-        estimated = plain and "dispersion_se" in self.estimate.extras
+        estimated = self.uses_family_variance and self.estimates_dispersion
         return self.nobs / max(self.df_resid, 1) if estimated else 1.0
 
     @property

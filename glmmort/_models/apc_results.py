@@ -173,7 +173,7 @@ class APCResults(MortalityResults):
             "age-period-cohort": [period, cohort],
         }
         rows, control = {}, self._fit.settings.control
-        estimated = "dispersion_se" in self._fit.estimate.extras
+        estimated = self._fit.estimates_dispersion
         for name, terms in submodels.items():
             part = problem.part([intercept, age, *terms, *covariates])
             with one_thread():

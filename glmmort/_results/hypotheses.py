@@ -14,8 +14,9 @@ from statsmodels.stats.contrast import (
 )
 
 from glmmort._engine.design import Design
+from glmmort._fit.diagnosis import check_products
 from glmmort._fit.fitted_model import FittedModel
-from glmmort._results.null_distributions import check_products, check_reference
+from glmmort._results.null_distributions import check_reference
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import IdentificationWarning, choose, listing, warn
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from glmmort._fit.diagnosis import check_products
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._formula.predictor import BilinearSpec, Effect, LinearSpec
 from glmmort._formula.setup import ModelSetup
@@ -13,7 +14,6 @@ from glmmort._formula.variables import NumericColumn, Variable
 from glmmort._results.null_distributions import (
     check_deaths,
     check_maximum,
-    check_products,
     check_reference,
     check_variance,
     p_value,
@@ -36,7 +36,7 @@ def likelihood_ratio_test(
             "not nested by AIC."
         )
     check_maximum(fit, restricted)
-    if all(x.estimate.converged and x.estimator.maximises for x in (fit, restricted)):
+    if fit.at_maximum and restricted.at_maximum:
         if statistic < -1e-6:
             raise ValueError(
                 "The smaller model fits better, so it is not nested in this one. Compare by AIC."
@@ -72,7 +72,7 @@ def _on_boundary(fit: FittedModel, restricted: FittedModel) -> bool:
             "p-value is only a rough guide. Compare laws by AIC.",
             IdentificationWarning,
         )
-    estimated = "dispersion_se" in fit.estimate.extras and restricted.family.name == "poisson"
+    estimated = fit.estimates_dispersion and restricted.family.name == "poisson"
     # The other parameters take up residual variation, which moves the dispersion's score by this.
     if estimated and (fit.estimate.k - 1) / np.sqrt(2 * fit.nobs) > 0.2:
         warn(

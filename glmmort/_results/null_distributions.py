@@ -7,7 +7,6 @@ import numpy as np
 from scipy import stats
 from scipy.linalg import eigvalsh_tridiagonal
 
-from glmmort._fit.diagnosis import weak_product_finding
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._formula.predictor import Effect, RowCoder
 from glmmort._utils.arrays import Floats
@@ -112,14 +111,8 @@ def check_deaths(fit: FittedModel, effects: Iterable[Effect], df: float, wald: b
         )
 
 
-def check_products(fit: FittedModel, absent: Iterable[str] = ()) -> None:
-    """Warn of a weakly determined product, unless its absence is what is being tested."""
-    if weak := [x for x in fit.statistics.get("weak_products", []) if x not in absent]:
-        warn(weak_product_finding(weak), IdentificationWarning)
-
-
 def check_maximum(*fits: FittedModel) -> None:
-    if not all(fit.estimate.converged and fit.estimator.maximises for fit in fits):
+    if not all(fit.at_maximum for fit in fits):
         warn(
             "A fit is not at its maximum likelihood, so the test is approximate.",
             IdentificationWarning,

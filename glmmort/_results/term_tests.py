@@ -12,6 +12,7 @@ import pandas as pd
 from scipy.linalg import null_space, orth
 from statsmodels.stats.contrast import WaldTestResults
 
+from glmmort._fit.diagnosis import check_products
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._formula.predictor import BilinearSpec, Effect, Predictor
 from glmmort._results.hypotheses import inverse_covariance, split_by_constraints, wald_test
@@ -19,7 +20,6 @@ from glmmort._results.null_distributions import (
     Roots,
     check_deaths,
     check_maximum,
-    check_products,
     check_reference,
     p_value,
 )

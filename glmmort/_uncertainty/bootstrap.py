@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from glmmort._fit.diagnosis import mark_unknown, weak_product_finding
+from glmmort._fit.diagnosis import check_products, mark_unknown
 from glmmort._fit.estimate import Estimate
 from glmmort._fit.fitted_model import FittedModel, HasFit
 from glmmort._forecast.design import ForecastDesign, IndexPaths
@@ -191,12 +191,11 @@ def _draw_paths(
 
 def _check_fit(fit: FittedModel) -> None:
     """Refuse, or warn of, a fit whose uncertainty new deaths cannot show."""
-    if np.isnan(fit.statistics.get("llf", 0)):
+    if not fit.has_deaths:
         raise ValueError("A table of q has no deaths to resample. Fit deaths and exposure.")
     if not fit.estimate.converged:
         raise ValueError("The fit did not converge, so it cannot be bootstrapped.")
-    if weak := fit.statistics.get("weak_products"):
-        warn(weak_product_finding(weak), IdentificationWarning)
+    check_products(fit)
     if GRADUATED in fit.setup.spec.flags:
         warn(
             "The data is graduated, but the replicates add noise that is not smoothed again, so "
