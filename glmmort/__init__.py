@@ -25,6 +25,7 @@ from glmmort._lifetables import released_pickles as _released_pickles  # noqa: F
 from glmmort._lifetables.groups import plot_rate_ratios, plot_survival, premium_table
 from glmmort._lifetables.life_table import LifeTable
 from glmmort._lifetables.sample import LifeTableSample
+from glmmort._lifetables.select_sample import SelectTableSample
 from glmmort._lifetables.select_table import SelectTable
 from glmmort._models.apc import APC
 from glmmort._models.apc_results import APCResults
@@ -75,6 +76,7 @@ __all__ = [
     "RenshawHaberman",
     "SelectLeeCarter",
     "SelectTable",
+    "SelectTableSample",
     "Simulation",
     "aggregate",
     "backtest",

@@ -11,6 +11,7 @@ import pandas as pd
 from patsy import EvalEnvironment
 
 from glmmort import datasets
+from glmmort._fit.fitted_model import fit_of
 from glmmort._models.apc import APC
 from glmmort._models.cbd import CBD
 from glmmort._models.glm import glm
@@ -23,6 +24,7 @@ from glmmort._results.comparison import compare
 from glmmort._utils.messages import collect_warnings, no_column
 
 Builders = dict[str, Callable[[], Any]]
+_FEW_DEATHS = 10
 
 
 @contextmanager
@@ -64,9 +66,18 @@ def report(data: pd.DataFrame, formulas: list[str]) -> None:
         print(f"\n{fits[formulas[0]].summary()}")
     for name in sorted(fits, key=lambda name: fits[name].aic):
         if "select" in fits[name].effect_names:
-            print(f"\nSelect factors by attained age and policy year, from {name}")
-            print(fits[name].select_factors().to_string(float_format="{:.2f}".format, na_rep=""))
+            _print_factors(name, fits[name].select_factors())
             break
+
+
+def _print_factors(name: str, factors: pd.DataFrame) -> None:
+    """Print evenly spaced ages and durations, where there are too many for one screen."""
+    ages, durations = (
+        -(-count // most) for count, most in zip(factors.shape, (16, 12), strict=True)
+    )
+    some = " (some ages and years)" * (max(ages, durations) > 1)
+    print(f"\nSelect factors by attained age and policy year{some}, from {name}")
+    print(factors.iloc[::ages, ::durations].to_string(float_format="{:.2f}".format, na_rep=""))
 
 
 def _usual(data: pd.DataFrame) -> Builders:
@@ -76,6 +87,8 @@ def _usual(data: pd.DataFrame) -> Builders:
     sex, year, duration = (x in data and data[x].nunique() > 1 for x in ("sex", "year", "duration"))
     tail = " + sex" if sex else ""
     formula = "deaths ~ sex" if sex else "deaths ~ 1"
+    if _is_thin(data):
+        return _smooth(data, formula, tail, year, duration)
     models: Builders = {f"Age{tail}": partial(glm, f"deaths ~ C(age){tail}", data)}
     named: list[tuple[str, Any, dict[str, Any]]] = []
     if year:
@@ -103,6 +116,33 @@ def _usual(data: pd.DataFrame) -> Builders:
     }
 
 
+def _is_thin(data: pd.DataFrame) -> bool:
+    """Whether most cells by age and duration, or else by age and year, have few deaths."""
+    others = [x for x in ("duration", "year") if x in data and data[x].nunique() > 1][:1]
+    deaths = pd.to_numeric(data["deaths"], errors="coerce")
+    totals = deaths.groupby([data[x] for x in ("age", *others)], observed=True).sum()
+    return bool(totals.median() < _FEW_DEATHS and data["age"].nunique() > 4)
+
+
+def _smooth(data: pd.DataFrame, formula: str, tail: str, year: bool, duration: bool) -> Builders:
+    print(f"Most cells have under {_FEW_DEATHS} deaths, so the models are smoothed.")
+    terms = {"Smooth age": "smooth(age)"}
+    named: dict[str, Any] = {"Smooth Lee-Carter": LeeCarter} if year else {}
+    if duration and year:
+        named["Smooth select Lee-Carter"] = SelectLeeCarter
+    elif duration:
+        terms["Smooth age and selection"] = "smooth(age) + select(age, duration, smooth=True)"
+    elif year:
+        named |= {"Smooth age-period-cohort": APC, "Smooth Renshaw-Haberman": RenshawHaberman}
+    models: Builders = {
+        name + tail: partial(glm, f"deaths ~ {x}{tail}", data) for name, x in terms.items()
+    }
+    return models | {
+        name + tail: partial(kind.from_formula, formula, data, smooth=True)
+        for name, kind in named.items()
+    }
+
+
 def _compare(models: Builders, strict: bool = False) -> dict[str, Any]:
     """Fit and print. A usual model that this data cannot support is passed over with a message."""
     fits = {}
@@ -121,7 +161,7 @@ def _compare(models: Builders, strict: bool = False) -> dict[str, Any]:
     print(table.to_string(formatters=formats, index_names=False))
     left_out = "".join(
         f"; {count:,} left out with {why}"
-        for why, count in first._fit.fingerprint["left_out"].items()
+        for why, count in fit_of(first).fingerprint["left_out"].items()
     )
     print(f"{first.nobs:,} rows{left_out}")
     return fits

@@ -18,7 +18,7 @@ def level_effect(design: Design, loading: LevelEffects) -> LevelEffects | None:
                 levels.index.size >= loading.index.size
                 and levels.index.within(loading.index) is not None
             )
-            if nested and baselines <= min(len(design.constant), 1):
+            if nested and not term.penalties and baselines <= min(len(design.constant), 1):
                 return levels
     return None
 
@@ -42,7 +42,9 @@ def recentre(design: Design, params: Floats) -> Floats:
     rank of the information.
     """
     for term in design.bilinears:
-        for left, right in term.products() if term.multiplier is None else ():
+        for left, right in (
+            term.products() if term.multiplier is None and not term.penalties else ()
+        ):
             values = params[right]
             if (np.abs(values.sum(axis=0)) <= len(values) * values.std(axis=0)).all():
                 continue

@@ -10,6 +10,7 @@ import numpy as np
 
 from glmmort._engine.design import Design
 from glmmort._engine.factors import LevelEffects
+from glmmort._engine.penalties import AUTOREGRESSIVE, INDEPENDENT
 from glmmort._engine.problem import Problem
 from glmmort._engine.scoring import Control, Solution, maximise
 from glmmort._engine.starts import additive_start, bilinear_start, linear_start
@@ -32,10 +33,13 @@ _WEAK = 0.02
 
 
 def cohort_term(design: Design) -> Factor | Bilinear | None:
-    """The cohort term, if the model has the ridge."""
+    """The cohort term, if the model has the ridge. A stationary random effect removes it."""
     timed = [(t, limiting_effect(t).index.role) for t in design.terms if not isinstance(t, Linear)]
     cohorts = [term for term, role in timed if role == "cohort" and term.multiplier is None]
     periods = [term for term, role in timed if role == "period"]
+    processes = {x.process for term in cohorts + periods for x in term.penalties}
+    if processes & {INDEPENDENT, AUTOREGRESSIVE}:
+        return None
     if cohorts and periods and any(isinstance(t, Bilinear) for t in (cohorts[0], *periods)):
         return cohorts[0]
     return None
@@ -62,7 +66,7 @@ def search_cohort_trend(
     levels = limiting_effect(term)
     shape = _additive_cohort_effect(problem, levels)
     free = isinstance(term, Bilinear)  # A free cohort loading brings many local maxima.
-    rounds = [(0.0,)] if problem.coupled[levels.positions].any() else _SLOPES
+    rounds = [(0.0,)] if problem.restricted[levels.positions].any() else _SLOPES
     for slopes in rounds:
         for slope in slopes:
             found.append(run(_start(problem, term, shape, slope)))
@@ -120,7 +124,7 @@ def _across(problem: Problem, params: Floats) -> Floats:
     mirrored = params.copy()
     for term in problem.design.bilinears:
         loading = term.loadings[0]
-        values = params[loading.positions]
+        values = loading.table(params)
         usable = values * values.sum() > 0
         if term.indices[0].index.role == "period" and usable.sum() > 2:
             places = np.flatnonzero(usable)
@@ -128,7 +132,8 @@ def _across(problem: Problem, params: Floats) -> Floats:
             curve = np.sign(values.sum()) * np.exp(np.polyval(line, places))
             gap = values[usable] - curve
             size = max(np.sqrt(np.mean((gap / curve) ** 2)), 1e-12)
-            mirrored[loading.positions[usable]] = curve - gap * max(1, _LEAST_GAP / size)
+            values[usable] = curve - gap * max(1, _LEAST_GAP / size)
+            mirrored[loading.positions] = loading.coefficients(values)
     linear = problem.given_loadings(mirrored)
     return np.where(linear.design.used, linear_start(linear), mirrored)
 
@@ -153,13 +158,13 @@ def _start(problem: Problem, term: Factor | Bilinear, shape: Floats, slope: floa
     levels = limiting_effect(term)
     assert levels.index.times is not None
     held = np.zeros(problem.design.size)
-    held[levels.positions] = levels.reduce(
+    held[levels.positions] = levels.coefficients(
         shape + slope * (levels.index.times - levels.index.times.mean())
     )
     if isinstance(term, Bilinear):
         for factor, loading in enumerate(term.loadings):  # Further factors start small.
-            waves = np.cos(factor * np.linspace(0, np.pi, len(loading.positions)))
-            held[loading.positions] = waves
+            waves = np.cos(factor * np.linspace(0, np.pi, loading.index.size))
+            held[loading.positions] = loading.coefficients(waves)
     rest = problem.part([t for t in problem.design.terms if t is not term], term.value(held))
     params = bilinear_start(rest, additive_start(rest))[0]
     return maximise(rest, params, Control(2, 1.0)).params + held

@@ -42,6 +42,8 @@ class Constraints:
         Parameters that are set to zero if they are aliased, before any convention is tried.
     least_norm
         Parameters whose norm is minimised over what their conventions leave unidentified.
+    norm
+        A matrix by which those parameters are first multiplied, if they include a spline's.
     smoothest
         Series of parameters whose second differences are minimised in the same way.
     """
@@ -51,6 +53,7 @@ class Constraints:
     dropped_first: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
     least_norm: Ints | None = None
     smoothest: list[Ints] = field(default_factory=list)
+    norm: Floats | None = None
 
 
 def no_trend(name: str, positions: Ints, values: Floats | None, degree: int) -> Constraint:

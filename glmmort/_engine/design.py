@@ -8,7 +8,8 @@ from scipy import sparse
 
 from glmmort._engine.conditioning import OrthonormalColumns, condition
 from glmmort._engine.factors import LevelEffects
-from glmmort._engine.terms import Bilinear, Factor, JacobianBlock, Linear, Penalty, Term, levels_of
+from glmmort._engine.penalties import Penalty
+from glmmort._engine.terms import Bilinear, Factor, JacobianBlock, Linear, Term, levels_of
 from glmmort._utils.arrays import Floats, Ints, Mask
 
 
@@ -57,7 +58,10 @@ class Design:
         for term in self.terms:
             if isinstance(term, Factor) and term.multiplier is None:
                 levels = term.levels
-                if levels.free is None and levels.basis is None and not levels.index.role:
+                if levels.basis is not None:
+                    if term.penalties and levels.starts_with_constant:
+                        return levels.positions[:1]
+                elif levels.free is None and not (levels.index.role or term.penalties):
                     return levels.positions
         return np.zeros(0, dtype=np.intp)
 

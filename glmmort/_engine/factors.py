@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from scipy import sparse
 
 from glmmort._utils.arrays import Floats, Ints
 
@@ -61,6 +63,15 @@ class FactorCodes:
         totals = np.bincount(self._pairs[other], values, self.size * other.size)
         return totals.reshape(self.size, other.size)
 
+    def pairs(self, other: "FactorCodes", values: Floats) -> Any:
+        """As `cross`, but a sparse array where most pairs of levels have no row."""
+        if (parent := self.within(other)) is not None:
+            pointers = np.arange(self.size + 1)
+            return sparse.csr_array((self.total(values), parent, pointers), (self.size, other.size))
+        if self.size * other.size <= 10 * len(values):
+            return self.cross(other, values)
+        return sparse.csr_array((values, (self.codes, other.codes)), (self.size, other.size))
+
     def within(self, other: "FactorCodes") -> Ints | None:
         """The level of ``other`` that holds each of these levels, or None if they are crossed."""
         if other not in self._parents:
@@ -77,13 +88,14 @@ class LevelEffects:
     """One value for each level of an index, read from the parameters at ``positions``.
 
     Levels outside ``free`` are baselines, fixed at zero. With a ``basis`` (levels by parameters)
-    the values are that matrix times the parameters, as for a sum or polynomial contrast.
+    the values are that matrix times the parameters, as for a contrast or a spline. It is a sparse
+    array where each of many groups has its own spline.
     """
 
     index: FactorCodes
     positions: Ints
     free: Ints | None = None
-    basis: Floats | None = None
+    basis: Any = None
 
     def table(self, params: Floats) -> Floats:
         """The value of each level."""
@@ -100,11 +112,31 @@ class LevelEffects:
         """The value of each row."""
         return self.table(params).take(self.index.codes)
 
-    def reduce(self, by_level: Floats) -> Floats:
+    def reduce(self, by_level: Any) -> Any:
         """Convert totals by level, on the first axis, to totals by parameter."""
         if self.basis is not None:
             return self.basis.T @ by_level
         return by_level if self.free is None else by_level[self.free]
+
+    def coefficients(self, values: Floats) -> Floats:
+        """The parameters whose table is nearest to some values by level."""
+        if self.basis is None:
+            return self.reduce(values)
+        return np.linalg.lstsq(dense(self.basis), values, rcond=1e-4)[0]
+
+    def part(self, positions: Ints) -> tuple[Ints, Floats]:
+        """The levels that some of the parameters reach, and the matrix that gives their values."""
+        own = np.searchsorted(self.positions, positions)
+        if self.basis is None:
+            return own if self.free is None else self.free[own], np.eye(len(own))
+        columns = dense(self.basis[:, own])
+        reached = np.flatnonzero(columns.any(axis=1))
+        return reached, columns[reached]
+
+    @property
+    def starts_with_constant(self) -> bool:
+        """Whether the first column of the basis is 1 at every level."""
+        return bool(np.abs(dense(self.basis[:, :1]) - 1).max(initial=0) < 1e-12)
 
     @cached_property
     def slots(self) -> Ints:
@@ -113,3 +145,7 @@ class LevelEffects:
         if self.basis is None:
             slots[slice(None) if self.free is None else self.free] = self.positions
         return slots
+
+
+def dense(matrix: Any) -> Floats:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from glmmort._engine.design import Design
-from glmmort._engine.factors import FactorCodes, LevelEffects
+from glmmort._engine.factors import FactorCodes, LevelEffects, dense
 from glmmort._engine.terms import JacobianBlock
 from glmmort._utils.arrays import Floats, Ints, Mask
 
@@ -115,7 +115,7 @@ class Information:
             return
         if self.layout.inside[second.positions[0]] and not self.layout.inside[first.positions[0]]:
             first, second = second, first
-        product = second.reduce(first.reduce(first.index.cross(second.index, by_row)).T).T
+        product = _reduced_pairs(first, second, by_row)
         if self.layout.inside[second.positions[0]]:
             i, j = np.nonzero(product)
             entries, target, places = self._places(first.positions[i], second.positions[j])
@@ -134,6 +134,12 @@ class Information:
         self.border[_grid(down, across)] += matrix
         if mirror:
             self.border[_grid(across, down)] += matrix.T
+
+    def add_diagonal(self, positions: Ints, values: Floats) -> None:
+        inside, place = self.layout.inside[positions], self.layout.place[positions]
+        block, slot = np.divmod(place[inside], max(self.blocks.shape[1], 1))
+        self.blocks[block, slot, slot] += values[inside]
+        self.border[place[~inside], place[~inside]] += values[~inside]
 
     def _route(
         self, first: LevelEffects, second: LevelEffects
@@ -162,6 +168,17 @@ class Information:
         apart = rows != columns
         places = np.append(down * width + across % width, (across * width + down % width)[apart])
         return np.append(entries, entries[apart]), target, places
+
+
+def _reduced_pairs(first: LevelEffects, second: LevelEffects, by_row: Floats) -> Floats:
+    """The sums over pairs of levels, converted to the two effects' parameters."""
+    if first.basis is None and second.basis is None:
+        return second.reduce(first.reduce(first.index.cross(second.index, by_row)).T).T
+    if first.index.size < second.index.size:  # The longer side is reduced first.
+        return _reduced_pairs(second, first, by_row).T
+    if first.index is second.index and all(type(x.basis) is np.ndarray for x in (first, second)):
+        return (first.basis.T * first.index.total(by_row)) @ second.basis
+    return dense(second.reduce(first.reduce(first.index.pairs(second.index, by_row)).T)).T
 
 
 def _grid(down: Ints, across: Ints) -> tuple[Ints | slice, Ints | slice]:

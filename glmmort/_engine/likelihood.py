@@ -62,6 +62,11 @@ class Likelihood:
         """Each row's share of the deviance."""
         return self.weigh(self.family.deviance(self.deaths, mu, self.exposure))
 
+    def pearson(self, mu: Floats) -> Floats:
+        """Each row's Pearson residual."""
+        residuals = self.family.pearson(self.deaths, mu, self.exposure)
+        return residuals if self.weights is None else residuals * self.weights**0.5
+
     def working(self, mu: Floats) -> tuple[Floats, Floats]:
         """Each row's score and expected information for its predictor."""
         score, information = self.family.working(self.deaths, mu, self.exposure)

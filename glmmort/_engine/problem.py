@@ -11,17 +11,22 @@ from glmmort._engine.constraints import Constraint, stack
 from glmmort._engine.design import Design
 from glmmort._engine.information import BlockLayout, Information, plan
 from glmmort._engine.likelihood import Likelihood, WorkingValues
+from glmmort._engine.product_scale import ProductScale
 from glmmort._engine.terms import Bilinear, Factor, Term
 from glmmort._utils.arrays import Floats, Mask
 
 
 @dataclass(eq=False)
 class Problem:
-    """What to maximise: a likelihood less the terms' penalties, under linear restrictions."""
+    """What to maximise: a likelihood less the terms' penalties, under linear restrictions.
+
+    The restrictions include those of the ``scales``, which alone have a value other than zero.
+    """
 
     design: Design
     likelihood: Likelihood
     restrictions: list[Constraint] = field(default_factory=list)
+    scales: list[ProductScale] = field(default_factory=list)
     _linear_layout: BlockLayout | None = field(default=None, init=False, repr=False)
 
     def on(self, likelihood: Likelihood) -> "Problem":
@@ -37,7 +42,8 @@ class Problem:
         design = self.design.with_terms(list(terms), extra)
         likelihood = self.likelihood if offset is None else self.likelihood.shifted(offset)
         own = [rule for rule in self.restrictions if design.used[rule.positions].all()]
-        return Problem(design, likelihood, own)
+        scales = [x for x in self.scales if design.used[x.left].all()]
+        return Problem(design, likelihood, own, scales)
 
     def given_loadings(self, params: Floats) -> "Problem":
         """The linear problem that is left when the loadings are held at ``params``."""
@@ -45,8 +51,7 @@ class Problem:
         for term in self.design.terms:
             if isinstance(term, Bilinear):
                 for levels, values in term.blocks(params)[1::2]:
-                    own = [x for x in term.penalties if x.positions[0] in levels.positions]
-                    terms.append(Factor(levels, values, penalties=own))
+                    terms.append(Factor(levels, values, penalties=term.penalties_on(levels)))
             else:
                 terms.append(term)
         part = self.part(terms)
@@ -56,33 +61,46 @@ class Problem:
 
     @cached_property
     def coupled(self) -> Mask:
-        """The parameters that a restriction or the penalty ties together."""
-        coupled = np.zeros(self.design.size, dtype=bool)
-        for rule in self.restrictions:
-            coupled[rule.positions] = True
+        """The parameters that a restriction or a penalty ties to others, or to zero."""
+        coupled = self.restricted.copy()
         for penalty in self.design.penalties:
             coupled[penalty.positions] = True
         return coupled
 
     @cached_property
+    def restricted(self) -> Mask:
+        restricted = np.zeros(self.design.size, dtype=bool)
+        for rule in self.restrictions:
+            restricted[rule.positions] = True
+        return restricted
+
+    @cached_property
     def layout(self) -> BlockLayout:
-        return plan(self.design, self.coupled)
+        border = self.restricted.copy()
+        for penalty in self.design.penalties:
+            border[penalty.positions] |= not penalty.is_diagonal
+        return plan(self.design, border)
 
     @cached_property
     def restriction_rows(self) -> Floats:
         rows = stack(self.restrictions, self.design.size)
-        return np.linalg.qr(rows.T)[0].T * self.coupled if len(rows) else rows
+        return np.linalg.qr(rows.T)[0].T * self.restricted if len(rows) else rows
 
     def restrict(self, params: Floats) -> Floats:
         """The nearest parameters that obey the restrictions."""
-        rows = self.restriction_rows
-        return params - (rows @ params) @ rows if len(rows) else params
+        if not len(rows := self.restriction_rows):
+            return params
+        params, target = params.copy(), np.zeros(len(params))
+        for scale in self.scales:
+            scale.rescale(params)
+            target[scale.left] = scale.flat
+        return params - (rows @ (params - target)) @ rows
 
     def at(self, params: Floats) -> WorkingValues:
         deviance, score, information = self.likelihood.at(self.design.value(params))
         for penalty in self.design.penalties:
             own = params[penalty.positions]
-            deviance += float(own @ penalty.matrix @ own)
+            deviance += float(own @ penalty.times(own))
         return WorkingValues(deviance, score, information)
 
 
@@ -100,7 +118,7 @@ class Quadratic:
         self.point, self._params, self._columns = point, params, design.blocks(params)
         self.score = design.project(self._columns, point.score)
         for penalty in design.penalties:
-            self.score[penalty.positions] -= penalty.matrix @ params[penalty.positions]
+            self.score[penalty.positions] -= penalty.times(params[penalty.positions])
 
     @cached_property
     def factor(self) -> Cholesky:
@@ -141,6 +159,8 @@ class Quadratic:
         """
         units, factors, null = self._scaled_null_space
         # Null directions that leave the products alone show there only as rounding error.
+        if np.abs(null[factors]).max(initial=0) < 1e-4:
+            return step
         moves = np.linalg.pinv(null[factors], 1e-4) @ (step * units)[factors]
         return step - null @ moves / units
 
@@ -151,8 +171,8 @@ class Quadratic:
         units, factors = np.ones(design.size), np.zeros(design.size, dtype=bool)
         for term in design.bilinears:
             for loading, index in zip(term.loadings, term.indices, strict=True):
-                units[loading.positions] = np.ptp(self._params[index.positions]) or 1
-                units[index.positions] = np.abs(self._params[loading.positions]).max() or 1
+                units[loading.positions] = np.ptp(index.table(self._params)) or 1
+                units[index.positions] = np.abs(loading.table(self._params)).max() or 1
                 factors[loading.positions] = factors[index.positions] = True
         null = design.lift(self.factor.null_space()) * units[:, None]
         return units, factors, np.linalg.qr(null)[0]
@@ -169,15 +189,20 @@ class Quadratic:
     def _information(self) -> Information:
         problem = self.problem
         matrix = Information(problem.design, problem.layout, self._columns, self.point.information)
-        for penalty in problem.design.penalties:
-            matrix.add(penalty.positions, penalty.positions, penalty.matrix, mirror=False)
         if problem.restrictions:
             # This changes no restricted solution, and keeps restricted directions out of the
             # null space.
-            positions = np.flatnonzero(problem.coupled)
+            positions = np.flatnonzero(problem.restricted)
             rows = problem.restriction_rows[:, positions]
             size = np.median(matrix.border.diagonal()[problem.layout.place[positions]])
-            matrix.add(positions, positions, (size or 1.0) * rows.T @ rows, mirror=False)
+            # Across a held scale the Hessian is not positive, unless this outweighs the penalties.
+            size = (size or 1.0) * (1000 if problem.scales else 1)
+            matrix.add(positions, positions, size * rows.T @ rows, mirror=False)
+        for penalty in problem.design.penalties:
+            if penalty.is_diagonal:
+                matrix.add_diagonal(penalty.positions, penalty.matrix)
+            else:
+                matrix.add(penalty.positions, penalty.positions, penalty.matrix, mirror=False)
         return matrix
 
 

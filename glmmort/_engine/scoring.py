@@ -67,6 +67,8 @@ class Solution:
 
 def sweep(problem: Problem, params: Floats, point: WorkingValues) -> tuple[Floats, WorkingValues]:
     """Update each effect in turn by one Newton step; keep the result only if it is better."""
+    if problem.design.penalties:
+        return params, point
     trial, latest = params.copy(), point
     value = problem.design.value(trial)
     for term in problem.design.terms:
@@ -92,8 +94,7 @@ def sweep(problem: Problem, params: Floats, point: WorkingValues) -> tuple[Float
             latest = problem.likelihood.at(value)
             if not latest.deviance < 1e100:
                 return params, point
-    better = not problem.design.penalties and latest.deviance < point.deviance
-    return (trial, latest) if better else (params, point)
+    return (trial, latest) if latest.deviance < point.deviance else (params, point)
 
 
 def maximise(

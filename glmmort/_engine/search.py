@@ -62,7 +62,8 @@ def _search(problem: Problem, control: Control, start: Floats | None) -> Solutio
     additive = additive_start(problem)
     start, singular_ratio = bilinear_start(problem, additive, 0, control.maxiter)
     found = [_maximise_from(problem, start, control)]
-    if singular_ratio > MULTIMODAL or problem.restrictions or not found[0].converged:
+    doubtful = singular_ratio > MULTIMODAL or problem.restrictions or not found[0].converged
+    if doubtful and not all(term.penalties for term in problem.design.bilinears):
         others = (bilinear_start(problem, additive, variant)[0] for variant in (1, 2, 3))
         found += [_maximise_from(problem, other, control) for other in others]
     finite = [solution for solution in found if solution.converged]

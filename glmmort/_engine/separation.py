@@ -16,7 +16,7 @@ from glmmort._utils.arrays import Floats, Mask
 def log_rate_range(design: Design, params: Floats) -> float:
     """The widest range of log rates that one loading and its index imply."""
     return max(
-        float(np.abs(params[loading.positions]).max() * np.ptp(params[index.positions]))
+        float(np.abs(loading.table(params)).max() * np.ptp(index.table(params)))
         for term in design.bilinears
         for loading, index in zip(term.loadings, term.indices, strict=True)
     )
@@ -28,7 +28,8 @@ def extreme_loadings(design: Design, params: Floats) -> list[int]:
         return []
     extreme = []
     for term in design.bilinears:
-        for left, right in term.products() if term.multiplier is None else ():
+        free = term.loadings[0].basis is term.indices[0].basis is term.multiplier is None
+        for left, right in term.products() if free else ():
             ranges = np.abs(params[left]) * np.ptp(params[right], axis=0)
             extreme += left[ranges > np.log(1e5)].tolist()
     return extreme
@@ -96,6 +97,7 @@ def without_flat_products(solution: Solution) -> Solution:
     flat = [
         np.append(left, right)
         for term in problem.design.bilinears
+        if not term.penalties
         for left, right in term.products()
         if np.abs(params[left]).max() * np.ptp(params[right], axis=0).max() < 1e-8
     ]

@@ -3,13 +3,12 @@
 import numpy as np
 from scipy.linalg import eigh
 
-from glmmort._engine.factors import LevelEffects
 from glmmort._engine.likelihood import WorkingValues
 from glmmort._engine.problem import Problem, Quadratic
 from glmmort._engine.scoring import Control, maximise, sweep
 from glmmort._engine.table_sweeps import sweep_table
 from glmmort._engine.terms import Bilinear, Factor
-from glmmort._utils.arrays import Floats, Ints
+from glmmort._utils.arrays import Floats
 
 # Further starts are tried above this ratio of the first unused singular value to the last used.
 MULTIMODAL = 0.5
@@ -54,19 +53,25 @@ def bilinear_start(
 
     Variant 0 takes the leading vectors, 1 makes the first loading constant, and later variants
     take later vectors. Also returns the ratio of the first singular value left out to the last
-    one taken. When that is near 1, the likelihood may well have several maxima.
+    one taken. When that is near 1, the likelihood may well have several maxima. A product with a
+    penalty always starts from flat loadings.
     """
     params, singular_ratio = additive.copy(), 0.0
-    for term in problem.design.bilinears:
+    for term in (x for x in problem.design.bilinears if not x.penalties):
         residuals, weights = _residual_table(problem, term, params)
         for left, right in term.products():
-            rows, columns = _levels_at(term.loadings[0], left), _levels_at(term.indices[0], right)
-            cells = np.ix_(rows, columns)
+            cells = np.ix_(
+                term.loadings[0].part(left[:, 0])[0], term.indices[0].part(right[:, 0])[0]
+            )
             params[left], params[right], near = _factorise(
                 residuals[cells], weights[cells], left.shape[1], variant
             )
             singular_ratio = max(singular_ratio, near)
         params = problem.restrict(params)
+    if problem.scales:
+        params = problem.restrict(params)
+        linear = problem.given_loadings(params)
+        return maximise(linear, params, Control(8, 1e-2)).params, singular_ratio
     point = problem.at(params)
     if len(problem.design.bilinears) == 1 and variant == 0 and singular_ratio < MULTIMODAL:
         alone = (
@@ -83,11 +88,6 @@ def bilinear_start(
     for _ in range(2):
         params, point = sweep(problem, params, point)
     return params, singular_ratio
-
-
-def _levels_at(levels: LevelEffects, positions: Ints) -> Ints:
-    own = np.searchsorted(levels.positions, positions[:, 0])
-    return own if levels.free is None else levels.free[own]
 
 
 def _residual_table(problem: Problem, term: Bilinear, params: Floats) -> tuple[Floats, Floats]:

@@ -7,6 +7,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from glmmort._engine.factors import LevelEffects
+from glmmort._engine.penalties import Penalty
 from glmmort._utils.arrays import Floats, Ints
 
 
@@ -32,14 +33,6 @@ class JacobianBlock(NamedTuple):
 
 
 @dataclass(eq=False)
-class Penalty:
-    """Adds ``b' matrix b`` to the deviance, where b is the parameters at ``positions``."""
-
-    positions: Ints
-    matrix: Floats
-
-
-@dataclass(eq=False)
 class TermBase(ABC):
     """A part of the linear predictor on some rows, with any penalties on its parameters."""
 
@@ -51,6 +44,9 @@ class TermBase(ABC):
     def blocks(self, params: Floats) -> list[JacobianBlock]:
         """The Jacobian columns of the term's level effects."""
         return []
+
+    def penalties_on(self, levels: LevelEffects) -> list[Penalty]:
+        return [x for x in self.penalties if x.positions[0] in levels.positions]
 
 
 @dataclass(eq=False)
@@ -88,13 +84,15 @@ class Bilinear(TermBase):
     """A sum of products of a loading, such as beta(age), and an index, such as kappa(year).
 
     ``groups`` gives the group of each loading and index parameter where the term falls into
-    separate products, one for each population.
+    separate products, one for each population. ``absorbed`` counts the other terms that have the
+    same index with a known loading, as a period effect does with a constant one.
     """
 
     loadings: list[LevelEffects]
     indices: list[LevelEffects]
     multiplier: Floats | None = None
     groups: list[Ints] | None = None
+    absorbed: int = 0
 
     def value(self, params: Floats) -> Floats:
         total = self.loadings[0].rows(params)

@@ -54,7 +54,10 @@ def find_zero_death_levels(design: Design, deaths: Floats, restricted: Mask) -> 
         return zero_levels
     for number, term in enumerate(design.terms):
         empty = np.flatnonzero(_empty(term, deaths, restricted))
-        if len(empty) and not term.penalties:  # A penalty keeps its levels finite.
+        # A penalty keeps its levels finite.
+        if len(empty) and (
+            isinstance(term, Linear) or not term.penalties_on(limiting_effect(term))
+        ):
             zero_levels.empty[number] = empty
     return zero_levels
 

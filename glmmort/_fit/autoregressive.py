@@ -3,144 +3,165 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.optimize import minimize, minimize_scalar
+from scipy.optimize import minimize_scalar
 
 from glmmort._engine.constraints import Constraints
+from glmmort._engine.design import Design
+from glmmort._engine.families import LogNormal
+from glmmort._engine.penalties import Penalty, autoregression
 from glmmort._engine.problem import Problem, Quadratic
-from glmmort._engine.scoring import Control, Solution, maximise
-from glmmort._engine.starts import linear_start
-from glmmort._engine.terms import Factor, Penalty
+from glmmort._engine.scoring import Solution
+from glmmort._engine.terms import Factor, Term, levels_of
 from glmmort._fit.estimate import Estimate
-from glmmort._fit.maximum_likelihood import estimate_at, without_zero_death_levels
-from glmmort._utils.arrays import Floats, Ints
-
-# Bounds on atanh(phi) and log(sigma).
-_BOUNDS = ((-5.0, 5.0), (np.log(1e-5), np.log(10.0)))
-
-
-def precision(gaps: Ints, phi: float, sigma: float) -> tuple[Floats, float]:
-    """The inverse covariance of an AR(1) seen at steps this far apart, and its log determinant."""
-    carry = np.append(0.0, phi**gaps)
-    spread = sigma * np.sqrt((1 - carry**2) / (1 - phi**2))
-    whitening = (np.eye(len(carry)) - np.diag(carry[1:], -1)) / spread[:, None]
-    return whitening.T @ whitening, -2 * float(np.log(spread).sum())
+from glmmort._fit.fitted_model import FitSettings
+from glmmort._fit.maximum_likelihood import without_zero_death_levels
+from glmmort._fit.penalised import penalised_estimate
+from glmmort._fit.smoothing import RestrictedLikelihood, information_slopes
+from glmmort._utils.arrays import Floats
 
 
-class _MarginalLikelihood:
-    """The likelihood with the cohort effects integrated out, profiled over the other terms."""
+class _MarginalLikelihood(RestrictedLikelihood):
+    """The likelihood with only the cohort effect integrated out, as in glmmTMB."""
 
-    def __init__(
-        self, problem: Problem, term: Factor, gaps: Ints, control: Control, start: Floats | None
-    ) -> None:
-        self.cohort, self.gaps, self.control = term.levels, gaps, control
-        self.penalty = Penalty(term.levels.positions, precision(gaps, 0.5, 0.1)[0])
-        terms = [
-            replace(x, penalties=[self.penalty]) if x is term else x for x in problem.design.terms
-        ]
-        self.problem, self.zero_levels = without_zero_death_levels(problem.part(terms))
-        self.params = linear_start(self.problem) if start is None else start
-
-    def mode(self, phi: float, sigma: float) -> Solution:
-        """The joint maximum over all effects."""
-        self.penalty.matrix = precision(self.gaps, phi, sigma)[0]
-        solution = maximise(self.problem, self.params, self.control)
-        self.params = solution.params
+    def fit(self, point: Floats) -> Solution:
+        """The other parameters maximise the whole approximation, its determinant too."""
+        solution = super().fit(point)
+        problem, params = solution.problem, solution.params
+        design, quadratic = problem.design, solution.quadratic
+        for _ in range(50 if solution.converged else 0):
+            assert quadratic is not None
+            quadratic.move(params, problem.at(params))
+            cohort, inverse = self._cohort(problem, params)
+            slopes = information_slopes(problem, cohort, params, inverse)
+            absorbed = cohort.value(inverse @ cohort.project(cohort.blocks(params), slopes))
+            tilt = design.project(
+                design.blocks(params), slopes - quadratic.point.information * absorbed
+            )
+            tilt[cohort.used] = 0
+            step, decrement = quadratic.step(quadratic.factor, quadratic.score - tilt / 2)
+            params = params + step
+            if decrement <= self._control.tol:
+                break
+        solution.params, solution.deviance = params, problem.at(params).deviance
         return solution
 
-    def profile(self, phi: float, sigma: float) -> Solution:
-        """As `mode`, but the fixed effects maximise the Laplace likelihood, determinant too."""
-        solution, problem, index = self.mode(phi, sigma), self.problem, self.cohort.index
-        params, design = solution.params, problem.design
-        for _ in range(50 if solution.converged else 0):
-            point = problem.at(params)
-            inverse = np.linalg.inv(self._curvature(point.information))
-            leverage = inverse.diagonal()[index.codes]
-            absorbed = (inverse @ index.total(point.information * leverage))[index.codes]
-            tilt = design.project(
-                design.blocks(params), point.information * (leverage - absorbed) / 2
-            )
-            tilt[self.cohort.positions] = 0
-            quadratic = Quadratic(problem, params, point)
-            step, decrement = quadratic.step(quadratic.factor, quadratic.score - tilt)
-            params = params + step
-            if decrement <= self.control.tol:
-                break
-        return replace(solution, params=params, deviance=problem.at(params).deviance)
-
-    def value(self, params: Floats, phi: float, sigma: float) -> float:
-        """The marginal log-likelihood, less that of the saturated model."""
-        point = self.problem.at(params)
-        shrinkage = (
-            precision(self.gaps, phi, sigma)[1]
-            - np.linalg.slogdet(self._curvature(point.information))[1]
+    def value(self, solution: Solution) -> float:
+        problem, (penalty,) = solution.problem, self.penalties
+        likelihood, allowed = problem.likelihood, self.unrestricted(penalty)
+        if isinstance(likelihood.family, LogNormal):
+            likelihood = replace(likelihood, family=LogNormal(self.scale))
+        inverse = self._cohort(problem, solution.params)[1][np.ix_(*[penalty.positions] * 2)]
+        shrinkage = np.linalg.slogdet(allowed.T @ penalty.matrix @ inverse @ allowed)[1]
+        return (
+            likelihood.loglike(likelihood.deaths) + (shrinkage - solution.deviance / self.scale) / 2
         )
-        return float(shrinkage - point.deviance) / 2
 
-    def _curvature(self, information: Floats) -> Floats:
-        return self.penalty.matrix + np.diag(self.cohort.index.total(information))
+    def _cohort(self, problem: Problem, params: Floats) -> tuple[Design, Floats]:
+        """The cohort effect as a model of its own, and the inverse of its information."""
+        (penalty,) = self.penalties
+        block = next(
+            x for x in problem.design.blocks(params) if penalty.positions[0] in x.levels.positions
+        )
+        part = problem.part([Factor(*block, penalties=[penalty])])
+        return part.design, Quadratic(part, params, problem.at(params)).inverse()
+
+    def _integrated(self, quadratic: Quadratic, inverse: Floats) -> tuple[Design, Floats]:
+        return self._cohort(quadratic.problem, quadratic.origin)
+
+    def _estimate_scale(self, solution: Solution, rank: int, inverse: Floats) -> float:
+        estimated = isinstance(solution.problem.likelihood.family, LogNormal)
+        return max(solution.deviance / solution.problem.design.nobs, 1e-12) if estimated else 1.0
 
 
 def fit_autoregressive(
     problem: Problem,
-    cohort: Factor,
-    gaps: Ints,
-    control: Control,
+    penalty: Penalty,
     constraints: Constraints,
+    settings: FitSettings,
     start: Floats | None,
-    joint: bool,
 ) -> Estimate:
-    """With ``joint``, go on to the interior maximum of the joint likelihood, if there is one."""
-    laplace = _MarginalLikelihood(problem, cohort, gaps, control, start)
+    """Give the cohort effect this AR(1) ``penalty``, in place of any that it has.
 
-    def loss(x: Floats) -> float:
-        phi, sigma = np.tanh(x[0]), np.exp(x[1])
-        return -laplace.value(laplace.profile(phi, sigma).params, phi, sigma)
+    Beside other penalties it is chosen with them by REML. With ``variance="joint"``, go on to the
+    interior maximum of the joint likelihood, if there is one.
+    """
+    held, joint = settings.held, settings.options.get("variance") == "joint"
 
-    grid = [np.array([a, np.log(s)]) for a in (0.0, 1.0, 2.5) for s in (0.01, 0.1)]
-    options = {"ftol": 1e-12, "gtol": 1e-4}
-    found = minimize(
-        loss, min(grid, key=loss), method="L-BFGS-B", jac="3-point", bounds=_BOUNDS, options=options
+    def with_penalty(term: Term) -> Term:
+        if not any(penalty.positions[0] in x.positions for x in levels_of(term)):
+            return term
+        others = [x for x in term.penalties if x.positions[0] != penalty.positions[0]]
+        return replace(term, penalties=[*others, penalty])
+
+    problem, zero_levels = without_zero_death_levels(
+        problem.part([with_penalty(term) for term in problem.design.terms])
     )
-    phi, sigma = float(np.tanh(found.x[0])), float(np.exp(found.x[1]))
-    inward = [
-        np.clip(x - g, *limits) - x
-        for x, g, limits in zip(found.x, found.jac, _BOUNDS, strict=True)
-    ]
-    settled = bool(found.success or np.abs(inward).max() < 1e-2)
-    if joint:
-        phi, sigma, settled = _interior_maximum(laplace, phi, sigma)
-    solution = laplace.mode(phi, sigma) if joint else laplace.profile(phi, sigma)
-    estimate = estimate_at(solution, constraints, laplace.zero_levels)
+    alone, number = len(problem.design.penalties) == 1, problem.design.penalties.index(penalty)
+    if joint and not alone:
+        raise ValueError("variance='joint' cannot be combined with smooth or random terms.")
+    criterion = (_MarginalLikelihood if alone else RestrictedLikelihood)(
+        problem, settings.control, None if alone else settings.scale, start
+    )
+    if held is not None:
+        solution = RestrictedLikelihood.fit(criterion, held) if joint else criterion.fit(held)
+    else:
+        solution = criterion.maximise()
+        solution = _interior_maximum(criterion) if joint else solution
+    marginal = criterion.value(solution) if isinstance(criterion, _MarginalLikelihood) else None
+    estimate = penalised_estimate(criterion, solution, constraints, zero_levels, held is None)
+    extras = estimate.extras
+    extras["phi"] = criterion.phi(number)
+    extras["sigma"] = (criterion.scale / extras["smoothing"][penalty.name]) ** 0.5
+    extras |= {} if marginal is None else {"llf_marginal": float(marginal)}
+    how = "REML" if not alone else f"the {'joint' if joint else 'Laplace marginal'} likelihood"
+    value = "" if marginal is None else f", marginal log-likelihood {marginal:.3f}"
+    estimate.notes.append(
+        f"AR(1) by {how}: phi = {extras['phi']:.4f}, sigma = {extras['sigma']:.4g}{value}. The "
+        "log-likelihood and AIC above are conditional on the cohort effects, and k is their "
+        "effective number. Standard errors allow for the uncertainty of phi and sigma."
+    )
+    if alone and (settings.scale is not None or settings.cov_type != "nonrobust"):
+        estimate.notes.append(
+            "scale and cov_type change only the variance that comes from the deaths; phi and "
+            "sigma still assume the family's variation."
+        )
+    if (1 - extras["shrinkage"][penalty.positions]).sum() < 0.05:
+        estimate.notes.append(
+            "sigma is at or near 0: there is no sign of a cohort effect, and phi means little."
+        )
+    return estimate
 
-    saturated = problem.likelihood.loglike(problem.likelihood.deaths)
-    marginal = saturated + laplace.value(estimate.params, phi, sigma)
-    extras = {"phi": phi, "sigma": sigma, "llf_marginal": marginal}
-    return replace(estimate, converged=estimate.converged and settled, extras=extras)
 
-
-def _interior_maximum(
-    laplace: _MarginalLikelihood, phi: float, sigma: float
-) -> tuple[float, float, bool]:
+def _interior_maximum(criterion: RestrictedLikelihood) -> Solution:
     """Alternate between the effects and their AR(1); the likelihood is unbounded at sigma 0."""
+    (penalty,), point = criterion.penalties, criterion.point
+    gaps = np.asarray(penalty.gaps)
     for _ in range(2000):
-        effects = laplace.mode(phi, sigma).params[laplace.cohort.positions]
+        solution = RestrictedLikelihood.fit(criterion, point)
+        effects = solution.params[penalty.positions]
+        if isinstance(solution.problem.likelihood.family, LogNormal):
+            design = solution.problem.design
+            squares = solution.problem.likelihood.at(design.value(solution.params)).deviance
+            criterion.scale = squares / design.nobs
 
-        def squares(phi: float, effects: Floats = effects) -> float:
-            return float(effects @ precision(laplace.gaps, phi, 1.0)[0] @ effects) / len(effects)
+        def variance(phi: float, effects: Floats = effects) -> float:
+            return float(effects @ autoregression(gaps, phi) @ effects) / len(effects)
 
         def loss(phi: float, count: int = len(effects)) -> float:
-            return count * np.log(squares(phi)) - precision(laplace.gaps, phi, 1.0)[1]
+            return count * np.log(variance(phi)) - np.linalg.slogdet(autoregression(gaps, phi))[1]
 
-        previous = sigma
         phi = minimize_scalar(
             loss, bounds=(-0.9999, 0.9999), method="bounded", options={"xatol": 1e-10}
         ).x
-        sigma = squares(phi) ** 0.5
-        if sigma < 1e-5:
+        if variance(phi) < 1e-10:
             raise ValueError(
                 "The joint likelihood has no interior maximum on this data: sigma goes to 0. Use "
                 "variance='marginal'."
             )
-        if abs(sigma / previous - 1) < 1e-7:
-            return float(phi), sigma, True
-    return float(phi), sigma, False
+        previous, point = (
+            point,
+            np.array([np.log(criterion.scale / variance(phi)), np.arctanh(phi)]),
+        )
+        if abs(point[0] - previous[0]) < 2e-7:
+            return RestrictedLikelihood.fit(criterion, point)
+    return replace(solution, converged=False)

@@ -57,7 +57,7 @@ def add_covariance(fit: FittedModel, clusters: Ints | None, correct: bool) -> No
         count = clusters.max() + 1
         fit.covariance *= count / (count - 1) * (fit.nobs - 1) / max(fit.df_resid, 1)
     if sandwich.prior is not None:
-        fit.covariance += sandwich.prior
+        fit.covariance += sandwich.prior()
     fit.statistics["independent_units"] = fit.nobs if clusters is None else int(clusters.max()) + 1
     fixed = fit.estimate.applied.fixed()
     fit.covariance[fixed] = fit.covariance[:, fixed] = 0

@@ -9,9 +9,10 @@ from glmmort._engine.cohort_trend_search import uncertain_cohort_slope
 from glmmort._engine.design import Design
 from glmmort._engine.families import NegativeBinomial
 from glmmort._engine.separation import extreme_loadings
-from glmmort._engine.terms import Bilinear
 from glmmort._fit.estimate import Estimate
 from glmmort._fit.fitted_model import FittedModel
+from glmmort._fit.penalised_diagnosis import penalised_findings
+from glmmort._formula.penalised_effects import SmoothEffect
 from glmmort._formula.predictor import LinearSpec, Predictor
 from glmmort._formula.setup import ModelSetup
 from glmmort._utils.arrays import Floats, Mask
@@ -33,8 +34,11 @@ def mark_unknown(estimate: Estimate, design: Design) -> tuple[Floats, Mask]:
     return reported, unknown
 
 
-def findings(fit: FittedModel, remedy: str) -> Iterator[Finding]:
-    """Sentences for the summary, each with the class of warning that it deserves, if any."""
+def findings(fit: FittedModel, remedy: str, smoothing: str) -> Iterator[Finding]:
+    """Sentences for the summary, each with the class of warning that it deserves, if any.
+
+    ``smoothing`` is a sentence on how this model can be smoothed, for where deaths are too few.
+    """
     estimate, setup, family = fit.estimate, fit.setup, fit.family
     if estimate.diverged:
         yield (
@@ -48,10 +52,11 @@ def findings(fit: FittedModel, remedy: str) -> Iterator[Finding]:
             f"figures are not final. Raise maxiter. {remedy if setup.design.bilinears else ''}",
             ConvergenceWarning,
         )
-    for text in _unidentified(estimate, setup):
+    for text in _unidentified(estimate, setup, smoothing):
         yield text, IdentificationWarning
     if estimate.multimodal and estimate.converged:
         yield "Other starting values ended elsewhere; this is the best finite maximum found.", None
+    yield from penalised_findings(fit)
     for text in setup.warnings:
         yield text, IdentificationWarning
     if fit.at_maximum and (
@@ -91,7 +96,7 @@ def findings(fit: FittedModel, remedy: str) -> Iterator[Finding]:
         yield f"Dispersion: {family.dispersion:.6g} ({source}).", None
 
 
-def _unidentified(estimate: Estimate, setup: ModelSetup) -> Iterator[str]:
+def _unidentified(estimate: Estimate, setup: ModelSetup, smoothing: str) -> Iterator[str]:
     """A sentence for each reason why the data do not determine some parameters."""
     applied, has_zeros = estimate.applied, bool(estimate.zero_levels.empty)
 
@@ -104,7 +109,7 @@ def _unidentified(estimate: Estimate, setup: ModelSetup) -> Iterator[str]:
             f"There are no deaths at {listing(_zero_death_labels(estimate, setup.predictor), 8)}. "
             "Such a level has no finite estimate: it gets rate 0 and no standard error, and its "
             "rows do not affect the rest. To give it a rate, merge it with a neighbour "
-            f"(glmmort.aggregate).{baseline if applied.anchors else ''}"
+            f"(glmmort.aggregate).{smoothing}{baseline if applied.anchors else ''}"
         )
     empty = estimate.zero_levels.positions(setup.design).tolist()
     aliased = [
@@ -121,18 +126,19 @@ def _unidentified(estimate: Estimate, setup: ModelSetup) -> Iterator[str]:
         yield (
             f"There is no finite estimate of {names(unbounded)}: the fit drives some rows to a "
             "rate of 0 (or 1). The values shown are arbitrary. Merge the levels concerned."
+            + smoothing
         )
     if estimate.tied:
         yield (
             "With so few deaths, the likelihood has no finite maximum with every loading free. Set "
             f"to the mean of the others, and not counted in k: {names(estimate.tied)}. Wider age "
-            "groups (glmmort.aggregate) avoid this."
+            f"groups (glmmort.aggregate) avoid this.{smoothing}"
         )
     if estimate.converged and (extreme := extreme_loadings(setup.design, estimate.params)):
         yield (
             f"{names(extreme)} would move mortality more than 100,000-fold over the fitted years. "
             "That comes from too few deaths, so do not use these ages' rates or forecasts. Wider "
-            "age groups (glmmort.aggregate) avoid this."
+            f"age groups (glmmort.aggregate) avoid this.{smoothing}"
         )
 
 
@@ -182,16 +188,17 @@ def _weak_product_finding(names: list[str]) -> str:
 
 def _weak_products(fit: FittedModel) -> list[str]:
     """The products in which either side has standard errors above a quarter of its own size."""
-    design, params, variances = fit.setup.design, fit.estimate.params, fit.covariance.diagonal()
+    params, variances = fit.estimate.params, fit.covariance.diagonal()
     weak: dict[str, float] = {}
-    for term, spec in zip(design.terms, fit.setup.predictor.terms, strict=True):
-        for left, right in term.products() if isinstance(term, Bilinear) else ():
-            for j, sides in enumerate(zip(left.T, right.T, strict=True)):
-                loading, index = (side[~fit.unknown[side]] for side in sides)
-                if len(loading) and len(index) and (spread := params[index].var()) > 0:
-                    name = " ".join(effect.name for effect in spec.effects[2 * j : 2 * j + 2])
-                    noise = variances[loading].mean() / np.mean(params[loading] ** 2)
-                    weak[name] = max(weak.get(name, 0), noise, variances[index].mean() / spread)
+    for product in fit.setup.predictor.products:
+        # A smooth side is shrunk where the data leave it in doubt, and has its scale held.
+        smooth = any(isinstance(x, SmoothEffect) for x in (product.loading, product.indices))
+        for sides in () if smooth else product.groups():
+            loading, index = (side[~fit.unknown[side]] for side in sides)
+            if len(loading) and len(index) and (spread := params[index].var()) > 0:
+                noise = variances[loading].mean() / np.mean(params[loading] ** 2)
+                name = product.name
+                weak[name] = max(weak.get(name, 0), noise, variances[index].mean() / spread)
     if not fit.estimate.converged or max(weak.values(), default=0) <= _WEAK**2:
         return []
     # Data much smoother than the family implies, such as expected deaths, has less noise.

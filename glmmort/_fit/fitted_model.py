@@ -11,6 +11,8 @@ from scipy import stats
 
 from glmmort._engine.families import Family, NegativeBinomial
 from glmmort._engine.likelihood import Likelihood
+from glmmort._engine.penalties import AUTOREGRESSIVE, Penalty, autoregression
+from glmmort._engine.problem import Problem
 from glmmort._engine.scoring import Control
 from glmmort._fit.estimate import Estimate
 from glmmort._fit.identification import estimable_null_space
@@ -22,7 +24,10 @@ from glmmort._utils.messages import tails
 
 @dataclass(eq=False)
 class FitSettings:
-    """The arguments of ``fit``; ``options`` holds those of one estimator only."""
+    """The arguments of ``fit``; ``options`` holds those of one estimator only.
+
+    ``held`` is for refits that keep an earlier estimate's smoothing parameters.
+    """
 
     method: str = "ml"
     options: dict[str, Any] = field(default_factory=dict)
@@ -30,6 +35,7 @@ class FitSettings:
     tol: float = Control().tol
     scale: str | float | None = None
     cov_type: str = "nonrobust"
+    held: Floats | None = None
 
     @property
     def control(self) -> Control:
@@ -144,9 +150,7 @@ class FittedModel:
         return np.sign(self.likelihood.deaths - self.mu) * size
 
     def pearson_residuals(self) -> Floats:
-        data = self.likelihood
-        residuals = data.family.pearson(data.deaths, self.mu, data.exposure)
-        return residuals if data.weights is None else residuals * data.weights**0.5
+        return self.likelihood.pearson(self.mu)
 
     @property
     def pearson_scale(self) -> float:
@@ -157,6 +161,27 @@ class FittedModel:
     def at_maximum(self) -> bool:
         """Whether the estimator maximises the likelihood, and has converged."""
         return self.estimate.converged and self.estimator.maximises
+
+    @property
+    def is_penalised(self) -> bool:
+        """Whether the model has smooth or random terms."""
+        return bool(self.setup.predictor.penalties)
+
+    def penalised_problem(self) -> Problem:
+        """The problem on the reported scale, with the penalties and dispersion as estimated."""
+        extras, design = self.estimate.extras, self.setup.design
+
+        def chosen(penalty: Penalty) -> Penalty:
+            matrix = penalty.matrix
+            if penalty.process == AUTOREGRESSIVE and penalty.gaps is not None:
+                matrix = autoregression(penalty.gaps, extras["processes"][penalty.name][1])
+            return replace(penalty, matrix=extras["smoothing"][penalty.name] * matrix)
+
+        terms = [replace(x, penalties=list(map(chosen, x.penalties))) for x in design.terms]
+        live = self.known_dispersion().without(self.estimate.zero_levels.rows(design))
+        return Problem(
+            design.with_terms(terms), live, self.setup.predictor.constraints.restrictions
+        )
 
     @property
     def has_deaths(self) -> bool:
@@ -192,7 +217,8 @@ class FittedModel:
         if self.setup.stored_frame is None:
             return self.statistics.get("null_space")
         return self.statistic(
-            "null_space", lambda: estimable_null_space(self.setup.problem(), self.estimate)
+            "null_space",
+            lambda: estimable_null_space(self.penalised_problem(), self.estimate.params),
         )
 
     def contrast_covariance(self, left: Floats, right: Floats, cov_p: Any = None) -> Floats:
@@ -217,3 +243,7 @@ class HasFit(Protocol):
     """Results, as the layers below them see them."""
 
     _fit: FittedModel
+
+
+def fit_of(results: HasFit) -> FittedModel:
+    return results._fit

@@ -5,7 +5,6 @@ space of the information with one side of each product held fixed, which changes
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
@@ -17,7 +16,7 @@ from glmmort._engine.constraints import Constraint, Constraints
 from glmmort._engine.design import Design
 from glmmort._engine.likelihood import WorkingValues
 from glmmort._engine.problem import Problem, Quadratic
-from glmmort._fit.estimate import AppliedConstraints, Estimate
+from glmmort._fit.estimate import AppliedConstraints
 from glmmort._fit.null_space import NullSpace, natural_units
 from glmmort._utils.arrays import Floats, Ints, Mask
 
@@ -25,7 +24,7 @@ from glmmort._utils.arrays import Floats, Ints, Mask
 class Normalisation:
     """Rescales ``params`` in place, so that loadings sum to 1 and several factors are orthogonal.
 
-    Loadings that sum to zero get unit length instead.
+    Loadings that sum to zero get unit length instead. A product with a penalty is left alone.
 
     Attributes
     ----------
@@ -43,7 +42,7 @@ class Normalisation:
         self.linear = True
         self._params = params
         for term in design.bilinears:
-            for left, right in term.products():
+            for left, right in () if term.penalties else term.products():
                 left, right = left[live[left[:, 0]]], right[live[right[:, 0]]]
                 if min(len(left), len(right)) >= left.shape[1]:
                     self._normalise(left, right)
@@ -180,14 +179,17 @@ class Identification:
         first = [rule for rule in rules if counted[rule.positions].any()]
         self._impose(null_space, first)
         smooth = constraints.least_norm is None
-        if (
-            series
-            and null_space.count
-            and (count := null_space.minimise(_measure(series, len(allowed), smooth)))
-        ):
-            self._extra = True
-            aim = "the smoothest cohort effect" if smooth else "least norm"
-            applied.texts.append(f"{aim} in the {count} direction(s) left open")
+        if series and null_space.count:
+            measure = _measure(series, len(allowed), smooth)
+            if constraints.norm is not None:
+                measure = (
+                    sparse.csr_array(constraints.norm[:, self._live[constraints.least_norm]])
+                    @ measure
+                )
+            if count := null_space.minimise(measure):
+                self._extra = True
+                aim = "the smoothest cohort effect" if smooth else "least norm"
+                applied.texts.append(f"{aim} in the {count} direction(s) left open")
         self._impose(null_space, [rule for rule in rules if rule not in first])
         self._pin(null_space, movable)
         moves, rows = null_space.correction()
@@ -282,7 +284,7 @@ def _dense_null_space(quadratic: Quadratic) -> Floats:
     live, units = design.used.copy(), natural_units(design, quadratic.origin)
     live[_uninformed(quadratic)] = False
     jacobian = design.jacobian(quadratic.origin)[np.flatnonzero(quadratic.point.information > 0)]
-    penalties = [x.matrix @ design.selector(x.positions) for x in design.penalties]
+    penalties = [x.dense() @ design.selector(x.positions) for x in design.penalties]
     triangle: Any = (np.vstack([problem.restriction_rows, *penalties]) / units)[:, live]
     triangle /= np.maximum(np.linalg.norm(triangle, axis=1), 1e-300)[:, None]
     for start in range(0, jacobian.shape[0], 5000):
@@ -295,16 +297,11 @@ def _dense_null_space(quadratic: Quadratic) -> Floats:
     return null / units[:, None]
 
 
-def estimable_null_space(problem: Problem, estimate: Estimate) -> tuple[Floats, Floats]:
-    """An orthonormal basis of the directions that the data say nothing about, and its units.
+def estimable_null_space(problem: Problem, params: Floats) -> tuple[Floats, Floats]:
+    """An orthonormal basis of the directions that nothing determines, and its units.
 
-    A linear hypothesis is estimable if it is orthogonal to them. Penalties do not count as data.
+    A linear hypothesis is estimable if it is orthogonal to them.
     """
-    design = problem.design
-    plain = problem.part([replace(term, penalties=[]) for term in design.terms])
-    plain = plain.on(
-        replace(plain.likelihood.without(estimate.zero_levels.rows(design)), family=estimate.family)
-    )
-    null = _null_space(Quadratic(plain, estimate.params, plain.at(estimate.params)))
-    units = natural_units(design, estimate.params)
+    null = _null_space(Quadratic(problem, params, problem.at(params)))
+    units = natural_units(problem.design, params)
     return np.linalg.qr(null * units[:, None])[0], units

@@ -4,8 +4,10 @@ import numpy as np
 
 from glmmort._data.table import ColumnTable
 from glmmort._engine.design import Design
+from glmmort._engine.leverage import row_variances
 from glmmort._fit.estimate import Estimate
 from glmmort._fit.fitted_model import FittedModel
+from glmmort._formula.penalised_effects import RandomEffect
 from glmmort._formula.predictor import Predictor, RowDesign
 from glmmort._formula.setup import ModelSetup
 from glmmort._utils.arrays import Floats, Mask
@@ -28,12 +30,20 @@ def linear_predictor(rows: RowDesign, estimate: Estimate) -> tuple[Floats, Mask]
     return np.where(undetermined | rows.missing, np.nan, eta), undetermined
 
 
+def row_predictor(fit: FittedModel, table: ColumnTable) -> tuple[Design, Floats]:
+    """The design of some rows, and their predictor with its offset: NaN if it is undetermined."""
+    rows = fit.setup.apply(fit.setup.evaluator(table))
+    return rows.design, linear_predictor(rows, fit.estimate)[0] + fit.setup.offset(table)
+
+
 def predict_rows(
     fit: FittedModel, table: ColumnTable, terms: Predictor | None = None
 ) -> tuple[Design, Floats]:
     """The design and `linear_predictor` of new rows, with warnings; of ``terms`` alone if given."""
     rows = (terms or fit.setup).apply(fit.setup.evaluator(table))
     warn_of_row_dependence(fit.setup)
+    for text in rows.cautions:
+        warn(text)
     eta, undetermined = linear_predictor(rows, fit.estimate)
     if undetermined.any():
         warn(
@@ -42,6 +52,30 @@ def predict_rows(
             IdentificationWarning,
         )
     return rows.design, eta
+
+
+def prediction_errors(fit: FittedModel, design: Design) -> Floats:
+    """The standard error of each row's predictor."""
+    if fit.setup.baseline is None:
+        variances = row_variances(design, fit.estimate.params, fit.covariance)
+        return np.sqrt(np.maximum(variances + _new_level_variances(fit, design), 0))
+    rows = design.jacobian(fit.estimate.params)
+    return np.sqrt(np.maximum(np.ravel(rows.multiply(rows @ fit.covariance).sum(axis=1)), 0))
+
+
+def _new_level_variances(fit: FittedModel, design: Design) -> Floats:
+    """The variance of each random effect at the levels that the fit has not seen."""
+    total, processes = np.zeros(design.nobs), fit.estimate.extras.get("processes", {})
+    effects = [(term, x) for term in fit.setup.predictor.terms for x in term.effects]
+    for (term, effect), block in zip(effects, design.blocks(fit.estimate.params), strict=True):
+        if isinstance(effect, RandomEffect):
+            own = [x for x in term.penalties if x.positions[0] in effect.positions]
+            # Where each group has its own variance, a new level is given the largest.
+            variance = max(processes[x.name][2] for x in own) ** 2
+            total += variance * block.weigh(
+                block.weigh(block.levels.index.codes == len(effect.cells))
+            )
+    return total
 
 
 def warn_of_row_dependence(setup: ModelSetup) -> None:

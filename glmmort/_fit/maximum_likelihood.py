@@ -1,7 +1,8 @@
-"""The maximum-likelihood estimator, penalised where the terms have penalties."""
+"""The maximum-likelihood estimator, and the estimate at any solution."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -74,11 +75,12 @@ def estimate_at(
         found.covariance,
     )
     k: float = found.rank
+    family, extras = problem.likelihood.family, dict[str, Any]()
     if design.penalties:
-        k += len(zero_levels.positions(design)) - _split_covariance(sandwich, found, design)
+        extras["shrinkage"] = _split_covariance(sandwich, found, design)
+        k += len(zero_levels.positions(design)) - float(extras["shrinkage"].sum())
     elif zero_levels.empty or separated is not None:
         k = count_parameters(problem, params)
-    family, extras = problem.likelihood.family, {}
     if isinstance(family, NegativeBinomial) and family.estimated:
         k += 1
         mu = problem.likelihood.mean(design.value(params))
@@ -91,18 +93,21 @@ def estimate_at(
     return replace(estimate, tied=solution.tied, extras=extras, sandwich=sandwich)
 
 
-def _split_covariance(sandwich: Sandwich, found: Identification, design: Design) -> float:
+def _split_covariance(sandwich: Sandwich, found: Identification, design: Design) -> Floats:
     """Split the Bayesian covariance V into the deaths' part and the penalties' part, V S V.
 
-    Returns the trace of V S, which is the number of parameters that the penalties S take away.
+    Returns the diagonal of S V, which is the share of each parameter that the penalties S take.
     """
-    whole, prior, shrinkage = found.covariance(), np.zeros((design.size, design.size)), 0.0
+    whole, pulls = found.covariance(), np.zeros((design.size, design.size))
     for penalty in design.penalties:
-        product = whole[:, penalty.positions] @ penalty.matrix
-        prior += product @ whole[penalty.positions]
-        shrinkage += float(product[penalty.positions].trace())
-    sandwich.direct, sandwich.prior = lambda: whole - prior, prior
-    return shrinkage
+        pulls[penalty.positions] += penalty.times(whole[penalty.positions])
+    sandwich.prior = prior = cache(lambda: _symmetric(whole @ pulls))
+    sandwich.direct = lambda: whole - prior()
+    return pulls.diagonal().copy()
+
+
+def _symmetric(matrix: Floats) -> Floats:
+    return (matrix + matrix.T) / 2
 
 
 def _identify(

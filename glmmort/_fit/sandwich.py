@@ -25,14 +25,14 @@ class Sandwich:
 
     ``score`` has one entry a row; for Poisson deaths it is observed less expected. The bread maps
     into the null space of the constraints, so no sandwich inverts a singular matrix. ``direct``
-    gives the model's own covariance where that needs no sandwich. ``prior`` is the further
-    covariance that comes from a random effect, and not from the deaths.
+    gives the model's own covariance where that needs no sandwich. ``prior`` gives the further
+    covariance that comes from penalties, and not from the deaths.
     """
 
     bread: Callable[[], Floats]
     instruments: Callable[[], sparse.csr_array]
     direct: Callable[[], Floats] | None = None
-    prior: Floats | None = None
+    prior: Callable[[], Floats] | None = None
 
     def covariance(self, score: Floats, clusters: Ints | None = None) -> Floats:
         """The covariance if rows, or clusters of rows, are independent with these scores."""
@@ -65,13 +65,21 @@ class Sandwich:
 
     def mapped(self, change: Callable[[Floats], Floats]) -> "Sandwich":
         """The sandwich of a linear function of the estimate, applied on the first axis."""
-        direct = self.direct
-        return Sandwich(
-            lambda: change(self.bread()),
-            self.instruments,
-            None if direct is None else lambda: change(change(direct()).T),
-        )
+
+        def both_sides(covariance: Callable[[], Floats] | None) -> Callable[[], Floats] | None:
+            return None if covariance is None else lambda: change(change(covariance()).T)
+
+        parts = both_sides(self.direct), both_sides(self.prior)
+        return Sandwich(lambda: change(self.bread()), self.instruments, *parts)
 
     def reweighted(self, by_row: Floats) -> "Sandwich":
         """The sandwich when each row's score is ``by_row`` times the score of its deaths."""
         return Sandwich(self.bread, lambda: scale_rows(self.instruments(), by_row))
+
+
+def covariance_root(covariance: Floats) -> Floats:
+    """Columns whose outer products sum to a covariance, whose variances may differ widely."""
+    errors = np.sqrt(np.maximum(covariance.diagonal(), 0))
+    units = np.where(errors > 0, errors, np.inf)
+    values, vectors = np.linalg.eigh(covariance / np.outer(units, units))
+    return errors[:, None] * vectors[:, values > 1e-12] * np.sqrt(values[values > 1e-12])

@@ -12,7 +12,7 @@ from glmmort._forecast.design import ForecastDesign, IndexPaths
 from glmmort._forecast.index_forecast import ForecastOptions
 from glmmort._lifetables.life_table import LifeTable
 from glmmort._lifetables.model_rows import Where
-from glmmort._lifetables.model_tables import ModelTables
+from glmmort._lifetables.model_tables import Columns, ModelTables
 from glmmort._lifetables.sample import LifeTableSample
 from glmmort._plots.fits import draw_fans
 from glmmort._storage.files import Saveable
@@ -37,7 +37,7 @@ class ForecastBase(Saveable, Generic[Table]):
     def _check_coverage(self) -> None:
         """Warn where 95% intervals would cover under 92% even if the indices were random walks."""
         options, steps = self._design.options, len(self._design.future)
-        changes = min(options.lookback or np.inf, len(self._grid.periods)) - 1
+        changes = min(options.lookback or np.inf, self._design.history) - 1
         omitted = 0 if options.drift_uncertainty else np.arange(1, steps + 1) / changes
         coverage = np.mean(2 * stats.t.cdf(1.96 / np.sqrt(1 + omitted), max(changes - 1, 1)) - 1)
         if coverage < 0.92:
@@ -173,12 +173,15 @@ class ForecastBase(Saveable, Generic[Table]):
             )
         covariates = None if design.covariates is None else dict(design.covariates.items())
         parts = {"steps": len(design.future), "options": vars(design.options), "data": covariates}
+        parts["resampled"] = design.resampled
         return design.fit, parts | {"batches": [tuple(batch) for batch in self._batches]}
 
     def _restore(self, fit: FittedModel, parts: dict[str, Any]) -> None:
         options = ForecastOptions(**parts["options"])
         with collect_warnings():  # They were issued when it was made.
-            design = ForecastDesign(fit, parts["steps"], options, parts["data"])
+            design = ForecastDesign(
+                fit, parts["steps"], options, parts["data"], parts.get("resampled", False)
+            )
         self._hold(design, [IndexPaths(*batch) for batch in parts["batches"]])
 
     def _rate_quantiles(self, profiles: Ints, years: Floats, shares: list[float]) -> Floats:
@@ -197,9 +200,9 @@ class ForecastBase(Saveable, Generic[Table]):
         count, future = len(self._grid.profiles), self._design.future
         return np.repeat(np.arange(count), len(future)), np.tile(future, count)
 
-    def _rates(self, profiles: Ints, years: Floats) -> Floats:
+    def _rates(self, profiles: Ints, years: Floats, columns: Columns | None = None) -> Floats:
         """Paths down, rows across."""
-        predictions = self._design.predict(self._batches, profiles, years)
+        predictions = self._design.predict(self._batches, profiles, years, columns)
         pairs = zip(predictions, self._batches, strict=True)
         return self._link.inverse(
             np.vstack([eta + (slopes @ (x.paths - x.mean).T).T for (eta, slopes), x in pairs])
@@ -214,8 +217,12 @@ class ForecastBase(Saveable, Generic[Table]):
     def _by_time(self, values: Floats, role: str) -> pd.DataFrame:
         """The future of the period or the cohort indices, with times down and series across."""
         frames = [
-            pd.DataFrame(index.series(values).T, index.times, index.names)[index.future]
+            pd.DataFrame(index.series(values).T, index.times, index.names)[
+                index.future | (role == "period")
+            ]
             for index in self._design.indices
             if index.role == role
         ]
+        if role == "period":  # A reference may have been fitted to later years, or to fewer.
+            frames = [x.reindex(self.years) for x in frames]
         return pd.concat(frames, axis=1) if frames else pd.DataFrame(index=self.years[:0])

@@ -13,6 +13,7 @@ from glmmort._forecast.base import ForecastBase
 from glmmort._forecast.design import ForecastDesign, IndexPaths
 from glmmort._lifetables.life_table import LifeTable
 from glmmort._lifetables.model_rows import Where
+from glmmort._lifetables.model_tables import Columns, ModelTables, with_errors
 from glmmort._lifetables.select_table import SelectTable
 from glmmort._utils.arrays import Floats, Ints
 from glmmort._utils.messages import listing, warn
@@ -22,7 +23,8 @@ class Forecast(ForecastBase[LifeTable]):
     """A forecast of the indices and of the rates they give, from ``results.forecast``.
 
     The rates are those at the indices' expected values, so each is the median of its distribution.
-    The intervals take the fitted parameters as known; ``bootstrap().simulate()`` does not.
+    The intervals take the fitted parameters as known, unless the model has smooth or random terms
+    or a reference; ``bootstrap().simulate()`` never does.
     """
 
     _table = LifeTable
@@ -79,8 +81,14 @@ class Forecast(ForecastBase[LifeTable]):
         Returns
         -------
         SelectTable
+            Its ``conf_int`` has the forecast's intervals.
         """
-        return self._tables.select_table(year, where, sex, closure)
+        fit = self._design.fit
+
+        def rates(profiles: Ints, years: Floats, columns: Columns) -> Floats:
+            return with_errors(fit, *self._normal(profiles, years, columns))
+
+        return ModelTables(fit, self._design.years, rates).select_table(year, where, sex, closure)
 
     def _check_plausible(self) -> None:
         """Warn of a forecast that a few deaths, or erratic indices, make absurd."""
@@ -98,7 +106,15 @@ class Forecast(ForecastBase[LifeTable]):
                 "The model has no period index, so the forecast has no uncertainty for the cohorts "
                 "that the fit has seen. Add a period effect such as C(year)."
             )
-        if np.median(errors[:count]) > 0.25:
+        noisy = np.median(errors[:count]) > 0.25
+        if noisy and self._design.has_errors:
+            observed = self._design.options.jump_off == "observed"
+            warn(
+                "The first year's rates have standard errors of over a quarter, so the forecast is "
+                "mostly noise. "
+                + ("Use jump_off='fitted'." if observed else "Use a simpler model.")
+            )
+        elif noisy:
             warn(
                 "The indices jump by more than a quarter of mortality from one period to the next, "
                 "so the forecast is mostly noise. Look at plot_effects(), and use a simpler model "
@@ -113,9 +129,11 @@ class Forecast(ForecastBase[LifeTable]):
         super()._restore(fit, parts)
         self._root, self._drift, self._sd = parts["root"], parts["drift"], parts["innovation_sd"]
 
-    def _normal(self, profiles: Ints, years: Floats) -> tuple[Floats, Floats]:
+    def _normal(
+        self, profiles: Ints, years: Floats, columns: Columns | None = None
+    ) -> tuple[Floats, Floats]:
         """The mean and the standard deviation of the linear predictor in each row."""
-        ((eta, slopes),) = self._design.predict(self._batches, profiles, years)
+        ((eta, slopes),) = self._design.predict(self._batches, profiles, years, columns)
         root = self._root
         size = max(4_000_000 // max(root.shape[1], 1), 1)
         parts = (slopes[start : start + size] @ root for start in range(0, len(years), size))

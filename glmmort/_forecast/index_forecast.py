@@ -5,10 +5,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
+from glmmort._engine.penalties import RANDOM_WALK
 from glmmort._fit.estimate import Estimate
 from glmmort._forecast.time_index import TimeIndex
-from glmmort._forecast.time_series import SeriesForecast, forecast_series
+from glmmort._forecast.time_series import (
+    Autoregression,
+    RandomWalk,
+    SeriesForecast,
+    SeriesModel,
+    forecast_series,
+)
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import check_memory, choose, listing, whole_number
 
@@ -34,6 +42,8 @@ class IndexForecast:
 
     It has the ``mean`` and the covariance ``root @ root.T``. ``series`` holds the forecast of each
     series by name, and ``defaults`` the time-series models that some effects follow by default.
+    ``moves`` is a root of the parameters' covariance. With it the indices carry their error, and
+    the parameters' own errors follow the indices in the vector.
     """
 
     def __init__(
@@ -42,12 +52,14 @@ class IndexForecast:
         estimate: Estimate,
         options: ForecastOptions,
         defaults: dict[str, Any],
+        moves: Floats | None = None,
     ) -> None:
         _check_names(indices, options)
         self._options, self._defaults = options, defaults
-        self.mean = np.full(indices[-1].span.stop, np.nan)
+        self._processes = estimate.extras.get("processes", {})
+        self.mean = np.full(sum(x.span.stop for x in indices[-1:]), np.nan)
         self.series: dict[str, SeriesForecast] = {}
-        roots = []
+        roots = [np.zeros((len(self.mean), 0))]
         for role in ("period", "cohort"):
             members = []
             for index in (x for x in indices if x.role == role):
@@ -55,20 +67,65 @@ class IndexForecast:
                     index.names, index.fitted(estimate), index.series(self.mean), strict=True
                 )
                 for number, (name, fitted, mean) in enumerate(rows, 1):
-                    self.series[name] = self._extend(name, index, fitted, mean)
+                    self.series[name] = self._extend(number - 1, index, fitted, mean)
                     members.append((self.series[name], index.span.start + number * len(mean)))
             if members:
                 roots.append(_root(members, len(self.mean), options.drift_uncertainty))
         self.root = np.hstack(roots)
+        if moves is not None:
+            carried = [self._carried(index, estimate, moves) for index in indices]
+            self.append(np.zeros(len(moves)), moves)
+            self.root[: -len(moves), self.root.shape[1] - moves.shape[1] :] = np.vstack(
+                [moves[:0], *carried]
+            )
+
+    def append(self, mean: Floats, root: Floats) -> None:
+        """Lengthen the vector by values that are independent of it."""
+        self.mean, self.root = np.append(self.mean, mean), block_diag(self.root, root)
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         """Simulated paths down, and the values of all indices across."""
         check_memory(count * len(self.mean), "Use a smaller n, or fewer steps.")
         return self.mean + rng.standard_normal((count, self.root.shape[1])) @ self.root.T
 
-    def _extend(self, name: str, index: TimeIndex, fitted: Floats, mean: Floats) -> SeriesForecast:
+    def _carried(self, index: TimeIndex, estimate: Estimate, moves: Floats) -> Floats:
+        """How the index's values, past and future, move with the parameters."""
+        changes = index.changes(moves)
+        for name, fitted, own in zip(index.names, index.fitted(estimate), changes, strict=True):
+            seen, weights = np.flatnonzero(~np.isnan(fitted)), self.series[name].weights
+            stop = seen[-1] + 1
+            shares = [np.interp(np.arange(stop), seen, x) for x in np.eye(len(seen))]
+            own[:stop] = np.transpose(shares) @ own[seen]
+            own[stop:] = weights @ own[stop - weights.shape[1] : stop]
+        return changes.reshape(-1, moves.shape[1])
+
+    def _model(self, number: int, index: TimeIndex) -> SeriesModel:
+        """The time-series model of one series: the user's, or else that of its effect."""
+        name, cohort = index.names[number], index.role == "cohort"
+        given = self._options.cohort_order if cohort else self._options.order
+        if isinstance(given, Mapping):
+            given = given.get(name, given.get(index.effect.name))
+        order = None if given is None else _order(given)
+        if not index.penalties:
+            return order or self._defaults.get(
+                index.effect.name, (1, 1, 0) if cohort else (0, 1, 0)
+            )
+        process, phi, sigma = self._processes[index.penalties[number]]
+        if process == RANDOM_WALK and order in (None, (0, 1, 0)):
+            return RandomWalk(sigma)
+        if order is not None:
+            raise ValueError(
+                f"{name} was fitted as a random effect ({process}), and an ARIMA model of its "
+                "shrunken estimates would understate its shocks. Leave out the order, or fit "
+                f"{index.effect.name} unsmoothed."
+            )
+        return Autoregression(phi, sigma)
+
+    def _extend(
+        self, number: int, index: TimeIndex, fitted: Floats, mean: Floats
+    ) -> SeriesForecast:
         """Forecast one series, and fill in its ``mean``. Gaps in the past are interpolated."""
-        seen, options = np.flatnonzero(~np.isnan(fitted)), self._options
+        seen, options, name = np.flatnonzero(~np.isnan(fitted)), self._options, index.names[number]
         if not len(seen):
             raise ValueError(
                 f"{name} has no estimates, so it cannot be forecast. Leave its rows out."
@@ -77,11 +134,7 @@ class IndexForecast:
         mean[first:stop] = np.interp(np.arange(first, stop), seen, fitted[seen])
         if options.lookback is not None and not cohort:
             first = seen[seen >= stop - options.lookback][0]
-        given = options.cohort_order if cohort else options.order
-        if isinstance(given, Mapping):
-            given = given.get(name, given.get(index.effect.name))
-        default = self._defaults.get(index.effect.name, (1, 1, 0) if cohort else (0, 1, 0))
-        model = default if given is None else _order(given)
+        model = self._model(number, index)
         forecast = forecast_series(name, fitted[first:stop], len(fitted) - stop, model)
         mean[stop:] = forecast.mean
         return forecast

@@ -3,9 +3,14 @@
 import numpy as np
 import pandas as pd
 
+from glmmort._data.labels import bounds, tidy
 from glmmort._forecast.base import ForecastBase
+from glmmort._lifetables.attained_rates import without_certain
+from glmmort._lifetables.model_rows import Where
 from glmmort._lifetables.sample import LifeTableSample
+from glmmort._lifetables.select_sample import SelectTableSample
 from glmmort._utils.arrays import Floats, Ints
+from glmmort._utils.messages import tails
 
 # Quantiles of rates are found this many numbers at a time.
 _AT_ONCE = 4_000_000
@@ -26,10 +31,10 @@ class Simulation(ForecastBase[LifeTableSample]):
     @property
     def indices(self) -> pd.DataFrame:
         """The period indices, with a row for each path and year."""
-        paths, count = self._paths(), len(self.years)
+        paths = self._paths()
         columns: dict[str, Floats] = {}
         for x in (x for x in self._design.indices if x.role == "period"):
-            block = x.series(paths)[:, :, -count:]
+            block = x.series(paths)[:, :, x.time.place(self._design.future)]
             columns |= {name: block[:, i].ravel() for i, name in enumerate(x.names)}
         index = pd.MultiIndex.from_product([pd.RangeIndex(len(paths), name="path"), self.years])
         return pd.DataFrame(columns, index=index)
@@ -70,6 +75,61 @@ class Simulation(ForecastBase[LifeTableSample]):
         index = self._grid.index
         rates = self._rates(np.arange(len(index)), np.full(len(index), self._tables.year(year)))
         return pd.DataFrame(rates, pd.RangeIndex(len(rates), name="path"), index)
+
+    def select_table(
+        self,
+        year: int | None = None,
+        *,
+        where: Where = None,
+        sex: str | None = None,
+        closure: str | None = None,
+    ) -> SelectTableSample:
+        """Every path's select and ultimate table of one year.
+
+        Parameters
+        ----------
+        year, where, sex, closure
+            As for `MortalityResults.life_table`.
+
+        Returns
+        -------
+        SelectTableSample
+            It gives intervals for the probabilities, and for premiums and the like.
+        """
+        rates, sex = self._tables.select_rates(year, where, sex)
+        if self._tables.year(year) >= self._design.future[0]:
+            self._check_coverage()
+        return SelectTableSample(rates, sex, closure)
+
+    def select_factors(
+        self, year: int | None = None, *, where: Where = None, alpha: float | None = None
+    ) -> pd.DataFrame:
+        """The median over the paths of select mortality over ultimate mortality.
+
+        Parameters
+        ----------
+        year, where
+            As for `MortalityResults.life_table`.
+        alpha : float, optional
+            Also give percentile intervals; 0.05 gives 95%.
+
+        Returns
+        -------
+        DataFrame
+            Attained ages down and the select policy years, from 1, across. With ``alpha``, its
+            ``["estimate"]``, ``["lower"]`` and ``["upper"]`` are each such a frame.
+        """
+        rates = self._tables.select_rates(year, where, None)[0]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            factors = rates.values[:, :, :-1] / rates.values[:, :, -1:]
+        ages = pd.Index(tidy(bounds(rates.ages, "age")[0]), name=self._grid.age)
+        years = pd.RangeIndex(1, factors.shape[2] + 1, name="policy_year")
+        median = pd.DataFrame(np.median(factors, axis=0), ages, years)
+        if alpha is None:
+            return median
+        limits = without_certain(np.quantile(factors, tails(alpha), axis=0), median.to_numpy() != 1)
+        frames = [median, *(pd.DataFrame(x, ages, years) for x in limits)]
+        return pd.concat(frames, axis=1, keys=["estimate", "lower", "upper"])
 
     def _paths(self) -> Floats:
         return np.vstack([paths for _, _, paths in self._batches])

@@ -1,5 +1,6 @@
 """Period and cohort effects as time series on regular grids that reach into the future."""
 
+import copy
 import math
 from dataclasses import dataclass
 from itertools import product
@@ -9,6 +10,7 @@ import pandas as pd
 
 from glmmort._data.age_groups import spacing
 from glmmort._data.labels import tidy
+from glmmort._engine.design import Design
 from glmmort._fit.estimate import Estimate
 from glmmort._formula.evaluator import FactorEvaluator
 from glmmort._formula.grid import PredictionGrid
@@ -46,6 +48,8 @@ class TimeIndex:
         The number of the term that the ``effect`` belongs to.
     future
         Which of the ``times`` come after the fitted ones.
+    penalties
+        For a random effect, the name of each series' penalty.
     """
 
     def __init__(self, term: int, effect: Effect, time: TimeGrid, start: int, repeats: int) -> None:
@@ -62,6 +66,7 @@ class TimeIndex:
         self.span = slice(start, start + len(self._groups) * len(self.times))
         labels = [",".join(x) for x in product(*(other.names for other in self._others))]
         names = [f"{effect.name}[{labels[i]}]" if labels[i] else effect.name for i in self._groups]
+        self.penalties: list[str] = []
         self.names = [f"{name} ({repeats + 1})" if repeats else name for name in names]
 
     def series(self, values: Floats) -> Floats:
@@ -77,9 +82,24 @@ class TimeIndex:
             params[estimate.applied.uninformed] = np.nan
         values = self.effect.levels().table(params)
         values[estimate.zero_levels.empty.get(self.term, [])] = np.nan
+        return self._by_time(values)
+
+    def changes(self, moves: Floats) -> Floats:
+        """For changes of the parameters (as columns), those of each series at each fitted time."""
+        coding = Design([], 0, len(moves)).coding(self.effect.levels())
+        return np.nan_to_num(self._by_time(coding @ moves))
+
+    def moved(self, by: int, prefix: str) -> "TimeIndex":
+        """The index as part of a longer vector, in which its own comes ``by`` places later."""
+        index = copy.copy(self)
+        index.span = slice(self.span.start + by, self.span.stop + by)
+        index.names = [prefix + name for name in self.names]
+        return index
+
+    def _by_time(self, by_level: Floats) -> Floats:
         rows = np.isin(self._group, self._groups)
-        table = np.full((len(self.names), len(self.times)), np.nan)
-        table[np.searchsorted(self._groups, self._group[rows]), self._place[rows]] = values[rows]
+        table = np.full((len(self.names), len(self.times), *by_level.shape[1:]), np.nan)
+        table[np.searchsorted(self._groups, self._group[rows]), self._place[rows]] = by_level[rows]
         return table
 
     def extended_effect(self, fitted_size: int) -> Effect:
@@ -115,4 +135,12 @@ def time_indices(predictor: Predictor, grid: PredictionGrid, future: Floats) -> 
             repeats = sum(other.effect.name == effect.name for other in indices)
             start = indices[-1].span.stop if indices else 0
             indices.append(TimeIndex(number, effect, time, start, repeats))
+            indices[-1].penalties = [
+                x.name for x in term.penalties if x.positions[0] in effect.positions
+            ]
+            if indices[-1].penalties and effect.timed:
+                raise ValueError(
+                    f"{effect.name} has its own variance at each time, so it cannot be forecast. "
+                    "Make the time random, as in random(year):group."
+                )
     return indices

@@ -25,6 +25,9 @@ class SeriesForecast:
         The standardised shock at each past step, zero where there is none.
     drift, sd
         The mean change and the shocks' standard deviation, for one step.
+    weights
+        How each step's mean (down) moves with each past value (across). For an ARIMA model they
+        are those of a random walk with drift, or if it is stationary those of the mean.
     """
 
     mean: Floats
@@ -33,6 +36,7 @@ class SeriesForecast:
     residuals: Floats
     drift: float
     sd: float
+    weights: Floats
 
 
 @dataclass(frozen=True)
@@ -43,41 +47,59 @@ class Autoregression:
     sigma: float
 
 
-def forecast_series(
-    name: str, values: Floats, steps: int, model: tuple[int, ...] | Autoregression
-) -> SeriesForecast:
-    """Continue evenly spaced values, NaN in the gaps, under an ARIMA order or `Autoregression`."""
+@dataclass(frozen=True)
+class RandomWalk:
+    """A random walk with drift whose shocks have a known standard deviation."""
+
+    sigma: float
+
+
+SeriesModel = tuple[int, ...] | Autoregression | RandomWalk
+
+
+def forecast_series(name: str, values: Floats, steps: int, model: SeriesModel) -> SeriesForecast:
+    """Continue evenly spaced values, NaN in the gaps. A tuple is an ARIMA order."""
     seen = np.flatnonzero(~np.isnan(values))
     ahead = np.arange(1.0, steps + 1)
+    weights = np.zeros((steps, len(values)))
     if isinstance(model, Autoregression):
+        weights[:, -1] = model.phi**ahead
         response = _lagged(model.sigma * model.phi ** (ahead - 1))
         mean = values[-1] * model.phi**ahead
-        return SeriesForecast(mean, response, 0 * ahead, np.zeros(len(values)), 0, model.sigma)
-    least = 3 if model == (0, 1, 0) else sum(model) + 3
+        return SeriesForecast(
+            mean, response, 0 * ahead, np.zeros(len(values)), 0, model.sigma, weights
+        )
+    order = (0, 1, 0) if isinstance(model, RandomWalk) else model
+    least = 3 if order == (0, 1, 0) else sum(order) + 3
     if len(seen) < least:
         raise ValueError(
-            f"An ARIMA{model} forecast of {name} needs at least {least} values, but it has "
+            f"An ARIMA{order} forecast of {name} needs at least {least} values, but it has "
             f"{len(seen)}. Use more years, a longer lookback or a smaller order."
         )
-    if model != (0, 1, 0) and np.std(np.diff(values[seen], 2)) > 1e-9:
-        return _arima(name, values, steps, model)
     gaps, span = np.diff(seen), seen[-1] - seen[0]
+    if order[1]:
+        weights[:, seen[0]], weights[:, -1] = -ahead / span, 1 + ahead / span
+    else:
+        weights[:, seen] = 1 / len(seen)
+    if order != (0, 1, 0) and np.std(np.diff(values[seen], 2)) > 1e-9:
+        return _arima(name, values, weights, order)
     drift = (values[-1] - values[seen[0]]) / span
     residuals = np.zeros(len(values))
     residuals[seen[1:]] = (np.diff(values[seen]) - drift * gaps) / np.sqrt(gaps)
     sd = float(np.sqrt(residuals @ residuals / (len(seen) - 2)))
+    sd = model.sigma if isinstance(model, RandomWalk) else sd
     response = _lagged(np.full(steps, sd))
     return SeriesForecast(
-        values[-1] + drift * ahead, response, ahead * sd / span**0.5, residuals, drift, sd
+        values[-1] + drift * ahead, response, ahead * sd / span**0.5, residuals, drift, sd, weights
     )
 
 
-def _arima(name: str, values: Floats, steps: int, order: tuple[int, ...]) -> SeriesForecast:
+def _arima(name: str, values: Floats, weights: Floats, order: tuple[int, ...]) -> SeriesForecast:
     """With a mean if undifferenced, a drift if differenced once, and otherwise neither."""
     from statsmodels.tsa.arima.model import ARIMA
 
     # The optimiser's tolerances suit a series of unit size.
-    seen = values[~np.isnan(values)]
+    seen, steps = values[~np.isnan(values)], len(weights)
     level, unit = seen[0] if order[1] else seen.mean(), np.std(np.diff(seen))
     trend = {0: "c", 1: "t"}.get(order[1], "n")
     model = ARIMA((values - level) / unit, order=order, trend=trend)
@@ -111,7 +133,9 @@ def _arima(name: str, values: Floats, steps: int, order: tuple[int, ...]) -> Ser
     residuals[: order[1]] = 0
     mean, drift = level + unit * mean[:steps], unit * fit.params[0] if order[1] == 1 else 0.0
     response = _lagged(unit * sd * np.ravel(fit.impulse_responses(horizon))[:steps])
-    return SeriesForecast(mean, response, unit * trend_error[:steps], residuals, drift, unit * sd)
+    return SeriesForecast(
+        mean, response, unit * trend_error[:steps], residuals, drift, unit * sd, weights
+    )
 
 
 def _lagged(impulse: Floats) -> Floats:

@@ -2,11 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
+from glmmort._data.table import combine
 from glmmort._engine.constraints import Constraint, no_trend
+from glmmort._engine.factors import FactorCodes
+from glmmort._engine.penalties import Penalty
+from glmmort._engine.terms import Factor
 from glmmort._formula.evaluator import FactorEvaluator
+from glmmort._formula.penalised_effects import SmoothEffect
+from glmmort._formula.penalised_products import identify_product
 from glmmort._formula.predictor import (
     BilinearSpec,
     Effect,
@@ -44,6 +51,16 @@ class Interaction:
     against: bool = False
     inline: bool = False
 
+    def name(self, stem: str) -> str:
+        """The name of an effect, such as "kappa:sex"."""
+        groups = "" if self.inline else "".join(f":{group.code}" for group in self.groups)
+        return stem + groups + self.label
+
+    def suffix(self, places: Sequence[int]) -> str:
+        """What follows the names of one group's parameters, such as ":sex[male]"."""
+        mark, pairs = "T." if self.against else "", zip(self.groups, places, strict=True)
+        return "".join(f":{x.code}[{mark}{x.name(at)}]" for x, at in pairs) + self.label
+
     def times(self, number: NumericColumn) -> "Interaction":
         return Interaction(
             self.groups, (*self.numbers, number), self.label, self.against, self.inline
@@ -53,11 +70,32 @@ class Interaction:
 NO_INTERACTION = Interaction()
 
 
+class Smoother(Protocol):
+    """Gives an effect its parameters, and the penalties on them."""
+
+    def effect(
+        self,
+        builder: "PredictorBuilder",
+        name: str,
+        variables: Sequence[Variable],
+        cross: Interaction,
+        in_product: bool = False,
+    ) -> tuple[Effect, list[Penalty]]: ...
+
+
 class PredictorBuilder:
     """Collects terms into a `Predictor`. ``deaths`` says which levels are informative."""
 
-    def __init__(self, evaluator: FactorEvaluator, deaths: Floats, period: str | None) -> None:
-        self.evaluator, self.deaths, self.period = evaluator, deaths, period
+    def __init__(
+        self,
+        evaluator: FactorEvaluator,
+        deaths: Floats,
+        roles: dict[str, str],
+        open_age: float | None = None,
+        has_reference: bool = False,
+    ) -> None:
+        self.evaluator, self.deaths, self.has_reference = evaluator, deaths, has_reference
+        self.age, self.period, self._open_age = roles.get("age"), roles.get("period"), open_age
         self.predictor = Predictor()
         self.notes: list[str] = []
         self.warnings: list[str] = []
@@ -123,26 +161,29 @@ class PredictorBuilder:
             later = np.logical_and.reduce([place > 0 for place in places[own:]])
             free = later if free is None else free & later
         if cross.inline or not cross.groups:
-            names = [f"{stem}[{label}]" for label in effect.labels()]
+            names = [f"{stem}[{label}]{cross.label}" for label in effect.labels()]
         else:
-            mark, names = "T." if cross.against else "", []
+            names = []
             for cell in zip(*places, strict=True):
                 labels = [x.name(i) for x, i in zip(effect.variables, cell, strict=True)]
-                tail = zip(cross.groups, labels[own:], strict=True)
-                groups = "".join(f":{group.code}[{mark}{label}]" for group, label in tail)
-                names.append(f"{stem}[{','.join(labels[:own])}]{groups}")
-            effect.name += "".join(f":{group.code}" for group in cross.groups)
-        effect.name += cross.label
+                names.append(f"{stem}[{','.join(labels[:own])}]{cross.suffix(cell[own:])}")
+        effect.name = cross.name(stem)
         if free is not None:
             effect.free = np.flatnonzero(free)
             names = [names[i] for i in effect.free]
-        effect.positions = self.add_parameters(effect.name, [name + cross.label for name in names])
+        effect.positions = self.add_parameters(effect.name, names)
         return effect
 
-    def factor(self, name: str, variable: Variable, cross: Interaction = NO_INTERACTION) -> Effect:
-        """One parameter for each level."""
-        effect = self._effect(name, variable, cross)
-        self.add(FactorSpec([effect]), cross)
+    def factor(
+        self,
+        name: str,
+        variable: Variable,
+        cross: Interaction = NO_INTERACTION,
+        smoother: Smoother | None = None,
+    ) -> Effect:
+        """One parameter for each level, or the effect that a ``smoother`` makes."""
+        effect, penalties = self._effect(name, variable, cross, smoother, False)
+        self.add(FactorSpec([effect], saturated=smoother is None, penalties=penalties), cross)
         if variable.role:
             self._add_conventions(effect, cross, 2 if variable.role == "cohort" else 1)
         return effect
@@ -153,6 +194,7 @@ class PredictorBuilder:
         first: Variable,
         second: Variable,
         cross: Interaction = NO_INTERACTION,
+        smoothers: tuple[Smoother | None, Smoother | None] = (None, None),
     ) -> list[Effect]:
         """A loading on ``first`` times an index on ``second``, for each pair of names."""
         if len(names) >= len(second.levels) or len(names) > len(first.levels):
@@ -161,14 +203,15 @@ class PredictorBuilder:
                 f"{first.title} and {len(names) + 1} of {second.title}, but the data has "
                 f"{len(first.levels)} and {len(second.levels)}."
             )
-        effects = [
-            self._effect(name, variable, cross)
+        made = [
+            self._effect(name, variable, cross, smoother, True)
             for pair in names
-            for name, variable in zip(pair, (first, second), strict=True)
+            for name, variable, smoother in zip(pair, (first, second), smoothers, strict=True)
         ]
-        term = BilinearSpec(effects)
+        effects = [effect for effect, _ in made]
+        term = BilinearSpec(effects, penalties=[x for _, penalties in made for x in penalties])
         if cross.groups:
-            term.groups = [_groups(effect) for effect in effects[:2]]
+            term.groups = [effect.group_numbers for effect in effects[:2]]
         self.add(term, cross)
         for effect in effects:
             self._add_conventions(effect, cross, 1)
@@ -178,21 +221,68 @@ class PredictorBuilder:
         term.numbers = [list(cross.numbers)] if cross.numbers else []
         self.predictor.terms.append(term)
 
+    def has_levels(self, variables: Sequence[Variable]) -> bool:
+        """Whether the terms so far give a free level to each combination, or with none to all."""
+        count = len(self.deaths)
+        codes = combine([x.locate(self.evaluator) for x in variables], count)
+        wanted = FactorCodes(codes, int(codes.max()) + 1)
+        design = self.predictor.apply(self.evaluator).design
+        for term in design.terms:
+            if isinstance(term, Factor) and term.multiplier is None and term.saturated:
+                whole = len(term.levels.positions) == term.levels.index.size or len(design.constant)
+                if whole and term.levels.index.within(wanted) is not None:
+                    return True
+        return not variables and bool(len(design.constant))
+
+    def wide_open_age(self) -> float | None:
+        """Where the last age group starts, if it is open and its lives are years older."""
+        assert self.age is not None
+        lower, upper = self.evaluator.bounds(self.age)
+        is_open = (last := float(lower.max())) == self._open_age or np.isinf(upper).any()
+        return last if is_open and last < 95 else None
+
+    def add_polynomial_conventions(self, effect: Effect, positions: Ints, first: int) -> None:
+        """Set to zero those unpenalised parameters of a spline that other terms make redundant.
+
+        They are its constant, its slope and so on, from the power ``first``.
+        """
+        cohort = effect.variables[0].role == "cohort" and len(positions) + first <= 3
+        for power, position in enumerate(positions, first):
+            shape = "level" if power == 0 else "trend"
+            text = f"{effect.name} has no {shape} that other terms can take"
+            # Those of a cohort effect come with the other cohorts', and trends of the rest last.
+            rank = (0, power) if cohort else (1, 0) if power == 0 else (2, -position)
+            self._conventions.append((rank, Constraint(np.array([position]), np.ones(1), text)))
+
     def finish(self) -> Predictor:
+        for term in self.predictor.terms:
+            if isinstance(term, BilinearSpec):
+                identify_product(self.predictor, term)
         ordered = sorted(self._conventions, key=lambda entry: entry[0])
         self.predictor.constraints.conventions += [rule for _, rule in ordered]
         return self.predictor
 
-    def _effect(self, name: str, variable: Variable, cross: Interaction) -> Effect:
-        return self.parameterise(self.combinations(name, [variable, *cross.groups]), cross)
+    def _effect(
+        self,
+        name: str,
+        variable: Variable,
+        cross: Interaction,
+        smoother: Smoother | None,
+        in_product: bool,
+    ) -> tuple[Effect, list[Penalty]]:
+        if smoother is not None:
+            return smoother.effect(self, name, [variable], cross, in_product)
+        return self.parameterise(self.combinations(name, [variable, *cross.groups]), cross), []
 
     def _add_conventions(self, effect: Effect, cross: Interaction, degree: int) -> None:
         """Add the identifying constraints that centre and detrend an effect, cohorts first."""
+        if isinstance(effect, SmoothEffect):
+            return
         variable, places = effect.variables[0], effect.places[0]
         numeric = variable.kind != "label"
         values = np.array(variable.levels if numeric else range(len(variable.levels)), dtype=float)
         values = values[places if effect.free is None else places[effect.free]]
-        groups = _groups(effect)
+        groups = effect.group_numbers
         for group in np.unique(groups) if cross.groups else [0]:
             rows = groups == group
             if variable.role == "cohort":
@@ -200,9 +290,3 @@ class PredictorBuilder:
             for power in range(degree + 1 if numeric else 1):
                 rule = no_trend(effect.name, effect.positions[rows], values[rows], power)
                 self._conventions.append(((variable.role != "cohort", power), rule))
-
-
-def _groups(effect: Effect) -> Ints:
-    """The group of each parameter of an effect on one variable and its crossing."""
-    groups = effect.cells % int(np.prod(effect.shape[1:]))
-    return groups if effect.free is None else groups[effect.free]

@@ -1,6 +1,6 @@
 """Turn a formula and data, or bare arrays, into a model's specification and its columns."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,12 @@ from glmmort._data.amounts import check_same_weighting, is_weighted
 from glmmort._data.columns import align_column, as_frame, find_column, has_column, subset_rows
 from glmmort._data.table import ColumnTable, private_copy
 from glmmort._formula.environment import Environment, is_provided
-from glmmort._formula.parsing import column_of, names_in, parse, special
+from glmmort._formula.parsing import PENALISED, SpecialTerm, column_of, names_in, parse, special
 from glmmort._formula.spec import AMOUNTS, GRADUATED, SEXES, ModelSpec
 from glmmort._utils.messages import choose, no_column
+
+# From the names of the data's columns and of the roles, the columns that a reference needs.
+MatchedBy = Callable[[pd.Index, dict[str, str]], list[str]]
 
 
 def default_name(role: str) -> str:
@@ -28,15 +31,19 @@ def from_formula(
     subset: Any,
     missing: str,
     scope: Mapping[str, Any],
+    matched_by: MatchedBy | None,
 ) -> tuple[ModelSpec, ColumnTable, Environment]:
     """``scope`` holds the caller's variables; a column of the same name comes first."""
     if not isinstance(text, str):
         raise TypeError(f"formula must be text such as 'deaths ~ 1', not {type(text).__name__}.")
     formula, frame, environment = parse(text), as_frame(data), Environment()
     columns: dict[str, pd.Series] = {}
-    for code in formula.expressions():
+    ours = tuple(name for name in PENALISED if not _is_users_function(scope.get(name)))
+    for code in formula.expressions(ours):
         values, called = names_in(code)
         for name in (*values, *called):
+            if name in called and name in ours:
+                raise ValueError(f"{name}() is a term of its own, and cannot stand inside {code}.")
             if name in columns:
                 continue
             value: Any = scope.get(name)
@@ -55,7 +62,10 @@ def from_formula(
                 raise ValueError(f"The formula calls {name}(), which is not defined here.")
             elif name == column_of(code) or not is_provided(name):
                 raise no_column(name, frame.columns, f"The formula {text!r} needs it.")
-    named = _gather_roles(frame, _implied(formula.factors, roles, columns), needed, columns)
+    calls = [x for code in formula.factors if (call := special(code, ours)) for x in call.calls()]
+    named = _gather_roles(frame, _implied(calls, roles, columns), needed, columns)
+    keys = [] if matched_by is None else matched_by(frame.columns.append(pd.Index(columns)), named)
+    columns |= {x: private_copy(find_column(frame, x, x)) for x in keys if x not in columns}
     counted = [name for name in names_in(formula.response)[0] if name in columns]
     weighted = any(is_weighted(columns[name], name, frame) for name in counted)
     if "exposure" in named:
@@ -75,13 +85,19 @@ def from_formula(
     flags = [flag for flag in found if found[flag]]
     choose("missing", missing, ("drop", "raise"))
     spec = ModelSpec(text, formula.response, list(formula.terms), named, missing, flags)
-    spec.open_age = _open_age(roles.get("age"), frame)
+    spec.open_age, spec.special_names = _open_age(roles.get("age"), frame), ours
+    spec.reference_columns = keys
     spec.sex = str(np.ravel(sexes)[0]) if len(sexes) == 1 else None
     return spec, table, environment
 
 
 def from_arrays(
-    endog: Any, exog: Any, roles: dict[str, Any], needed: tuple[str, ...], missing: str
+    endog: Any,
+    exog: Any,
+    roles: dict[str, Any],
+    needed: tuple[str, ...],
+    missing: str,
+    matched_by: MatchedBy | None,
 ) -> tuple[ModelSpec, ColumnTable, Environment]:
     labelled = isinstance(endog, pd.Series | pd.DataFrame)
     index = endog.index if labelled else pd.RangeIndex(np.size(endog))
@@ -100,6 +116,7 @@ def from_arrays(
     choose("missing", missing, ("drop", "raise"))
     spec = ModelSpec(None, response, terms, named, missing)
     spec.open_age = _open_age(roles.get("age"), endog, exog)
+    spec.reference_columns = [] if matched_by is None else matched_by(pd.Index(columns), named)
     if any(is_weighted(columns[response], response, x) for x in (endog, roles.get("exposure"))):
         spec.flags.append(AMOUNTS)
     return spec, ColumnTable(columns, index), Environment()
@@ -133,14 +150,20 @@ def _is_column(value: Any, count: int, bare: bool) -> bool:
     return isinstance(value, kinds) and np.shape(value) == (count,)
 
 
-def _implied(factors: list[str], roles: dict[str, Any], columns: dict[str, Any]) -> dict[str, Any]:
+def _is_users_function(value: Any) -> bool:
+    """A generator of random numbers that was imported as ``random`` is not one."""
+    owner = type(getattr(value, "__self__", None)).__module__
+    return callable(value) and not owner.startswith(("random", "numpy.random"))
+
+
+def _implied(
+    calls: list[SpecialTerm], roles: dict[str, Any], columns: dict[str, Any]
+) -> dict[str, Any]:
     """Take the age and period from ``cohort()`` or ``select()``, unless they are named."""
     roles = dict(roles)
-    calls = [call for code in factors if (call := special(code))]
-    calls += [x for call in calls for x in (call.first, call.second) if not isinstance(x, str)]
     for call in calls:
         pair = {"cohort": ("age", "period"), "select": ("age", "duration")}.get(call.function, ())
-        for role, name in zip(pair, (call.first, call.second), strict=False):
+        for role, name in zip(pair, call.arguments, strict=False):
             given = roles.get(role, role)
             if isinstance(given, str) and name in columns:
                 roles[role] = name if given == default_name(role) not in columns else given
@@ -169,7 +192,7 @@ def _gather_roles(
             role in (*needed, "exposure")
             or value != default_name(role)
             or has_column(frame, value)
-            or role in ("offset", "weights")
+            or role in ("offset", "weights", "duration")
         ):
             remedy = f"Pass {role}= with the name of the column that holds the {role}"
             remedy += ", or None for a model without one." if role == "exposure" else "."

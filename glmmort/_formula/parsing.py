@@ -11,27 +11,35 @@ from patsy.parse_formula import parse_formula
 
 _MOST_TERMS = 5_000
 
-# For each special term: its required arguments, and its one option.
+# For each special term: its required arguments, and its options.
 _SIGNATURES = {
-    "bilinear": (("a", "b"), "rank"),
-    "cohort": (("age", "year"), None),
-    "select": (("age", "duration"), "period"),
+    "bilinear": (("a", "b"), ("rank",)),
+    "cohort": (("age", "year"), ()),
+    "select": (("age", "duration"), ("period", "smooth")),
+    "smooth": (("x",), ("df", "order", "smoothing")),
+    "random": (("group",), ("ar",)),
 }
+# These are special only where the user has no function of that name.
+PENALISED = ("smooth", "random")
+# The special terms that can be an argument of each.
+_INNER = {"bilinear": ("cohort", *PENALISED), "smooth": ("cohort",), "random": ("cohort",)}
 
 
 @dataclass(frozen=True)
 class SpecialTerm:
-    """A call of ``bilinear``, ``cohort`` or ``select``, with its arguments as code."""
+    """A call such as ``bilinear`` or ``smooth``, with its arguments and named options as code."""
 
     function: str
-    first: "str | SpecialTerm"
-    second: "str | SpecialTerm"
-    option: str | None = None
+    arguments: tuple["str | SpecialTerm", ...]
+    options: tuple[tuple[str, str], ...] = ()
+
+    def calls(self) -> list["SpecialTerm"]:
+        """The call itself, and those within it."""
+        return [self, *(x for y in self.arguments if not isinstance(y, str) for x in y.calls())]
 
     def inputs(self) -> list[str]:
         """The code of every column it reads."""
-        sides = (self.first, self.second)
-        return [code for x in sides for code in ([x] if isinstance(x, str) else x.inputs())]
+        return [x for call in self.calls() for x in call.arguments if isinstance(x, str)]
 
 
 @dataclass(frozen=True)
@@ -45,12 +53,13 @@ class Formula:
     def factors(self) -> list[str]:
         return list(dict.fromkeys(code for term in self.terms for code in term))
 
-    def expressions(self) -> list[str]:
-        """All the code that is evaluated."""
+    def expressions(self, ours: tuple[str, ...]) -> list[str]:
+        """All the code that is evaluated. ``ours`` is as for `special`."""
         codes = [self.response]
         for code in self.factors:
-            call = special(code)
-            codes += [code] if call is None else [*call.inputs(), call.option or "None"]
+            call = special(code, ours)
+            codes += [code] if call is None else call.inputs()
+            codes += [x for y in (call.calls() if call else ()) for _, x in y.options]
         return codes
 
 
@@ -92,31 +101,41 @@ def _count_terms(node: Any) -> int:
 
 
 @lru_cache(maxsize=1024)
-def special(code: str) -> SpecialTerm | None:
-    """The special term that a factor is, if it is one."""
+def special(code: str, ours: tuple[str, ...]) -> SpecialTerm | None:
+    """The special term that a factor is, if it is one. Of the `PENALISED`, only ``ours`` count."""
     call = tree_of(code)
     function = _callee(call)
     if not isinstance(call, ast.Call) or function not in _SIGNATURES:
         return None
-    required, option = _SIGNATURES[function]
-    slots = [*required, option] if option else list(required)
+    if function in PENALISED and function not in ours:
+        return None
+    required, options = _SIGNATURES[function]
+    usage = ", ".join([*required, *(f"{option}=..." for option in options)])
+    if function == "smooth" and len(call.args) > 1 and _reads_names(call.args[1]):
+        required = ("x", "z")
+    slots = [*required, *options]
     given = dict(zip(slots, call.args, strict=False))
     given |= {str(keyword.arg): keyword.value for keyword in call.keywords}
     complete = set(required) <= set(given) <= set(slots)
-    if not complete or len(given) != len(call.args) + len(call.keywords):
-        usage = ", ".join(required) + (f", {option}=..." if option else "")
-        raise ValueError(f"{code} has the wrong arguments. Write {function}({usage}).")
+    third = "z" in required and len(call.args) > 2 and _reads_names(call.args[2])
+    if third or not complete or len(given) != len(call.args) + len(call.keywords):
+        also = ", or smooth(x, z, ...) for two variables" if function == "smooth" else ""
+        raise ValueError(f"{code} has the wrong arguments. Write {function}({usage}){also}.")
     sides: list[str | SpecialTerm] = []
     for slot in required:
         argument = ast.unparse(given[slot])
-        inner = special(argument)
-        if inner is not None and (function, inner.function) != ("bilinear", "cohort"):
+        inner = special(argument, ours)
+        if inner is not None and inner.function not in _INNER.get(function, ()):
             raise ValueError(
                 f"{inner.function}() cannot be an argument of {function}(), in {code}."
             )
         sides.append(inner or column_of(argument) or argument)
-    value = ast.unparse(given[option]) if option in given else None
-    return SpecialTerm(function, sides[0], sides[1], value)
+    chosen = tuple((name, ast.unparse(given[name])) for name in options if name in given)
+    return SpecialTerm(function, tuple(sides), chosen)
+
+
+def _reads_names(node: ast.AST) -> bool:
+    return any(isinstance(x, ast.Name) for x in ast.walk(node))
 
 
 @lru_cache(maxsize=1024)

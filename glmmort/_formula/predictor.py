@@ -9,7 +9,8 @@ import numpy as np
 from glmmort._engine.constraints import Constraints
 from glmmort._engine.design import Design
 from glmmort._engine.factors import FactorCodes, LevelEffects
-from glmmort._engine.terms import Bilinear, Factor, Linear, Penalty, Term
+from glmmort._engine.penalties import Penalty
+from glmmort._engine.terms import Bilinear, Factor, Linear, Term
 from glmmort._formula.evaluator import FactorEvaluator
 from glmmort._formula.variables import MISSING, UNSEEN, NumericColumn, Variable, flatten
 from glmmort._utils.arrays import Floats, Ints, Mask
@@ -70,6 +71,15 @@ class Effect:
         index = index or FactorCodes(np.zeros(0, dtype=np.intp), len(self.cells))
         return LevelEffects(index, self.positions, self.free, self.basis)
 
+    def on_rows(self, rows: "RowCoder") -> LevelEffects:
+        return self.levels(rows.codes(self))
+
+    @property
+    def group_numbers(self) -> Ints:
+        """For an effect on one variable and its crossing, the group of each parameter."""
+        groups = self.cells % int(np.prod(self.shape[1:]))
+        return groups if self.free is None else groups[self.free]
+
 
 class RowCoder:
     """Codes the effects and numeric columns of some rows, and marks rows that have no value."""
@@ -79,14 +89,18 @@ class RowCoder:
         self.missing, self.unseen = np.zeros((2, self.count), dtype=bool)
         self._levels: dict[Variable, Ints] = {}
         self._factors: dict[tuple[object, ...], FactorCodes] = {}
+        self.cautions: list[str] = []
 
-    def levels(self, effect: Effect) -> LevelEffects:
-        """An effect on these rows. Effects with the same levels share their codes."""
+    def locate(self, variable: Variable) -> Ints:
+        if variable not in self._levels:
+            self._levels[variable] = variable.locate(self.evaluator)
+        return self._levels[variable]
+
+    def codes(self, effect: Effect) -> FactorCodes:
+        """An effect's level in these rows. Effects with the same levels share their codes."""
         key = (*effect.variables, effect.cells.tobytes())
         if key not in self._factors:
-            new = [x for x in effect.variables if x not in self._levels]
-            self._levels |= {x: x.locate(self.evaluator) for x in new}
-            codes = effect.find([self._levels[x] for x in effect.variables], self.count)
+            codes = effect.find([self.locate(x) for x in effect.variables], self.count)
             if self.count and codes.min() < 0:
                 self.missing[codes == MISSING] = self.unseen[codes == UNSEEN] = True
                 codes = np.maximum(codes, 0)
@@ -95,7 +109,7 @@ class RowCoder:
                 variable = effect.variables[timed]
                 assert variable.times is not None
                 factor.role, factor.times = variable.role, variable.times[effect.places[timed]]
-        return effect.levels(self._factors[key])
+        return self._factors[key]
 
     def column(self, product: list[NumericColumn]) -> Floats:
         column = np.prod([x.read(self.evaluator) for x in product], axis=0)
@@ -140,27 +154,57 @@ class FactorSpec(TermSpec):
     saturated: bool = True
 
     def on_rows(self, rows: RowCoder) -> Term:
-        levels, multiplier = rows.levels(self.effects[0]), self._multiplier(rows)
+        levels, multiplier = self.effects[0].on_rows(rows), self._multiplier(rows)
         return Factor(levels, multiplier, self.saturated, penalties=self.penalties)
 
 
 @dataclass(eq=False)
 class BilinearSpec(TermSpec):
-    """A loading and an index for each rank, in turn. ``groups`` is as for `Bilinear`."""
+    """A loading and an index for each rank, in turn. The other fields are as for `Bilinear`."""
 
     groups: list[Ints] | None = None
+    absorbed: int = 0
 
     def on_rows(self, rows: RowCoder) -> Term:
-        sides, multiplier = [rows.levels(x) for x in self.effects], self._multiplier(rows)
-        return Bilinear(sides[::2], sides[1::2], multiplier, self.groups, penalties=self.penalties)
+        sides, multiplier = [x.on_rows(rows) for x in self.effects], self._multiplier(rows)
+        return Bilinear(
+            sides[::2],
+            sides[1::2],
+            multiplier,
+            self.groups,
+            self.absorbed,
+            penalties=self.penalties,
+        )
+
+
+class Product(NamedTuple):
+    """One rank of a bilinear term."""
+
+    term: BilinearSpec
+    loading: Effect
+    indices: Effect
+
+    @property
+    def name(self) -> str:
+        return f"{self.loading.name} {self.indices.name}"
+
+    def groups(self) -> list[tuple[Ints, Ints]]:
+        """The positions of the loadings and of the index in each group that has its own."""
+        left, right = self.loading.positions, self.indices.positions
+        first, second = self.term.groups or (0 * left, 0 * right)
+        return [(left[first == group], right[second == group]) for group in np.unique(first)]
 
 
 class RowDesign(NamedTuple):
-    """A design on some rows, and the rows it has no value for."""
+    """A design on some rows, and the rows it has no value for.
+
+    ``cautions`` tells of rows that have a value, but lie outside what was fitted.
+    """
 
     design: Design
     missing: Mask
     unseen: Mask
+    cautions: tuple[str, ...] = ()
 
 
 @dataclass(eq=False)
@@ -185,6 +229,17 @@ class Predictor:
             x for term in self.terms if isinstance(term, BilinearSpec) for x in term.effects[::2]
         ]
 
+    @property
+    def penalties(self) -> list[Penalty]:
+        return [penalty for term in self.terms for penalty in term.penalties]
+
+    @property
+    def products(self) -> list["Product"]:
+        terms = [term for term in self.terms if isinstance(term, BilinearSpec)]
+        return [
+            Product(x, *x.effects[j : j + 2]) for x in terms for j in range(0, len(x.effects), 2)
+        ]
+
     def effect(self, name: str) -> Effect:
         return next(effect for effect in self.effects if effect.name == name)
 
@@ -198,4 +253,6 @@ class Predictor:
     def apply(self, evaluator: FactorEvaluator) -> RowDesign:
         rows = RowCoder(evaluator)
         design = Design([term.on_rows(rows) for term in self.terms], rows.count, len(self.names))
-        return RowDesign(design, rows.missing, rows.unseen & ~rows.missing)
+        return RowDesign(
+            design, rows.missing, rows.unseen & ~rows.missing, tuple(dict.fromkeys(rows.cautions))
+        )

@@ -8,7 +8,8 @@ import pandas as pd
 
 from glmmort._data.labels import parse_label
 from glmmort._formula.builder import NO_INTERACTION, Interaction, PredictorBuilder
-from glmmort._formula.predictor import Effect, FactorSpec, Predictor
+from glmmort._formula.predictor import Effect, FactorSpec
+from glmmort._formula.smoothers import PSpline
 from glmmort._formula.variables import ULTIMATE, Variable
 from glmmort._utils.arrays import Floats, Mask
 from glmmort._utils.messages import listing, show, whole_number
@@ -34,9 +35,9 @@ def band_ends(lower: Floats, upper: Floats) -> pd.Series:
     )
 
 
-def duration_variables(predictor: Predictor) -> list[Variable]:
+def duration_variables(effects: list[Effect]) -> list[Variable]:
     """The duration of each selection term."""
-    return [x for effect in predictor.effects for x in effect.variables if x.kind == "duration"]
+    return [x for effect in effects for x in effect.variables if x.kind == "duration"]
 
 
 def add_selection(
@@ -47,6 +48,7 @@ def add_selection(
     period: Any,
     cross: Interaction = NO_INTERACTION,
     age_effect: bool = True,
+    smooth: bool = False,
 ) -> Effect:
     """Add the term. ``age_effect`` says that the model has a free level for each age."""
     durations = builder.evaluator.axis(duration).levels
@@ -69,6 +71,12 @@ def add_selection(
         )
     pairs = dict(zip(age.levels, _whole_bands(builder, duration, limits, origin), strict=True))
     pooled = builder.bind(Variable("duration", duration, age.code, pairs))
+    if smooth:
+        effect, penalties = PSpline(first_duration=origin).effect(
+            builder, name, [age, pooled], cross
+        )
+        builder.add(FactorSpec([effect], saturated=False, penalties=penalties), cross)
+        return effect
     effect = builder.combinations(name, [age, pooled, *cross.groups])
     baseline = np.array(pooled.levels)[effect.places[1]] == ULTIMATE
     if age_effect and not cross.groups and not cross.numbers:

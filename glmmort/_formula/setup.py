@@ -18,7 +18,9 @@ from glmmort._formula.covariates import add_covariates
 from glmmort._formula.environment import Environment
 from glmmort._formula.evaluator import FactorEvaluator
 from glmmort._formula.grid import PredictionGrid, prediction_grid
+from glmmort._formula.penalised_effects import SmoothEffect
 from glmmort._formula.predictor import Predictor, RowDesign
+from glmmort._formula.reference import Reference
 from glmmort._formula.spec import GRADUATED, ModelSpec
 from glmmort._formula.specials import add_specials, is_axis
 from glmmort._utils.arrays import Floats
@@ -47,6 +49,7 @@ class ModelSetup:
     notes: list[str]
     warnings: list[str]
     baseline: Baseline | None = None
+    reference: Reference | None = None
 
     @property
     def frame(self) -> ModelFrame:
@@ -78,6 +81,7 @@ class ModelSetup:
     def inputs(self) -> list[str]:
         """The columns that the terms read."""
         codes = ([self.spec.roles["age"]] if self.baseline else []) + self.predictor.codes()
+        codes += [] if self.reference is None else self.reference.inputs
         return self.environment.columns_in(codes, self.frame.table.columns)
 
     @cached_property
@@ -85,7 +89,11 @@ class ModelSetup:
         return prediction_grid(self.evaluator(), self.inputs, self.spec.roles)
 
     def offset(self, table: ColumnTable) -> Floats | float:
-        """The offset of rows that have the model's columns."""
+        """The offset of rows that have the model's columns, with that of any reference."""
+        own = self.own_offset(table)
+        return own if self.reference is None else own + self.reference.offset(table)
+
+    def own_offset(self, table: ColumnTable) -> Floats | float:
         name = self.spec.roles.get("offset")
         return table.numbers(table.columns[name], name, signed=True) if name else 0.0
 
@@ -112,7 +120,7 @@ def add_formula_terms(builder: PredictorBuilder, spec: ModelSpec, has_constant: 
     add_covariates(builder, [term for term in spec.terms if term not in special], has_constant)
     if own:
         predictor.constraints.dropped_first = np.arange(own, len(predictor.names))
-    add_specials(builder, special)
+    add_specials(builder, special, spec.special_names)
     if not builder.finish().names:
         raise ValueError("The formula has no terms. Write 'deaths ~ 1' for a single rate.")
     _check_open_age(builder, spec)
@@ -131,9 +139,14 @@ def _check_open_age(builder: PredictorBuilder, spec: ModelSpec) -> None:
         return age in evaluator.environment.columns_in([code], evaluator.table.columns)
 
     numeric = any(reads_age(x.code) for term in terms for product in term.numbers for x in product)
-    levels = [
-        x for effect in builder.predictor.effects for x in effect.variables if x.kind != "cohort"
-    ]
+    levels = []
+    for effect in builder.predictor.effects:
+        own = [x for x in effect.variables if x.kind != "cohort"]
+        if isinstance(effect, SmoothEffect) and all(x.open_age is None for x in effect.margins):
+            # A ratio to a reference is as smooth in the open group as before it.
+            numeric |= not builder.has_reference and any(reads_age(x.code) for x in own)
+        else:
+            levels += own
     if (
         age is None
         or not numeric
@@ -141,8 +154,7 @@ def _check_open_age(builder: PredictorBuilder, spec: ModelSpec) -> None:
         or not is_axis(evaluator, age)
     ):
         return
-    lower, upper = evaluator.bounds(age)
-    if (last := lower.max()) < 95 and (last == spec.open_age or np.isinf(upper).any()):
+    if (last := builder.wide_open_age()) is not None:
         builder.warnings.append(
             f"The open group {show(last)}+ enters the model as age {show(last)}, though its lives "
             "are years older, which steepens the fitted curve. Leave it out with "

@@ -35,6 +35,11 @@ class ModelSpec:
         The bare age that the data marks as the start of an open group.
     sex
         The label in the data's ``sex`` column, if all rows have the same one.
+    special_names
+        Which of ``smooth`` and ``random`` are special terms, and not the user's own functions.
+    reference_columns, reference_variance
+        The columns by which a reference is matched, and the mean variance of its log rates at
+        the fitted deaths, as far as that is known.
     """
 
     formula: str | None
@@ -45,9 +50,12 @@ class ModelSpec:
     flags: list[str] = field(default_factory=list)
     open_age: float | None = None
     sex: str | None = None
+    special_names: tuple[str, ...] = ()
+    reference_columns: list[str] = field(default_factory=list)
+    reference_variance: float = 0.0
 
     def call(self, code: str) -> SpecialTerm | None:
-        return None if self.formula is None else special(code)
+        return None if self.formula is None else special(code, self.special_names)
 
 
 def model_frame(
@@ -81,6 +89,8 @@ def model_frame(
         for source in [code] if call is None else call.inputs():
             timed = source in (spec.roles.get("age"), spec.roles.get("period"))
             (axes if call and (timed or is_axis(evaluator, source)) else plain).append(source)
+    for name in spec.reference_columns:
+        (axes if name in (spec.roles.get("age"), spec.roles.get("period")) else plain).append(name)
     for code in axes:
         row_filter.missing(np.isnan(evaluator.bounds(code)[0]), code)
     for code in plain:

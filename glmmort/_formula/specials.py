@@ -1,18 +1,21 @@
-"""The terms ``bilinear()``, ``cohort()`` and ``select()`` of a formula."""
+"""The special terms of a formula, such as ``bilinear()`` and ``smooth()``."""
 
 from collections import Counter
 from itertools import product
+from typing import Any
 
 from glmmort._engine.factors import FactorCodes
-from glmmort._formula.builder import NO_INTERACTION, Interaction, PredictorBuilder
+from glmmort._engine.penalties import AUTOREGRESSIVE
+from glmmort._formula.builder import NO_INTERACTION, Interaction, PredictorBuilder, Smoother
 from glmmort._formula.covariates import category
 from glmmort._formula.environment import Categories
 from glmmort._formula.evaluator import FactorEvaluator
-from glmmort._formula.parsing import SpecialTerm, special
+from glmmort._formula.parsing import PENALISED, SpecialTerm, special
 from glmmort._formula.predictor import FactorSpec
 from glmmort._formula.selection import add_selection
+from glmmort._formula.smoothers import PSpline, RandomProcess, smooth_variable
 from glmmort._formula.variables import NumericColumn, Variable
-from glmmort._utils.messages import whole_number
+from glmmort._utils.messages import choose, whole_number
 
 
 def is_axis(evaluator: FactorEvaluator, code: str) -> bool:
@@ -24,13 +27,15 @@ def is_axis(evaluator: FactorEvaluator, code: str) -> bool:
     return True
 
 
-def add_specials(builder: PredictorBuilder, terms: list[tuple[str, ...]]) -> None:
-    """Add terms that each hold one special factor."""
+def add_specials(
+    builder: PredictorBuilder, terms: list[tuple[str, ...]], ours: tuple[str, ...]
+) -> None:
+    """Add terms that each hold one special factor. ``ours`` is as for `special`."""
     if not terms:
         return
     calls = {}
     for term in terms:
-        found = [(code, call) for code in term if (call := special(code))]
+        found = [(code, call) for code in term if (call := special(code, ours))]
         if len(found) > 1:
             raise ValueError(
                 f"{':'.join(term)} crosses two special terms. Cross each with covariates only; "
@@ -43,8 +48,17 @@ def add_specials(builder: PredictorBuilder, terms: list[tuple[str, ...]]) -> Non
         for cross in _interactions(builder, code, others, {frozenset(term) for term in terms}):
             if call.function == "cohort":
                 builder.factor(names[call][0][1], _variable(builder, call), cross)
+            elif call.function == "random":
+                builder.factor(code, _variable(builder, call), cross, _smoother(builder, call))
+            elif call.function == "smooth":
+                variables = [_spline_variable(builder, x) for x in call.arguments]
+                effect, penalties = PSpline(**_options(builder, call)).effect(
+                    builder, code, variables, cross
+                )
+                builder.add(FactorSpec([effect], saturated=False, penalties=penalties), cross)
             elif call.function == "bilinear":
-                builder.bilinear(names[call], *_sides(builder, call), cross)
+                (first, loading), (second, index) = _sides(builder, call)
+                builder.bilinear(names[call], first, second, cross, (loading, index))
                 if cross.against:
                     builder.warnings.append(
                         f"{code} is in the model alone and by group, so the first group has one "
@@ -52,28 +66,77 @@ def add_specials(builder: PredictorBuilder, terms: list[tuple[str, ...]]) -> Non
                         f"For a product in each group, write {':'.join(term)} alone."
                     )
             else:
-                age = builder.variable("axis", str(call.first))
-                period, stem = _option(builder, call), names[call][0][1]
+                age, duration = (
+                    builder.variable("axis", str(call.arguments[0])),
+                    str(call.arguments[1]),
+                )
+                options, stem = _options(builder, call), names[call][0][1]
+                smooth = choose(
+                    "The smooth of select()", options.get("smooth", False), (True, False)
+                )
                 add_selection(
-                    builder, stem, age, str(call.second), period, cross, _has_effect(builder, age)
+                    builder,
+                    stem,
+                    age,
+                    duration,
+                    options.get("period"),
+                    cross,
+                    _has_effect(builder, age),
+                    smooth,
                 )
 
 
-def _option(builder: PredictorBuilder, call: SpecialTerm) -> object:
+def _options(builder: PredictorBuilder, call: SpecialTerm) -> dict[str, Any]:
     evaluator = builder.evaluator
-    return call.option and evaluator.environment.evaluate(call.option, evaluator.table)
+    return {x: evaluator.environment.evaluate(code, evaluator.table) for x, code in call.options}
 
 
 def _variable(builder: PredictorBuilder, side: str | SpecialTerm) -> Variable:
-    if isinstance(side, SpecialTerm):
-        return builder.variable("cohort", str(side.second), str(side.first))
-    return builder.variable("axis" if is_axis(builder.evaluator, side) else "label", side)
+    if isinstance(side, str):
+        return builder.variable("axis" if is_axis(builder.evaluator, side) else "label", side)
+    first, *others = side.arguments
+    if side.function == "cohort":
+        return builder.variable("cohort", str(others[0]), str(first))
+    if side.function == "smooth":
+        if others:
+            raise ValueError("A smooth within bilinear() can have only one variable.")
+        return _spline_variable(builder, first)
+    if _smoother(builder, side) == RandomProcess() and isinstance(first, str):
+        return builder.variable(
+            "axis" if first in (builder.age, builder.period) else "label", first
+        )
+    if (variable := _variable(builder, first)).kind == "label":
+        raise ValueError(
+            f"An AR(1) needs levels in order, but {variable.title} is not a number. Leave out ar=."
+        )
+    return variable
 
 
-def _sides(builder: PredictorBuilder, call: SpecialTerm) -> tuple[Variable, Variable]:
-    """The loading's variable and the index's. Time is the index on whichever side it stands."""
-    first, second = _variable(builder, call.first), _variable(builder, call.second)
-    return (second, first) if first.role and not second.role else (first, second)
+def _spline_variable(builder: PredictorBuilder, side: str | SpecialTerm) -> Variable:
+    return smooth_variable(builder, side) if isinstance(side, str) else _variable(builder, side)
+
+
+def _smoother(builder: PredictorBuilder, side: str | SpecialTerm) -> Smoother | None:
+    if isinstance(side, str) or side.function == "cohort":
+        return None
+    options = _options(builder, side)
+    if side.function == "smooth":
+        return PSpline(**options)
+    serial = choose("The ar of random()", options.get("ar", 0), (0, 1))
+    return RandomProcess(AUTOREGRESSIVE) if serial else RandomProcess()
+
+
+def _sides(builder: PredictorBuilder, call: SpecialTerm) -> list[tuple[Variable, Smoother | None]]:
+    """The loading and the index. Time is the index on whichever side it stands."""
+    sides = [(_variable(builder, x), _smoother(builder, x)) for x in call.arguments]
+    if sides[0][0].role and not sides[1][0].role:
+        sides.reverse()
+    if isinstance(sides[0][1], RandomProcess):
+        raise ValueError(
+            "A loading cannot be random(), whose mean is 0. Use smooth() for it, or put random() "
+            "on the second side of bilinear()."
+        )
+    return sides
 
 
 def _names(
@@ -82,12 +145,12 @@ def _names(
     """The names of each rank's loading and index, numbered where a name would repeat."""
     taken = {name.split("[")[0] for name in builder.predictor.names}
     stems = {}
-    for call in calls:
+    for call in (x for x in calls if x.function not in PENALISED):
         if call.function != "bilinear":
             stems[call] = [("", "gamma" if call.function == "cohort" else "select")]
             continue
-        rank = 1 if call.option is None else whole_number("rank", _option(builder, call), 1)
-        cohort = _sides(builder, call)[1].role == "cohort"
+        rank = whole_number("rank", _options(builder, call).get("rank", 1), 1)
+        cohort = _sides(builder, call)[1][0].role == "cohort"
         stems[call] = [("beta0", "gamma") if cohort else ("beta", "kappa")] * min(rank, 100)
     totals = Counter(stem for pairs in stems.values() for _, stem in pairs)
     seen: Counter[str] = Counter()

@@ -8,7 +8,7 @@ from scipy import stats
 from glmmort._data.columns import as_names
 from glmmort._data.labels import OLDEST
 from glmmort._data.table import combine, first_rows
-from glmmort._graduation.experience import RowKeys
+from glmmort._reference.experience import RowKeys
 from glmmort._utils.arrays import Floats, Ints, Mask
 from glmmort._utils.messages import listing, name_rows, show
 

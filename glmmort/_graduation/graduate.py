@@ -7,8 +7,8 @@ import pandas as pd
 
 from glmmort._graduation import methods
 from glmmort._graduation.curves import CurveLayout
-from glmmort._graduation.experience import ColumnNames, read_rows
-from glmmort._graduation.reference import reference_rates
+from glmmort._reference.experience import ColumnNames, read_rows
+from glmmort._reference.matching import reference_rates
 from glmmort._utils.messages import choose, listing, positive, tails, whole_number
 
 _METHODS = ("partial_smr", "whittaker_ratio", "whittaker", "whittaker_poisson")

@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from glmmort._data.table import first_rows
 from glmmort._graduation import classical, poisson
 from glmmort._graduation.curves import CurveLayout, positions
-from glmmort._graduation.experience import Experience
+from glmmort._reference.experience import Experience
 from glmmort._utils.arrays import Floats, Mask, divide
 from glmmort._utils.messages import warn
 from glmmort._utils.parallel import one_thread

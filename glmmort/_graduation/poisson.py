@@ -1,14 +1,18 @@
-"""Whittaker smoothing of log rates by penalised Poisson likelihood, on a line or a grid."""
+"""Whittaker smoothing of log rates by penalised Poisson likelihood, on a line or a grid.
 
-import functools
+A surface has a parameter for each of thousands of cells, so its solver is banded. The search for
+lambda is that of the models' smooth terms.
+"""
+
 import math
 from dataclasses import dataclass
+from functools import partial, reduce
 
 import numpy as np
 from scipy.linalg import cho_solve_banded, cholesky_banded
-from scipy.optimize import minimize, minimize_scalar
 from scipy.special import xlogy
 
+from glmmort._engine.smoothness_search import numerical_slopes, search_smoothness
 from glmmort._graduation.banded import TOO_STIFF, inverse_diagonal, penalty_bands, penalty_spectrum
 from glmmort._utils.arrays import Floats
 
@@ -42,7 +46,7 @@ def feasible_orders(deaths: Floats, orders: tuple[int, ...]) -> tuple[int, ...]:
             np.vander(np.linspace(-1, 1, size), max(order, 1))
             for size, order in zip(deaths.shape, lowered, strict=True)
         ]
-        free = functools.reduce(np.kron, bases)[deaths.ravel() > 0]
+        free = reduce(np.kron, bases)[deaths.ravel() > 0]
         if np.linalg.matrix_rank(free) == free.shape[1]:
             break
         lowered[int(np.argmax(lowered))] -= 1
@@ -118,30 +122,20 @@ class _PenalisedPoisson:
         return factor, mean, bool(converged)
 
     def choose(self, criterion: str) -> Floats:
-        """The best lambdas: a coarse scan, since there can be several minima, then a search."""
+        """The best lambdas: a coarse scan, since there can be several minima, then the search."""
+        count, lambdas = len(self.axes), np.zeros(len(self.shape))
         low, high = np.log(_LEAST), np.log(_MOST * max(self.deaths.mean(), 1))
-        scan = np.linspace(high, low, 14 if len(self.axes) == 1 else 9)
-        logs = np.zeros(len(self.shape))
 
-        def score(free: Floats | float) -> float:
-            logs[self.axes] = free
-            return self._criterion(np.exp(logs), criterion)
+        def score(logs: Floats) -> float:
+            lambdas[self.axes] = np.exp(logs)
+            return self._criterion(lambdas, criterion)
 
-        best = min(scan, key=score)
-        if len(self.axes) == 1:
-            reach = scan[0] - scan[1]
-            limits = max(best - reach, low), min(best + reach, high)
-            found = minimize_scalar(score, bounds=limits, options={"xatol": 1e-3}).x
-        else:
-            first = min(scan, key=lambda x: score(np.array([x, best])))
-            second = min(scan, key=lambda x: score(np.array([first, x])))
-            start = np.array([first, second])
-            inward = np.diag(np.where(start > (low + high) / 2, -1.0, 1.0))
-            options = {"initial_simplex": [start, *(start + inward)], "xatol": 0.01, "fatol": 1e-3}
-            found = minimize(
-                score, start, method="Nelder-Mead", bounds=[(low, high)] * 2, options=options
-            ).x
-        lambdas = np.zeros(len(self.shape))
+        scan = np.linspace(high, low, 14 if count == 1 else 9)
+        start = min((np.full(count, x) for x in scan), key=score)
+        for axis in np.eye(count, dtype=bool) if count > 1 else ():
+            start = min((np.where(axis, x, start) for x in scan), key=score)
+        limits = np.full(count, low), np.full(count, high)
+        found = search_smoothness(partial(numerical_slopes, score), start, *limits, 30)[0]
         lambdas[self.axes] = np.exp(found)
         return lambdas
 
@@ -154,7 +148,7 @@ class _PenalisedPoisson:
         estimate, logs, squares = self.eta, list[float](), []
         for step in np.arange(-3.0, 40, 1.5):
             criterion = self._criterion(weaker := lambdas * np.exp(-step), "reml")
-            if criterion < 1e300:
+            if np.isfinite(criterion):
                 logs.append((step - criterion) / 2)
                 squares.append(inverse_diagonal(self.solve(weaker)[0]) + (self.eta - estimate) ** 2)
                 if logs[-1] < max(logs) - 6 or weaker.max() < _LEAST:
@@ -166,7 +160,7 @@ class _PenalisedPoisson:
         try:
             factor, mean, _ = self.solve(lambdas)
         except np.linalg.LinAlgError:
-            return 1e300
+            return np.inf
         if criterion == "aic":
             edf = float(inverse_diagonal(factor) @ mean)
             return self._objective(self.eta, 0 * lambdas)[0] + 2 * edf
@@ -174,7 +168,7 @@ class _PenalisedPoisson:
             lambdas[axis] * penalty_spectrum(self.shape[axis], self.orders[axis])
             for axis in self.axes
         ]
-        prior = functools.reduce(np.add.outer, spectra)
+        prior = reduce(np.add.outer, spectra)
         log_ratio = 2 * np.log(factor[0]).sum() - np.log(prior[prior > 0]).sum()
         return self._objective(self.eta, lambdas)[0] + log_ratio
 

@@ -11,9 +11,9 @@ from glmmort._data.columns import as_names
 from glmmort._data.labels import tidy
 from glmmort._data.table import combine, first_rows
 from glmmort._graduation.classical import heterogeneity
-from glmmort._graduation.experience import ColumnNames, Experience, read_rows
-from glmmort._graduation.reference import reference_rates
 from glmmort._plots.graduation import mortality_ratios
+from glmmort._reference.experience import ColumnNames, Experience, read_rows
+from glmmort._reference.matching import reference_rates
 from glmmort._utils.arrays import Floats, divide
 from glmmort._utils.messages import tails, warn
 

@@ -9,11 +9,11 @@ from scipy.interpolate import CubicSpline
 from glmmort._data.age_groups import AgeGroups, read_ages
 from glmmort._data.columns import as_names, find_column
 from glmmort._data.table import first_rows
-from glmmort._graduation.experience import ColumnNames, Experience, read_rows
 from glmmort._graduation.graduate import graduate
 from glmmort._lifetables.closure import gompertz, single_rates
 from glmmort._lifetables.intervals import INFANT_SHARE, bounded
 from glmmort._lifetables.life_table import LifeTable
+from glmmort._reference.experience import ColumnNames, Experience, read_rows
 from glmmort._utils.arrays import Floats, Mask, divide
 from glmmort._utils.messages import choose, listing, show, whole_number
 

@@ -238,6 +238,11 @@ class MortalityLaw(MortalityModel):
         design, names = self._design, self._setup.names
         if design.bilinears or self._setup.predictor.constraints.restrictions:
             raise ValueError("A law cannot take bilinear(). Use glmmort.glm or LeeCarter for that.")
+        if design.penalties or self._setup.reference is not None:
+            raise ValueError(
+                "A law cannot take smooth(), random() or a reference. Give the fitted law as the "
+                "reference= of glmmort.glm, with those terms in its formula."
+            )
         if clashes := list(names[names.duplicated()]):
             raise ValueError(
                 f"The {self._title} uses the name {clashes[0]!r} itself. Rename that covariate."

@@ -9,16 +9,14 @@ import pandas as pd
 from glmmort._data.age_groups import spacing
 from glmmort._data.labels import bounds, tidy
 from glmmort._data.table import ColumnTable
-from glmmort._engine.design import Design
-from glmmort._fit.fitted_model import FittedModel
-from glmmort._fit.linear_predictor import linear_predictor
 from glmmort._formula.grid import PredictionGrid
+from glmmort._formula.penalised_effects import SmoothEffect
 from glmmort._formula.predictor import TermSpec
 from glmmort._formula.selection import duration_variables
 from glmmort._formula.setup import ModelSetup
 from glmmort._formula.spec import SEXES
 from glmmort._lifetables.intervals import named_sexes, read_sex
-from glmmort._utils.arrays import Floats, Ints
+from glmmort._utils.arrays import Floats, Ints, Mask
 from glmmort._utils.messages import listing, show, warn
 
 Where = Mapping[str, Any] | None
@@ -99,17 +97,16 @@ def fitted_rows(setup: ModelSetup, profiles: Ints, years: Floats) -> ColumnTable
     return table
 
 
-def row_predictor(fit: FittedModel, table: ColumnTable) -> tuple[Design, Floats]:
-    """The design of some rows, and their predictor with its offset: NaN if it is undetermined."""
-    rows = fit.setup.apply(fit.setup.evaluator(table))
-    return rows.design, linear_predictor(rows, fit.estimate)[0] + fit.setup.offset(table)
-
-
 def duration_covariates(setup: ModelSetup, terms: list[TermSpec], name: str) -> tuple[bool, bool]:
-    """Whether any but a selection term reads the durations: as a factor, and as a number."""
-    levels = [x for term in terms for effect in term.effects for x in effect.variables]
+    """Whether any but a free selection term reads the durations: as a factor, and as a number."""
+    effects = [effect for term in terms for effect in term.effects]
+    smooth = [
+        x for e in effects if isinstance(e, SmoothEffect) for x in e.variables[: len(e.margins)]
+    ]
+    levels = [x for effect in effects for x in effect.variables if x not in smooth]
     factors = [x.code for x in levels if (x.kind, x.code) != ("duration", name)]
     numbers = [x.code for term in terms for product in term.numbers for x in product]
+    numbers += [x.code for x in smooth] + (setup.reference.inputs if setup.reference else [])
     read = setup.environment.columns_in
     return name in read(factors, setup.inputs), name in read(numbers, setup.inputs)
 
@@ -123,42 +120,24 @@ def columns_follow_duration(setup: ModelSetup, grid: PredictionGrid) -> bool:
     return bool(cells[grid.varying].nunique().max(axis=None) > 1)
 
 
-def duration_shifts(
-    fit: FittedModel, grid: PredictionGrid, profiles: Ints, years: Floats, durations: Floats
-) -> Floats:
-    """How each profile's predictor changes at another duration; NaN if that is undetermined."""
-    setup, own = fit.setup, grid.values(grid.duration).to_numpy(float)
-    if columns_follow_duration(setup, grid):
-        return np.full(len(profiles), np.nan)
-    evaluator, known = setup.evaluator(grid.profiles.take(profiles)), np.ones(len(profiles), bool)
-    for x in duration_variables(setup.predictor):
+def other_durations(
+    setup: ModelSetup, grid: PredictionGrid, profiles: Ints, durations: Floats
+) -> tuple[Mask, pd.Series]:
+    """Which profiles have a rate at other durations, and those durations as the data's labels."""
+    own, column = grid.values(grid.duration).to_numpy(float), grid.profiles.columns[grid.duration]
+    evaluator = setup.evaluator(grid.profiles.take(profiles))
+    known = np.full(len(profiles), not columns_follow_duration(setup, grid))
+    free = [x for x in setup.predictor.effects if not isinstance(x, SmoothEffect)]
+    for x in duration_variables(free):
         if x.code == grid.duration:  # Only a selection term's pooled durations can be reached.
             limits = pd.Series(evaluator.bounds(x.other)[0]).map(x.limits).to_numpy()
             known &= np.minimum(own[profiles], durations) >= limits
     factor, number = duration_covariates(setup, setup.predictor.terms, grid.duration)
     if not (factor or number):
-        return np.where(known, 0.0, np.nan)
-    column = grid.profiles.columns[grid.duration]
-    labels = pd.Series(tidy(durations))
-    numeric = column.dtype.kind in "iuf"
+        return known, column.iloc[profiles[known]].reset_index(drop=True)
+    labels, numeric = pd.Series(tidy(durations)), column.dtype.kind in "iuf"
     if factor or not numeric:
         known &= np.isin(durations, own)  # A factor has no level for any other.
     if not numeric:
         labels = labels.map(dict(zip(own, column, strict=True))).astype(column.dtype)
-
-    def shift(years: Floats) -> Floats:
-        table = fitted_rows(setup, profiles[known], years[known])
-        before = row_predictor(fit, table)[1]
-        table.columns[grid.duration] = labels[known].reset_index(drop=True)
-        with np.errstate(invalid="ignore"):
-            return row_predictor(fit, table)[1] - before
-
-    shifts = np.full(len(profiles), np.nan)
-    if known.any():
-        later = years > grid.periods.max(initial=-np.inf)
-        first, last = grid.periods[[0, -1]] if grid.period else (np.nan, np.nan)
-        found = shift(np.where(later, last, years))
-        if later.any():  # An effect of duration that changes with time is not carried forward.
-            found[~np.isclose(found, shift(np.where(later, first, years)), atol=1e-9)] = np.nan
-        shifts[known] = np.where(np.isposinf(found), np.nan, found)
-    return shifts
+    return known, labels[known].reset_index(drop=True)

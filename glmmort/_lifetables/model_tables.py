@@ -10,9 +10,10 @@ import pandas as pd
 from glmmort._data.age_groups import read_ages, spacing
 from glmmort._data.labels import bounds
 from glmmort._fit.fitted_model import FittedModel
-from glmmort._fit.linear_predictor import warn_of_row_dependence
+from glmmort._fit.linear_predictor import prediction_errors, row_predictor, warn_of_row_dependence
 from glmmort._formula.grid import PredictionGrid
 from glmmort._formula.selection import band_ends, duration_variables, first_duration
+from glmmort._lifetables.attained_rates import AttainedRates
 from glmmort._lifetables.inputs import follow, group_means, plain_labels
 from glmmort._lifetables.intervals import central_rate
 from glmmort._lifetables.life_table import LifeTable
@@ -20,12 +21,11 @@ from glmmort._lifetables.model_rows import Where as Where
 from glmmort._lifetables.model_rows import (
     check_one_group,
     check_timeless,
-    duration_shifts,
     fitted_rows,
-    row_predictor,
+    other_durations,
     with_sex,
 )
-from glmmort._lifetables.select_table import SelectTable
+from glmmort._lifetables.select_table import SelectTable, estimated_table
 from glmmort._utils.arrays import Floats, Ints, Mask
 from glmmort._utils.messages import IdentificationWarning, listing, show, warn
 
@@ -34,17 +34,20 @@ _THIN_AGE = 95
 _UNSEEN = "That cohort, or that combination of levels, was not in the fit."
 
 
+Columns = dict[str, pd.Series]
+
+
 @dataclass(eq=False)
 class ModelTables:
     """Tables of a fit in the ``years`` for which it has rates.
 
-    ``rates`` takes the profiles and years of some rows of the prediction grid, and gives their
-    rates with paths down and rows across.
+    ``rates`` takes the profiles and years of some rows of the prediction grid, and any columns
+    that replace the profiles' own. It gives their rates with paths down and rows across.
     """
 
     fit: FittedModel
     years: Floats
-    rates: Callable[[Ints, Floats], Floats]
+    rates: Callable[[Ints, Floats, Columns], Floats]
 
     @property
     def grid(self) -> PredictionGrid:
@@ -66,7 +69,7 @@ class ModelTables:
         profiles = profiles[grid.values(grid.age).to_numpy()[profiles] <= oldest]
         profiles, labels = self._longest(profiles)
         group, years = self._dates(year, cohort, labels)
-        rates = self.rates(profiles[group], years)
+        rates = self.rates(profiles[group], years, {})
         if grid.duration and grid.duration not in (where or {}):
             rates, lacking = self._ultimate(grid, profiles[group], years, rates)
             _warn_of_no_ultimate([labels[at] for at in np.unique(group[lacking])])
@@ -84,35 +87,43 @@ class ModelTables:
                 rates = central_rate(rates, 0.5, 1.0)
         return build(rates[0] if kind is LifeTable else rates, labels, sex=sex, closure=closure)
 
-    def select_table(
-        self, year: Any, where: Where, sex: str | None, closure: str | None
-    ) -> SelectTable:
+    def select_rates(
+        self, year: Any, where: Where, sex: str | None
+    ) -> tuple[AttainedRates, str | None]:
+        """The select and ultimate rates of one year and group, and its sex if that is known."""
         grid = self.grid.by_duration()
         if not grid.duration or grid.duration in (where or {}):
             raise ValueError(
                 "A select table needs a model with a selection effect, at all its durations. Use "
-                "SelectLeeCarter, or select() or a column 'duration' in the formula."
+                "SelectLeeCarter, or select() or a column 'duration' in the formula. If the "
+                "policy year has another name, give that as duration=."
             )
         profiles, sex = self.one_group(where, sex, grid)
         longest, labels = self._longest(profiles)
         years = np.full(len(longest), self.year(year))
-        ultimate, lacking = self._ultimate(grid, longest, years, self.rates(longest, years))
-        select = self._select_rates(grid, profiles, longest, years[0])
+        ultimate, lacking = self._ultimate(grid, longest, years, self.rates(longest, years, {}))
+        durations, select = self._select_rates(grid, profiles, longest, years[0])
         # Selection terms set the select period, unless the rates still change after it.
-        limits = [max(x.limits.values()) for x in duration_variables(self.fit.setup.predictor)]
-        changing = ~np.isclose(select, ultimate.T, rtol=1e-9, atol=0) & select.notna()
-        needed = changing.any().to_numpy() | (select.columns < max(limits, default=np.inf))
+        effects = self.fit.setup.predictor.effects
+        limits = [max(x.limits.values()) for x in duration_variables(effects)]
+        changing = ~np.isclose(select[0], ultimate[:1].T, rtol=1e-9, atol=0) & ~np.isnan(select[0])
+        needed = changing.any(axis=0) | (durations < max(limits, default=np.inf))
         count = int(np.flatnonzero(needed).max(initial=-1)) + 1
         kept = _usable(ultimate, labels)
         # No select life becomes ultimate at the youngest ages, so they need no such rate.
-        ages = select.index.to_numpy()
+        ages = grid.values(grid.age).to_numpy()[longest]
         unreached = np.logical_and.accumulate(lacking) & (ages < ages[0] + count)
-        ultimate[0, unreached] = np.nan
+        ultimate[:, unreached] = np.nan
         _warn_of_no_ultimate([labels[at] for at in np.flatnonzero(lacking & ~unreached)])
-        frame = select.iloc[:, :count].set_axis(range(1, count + 1), axis=1)
-        frame = frame.assign(ultimate=ultimate[0]).set_axis(pd.Index(labels)).iloc[kept]
-        binomial = self.fit.family.name == "binomial"
-        return SelectTable.from_attained(frame, probabilities=binomial, sex=sex, closure=closure)
+        rates = np.concatenate([select[:, :, :count], ultimate[:, :, None]], axis=2)[:, kept]
+        return AttainedRates(rates, pd.Index(labels[kept]), self.fit.family.name == "binomial"), sex
+
+    def select_table(
+        self, year: Any, where: Where, sex: str | None, closure: str | None
+    ) -> SelectTable:
+        """The table of `with_errors` rates, which has intervals."""
+        rates, sex = self.select_rates(year, where, sex)
+        return estimated_table(rates, self.fit.df_resid if self.fit.use_t else np.inf, sex, closure)
 
     def one_group(
         self, where: Where, sex: str | None, grid: PredictionGrid | None = None
@@ -166,14 +177,13 @@ class ModelTables:
         self, grid: PredictionGrid, profiles: Ints, years: Floats, rates: Floats, durations: Floats
     ) -> Floats:
         """The ``rates`` of some profiles, moved to durations that the data may lack at that age."""
-        link, rates = self.fit.family.link, rates.copy()
+        rates = rates.copy()
         moved = np.flatnonzero(grid.values(grid.duration).to_numpy()[profiles] != durations)
         if len(moved):
-            shifts = duration_shifts(
-                self.fit, grid, *(x[moved] for x in (profiles, years, durations))
-            )
-            with np.errstate(divide="ignore"):
-                rates[:, moved] = link.inverse(link(rates[:, moved]) + shifts)
+            known, labels = other_durations(self.fit.setup, grid, profiles[moved], durations[moved])
+            rates[:, moved] = np.nan
+            if len(at := moved[known]):
+                rates[:, at] = self.rates(profiles[at], years[at], {grid.duration: labels})
         return rates
 
     def _ultimate(
@@ -187,8 +197,8 @@ class ModelTables:
 
     def _select_rates(
         self, grid: PredictionGrid, profiles: Ints, longest: Ints, year: float
-    ) -> pd.DataFrame:
-        """Rates with attained ages down, and across each single duration before the last."""
+    ) -> tuple[Floats, Floats]:
+        """Each single duration before the last, and the rates by path, age and those durations."""
         bands = band_ends(*bounds(grid.profiles.columns[grid.duration], grid.duration))
         starts = bands.index.to_numpy(float)
         if (starts % 1).any() or starts[0] < 0:
@@ -205,12 +215,12 @@ class ModelTables:
         found = cells[~cells.index.duplicated()].reindex(wanted).to_numpy()
         # A cell with no rows starts from its age's longest duration.
         rows = np.where(np.isnan(found), np.repeat(longest, len(durations)), found).astype(np.intp)
-        years, table = np.full(len(rows), year), np.full((len(longest), len(singles)), np.nan)
-        if len(rows):
-            rates = self.rates(rows, years)
-            rates = self._at_durations(grid, rows, years, rates, np.tile(durations, len(longest)))
-            table[:, band >= 0] = rates.reshape(len(longest), -1)
-        return pd.DataFrame(table, ages[longest], singles)
+        years = np.full(len(rows), year)
+        rates = self.rates(np.append(rows, longest[0]), np.append(years, year), {})[:, :-1]
+        rates = self._at_durations(grid, rows, years, rates, np.tile(durations, len(longest)))
+        table = np.full((len(rates), len(longest), len(singles)), np.nan)
+        table[:, :, band >= 0] = rates.reshape(len(rates), len(longest), len(durations))
+        return singles, table
 
     def _follow(self, cohort: float, labels: list[Any]) -> tuple[Ints, Floats]:
         """A cohort's age groups and years, from the first age that has rates to the last of all."""
@@ -228,7 +238,8 @@ class ModelTables:
 
     def _further(self, forecast: str) -> str:
         """How to get later years."""
-        if any(effect.timed is not None for effect in self.fit.setup.predictor.effects):
+        setup = self.fit.setup
+        if setup.reference or any(effect.timed is not None for effect in setup.predictor.effects):
             return f"Use {forecast}."
         return "The year is a number in this model, so predict() later years and build the table."
 
@@ -288,11 +299,20 @@ def _usable(rates: Floats, labels: list[Any]) -> slice:
     return slice(start, stop)
 
 
-def fitted_tables(fit: FittedModel) -> ModelTables:
-    """The tables of the fitted years."""
+def with_errors(fit: FittedModel, eta: Floats, errors: Floats) -> Floats:
+    """Rates, and below them the rates one standard error higher on the scale of the predictor."""
+    return fit.family.link.inverse(np.array([eta, eta + np.nan_to_num(errors)]))
 
-    def rates(profiles: Ints, years: Floats) -> Floats:
-        eta = row_predictor(fit, fitted_rows(fit.setup, profiles, years))[1]
+
+def fitted_tables(fit: FittedModel, errors: bool = False) -> ModelTables:
+    """The tables of the fitted years. With ``errors``, their rates are `with_errors`."""
+
+    def rates(profiles: Ints, years: Floats, columns: Columns) -> Floats:
+        table = fitted_rows(fit.setup, profiles, years)
+        table.columns |= columns
+        design, eta = row_predictor(fit, table)
+        if errors:
+            return with_errors(fit, eta, prediction_errors(fit, design))
         return fit.family.link.inverse(eta)[None]
 
     warn_of_row_dependence(fit.setup)

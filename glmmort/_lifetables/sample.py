@@ -8,6 +8,7 @@ import pandas as pd
 from glmmort._data.age_groups import AgeGroups
 from glmmort._data.columns import as_floats
 from glmmort._lifetables.basis import MortalityBasis, build
+from glmmort._lifetables.contingencies import LifeContingencies
 from glmmort._lifetables.inputs import in_order, open_age_of
 from glmmort._lifetables.life_table import LifeTable, LifeTableBase
 from glmmort._lifetables.survival import SurvivalCurve
@@ -101,15 +102,9 @@ class LifeTableSample(LifeTableBase):
         DataFrame
             By age: ``mean``, ``median``, ``sd``, ``lower`` and ``upper``.
         """
-        method = getattr(self, choose("quantity", quantity, _QUANTITIES))
-        low, high = tails(alpha)
         options = {"interest": interest, "pay_years": pay_years, "term": term, "deferral": deferral}
         options |= {"endowment": endowment, "due": due, "frequency": frequency, "curtate": curtate}
-        age = self._first_age() if age is None else age
-        ages = age if pd.api.types.is_list_like(age) else [age]
-        values = method(ages, **{key: x for key, x in options.items() if x is not None})
-        table = values.agg(["mean", "median", "std"]).T.rename(columns={"std": "sd"})
-        return table.assign(lower=values.quantile(low), upper=values.quantile(high))
+        return summarise(self, quantity, self._first_age() if age is None else age, alpha, options)
 
     def plot(self, age: float | None = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
         """Draw the median survival curve with a pointwise band.
@@ -141,10 +136,25 @@ class LifeTableSample(LifeTableBase):
         return f"LifeTableSample, {len(self):,} paths, {self._describe()}"
 
     def _label(self, values: Floats, ages: pd.Index, scalar: bool, name: str) -> Any:
-        paths = pd.RangeIndex(len(values), name="path")
-        if scalar:
-            return pd.Series(values[:, 0], index=paths, name=name)
-        return pd.DataFrame(values, index=paths, columns=ages)
+        return by_path(values, ages, scalar, name)
+
+
+def by_path(values: Floats, ages: pd.Index, scalar: bool, name: str) -> Any:
+    paths = pd.RangeIndex(len(values), name="path")
+    if scalar:
+        return pd.Series(values[:, 0], index=paths, name=name)
+    return pd.DataFrame(values, index=paths, columns=ages)
+
+
+def summarise(
+    sample: LifeContingencies, quantity: str, age: Any, alpha: float, options: dict[str, Any]
+) -> pd.DataFrame:
+    """By age, the mean, median, standard deviation and limits of a value over a sample's paths."""
+    method, (low, high) = getattr(sample, choose("quantity", quantity, _QUANTITIES)), tails(alpha)
+    ages = age if pd.api.types.is_list_like(age) else [age]
+    values = method(ages, **{key: x for key, x in options.items() if x is not None})
+    table = values.agg(["mean", "median", "std"]).T.rename(columns={"std": "sd"})
+    return table.assign(lower=values.quantile(low), upper=values.quantile(high))
 
 
 def _paths(values: Any, ages: Any, name: str) -> tuple[Floats, AgeGroups]:

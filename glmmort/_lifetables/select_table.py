@@ -11,6 +11,7 @@ from glmmort._data.columns import as_floats, as_frame, find_column
 from glmmort._data.labels import bounds, tidy
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._lifetables import intervals
+from glmmort._lifetables.attained_rates import AttainedRates, without_certain
 from glmmort._lifetables.basis import CLOSURES, MortalityBasis, build
 from glmmort._lifetables.closure import continuation
 from glmmort._lifetables.contingencies import LifeContingencies, exact_age
@@ -54,6 +55,9 @@ class SelectTable(LifeContingencies):
     >>> round(table.insurance(40, 0.05, term=3), 8)
     0.00620962
     """
+
+    # For a fit's table: its rates with their errors, and the degrees of freedom of those.
+    _estimate: tuple[AttainedRates, float] | None = None
 
     def __init__(
         self, select: Any, ultimate: Any, *, sex: str | None = None, closure: str | None = None
@@ -226,6 +230,29 @@ class SelectTable(LifeContingencies):
         frame["attained_age"] = attained
         return frame
 
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Pointwise intervals for the probabilities of a fit's or a forecast's table.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            Its ``["lower"]`` and ``["upper"]`` are each laid out like `to_frame`, without the
+            attained age. A cell that the closure filled has no interval. For intervals of
+            premiums and other values, take the select table of a simulation.
+        """
+        if self._estimate is None:
+            raise ValueError(
+                "This table was given as known, so it has no intervals. Take the select_table() "
+                "of a fit, a forecast or a simulation."
+            )
+        rates, df = self._estimate
+        return limit_frame(self, rates, rates.wald_limits(alpha, df), self._sex)
+
     def __repr__(self) -> str:
         return f"SelectTable, select period {self.select_period}\n{self.to_frame()!r}"
 
@@ -259,7 +286,12 @@ class SelectTable(LifeContingencies):
         return float(self.ages[0])
 
     def _parts(self, remove_data: bool) -> tuple[None, dict[str, Any]]:
-        parts = {"select": self._select, "ultimate": self._ultimate, "open": self._is_open}
+        parts: dict[str, Any] = {
+            "select": self._select,
+            "ultimate": self._ultimate,
+            "open": self._is_open,
+        }
+        parts["estimate"] = self._estimate and (tuple(self._estimate[0]), self._estimate[1])
         return None, parts | {"sex": self._sex, "closure": self._closure}
 
     def _restore(self, fit: FittedModel, parts: dict[str, Any]) -> None:
@@ -270,6 +302,8 @@ class SelectTable(LifeContingencies):
         )
         self._select.columns = self._select.columns.astype(object)
         self._sex, self._closure = parts["sex"], parts["closure"]
+        if estimate := parts.get("estimate"):
+            self._estimate = AttainedRates(*estimate[0]), estimate[1]
 
     def _basis_at(self, age: float) -> MortalityBasis:
         if age not in self.ages:
@@ -307,6 +341,36 @@ class SelectTable(LifeContingencies):
         return MortalityBasis(
             SurvivalCurve(ages.lower, q, a), ages, gap=None if (q == 1).any() else gap
         )
+
+
+def estimated_table(
+    rates: AttainedRates, df: float, sex: str | None, closure: str | None
+) -> SelectTable:
+    """The table of the first path of some rates, of which the second gives its intervals."""
+    table = attained_table(rates, rates.values[0], sex, closure)
+    vars(table)["_estimate"] = rates, df
+    return table
+
+
+def attained_table(
+    rates: AttainedRates, values: Floats, sex: str | None, closure: str | None
+) -> SelectTable:
+    frame = rates.frame(values)
+    return SelectTable.from_attained(
+        frame, probabilities=rates.probabilities, sex=sex, closure=closure
+    )
+
+
+def limit_frame(
+    table: SelectTable, rates: AttainedRates, limits: Floats, sex: str | None
+) -> pd.DataFrame:
+    """Limits of the rates by attained age, as probabilities that are laid out like a table."""
+    like, frames = table.to_frame().drop(columns="attained_age"), []
+    for values in without_certain(limits):
+        # A limit of certain death must not end the table.
+        values = np.minimum(values, 1 - 1e-9 if rates.probabilities else 2 - 1e-9)
+        frames.append(attained_table(rates, values, sex, None).to_frame().reindex_like(like))
+    return pd.concat(frames, axis=1, keys=["lower", "upper"])
 
 
 def _rate(q: Any) -> Floats:

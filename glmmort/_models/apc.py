@@ -4,25 +4,29 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from glmmort._data.age_groups import spacing
 from glmmort._engine.constraints import Constraints, no_trend
 from glmmort._engine.families import Family, LogNormal
+from glmmort._engine.penalties import RANDOM_WALK
 from glmmort._engine.problem import Problem
-from glmmort._engine.terms import Factor
-from glmmort._fit.autoregressive import fit_autoregressive
 from glmmort._fit.estimate import Estimate
-from glmmort._fit.fitted_model import FitSettings, FittedModel
+from glmmort._fit.fitted_model import FitSettings
 from glmmort._fit.log_rates import replace_zeros
-from glmmort._fit.maximum_likelihood import maximum_likelihood, without_zero_death_levels
+from glmmort._fit.maximum_likelihood import without_zero_death_levels
+from glmmort._fit.penalised import likelihood_estimate
 from glmmort._fit.sequential import fit_sequentially
-from glmmort._forecast.time_series import Autoregression
 from glmmort._formula.builder import PredictorBuilder
+from glmmort._formula.smoothers import PSpline, RandomProcess
 from glmmort._models.apc_results import APCResults
 from glmmort._models.cohorts import CohortModel
-from glmmort._models.options import not_maximised, only_for
+from glmmort._models.options import (
+    not_maximised,
+    only_for,
+    smoothed_effects,
+)
 from glmmort._utils.arrays import Floats
-from glmmort._utils.messages import Finding, IdentificationWarning, choose
+from glmmort._utils.messages import choose
 
 _EFFECTS = ("age", "period", "cohort")
 _ASSUMPTIONS = {
@@ -51,6 +55,10 @@ class APC(CohortModel):
         Leave out this many of the oldest and of the youngest cohorts.
     errors : {"poisson", "lognormal"}
         "lognormal" is least squares on the log rates. Its AIC compares only with its own kind.
+    smooth : bool or list of str, default False
+        Smooth all of "age", "period" and "cohort", or those listed. The age effect becomes a
+        spline, and the other two random walks with drift. Each method keeps its assumption about
+        the trend; the sequential ones do not take it.
 
     References
     ----------
@@ -61,9 +69,11 @@ class APC(CohortModel):
     _title = "Age-period-cohort"
     _methods = ("intrinsic", "autoregressive", "sequential_apc", "sequential_acp", "constrained")
     _results = APCResults
+    _cohort_effect = "cohort"
 
-    def _configure(self, clip: int = 0, errors: str = "poisson") -> None:
+    def _configure(self, clip: int = 0, errors: str = "poisson", smooth: Any = False) -> None:
         super()._configure(clip)
+        self._smoothed = smoothed_effects(smooth, _EFFECTS)
         self.errors = choose("errors", errors, ("poisson", "lognormal"))
 
     def _choose_family(self, family: Family) -> Family:
@@ -75,7 +85,8 @@ class APC(CohortModel):
         variables = self._axis(builder, "age"), self._axis(builder, "period"), self._cohort(builder)
         builder.intercept()
         for name, variable in zip(_EFFECTS, variables, strict=True):
-            builder.factor(name, variable)
+            smoother = PSpline() if name == "age" else RandomProcess(RANDOM_WALK)
+            builder.factor(name, variable, smoother=smoother if name in self._smoothed else None)
 
     def fit(
         self,
@@ -110,39 +121,32 @@ class APC(CohortModel):
         """
         choose("variance", variance, (None, "marginal", "joint"))
         options = only_for(method, ("autoregressive",), variance=variance)
-        if method == "autoregressive" and self.errors != "poisson":
-            raise ValueError("method='autoregressive' needs errors='poisson'.")
         settings = FitSettings(method, options, maxiter, tol, scale, cov_type)
         return self._fit(settings, start_params, cov_kwds)
 
     def _maximises(self, settings: FitSettings) -> bool:
         return settings.method in ("intrinsic", "constrained")
 
-    def _index_models(self, estimate: Estimate) -> dict[str, Any]:
-        extras = estimate.extras
-        return {"cohort": Autoregression(extras["phi"], extras["sigma"])} if "phi" in extras else {}
-
-    def _findings(self, fit: FittedModel) -> list[Finding]:
-        text = (
-            "The autoregressive standard errors take phi and sigma as known, so the effects' "
-            "intervals are too narrow, most of all when phi is high or deaths are few. For "
-            "reliable ones, use second_differences() of a fit with method='constrained'."
-        )
-        return super()._findings(fit) + [(text, IdentificationWarning)] * (
-            "phi" in fit.estimate.extras
-        )
-
     def _constraints(self, problem: Problem, method: str) -> Constraints:
-        blocks, cohort = self._setup.predictor.blocks, self._setup.predictor.effect("cohort")
-        rules = [no_trend(name, blocks[name], None, 0) for name in _EFFECTS]
-        least_norm = None
+        predictor = self._setup.predictor
+        blocks, cohort = predictor.blocks, predictor.effect("cohort")
+        # A spline sums to zero already.
+        free = [x for x in _EFFECTS if x != "age" or x not in self._smoothed]
+        rules = [no_trend(name, blocks[name], None, 0) for name in free]
+        least_norm = norm = None
         if method == "constrained":
             rules.append(no_trend("cohort", cohort.positions, cohort.variables[0].times, 1))
         elif method == "intrinsic":
             empty = without_zero_death_levels(problem)[1].positions(problem.design)
             coded = [np.setdiff1d(blocks[name], empty)[:-1] for name in _EFFECTS]
             least_norm = np.concatenate([blocks["Intercept"], *coded])
-        return replace(self._setup.predictor.constraints, conventions=rules, least_norm=least_norm)
+            if "age" in self._smoothed:
+                values = predictor.effect("age").levels().basis[:-1]
+                least_norm = np.concatenate([blocks["age"], blocks["Intercept"], *coded[1:]])
+                norm = block_diag(values, np.eye(len(least_norm) - values.shape[1]))
+        own = np.concatenate([blocks[name] for name in _EFFECTS])
+        rules += [x for x in predictor.constraints.conventions if x.positions[0] > own.max()]
+        return replace(predictor.constraints, conventions=rules, least_norm=least_norm, norm=norm)
 
     def _estimate(self, problem: Problem, settings: FitSettings, start: Floats | None) -> Estimate:
         method, control, terms = settings.method, settings.control, problem.design.terms
@@ -150,7 +154,7 @@ class APC(CohortModel):
             replace_zeros(problem.likelihood.deaths, None)
         constraints = self._constraints(problem, method)
         if self._maximises(settings):
-            estimate = maximum_likelihood(problem, constraints, control, start)
+            estimate = likelihood_estimate(problem, constraints, settings, start)
         elif method == "autoregressive":
             estimate = self._autoregressive(problem, constraints, settings, start)
         else:
@@ -169,37 +173,5 @@ class APC(CohortModel):
         if self.errors == "lognormal":
             estimate.notes.append(
                 "Least squares on log rates: this AIC cannot be compared with a Poisson AIC."
-            )
-        return estimate
-
-    def _autoregressive(
-        self,
-        problem: Problem,
-        constraints: Constraints,
-        settings: FitSettings,
-        start: Floats | None,
-    ) -> Estimate:
-        cohort = problem.design.terms[3]
-        assert isinstance(cohort, Factor) and cohort.levels.index.times is not None
-        times, joint = cohort.levels.index.times, settings.options.get("variance") == "joint"
-        gaps = np.round(np.diff(times) / spacing(times)).astype(np.intp)
-        estimate = fit_autoregressive(
-            problem, cohort, gaps, settings.control, constraints, start, joint
-        )
-        extras = estimate.extras
-        estimate.notes.append(
-            f"AR(1) by the {'joint' if joint else 'Laplace marginal'} likelihood: phi = "
-            f"{extras['phi']:.4f}, sigma = {extras['sigma']:.4g}, marginal log-likelihood "
-            f"{extras['llf_marginal']:.3f}. The log-likelihood and AIC above are conditional on "
-            "the cohort effects, and k is their effective number."
-        )
-        if settings.scale is not None or settings.cov_type != "nonrobust":
-            estimate.notes.append(
-                "scale and cov_type change only the variance that comes from the deaths; "
-                "phi and sigma still assume Poisson variation."
-            )
-        if extras["sigma"] < 1e-3:
-            estimate.notes.append(
-                "sigma is at or near 0: there is no sign of a cohort effect, and phi means little."
             )
         return estimate

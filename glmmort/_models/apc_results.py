@@ -8,10 +8,11 @@ import pandas as pd
 
 from glmmort._data.age_groups import spacing
 from glmmort._engine.constraints import Constraints
+from glmmort._engine.design import Design
 from glmmort._engine.factors import LevelEffects
 from glmmort._engine.terms import Factor, Term
 from glmmort._fit.maximum_likelihood import maximum_likelihood
-from glmmort._results.effects import interval_table, level_index
+from glmmort._results.effects import interval_table, level_estimates, level_index
 from glmmort._results.null_distributions import (
     check_deaths,
     check_reference,
@@ -27,21 +28,6 @@ from glmmort._utils.parallel import one_thread
 
 class APCResults(MortalityResults):
     """A fitted `APC` model."""
-
-    @property
-    def phi(self) -> float:
-        """The cohort effect's autocorrelation, for ``method="autoregressive"``."""
-        return self._extra("phi")
-
-    @property
-    def sigma(self) -> float:
-        """The standard deviation of the cohort effect's innovations, for that method."""
-        return self._extra("sigma")
-
-    @property
-    def llf_marginal(self) -> float:
-        """The Laplace marginal log-likelihood, for that method."""
-        return self._extra("llf_marginal")
 
     def net_drift(self, alpha: float = 0.05) -> pd.Series:
         """The sum of the period and cohort slopes: the yearly change in log rates at a fixed age.
@@ -60,7 +46,7 @@ class APCResults(MortalityResults):
         """
         row = np.zeros(len(self._fit.setup.names))
         for name in ("period", "cohort"):
-            positions, times = self._live_levels(name)
+            positions, times = self._live_positions(name)
             # Unequal widths leave periodic patterns unidentified, so slopes are within phase.
             phase = pd.Series(times).groupby(self._phases(times))
             centred = times - phase.transform("mean").to_numpy()
@@ -91,7 +77,9 @@ class APCResults(MortalityResults):
             ``estimate``, ``se``, ``lower`` and ``upper`` by the middle level; NaN where the data
             do not identify it.
         """
-        positions, times = self._live_levels(choose("name", name, ("age", "period", "cohort")))
+        effect = self._fit.setup.predictor.effect(choose("name", name, ("age", "period", "cohort")))
+        coding = Design([], 0, len(self._fit.setup.names)).coding(effect.levels()).toarray()
+        levels, times = self._live_levels(name)
         phases = self._phases(times)
         rows, middles = [], []
         for middle, (time, phase) in enumerate(zip(times, phases, strict=True)):
@@ -101,12 +89,10 @@ class APCResults(MortalityResults):
             if len(before) and len(after):
                 steps = np.array([time - times[before[-1]], times[after[0]] - time])
                 outer = steps.mean() / steps
-                rows.append(np.zeros(len(self._fit.setup.names)))
-                rows[-1][positions[[before[-1], after[0]]]] = outer
-                rows[-1][positions[middle]] = -outer.sum()
-                middles.append(positions[middle])
-        effect = self._fit.setup.predictor.effect(name)
-        index = level_index(effect)[np.searchsorted(effect.positions, middles)]
+                weights = np.append(outer, -outer.sum())
+                rows.append(weights @ coding[levels[[before[-1], after[0], middle]]])
+                middles.append(levels[middle])
+        index = level_index(effect)[np.array(middles, dtype=np.intp)]
         return self._contrasts(np.reshape(rows, (-1, len(self._fit.setup.names))), index, alpha)
 
     def mean_reduction(self, alpha: float = 0.05) -> pd.Series:
@@ -128,8 +114,8 @@ class APCResults(MortalityResults):
         """
         ages = self._live_levels("age")[1]
         (periods, years), (cohorts, births) = (
-            self._live_levels("period"),
-            self._live_levels("cohort"),
+            self._live_positions("period"),
+            self._live_positions("cohort"),
         )
         born = pd.Index(np.round(births, 6)).get_indexer(np.round(years - ages[:, None], 6).ravel())
         born = born.reshape(len(ages), len(years))
@@ -157,6 +143,11 @@ class APCResults(MortalityResults):
             ``use_t`` the test is an F test. A negative binomial's deviances and tests are at this
             fit's dispersion, while each AIC is at the submodel's own.
         """
+        if self._fit.is_penalised:
+            raise ValueError(
+                "The analysis of deviance is for free effects. Test smooth and random ones with "
+                "wald_test_terms(), or fit the model without them."
+            )
         problem = self._fit.setup.problem().on(self._fit.known_dispersion())
         intercept, age, period, cohort, *covariates = problem.design.terms
         assert isinstance(period, Factor) and period.levels.index.times is not None
@@ -214,9 +205,15 @@ class APCResults(MortalityResults):
         return np.round(times % self._cycle, 6) % self._cycle
 
     def _live_levels(self, name: str) -> tuple[np.ndarray, Floats]:
+        """The numbers and the values of the levels that have an estimate."""
         effect = self._fit.setup.predictor.effect(name)
-        live = ~self._fit.unknown[effect.positions]
-        return effect.positions[live], np.array(effect.variables[0].levels, dtype=float)[live]
+        live = np.flatnonzero(~np.isnan(level_estimates(self._fit, effect)[1]))
+        return live, np.array(effect.variables[0].levels, dtype=float)[live]
+
+    def _live_positions(self, name: str) -> tuple[np.ndarray, Floats]:
+        """As `_live_levels`, with the parameters of the period's or the cohort's levels."""
+        live, times = self._live_levels(name)
+        return self._fit.setup.predictor.blocks[name][live], times
 
     def _contrasts(self, rows: Floats, index: pd.Index, alpha: float) -> pd.DataFrame:
         fit = self._fit
@@ -224,8 +221,3 @@ class APCResults(MortalityResults):
         errors = np.sqrt(np.abs(((rows @ fit.covariance) * rows).sum(axis=1)))
         values, errors = np.where(identified, [rows @ fit.estimate.params, errors], np.nan)
         return interval_table(fit, values, errors, index, alpha)
-
-    def _extra(self, name: str) -> float:
-        if name not in self._fit.estimate.extras:
-            raise AttributeError(f"Only method='autoregressive' has {name}.")
-        return self._fit.estimate.extras[name]

@@ -10,6 +10,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from glmmort._data.age_groups import spacing
 from glmmort._data.labels import tidy
+from glmmort._fit.fitted_model import fit_of
 from glmmort._forecast.backtest import Backtest, forecast_errors
 from glmmort._formula.spec import AMOUNTS, GRADUATED
 from glmmort._models.base import MortalityModel
@@ -53,7 +54,7 @@ def backtest(
     """
     options = dict(fit_options or {})
     if isinstance(model, MortalityResults):
-        settings, model = model._fit.settings, model.model
+        settings, model = fit_of(model).settings, model.model
         shared = {x: getattr(settings, x) for x in ("method", "maxiter", "tol", "scale")}
         options = shared | settings.options | options
     if not isinstance(model, MortalityModel):
@@ -117,7 +118,7 @@ def _errors_from(
     dates = whole.grid.years(whole.frame.table)
     try:
         with collect_warnings(), np.errstate(all="ignore"):
-            earlier = model._on_rows(dates <= origin)
+            earlier = model._up_to(origin)
             results = earlier.fit(**fit_options)
             if not results.converged:
                 return f"the fit up to {show(origin)} did not converge."

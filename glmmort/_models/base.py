@@ -21,18 +21,21 @@ from glmmort._engine.problem import Problem
 from glmmort._fit.covariance import add_covariance, read_clusters, sandwich_findings
 from glmmort._fit.diagnosis import findings, mark_unknown
 from glmmort._fit.estimate import Estimate
-from glmmort._fit.fitted_model import Estimator, FitSettings, FittedModel
+from glmmort._fit.fitted_model import Estimator, FitSettings, FittedModel, fit_of
+from glmmort._fit.fitted_reference import FittedReference
 from glmmort._fit.log_rates import NoLogarithmError
-from glmmort._fit.maximum_likelihood import maximum_likelihood
+from glmmort._fit.penalised import likelihood_estimate
 from glmmort._fit.sandwich import scale_rows
 from glmmort._formula import inputs
 from glmmort._formula.builder import PredictorBuilder
 from glmmort._formula.environment import Environment
 from glmmort._formula.evaluator import FactorEvaluator
+from glmmort._formula.reference import Reference
 from glmmort._formula.setup import Baseline, ModelSetup, add_formula_terms
 from glmmort._formula.spec import ModelSpec, model_frame
 from glmmort._formula.variables import Variable
 from glmmort._models.options import resolve_family
+from glmmort._reference.offsets import ReferenceSource, add_reference
 from glmmort._results.results import MortalityResults
 from glmmort._storage.files import register
 from glmmort._utils.arrays import Floats, Mask
@@ -63,7 +66,7 @@ class MortalityModel(LikelihoodModel):
         Covariates. No constant is added.
     exposure, age, period, offset, weights : array_like
         One value a row; a Series is matched to ``endog`` by index. See `from_formula`.
-    family, missing, **options
+    family, missing, reference, **options
         As for `from_formula`.
     """
 
@@ -93,14 +96,18 @@ class MortalityModel(LikelihoodModel):
         weights: Any = None,
         family: Any = None,
         missing: str = "drop",
+        reference: Any = None,
         **options: Any,
     ) -> None:
-        # statsmodels' constructor is left out: it would want a dense design matrix.
         # statsmodels' constructor is left out, since it would want a dense design matrix.
         roles = dict(zip(_ROLES, (exposure, age, period, offset, weights), strict=True))
         roles |= {role: options.pop(role, None) for role in self._needs if role not in roles}
+        roles |= {"duration": options.pop("duration")} if "duration" in options else {}
         self._set_options(options)
-        self._build(*inputs.from_arrays(endog, exog, roles, self._needs, missing), family)
+        source = None if reference is None else ReferenceSource(reference)
+        matched_by = None if source is None else source.columns
+        parts = inputs.from_arrays(endog, exog, roles, self._needs, missing, matched_by)
+        self._build(*parts, family, source)
 
     @classmethod
     def from_formula(
@@ -117,6 +124,7 @@ class MortalityModel(LikelihoodModel):
         family: Any = None,
         missing: str = "drop",
         eval_env: int | EvalEnvironment = 0,
+        reference: Any = None,
         **options: Any,
     ) -> Self:
         """Build the model from a formula and a frame.
@@ -147,8 +155,14 @@ class MortalityModel(LikelihoodModel):
             Leave out rows with missing values and count them in the summary, or raise.
         eval_env : int or patsy.EvalEnvironment
             Where the formula's other names are found: 0 is the caller, 1 the caller's caller.
+        reference : DataFrame, Series, LifeTable, SelectTable or MortalityResults, optional
+            Known rates that the model multiplies, so that its terms describe the ratio to them.
+            A frame has ``rate``, or ``deaths`` and ``exposure``, and is matched on the age, the
+            year and the groups that it has. A Series holds central rates by age. The rates carry
+            into predictions, tables and forecasts.
         **options
-            The estimator's own, listed on its class. Any other name raises.
+            The estimator's own, listed on its class, and ``duration``, the column of policy years
+            for select tables. Any other name raises.
 
         Returns
         -------
@@ -161,9 +175,14 @@ class MortalityModel(LikelihoodModel):
             scope = ChainMap(caller.f_locals, caller.f_globals)
         roles = dict(zip(_ROLES, (exposure, age, period, offset, weights), strict=True))
         roles |= {role: options.pop(role, role) for role in cls._needs if role not in roles}
+        roles |= {"duration": options.pop("duration")} if "duration" in options else {}
         model = cls._with_options(options)
-        parts = inputs.from_formula(formula, data, roles, cls._needs, subset, missing, scope)
-        return model._build(*parts, family)
+        source = None if reference is None else ReferenceSource(reference)
+        matched_by = None if source is None else source.columns
+        parts = inputs.from_formula(
+            formula, data, roles, cls._needs, subset, missing, scope, matched_by
+        )
+        return model._build(*parts, family, source)
 
     def fit(
         self,
@@ -178,6 +197,8 @@ class MortalityModel(LikelihoodModel):
     ) -> MortalityResults:
         """Fit by maximum likelihood. The model is left unchanged.
 
+        With smooth or random terms the likelihood is penalised, and REML chooses their smoothness.
+
         Parameters
         ----------
         start_params : array_like or Series, optional
@@ -190,7 +211,8 @@ class MortalityModel(LikelihoodModel):
             Stop when the Newton decrement, about the deviance still to be gained, is below this.
         scale : {None, "X2", "dev"} or float
             Multiply the covariance by the Pearson chi-squared or the deviance over ``df_resid``,
-            or by a number. The likelihood and AIC stay those of scale 1.
+            or by a number. The likelihood and AIC stay those of scale 1. Smoothness is chosen
+            at this scale, so overdispersed data is then smoothed more.
         cov_type : {"nonrobust", "HC0", "cluster"}
             The model's own covariance, or a sandwich over rows or over clusters of rows.
         cov_kwds : dict, optional
@@ -290,9 +312,7 @@ class MortalityModel(LikelihoodModel):
 
     def _estimate(self, problem: Problem, settings: FitSettings, start: Floats | None) -> Estimate:
         """Estimate from arrays alone, so that a bootstrap can pass other deaths."""
-        return maximum_likelihood(
-            problem, self._setup.predictor.constraints, settings.control, start
-        )
+        return likelihood_estimate(problem, self._setup.predictor.constraints, settings, start)
 
     def _index_models(self, estimate: Estimate) -> dict[str, Any]:
         """Time-series models that forecasts should use for some effects by default."""
@@ -317,7 +337,12 @@ class MortalityModel(LikelihoodModel):
         self._configure(**self._options)
 
     def _build(
-        self, spec: ModelSpec, table: ColumnTable, environment: Environment, family: Any
+        self,
+        spec: ModelSpec,
+        table: ColumnTable,
+        environment: Environment,
+        family: Any,
+        source: ReferenceSource | Reference | None = None,
     ) -> Self:
         """Check the rows, and declare the model's own terms and then the formula's."""
         family = self._choose_family(resolve_family(family))
@@ -325,25 +350,34 @@ class MortalityModel(LikelihoodModel):
             frame, evaluator = model_frame(
                 table, spec, environment, self._needs, self._exclude, family
             )
+            reference = None if source is None else add_reference(source, frame, spec, family)
         issue(caught)
-        builder = PredictorBuilder(evaluator, frame.cells.deaths, spec.roles.get("period"))
+        builder = PredictorBuilder(
+            evaluator, frame.cells.deaths, spec.roles, spec.open_age, reference is not None
+        )
         self._setup = setup = ModelSetup(
             spec, environment, builder.predictor, family, frame, builder.notes, builder.warnings
         )
-        setup.baseline = self._baseline(setup)
+        setup.baseline, setup.reference = self._baseline(setup), reference
         builder.notes += [text for text, _ in caught]
         self._declare(builder)
         add_formula_terms(builder, spec, self._has_constant)
         setup.design = setup.apply(evaluator).design
         return self
 
-    def _on_rows(self, rows: Mask) -> Self:
-        """The same model on some of the rows given."""
+    def _up_to(self, year: float) -> Self:
+        """The same model on the rows up to a year, to which a fitted reference is refitted."""
         setup, known = self._setup, self._setup.environment
+        reference = setup.reference
+        if (
+            isinstance(reference, FittedReference)
+            and (reference.fit.setup.grid.periods > year).any()
+        ):
+            reference = replace(reference, fit=_refit_up_to(reference.fit, year))
         environment = Environment(known.values, known.modules, lost=known.lost)
-        table = setup.frame.table.take(rows)
+        table = setup.frame.table.take(setup.grid.years(setup.frame.table) <= year)
         return self._with_options(self._options)._build(
-            setup.spec, table, environment, setup.family
+            setup.spec, table, environment, setup.family, reference
         )
 
     @classmethod
@@ -389,7 +423,7 @@ class MortalityModel(LikelihoodModel):
             results = self._new_results(
                 settings, estimate=estimate, reported=reported, unknown=unknown
             )
-            fit = results._fit
+            fit = fit_of(results)
             fit.scale = _estimate_scale(results, estimate, settings.scale)
             add_covariance(fit, clusters, cov_kwds.get("use_correction", True))
             found = self._findings(fit) + sandwich_findings(fit, clusters)
@@ -398,7 +432,14 @@ class MortalityModel(LikelihoodModel):
         return results
 
     def _findings(self, fit: FittedModel) -> list[Finding]:
-        found = list(findings(fit, self._remedy))
+        smoothing = " A smooth() or random() term borrows strength from the other levels."
+        if "smooth" in inspect.signature(self._configure).parameters:
+            smoothing = " With smooth=True each level borrows strength from its neighbours."
+        elif self._needs:
+            smoothing = " LeeCarter and APC with smooth=True borrow strength from neighbours."
+        found = list(
+            findings(fit, self._remedy, "" if self._options.get("smooth") is True else smoothing)
+        )
         if fit.df_resid <= 0:
             text = (
                 "The model has a parameter for every row, so it only repeats the data. Do not "
@@ -426,6 +467,14 @@ class MortalityModel(LikelihoodModel):
         positive("tol", settings.tol)
         if not (isinstance(settings.scale, int | float) and 0 < settings.scale < np.inf):
             choose("scale, unless a positive number,", settings.scale, (None, "X2", "dev"))
+        if self._setup.predictor.penalties and not (
+            self._maximises(settings) or settings.method == "autoregressive"
+        ):
+            raise ValueError(
+                f"Smooth and random terms need a joint fit of the likelihood, which this one of "
+                f"{type(self).__name__} is not. Use the default method with no further options, "
+                "or write the model for glmmort.glm."
+            )
         if not self._maximises(settings) and self._setup.family.name not in (
             "poisson",
             "lognormal",
@@ -458,8 +507,11 @@ class MortalityModel(LikelihoodModel):
     def _label(self, method: str) -> str:
         """A short name for a table of fits."""
         details = [
-            f"{name}={show(value)}" for name, value in self._options.items() if np.isscalar(value)
+            f"{name}={show(value)}"
+            for name, value in self._options.items()
+            if np.isscalar(value) or name == "smooth"
         ]
+        details += [] if self._setup.reference is None else ["reference"]
         details += [method] if method != self._methods[0] else []
         details += [self._setup.family.name] if self._setup.family.name != "poisson" else []
         covariates = self.formula.split("~", 1)[1].strip() if self.formula else "1"
@@ -476,6 +528,18 @@ class MortalityModel(LikelihoodModel):
                 f"{variable.code!r} has only {listing(variable.levels)} in the usable rows."
             )
         return variable
+
+
+def _refit_up_to(fit: FittedModel, year: float) -> FittedModel:
+    if fit.setup.stored_frame is None:
+        raise ValueError(
+            "The reference was fitted to later years too, and without its data it cannot be "
+            "refitted. Give a reference that has its data."
+        )
+    kind: Any = fit.estimator.model
+    model = kind._with_options(fit.estimator.options)
+    model._setup = fit.setup
+    return fit_of(model._up_to(year)._fit(replace(fit.settings, cov_type="nonrobust"), None, None))
 
 
 def _estimate_scale(

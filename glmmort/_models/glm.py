@@ -8,7 +8,7 @@ from glmmort._models.base import MortalityModel
 
 
 class MortalityGLM(MortalityModel):
-    """Any patsy formula, with ``bilinear()``, ``cohort()`` and ``select()`` as further terms.
+    """Any patsy formula, with the further terms listed below.
 
     It needs only the columns that it names. The arguments are those of `MortalityModel`.
 
@@ -18,8 +18,15 @@ class MortalityGLM(MortalityModel):
         A product of two estimated effects, one for each level of a and of b.
     ``cohort(age, year)``
         A factor for the year of birth. It can be an argument of ``bilinear``.
-    ``select(age, duration, period=None)``
-        An effect for each age and policy year, against the ultimate durations.
+    ``select(age, duration, period=None, smooth=False)``
+        An effect for each age and policy year, against the ultimate durations. With ``smooth`` it
+        is a surface in age and duration that ends at zero.
+    ``smooth(x, df=None, order=2, smoothing=None)``, ``smooth(x, z, ...)``
+        ``df`` cubic B-splines with a penalty on differences of that order, or their tensor
+        product. ``smoothing`` fixes lambda, which is otherwise chosen by REML. It can be an
+        argument of ``bilinear``.
+    ``random(group, ar=0)``
+        Independent normal effects, or with ``ar=1`` a stationary AR(1).
 
     Each can be crossed with covariates, as in ``cohort(age, year):sex``.
     """
@@ -46,6 +53,8 @@ def glm(
     family: Any = None,
     missing: str = "drop",
     eval_env: int | EvalEnvironment = 0,
+    reference: Any = None,
+    duration: Any = None,
 ) -> MortalityGLM:
     """Build a `MortalityGLM` from a formula.
 
@@ -53,9 +62,11 @@ def glm(
     ----------
     formula : str
         Such as ``"deaths ~ C(age) + bilinear(age, year) + sex"``.
-    data, exposure, age, period, offset, weights, subset, family, missing, eval_env
+    data, exposure, age, period, offset, weights, subset, family, missing, eval_env, reference
         As for `MortalityModel.from_formula`. ``age`` and ``period`` tell forecasts, life tables
         and plots which columns these are.
+    duration : column, optional
+        The policy year, for select tables. By default that of ``select()``, or "duration".
 
     Returns
     -------
@@ -63,5 +74,6 @@ def glm(
     """
     roles = {"age": age, "period": period, "offset": offset, "weights": weights}
     options = {"exposure": exposure, "subset": subset, "family": family, "missing": missing}
+    options |= {"reference": reference} | ({} if duration is None else {"duration": duration})
     caller = eval_env + 1 if isinstance(eval_env, int) else eval_env
     return MortalityGLM.from_formula(formula, data, eval_env=caller, **roles, **options)

@@ -8,7 +8,13 @@ from glmmort._fit.fitted_model import FitSettings
 from glmmort._fit.log_rates import fit_log_rates, match_yearly_deaths
 from glmmort._formula.builder import PredictorBuilder
 from glmmort._models.base import MortalityModel
-from glmmort._models.options import log_rate_notes, only_for
+from glmmort._models.options import (
+    age_smoother,
+    log_rate_notes,
+    only_for,
+    product_smoothers,
+    smoothed_effects,
+)
 from glmmort._results.results import MortalityResults
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import whole_number
@@ -24,19 +30,27 @@ class LeeCarter(MortalityModel):
     n_factors : int, default 1
         The number of products. Several are named ``beta1``, ``kappa1``, ``beta2`` and so on, and
         are orthogonal, the largest first.
+    smooth : bool or list of str, default False
+        Smooth all of "alpha", "beta" and "kappa", or those listed, as small populations need.
+        alpha and beta become splines in age, and kappa a random walk with drift that the deaths
+        show with noise. Several smoothed products are not made orthogonal.
     """
 
     _title = "Lee-Carter"
     _methods = ("ml", "svd")
 
-    def _configure(self, n_factors: int = 1) -> None:
+    def _configure(self, n_factors: int = 1, smooth: Any = False) -> None:
+        self._smoothed = smoothed_effects(smooth, ("alpha", "beta", "kappa"))
         self.n_factors = whole_number("n_factors", n_factors, 1)
 
     def _declare(self, builder: PredictorBuilder) -> None:
         age, period = self._axis(builder, "age"), self._axis(builder, "period")
         numbers = [str(i + 1) for i in range(self.n_factors)] if self.n_factors > 1 else [""]
-        builder.factor("alpha", age)
-        builder.bilinear([(f"beta{i}", f"kappa{i}") for i in numbers], age, period)
+        builder.factor("alpha", age, smoother=age_smoother(self._smoothed))
+        smoothers = product_smoothers(self._smoothed, "beta", "kappa", rank=self.n_factors)
+        builder.bilinear(
+            [(f"beta{i}", f"kappa{i}") for i in numbers], age, period, smoothers=smoothers
+        )
 
     def fit(
         self,

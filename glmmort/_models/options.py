@@ -1,12 +1,17 @@
 """The options that several models share, and the notes on them in a summary."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from statsmodels.genmod import families
 
 from glmmort._engine.families import Binomial, Family, NegativeBinomial, Poisson
+from glmmort._engine.penalties import RANDOM_WALK
 from glmmort._fit.estimate import Estimate
-from glmmort._utils.messages import positive
+from glmmort._formula.builder import Smoother
+from glmmort._formula.smoothers import PSpline, RandomProcess
+from glmmort._utils.messages import listing, positive
 
 _BY_NAME: dict[str, type[Family]] = {"poisson": Poisson, "binomial": Binomial}
 _BY_NAME |= dict.fromkeys(("negativebinomial", "negbin", "nb"), NegativeBinomial)
@@ -62,3 +67,29 @@ def log_rate_notes(name: str, estimate: Estimate, zero_deaths: float | None) -> 
             f"To take logarithms, {count} cell(s) with no deaths were given {zero_deaths:g}."
         )
     return notes
+
+
+def smoothed_effects(smooth: Any, effects: Sequence[str]) -> list[str]:
+    """The effects that a model's ``smooth`` option names."""
+    if isinstance(smooth, bool | np.bool_) or smooth is None:
+        return list(effects) if smooth else []
+    names = list(smooth) if isinstance(smooth, list | tuple | set) else [smooth]
+    if strays := [name for name in names if name not in effects]:
+        raise ValueError(
+            f"smooth must be True, False or a list from {listing(effects, 9)}, not {strays[0]!r}."
+        )
+    return names
+
+
+def product_smoothers(
+    smoothed: list[str], loading: str, index: str, process: str = RANDOM_WALK, rank: int = 1
+) -> tuple[Smoother | None, Smoother | None]:
+    """A loading that is shrunk towards a constant, and an index that is a time series."""
+    return (
+        PSpline(order=rank) if loading in smoothed else None,
+        RandomProcess(process) if index in smoothed else None,
+    )
+
+
+def age_smoother(smoothed: list[str], name: str = "alpha") -> Smoother | None:
+    return PSpline() if name in smoothed else None

@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 
 from glmmort._engine.constraints import no_trend
+from glmmort._engine.penalties import AUTOREGRESSIVE
 from glmmort._engine.problem import Problem
 from glmmort._fit.estimate import Estimate
 from glmmort._fit.fitted_model import FitSettings
 from glmmort._fit.sequential import fit_sequentially
 from glmmort._formula.builder import PredictorBuilder
 from glmmort._models.cohorts import CohortModel
-from glmmort._models.options import not_maximised
+from glmmort._models.options import age_smoother, not_maximised, product_smoothers, smoothed_effects
 from glmmort._results.results import MortalityResults
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import choose
@@ -31,32 +32,44 @@ class RenshawHaberman(CohortModel):
     cohort_trend : {"free", "zero"}
         "zero" is Hunt and Villegas' restriction that gamma has no linear trend. It costs one
         parameter and removes the near-flat ridge from the likelihood.
+    smooth : bool or list of str, default False
+        Smooth all of "alpha", "beta", "kappa", "gamma" and a free "beta0", or those listed. The
+        first three are as in `LeeCarter`, and gamma becomes a stationary AR(1).
     """
 
     _title = "Renshaw-Haberman"
-    _methods = ("ml", "sequential_apc", "sequential_acp")
+    _methods = ("ml", "sequential_apc", "sequential_acp", "autoregressive")
 
     def _configure(
-        self, clip: int = 0, cohort_loading: str = "one", cohort_trend: str = "free"
+        self,
+        clip: int = 0,
+        cohort_loading: str = "one",
+        cohort_trend: str = "free",
+        smooth: Any = False,
     ) -> None:
         super()._configure(clip)
         self.cohort_loading = choose("cohort_loading", cohort_loading, ("one", "free"))
         self.cohort_trend = choose("cohort_trend", cohort_trend, ("free", "zero"))
+        effects = ["alpha", "beta", "kappa", "gamma"] + ["beta0"] * (cohort_loading == "free")
+        self._smoothed = smoothed_effects(smooth, effects)
         ways = ["cohort_trend='zero'"] if cohort_trend == "free" else []
         ways += ["cohort_loading='one'"] if cohort_loading == "free" else []
+        ways += [] if self._smoothed == effects else ["smooth=True"]
         self._remedy = (
             f"Use {' or '.join(ways) or 'a larger clip, or leave out ages with few deaths'}."
         )
 
     def _declare(self, builder: PredictorBuilder) -> None:
         age, period = self._axis(builder, "age"), self._axis(builder, "period")
-        cohort = self._cohort(builder)
-        builder.factor("alpha", age)
-        builder.bilinear([("beta", "kappa")], age, period)
+        cohort, smoothed = self._cohort(builder), self._smoothed
+        builder.factor("alpha", age, smoother=age_smoother(smoothed))
+        smoothers = product_smoothers(smoothed, "beta", "kappa")
+        builder.bilinear([("beta", "kappa")], age, period, smoothers=smoothers)
+        smoothers = product_smoothers(smoothed, "beta0", "gamma", AUTOREGRESSIVE)
         if self.cohort_loading == "free":
-            gamma = builder.bilinear([("beta0", "gamma")], age, cohort)[1]
+            gamma = builder.bilinear([("beta0", "gamma")], age, cohort, smoothers=smoothers)[1]
         else:
-            gamma = builder.factor("gamma", cohort)
+            gamma = builder.factor("gamma", cohort, smoother=smoothers[1])
         if self.cohort_trend == "zero":
             rule = no_trend("gamma", gamma.positions, np.array(cohort.levels, dtype=float), 1)
             builder.predictor.constraints.restrictions.append(rule)
@@ -76,9 +89,11 @@ class RenshawHaberman(CohortModel):
 
         Parameters
         ----------
-        method : {"ml", "sequential_apc", "sequential_acp"}
+        method : {"ml", "sequential_apc", "sequential_acp", "autoregressive"}
             Maximum likelihood, from several starts along the ridge. The sequential methods fit
             age with period, then cohort with that as an offset; or age with cohort, then period.
+            "autoregressive" makes gamma a stationary AR(1) about zero, which removes the ridge;
+            the results then have ``phi``, ``sigma`` and ``llf_marginal``.
         start_params, maxiter, tol, scale, cov_type, cov_kwds
             As for `MortalityModel.fit`.
 
@@ -92,6 +107,9 @@ class RenshawHaberman(CohortModel):
     def _estimate(self, problem: Problem, settings: FitSettings, start: Floats | None) -> Estimate:
         if settings.method == "ml":
             return super()._estimate(problem, settings, start)
+        if settings.method == "autoregressive":
+            constraints = self._setup.predictor.constraints
+            return self._autoregressive(problem, constraints, settings, start)
         terms = problem.design.terms
         last = terms[2 if settings.method == "sequential_apc" else 1]
         first = [term for term in terms if term is not last]

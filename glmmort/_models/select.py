@@ -12,10 +12,16 @@ from glmmort._fit.estimate import Estimate
 from glmmort._fit.fitted_model import FitSettings
 from glmmort._fit.monotone import fit_monotone
 from glmmort._fit.two_stage import fit_two_stage
-from glmmort._formula.builder import PredictorBuilder
+from glmmort._formula.builder import NO_INTERACTION, PredictorBuilder
 from glmmort._formula.selection import add_selection
 from glmmort._models.base import MortalityModel
-from glmmort._models.options import log_rate_notes, only_for
+from glmmort._models.options import (
+    age_smoother,
+    log_rate_notes,
+    only_for,
+    product_smoothers,
+    smoothed_effects,
+)
 from glmmort._results.results import MortalityResults
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import choose
@@ -34,6 +40,10 @@ class SelectLeeCarter(MortalityModel):
     select_period : int or mapping from age, optional
         How many policy years are select; all later ones are pooled as ultimate. By default only
         the last duration present is ultimate. ``results.select_period()`` estimates it.
+    smooth : bool or list of str, default False
+        Smooth all of "alpha", "beta", "kappa" and "select", or those listed, as single ages or few
+        deaths need. The first three are as in `LeeCarter`. The select effect becomes a surface in
+        age and duration that reaches zero where the ultimate durations start.
 
     References
     ----------
@@ -45,15 +55,19 @@ class SelectLeeCarter(MortalityModel):
     _needs = ("age", "period", "duration")
     _methods = ("ml", "two_stage", "two_stage_svd")
 
-    def _configure(self, select_period: Any = None) -> None:
+    def _configure(self, select_period: Any = None, smooth: Any = False) -> None:
+        self._smoothed = smoothed_effects(smooth, ("alpha", "beta", "kappa", "select"))
         self.select_period = select_period
 
     def _declare(self, builder: PredictorBuilder) -> None:
         age, period = self._axis(builder, "age"), self._axis(builder, "period")
-        builder.factor("alpha", age)
-        builder.bilinear([("beta", "kappa")], age, period)
+        smoothed, duration = self._smoothed, self._setup.spec.roles["duration"]
+        builder.factor("alpha", age, smoother=age_smoother(smoothed))
+        smoothers = product_smoothers(smoothed, "beta", "kappa")
+        builder.bilinear([("beta", "kappa")], age, period, smoothers=smoothers)
+        options = {"age_effect": "alpha" not in smoothed, "smooth": "select" in smoothed}
         add_selection(
-            builder, "select", age, self._setup.spec.roles["duration"], self.select_period
+            builder, "select", age, duration, self.select_period, NO_INTERACTION, **options
         )
 
     def fit(

@@ -9,11 +9,23 @@ import pandas as pd
 from glmmort._plots.canvas import literal, panels
 
 
-def draw_effects(effects: Mapping[str, pd.DataFrame], ax: Any) -> Any:
-    """A panel for each frame of estimates; the first level of its index runs across."""
-    figure, axes = panels(len(effects), ax, columns=2 if len(effects) == 4 else 3)
-    for panel, (name, frame) in zip(axes, effects.items(), strict=True):
+def draw_effects(effects: Mapping[str, pd.DataFrame], surfaces: list[str], ax: Any) -> Any:
+    """A panel for each frame of estimates; the first level of its index runs across.
+
+    Those named in ``surfaces`` are maps of their first two levels, one for each group.
+    """
+    shown = []
+    for name, frame in effects.items():
+        later = list(range(2, frame.index.nlevels)) if name in surfaces else []
+        for label, part in frame.groupby(level=later if len(later) > 1 else 2) if later else ():
+            shown.append((f"{name}, {label}", part.droplevel(later), True))
+        shown += [] if later else [(name, frame, name in surfaces)]
+    figure, axes = panels(len(shown), ax, columns=2 if len(shown) == 4 else 3)
+    for panel, (name, frame, is_surface) in zip(axes, shown, strict=True):
         frame = frame.where(np.isfinite(frame))
+        if is_surface:
+            _draw_surface(figure, panel, name, frame["estimate"].unstack(0))
+            continue
         others = list(range(1, frame.index.nlevels))
         level = others if len(others) > 1 else 1
         groups = list(frame.groupby(level=level)) if others else [(None, frame)]
@@ -32,6 +44,16 @@ def draw_effects(effects: Mapping[str, pd.DataFrame], ax: Any) -> Any:
         if others:
             _legend(panel, ", ".join(map(str, frame.index.names[1:])))
     return figure
+
+
+def _draw_surface(figure: Any, panel: Any, name: str, values: pd.DataFrame) -> None:
+    mesh = panel.pcolormesh(values.columns, values.index, values, shading="nearest")
+    if min(values.shape) > 1 and np.nanmax(values) > np.nanmin(values):
+        panel.contour(values.columns, values.index, values, colors="white", linewidths=0.6)
+    labels = {"xlabel": literal(values.columns.name), "ylabel": literal(values.index.name)}
+    panel.set(title=literal(name), **labels)
+    _whole_ticks(panel, values.columns)
+    figure.colorbar(mesh, ax=panel)
 
 
 def draw_heat_map(residuals: pd.DataFrame, ax: Any) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
-from glmmort._fit.fitted_model import FittedModel, HasFit
+from glmmort._fit.fitted_model import FittedModel, HasFit, fit_of
 from glmmort._formula.spec import AMOUNTS
 from glmmort._utils.messages import choose, warn
 
@@ -61,7 +61,7 @@ def compare(results: Mapping[Any, Any] | Iterable[Any], *, mape: str = "rate") -
 
 def comparable_fits(named: Mapping[Any, Any]) -> list[FittedModel]:
     """The fits behind some results, or an error if their likelihoods cannot be compared."""
-    fits = {name: _fit_of(results, repr(name)) for name, results in named.items()}
+    fits = {name: _checked_fit(results, repr(name)) for name, results in named.items()}
     first = next(iter(fits))
     for name, fit in fits.items():
         if np.isnan(named[name].llf):
@@ -71,8 +71,8 @@ def comparable_fits(named: Mapping[Any, Any]) -> list[FittedModel]:
     return list(fits.values())
 
 
-def _fit_of(candidate: object, name: str) -> FittedModel:
-    if not isinstance(candidate, HasFit) or not isinstance(fit := candidate._fit, FittedModel):
+def _checked_fit(candidate: object, name: str) -> FittedModel:
+    if not isinstance(candidate, HasFit) or not isinstance(fit := fit_of(candidate), FittedModel):
         raise TypeError(
             f"{name} is a {type(candidate).__name__}, not a glmmort fit. Call fit() on a model."
         )
@@ -107,6 +107,6 @@ def _difference(first: FittedModel, second: FittedModel) -> str | None:
 def _name(fits: list[Any]) -> dict[str, Any]:
     named: dict[str, Any] = {}
     for number, fit in enumerate(fits, 1):
-        name = _fit_of(fit, f"Item {number}").estimator.label
+        name = _checked_fit(fit, f"Item {number}").estimator.label
         named[f"{name} ({number})" if name in named else name] = fit
     return named

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from glmmort._engine.design import Design
+from glmmort._engine.leverage import level_variances
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._formula.predictor import Effect
 from glmmort._utils.arrays import Floats
@@ -44,14 +44,21 @@ def effect_table(fit: FittedModel, name: str, alpha: float) -> pd.DataFrame:
     return interval_table(fit, fit.reported[own], fit.errors[own], fit.setup.names[own], alpha)
 
 
+def level_estimates(fit: FittedModel, effect: Effect) -> tuple[Floats, Floats]:
+    """The estimate and the standard error at each of an effect's levels."""
+    levels = effect.levels()
+    if levels.basis is None:
+        return levels.table(fit.reported), levels.table(fit.errors)
+    unknown = abs(levels.basis) @ fit.unknown[levels.positions] > 0
+    errors = np.sqrt(np.maximum(level_variances(levels, fit.covariance), 0))
+    # A parameter with no estimate spoils only the levels that it reaches.
+    lacking = abs(levels.basis) @ ~np.isfinite(fit.reported[levels.positions]) > 0
+    values = np.where(lacking, np.nan, levels.table(fit.estimate.params))
+    return values, np.where(unknown, np.nan, errors)
+
+
 def _by_level(fit: FittedModel, effect: Effect) -> tuple[Floats, Floats, pd.Index]:
-    levels, index = effect.levels(), level_index(effect)
-    estimate = levels.table(fit.reported)
-    if effect.basis is None:
-        errors = levels.table(fit.errors)
-    else:
-        coding = Design([], 0, len(fit.reported)).coding(levels).toarray()
-        errors = np.sqrt(fit.contrast_covariance(coding, coding).diagonal())
+    (estimate, errors), index = level_estimates(fit, effect), level_index(effect)
     durations = [i for i, x in enumerate(effect.variables) if x.kind == "duration"]
     if durations and isinstance(index, pd.MultiIndex):  # Leave out the ultimate durations.
         rows = np.isfinite(index.get_level_values(durations[0]))

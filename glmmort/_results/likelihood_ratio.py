@@ -8,7 +8,7 @@ import numpy as np
 
 from glmmort._fit.diagnosis import check_products
 from glmmort._fit.fitted_model import FittedModel
-from glmmort._formula.predictor import BilinearSpec, Effect, LinearSpec
+from glmmort._formula.predictor import BilinearSpec, Effect, LinearSpec, Product
 from glmmort._formula.setup import ModelSetup
 from glmmort._formula.variables import NumericColumn, Variable
 from glmmort._results.null_distributions import (
@@ -18,7 +18,7 @@ from glmmort._results.null_distributions import (
     check_variance,
     p_value,
 )
-from glmmort._results.term_tests import Product, estimable_rows, products, wishart_roots
+from glmmort._results.term_tests import estimable_rows, wishart_roots
 from glmmort._utils.messages import IdentificationWarning, collect_warnings, warn
 from glmmort._utils.parallel import one_thread
 
@@ -29,6 +29,12 @@ def likelihood_ratio_test(
     fit: FittedModel, restricted: FittedModel, statistic: float
 ) -> tuple[float, float, float]:
     df = fit.estimate.k - restricted.estimate.k
+    if fit.is_penalised or restricted.is_penalised:
+        warn(
+            "This test takes the smoothness of each fit as known, so it rejects too often. Use "
+            "wald_test_terms(), which allows for it, or compare the fits by AIC.",
+            IdentificationWarning,
+        )
     if df <= 0:
         raise ValueError(
             f"The restricted fit has {restricted.estimate.k:g} parameters and this one "
@@ -36,7 +42,7 @@ def likelihood_ratio_test(
             "not nested by AIC."
         )
     check_maximum(fit, restricted)
-    if fit.at_maximum and restricted.at_maximum:
+    if all(x.at_maximum and not x.is_penalised for x in (fit, restricted)):
         if statistic < -1e-6:
             raise ValueError(
                 "The smaller model fits better, so it is not nested in this one. Compare by AIC."
@@ -100,7 +106,7 @@ def _added_terms(larger: ModelSetup, smaller: ModelSetup) -> tuple[list[Effect],
     replaced, surplus = list((theirs - ours).elements()), ours - theirs
     effects = [x for x in larger.predictor.effects if _reads(larger, x.variables) not in theirs]
     absent = []
-    for product in reversed(products(larger.predictor)):
+    for product in reversed(larger.predictor.products):
         signature = _product_signature(larger, product)
         if surplus[signature] > 0:
             surplus[signature] -= 1
@@ -118,7 +124,7 @@ def _signatures(setup: ModelSetup) -> Iterator[Signature]:
         if not isinstance(term, BilinearSpec):
             variables = [x for effect in term.effects for x in effect.variables]
             yield from {_reads(setup, variables, numbers) for numbers in term.numbers or [[]]}
-    yield from (_product_signature(setup, x) for x in products(setup.predictor))
+    yield from (_product_signature(setup, x) for x in setup.predictor.products)
 
 
 def _product_signature(setup: ModelSetup, x: Product) -> Signature:

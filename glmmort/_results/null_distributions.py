@@ -101,7 +101,7 @@ def check_deaths(fit: FittedModel, effects: Iterable[Effect], df: float, wald: b
         return
     rows, shift = RowCoder(fit.setup.evaluator()), 0.0
     for effect in effects:
-        deaths = rows.levels(effect).index.total(fit.likelihood.weigh(fit.mu)) / fit.scale
+        deaths = effect.on_rows(rows).index.total(fit.likelihood.weigh(fit.mu)) / fit.scale
         shift += (1 / np.maximum(deaths, 1)).sum() / (1 if wald else 6)
     if shift > 0.25 * np.sqrt(2 * df):
         warn(

@@ -8,12 +8,12 @@ import pandas as pd
 from glmmort._data.columns import as_frame, find_column, numeric_column
 from glmmort._data.table import ColumnTable
 from glmmort._engine.design import Design
-from glmmort._fit.fitted_model import FittedModel, HasFit
+from glmmort._fit.fitted_model import FittedModel, HasFit, fit_of
 from glmmort._fit.linear_predictor import predict_rows
 from glmmort._formula.inputs import exog_columns
 from glmmort._formula.spec import ModelSpec
 from glmmort._utils.arrays import Floats
-from glmmort._utils.messages import choose, tails
+from glmmort._utils.messages import choose, tails, warn
 
 
 class Prediction:
@@ -30,7 +30,7 @@ class Prediction:
     def __init__(
         self, results: HasFit, which: str, eta: pd.Series, errors: Floats, exposure: Floats | float
     ) -> None:
-        fit = results._fit
+        fit = fit_of(results)
         self._link, self._distribution = fit.family.link, fit.distribution
         self._which, self._eta, self._errors, self._exposure = which, eta, errors, exposure
         self.predicted_mean = self.predicted = self._on_scale(eta)
@@ -62,12 +62,18 @@ def predict(
     choose("which", which, ("mean", "rate", "linear"))
     setup, roles = fit.setup, fit.setup.spec.roles
     if data is None:
-        frame, design = setup.frame.rows().frame(), setup.design
-        eta = fit.estimate.value(design)
+        table, design = setup.frame.rows(), setup.design
+        frame, eta = table.frame(), fit.estimate.value(design)
     else:
         frame = _as_frame(setup.spec, data)
         remedy = "The model reads it, so predict needs it."
-        design, eta = predict_rows(fit, ColumnTable.from_frame(frame, setup.inputs, remedy))
+        table = ColumnTable.from_frame(frame, setup.inputs, remedy)
+        design, eta = predict_rows(fit, table)
+    if setup.reference is not None:
+        known = setup.reference.offset(table)
+        if (lacking := np.isnan(known) & ~np.isnan(eta)).any():
+            warn(f"The reference has no positive rate for {table.name(lacking)}, which get NaN.")
+        eta = eta + known
     if (offset := roles.get("offset") if offset is None else offset) is not None:
         remedy = "The model has an offset: add that column, or pass offset= to predict."
         eta = eta + numeric_column(find_column(frame, offset, "offset", remedy), signed=True)
@@ -77,14 +83,6 @@ def predict(
         remedy = 'Expected deaths need it, or exposure=. For rates, pass which="rate".'
         scale = numeric_column(find_column(frame, exposure, "exposure", remedy))
     return design, pd.Series(eta, index=frame.index), scale
-
-
-def prediction_errors(fit: FittedModel, design: Design) -> Floats:
-    """The standard error of each row's predictor, in bounded memory."""
-    rows, size = design.jacobian(fit.estimate.params), max(2_000_000 // design.size, 1)
-    parts = (rows[start : start + size] for start in range(0, design.nobs, size))
-    variances = [np.ravel(x.multiply(x @ fit.covariance).sum(axis=1)) for x in parts]
-    return np.sqrt(np.maximum(np.concatenate([np.zeros(0), *variances]), 0))
 
 
 def _as_frame(spec: ModelSpec, data: Any) -> pd.DataFrame:

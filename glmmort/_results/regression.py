@@ -10,12 +10,13 @@ from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTes
 
 from glmmort._data.columns import align_column, as_floats
 from glmmort._fit.fitted_model import FittedModel
+from glmmort._fit.linear_predictor import prediction_errors
 from glmmort._results import hypotheses
 from glmmort._results.comparison import comparable_fits
 from glmmort._results.effects import effect_table
 from glmmort._results.likelihood_ratio import likelihood_ratio_test
-from glmmort._results.prediction import Prediction, predict, prediction_errors
-from glmmort._results.statistics import deviance, mape, null_fit
+from glmmort._results.prediction import Prediction, predict
+from glmmort._results.statistics import deviance, effective_parameters, mape, null_fit
 from glmmort._results.summary import format_number, frame_summary, text_summary
 from glmmort._results.term_tests import term_tests
 from glmmort._utils.arrays import Floats
@@ -76,8 +77,24 @@ class RegressionResults(LikelihoodModelResults):
 
     @property
     def k(self) -> float:
-        """The number of identified parameters."""
+        """The number of identified parameters; with penalties, their effective number."""
         return self._fit.estimate.k
+
+    @property
+    def edf(self) -> pd.Series:
+        """Each term's share of ``k``. A constraint on several terms is divided among them."""
+        return effective_parameters(self._fit)
+
+    @property
+    def smoothing(self) -> pd.Series:
+        """The lambda of each penalty. For a random effect it is ``scale`` over the variance.
+
+        A term with several penalties has an entry for each, such as "smooth(age):sex[male]" or
+        "select (duration)". A model with no penalty has none.
+        """
+        return pd.Series(
+            self._fit.estimate.extras.get("smoothing", {}), dtype=float, name="smoothing"
+        )
 
     @property
     def df_model(self) -> float:
@@ -351,6 +368,10 @@ class RegressionResults(LikelihoodModelResults):
         the identifying constraints. The row of an index such as kappa tests its whole product,
         against the distribution of a largest Wishart root. Loadings such as beta are tested for
         being equal. Parameters with no standard error are left out.
+
+        A smooth or random term has a likelihood-ratio statistic with a simulated null
+        distribution, which allows for its estimated smoothness; ``df_constraint`` is its `edf`.
+        The index of a smoothed product is tested with equal loadings.
 
         Parameters
         ----------

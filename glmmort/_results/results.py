@@ -12,6 +12,7 @@ from glmmort._forecast.design import ForecastDesign, IndexPaths
 from glmmort._forecast.forecast import Forecast
 from glmmort._forecast.index_forecast import ForecastOptions
 from glmmort._forecast.simulation import Simulation
+from glmmort._formula.penalised_effects import SmoothEffect
 from glmmort._lifetables.life_table import LifeTable
 from glmmort._lifetables.model_rows import Where
 from glmmort._lifetables.model_tables import fitted_tables
@@ -20,6 +21,7 @@ from glmmort._plots.fits import draw_effects, draw_select_factors
 from glmmort._results.plots import plot_fit, plot_residuals
 from glmmort._results.regression import RegressionResults
 from glmmort._results.select_effects import select_effects, select_factors, select_period
+from glmmort._results.smooth_tests import penalised_blocks, spectrum
 from glmmort._storage import files
 from glmmort._storage.files import Target
 from glmmort._uncertainty.bootstrap import Bootstrap
@@ -35,6 +37,21 @@ class MortalityResults(RegressionResults):
     model : MortalityModel
         The model that was fitted.
     """
+
+    @property
+    def phi(self) -> float:
+        """The cohort effect's autocorrelation, for ``method="autoregressive"``."""
+        return self._extra("phi")
+
+    @property
+    def sigma(self) -> float:
+        """The standard deviation of the cohort effect's innovations, for that method."""
+        return self._extra("sigma")
+
+    @property
+    def llf_marginal(self) -> float:
+        """The Laplace marginal log-likelihood, for that method with no smooth or random term."""
+        return self._extra("llf_marginal")
 
     def forecast(
         self,
@@ -180,7 +197,7 @@ class MortalityResults(RegressionResults):
     def plot_effects(
         self, names: str | Sequence[str] | None = None, *, alpha: float = 0.05, ax: Any = None
     ) -> Any:
-        """Draw effects with pointwise confidence bands.
+        """Draw effects with pointwise confidence bands, and a smooth in two variables as a surface.
 
         Parameters
         ----------
@@ -189,7 +206,7 @@ class MortalityResults(RegressionResults):
         alpha : float
             0.05 gives 95% bands.
         ax : matplotlib axes, optional
-            One for each effect.
+            One for each effect, or for each group of a surface.
 
         Returns
         -------
@@ -198,7 +215,10 @@ class MortalityResults(RegressionResults):
         if names is None:
             blocks = self._fit.setup.predictor.blocks
             names = [name for name in blocks if len(blocks[name]) > 1] or list(blocks)
-        return draw_effects({name: self.effects(name, alpha) for name in as_names(names)}, ax)
+        effects = self._fit.setup.predictor.effects
+        surfaces = [x.name for x in effects if isinstance(x, SmoothEffect) and len(x.margins) == 2]
+        frames = {name: self.effects(name, alpha) for name in as_names(names)}
+        return draw_effects(frames, surfaces, ax)
 
     def plot_residuals(self, kind: str | None = None, *, ax: Any = None) -> Any:
         """Draw the deviance residuals, divided by the root of ``scale``.
@@ -264,7 +284,9 @@ class MortalityResults(RegressionResults):
         self._store_statistics()
         self.model, self._fit = self.model._without_data(self._fit)
 
-    def select_factors(self, year: int | None = None, *, where: Where = None) -> pd.DataFrame:
+    def select_factors(
+        self, year: int | None = None, *, where: Where = None, alpha: float | None = None
+    ) -> pd.DataFrame:
         """Select mortality over ultimate mortality, for a model with a selection effect.
 
         The factors include every term that changes with duration, such as ``np.log(duration)``.
@@ -274,6 +296,8 @@ class MortalityResults(RegressionResults):
         year, where : optional
             As for `life_table`. They are needed only where the factors differ by year or group.
             For the binomial family they give ratios of q, in place of the model's ratios of odds.
+        alpha : float, optional
+            Also give pointwise intervals; 0.05 gives 95%.
 
         Returns
         -------
@@ -281,9 +305,10 @@ class MortalityResults(RegressionResults):
             Attained ages down and durations across. It is 1 at ultimate durations, and NaN where
             the data has no such cell. At an age with no ultimate experience, of which the fit
             warns, it is relative to the longest duration with deaths. In `ReducedSelect` the last
-            duration is the ultimate one.
+            duration is the ultimate one. With ``alpha``, its ``["estimate"]``, ``["lower"]`` and
+            ``["upper"]`` are each such a frame.
         """
-        return select_factors(self._fit, year, where)
+        return select_factors(self._fit, year, where, alpha)
 
     def select_period(
         self,
@@ -347,8 +372,9 @@ class MortalityResults(RegressionResults):
         Returns
         -------
         SelectTable
+            Its ``conf_int`` has pointwise intervals.
         """
-        return fitted_tables(self._fit).select_table(year, where, sex, closure)
+        return fitted_tables(self._fit, errors=True).select_table(year, where, sex, closure)
 
     def plot_select_factors(
         self, year: int | None = None, *, where: Where = None, ax: Any = None
@@ -368,10 +394,17 @@ class MortalityResults(RegressionResults):
         """
         return draw_select_factors(self.select_factors(year, where=where), ax)
 
+    def _extra(self, name: str) -> float:
+        if name not in self._fit.estimate.extras:
+            raise AttributeError(f"Only method='autoregressive' has {name}.")
+        return self._fit.estimate.extras[name]
+
     def _store_statistics(self) -> None:
         """Compute the figures that must outlive the data."""
         _ = self.nobs, self.llf, self.llnull, self.deviance, self.null_deviance
         _ = self.pearson_chi2, self.mape(), self._fit.fingerprint, self._fit.null_space
+        for name in penalised_blocks(self._fit.setup.predictor) if self.converged else ():
+            spectrum(self._fit, [name])
 
     def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:
         self._store_statistics()

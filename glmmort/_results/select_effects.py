@@ -8,6 +8,8 @@ from scipy import stats
 
 from glmmort._data.table import combine
 from glmmort._fit.fitted_model import FittedModel
+from glmmort._fit.linear_predictor import row_predictor
+from glmmort._fit.sandwich import scale_rows
 from glmmort._formula.grid import PredictionGrid
 from glmmort._formula.predictor import Effect
 from glmmort._formula.selection import first_duration
@@ -17,10 +19,9 @@ from glmmort._lifetables.model_rows import (
     columns_follow_duration,
     duration_covariates,
     fitted_rows,
-    row_predictor,
 )
 from glmmort._lifetables.model_tables import fitted_tables
-from glmmort._results.effects import level_index
+from glmmort._results.effects import level_estimates, level_index
 from glmmort._utils.arrays import Floats, Ints
 from glmmort._utils.messages import choose, listing, warn
 
@@ -56,8 +57,12 @@ def select_effects(fit: FittedModel, year: Any = None, where: Where = None) -> E
     return _predicted_effects(fit, grid, year, where)
 
 
-def select_factors(fit: FittedModel, year: Any, where: Where) -> pd.DataFrame:
-    factors = np.exp(select_effects(fit, year, where)[0])
+def select_factors(fit: FittedModel, year: Any, where: Where, alpha: float | None) -> pd.DataFrame:
+    values, errors = select_effects(fit, year, where)
+    factors = np.exp(values)
+    if alpha is not None:
+        limits = [np.exp(values + side * fit.critical(alpha) * errors) for side in (-1, 1)]
+        factors = pd.concat([factors, *limits], axis=1, keys=["estimate", "lower", "upper"])
     if fit.family.name == "binomial" and year is None and not where:
         grid = fit.setup.grid
         if grid.varying and fit.setup.stored_frame is None:
@@ -95,9 +100,14 @@ def _predicted_effects(fit: FittedModel, grid: PredictionGrid, year: Any, where:
         last = grid.profiles.columns[grid.duration].iloc[np.full(len(base), durations.argmax())]
         ultimate.columns[grid.duration], short = last.reset_index(drop=True), short & False
     (design, eta), (base_design, base_eta) = (row_predictor(fit, x) for x in (rows, ultimate))
+    slopes = np.ones((2, len(eta)))
     with np.errstate(all="ignore"):
         if year is not None or where:  # Ratios of rates, also where the link is not the log.
-            eta, base_eta = (np.log(fit.family.link.inverse(x)) for x in (eta, base_eta))
+            rates = fit.family.link.inverse(np.array([eta, base_eta]))
+            (eta, base_eta), slopes = (
+                np.log(rates),
+                np.nan_to_num(fit.family.link.slope(rates) / rates),
+            )
         gaps = pd.Series(np.where(short | ~np.isfinite(base_eta), np.nan, eta - base_eta))
     axes = [
         pd.Series(x[own], name=name) for x, name in ((ages, grid.age), (durations, grid.duration))
@@ -111,7 +121,11 @@ def _predicted_effects(fit: FittedModel, grid: PredictionGrid, year: Any, where:
             raise ValueError(f"The select factors differ by {remedy}.")
     first = gaps.notna().groupby(axes).idxmax()
     at, params = first.to_numpy(), fit.estimate.params
-    contrasts = (design.jacobian(params)[at] - base_design.jacobian(params)[at]).tocsr()
+    select, final = (
+        scale_rows(x.jacobian(params)[at], slope[at])
+        for x, slope in zip((design, base_design), slopes, strict=True)
+    )
+    contrasts = (select - final).tocsr()
     variance = np.ravel(contrasts.multiply(contrasts @ fit.covariance).sum(axis=1))
     values = gaps.to_numpy()[at]
     errors = np.where(np.isfinite(values), np.sqrt(np.maximum(variance, 0)), np.nan)
@@ -133,8 +147,8 @@ def _term_effects(fit: FittedModel, effect: Effect) -> Effects:
         effect.places[0], effect.places[0][empty_baseline]
     )  # Ages with no deaths at all.
     tables = []
-    for values in (fit.reported, fit.errors):
-        by_cell = np.where(undefined, np.nan, effect.levels().table(values))
+    for values in level_estimates(fit, effect):
+        by_cell = np.where(undefined, np.nan, values)
         table = pd.Series(by_cell, index=level_index(effect)).unstack(1)
         limits = table.index.get_level_values(0).map(pooled.limits).to_numpy()
         ultimate = table.get(ULTIMATE, np.nan)

@@ -3,6 +3,8 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
+from scipy.linalg import orth
 
 from glmmort._engine.design import Design
 from glmmort._engine.factors import FactorCodes, LevelEffects
@@ -44,3 +46,20 @@ def mape(fit: FittedModel, kind: str, truth: Floats | None) -> float:
     with np.errstate(divide="ignore"):
         ratio = fitted / truth if kind == "rate" else np.log(fitted) / np.log(truth)
     return 100 * float(np.abs(ratio - 1).mean()) if rows.any() else np.nan
+
+
+def effective_parameters(fit: FittedModel) -> pd.Series:
+    """Each term's share of k: its parameters, less what constraints and penalties take of them."""
+    estimate, blocks = fit.estimate, fit.setup.predictor.blocks
+    shares = 1 - estimate.extras.get("shrinkage", np.zeros(len(fit.reported)))
+    if len(rows := estimate.applied.rows):
+        shares = shares - (orth((rows / np.linalg.norm(rows, axis=1)[:, None]).T) ** 2).sum(axis=1)
+    shares[estimate.applied.uninformed] = 0
+    edf = pd.Series({name: shares[own].sum() for name, own in blocks.items()}, name="edf")
+    if fit.estimates_dispersion:
+        edf["dispersion"] = 1.0
+    # What is left concerns levels with no deaths, which count in k, or else the largest term.
+    unknown = pd.Series({name: fit.unknown[own].sum() for name, own in blocks.items()}, dtype=float)
+    if not unknown.any():
+        unknown[max(blocks, key=lambda name: len(blocks[name]))] = 1
+    return edf.add((estimate.k - edf.sum()) * unknown / unknown.sum(), fill_value=0)[edf.index]

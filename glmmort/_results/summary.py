@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from glmmort._fit.fitted_model import FittedModel
+from glmmort._results.statistics import effective_parameters
 from glmmort._utils.markup import Summary, Summary2, SummaryTable
 
 _WIDTH = 86
@@ -29,6 +30,10 @@ def text_summary(
             for row in part.to_numpy()
         ]
         summary.tables.append(SummaryTable(cells, list(part), list(part.index), txt_fmt=style))
+    if (terms := _term_table(fit)) is not None:
+        cells = [[str(count), f"{edf:.2f}"] for count, edf in terms.itertuples(index=False)]
+        style = {**_STYLE, "data_aligns": "r", "colwidths": [stubs + 44, 10, 9]}
+        summary.tables.append(SummaryTable(cells, list(terms), list(terms.index), txt_fmt=style))
     wrap = textwrap.TextWrapper(_WIDTH, subsequent_indent="  ", break_on_hyphens=False)
     summary.extra_txt = "\n".join(wrap.fill(note) for note in notes)
     return summary
@@ -47,9 +52,19 @@ def frame_summary(
     summary.add_df(pd.DataFrame(top), index=False, header=False, align="l")
     table = table.rename(columns={"coef": "Coef.", "std err": "Std.Err."})
     summary.add_df(table, float_format=float_format)
+    if (terms := _term_table(fit)) is not None:
+        summary.add_df(terms, float_format=float_format)
     for note in notes:
         summary.add_text(note)
     return summary
+
+
+def _term_table(fit: FittedModel) -> pd.DataFrame | None:
+    """For a fit with penalties, each term's parameters and their effective number."""
+    if "smoothing" not in fit.estimate.extras:
+        return None
+    edf, blocks = effective_parameters(fit), fit.setup.predictor.blocks
+    return pd.DataFrame({"parameters": [len(blocks.get(x, [0])) for x in edf.index], "edf": edf})
 
 
 def _sections(fit: FittedModel) -> list[list[int]]:

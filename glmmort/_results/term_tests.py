@@ -5,7 +5,7 @@ to the null space. For a product these involve both sides, since neither has a s
 """
 
 from collections import Counter, defaultdict
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,40 +14,20 @@ from statsmodels.stats.contrast import WaldTestResults
 
 from glmmort._fit.diagnosis import check_products
 from glmmort._fit.fitted_model import FittedModel
-from glmmort._formula.predictor import BilinearSpec, Effect, Predictor
+from glmmort._formula.predictor import Product
 from glmmort._results.hypotheses import inverse_covariance, split_by_constraints, wald_test
 from glmmort._results.null_distributions import (
     Roots,
     check_deaths,
     check_maximum,
     check_reference,
+    check_variance,
     p_value,
 )
+from glmmort._results.smooth_tests import penalised_blocks, smooth_test
+from glmmort._results.statistics import effective_parameters
 from glmmort._utils.arrays import Floats, Ints
 from glmmort._utils.messages import IdentificationWarning, collect_warnings, issue, listing, warn
-
-
-class Product(NamedTuple):
-    """One rank of a bilinear term."""
-
-    term: BilinearSpec
-    loading: Effect
-    indices: Effect
-
-    @property
-    def name(self) -> str:
-        return f"{self.loading.name} {self.indices.name}"
-
-    def groups(self) -> list[tuple[Ints, Ints]]:
-        """The positions of the loadings and of the index in each group that has its own."""
-        left, right = self.loading.positions, self.indices.positions
-        first, second = self.term.groups or (0 * left, 0 * right)
-        return [(left[first == group], right[second == group]) for group in np.unique(first)]
-
-
-def products(predictor: Predictor) -> list[Product]:
-    terms = [term for term in predictor.terms if isinstance(term, BilinearSpec)]
-    return [Product(x, *x.effects[j : j + 2]) for x in terms for j in range(0, len(x.effects), 2)]
 
 
 def term_tests(fit: FittedModel, skip_single: bool, extra: Any, combine: Any) -> WaldTestResults:
@@ -93,16 +73,22 @@ def term_tests(fit: FittedModel, skip_single: bool, extra: Any, combine: Any) ->
     return WaldTestResults(None, "F" if fit.use_t else "chi2", None, table=table)
 
 
-def _test(fit: FittedModel, names: list[str]) -> tuple[float, float, int] | None:
+def _test(fit: FittedModel, names: list[str]) -> tuple[float, float, float] | None:
     """The statistic, p-value and degrees of freedom for some terms, or None if none are left.
 
     The statistic is the squared distance from the estimate to the null, in the metric of the
     precision. A product is absent if its index is named, and else its loadings are equal.
     """
     predictor, params = fit.setup.predictor, fit.estimate.params
-    absent = [x for x in products(predictor) if x.indices.name in names]
+    if set(names) & set(penalised_blocks(predictor)):
+        if (found := smooth_test(fit, names)) is None:
+            return None
+        check_variance(fit)
+        check_reference(fit, 1, fit.use_t, wald=False)
+        return *found, float(effective_parameters(fit)[names].sum())
+    absent = [x for x in predictor.products if x.indices.name in names]
     level = [
-        x for x in products(predictor) if x.loading.name in names and x.indices.name not in names
+        x for x in predictor.products if x.loading.name in names and x.indices.name not in names
     ]
     own = np.concatenate([predictor.blocks[name] for name in names])
     gap = np.where(np.isin(np.arange(len(params)), own), params, 0)

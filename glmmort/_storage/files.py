@@ -9,7 +9,10 @@ from pathlib import Path
 from typing import IO, Any, cast
 from uuid import uuid4
 
-from glmmort._fit.fitted_model import FittedModel, HasFit
+import numpy as np
+
+from glmmort._fit.fitted_model import FittedModel, HasFit, fit_of
+from glmmort._fit.fitted_reference import FittedReference
 from glmmort._formula.setup import ModelSetup
 from glmmort._storage.archive import Archive, UnsavableError
 from glmmort._utils.messages import listing, warn
@@ -64,6 +67,14 @@ def pack(fit: FittedModel, more: dict[str, Any]) -> tuple[bytes, dict[str, Any]]
         except UnsavableError:
             apart[name] = value
     values = {name: value for name, value in environment.values.items() if name not in apart}
+    lost, reference = [*environment.lost, *apart], cast(Any, setup.reference)
+    if isinstance(reference, FittedReference):  # It is an archive within the archive.
+        inner = reference.fit
+        if setup.stored_frame is None:
+            inner = replace(inner, setup=inner.setup.without_data())
+        content, theirs = pack(inner, {})
+        reference = (np.frombuffer(content, dtype=np.uint8), reference.names, reference.binomial)
+        apart = theirs | apart
     state = {
         "recipe": setup.spec,
         "predictor": setup.predictor,
@@ -75,8 +86,9 @@ def pack(fit: FittedModel, more: dict[str, Any]) -> tuple[bytes, dict[str, Any]]
         "module": fit.estimator.model.__module__,
         "estimator": fit.estimator.model.__name__,
         "options": fit.estimator.options,
-        "environment": replace(environment, values=values, lost=[*environment.lost, *apart]),
+        "environment": replace(environment, values=values, lost=lost),
         "fit": fit,
+        "reference": reference,
     }
     return archive.write(state | more), apart
 
@@ -164,7 +176,7 @@ def load(fname: Target | bytes, namespace: Mapping[str, Any] | None = None) -> A
     if state["kind"] not in _KINDS:
         raise ValueError(f"Define or import the class {state['kind']} before loading.")
     saved = object.__new__(_KINDS[state["kind"]])
-    saved._restore(cast(FittedModel, results and results._fit), state["parts"])
+    saved._restore(cast(FittedModel, results and fit_of(results)), state["parts"])
     return saved
 
 
@@ -186,6 +198,10 @@ def _results(state: dict[str, Any], namespace: Mapping[str, Any]) -> HasFit:
     parts = (state[x] for x in ("recipe", "environment", "predictor", "family", "sample"))
     setup = ModelSetup(*parts, *state["remarks"])
     setup.inputs, setup.grid = state["inputs"], state["outline"]
+    if isinstance(reference := state.get("reference"), tuple):
+        content, *others = reference
+        reference = FittedReference(fit_of(load(content.tobytes(), namespace)), *others)
+    setup.reference = reference
     return _ESTIMATORS[key](state["options"], setup, state["fit"])
 
 

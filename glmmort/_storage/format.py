@@ -10,13 +10,16 @@ from glmmort._data.model_frame import Cells, ModelFrame
 from glmmort._data.table import ColumnTable
 from glmmort._engine.constraints import Constraint, Constraints
 from glmmort._engine.families import Binomial, LogNormal, NegativeBinomial, Poisson
-from glmmort._engine.terms import Penalty
+from glmmort._engine.penalties import Penalty
+from glmmort._engine.splines import Spline
 from glmmort._engine.zero_deaths import ZeroDeathLevels
 from glmmort._fit.estimate import AppliedConstraints, Estimate
 from glmmort._fit.fitted_model import FitSettings, FittedModel
 from glmmort._formula.environment import Environment
 from glmmort._formula.grid import PredictionGrid
+from glmmort._formula.penalised_effects import RandomEffect, SmoothEffect
 from glmmort._formula.predictor import BilinearSpec, Effect, FactorSpec, LinearSpec, Predictor
+from glmmort._formula.reference import TableReference
 from glmmort._formula.spec import ModelSpec
 from glmmort._formula.variables import NumericColumn, Variable
 
@@ -46,7 +49,8 @@ RECORDS = (
     Record("Table", ColumnTable, "columns index"),
     Record("Cells", Cells, "deaths exposure offset weights kept left_out"),
     Record("Sample", ModelFrame, "table cells"),
-    Record("Recipe", ModelSpec, "formula response terms roles missing marks:flags open_age sex"),
+    Record("Recipe", ModelSpec, "formula response terms roles missing marks:flags "
+           "open_age sex special_names reference_columns reference_variance"),
     Record("Environment", Environment, "values modules memory unstable lost"),
     Record("Outline", PredictionGrid, "profiles varying periods age duration period"),
     Record("Variable", Variable, "kind code other limits levels role times"),
@@ -54,18 +58,23 @@ RECORDS = (
     Record("Effect", Effect, "name variables cells positions free basis"),
     Record("Part", LinearSpec, "effects numbers positions penalties", kind="linear"),
     Record("Part", FactorSpec, "effects numbers saturated penalties", kind="factor"),
-    Record("Part", BilinearSpec, "effects numbers groups penalties", kind="bilinear"),
-    Record("Penalty", Penalty, "positions matrix"),
+    Record("Part", BilinearSpec, "effects numbers groups absorbed penalties", kind="bilinear"),
+    Record("Penalty", Penalty, "positions matrix name smoothing process gaps"),
+    Record("Spline", Spline, "low high coefficients roughness infancy open_age"),
+    Record("SmoothEffect", SmoothEffect, "name variables cells positions free basis margins "
+           "curves first_duration"),
+    Record("RandomEffect", RandomEffect, "name variables cells positions free basis"),
+    Record("TableReference", TableReference, "keys offsets axes longest"),
     Record("Predictor", Predictor, "parts:terms names blocks conditions:constraints"),
     Record("Constraint", Constraint, "positions weights text"),
     Record("Conditions", Constraints, "conventions restrictions yielding:dropped_first "
-           "shortest:least_norm smoothest"),
+           "shortest:least_norm smoothest norm"),
     Record("Choice", AppliedConstraints, "rows null texts pinned confounded anchors "
            "void:uninformed unbounded linear"),
     Record("Boundary", ZeroDeathLevels, "empty"),
     Record("Estimate", Estimate, "params k family converged choice:applied history tied notes "
            "boundary:zero_levels endless:diverged contested:multimodal extras influence:sandwich"),
-    Record("Settings", FitSettings, "method options maxiter tol scale cov_type"),
+    Record("Settings", FitSettings, "method options maxiter tol scale cov_type held"),
     Record("Fit", FittedModel, "estimate settings reported unknown covariance scale notes "
            "statistics use_t"),
     Record("Poisson", Poisson),

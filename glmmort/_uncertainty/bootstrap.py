@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from glmmort._fit.diagnosis import check_products, mark_unknown
 from glmmort._fit.estimate import Estimate
-from glmmort._fit.fitted_model import FittedModel, HasFit
+from glmmort._fit.fitted_model import FittedModel, HasFit, fit_of
 from glmmort._forecast.design import ForecastDesign, IndexPaths
 from glmmort._forecast.index_forecast import ForecastOptions
 from glmmort._forecast.simulation import Simulation
@@ -49,7 +49,7 @@ class Bootstrap(Saveable):
         self, results: HasFit, n: int, seed: Seed, kind: str, n_jobs: int | None, progress: bool
     ) -> None:
         self.kind = choose("kind", kind, ("semiparametric", "residual", "parametric"))
-        self._fit = fit = results._fit
+        self._fit = fit = fit_of(results)
         # Beside its parameters, each replicate holds about a thousand numbers' worth of objects.
         check_memory(whole_number("n", n, 1) * (len(fit.reported) + 1000), "Use a smaller n.")
         _check_fit(fit)
@@ -134,7 +134,7 @@ class Bootstrap(Saveable):
         Simulation
         """
         options = ForecastOptions(jump_off, order, cohort_order, lookback, drift_uncertainty)
-        design = ForecastDesign(self._fit, steps, options, data)
+        design = ForecastDesign(self._fit, steps, options, data, resampled=True)
         total = len(self._estimates) if n is None else whole_number("n", n, 1)
         design.check_paths(total)
         estimates = self._estimates[:total]

@@ -1,6 +1,6 @@
 """The reference population's rate for each row of the data."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,19 +10,31 @@ from glmmort._data.aggregate import SCALES
 from glmmort._data.columns import find_column, numeric_column
 from glmmort._data.labels import bounds, check_spelling
 from glmmort._data.table import combine
-from glmmort._graduation.experience import ColumnNames, Experience, RowKeys, fitted_rows, read_keys
-from glmmort._graduation.open_group import (
+from glmmort._fit.fitted_model import fit_of
+from glmmort._lifetables.life_table import LifeTable
+from glmmort._reference.experience import ColumnNames, Experience, RowKeys, fitted_rows, read_keys
+from glmmort._reference.open_group import (
     check_last_group,
     is_finer,
     pooled_keys,
     pooled_rates,
     table_rates,
 )
-from glmmort._lifetables.life_table import LifeTable
 from glmmort._utils.arrays import Floats, Ints, divide
 from glmmort._utils.messages import name_rows, no_column, show, warn
 
 _KINDS = "a frame, a Series of rates by age, a LifeTable, a fitted result or 'aggregate'"
+
+
+class MatchedRates(NamedTuple):
+    """The reference's ``rates`` with their ``keys``, and the place among them of each data row.
+
+    The keys go by the data's names for the columns. Ages and years are lower bounds.
+    """
+
+    keys: dict[Any, Any]
+    rates: Floats
+    places: Ints
 
 
 def reference_rates(rows: Experience, reference: Any, by: list[Any]) -> Floats:
@@ -36,6 +48,15 @@ def reference_rates(rows: Experience, reference: Any, by: list[Any]) -> Floats:
             )
         cell = combine([keys.group_codes(by), keys.age], len(keys.age))
         return divide(np.bincount(cell, rows.deaths), np.bincount(cell, rows.exposure))[cell]
+    if (frame := reference_frame(rows, reference)) is not None:
+        matched = match_frame(rows, frame, by)
+        return matched.rates[matched.places]
+    return np.asarray(reference.predict(keys.frame, which="rate"), dtype=float)
+
+
+def reference_frame(rows: Experience, reference: Any) -> pd.DataFrame | None:
+    """The reference as a frame, or None for a fit whose predictions suit the rows as they are."""
+    keys = rows.keys
     if isinstance(reference, LifeTable):
         reference = table_rates(keys, reference._columns())
     if isinstance(reference, pd.Series):
@@ -43,7 +64,7 @@ def reference_rates(rows: Experience, reference: Any, by: list[Any]) -> Floats:
             reference = reference.rename_axis(keys.names.age)
         reference = reference.rename("rate").reset_index()
     if isinstance(reference, pd.DataFrame):
-        return _from_frame(rows, reference, by)
+        return reference
     if not hasattr(reference, "predict"):
         given = repr(reference) if isinstance(reference, str | None) else type(reference).__name__
         raise ValueError(f"reference must be {_KINDS}, not {given}.")
@@ -51,15 +72,20 @@ def reference_rates(rows: Experience, reference: Any, by: list[Any]) -> Floats:
     if fitted is not None and keys.names.age in fitted.columns:
         other = read_keys(fitted, ColumnNames(keys.names.age, None))
         if is_finer(keys, other):
-            return _from_frame(rows, fitted, by)
-        _check_widths(keys, other)
-        check_last_group(rows, other)
-        # Only the columns that the fit reads can make its rates finer than the data's groups.
-        _check_pooled(keys, fitted[reference.model._setup.inputs])
-    return np.asarray(reference.predict(keys.frame, which="rate"), dtype=float)
+            return fitted
+        check_groups(rows, other, fit_of(reference).setup.inputs)
+    return None
 
 
-def _from_frame(rows: Experience, frame: pd.DataFrame, by: list[Any]) -> Floats:
+def check_groups(rows: Experience, other: RowKeys, inputs: list[str]) -> None:
+    """Check the data's groups against those of a fit, which reads the columns ``inputs``."""
+    _check_widths(rows.keys, other)
+    check_last_group(rows, other)
+    # Only the columns that the fit reads can make its rates finer than the data's groups.
+    _check_pooled(rows.keys, other.frame[inputs])
+
+
+def match_frame(rows: Experience, frame: pd.DataFrame, by: list[Any]) -> MatchedRates:
     """Rates matched on age, and on the year and the groups where the reference has them."""
     keys = rows.keys
     own = zip(keys.names, ColumnNames(), strict=True)
@@ -105,7 +131,8 @@ def _from_frame(rows: Experience, frame: pd.DataFrame, by: list[Any]) -> Floats:
     if alike is not other:
         pairs[0] = (alike.age,)
         rates = pooled_rates(other, rates, combine((pair[0] for pair in pairs), len(frame)))
-    return rates[ours]
+    matched = [keys.names.age, *[keys.names.period] * (keys.has_year and other.has_year), *labels]
+    return MatchedRates({x: pair[0] for x, pair in zip(matched, pairs, strict=True)}, rates, ours)
 
 
 def _rates(frame: pd.DataFrame, names: ColumnNames) -> Floats:

@@ -20,6 +20,7 @@ from glmmort._data.amounts import (
 from glmmort._data.columns import check_present, find_column, numeric_column
 from glmmort._data.outliers import check_outliers
 from glmmort._data.table import combine
+from glmmort._fit.fitted_model import fit_of
 from glmmort._formula.spec import AMOUNTS
 from glmmort._results.results import MortalityResults
 from glmmort._utils.arrays import Floats, Ints
@@ -179,7 +180,7 @@ def fitted_rows(result: object) -> pd.DataFrame | None:
     """The fitted rows of results, and None for anything else."""
     if not isinstance(result, MortalityResults):
         return None
-    fit = result._fit
+    fit = fit_of(result)
     if fit.family.name == "binomial":
         raise ValueError(
             "A binomial fit's rates are probabilities, and this needs central rates. Pass its "

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from glmmort._data.columns import find_column, numeric_column
-from glmmort._graduation.experience import Experience, RowKeys
+from glmmort._reference.experience import Experience, RowKeys
 from glmmort._utils.arrays import Floats, Ints, divide
 from glmmort._utils.messages import show, warn
 

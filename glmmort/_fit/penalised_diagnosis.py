@@ -1,0 +1,114 @@
+"""What the user must be told about smooth terms, random terms and a reference."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import stats
+
+from glmmort._engine.leverage import row_variances
+from glmmort._engine.penalties import AUTOREGRESSIVE, INDEPENDENT
+from glmmort._engine.terms import Factor
+from glmmort._fit.fitted_model import FittedModel
+from glmmort._formula.penalised_effects import SmoothEffect
+from glmmort._formula.spec import AMOUNTS
+from glmmort._utils.arrays import Floats, Ints
+from glmmort._utils.messages import DataWarning, Finding, IdentificationWarning
+
+
+def penalised_findings(fit: FittedModel) -> Iterator[Finding]:
+    if fit.setup.reference is not None:
+        yield _reference_finding(fit)
+    if not fit.is_penalised:
+        return
+    yield _smoothing_note(fit), None
+    if (
+        AMOUNTS in fit.setup.spec.flags
+        and fit.settings.scale is None
+        and fit.family.name != "lognormal"
+    ):
+        yield (
+            "The deaths are weighted by amounts but their smoothness is chosen as for counts, so "
+            "they are hardly smoothed. Fit with scale='X2'.",
+            DataWarning,
+        )
+    if fit.estimate.converged:
+        for text in (*_vanishing_variances(fit), *_rigid_curves(fit)):
+            yield text, IdentificationWarning
+
+
+def _smoothing_note(fit: FittedModel) -> str:
+    extras, parts = fit.estimate.extras, []
+    for name, value in extras["smoothing"].items():
+        process, phi, sigma = extras["processes"].get(name, ("", 0, 0))
+        detail = f", phi {phi:.3f}" if process == AUTOREGRESSIVE else ""
+        parts.append(
+            f"{name} {value:.4g}" + (f" ({process}, sd {sigma:.4g}{detail})" if process else "")
+        )
+    chosen = any(x.smoothing is None for x in fit.setup.predictor.penalties)
+    return (
+        f"Smoothing parameters{', by REML unless given' * chosen}: {'; '.join(parts)}. k is the "
+        "effective number of parameters, and the standard errors are Bayesian."
+    )
+
+
+def _reference_finding(fit: FittedModel) -> Finding:
+    """A warning if the reference's own error is material, and large beside that of the ratio."""
+    text = "The terms describe the ratio to the reference, whose rates are taken as known."
+    error = fit.setup.spec.reference_variance**0.5
+    if not error > 0:
+        return text, None
+    variances = row_variances(fit.setup.design, fit.estimate.params, fit.covariance)
+    own = np.average(variances, weights=fit.likelihood.deaths + 1e-9) ** 0.5
+    text += f" Their standard error is about {error:.1%}, beside {own:.1%} for the ratio."
+    if error < max(0.02, 0.7 * own):
+        return text, None
+    return (
+        f"{text} The reference has too few deaths for that to be ignored, so the intervals of "
+        "rates are too narrow. Use a larger reference, or fit it with smooth=True.",
+        IdentificationWarning,
+    )
+
+
+def _vanishing_variances(fit: FittedModel) -> Iterator[str]:
+    shrinkage = fit.estimate.extras["shrinkage"]
+    for penalty in fit.setup.predictor.penalties:
+        if penalty.process == INDEPENDENT and (1 - shrinkage[penalty.positions]).mean() < 0.05:
+            yield (
+                f"The variance of {penalty.name} is estimated at or near 0. The standard errors "
+                "take that as known, so they are too small for its levels and for new ones. To "
+                "see what the data allow, fit the levels as a factor."
+            )
+
+
+def _rigid_curves(fit: FittedModel) -> Iterator[str]:
+    """A sentence for each spline whose basis cannot follow the deaths."""
+    setup, shrinkage = fit.setup, fit.estimate.extras["shrinkage"]
+    for term, spec in zip(setup.design.terms, setup.predictor.terms, strict=True):
+        if not (isinstance(term, Factor) and isinstance(effect := spec.effects[0], SmoothEffect)):
+            continue
+        age = setup.spec.roles.get("age")
+        in_age = any(x.code == age and x.kind == "axis" for x in effect.variables)
+        if in_age and not any(x.infancy for x in effect.margins):
+            ages = setup.evaluator().bounds(str(age))[0]
+            if 0 <= ages.min() < 1 and abs(_scores(fit, (ages >= 1) * 1)[0]) > 3:
+                yield (
+                    f"{effect.name} cannot follow the fall in mortality after birth, so the rates "
+                    f"of the first ages are wrong. Leave out df=, or add I({age} == 0)."
+                )
+                continue
+        count, index = len(effect.positions), term.levels.index
+        edf = (1 - shrinkage[effect.positions]).sum()
+        if edf > 0.9 * count and index.size > count + 1 and term.multiplier is None:
+            squares = (_scores(fit, index.codes) ** 2).sum()
+            if stats.chi2.sf(squares, index.size - edf) < 1e-3:
+                yield (
+                    f"{effect.name} uses {edf:.1f} of its {count} parameters and still misses the "
+                    "deaths, so it is biased and its intervals are too narrow. Raise df, or leave "
+                    "the effect unsmoothed."
+                )
+
+
+def _scores(fit: FittedModel, groups: Ints) -> Floats:
+    """Each group's observed less expected deaths, in standard deviations."""
+    score, information = (np.bincount(groups, x) for x in fit.likelihood.working(fit.mu))
+    return score / np.sqrt(fit.scale * np.maximum(information, 1.0))

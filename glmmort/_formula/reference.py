@@ -1,0 +1,58 @@
+"""Reference rates as an offset of the predictor."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+
+from glmmort._data.labels import bounds
+from glmmort._data.table import ColumnTable, combine
+from glmmort._utils.arrays import Floats
+
+
+class Reference(Protocol):
+    """Known rates that a model's terms multiply."""
+
+    @property
+    def inputs(self) -> list[str]:
+        """The columns that it reads."""
+
+    def offset(self, table: ColumnTable) -> Floats:
+        """Each row's rate on the scale of the predictor, or NaN where it has no positive one."""
+
+
+@dataclass(eq=False)
+class TableReference:
+    """An offset for each combination of the ``keys``.
+
+    Attributes
+    ----------
+    axes
+        The keys that are matched by their lower bounds. The others are labels.
+    longest
+        For a select table, the name of the duration and the value from which it is ultimate.
+    """
+
+    keys: dict[str, pd.Series]
+    offsets: Floats
+    axes: list[str]
+    longest: tuple[str, float] | None = None
+
+    @property
+    def inputs(self) -> list[str]:
+        return list(self.keys)
+
+    def offset(self, table: ColumnTable) -> Floats:
+        columns = []
+        for name, keys in self.keys.items():
+            column = table.columns[name]
+            values = bounds(column, name)[0] if name in self.axes else column.to_numpy(object)
+            if self.longest is not None and name == self.longest[0]:
+                values = np.minimum(values, self.longest[1])
+            columns.append(np.concatenate([keys.to_numpy(values.dtype), values]))
+        count = len(self.offsets)
+        codes = combine(columns, count + len(table))
+        known = np.full(codes.max() + 1, np.nan)
+        known[codes[:count]] = self.offsets
+        return known[codes[count:]]

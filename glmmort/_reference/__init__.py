@@ -1,0 +1,1 @@
+"""Reference populations and standard tables, matched with the rows of the data."""

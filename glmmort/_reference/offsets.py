@@ -1,0 +1,195 @@
+"""Turn the ``reference=`` of a model into an offset for any rows."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmort._data.labels import bounds, tidy
+from glmmort._data.model_frame import ModelFrame
+from glmmort._engine.families import Family
+from glmmort._fit.fitted_model import HasFit, fit_of
+from glmmort._fit.fitted_reference import FittedReference
+from glmmort._formula.reference import Reference, TableReference
+from glmmort._formula.selection import band_ends, first_duration
+from glmmort._formula.spec import AMOUNTS, ModelSpec
+from glmmort._lifetables.intervals import central_rate, named_sexes, probability
+from glmmort._lifetables.life_table import LifeTable
+from glmmort._lifetables.select_table import SelectTable
+from glmmort._reference.experience import ColumnNames, Experience, read_keys
+from glmmort._reference.matching import check_groups, match_frame, reference_frame
+from glmmort._reference.open_group import is_finer
+from glmmort._utils.arrays import Floats
+from glmmort._utils.messages import no_column, show, warn
+
+_ROLES = ("age", "period", "duration")
+
+
+class ReferenceSource:
+    """What a user gave as the reference, before it is matched with the fitted rows."""
+
+    def __init__(self, given: Any) -> None:
+        if not isinstance(given, pd.DataFrame | pd.Series | LifeTable | SelectTable | HasFit):
+            raise TypeError(
+                "reference must be a frame, a Series of rates by age, a LifeTable, a SelectTable "
+                f"or a fitted result, not {type(given).__name__}. For a forecast of the ratio, "
+                "give the fit and call forecast()."
+            )
+        self._fit = fit_of(given) if isinstance(given, HasFit) else None
+        if isinstance(given, pd.Series) and isinstance(given.index, pd.MultiIndex):
+            given = given.rename("rate").reset_index()
+        self._given = given
+
+    def columns(self, available: pd.Index, roles: dict[str, str]) -> list[str]:
+        """The data's columns by which the reference is matched."""
+        given, age = self._given, roles.get("age", "age")
+        wanted = [age] if self._fit is None else list(self._names(roles).values())
+        if isinstance(given, SelectTable):
+            wanted.append(roles.get("duration", "duration"))
+        elif isinstance(given, pd.DataFrame):
+            period = roles.get("period")
+            wanted += [period] if period and {period, "year"} & set(given.columns) else []
+            counts = ("deaths", "exposure", "rate", roles.get("exposure"), *wanted)
+            shared = [x for x in given.columns if x in available and x not in counts]
+            names = [x if x in given.columns else y for x, y in ((age, "age"), (period, "year"))]
+            try:
+                wanted += read_keys(given, ColumnNames(*names)).separating(shared)
+            except ValueError as error:
+                raise ValueError(f"In the reference: {error}") from None
+            wanted += ["sex"] if "sex" in shared and "sex" not in wanted else []
+        for name in wanted:
+            if name not in available:
+                remedy = " For ultimate rates alone, give its .ultimate." * isinstance(
+                    given, SelectTable
+                )
+                raise no_column(name, available, f"The reference's rates go by it.{remedy}")
+        return wanted
+
+    def bind(self, frame: ModelFrame, spec: ModelSpec, family: Family) -> Reference:
+        """The reference for these fitted rows, after checking that their groups are alike."""
+        given, roles, binomial = self._given, spec.roles, family.name == "binomial"
+        data, cells = frame.rows().frame()[spec.reference_columns], frame.cells
+        data.attrs = {} if spec.open_age is None else {"open_age": spec.open_age}
+        age, period = roles.get("age", "age"), roles.get("period")
+        if self._fit is not None and age not in data:
+            return FittedReference(self._fit, self._names(roles), binomial)
+        longest = None
+        if isinstance(given, SelectTable):
+            given, longest = _select_rates(given, data, roles.get("duration", "duration"))
+            data[longest[0]] = tidy(np.minimum(bounds(data[longest[0]], longest[0])[0], longest[1]))
+        keys = read_keys(data, ColumnNames(age, period if period in data else None))
+        counts = cells.deaths, cells.exposure
+        rows = Experience(keys, *counts, *counts, AMOUNTS in spec.flags)
+        if self._fit is not None:
+            given = self._pooled(rows, spec)
+            if given is None:
+                return FittedReference(self._fit, self._names(roles), binomial)
+        table = reference_frame(rows, given)
+        assert table is not None
+        by = [x for x in data if x not in (age, period)]
+        matched = match_frame(rows, table, by)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            offsets = family.link(
+                probability(matched.rates, 0.5, 1.0) if binomial else matched.rates
+            )
+        axes = [age, *([period] if period else []), *(longest[:1] if longest else [])]
+        return TableReference(
+            {name: pd.Series(values).infer_objects() for name, values in matched.keys.items()},
+            np.where(np.isfinite(offsets), offsets, np.nan),
+            [name for name in axes if name in matched.keys],
+            longest,
+        )
+
+    def variances(self, reference: Reference, frame: ModelFrame) -> Floats:
+        """The variance of each fitted row's log reference rate, where anything is known of it."""
+        given, rows = self._given, frame.rows()
+        if isinstance(reference, FittedReference):
+            return reference.variances(rows)
+        counted = (
+            isinstance(given, pd.DataFrame) and "deaths" in given and "graduation" not in given
+        )
+        if counted and isinstance(reference, TableReference):
+            deaths = pd.to_numeric(given["deaths"], errors="coerce").to_numpy(float)
+            return np.nan_to_num(replace(reference, offsets=1 / deaths.clip(0.5)).offset(rows))
+        return np.zeros(len(rows))
+
+    def _names(self, roles: dict[str, str]) -> dict[str, str]:
+        assert self._fit is not None
+        own = self._fit.setup.spec.roles
+        renamed = {own[x]: roles[x] for x in _ROLES if x in own and x in roles}
+        read = [*self._fit.setup.inputs, *([own["offset"]] if "offset" in own else [])]
+        return {name: renamed.get(name, name) for name in read}
+
+    def _pooled(self, rows: Experience, spec: ModelSpec) -> pd.DataFrame | None:
+        """The fitted deaths, if they must be pooled over the data's open group."""
+        assert self._fit is not None
+        setup, names = self._fit.setup, self._names(spec.roles)
+        sexes = [named_sexes(x) for x in (spec.sex, setup.spec.sex) if x is not None]
+        if len(sexes) == 2 and None not in sexes and sexes[0] != sexes[1]:
+            warn(f"The data's sex is {spec.sex!r}, but the reference's is {setup.spec.sex!r}.")
+        if setup.stored_frame is None:
+            fitted = setup.grid.profiles.frame()
+        else:
+            fitted = setup.frame.rows().frame()[list(names)]
+            fitted = fitted.assign(deaths=self._fit.mu, exposure=self._fit.likelihood.exposure)
+        fitted = fitted.rename(columns=names)
+        fitted.attrs = {} if setup.spec.open_age is None else {"open_age": setup.spec.open_age}
+        other = read_keys(fitted, ColumnNames(rows.keys.names.age, None))
+        if not is_finer(rows.keys, other):
+            check_groups(rows, other, [x for x in names.values() if x in fitted])
+            return None
+        if self._fit.family.name == "binomial" or setup.stored_frame is None:
+            raise ValueError(
+                f"The data's age group from {show(rows.keys.open_age)} is open, and this reference "
+                "cannot be pooled over it. Fit the reference to the same age groups."
+            )
+        warn(
+            "The reference's fitted deaths are pooled over the data's open age group, so it is "
+            "taken as a table and has no forecast. For one, fit it to the same age groups."
+        )
+        return fitted
+
+
+def add_reference(
+    source: ReferenceSource | Reference, frame: ModelFrame, spec: ModelSpec, family: Family
+) -> Reference:
+    """Match a reference with the fitted rows, and add its rates to their offset."""
+    cells, rows = frame.cells, frame.rows()
+    reference = source.bind(frame, spec, family) if isinstance(source, ReferenceSource) else source
+    offset = reference.offset(rows)
+    if (lacking := np.isnan(offset)).any():
+        first = ", ".join(
+            f"{x} {show(rows.columns[x][lacking.argmax()])}" for x in reference.inputs
+        )
+        raise ValueError(
+            f"The reference has no positive rate for {rows.name(lacking)} (the first is {first}). "
+            "Leave those rows out, or graduate the reference, or fit it with smooth=True."
+        )
+    cells.offset = offset if cells.offset is None else cells.offset + offset
+    if isinstance(source, ReferenceSource):
+        variances = source.variances(reference, frame)
+        spec.reference_variance = float(np.average(variances, weights=cells.deaths + 1e-9))
+    return reference
+
+
+def _select_rates(
+    table: SelectTable, data: pd.DataFrame, name: str
+) -> tuple[pd.DataFrame, tuple[str, float]]:
+    """A select table's central rates by attained age and duration, and its ultimate duration."""
+    bands = band_ends(*bounds(data[name], name))
+    origin = first_duration(list(bands.index))
+    ultimate = origin + table.select_period
+    wide = (bands.index < ultimate) & (bands > bands.index + 1) & np.isfinite(bands)
+    stated = np.isinf(bounds(data[name], name)[1]).any() and bands.index[-1] < ultimate
+    if wide.any() or stated:
+        raise ValueError(
+            f"The band of {name} from {show(bands.index[wide.argmax() if wide.any() else -1])} has "
+            f"several policy years of the reference's select period, {table.select_period}. Use "
+            "single policy years that far."
+        )
+    cells = table.to_frame(long=True)
+    years = pd.to_numeric(cells["policy_year"], errors="coerce").fillna(table.select_period + 1)
+    q = cells["q"].to_numpy(float)
+    frame = {"age": cells["attained_age"], name: years.astype(int) + origin - 1}
+    return pd.DataFrame(frame).assign(rate=central_rate(q, 0.5, 1.0)), (name, float(ultimate))
