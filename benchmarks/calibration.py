@@ -11,6 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+from calibration_smoothing import SMOOTH_STUDIES
 from calibration_studies import SIZES, STUDIES, Study
 from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
@@ -49,7 +50,8 @@ def run(study: Study, size: str, share: float) -> pd.DataFrame:
                 # A test must warn for itself: which fits warn depends on the test's own outcome.
                 rows.append((name, value, call_warned or (fit_warned and study.kind != "test")))
     found = pd.DataFrame(rows, columns=["call", "value", "warned"])
-    found = found.assign(kind=study.kind, study=study.name, size=size)
+    low, high = RANGES[study.kind] if study.least is None else (study.least, 1.0)
+    found = found.assign(kind=study.kind, study=study.name, size=size, low=low, high=high)
     figures = [verdict(part)[0] for _, part in found.groupby("call", sort=False)]
     print(f"{study.name}, {size} ({time.perf_counter() - began:.0f} s): {figures}", file=sys.stderr)
     return found
@@ -57,7 +59,7 @@ def run(study: Study, size: str, share: float) -> pd.DataFrame:
 
 def verdict(rows: pd.DataFrame) -> tuple[str, bool]:
     """The figure of the silent replicates, or of all where most warn, and whether it passes."""
-    silent, (low, high) = rows[~rows["warned"]], RANGES[rows["kind"].iloc[0]]
+    silent, (low, high) = rows[~rows["warned"]], rows[["low", "high"]].iloc[0]
     if len(silent) < SILENT * len(rows):
         return f"warns ({rows['value'].mean():.1%})", True
     value, share = silent["value"].mean(), rows["warned"].mean()
@@ -74,7 +76,7 @@ def main() -> int:
     parser.add_argument("--only", nargs="*", default=[""], help="studies whose name has this text")
     parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
-    chosen = [x for x in STUDIES if any(text in x.name for text in options.only)]
+    chosen = [x for x in STUDIES + SMOOTH_STUDIES if any(text in x.name for text in options.only)]
     tasks = [delayed(run)(study, size, options.share) for study in chosen for size in SIZES]
     found, passes = pd.concat(Parallel(options.jobs)(tasks)), True
     for kind, table in found.groupby("kind", sort=False):

@@ -22,12 +22,13 @@ Fitter = Callable[[pd.DataFrame], Any]
 
 
 class Study(NamedTuple):
-    """``prepare`` takes the name of a size."""
+    """``prepare`` takes the name of a size. With ``least``, any coverage from that on passes."""
 
     name: str
     kind: str
     prepare: Callable[[str], Replicate]
     replicates: int
+    least: float | None = None
 
 
 def danes(size: str, sexes: tuple[str, ...] = ("male",), ages: int = 1) -> pd.DataFrame:
@@ -128,28 +129,6 @@ def apc_contrasts(size: str) -> Replicate:
         return {name: partial(judge, res, call) for name, call in calls.items()}
 
     return replicate
-
-
-def autoregressive(phi: float) -> Callable[[str], Replicate]:
-    """The lung cancer table, with a new AR(1) cohort effect of innovation sd 0.1 each time."""
-
-    def prepare(size: str) -> Replicate:
-        data = gm.datasets.load_lung_cancer()
-        fit = APC(data)
-        born, cohorts = data["year"] - data["age"], fit.effects("cohort")["estimate"]
-        rest = fit.fittedvalues / np.exp(born.map(cohorts)) * SIZES[size][0]
-        steps = np.arange(len(cohorts))
-        covariance = 0.01 / (1 - phi**2) * phi ** abs(steps[:, None] - steps)
-
-        def replicate(rng: np.random.Generator) -> Calls:
-            effect = pd.Series(rng.multivariate_normal(0 * steps, covariance), cohorts.index)
-            rows = draw(rng, data.assign(deaths=rest * np.exp(born.map(effect))))
-            res = fitter(gm.APC, fit={"method": "autoregressive"})(rows)
-            return {"cohort": lambda: holds(res.effects("cohort")[["lower", "upper"]], effect)}
-
-        return replicate
-
-    return prepare
 
 
 def bootstraps(size: str) -> Replicate:
@@ -343,7 +322,6 @@ INTERVALS = {
         parameters(fitter(gm.APC, fit={"method": "sequential_acp"}), THREE, model=APC),
         200,
     ),
-    **{f"`autoregressive`, phi {phi}": (autoregressive(phi), 100) for phi in (0, 0.5, 0.9)},
     "Renshaw-Haberman": (parameters(fitter(gm.RenshawHaberman), "alpha, beta, kappa, gamma"), 60),
     "with no cohort trend": (
         parameters(fitter(gm.RenshawHaberman, cohort_trend="zero"), "alpha, beta, kappa, gamma"),

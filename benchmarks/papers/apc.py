@@ -52,12 +52,9 @@ def estimates(cells: pd.DataFrame, noise: str, rng: np.random.Generator) -> pd.D
         data = cells.assign(deaths=rng.poisson(cells["deaths"]))
     else:
         data = cells.assign(deaths=cells["deaths"] * np.exp(rng.normal(0, np.sqrt(3), len(cells))))
-    fits = {}
-    for method in METHODS:
-        # The autoregressive estimator has only a Poisson likelihood, as in the paper's appendix.
-        errors = "poisson" if noise == "Poisson" or method == "autoregressive" else "lognormal"
-        fits[method] = gm.APC.from_formula("deaths ~ 1", data, errors=errors).fit(method=method)
-    return pd.concat({method: effects(fit) for method, fit in fits.items()})
+    errors = "poisson" if noise == "Poisson" else "lognormal"
+    model = gm.APC.from_formula("deaths ~ 1", data, errors=errors)
+    return pd.concat({method: effects(model.fit(method=method)) for method in METHODS})
 
 
 def score(draws: list[pd.DataFrame], truth: pd.Series) -> pd.DataFrame:

@@ -99,6 +99,13 @@ def combinations(small: pd.DataFrame, large: pd.DataFrame) -> dict[str, Any]:
     return estimates | {"Poisson LC": poisson_lee_carter(small), "raw, 0.5": without_zeros(small)}
 
 
+def smooth_fits(small: pd.DataFrame, large: pd.DataFrame) -> dict[str, Any]:
+    """Penalised fits with their default settings, which the paper does not have."""
+    ratio = gm.glm("deaths ~ smooth(age)", small, reference=poisson_lee_carter(large))
+    alone = gm.LeeCarter.from_formula("deaths ~ 1", small, smooth=True)
+    return {"smooth ratio to Poisson LC": ratio.fit(), "smooth LC, no reference": alone.fit()}
+
+
 def zero_treatments(small: pd.DataFrame, large: pd.DataFrame) -> dict[Any, Any]:
     """The main rows with zero deaths kept, and replaced before any graduation."""
     estimates: dict[Any, Any] = {}
@@ -158,6 +165,12 @@ def tables(world: World, n: int, seed: int) -> None:
                 )
 
 
+def smoothing(world: World, n: int, seed: int) -> None:
+    ours = study(world, smooth_fits, SMALL, "rate", n, seed)
+    ours.loc["best printed"] = printed.GRADUATION["3"].min()
+    show("Table 3 with smooth terms", ours, 1)
+
+
 def zero_deaths(world: World, n: int, seed: int) -> None:
     ours = study(world, zero_treatments, SMALL, "rate", n, seed, ("1", "rising"))
     theirs = pd.concat([printed.GRADUATION["1"], printed.GRADUATION["3"].iloc[1:]])
@@ -214,6 +227,7 @@ def main() -> None:
     world = World(taiwan)
     figure_1(world, args.bias_replicates, args.seed)
     tables(world, args.replicates, args.seed)
+    smoothing(world, args.replicates, args.seed)
     zero_deaths(world, 4 * args.replicates, args.seed)
 
 

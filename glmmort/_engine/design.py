@@ -96,6 +96,13 @@ class Design:
             result[self.numeric.positions] = by_row @ self.numeric.matrix
         return result
 
+    def gradient(self, params: Floats, by_row: Floats) -> Floats:
+        """As `project`, but by parameter."""
+        result = self.project(self.blocks(params), by_row)
+        if self.linear is not None:
+            result[self.linear.positions] = by_row @ self.linear.matrix
+        return result
+
     def lift(self, internal: Floats) -> Floats:
         """Convert changes in the solver's coordinates (first axis) to changes of the parameters."""
         return internal if self.numeric is None else self.numeric.lift(internal)

@@ -23,6 +23,8 @@ class Penalty:
         For a random effect, the process whose precision the matrix is.
     gaps
         For a time series, the number of steps from each level to the next.
+    averaged
+        Whether the standard errors allow for lambda having been estimated.
     """
 
     positions: Ints
@@ -31,6 +33,7 @@ class Penalty:
     smoothing: float | None = 1.0
     process: str = ""
     gaps: Ints | None = None
+    averaged: bool = False
 
     @property
     def is_diagonal(self) -> bool:

@@ -196,8 +196,8 @@ class Quadratic:
             rows = problem.restriction_rows[:, positions]
             size = np.median(matrix.border.diagonal()[problem.layout.place[positions]])
             # Across a held scale the Hessian is not positive, unless this outweighs the penalties.
-            size = (size or 1.0) * (1000 if problem.scales else 1)
-            matrix.add(positions, positions, size * rows.T @ rows, mirror=False)
+            weight = (size or 1.0) * (1000 if problem.scales else 1)
+            matrix.add(positions, positions, weight * rows.T @ rows, mirror=False)
         for penalty in problem.design.penalties:
             if penalty.is_diagonal:
                 matrix.add_diagonal(penalty.positions, penalty.matrix)

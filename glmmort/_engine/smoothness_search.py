@@ -40,7 +40,8 @@ def search_smoothness(
         blocked = np.where(gradient < 0, point >= high, point <= low)
         if np.abs(gradient[~blocked]).max(initial=0) < _FLAT:
             return point, True
-        step = _newton_step(slopes, ~blocked & (np.abs(gradient) > _FLAT / 4))
+        level = np.maximum(4 * np.abs(gradient), np.abs(slopes.hessian.diagonal())) < _FLAT
+        step = _newton_step(slopes, ~blocked & ~level)
         step *= reach / max(np.abs(step).max(initial=0), reach)
         trial = np.clip(point + step, low, high)
         found, length = slopes_at(trial), np.abs(step).max(initial=0)

@@ -13,6 +13,8 @@ from scipy.linalg import null_space
 
 from glmmort._utils.arrays import Floats, Mask
 
+_YOUTH = (8, 13, 18, 23, 28, 33)
+
 
 @dataclass(eq=False)
 class Spline:
@@ -24,9 +26,9 @@ class Spline:
         The B-spline coefficients (down) of each column (across).
     roughness
         Each column's sum of squared differences of those coefficients.
-    infancy, open_age
-        Further columns for what no smooth curve follows: the fall after birth, and the step up
-        to an open age group.
+    infancy, youth, open_age
+        Further columns, each kind with its own penalty, for what one smooth curve cannot follow:
+        the fall after birth, the hump of young adults, and the step up to an open age group.
     """
 
     low: float
@@ -35,6 +37,7 @@ class Spline:
     roughness: Floats
     infancy: bool = False
     open_age: float | None = None
+    youth: bool = False
 
     def __call__(self, x: Floats) -> Floats:
         curves = _b_splines(self.low, self.high, self.coefficients)
@@ -43,20 +46,21 @@ class Spline:
         if (beyond := x != inside).any():
             columns[beyond] += curves(inside[beyond], 1) * (x - inside)[beyond, None]
         further = [np.clip(1 - x, 0, 1), np.exp(-np.maximum(x, 0) / 2)] if self.infancy else []
+        further += [np.exp(-(((x - age) / 4) ** 2) / 2) for age in _YOUTH] if self.youth else []
         further += [] if self.open_age is None else [(x >= self.open_age) * 1.0]
         return np.column_stack([columns, *further])
 
     def penalties(self) -> dict[str, Floats]:
         """The diagonal of each penalty, by the part of the curve that it is for."""
         parts = [""] * len(self.roughness) + ["infancy"] * 2 * self.infancy
-        parts += ["open age"] * (self.open_age is not None)
+        parts += ["youth"] * len(_YOUTH) * self.youth + ["open age"] * (self.open_age is not None)
         weights = np.append(self.roughness, np.ones(len(parts) - len(self.roughness)))
         found = {part: weights * (np.array(parts) == part) for part in dict.fromkeys(parts)}
         return {part: diagonal for part, diagonal in found.items() if diagonal.any()}
 
     @property
     def size(self) -> int:
-        return len(self.roughness) + 2 * self.infancy + (self.open_age is not None)
+        return self(np.array([self.low])).shape[1]
 
 
 def p_spline(low: float, high: float, count: int, order: int, ends_at_zero: bool = False) -> Spline:

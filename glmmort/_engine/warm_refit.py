@@ -20,9 +20,7 @@ def warm_refit(
     for _ in range(_MOST_STEPS):
         with np.errstate(all="ignore"):
             residuals = likelihood.working(likelihood.mean(design.value(params)))[0]
-            score = design.project(design.blocks(params), residuals)
-            if design.linear is not None:
-                score[design.linear.positions] = residuals @ design.linear.matrix
+            score = design.gradient(params, residuals)
             step = inverse @ score
             decrement = float(step @ score)
         params = params + step

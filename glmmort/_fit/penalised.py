@@ -18,8 +18,8 @@ from glmmort._fit.maximum_likelihood import (
     without_zero_death_levels,
 )
 from glmmort._fit.null_space import natural_units
-from glmmort._fit.process_uncertainty import average_process
 from glmmort._fit.smoothing import RestrictedLikelihood
+from glmmort._fit.smoothing_uncertainty import average_over_smoothing
 from glmmort._utils.arrays import Floats
 
 
@@ -55,16 +55,18 @@ def penalised_estimate(
     assert sandwich is not None and sandwich.direct is not None and sandwich.prior is not None
     units, shrinkage = natural_units(solution.problem.design, estimate.params), sandwich.prior
     processes, roots = {}, [np.zeros((len(units), 0))]
+    averaged = searched and solution.converged and any(x.averaged for x in criterion.penalties)
+    if averaged:
+        inverse = sandwich.direct() + shrinkage()
+        mode = estimate.params + inverse @ _score(solution.problem, estimate.params)
+        for held in solution.problem.scales:  # A penalty shrinks a loading towards the flat one.
+            mode[held.left] -= held.flat
     for number, penalty in enumerate(criterion.penalties):
         phi, sigma = criterion.phi(number), (scale / np.exp(criterion.point[number])) ** 0.5
-        if penalty.gaps is not None and searched and solution.converged:
-            phi, sigma, root = average_process(
-                penalty,
-                estimate.params,
-                sandwich.direct() + shrinkage(),
-                scale,
-                units[penalty.positions[0]],
-            )
+        if averaged and penalty.averaged:
+            size = 1.0 if criterion.on_loadings[number] else units[penalty.positions[0]]
+            unit = size * criterion.spreads[number] ** 0.5
+            phi, sigma, root = average_over_smoothing(criterion, number, mode, inverse, unit)
             roots.append(root)
         processes[penalty] = phi, sigma
     added = np.hstack(roots)
@@ -85,6 +87,14 @@ def penalised_estimate(
         },
     }
     return estimate
+
+
+def _score(problem: Problem, params: Floats) -> Floats:
+    """The penalised score, which is not zero at an estimate by marginal likelihood."""
+    score = problem.design.gradient(params, problem.at(params).score)
+    for penalty in problem.design.penalties:
+        score[penalty.positions] -= penalty.times(params[penalty.positions])
+    return score
 
 
 def _report_scale(estimate: Estimate, held: ProductScale) -> Floats:

@@ -8,6 +8,7 @@ from scipy.linalg import null_space
 
 from glmmort._engine.constraints import stack
 from glmmort._engine.design import Design
+from glmmort._engine.factors import LevelEffects
 from glmmort._engine.leverage import row_variances
 from glmmort._engine.penalties import AUTOREGRESSIVE, Penalty, autoregression
 from glmmort._engine.problem import Problem, Quadratic
@@ -15,8 +16,8 @@ from glmmort._engine.product_scale import product_scales
 from glmmort._engine.scoring import Control, Solution
 from glmmort._engine.search import solve
 from glmmort._engine.smoothness_search import Slopes, search_smoothness
-from glmmort._engine.terms import Bilinear, levels_of
-from glmmort._utils.arrays import Floats
+from glmmort._engine.terms import Bilinear, Term, levels_of
+from glmmort._utils.arrays import Floats, Mask
 
 # How far log lambda may go from where penalty and data balance. A penalty that is not diagonal
 # would hide the rank of the information if it were much stronger.
@@ -40,6 +41,9 @@ class RestrictedLikelihood:
         products have their scales held.
     balance
         As `balanced_smoothing`.
+    spreads, on_loadings
+        The variance of a typical level that each penalty allows at a precision of 1, and whether
+        it is on a loading.
     solution
         The fit at the latest point.
     """
@@ -59,9 +63,12 @@ class RestrictedLikelihood:
         self.problem = Problem(design, problem.likelihood, rules, scales)
         self.penalties, self.balance = design.penalties, balanced_smoothing(problem)
         self._serial = [i for i, x in enumerate(self.penalties) if x.process == AUTOREGRESSIVE]
-        self._spreads = np.append(_loading_variances(design), np.zeros(len(self._serial)))
+        self.spreads, self.on_loadings = _spreads(design)
+        self._loading_spreads = np.append(
+            self.spreads * self.on_loadings, np.zeros(len(self._serial))
+        )
         self.point = np.append(self.balance, np.full(len(self._serial), 0.5))
-        self.point = np.maximum(self.point, np.log(4 * self.scale * self._spreads + 1e-300))
+        self.point = np.maximum(self.point, np.log(4 * self.scale * self._loading_spreads + 1e-300))
         for i, given in enumerate(self._given):
             self.point[i] = self.point[i] if given.smoothing is None else np.log(given.smoothing)
         self.solution: Solution | None = None
@@ -144,7 +151,7 @@ class RestrictedLikelihood:
             if first[0] == second[0]:
                 hessian[j, k] += (shares[j] * shares[k].T).sum()
             hessian[k, j] = hessian[j, k]
-        variances = self.scale * self._spreads * np.exp(-point)
+        variances = self.scale * self._loading_spreads * np.exp(-point)
         return Slopes(gradient - variances, hessian + np.diag(variances))
 
     def _integrated(self, quadratic: Quadratic, inverse: Floats) -> tuple[Design, Floats]:
@@ -216,16 +223,23 @@ def _own_trace(matrix: Floats) -> float:
     return float(matrix.sum() if matrix.ndim == 1 else matrix.trace())
 
 
-def _loading_variances(design: Design) -> Floats:
-    """For each penalty on a loading, the variance that it allows at lambda 1; otherwise 0."""
-    variances = dict.fromkeys(design.penalties, 0.0)
-    for term in design.bilinears:
-        for loading in term.loadings:
-            for penalty in term.penalties_on(loading):
-                diagonal, basis = penalty.diagonal, loading.part(penalty.positions)[1]
-                by_level = basis**2 @ (1 / np.where(diagonal > 0, diagonal, np.inf))
-                variances[penalty] = by_level @ by_level / by_level.sum()
-    return np.array(list(variances.values()))
+def _spreads(design: Design) -> tuple[Floats, Mask]:
+    spreads, on_loadings = [], []
+    for term in design.terms:
+        for penalty in term.penalties:
+            levels = _levels_under(term, penalty)
+            on_loadings.append(isinstance(term, Bilinear) and levels in term.loadings)
+            if levels.basis is None:
+                spreads.append(1.0)
+                continue
+            diagonal, basis = penalty.diagonal, levels.part(penalty.positions)[1]
+            by_level = basis**2 @ (1 / np.where(diagonal > 0, diagonal, np.inf))
+            spreads.append(by_level @ by_level / (by_level.sum() or 1.0) or 1.0)
+    return np.array(spreads), np.array(on_loadings)
+
+
+def _levels_under(term: Term, penalty: Penalty) -> LevelEffects:
+    return next(x for x in levels_of(term) if penalty in term.penalties_on(x))
 
 
 def balanced_smoothing(problem: Problem) -> Floats:
@@ -233,7 +247,7 @@ def balanced_smoothing(problem: Problem) -> Floats:
     weights, logs = problem.likelihood.first_guess()[1], []
     for term in problem.design.terms:
         for penalty in term.penalties:
-            levels = next(x for x in levels_of(term) if penalty in term.penalties_on(x))
+            levels = _levels_under(term, penalty)
             multiplier = getattr(term, "multiplier", None)
             totals = levels.index.total(weights if multiplier is None else weights * multiplier**2)
             if isinstance(term, Bilinear) and levels in term.loadings:

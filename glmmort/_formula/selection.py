@@ -72,7 +72,7 @@ def add_selection(
     pairs = dict(zip(age.levels, _whole_bands(builder, duration, limits, origin), strict=True))
     pooled = builder.bind(Variable("duration", duration, age.code, pairs))
     if smooth:
-        effect, penalties = PSpline(first_duration=origin).effect(
+        effect, penalties = PSpline(first_duration=origin, averaged=True).effect(
             builder, name, [age, pooled], cross
         )
         builder.add(FactorSpec([effect], saturated=False, penalties=penalties), cross)

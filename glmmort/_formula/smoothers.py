@@ -33,13 +33,15 @@ _MOST_REPORTED, _REPORTED = 400, 100
 class PSpline:
     """The arguments of ``smooth()``. Each is one value, or one for each variable.
 
-    ``first_duration`` makes it a select effect, as for `SmoothEffect`.
+    ``first_duration`` makes it a select effect, as for `SmoothEffect`. ``averaged`` is as for
+    `Penalty`, and always holds in a product.
     """
 
     df: Any = None
     order: Any = 2
     smoothing: Any = None
     first_duration: int | None = None
+    averaged: bool = False
 
     def effect(
         self,
@@ -53,10 +55,11 @@ class PSpline:
             _for_each(name, option, getattr(self, option), len(variables))
             for option in ("df", "order", "smoothing")
         )
-        most = _CURVE if in_product or cross.groups or cross.numbers else _AGE_CURVE
+        alone = len(variables) == 1 and not (in_product or cross.numbers)
+        most = _AGE_CURVE if alone and not cross.groups else _CURVE
         most = most if len(variables) == 1 else _SURFACE_AGES
         margins = [
-            self._margin(builder, name, variable, count, order, most)
+            self._margin(builder, name, variable, count, order, most, alone)
             for variable, count, order in zip(variables, counts, orders, strict=True)
         ]
         check_size(np.prod([x.size for x in margins], dtype=float), name)
@@ -85,16 +88,16 @@ class PSpline:
             unpenalised = own[: free.sum() - centred]
             for (number, part), diagonal in diagonals.items():
                 title = part or (variables[number].title if len(variables) > 1 else "")
-                penalties.append(
-                    Penalty(
-                        own,
-                        np.append(np.zeros(len(unpenalised)), diagonal[~free]),
-                        stem + suffix + (f" ({title})" if title else ""),
-                        None
-                        if part or lambdas[number] is None
-                        else positive(f"The smoothing of {name}", lambdas[number]),
-                    )
+                label = stem + suffix + (f" ({title})" if title else "")
+                given = None if part else lambdas[number]
+                penalty = Penalty(
+                    own, np.append(np.zeros(len(unpenalised)), diagonal[~free]), label
                 )
+                penalty.smoothing = (
+                    None if given is None else positive(f"The smoothing of {name}", given)
+                )
+                penalty.averaged = given is None and (self.averaged or in_product)
+                penalties.append(penalty)
             builder.add_polynomial_conventions(effect, unpenalised, int(centred))
         effect.positions = np.concatenate(positions)
         if centred:
@@ -109,8 +112,12 @@ class PSpline:
         df: Any,
         order: Any,
         most: int,
+        alone: bool,
     ) -> Spline:
-        """The spline of one variable. By default it has at ``most`` that many B-splines in age."""
+        """The spline of one variable. By default it has at ``most`` that many B-splines in age.
+
+        ``alone`` says that it is a curve of log rates, and not a margin or a multiplier.
+        """
         order = whole_number(f"The order of {name}", order, 1)
         if variable.kind == "duration":
             size = min(len(variable.levels) + 2, _SURFACE) if df is None else df
@@ -136,7 +143,9 @@ class PSpline:
             or len(values) < 5
         ):
             return spline
-        return replace(spline, infancy=bool(0 <= values[0] < 1), open_age=builder.wide_open_age())
+        youth = alone and 0 <= values[0] < 20 and values[-1] > 40
+        infancy, open_age = bool(0 <= values[0] < 1), builder.wide_open_age()
+        return replace(spline, infancy=infancy, open_age=open_age, youth=bool(youth))
 
 
 @dataclass(frozen=True)
@@ -187,7 +196,7 @@ def series_penalty(positions: Ints, gaps: Floats, name: str, process: str) -> Pe
         raise ValueError(f"{name} has {len(positions):,} levels, and a time series can have 1,000.")
     steps = np.maximum(np.round(gaps), 1).astype(np.intp)
     matrix = autoregression(steps, 0.5) if process == AUTOREGRESSIVE else random_walk(steps)
-    return Penalty(positions, matrix, name, None, process, steps)
+    return Penalty(positions, matrix, name, None, process, steps, averaged=True)
 
 
 def smooth_variable(builder: PredictorBuilder, code: str) -> Variable:

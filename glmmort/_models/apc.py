@@ -85,7 +85,7 @@ class APC(CohortModel):
         variables = self._axis(builder, "age"), self._axis(builder, "period"), self._cohort(builder)
         builder.intercept()
         for name, variable in zip(_EFFECTS, variables, strict=True):
-            smoother = PSpline() if name == "age" else RandomProcess(RANDOM_WALK)
+            smoother = PSpline(averaged=True) if name == "age" else RandomProcess(RANDOM_WALK)
             builder.factor(name, variable, smoother=smoother if name in self._smoothed else None)
 
     def fit(

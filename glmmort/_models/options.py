@@ -92,4 +92,4 @@ def product_smoothers(
 
 
 def age_smoother(smoothed: list[str], name: str = "alpha") -> Smoother | None:
-    return PSpline() if name in smoothed else None
+    return PSpline(averaged=True) if name in smoothed else None

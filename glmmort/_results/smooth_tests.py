@@ -20,7 +20,7 @@ from glmmort._fit.smoothing import balanced_smoothing
 from glmmort._formula.predictor import Predictor
 from glmmort._utils.arrays import Floats, Ints
 
-_DRAWS = 20_000
+_DRAWS, _BATCH = 10_000, 1_000
 
 
 class Spectrum(NamedTuple):
@@ -51,14 +51,18 @@ def smooth_test(fit: FittedModel, names: list[str]) -> tuple[float, float] | Non
     wald, df, ratios, squares = spectrum(fit, names)
     if not df + len(ratios):
         return None
-    variances = np.exp(np.arange(-8, 30, 0.25)) / ratios.max(initial=1e-7)
+    variances = np.exp(np.arange(-6, 30, 0.5)) / ratios.max(initial=1e-7)
     shrunk = np.outer(ratios, variances)
     gains, costs = shrunk / (1 + shrunk), np.log1p(shrunk).sum(axis=0)
     statistic = wald + max((squares @ gains - costs).max(), 0)
-    rng, count = np.random.default_rng(0), min(_DRAWS, 20_000_000 // max(len(ratios), 1))
-    scales = rng.chisquare(fit.df_resid, count) / fit.df_resid if fit.use_t else np.ones(count)
-    draws = rng.standard_normal((count, len(ratios))) ** 2 @ gains / scales[:, None] - costs
-    draws = draws.max(axis=1).clip(0) + rng.gamma(df / 2, 2, count) / scales
+    rng, draws = np.random.default_rng(0), np.zeros(0)
+    # A statistic far beyond the first draws needs no more of them.
+    while len(draws) < _DRAWS and not (len(draws) and statistic > draws.max() + 10):
+        scales = (
+            rng.chisquare(fit.df_resid, _BATCH) / fit.df_resid if fit.use_t else np.ones(_BATCH)
+        )
+        ratio = rng.standard_normal((_BATCH, len(ratios))) ** 2 @ gains / scales[:, None] - costs
+        draws = np.append(draws, ratio.max(axis=1).clip(0) + rng.gamma(df / 2, 2, _BATCH) / scales)
     edge = np.quantile(draws, 0.995)
     if statistic <= edge:
         return float(statistic), float(np.mean(draws >= statistic))

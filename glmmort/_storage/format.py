@@ -59,8 +59,8 @@ RECORDS = (
     Record("Part", LinearSpec, "effects numbers positions penalties", kind="linear"),
     Record("Part", FactorSpec, "effects numbers saturated penalties", kind="factor"),
     Record("Part", BilinearSpec, "effects numbers groups absorbed penalties", kind="bilinear"),
-    Record("Penalty", Penalty, "positions matrix name smoothing process gaps"),
-    Record("Spline", Spline, "low high coefficients roughness infancy open_age"),
+    Record("Penalty", Penalty, "positions matrix name smoothing process gaps averaged"),
+    Record("Spline", Spline, "low high coefficients roughness infancy open_age youth"),
     Record("SmoothEffect", SmoothEffect, "name variables cells positions free basis margins "
            "curves first_duration"),
     Record("RandomEffect", RandomEffect, "name variables cells positions free basis"),
