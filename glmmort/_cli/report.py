@@ -157,7 +157,10 @@ def _compare(models: Builders, strict: bool = False) -> dict[str, Any]:
             print(f"{name} was not fitted: {error}", file=sys.stderr)
     first = next(iter(fits.values()))
     table = compare(fits)
-    formats = dict.fromkeys(table.columns[1:-1], "{:.1f}".format) | {"weight": "{:.3f}".format}
+    formats: dict[str, Callable[[float], str]] = dict.fromkeys(
+        table.columns[1:-1], "{:.1f}".format
+    ) | {"weight": "{:.3f}".format}
+    formats["k"] = lambda k: f"{round(k, 1):g}"
     print(table.to_string(formatters=formats, index_names=False))
     left_out = "".join(
         f"; {count:,} left out with {why}"

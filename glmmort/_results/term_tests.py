@@ -65,9 +65,8 @@ def term_tests(fit: FittedModel, skip_single: bool, extra: Any, combine: Any) ->
         given = wald_test(fit, hypothesis)
         df = int(given.df_num if fit.use_t else given.df_denom)
         rows.append((name, given.statistic, float(given.pvalue), df))
-    table = pd.DataFrame(rows, columns=[None, "statistic", "pvalue", "df_constraint"]).set_index(
-        [None]
-    )
+    table = pd.DataFrame(rows, columns=["term", "statistic", "pvalue", "df_constraint"])
+    table = table.set_index("term").rename_axis(None)
     if fit.use_t:
         table["df_denom"] = fit.df_resid
     return WaldTestResults(None, "F" if fit.use_t else "chi2", None, table=table)
