@@ -70,8 +70,15 @@ CASES = {
     "plat": _case(gm.Plat),
     "li_lee": _case(gm.LiLee, formula="deaths ~ 1", population="sex"),
     "li_lee_svd": _case(gm.LiLee, formula="deaths ~ 1", method="svd", population="sex"),
+    "renshaw_haberman_autoregressive": _case(gm.RenshawHaberman, method="autoregressive"),
+    "glm_smooth": _case(gm.MortalityGLM, formula="deaths ~ sex + smooth(age):sex + random(year)"),
+    "lee_carter_smooth": _case(gm.LeeCarter, smooth=True),
+    "select_smooth": _case(gm.SelectLeeCarter, portfolio, smooth=True),
+    "apc_smooth": _case(gm.APC, smooth=True),
+    "renshaw_haberman_smooth": _case(gm.RenshawHaberman, smooth=True),
     "law": _case(gm.MortalityLaw, law="gompertz"),
 }
+SMOOTH = [name for name in CASES if name.endswith("smooth")]
 TIMELESS = ("reduced", "reduced_free", "law")
 
 

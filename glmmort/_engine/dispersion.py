@@ -33,9 +33,12 @@ def fit_dispersion(
     """
     previous = 0.0
     for _ in range(maxiter):
-        dispersion = best_dispersion(likelihood, mean(fit))
+        mu = mean(fit)
+        dispersion = best_dispersion(likelihood, mu)
         fit = refit(fit, replace(likelihood, family=NegativeBinomial(dispersion)))
-        if abs(dispersion - previous) <= 1e-7 * dispersion or not fit.converged:
+        # Near zero the estimate has few digits, but then no row's variance depends on them.
+        enough = max(1e-7 * dispersion, 1e-6 / max(float(np.median(mu)), 1e3))
+        if abs(dispersion - previous) <= enough or not fit.converged:
             return fit
         previous = dispersion
     fit.converged = False

@@ -27,23 +27,40 @@ class _MarginalLikelihood(RestrictedLikelihood):
         """The other parameters maximise the whole approximation, its determinant too."""
         solution = super().fit(point)
         problem, params = solution.problem, solution.params
-        design, quadratic = problem.design, solution.quadratic
-        for _ in range(50 if solution.converged else 0):
-            assert quadratic is not None
-            quadratic.move(params, problem.at(params))
-            cohort, inverse = self._cohort(problem, params)
-            slopes = information_slopes(problem, cohort, params, inverse)
-            absorbed = cohort.value(inverse @ cohort.project(cohort.blocks(params), slopes))
-            tilt = design.project(
-                design.blocks(params), slopes - quadratic.point.information * absorbed
+        if not solution.converged or solution.quadratic is None:
+            return solution
+        quadratic, previous = solution.quadratic, np.inf
+        for _ in range(self._control.maxiter):
+            working = problem.at(params)
+            quadratic.move(params, working)
+            step, decrement = quadratic.step(
+                quadratic.factor, quadratic.score - self._tilt(quadratic, params)
             )
-            tilt[cohort.used] = 0
-            step, decrement = quadratic.step(quadratic.factor, quadratic.score - tilt / 2)
-            params = params + step
             if decrement <= self._control.tol:
+                solution.params, solution.deviance = (
+                    params + step,
+                    problem.at(params + step).deviance,
+                )
+                return solution
+            if not decrement < max(previous, 1.0):
                 break
-        solution.params, solution.deviance = params, problem.at(params).deviance
+            params = params + step * (1 if decrement < previous else 0.5)
+            if decrement > previous / 10:
+                quadratic = Quadratic(problem, params, problem.at(params))
+            previous = decrement
+        solution.converged = False
         return solution
+
+    def _tilt(self, quadratic: Quadratic, params: Floats) -> Floats:
+        """The slope of half the log determinant by the other parameters, as the cohorts follow."""
+        problem, design = quadratic.problem, quadratic.problem.design
+        cohort, inverse = self._cohort(problem, params)
+        slopes = information_slopes(problem, cohort, params, inverse)
+        absorbed = cohort.value(inverse @ cohort.project(cohort.blocks(params), slopes))
+        tilt = design.project(
+            design.blocks(params), slopes - quadratic.point.information * absorbed
+        )
+        return np.where(cohort.used, 0, tilt / 2)
 
     def value(self, solution: Solution) -> float:
         problem, (penalty,) = solution.problem, self.penalties

@@ -76,11 +76,11 @@ def estimate_at(
     )
     k: float = found.rank
     family, extras = problem.likelihood.family, dict[str, Any]()
+    if zero_levels.empty or separated is not None:
+        k = count_parameters(problem, params)
     if design.penalties:
         extras["shrinkage"] = _split_covariance(sandwich, found, design)
-        k += len(zero_levels.positions(design)) - float(extras["shrinkage"].sum())
-    elif zero_levels.empty or separated is not None:
-        k = count_parameters(problem, params)
+        k -= float(extras["shrinkage"].sum())
     if isinstance(family, NegativeBinomial) and family.estimated:
         k += 1
         mu = problem.likelihood.mean(design.value(params))
@@ -132,7 +132,7 @@ def _is_worse(deviance: float, solution: Solution) -> bool:
 
 
 def count_parameters(problem: Problem, params: Floats) -> int:
-    """The rank of the Jacobian on all rows. A rate that is estimated as zero counts."""
+    """The rank of the Jacobian on all rows, with any penalties. A rate of zero counts."""
     generic = params.copy()
     for term in problem.design.bilinears:
         for levels in (*term.loadings, *term.indices):
@@ -140,8 +140,6 @@ def count_parameters(problem: Problem, params: Floats) -> int:
             filler = (np.abs(values).mean() or 1.0) * (1 + np.cos(levels.positions) / 2)
             generic[levels.positions] = np.where(values == 0, filler, values)
     every = np.ones(problem.design.nobs, dtype=bool)
-    if problem.design.penalties:
-        problem = problem.part([replace(term, penalties=[]) for term in problem.design.terms])
     return structural_rank(problem, generic, every)
 
 

@@ -125,6 +125,7 @@ def _report_scale(estimate: Estimate, held: ProductScale) -> Floats:
     rows = applied.rows / growth
     pulls = rows @ along
     rows = rows + np.outer(pulls, row - pulls @ rows / (pulls @ pulls))
+    rows[np.abs(rows) < 1e-12 * np.abs(rows).max(axis=1, keepdims=True)] = 0
     estimate.applied = replace(applied, rows=rows, null=change(applied.null))
     applied.texts.insert(0, f"sum({{{left[0]}}}) = 1")
     assert estimate.sandwich is not None

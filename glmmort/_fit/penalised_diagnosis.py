@@ -90,7 +90,8 @@ def _rigid_curves(fit: FittedModel) -> Iterator[str]:
         in_age = any(x.code == age and x.kind == "axis" for x in effect.variables)
         if in_age and not any(x.infancy for x in effect.margins):
             ages = setup.evaluator().bounds(str(age))[0]
-            if 0 <= ages.min() < 1 and abs(_scores(fit, (ages >= 1) * 1)[0]) > 3:
+            early = _scores(fit, np.searchsorted([1, 2, 5], ages, "right"))[:3]
+            if 0 <= ages.min() < 1 and early @ early > stats.chi2.isf(0.005, 3):
                 yield (
                     f"{effect.name} cannot follow the fall in mortality after birth, so the rates "
                     f"of the first ages are wrong. Leave out df=, or add I({age} == 0)."

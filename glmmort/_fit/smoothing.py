@@ -67,7 +67,9 @@ class RestrictedLikelihood:
         self._loading_spreads = np.append(
             self.spreads * self.on_loadings, np.zeros(len(self._serial))
         )
-        self.point = np.append(self.balance, np.full(len(self._serial), 0.5))
+        # The start lets each effect move log rates by about 0.1, or less where deaths are few.
+        logs = np.clip(np.log(100 * self.scale * self.spreads), self.balance - 8, self.balance)
+        self.point = np.append(logs, np.full(len(self._serial), 0.5))
         self.point = np.maximum(self.point, np.log(4 * self.scale * self._loading_spreads + 1e-300))
         for i, given in enumerate(self._given):
             self.point[i] = self.point[i] if given.smoothing is None else np.log(given.smoothing)

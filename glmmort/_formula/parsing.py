@@ -59,7 +59,8 @@ class Formula:
         for code in self.factors:
             call = special(code, ours)
             codes += [code] if call is None else call.inputs()
-            codes += [x for y in (call.calls() if call else ()) for _, x in y.options]
+            # In brackets, an option that is a bare name is not taken for a column.
+            codes += [f"[{x}]" for y in (call.calls() if call else ()) for _, x in y.options]
         return codes
 
 

@@ -11,6 +11,7 @@ from glmmort._fit.estimate import Estimate
 from glmmort._fit.fitted_model import FitSettings
 from glmmort._fit.sequential import fit_sequentially
 from glmmort._formula.builder import PredictorBuilder
+from glmmort._formula.penalised_products import sums_to_zero
 from glmmort._models.cohorts import CohortModel
 from glmmort._models.options import age_smoother, not_maximised, product_smoothers, smoothed_effects
 from glmmort._results.results import MortalityResults
@@ -70,6 +71,8 @@ class RenshawHaberman(CohortModel):
             gamma = builder.bilinear([("beta0", "gamma")], age, cohort, smoothers=smoothers)[1]
         else:
             gamma = builder.factor("gamma", cohort, smoother=smoothers[1])
+        if "gamma" in smoothed:
+            builder.predictor.constraints.restrictions += sums_to_zero(gamma)
         if self.cohort_trend == "zero":
             rule = no_trend("gamma", gamma.positions, np.array(cohort.levels, dtype=float), 1)
             builder.predictor.constraints.restrictions.append(rule)

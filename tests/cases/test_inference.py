@@ -411,10 +411,17 @@ def test_an_estimator_that_is_biased_on_few_deaths(model, biased, remedy):
     silent(lambda: model(MEN.query("year % 10 == 0").eval("deaths = deaths * 9")).fit(**biased))
 
 
-def test_the_autoregressive_fit_says_that_its_intervals_are_narrow():
-    model = gm.APC.from_formula("deaths ~ 1", gm.datasets.load_lung_cancer())
-    with pytest.warns(gm.IdentificationWarning, match="too narrow.*second_differences"):
-        model.fit(method="autoregressive")
+def test_the_autoregressive_errors_allow_for_phi_and_sigma():
+    """They exceed those of the same fit with phi and sigma known, but stay of the effect's size."""
+    data = gm.datasets.load_lung_cancer()
+    model = gm.APC.from_formula("deaths ~ 1", data)
+    res = silent(lambda: model.fit(method="autoregressive"))
+    steps = np.arange(20)
+    prior = res.sigma**2 / (1 - res.phi**2) * res.phi ** abs(steps[:, None] - steps)
+    information = model.information(res.params)
+    information[-20:, -20:] += np.linalg.inv(prior)
+    known = np.sqrt(np.linalg.pinv(information, 1e-12).diagonal()[-20:])
+    assert (res.effects("cohort").se / known).between(1.1, 4).all()
     assert (
         silent(lambda: model.fit(method="constrained").second_differences("cohort")).se > 0
     ).all()

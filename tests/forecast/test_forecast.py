@@ -5,7 +5,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from estimators import CASES, TIMELESS, data_of, fitted, population
+from estimators import CASES, SMOOTH, TIMELESS, data_of, fitted, population
 from numpy.testing import assert_allclose
 from statsmodels.tsa.arima.model import ARIMA
 from support import danes, fit, grid, shared
@@ -138,7 +138,13 @@ def test_every_estimator(name):
         assert (abs(np.log(paths.conf_int()[side] / limits[side])) < 0.05 * reach).all(axis=None)
     last = data[data.year == data.year.max()].set_index(ahead.rates.index.names, drop=False)
     fitted_rates = res.predict(last, which="rate")[ahead.rates.index]
-    assert_allclose(paths.path_rates(data.year.max()).iloc[0], fitted_rates)
+    past = np.log(paths.path_rates(data.year.max()))
+    if name in SMOOTH:  # The paths carry the errors of the parameters.
+        errors = res.get_prediction(last, which="linear").se[ahead.rates.index]
+        assert_allclose(past.std(), errors, rtol=0.06)
+        assert (abs(past.mean() - np.log(fitted_rates)) < 0.07 * errors).all()
+    else:
+        assert_allclose(np.exp(past.iloc[0]), fitted_rates)
     if name != "lee_carter_binomial":
         jump = res.forecast(3, "observed").rates.iloc[:, 2] / ahead.rates.iloc[:, 2]
         assert_allclose(jump * fitted_rates, (last.deaths / last.exposure)[jump.index])

@@ -3,11 +3,12 @@
 import copy
 import io
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
-from estimators import CASES, build, data_of, fitted, refit
+from estimators import CASES, SMOOTH, TIMELESS, build, data_of, fitted, refit
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
 from scipy import stats
@@ -29,6 +30,7 @@ def test_statistics_keep_their_definitions(name):
     assert isinstance(res, LikelihoodModelResults) and isinstance(res.model, LikelihoodModel)
     assert res.converged and res.nobs == len(data)
     assert (res.df_model, res.df_resid) == (res.k - 1, res.nobs - res.k)
+    assert res.edf.sum() == pytest.approx(res.k) and (res.edf > -1e-6).all()
     assert res.aic == pytest.approx(-2 * res.llf + 2 * res.k)
     assert res.bic == pytest.approx(-2 * res.llf + res.k * np.log(len(data)))
     assert res.llf > res.llnull and res.deviance < res.null_deviance
@@ -89,16 +91,26 @@ def test_row_order_does_not_matter_and_data_is_untouched(name):
 
 def test_scale_and_sandwiches_leave_the_likelihood_alone(name):
     res, scaled = fitted(name), refit(name, scale="X2")
-    assert scaled.scale == pytest.approx(res.pearson_chi2 / res.df_resid)
-    assert scaled.aic == pytest.approx(res.aic)
+    source = scaled if name in SMOOTH else res
+    assert scaled.scale == pytest.approx(source.pearson_chi2 / source.df_resid)
     ratio = np.sqrt(scaled.scale / res.scale)
-    if name == "apc_autoregressive":  # The prior's part of its errors is not scaled.
-        assert (scaled.bse / res.bse).between(1, ratio).all()
+    if name in SMOOTH:  # The smoothness is that of counts with the same variance.
+        counts = data_of(name).eval(f"deaths = deaths / {scaled.scale}")
+        same = refit(name, counts.assign(exposure=counts.exposure / scaled.scale))
+        assert scaled.k == pytest.approx(same.k, abs=0.02)
+        assert_allclose(*(x.get_prediction(which="linear").se for x in (scaled, same)), rtol=0.01)
+    elif name.endswith("autoregressive"):  # The prior's part of its errors is not scaled.
+        assert scaled.aic == pytest.approx(res.aic)
+        assert (scaled.bse / res.bse).between(*sorted((1, ratio))).all()
     else:
+        assert scaled.aic == pytest.approx(res.aic)
         assert_allclose(scaled.bse, res.bse * ratio)
-    robust = refit(name, cov_type="HC0")
+    smoothness = {"scale": "X2"} if name in SMOOTH else {}
+    robust = refit(name, cov_type="HC0", **smoothness)
     singles = {"groups": np.arange(res.nobs), "use_correction": False}
-    assert_allclose(refit(name, cov_type="cluster", cov_kwds=singles).bse, robust.bse, atol=1e-9)
+    assert_allclose(
+        refit(name, cov_type="cluster", cov_kwds=singles, **smoothness).bse, robust.bse, atol=1e-9
+    )
     assert 0.5 < (robust.bse / scaled.bse).median() < 1.5
 
 
@@ -176,3 +188,41 @@ def test_bootstrap_and_life_table(name):
     table = res.life_table(2007, sex="male", closure="constant").to_frame()
     column = "qx" if name == "lee_carter_binomial" else "mx"
     assert_allclose(table[column].iloc[:-1], res.predict(data, which="rate").iloc[:-1])
+
+
+def test_a_reference_is_an_offset_that_follows_the_rows(name):
+    data = data_of(name)
+    reference = data.groupby(["sex", "age"]).size().rename("rate") * 0.0
+    reference += 0.01 * np.exp(np.sin(np.arange(len(reference))) / 50)
+    if name == "law":
+        with pytest.raises(ValueError, match="as the reference= of glmmort.glm"):
+            build(name, reference=reference)
+        return
+    rates = data.join(reference, on=["sex", "age"]).rate
+    data["known"] = np.log(rates / (1 - rates / 2) if name == "lee_carter_binomial" else rates)
+    steps = CASES[name][4] | ({"maxiter": 3} if name == "m2" else {})
+    with warnings.catch_warnings(action="ignore"):
+        res = build(name, data, reference=reference).fit(**steps)
+        plain = build(name, data, offset="known").fit(**steps)
+        rows = data.drop(columns="known").iloc[::7]
+        assert_allclose(res.predict(rows), plain.fittedvalues[rows.index], rtol=1e-6)
+        assert_allclose(res.bse, plain.bse, rtol=1e-4)
+        if name not in TIMELESS:
+            ours, theirs = (x.forecast(2).rates for x in (res, plain))
+            assert_allclose(np.sort(ours, axis=0), np.sort(theirs, axis=0), rtol=1e-5)
+
+
+def test_penalised_covariates_are_fitted_or_refused(name):
+    estimator, _, formula, options, method = CASES[name]
+    data = data_of(name).assign(region=lambda x: np.arange(len(x)) % 7)
+    effects = np.linspace(-0.3, 0.3, 7)
+    data["exposure"] *= np.exp(-effects[data.region])
+    joint = method.get("method") in (None, "constrained", "autoregressive")
+    if not joint or "monotone" in method or name.startswith(("li_lee", "law")):
+        with pytest.raises(ValueError, match="joint fit|cannot take smooth"):
+            estimator.from_formula(f"{formula} + random(region)", data, **options).fit(**method)
+    elif name != "m2":
+        res = estimator.from_formula(f"{formula} + random(region)", data, **options).fit(**method)
+        found = res.effects("random(region)").estimate
+        assert res.converged and res.edf["random(region)"] == pytest.approx(6, abs=0.1)
+        assert_allclose(found - found.mean(), effects, atol=0.03)

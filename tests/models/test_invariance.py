@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 import pytest
-from estimators import CASES, CROSSED, VARIANTS, crossed_data, crossed_fit, crossed_refit
+from estimators import CASES, CROSSED, SMOOTH, VARIANTS, crossed_data, crossed_fit, crossed_refit
 from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.special import gammaln, xlogy
@@ -32,7 +32,8 @@ def log_likelihood(res, data, weights):
 
 
 def maximises(name):
-    return CASES[name][4] in ({}, {"method": "constrained"}) and not name.startswith("li_lee")
+    joint = CASES[name][4] in ({}, {"method": "constrained"})
+    return joint and not name.startswith("li_lee") and name not in SMOOTH
 
 
 def test_the_likelihood_is_that_of_the_parameters_and_the_best_reached(name, variant):

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from estimators import CROSSED, TIMELESS, VARIANTS, crossed_data, crossed_fit
+from estimators import CROSSED, SMOOTH, TIMELESS, VARIANTS, crossed_data, crossed_fit
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy.special import expit, logit
@@ -46,6 +46,7 @@ class Case:
     def forecast(self):
         """Cohorts follow a random walk in most variants, since that is quicker to fit."""
         walk = "gamma" in self.fit.effect_names and self.variant != "plain"
+        walk = walk and self.name not in SMOOTH
         return self.fit.forecast(3, cohort_order=(0, 1, 0) if walk else None)
 
     def check(self, table, expected):
@@ -136,6 +137,8 @@ def future_rates(case, forecast):
     x, centred = men.x.to_numpy(), men.x.to_numpy() - case.ages.mean()
 
     def by(name, levels, group=""):
+        if f"{name}[basis 1]" in params:
+            return case.fit.effects(name).estimate.reindex(levels).to_numpy()
         return params.reindex([f"{name}[{level}{group}]" for level in levels]).to_numpy()
 
     curves = {"kappa1": 1, "kappa2": centred, "kappa3": centred**2 - case.ages.var()}

@@ -19,7 +19,29 @@ def flat(*parts):
     return np.concatenate([np.ravel(part) for part in parts]).tolist()
 
 
+def town():
+    """A smooth ratio to a fit, which is itself a ratio to a table."""
+    nation = fit(
+        gm.LeeCarter,
+        grid().eval("deaths = deaths * 50\nexposure = exposure * 50"),
+        reference=LAW.life_table(60),
+    )
+    return gm.glm("deaths ~ smooth(age)", grid(), reference=nation).fit()
+
+
 OBJECTS = {
+    "reference_forecast": (
+        lambda: town().forecast(2, drift_uncertainty=True),
+        lambda x: flat(x.rates, x.conf_int(), x.indices),
+    ),
+    "select_table_sample": (
+        lambda: selection().simulate(1, 3, seed=1).select_table(2015),
+        lambda x: flat(x.premium(50, 0.04, term=10), x.conf_int().iloc[:3]),
+    ),
+    "select_table_with_limits": (
+        lambda: selection().select_table(2010),
+        lambda x: flat(x.conf_int().iloc[:3]),
+    ),
     "forecast": (
         lambda: fit(gm.APC, grid()).forecast(3, "observed", drift_uncertainty=True),
         lambda x: flat(x.rates, x.conf_int(), x.drift, x.innovation_sd, x.cohorts),

@@ -28,6 +28,9 @@ NAMES = [
     "plat",
     "li_lee",
     "law",
+    "glm_smooth",
+    "select_smooth",
+    "renshaw_haberman_smooth",
 ]
 
 

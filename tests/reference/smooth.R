@@ -1,0 +1,40 @@
+# Fits penalised models to the bundled data with mgcv, and writes smooth_fits.csv and smooth_rates.csv.
+# Run from the project's root.
+suppressMessages(library(mgcv))
+both <- subset(read.csv("glmmort/datasets/denmark.csv"), age >= 40 & age <= 89 & year >= 2003)
+both <- transform(both, sex = factor(sex), P = factor(year), t = year - 2008, w = 1 + age %% 3)
+thin <- transform(both, deaths = deaths %/% 60, exposure = exposure / 60)
+even <- function(x, k) min(x) + diff(range(x)) / (k - 3) * (-3:k)
+ages <- function(k) list(age = even(both$age, k))
+fit <- function(formula, d, knots, ...) {
+  formula <- update(formula, . ~ . + offset(log(exposure)))
+  arguments <- modifyList(list(family = poisson), list(...))
+  control <- gam.control(epsilon = 1e-10, newton = list(conv.tol = 1e-9))
+  do.call(gam, c(list(formula, data = d, knots = knots, method = "REML", control = control), arguments))
+}
+lives <- transform(both, trials = round(exposure + deaths / 2))
+fits <- list(
+  curve = fit(deaths ~ sex + t + s(age, bs = "ps", k = 14), both, ages(14)),
+  first_differences = fit(deaths ~ sex + s(age, bs = "ps", k = 10, m = c(2, 1)), thin, ages(10)),
+  by_group = fit(deaths ~ sex + t + s(age, by = sex, bs = "ps", k = 12), both, ages(12)),
+  by_number = fit(deaths ~ sex + s(age, bs = "ps", k = 12) + s(age, by = t, bs = "ps", k = 12), both, ages(12)),
+  random = fit(deaths ~ sex + s(age, bs = "ps", k = 12) + s(P, bs = "re"), thin, ages(12)),
+  surface = fit(
+    deaths ~ sex + te(age, year, bs = "ps", k = c(9, 6), np = FALSE), both,
+    list(age = even(both$age, 9), year = even(both$year, 6))
+  ),
+  weighted = fit(deaths ~ sex + t + s(age, bs = "ps", k = 14), both, ages(14), weights = both$w),
+  scaled = fit(deaths ~ sex + t + s(age, bs = "ps", k = 14), both, ages(14), family = quasipoisson, scale = 3),
+  binomial = gam(
+    cbind(deaths, trials - deaths) ~ sex + t + s(age, bs = "ps", k = 14), binomial, lives,
+    knots = ages(14), method = "REML"
+  )
+)
+rows <- seq(1, nrow(both), by = 37)
+rates <- do.call(rbind, lapply(names(fits), function(name) {
+  found <- predict(fits[[name]], transform(both, exposure = 1)[rows, ], se.fit = TRUE)
+  data.frame(model = name, both[rows, c("sex", "age", "year")], linear = signif(found$fit, 10), se = signif(found$se.fit, 8))
+}))
+write.csv(rates, "tests/reference/smooth_rates.csv", row.names = FALSE)
+totals <- data.frame(model = names(fits), k = sapply(fits, function(f) sum(f$edf)), deviance = sapply(fits, deviance))
+write.csv(totals, "tests/reference/smooth_fits.csv", row.names = FALSE)
