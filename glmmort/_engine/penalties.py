@@ -25,6 +25,8 @@ class Penalty:
         For a time series, the number of steps from each level to the next.
     averaged
         Whether the standard errors allow for lambda having been estimated.
+    prior_sd
+        The scale of a half-normal prior on the standard deviation that the penalty allows.
     """
 
     positions: Ints
@@ -34,6 +36,7 @@ class Penalty:
     process: str = ""
     gaps: Ints | None = None
     averaged: bool = False
+    prior_sd: float | None = None
 
     @property
     def is_diagonal(self) -> bool:

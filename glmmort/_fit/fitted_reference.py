@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from glmmort._data.labels import bounds
 from glmmort._data.table import ColumnTable
 from glmmort._engine.leverage import row_variances
 from glmmort._fit.fitted_model import FittedModel
-from glmmort._fit.linear_predictor import row_predictor
+from glmmort._fit.linear_predictor import linear_predictor, row_predictor
 from glmmort._utils.arrays import Floats
-from glmmort._utils.messages import collect_warnings, issue
+from glmmort._utils.messages import collect_warnings, issue, warn
 
 
 @dataclass(eq=False)
@@ -32,13 +33,22 @@ class FittedReference:
     def inputs(self) -> list[str]:
         return list(self.names.values())
 
+    def values(self, name: str) -> Floats:
+        own = next(x for x in self.names if self.names[x] == name)
+        column = self.fit.setup.grid.profiles.columns.get(own)
+        return np.zeros(0) if column is None else np.unique(bounds(column, own)[0])
+
     def own_table(self, table: ColumnTable) -> ColumnTable:
         """Some rows with the fit's own names for the columns."""
         return ColumnTable({own: table.columns[x] for own, x in self.names.items()}, table.index)
 
     def offset(self, table: ColumnTable) -> Floats:
+        setup, table = self.fit.setup, self.own_table(table)
         with collect_warnings("In the reference: ") as caught:
-            eta = row_predictor(self.fit, self.own_table(table))[1]
+            rows = setup.apply(setup.evaluator(table))
+            eta = linear_predictor(rows, self.fit.estimate)[0] + setup.offset(table)
+            for text in rows.cautions:
+                warn(text)
         issue(caught)
         return self.convert(eta)[0]
 

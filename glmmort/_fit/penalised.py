@@ -98,7 +98,7 @@ def _score(problem: Problem, params: Floats) -> Floats:
 
 
 def _report_scale(estimate: Estimate, held: ProductScale) -> Floats:
-    """Rescale a product, in place, so that its first loading sums to 1. Returns the multipliers."""
+    """Rescale a product so that its first loading sums to 1. Returns the multipliers."""
     params, applied, left, right = (
         estimate.params,
         estimate.applied,
@@ -113,7 +113,7 @@ def _report_scale(estimate: Estimate, held: ProductScale) -> Floats:
         applied.texts.append(f"{{{left[0]}}} has a fixed size, weighted by deaths")
         return growth
     growth[left], growth[right] = 1 / values.sum(), values.sum()
-    params *= growth
+    estimate.params = params = params * growth  # The sandwich keeps the fit's own parameters.
     along, row = np.zeros((2, len(params)))
     along[left], along[right], row[left] = params[left], -params[right], basis.sum(axis=0)
 

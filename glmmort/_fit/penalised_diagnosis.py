@@ -5,14 +5,17 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import stats
 
-from glmmort._engine.leverage import row_variances
+from glmmort._engine.leverage import level_variances, row_variances
 from glmmort._engine.penalties import AUTOREGRESSIVE, INDEPENDENT
 from glmmort._engine.terms import Factor
 from glmmort._fit.fitted_model import FittedModel
-from glmmort._formula.penalised_effects import SmoothEffect
+from glmmort._formula.penalised_effects import SmoothEffect, read_values
 from glmmort._formula.spec import AMOUNTS
 from glmmort._utils.arrays import Floats, Ints
-from glmmort._utils.messages import DataWarning, Finding, IdentificationWarning
+from glmmort._utils.messages import DataWarning, Finding, IdentificationWarning, listing
+
+# A standard error of a log rate beyond which its Wald interval means little.
+_VAGUE = 1.5
 
 
 def penalised_findings(fit: FittedModel) -> Iterator[Finding]:
@@ -32,7 +35,7 @@ def penalised_findings(fit: FittedModel) -> Iterator[Finding]:
             DataWarning,
         )
     if fit.estimate.converged:
-        for text in (*_vanishing_variances(fit), *_rigid_curves(fit)):
+        for text in (*_vanishing_variances(fit), *_rigid_curves(fit), *_vague_levels(fit)):
             yield text, IdentificationWarning
 
 
@@ -77,6 +80,34 @@ def _vanishing_variances(fit: FittedModel) -> Iterator[str]:
                 f"The variance of {penalty.name} is estimated at or near 0. The standard errors "
                 "take that as known, so they are too small for its levels and for new ones. To "
                 "see what the data allow, fit the levels as a factor."
+            )
+
+
+def _vague_levels(fit: FittedModel) -> Iterator[str]:
+    """A sentence for each effect that rests on no deaths somewhere, and is in much doubt there."""
+    setup, deaths = fit.setup, fit.likelihood.weighted_deaths
+    terms = [
+        (term, spec.effects[0])
+        for term, spec in zip(setup.design.terms, setup.predictor.terms, strict=True)
+        if isinstance(term, Factor) and term.penalties and term.multiplier is None
+    ]
+    for term, effect in terms:
+        index, first = term.levels.index, effect.variables[0]
+        empty = (index.total(deaths) == 0)[index.codes]
+        if not empty.any():
+            continue
+        vague = (level_variances(term.levels, fit.covariance) > _VAGUE**2)[index.codes] & empty
+        if isinstance(effect, SmoothEffect):
+            values = read_values(first, setup.evaluator())
+            infants = (values < 1) * effect.margins[0].infancy
+            vague |= infants & (deaths @ infants == 0)
+        else:
+            values = np.array(first.names)[first.locate(setup.evaluator())]
+        if (vague := vague & (fit.mu > 0)).any():
+            yield (
+                f"There are no deaths at or near {first.title} {listing(np.unique(values[vague]))}"
+                f", so {effect.name} says little there, and its rates may be many times too high "
+                "or too low. Give a reference=, or leave those rows out."
             )
 
 

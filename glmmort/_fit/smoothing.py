@@ -44,6 +44,8 @@ class RestrictedLikelihood:
     spreads, on_loadings
         The variance of a typical level that each penalty allows at a precision of 1, and whether
         it is on a loading.
+    prior_sds
+        The scale of each standard deviation's half-normal prior, which is infinite if it has none.
     solution
         The fit at the latest point.
     """
@@ -64,13 +66,17 @@ class RestrictedLikelihood:
         self.penalties, self.balance = design.penalties, balanced_smoothing(problem)
         self._serial = [i for i, x in enumerate(self.penalties) if x.process == AUTOREGRESSIVE]
         self.spreads, self.on_loadings = _spreads(design)
-        self._loading_spreads = np.append(
-            self.spreads * self.on_loadings, np.zeros(len(self._serial))
+        limits = [
+            1.0 if x else y.prior_sd for x, y in zip(self.on_loadings, self.penalties, strict=True)
+        ]
+        self.prior_sds = np.array([np.inf if x is None else x for x in limits])
+        self._prior_weights = np.append(
+            self.spreads / self.prior_sds**2, np.zeros(len(self._serial))
         )
         # The start lets each effect move log rates by about 0.1, or less where deaths are few.
         logs = np.clip(np.log(100 * self.scale * self.spreads), self.balance - 8, self.balance)
         self.point = np.append(logs, np.full(len(self._serial), 0.5))
-        self.point = np.maximum(self.point, np.log(4 * self.scale * self._loading_spreads + 1e-300))
+        self.point = np.maximum(self.point, np.log(4 * self.scale * self._prior_weights + 1e-300))
         for i, given in enumerate(self._given):
             self.point[i] = self.point[i] if given.smoothing is None else np.log(given.smoothing)
         self.solution: Solution | None = None
@@ -153,7 +159,7 @@ class RestrictedLikelihood:
             if first[0] == second[0]:
                 hessian[j, k] += (shares[j] * shares[k].T).sum()
             hessian[k, j] = hessian[j, k]
-        variances = self.scale * self._loading_spreads * np.exp(-point)
+        variances = self.scale * self._prior_weights * np.exp(-point)
         return Slopes(gradient - variances, hessian + np.diag(variances))
 
     def _integrated(self, quadratic: Quadratic, inverse: Floats) -> tuple[Design, Floats]:

@@ -14,8 +14,8 @@ from glmmort._engine.penalties import AUTOREGRESSIVE, RANDOM_WALK, Penalty, auto
 from glmmort._fit.smoothing import RestrictedLikelihood
 from glmmort._utils.arrays import Floats
 
-# The prior is half-Cauchy on a standard deviation in log rate, and uniform on phi. Its median is
-# for the innovations of a time series, or for a spline's distance from its unpenalised part.
+# Unless it is half-normal, the prior is half-Cauchy on a standard deviation in log rate. Its median
+# is for the innovations of a time series, or for a spline's distance from its unpenalised part.
 _MEDIANS = {RANDOM_WALK: 0.05, AUTOREGRESSIVE: 0.25, "": 1.0}
 _SIGMAS = np.exp(np.arange(np.log(1e-4), np.log(50), 0.05))
 # The grid is finer near 1, where the level and trend of an AR(1) are least determined.
@@ -49,8 +49,9 @@ def average_over_smoothing(
     estimate, identity = params[own] @ whiten, np.eye(len(values))
     rest = identity - root.T @ penalty.times(root) / scale
     relative = (_MIDDLE / _SIGMAS) ** 2
-    median = _MEDIANS[penalty.process]
+    median = _MEDIANS[penalty.process] if np.isinf(criterion.prior_sds[number]) else np.inf
     prior = np.log(_SIGMAS / (1 + (_SIGMAS / median) ** 2))
+    prior -= (_SIGMAS / criterion.prior_sds[number]) ** 2 / 2
     phis, masses, squares, moments = _PHIS if serial else np.zeros(1), [], [], []
     for phi in phis:
         matrix = penalty.matrix / np.exp(criterion.point[number])

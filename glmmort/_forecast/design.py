@@ -87,7 +87,8 @@ class ForecastDesign:
     A forecast is a distribution of one vector. It holds the values of the fit's own indices, then
     any errors of its parameters and of an observed jump-off, and then the vector of a fitted
     ``reference``. The predictor is linear in it. ``years`` holds every year, fitted or future, for
-    which there are rates. ``resampled`` says that a bootstrap carries the parameters' errors.
+    which there are rates. ``resampled`` says that a bootstrap carries the parameters' errors,
+    and ``with_errors`` that the vector does so for any fit.
     """
 
     def __init__(
@@ -97,6 +98,7 @@ class ForecastDesign:
         options: ForecastOptions,
         data: Any,
         resampled: bool = False,
+        with_errors: bool = False,
     ) -> None:
         self.fit, self.options, self.grid, self.resampled = fit, options, fit.setup.grid, resampled
         fitted, past, source = fit.setup.predictor, self.grid.periods, _timed_reference(fit)
@@ -115,7 +117,9 @@ class ForecastDesign:
         self._predictor = Predictor(terms, fitted.names + names)
         self.covariates = self._future_covariates(data)
         # Such fits are for thin data, whose errors are as large as the shocks.
-        self.has_errors = (fit.is_penalised or fit.setup.reference is not None) and not resampled
+        self.has_errors = with_errors or (
+            (fit.is_penalised or fit.setup.reference is not None) and not resampled
+        )
         self._own_size = self._count + self.has_errors * len(fitted.names)
         self._own_size += (
             self.has_errors * (options.jump_off == "observed") * len(self.grid.profiles)
@@ -141,7 +145,9 @@ class ForecastDesign:
             if self.has_errors
             else None
         )
-        indices = IndexForecast(self._own, estimate, self._own_options, defaults, moves)
+        indices = IndexForecast(
+            self._own, estimate, self._own_options, defaults, moves, self.fit.estimate
+        )
         if self.has_errors and self._last_year is not None:
             indices.append(np.zeros(len(self.grid.profiles)), np.diag(self._jump_off_errors()))
         if self._reference is not None:

@@ -16,7 +16,7 @@ from glmmort._lifetables.model_rows import Where
 from glmmort._lifetables.model_tables import Columns, ModelTables, with_errors
 from glmmort._lifetables.select_table import SelectTable
 from glmmort._utils.arrays import Floats, Ints
-from glmmort._utils.messages import listing, warn
+from glmmort._utils.messages import collect_warnings, listing, warn
 
 
 class Forecast(ForecastBase[LifeTable]):
@@ -81,12 +81,20 @@ class Forecast(ForecastBase[LifeTable]):
         Returns
         -------
         SelectTable
-            Its ``conf_int`` has the forecast's intervals.
+            Its ``conf_int`` has the forecast's intervals, with the error of the fitted parameters.
         """
-        fit = self._design.fit
+        design, source = self._design, self
+        fit = design.fit
+        if not design.has_errors:
+            with collect_warnings():  # They were issued for this forecast.
+                steps = len(design.future)
+                design = ForecastDesign(
+                    fit, steps, design.options, design.covariates, with_errors=True
+                )
+                source = Forecast(design, fit.estimate)
 
         def rates(profiles: Ints, years: Floats, columns: Columns) -> Floats:
-            return with_errors(fit, *self._normal(profiles, years, columns))
+            return with_errors(fit, *source._normal(profiles, years, columns))
 
         return ModelTables(fit, self._design.years, rates).select_table(year, where, sex, closure)
 

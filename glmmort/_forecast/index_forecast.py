@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import block_diag
 
-from glmmort._engine.penalties import RANDOM_WALK
+from glmmort._engine.penalties import AUTOREGRESSIVE, RANDOM_WALK
 from glmmort._fit.estimate import Estimate
 from glmmort._forecast.time_index import TimeIndex
 from glmmort._forecast.time_series import (
@@ -43,7 +43,8 @@ class IndexForecast:
     It has the ``mean`` and the covariance ``root @ root.T``. ``series`` holds the forecast of each
     series by name, and ``defaults`` the time-series models that some effects follow by default.
     ``moves`` is a root of the parameters' covariance. With it the indices carry their error, and
-    the parameters' own errors follow the indices in the vector.
+    the parameters' own errors follow the indices in the vector. ``original`` is the fit's own
+    estimate, of which ``estimate`` may be a bootstrap replicate.
     """
 
     def __init__(
@@ -52,10 +53,12 @@ class IndexForecast:
         estimate: Estimate,
         options: ForecastOptions,
         defaults: dict[str, Any],
-        moves: Floats | None = None,
+        moves: Floats | None,
+        original: Estimate,
     ) -> None:
         _check_names(indices, options)
         self._options, self._defaults = options, defaults
+        self._original = original
         self._processes = estimate.extras.get("processes", {})
         self.mean = np.full(sum(x.span.stop for x in indices[-1:]), np.nan)
         self.series: dict[str, SeriesForecast] = {}
@@ -119,7 +122,7 @@ class IndexForecast:
                 "shrunken estimates would understate its shocks. Leave out the order, or fit "
                 f"{index.effect.name} unsmoothed."
             )
-        return Autoregression(phi, sigma)
+        return Autoregression(phi, sigma, process == AUTOREGRESSIVE)
 
     def _extend(
         self, number: int, index: TimeIndex, fitted: Floats, mean: Floats
@@ -136,6 +139,10 @@ class IndexForecast:
             first = seen[seen >= stop - options.lookback][0]
         model = self._model(number, index)
         forecast = forecast_series(name, fitted[first:stop], len(fitted) - stop, model)
+        if isinstance(model, Autoregression) and "point" in self._original.extras and model.phi:
+            # A replicate's error in the level of the series lasts, as for a floating one.
+            error = np.nan_to_num(fitted[stop - 1] - index.fitted(self._original)[number, stop - 1])
+            forecast.mean += error * (1 - model.phi ** np.arange(1, len(forecast.mean) + 1))
         mean[stop:] = forecast.mean
         return forecast
 

@@ -10,7 +10,7 @@ from glmmort._lifetables.model_rows import Where
 from glmmort._lifetables.sample import LifeTableSample
 from glmmort._lifetables.select_sample import SelectTableSample
 from glmmort._utils.arrays import Floats, Ints
-from glmmort._utils.messages import tails
+from glmmort._utils.messages import tails, warn
 
 # Quantiles of rates are found this many numbers at a time.
 _AT_ONCE = 4_000_000
@@ -99,6 +99,11 @@ class Simulation(ForecastBase[LifeTableSample]):
         rates, sex = self._tables.select_rates(year, where, sex)
         if self._tables.year(year) >= self._design.future[0]:
             self._check_coverage()
+            if not (self._design.has_errors or self._design.resampled):
+                warn(
+                    "These paths take the select effects and the other parameters as known, so "
+                    "their intervals are too narrow. Use bootstrap().simulate()."
+                )
         return SelectTableSample(rates, sex, closure)
 
     def select_factors(

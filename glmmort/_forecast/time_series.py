@@ -41,10 +41,15 @@ class SeriesForecast:
 
 @dataclass(frozen=True)
 class Autoregression:
-    """An AR(1) about zero with known coefficients."""
+    """An AR(1) about zero with known coefficients.
+
+    ``floating`` says that the data barely tell its level from that of other terms. An error in its
+    last value is then offset by theirs, and so lasts; and the level that it reverts to is in doubt.
+    """
 
     phi: float
     sigma: float
+    floating: bool = False
 
 
 @dataclass(frozen=True)
@@ -63,11 +68,12 @@ def forecast_series(name: str, values: Floats, steps: int, model: SeriesModel) -
     ahead = np.arange(1.0, steps + 1)
     weights = np.zeros((steps, len(values)))
     if isinstance(model, Autoregression):
-        weights[:, -1] = model.phi**ahead
-        response = _lagged(model.sigma * model.phi ** (ahead - 1))
-        mean = values[-1] * model.phi**ahead
+        phi, sigma, kept = model.phi, model.sigma, model.phi**ahead
+        weights[:, -1] = 1 if model.floating else kept
+        doubt = sigma / np.sqrt(1 - phi**2 + (1 - phi) ** 2 * (len(values) - 1)) * model.floating
+        response, shocks = _lagged(sigma * phi ** (ahead - 1)), np.zeros(len(values))
         return SeriesForecast(
-            mean, response, 0 * ahead, np.zeros(len(values)), 0, model.sigma, weights
+            values[-1] * kept, response, doubt * (1 - kept), shocks, 0, sigma, weights
         )
     order = (0, 1, 0) if isinstance(model, RandomWalk) else model
     least = 3 if order == (0, 1, 0) else sum(order) + 3

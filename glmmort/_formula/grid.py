@@ -55,6 +55,17 @@ class PredictionGrid:
         named = not self.duration and "duration" in self.profiles.columns
         return replace(self, duration="duration") if named else self
 
+    def with_durations(self, later: Floats) -> "PredictionGrid":
+        """The grid, in which each age and group also has some later durations."""
+        frame = self.profiles.frame()
+        others = [name for name in frame if name != self.duration]
+        added = pd.DataFrame({self.duration: tidy(later)})
+        added = frame[others].drop_duplicates().merge(added, how="cross") if others else added
+        frame = pd.concat([frame, added], ignore_index=True)
+        order = np.argsort(combine([frame[name] for name in others], len(frame)), kind="stable")
+        table = ColumnTable(dict(frame.items()), frame.index).take(order)
+        return replace(self, profiles=ColumnTable(table.columns, frame.index))
+
     def grouping(self, profiles: Ints) -> tuple[list[str], list[str]]:
         """Among some profiles, the columns that define groups, and those that follow duration.
 

@@ -12,11 +12,11 @@ from glmmort._data.columns import align_column, as_frame, find_column, has_colum
 from glmmort._data.table import ColumnTable, private_copy
 from glmmort._formula.environment import Environment, is_provided
 from glmmort._formula.parsing import PENALISED, SpecialTerm, column_of, names_in, parse, special
-from glmmort._formula.spec import AMOUNTS, GRADUATED, SEXES, ModelSpec
+from glmmort._formula.spec import AMOUNTS, FROM_ZERO, GRADUATED, SEXES, ModelSpec
 from glmmort._utils.messages import choose, no_column
 
-# From the names of the data's columns and of the roles, the columns that a reference needs.
-MatchedBy = Callable[[pd.Index, dict[str, str]], list[str]]
+# From the data's columns, their roles and the frame's attrs, the columns that a reference needs.
+MatchedBy = Callable[[pd.Index, dict[str, str], dict[Any, Any]], list[str]]
 
 
 def default_name(role: str) -> str:
@@ -64,8 +64,14 @@ def from_formula(
                 raise no_column(name, frame.columns, f"The formula {text!r} needs it.")
     calls = [x for code in formula.factors if (call := special(code, ours)) for x in call.calls()]
     named = _gather_roles(frame, _implied(calls, roles, columns), needed, columns)
-    keys = [] if matched_by is None else matched_by(frame.columns.append(pd.Index(columns)), named)
+    keys = (
+        []
+        if matched_by is None
+        else matched_by(frame.columns.append(pd.Index(columns)), named, frame.attrs)
+    )
     columns |= {x: private_copy(find_column(frame, x, x)) for x in keys if x not in columns}
+    if "duration" in keys:
+        named.setdefault("duration", "duration")
     counted = [name for name in names_in(formula.response)[0] if name in columns]
     weighted = any(is_weighted(columns[name], name, frame) for name in counted)
     if "exposure" in named:
@@ -81,6 +87,7 @@ def from_formula(
         GRADUATED: "graduation" in frame.columns and formula.response != "raw_deaths",
         AMOUNTS: weighted,
         SEXES: len(sexes) > 1,
+        FROM_ZERO: "duration" in named and bool(columns[named["duration"]].isin([0, "0"]).any()),
     }
     flags = [flag for flag in found if found[flag]]
     choose("missing", missing, ("drop", "raise"))
@@ -116,7 +123,7 @@ def from_arrays(
     choose("missing", missing, ("drop", "raise"))
     spec = ModelSpec(None, response, terms, named, missing)
     spec.open_age = _open_age(roles.get("age"), endog, exog)
-    spec.reference_columns = [] if matched_by is None else matched_by(pd.Index(columns), named)
+    spec.reference_columns = [] if matched_by is None else matched_by(pd.Index(columns), named, {})
     if any(is_weighted(columns[response], response, x) for x in (endog, roles.get("exposure"))):
         spec.flags.append(AMOUNTS)
     return spec, ColumnTable(columns, index), Environment()

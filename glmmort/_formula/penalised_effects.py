@@ -39,11 +39,17 @@ class SmoothEffect(Effect):
     first_duration
         For a select effect, the number of the first policy year. Its margin runs on the square
         root of the policy year, from 0 there to 1 where the ultimate durations start.
+    bands
+        The end of each band of durations, by its start. All of a band has the value of its start.
+    grouped
+        For each margin, whether it is of ages in groups.
     """
 
     margins: list[Spline] = field(default_factory=list)
     curves: dict[int, Floats] = field(default_factory=dict)
     first_duration: int = 1
+    bands: dict[float, float] = field(default_factory=dict)
+    grouped: list[bool] = field(default_factory=list)
 
     @property
     def groups(self) -> list[Variable]:
@@ -100,6 +106,11 @@ class SmoothEffect(Effect):
                 f"{duration.code} {show(np.nanmin(values[1]))} is before the first policy year of "
                 f"the fit, which is {self.first_duration}."
             )
+        for start, end in self.bands.items():
+            values = [
+                values[0],
+                np.where((start < values[1]) & (values[1] < end), start, values[1]),
+            ]
         limits = np.interp(values[0], list(duration.limits), list(duration.limits.values()))
         years, last = (np.sqrt(x - self.first_duration + 1) - 1 for x in (values[1], limits))
         share = years / np.maximum(last, 1e-300)
@@ -107,6 +118,12 @@ class SmoothEffect(Effect):
 
     def _check_range(self, variable: Variable, spline: Spline, x: Floats, rows: RowCoder) -> Floats:
         outside = (x < spline.low - 1e-9) | (x > spline.high + 1e-9)
+        if self.grouped[self.variables.index(variable)]:
+            between = np.setdiff1d(x[~outside], variable.levels)
+            rows.cautions += [
+                f"The fit is to age groups, so {variable.title} {listing(between)} is taken as the "
+                "start of a group as wide as those, and not as a single age."
+            ] * bool(len(between))
         if outside.any():
             found = (
                 f"{variable.title} {listing(np.unique(x[outside]))} lies outside the fitted range, "

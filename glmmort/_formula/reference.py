@@ -21,6 +21,9 @@ class Reference(Protocol):
     def offset(self, table: ColumnTable) -> Floats:
         """Each row's rate on the scale of the predictor, or NaN where it has no positive one."""
 
+    def values(self, name: str) -> Floats:
+        """The lower bounds for which it has rates, in order, of a numeric column that it reads."""
+
 
 @dataclass(eq=False)
 class TableReference:
@@ -42,6 +45,9 @@ class TableReference:
     @property
     def inputs(self) -> list[str]:
         return list(self.keys)
+
+    def values(self, name: str) -> Floats:
+        return np.unique(bounds(self.keys[name], name)[0])
 
     def offset(self, table: ColumnTable) -> Floats:
         columns = []

@@ -8,6 +8,7 @@ import pandas as pd
 
 from glmmort._data.labels import parse_label
 from glmmort._formula.builder import NO_INTERACTION, Interaction, PredictorBuilder
+from glmmort._formula.penalised_effects import SmoothEffect
 from glmmort._formula.predictor import Effect, FactorSpec
 from glmmort._formula.smoothers import PSpline
 from glmmort._formula.variables import ULTIMATE, Variable
@@ -75,6 +76,9 @@ def add_selection(
         effect, penalties = PSpline(first_duration=origin, averaged=True).effect(
             builder, name, [age, pooled], cross
         )
+        assert isinstance(effect, SmoothEffect)
+        ends = band_ends(*builder.evaluator.bounds(duration)).iloc[:-1]
+        effect.bands = {float(x): float(end) for x, end in ends.items() if end > x + 1}
         builder.add(FactorSpec([effect], saturated=False, penalties=penalties), cross)
         return effect
     effect = builder.combinations(name, [age, pooled, *cross.groups])

@@ -21,7 +21,7 @@ from glmmort._formula.grid import PredictionGrid, prediction_grid
 from glmmort._formula.penalised_effects import SmoothEffect
 from glmmort._formula.predictor import Predictor, RowDesign
 from glmmort._formula.reference import Reference
-from glmmort._formula.spec import GRADUATED, ModelSpec
+from glmmort._formula.spec import FROM_ZERO, GRADUATED, ModelSpec
 from glmmort._formula.specials import add_specials, is_axis
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import show
@@ -86,7 +86,25 @@ class ModelSetup:
 
     @cached_property
     def grid(self) -> PredictionGrid:
-        return prediction_grid(self.evaluator(), self.inputs, self.spec.roles)
+        grid = prediction_grid(self.evaluator(), self.inputs, self.spec.roles)
+        later = self.later_durations(grid)
+        return grid.with_durations(later) if len(later) and self._reaches_them(grid) else grid
+
+    def later_durations(self, grid: PredictionGrid) -> Floats:
+        """The reference's durations after the last of a grid."""
+        if self.reference is None or grid.duration not in self.reference.inputs:
+            return np.zeros(0)
+        known = self.reference.values(grid.duration)
+        return known[known > grid.values(grid.duration).max()]
+
+    def _reaches_them(self, grid: PredictionGrid) -> bool:
+        """Whether the terms have a value at any later duration, as a selection term has."""
+        own = [x for e in self.predictor.effects for x in e.variables if x.kind != "duration"]
+        codes = [x.code for x in own]
+        codes += [x.code for term in self.predictor.terms for y in term.numbers for x in y]
+        following = grid.grouping(np.arange(len(grid.profiles)))[1]
+        read = grid.duration in self.environment.columns_in(codes, self.inputs)
+        return not (read or following) and grid.profiles.columns[grid.duration].dtype.kind in "iuf"
 
     def offset(self, table: ColumnTable) -> Floats | float:
         """The offset of rows that have the model's columns, with that of any reference."""
@@ -124,10 +142,21 @@ def add_formula_terms(builder: PredictorBuilder, spec: ModelSpec, has_constant: 
     if not builder.finish().names:
         raise ValueError("The formula has no terms. Write 'deaths ~ 1' for a single rate.")
     _check_open_age(builder, spec)
+    _check_first_duration(builder, spec)
     if GRADUATED in spec.flags:
         builder.notes.append(
             "The data is graduated. The standard errors and AIC treat its smoothed values as "
             "counts, so they do not describe the uncertainty of the original deaths."
+        )
+
+
+def _check_first_duration(builder: PredictorBuilder, spec: ModelSpec) -> None:
+    """Warn where the data counts policy years from 0, but the fitted rows do not show that."""
+    name = spec.roles.get("duration", "")
+    if FROM_ZERO in spec.flags and builder.evaluator.bounds(name)[0].min() >= 1:
+        builder.warnings.append(
+            f"The data has {name} 0 but the fitted rows do not, so 1 is taken as the first policy "
+            f"year. If {name} counts completed years, add 1 to it."
         )
 
 

@@ -25,6 +25,8 @@ from glmmort._utils.messages import listing, positive, whole_number
 # The most B-splines by default: for a curve, for the ages of a surface, and for its other margins.
 # One curve in age has a knot at every age, since a nation's deaths show that much detail.
 _CURVE, _SURFACE_AGES, _SURFACE, _AGE_CURVE = 40, 20, 12, 130
+# The prior scale, in log rate, of the further parts of a curve in age.
+_PART_SD = {"infancy": 4.0, "youth": 1.0, "open age": 1.0}
 # A variable with more distinct values than this is reported at evenly spaced ones.
 _MOST_REPORTED, _REPORTED = 400, 100
 
@@ -51,101 +53,83 @@ class PSpline:
         cross: Interaction,
         in_product: bool = False,
     ) -> tuple[Effect, list[Penalty]]:
-        counts, orders, lambdas = (
-            _for_each(name, option, getattr(self, option), len(variables))
-            for option in ("df", "order", "smoothing")
-        )
-        alone = len(variables) == 1 and not (in_product or cross.numbers)
-        most = _AGE_CURVE if alone and not cross.groups else _CURVE
-        most = most if len(variables) == 1 else _SURFACE_AGES
-        margins = [
-            self._margin(builder, name, variable, count, order, most, alone)
-            for variable, count, order in zip(variables, counts, orders, strict=True)
-        ]
-        check_size(np.prod([x.size for x in margins], dtype=float), name)
+        plain = not (in_product or cross.numbers or self.first_duration is not None)
+        margins = self._margins(builder, name, variables, plain, bool(cross.groups))
         effect = _reported_levels(builder, name, variables, cross, margins)
+        effect.name, centred = cross.name(name), plain and builder.has_levels(cross.groups)
         effect.first_duration = 1 if self.first_duration is None else self.first_duration
-        diagonals = tensor_penalties(margins)
-        free = (
-            np.sum([np.zeros(np.prod([x.size for x in margins])), *diagonals.values()], axis=0) == 0
-        )
-        centred = not (in_product or self.first_duration is not None or cross.numbers)
-        centred = centred and builder.has_levels(cross.groups)
-        columns, groups, penalties = effect.columns(effect.cell_values()), effect.cell_groups, []
-        stem, positions = effect.name, []
-        effect.name = cross.name(stem)
+        effect.grouped = [x.code == builder.age and _is_grouped(x) for x in variables]
+        templates = self._penalties(name, variables, margins, in_product)
+        free = sum((x.matrix for x in templates), np.zeros(np.prod([x.size for x in margins]))) == 0
+        columns, groups = effect.columns(effect.cell_values()), effect.cell_groups
+        penalties, positions, count = [], [], int(free.sum()) - centred
         for group, places in _groups(groups, cross):
             suffix, change = cross.suffix(places), orthogonalise(columns[groups == group], free)
             if change is None:
                 raise ValueError(
-                    f"{stem}{suffix} has too few distinct values of "
+                    f"{name}{suffix} has too few distinct values of "
                     f"{' and '.join(x.title for x in variables)} to fix its unpenalised part. Use "
                     "order=1, or merge or leave out that group."
                 )
             effect.curves[group] = change = change[:, int(centred) :]
-            labels = [f"{stem}[basis {i + 1}]{suffix}" for i in range(change.shape[1])]
+            labels = [f"{name}[basis {i + 1}]{suffix}" for i in range(change.shape[1])]
             positions.append(own := builder.add_parameters(effect.name, labels))
-            unpenalised = own[: free.sum() - centred]
-            for (number, part), diagonal in diagonals.items():
-                title = part or (variables[number].title if len(variables) > 1 else "")
-                label = stem + suffix + (f" ({title})" if title else "")
-                given = None if part else lambdas[number]
-                penalty = Penalty(
-                    own, np.append(np.zeros(len(unpenalised)), diagonal[~free]), label
+            builder.add_polynomial_conventions(effect, own[:count], int(centred))
+            for x in templates:
+                diagonal = np.append(np.zeros(count), x.matrix[~free])
+                penalties.append(
+                    replace(x, positions=own, matrix=diagonal, name=name + suffix + x.name)
                 )
-                penalty.smoothing = (
-                    None if given is None else positive(f"The smoothing of {name}", given)
-                )
-                penalty.averaged = given is None and (self.averaged or in_product)
-                penalties.append(penalty)
-            builder.add_polynomial_conventions(effect, unpenalised, int(centred))
         effect.positions = np.concatenate(positions)
         if centred:
             builder.notes.append(f"{effect.name} sums to zero over the values in effects().")
         return effect, penalties
 
-    def _margin(
+    def _penalties(
+        self, name: str, variables: Sequence[Variable], margins: list[Spline], in_product: bool
+    ) -> list[Penalty]:
+        """Those on the tensor product's own columns, each named for its variable or its part."""
+        lambdas, penalties = _for_each(name, "smoothing", self.smoothing, len(variables)), []
+        for (number, part), diagonal in tensor_penalties(margins).items():
+            title = part or (variables[number].title if len(variables) > 1 else "")
+            penalty = Penalty(np.zeros(0, dtype=np.intp), diagonal, title and f" ({title})", None)
+            if part:
+                penalty.averaged, penalty.prior_sd = True, _PART_SD[part]
+            elif lambdas[number] is None:
+                penalty.averaged = self.averaged or in_product
+            else:
+                penalty.smoothing = positive(f"The smoothing of {name}", lambdas[number])
+            penalties.append(penalty)
+        return penalties
+
+    def _margins(
         self,
         builder: PredictorBuilder,
         name: str,
-        variable: Variable,
-        df: Any,
-        order: Any,
-        most: int,
-        alone: bool,
-    ) -> Spline:
-        """The spline of one variable. By default it has at ``most`` that many B-splines in age.
-
-        ``alone`` says that it is a curve of log rates, and not a margin or a multiplier.
-        """
-        order = whole_number(f"The order of {name}", order, 1)
-        if variable.kind == "duration":
-            size = min(len(variable.levels) + 2, _SURFACE) if df is None else df
-            return p_spline(0, 1, max(size, 4), order, ends_at_zero=True)
-        values = np.array(variable.levels, dtype=float)
-        if len(values) < max(order, 2):
-            raise ValueError(
-                f"{name} needs at least {max(order, 2)} distinct values of {variable.title}, but "
-                f"the data has {listing(variable.names)}. Leave the term out, or lower its order."
+        variables: Sequence[Variable],
+        plain: bool,
+        grouped: bool,
+    ) -> list[Spline]:
+        """A spline for each variable. ``plain`` says that the effect is itself a log rate."""
+        counts, orders = (
+            _for_each(name, x, getattr(self, x), len(variables)) for x in ("df", "order")
+        )
+        curve, margins = len(variables) == 1, []
+        for variable, df, order in zip(variables, counts, orders, strict=True):
+            is_age = variable.kind == "axis" and variable.code == builder.age
+            most = _CURVE if curve else _SURFACE_AGES if is_age else _SURFACE
+            most = _AGE_CURVE if curve and is_age and plain and not grouped else most
+            spline = _spline(
+                name, variable, df, whole_number(f"The order of {name}", order, 1), most
             )
-        is_age = variable.kind == "axis" and variable.code == builder.age
-        if df is not None:
-            df = whole_number(f"The df of {name}", df, max(4, order + 1))
-            if df > 1000:
-                raise ValueError(f"The df of {name} is {df:,}, and the limit is 1,000.")
-            return p_spline(values[0], values[-1], df, order)
-        most = most if is_age else _CURVE if most >= _CURVE else _SURFACE
-        spline = p_spline(values[0], values[-1], max(min(len(values) + 2, most), order + 1), order)
-        if (
-            not is_age
-            or builder.has_reference
-            or self.first_duration is not None
-            or len(values) < 5
-        ):
-            return spline
-        youth = alone and 0 <= values[0] < 20 and values[-1] > 40
-        infancy, open_age = bool(0 <= values[0] < 1), builder.wide_open_age()
-        return replace(spline, infancy=infancy, open_age=open_age, youth=bool(youth))
+            # A ratio to a reference, or to ultimate mortality, is smooth at all ages.
+            ratio = builder.has_reference or self.first_duration is not None
+            if is_age and df is None and not ratio and len(variable.levels) > 4:
+                spline.infancy, spline.open_age = 0 <= spline.low < 1, builder.wide_open_age()
+                spline.youth = curve and plain and 0 <= spline.low < 20 and spline.high > 40
+            margins.append(spline)
+        check_size(np.prod([x.size for x in margins], dtype=float), name)
+        return margins
 
 
 @dataclass(frozen=True)
@@ -215,6 +199,28 @@ def smooth_variable(builder: PredictorBuilder, code: str) -> Variable:
     if code == builder.period:
         variable.role, variable.times = "period", np.array(variable.levels)
     return variable
+
+
+def _spline(name: str, variable: Variable, df: Any, order: int, most: int) -> Spline:
+    count = max(min(len(variable.levels) + 2, most), order + 1, 4)
+    if variable.kind == "duration":
+        return p_spline(0, 1, count, order, ends_at_zero=True)
+    if len(variable.levels) < max(order, 2):
+        raise ValueError(
+            f"{name} needs at least {max(order, 2)} distinct values of {variable.title}, but the "
+            f"data has {listing(variable.names)}. Leave the term out, or lower its order."
+        )
+    if (
+        df is not None
+        and (count := whole_number(f"The df of {name}", df, max(4, order + 1))) > 1000
+    ):
+        raise ValueError(f"The df of {name} is {df:,}, and the limit is 1,000.")
+    return p_spline(float(variable.levels[0]), float(variable.levels[-1]), count, order)
+
+
+def _is_grouped(variable: Variable) -> bool:
+    """Whether most of some ages are groups of several years."""
+    return variable.kind == "axis" and bool(np.median(np.diff(variable.levels)) >= 2)
 
 
 def _for_each(name: str, option: str, value: Any, count: int) -> list[Any]:

@@ -15,8 +15,9 @@ from glmmort._formula.plausibility import check_inputs
 from glmmort._formula.specials import is_axis
 from glmmort._utils.arrays import Floats
 
-# The flags of a `ModelSpec`: smoothed deaths, deaths weighted by amounts, and both sexes.
-GRADUATED, AMOUNTS, SEXES = "graduated", "amounts", "sexes"
+# The flags of a `ModelSpec`: smoothed deaths, deaths weighted by amounts, both sexes, and a
+# duration of 0 among all the rows given.
+GRADUATED, AMOUNTS, SEXES, FROM_ZERO = "graduated", "amounts", "sexes", "from zero"
 
 
 @dataclass(eq=False)
@@ -90,7 +91,7 @@ def model_frame(
             timed = source in (spec.roles.get("age"), spec.roles.get("period"))
             (axes if call and (timed or is_axis(evaluator, source)) else plain).append(source)
     for name in spec.reference_columns:
-        (axes if name in (spec.roles.get("age"), spec.roles.get("period")) else plain).append(name)
+        (axes if name in map(spec.roles.get, ("age", "period", "duration")) else plain).append(name)
     for code in axes:
         row_filter.missing(np.isnan(evaluator.bounds(code)[0]), code)
     for code in plain:

@@ -33,11 +33,11 @@ class AttainedRates(NamedTuple):
 
 def without_certain(limits: Floats, considered: Floats | bool = True) -> Floats:
     """The limits, with NaN and a warning for intervals that have no width."""
-    certain = np.isclose(limits[0], limits[1], rtol=1e-10, atol=0) & considered
+    certain = np.isclose(limits[0], limits[1], rtol=1e-10, atol=0) & (limits[0] > 0) & considered
     if certain.any():
         warn(
-            f"{certain.sum():,} values do not vary, since the fitted parameters are taken as "
-            "known, so they have no interval and get NaN. Use those of the fit itself, or of "
-            "bootstrap().simulate()."
+            f"{certain.sum():,} values do not vary, since what they rest on is taken as known, "
+            "so they have no interval and get NaN. A reference always is; a fit's parameters are "
+            "not in bootstrap().simulate()."
         )
     return np.where(certain, np.nan, limits)

@@ -98,6 +98,12 @@ class ModelTables:
                 "SelectLeeCarter, or select() or a column 'duration' in the formula. If the "
                 "policy year has another name, give that as duration=."
             )
+        if len(self.fit.setup.later_durations(grid)):
+            warn(
+                f"The reference goes on changing after the data's last {grid.duration}, but the "
+                "model's own terms have no value there, so the table takes that one as ultimate. "
+                "To follow the reference, let only select() read the duration."
+            )
         profiles, sex = self.one_group(where, sex, grid)
         longest, labels = self._longest(profiles)
         years = np.full(len(longest), self.year(year))

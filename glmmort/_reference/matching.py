@@ -1,5 +1,6 @@
 """The reference population's rate for each row of the data."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -80,6 +81,8 @@ def reference_frame(rows: Experience, reference: Any) -> pd.DataFrame | None:
 def check_groups(rows: Experience, other: RowKeys, inputs: list[str]) -> None:
     """Check the data's groups against those of a fit, which reads the columns ``inputs``."""
     _check_widths(rows.keys, other)
+    closed = replace(other, age_end=np.where(np.isinf(other.age_end), np.nan, other.age_end))
+    _check_widths(closed, rows.keys)
     check_last_group(rows, other)
     # Only the columns that the fit reads can make its rates finer than the data's groups.
     _check_pooled(rows.keys, other.frame[inputs])

@@ -13,7 +13,8 @@ from glmmort._fit.fitted_model import HasFit, fit_of
 from glmmort._fit.fitted_reference import FittedReference
 from glmmort._formula.reference import Reference, TableReference
 from glmmort._formula.selection import band_ends, first_duration
-from glmmort._formula.spec import AMOUNTS, ModelSpec
+from glmmort._formula.spec import AMOUNTS, SEXES, ModelSpec
+from glmmort._lifetables.inputs import warn_if_named
 from glmmort._lifetables.intervals import central_rate, named_sexes, probability
 from glmmort._lifetables.life_table import LifeTable
 from glmmort._lifetables.select_table import SelectTable
@@ -39,10 +40,15 @@ class ReferenceSource:
         self._fit = fit_of(given) if isinstance(given, HasFit) else None
         if isinstance(given, pd.Series) and isinstance(given.index, pd.MultiIndex):
             given = given.rename("rate").reset_index()
-        self._given = given
+        if isinstance(given, pd.Series):
+            warn_if_named(given, "probabilities", "For those, give LifeTable.from_probabilities().")
+        self._given, self._attrs = given, dict[Any, Any]()
 
-    def columns(self, available: pd.Index, roles: dict[str, str]) -> list[str]:
+    def columns(
+        self, available: pd.Index, roles: dict[str, str], attrs: dict[Any, Any]
+    ) -> list[str]:
         """The data's columns by which the reference is matched."""
+        self._attrs = dict(attrs)  # They say how far the last of some summed groups reaches.
         given, age = self._given, roles.get("age", "age")
         wanted = [age] if self._fit is None else list(self._names(roles).values())
         if isinstance(given, SelectTable):
@@ -70,7 +76,8 @@ class ReferenceSource:
         """The reference for these fitted rows, after checking that their groups are alike."""
         given, roles, binomial = self._given, spec.roles, family.name == "binomial"
         data, cells = frame.rows().frame()[spec.reference_columns], frame.cells
-        data.attrs = {} if spec.open_age is None else {"open_age": spec.open_age}
+        data.attrs = self._attrs | ({} if spec.open_age is None else {"open_age": spec.open_age})
+        self._check_sex(spec)
         age, period = roles.get("age", "age"), roles.get("period")
         if self._fit is not None and age not in data:
             return FittedReference(self._fit, self._names(roles), binomial)
@@ -114,6 +121,18 @@ class ReferenceSource:
             return np.nan_to_num(replace(reference, offsets=1 / deaths.clip(0.5)).offset(rows))
         return np.zeros(len(rows))
 
+    def _check_sex(self, spec: ModelSpec) -> None:
+        """Warn where the reference is of one sex, and the data has another with no term for it."""
+        theirs = None if self._fit is None else self._fit.setup.spec.sex
+        if isinstance(self._given, pd.DataFrame) and "sex" in self._given:
+            theirs = self._given["sex"].iloc[0] if self._given["sex"].nunique() == 1 else None
+        if len(named_sexes(theirs) or ()) != 1:
+            return
+        pooled = SEXES in spec.flags and not any("sex" in x for term in spec.terms for x in term)
+        if pooled or named_sexes(spec.sex) not in (None, named_sexes(theirs)):
+            ours = "has both sexes" if pooled else f"has sex {spec.sex!r}"
+            warn(f"The data {ours}, but the reference is of sex {theirs!r} alone.")
+
     def _names(self, roles: dict[str, str]) -> dict[str, str]:
         assert self._fit is not None
         own = self._fit.setup.spec.roles
@@ -125,9 +144,6 @@ class ReferenceSource:
         """The fitted deaths, if they must be pooled over the data's open group."""
         assert self._fit is not None
         setup, names = self._fit.setup, self._names(spec.roles)
-        sexes = [named_sexes(x) for x in (spec.sex, setup.spec.sex) if x is not None]
-        if len(sexes) == 2 and None not in sexes and sexes[0] != sexes[1]:
-            warn(f"The data's sex is {spec.sex!r}, but the reference's is {setup.spec.sex!r}.")
         if setup.stored_frame is None:
             fitted = setup.grid.profiles.frame()
         else:
@@ -168,6 +184,17 @@ def add_reference(
         )
     cells.offset = offset if cells.offset is None else cells.offset + offset
     if isinstance(source, ReferenceSource):
+        name = spec.roles.get("duration", "")
+        if (
+            name in reference.inputs
+            and reference.values(name).min(initial=1)
+            < 1
+            <= bounds(rows.columns[name], name)[0].min()
+        ):
+            warn(
+                f"The reference's {name} starts at 0 and the data's does not, but equal numbers "
+                "are matched. If both start with the first policy year, number them alike."
+            )
         variances = source.variances(reference, frame)
         spec.reference_variance = float(np.average(variances, weights=cells.deaths + 1e-9))
     return reference
@@ -181,7 +208,9 @@ def _select_rates(
     origin = first_duration(list(bands.index))
     ultimate = origin + table.select_period
     wide = (bands.index < ultimate) & (bands > bands.index + 1) & np.isfinite(bands)
-    stated = np.isinf(bounds(data[name], name)[1]).any() and bands.index[-1] < ultimate
+    start, end = data.attrs.get("last_duration", (np.nan, np.nan))
+    summed = start == bands.index[-1] and end >= start + 1
+    stated = (summed or np.isinf(bounds(data[name], name)[1]).any()) and bands.index[-1] < ultimate
     if wide.any() or stated:
         raise ValueError(
             f"The band of {name} from {show(bands.index[wide.argmax() if wide.any() else -1])} has "

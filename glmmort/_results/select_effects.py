@@ -14,6 +14,7 @@ from glmmort._formula.grid import PredictionGrid
 from glmmort._formula.predictor import Effect
 from glmmort._formula.selection import first_duration
 from glmmort._formula.variables import ULTIMATE
+from glmmort._lifetables.attained_rates import without_certain
 from glmmort._lifetables.model_rows import (
     Where,
     columns_follow_duration,
@@ -62,6 +63,8 @@ def select_factors(fit: FittedModel, year: Any, where: Where, alpha: float | Non
     factors = np.exp(values)
     if alpha is not None:
         limits = [np.exp(values + side * fit.critical(alpha) * errors) for side in (-1, 1)]
+        known = without_certain(np.array(limits), (factors != 1).to_numpy())
+        limits = [pd.DataFrame(x, factors.index, factors.columns) for x in known]
         factors = pd.concat([factors, *limits], axis=1, keys=["estimate", "lower", "upper"])
     if fit.family.name == "binomial" and year is None and not where:
         grid = fit.setup.grid

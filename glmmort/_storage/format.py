@@ -59,10 +59,10 @@ RECORDS = (
     Record("Part", LinearSpec, "effects numbers positions penalties", kind="linear"),
     Record("Part", FactorSpec, "effects numbers saturated penalties", kind="factor"),
     Record("Part", BilinearSpec, "effects numbers groups absorbed penalties", kind="bilinear"),
-    Record("Penalty", Penalty, "positions matrix name smoothing process gaps averaged"),
+    Record("Penalty", Penalty, "positions matrix name smoothing process gaps averaged prior_sd"),
     Record("Spline", Spline, "low high coefficients roughness infancy open_age youth"),
     Record("SmoothEffect", SmoothEffect, "name variables cells positions free basis margins "
-           "curves first_duration"),
+           "curves first_duration bands grouped"),
     Record("RandomEffect", RandomEffect, "name variables cells positions free basis"),
     Record("TableReference", TableReference, "keys offsets axes longest"),
     Record("Predictor", Predictor, "parts:terms names blocks conditions:constraints"),

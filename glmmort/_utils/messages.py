@@ -99,7 +99,8 @@ def choose(name: str, value: Any, allowed: Iterable[Any]) -> Any:
     """Return ``value`` if the argument ``name`` allows it, and raise otherwise."""
     options = list(allowed)
     if not isinstance(value, str | int | None) or value not in options:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
+        given = repr(value) if getattr(value, "size", 0) < 9 else f"a {type(value).__name__}"
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {given}.")
     return value
 
 

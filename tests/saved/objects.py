@@ -35,7 +35,7 @@ OBJECTS = {
         lambda x: flat(x.rates, x.conf_int(), x.indices),
     ),
     "select_table_sample": (
-        lambda: selection().simulate(1, 3, seed=1).select_table(2015),
+        lambda: selection().bootstrap(3, seed=1).simulate(1, seed=1).select_table(2015),
         lambda x: flat(x.premium(50, 0.04, term=10), x.conf_int().iloc[:3]),
     ),
     "select_table_with_limits": (

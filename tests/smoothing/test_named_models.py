@@ -234,3 +234,33 @@ def test_the_command_smooths_a_thin_file(real, tmp_path, capsys):
     assert main([str(path)]) == 0
     printed = capsys.readouterr().out
     assert "from Smooth select Lee-Carter" in printed and len(printed.splitlines()) < 30
+
+
+def test_a_band_of_durations_has_one_rate_and_a_group_of_ages_is_not_a_single_one():
+    data = gm.aggregate(
+        insurer(20_000)[["age", "year", "duration", "deaths", "exposure"]],
+        age=5,
+        duration=[1, 2, 3, 6, 11],
+    )
+    res = fit(gm.SelectLeeCarter, data, smooth=True)
+    rates = res.predict({"age": 50, "year": 2012, "duration": [3, 4, 5, 6]}, "rate")
+    assert rates[0] == rates[1] == rates[2] < rates[3]
+    with pytest.warns(gm.DataWarning, match="age 52 is taken as the start of a group"):
+        res.predict({"age": [52], "year": 2012, "duration": 1}, "rate")
+
+
+def test_a_forecast_table_of_free_effects_has_their_errors():
+    res = fit(gm.SelectLeeCarter, gm.datasets.simulate_portfolio(8e6, seed=1))
+    fitted, ahead = res.select_table(2014).conf_int(), res.forecast(1).select_table(2015).conf_int()
+    ratio = np.log(ahead["upper"] / ahead["lower"]) / np.log(fitted["upper"] / fitted["lower"])
+    ratio = ratio.loc[40:60].stack()
+    assert ratio.min() > 1 and ratio.median() < 1.2
+    with pytest.warns(gm.DataWarning, match="other parameters as known"):
+        res.simulate(1, 5, drift_uncertainty=True).select_table(2015)
+
+
+def test_robust_errors_of_a_smooth_product_agree_on_poisson_deaths():
+    model = gm.LeeCarter.from_formula("deaths ~ 1", population(1e5), smooth=True)
+    for name in ("alpha", "beta", "kappa"):
+        robust, plain = (model.fit(cov_type=x).effects(name).se for x in ("HC0", "nonrobust"))
+        assert (robust / plain).median() == pytest.approx(1, abs=0.1)

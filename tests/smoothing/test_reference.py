@@ -163,3 +163,64 @@ def test_rows_that_the_reference_cannot_serve():
     assert res.forecast(3).rates.notna().all(axis=None)
     with pytest.raises(ValueError, match="no rates for 2020"):
         res.forecast(4)
+
+
+@pytest.mark.filterwarnings("ignore:The terms describe the ratio")
+def test_a_young_portfolio_follows_the_reference_into_later_policy_years():
+    data = insurer(50_000)
+    industry = fit(gm.SelectLeeCarter, data, smooth=True)
+    young = data.query("duration <= 3").assign(deaths=lambda x: industry.predict(x))
+    table = industry.select_table(2012)
+    for reference, rows in ((industry, young), (table, young.query("year == 2012"))):
+        for terms in ("1", "select(age, duration, smooth=True)"):
+            res = gm.glm(f"deaths ~ {terms}", rows, reference=reference).fit()
+            own = res.select_table(2012)
+            assert own.premium(40, 0.04, term=20) == pytest.approx(table.premium(40, 0.04, term=20))
+    assert_allclose(res.select_factors().loc[50], industry.select_factors().loc[50], rtol=1e-5)
+    res = gm.glm("deaths ~ C(duration)", young, reference=industry).fit()
+    with pytest.warns(gm.DataWarning, match="goes on changing"):
+        res.select_table(2012)
+    with pytest.warns(gm.DataWarning, match="taken as known"):
+        limits = gm.glm("deaths ~ 1", young, reference=industry).fit().select_factors(alpha=0.05)
+    assert limits["lower"][1].isna().all()
+
+
+def test_references_that_mean_something_else():
+    year = NATION.query("year == 2010")[["age", "year", "deaths", "exposure"]]
+    with pytest.raises(ValueError, match="not as wide"):
+        gm.glm(
+            "deaths ~ 1",
+            year,
+            reference=fit(gm.MortalityLaw, gm.aggregate(year, age=5), law="gompertz"),
+        )
+    select = insurer(period=3).query("year == 2012")[
+        ["age", "duration", "deaths", "exposure", "true_rate"]
+    ]
+    rates = select[["age", "duration"]].assign(rate=select.true_rate)
+    for data, reference, message in (
+        (year, YEAR.rename("qx"), "named as if it held probabilities"),
+        (year.assign(sex="female"), year.assign(sex="male"), "reference is of sex 'male'"),
+        (
+            select.query("duration < 4 and age > 35"),
+            rates.assign(duration=rates.duration - 1),
+            "starts at 0",
+        ),
+    ):
+        with pytest.warns(gm.DataWarning, match=message):
+            gm.glm("deaths ~ 1", data, reference=reference)
+    standard = gm.SelectTable.from_attained(
+        rates.pivot(index="age", columns="duration", values="rate").rename(columns={4: "ultimate"})
+    )
+    with pytest.raises(ValueError, match="single policy years"):
+        gm.glm(
+            "deaths ~ 1",
+            gm.aggregate(select.drop(columns="true_rate"), duration=[1, 2]),
+            reference=standard,
+        )
+    with pytest.warns(gm.IdentificationWarning, match="has duration 0 but the fitted rows do not"):
+        gm.glm(
+            "deaths ~ 1",
+            select.eval("duration = duration - 1"),
+            reference=standard,
+            subset="duration > 0",
+        ).fit()

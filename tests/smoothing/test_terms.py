@@ -150,7 +150,8 @@ def test_a_random_effect_with_no_variance_warns():
 
 def test_a_level_with_no_deaths_is_finite_only_if_it_is_random():
     data = DATA.assign(deaths=DATA.deaths * (DATA.region != "a"))
-    assert fit("smooth(age) + random(region)", data).fittedvalues.min() > 0
+    with pytest.warns(gm.IdentificationWarning, match="no deaths at or near region a"):
+        assert fit("smooth(age) + random(region)", data).fittedvalues.min() > 0
     with pytest.warns(gm.IdentificationWarning, match=r"no deaths at region a.*random\(\)"):
         res = fit("smooth(age) + region", data)
     rest = fit("smooth(age) + region", data[data.region != "a"])
@@ -169,7 +170,7 @@ def test_a_basis_that_cannot_follow_the_deaths_warns():
         .groupby("age")
         .sum(numeric_only=True)
     )
-    assert ((totals.deaths - totals.mu).abs() < 3.5 * totals.mu**0.5).all()
+    assert ((totals.deaths - totals.mu).abs() < 3 * totals.mu**0.5).loc[:30].all()
 
 
 def test_a_wide_open_group_does_not_bend_the_curve():
@@ -254,3 +255,30 @@ def test_tests_of_smooth_terms_hold_their_level_and_find_a_curve():
     assert res.wald_test_terms().table.pvalue["smooth(z)"] < 1e-4
     with pytest.warns(gm.IdentificationWarning, match="rejects too often"):
         res.compare_lr_test(fit("age", wave))
+
+
+@pytest.mark.parametrize("oldest", [0, 39])
+def test_ages_with_no_deaths_are_said_to_be_in_doubt(oldest):
+    men = danes(ages=(0, 94)).query("year >= 2003").eval("exposure = exposure / 300")
+    men["deaths"] = np.random.default_rng(1).binomial(men.deaths.astype(int), 1 / 300) * (
+        men.age > oldest
+    )
+    with pytest.warns(gm.IdentificationWarning, match="no deaths at or near age 0"):
+        assert fit("smooth(age)", men).converged
+
+
+def test_an_autoregressive_year_beside_a_trend_is_forecast_like_a_random_walk():
+    men = danes(ages=(50, 94))
+
+    def width(source):
+        limits = source.conf_int().loc[70]
+        return np.log(limits["upper"] / limits["lower"]).to_numpy()
+
+    res, walk = (
+        fit("smooth(age) + year + random(year, ar=1)", men),
+        fit("smooth(age) + C(year)", men),
+    )
+    ours, theirs = (width(x.forecast(20, drift_uncertainty=True)) for x in (res, walk))
+    assert_allclose(ours, theirs, rtol=0.3)
+    paths = res.bootstrap(60, seed=1).simulate(20, 600, seed=1, drift_uncertainty=True)
+    assert_allclose(width(paths), ours, rtol=0.3)
