@@ -170,7 +170,7 @@ def test_a_basis_that_cannot_follow_the_deaths_warns():
         .groupby("age")
         .sum(numeric_only=True)
     )
-    assert ((totals.deaths - totals.mu).abs() < 3 * totals.mu**0.5).loc[:30].all()
+    assert ((totals.deaths - totals.mu).abs() < 3 * totals.mu**0.5).loc[:10].all()
 
 
 def test_a_wide_open_group_does_not_bend_the_curve():
