@@ -183,6 +183,32 @@ def forecasts(size: str) -> Replicate:
     return replicate
 
 
+def far_forecasts(history: int, steps: int, uncertainty: str) -> Callable[[str], Replicate]:
+    """Lee-Carter with some years of a random walk, and the true rates some years later."""
+
+    def prepare(size: str) -> Replicate:
+        one_year = danes(size, ages=5).query("year == 2000")
+        beta, rates = np.linspace(1.4, 0.6, len(one_year)), one_year.eval("deaths / exposure")
+
+        def replicate(rng: np.random.Generator) -> Calls:
+            change = np.exp(np.outer(np.cumsum(rng.normal(-0.015, 0.02, history + steps)), beta))
+            years = [
+                one_year.assign(year=t, deaths=one_year["deaths"] * change[t])
+                for t in range(history)
+            ]
+            res = LEE_CARTER(draw(rng, pd.concat(years, ignore_index=True)))
+
+            def cover() -> Any:
+                limits = res.forecast(steps, uncertainty=uncertainty, shocks=[]).conf_int()
+                return holds(limits.xs(history + steps - 1, axis=1, level=1), rates * change[-1])
+
+            return {f'`"{uncertainty}"`, year {steps}': cover}
+
+        return replicate
+
+    return prepare
+
+
 def graduation(size: str) -> Replicate:
     """One year whose rates follow Makeham's law."""
     data = danes(size).query("year == 2000")
@@ -334,6 +360,8 @@ INTERVALS = {
     "Makeham law": (parameters(law("makeham"), "a, b, c", makeham), 200),
     "Bootstrap of Lee-Carter": (bootstraps, 50),
     "Forecast of Lee-Carter": (forecasts, 300),
+    "Forecast from ten years": (far_forecasts(10, 20, "full"), 1000),
+    "Forecast from 30 years": (far_forecasts(30, 10, "calibrated"), 200),
     "Small populations": (graduation, 500),
 }
 TESTS = {

@@ -39,6 +39,7 @@ from glmmort._models.li_lee import LiLee, LiLeeResults
 from glmmort._models.plat import Plat
 from glmmort._models.renshaw_haberman import RenshawHaberman
 from glmmort._models.select import ReducedSelect, SelectLeeCarter
+from glmmort._results.combination import Combination, combine
 from glmmort._results.comparison import compare
 from glmmort._results.prediction import Prediction
 from glmmort._results.results import MortalityResults
@@ -54,6 +55,7 @@ __all__ = [
     "APCResults",
     "Backtest",
     "Bootstrap",
+    "Combination",
     "DataWarning",
     "Forecast",
     "IdentificationWarning",
@@ -80,6 +82,7 @@ __all__ = [
     "Simulation",
     "aggregate",
     "backtest",
+    "combine",
     "compare",
     "convert_exposure",
     "datasets",

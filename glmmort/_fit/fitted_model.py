@@ -57,6 +57,8 @@ class Estimator(NamedTuple):
         Estimates by that method from a problem and optional starting values.
     index_models
         For an estimate, the time-series models that some indices follow by default.
+    refit
+        Fits the same model to the years that a function of them keeps.
     """
 
     model: type
@@ -66,6 +68,7 @@ class Estimator(NamedTuple):
     maximises: bool
     estimate: Callable[..., Estimate]
     index_models: Callable[[Estimate], dict[str, Any]]
+    refit: Callable[[Callable[[Floats], Mask]], "FittedModel"]
 
 
 @dataclass(eq=False)
@@ -99,6 +102,11 @@ class FittedModel:
         if key not in self.statistics:
             self.statistics[key] = compute()
         return self.statistics[key]
+
+    @cached_property
+    def refits(self) -> dict[Any, Any]:
+        """What was learnt from refits to some of the years. It is kept in memory alone."""
+        return {}
 
     @property
     def family(self) -> Family:

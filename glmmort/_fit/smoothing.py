@@ -44,8 +44,6 @@ class RestrictedLikelihood:
     spreads, on_loadings
         The variance of a typical level that each penalty allows at a precision of 1, and whether
         it is on a loading.
-    prior_sds
-        The scale of each standard deviation's half-normal prior, which is infinite if it has none.
     solution
         The fit at the latest point.
     """
@@ -69,10 +67,8 @@ class RestrictedLikelihood:
         limits = [
             1.0 if x else y.prior_sd for x, y in zip(self.on_loadings, self.penalties, strict=True)
         ]
-        self.prior_sds = np.array([np.inf if x is None else x for x in limits])
-        self._prior_weights = np.append(
-            self.spreads / self.prior_sds**2, np.zeros(len(self._serial))
-        )
+        prior_sds = np.array([np.inf if x is None else x for x in limits])
+        self._prior_weights = np.append(self.spreads / prior_sds**2, np.zeros(len(self._serial)))
         # The start lets each effect move log rates by about 0.1, or less where deaths are few.
         logs = np.clip(np.log(100 * self.scale * self.spreads), self.balance - 8, self.balance)
         self.point = np.append(logs, np.full(len(self._serial), 0.5))

@@ -49,9 +49,9 @@ def average_over_smoothing(
     estimate, identity = params[own] @ whiten, np.eye(len(values))
     rest = identity - root.T @ penalty.times(root) / scale
     relative = (_MIDDLE / _SIGMAS) ** 2
-    median = _MEDIANS[penalty.process] if np.isinf(criterion.prior_sds[number]) else np.inf
-    prior = np.log(_SIGMAS / (1 + (_SIGMAS / median) ** 2))
-    prior -= (_SIGMAS / criterion.prior_sds[number]) ** 2 / 2
+    prior = np.log(_SIGMAS / (1 + (_SIGMAS / _MEDIANS[penalty.process]) ** 2))
+    if penalty.prior_sd is not None:
+        prior = np.log(_SIGMAS) - (_SIGMAS / penalty.prior_sd) ** 2 / 2
     phis, masses, squares, moments = _PHIS if serial else np.zeros(1), [], [], []
     for phi in phis:
         matrix = penalty.matrix / np.exp(criterion.point[number])

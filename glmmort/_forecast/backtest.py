@@ -1,15 +1,17 @@
 """Forecasts set against what was later observed."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from glmmort._data.labels import tidy
-from glmmort._forecast.design import observations
 from glmmort._forecast.forecast import Forecast
+from glmmort._forecast.observations import ObservedCells
 from glmmort._formula.setup import ModelSetup
+from glmmort._plots.fits import draw_backtest
 
 
 class Backtest:
@@ -20,14 +22,14 @@ class Backtest:
     errors : DataFrame
         A row for each origin and forecast cell: ``origin``, ``horizon``, the cell's columns,
         ``deaths``, ``exposure``, the ``observed`` and ``forecast`` rates, the interval ``lower``
-        and ``upper``, ``log_error`` (of forecast over observed; NaN with no deaths), ``covered``
-        and ``covered_with_noise``.
+        and ``upper``, ``log_error`` (of forecast over observed; NaN with no deaths), ``covered``,
+        ``covered_with_noise`` and ``interval_score``.
     failures : Series
         Why an origin gave no forecast.
     """
 
-    def __init__(self, errors: pd.DataFrame, failures: pd.Series) -> None:
-        self.errors, self.failures = errors, failures
+    def __init__(self, errors: pd.DataFrame, failures: pd.Series, alpha: float = 0.05) -> None:
+        self.errors, self.failures, self._alpha = errors, failures, alpha
 
     def summary(self, by: str | Sequence[str] | None = "horizon") -> pd.DataFrame:
         """Errors and coverage.
@@ -43,12 +45,15 @@ class Backtest:
             ``cells``; the ``bias``, ``mae`` and ``rmse`` of log rates; ``mape`` of rates in per
             cent; ``coverage``, the share of observed rates inside the interval; and
             ``coverage_with_noise``, for the interval widened by the sampling error of the deaths.
+            The ``interval_score`` is the width of that interval on the log scale, plus 2 / alpha
+            times any miss; it rewards intervals that are narrow and hold, and lower is better.
             Cells with no deaths count in the coverages only.
         """
         error = self.errors["log_error"]
         parts = pd.DataFrame({"bias": error, "mae": error.abs(), "rmse": error**2})
         parts["mape"] = 100 * np.expm1(error).abs()
         parts[["coverage", "coverage_with_noise"]] = self.errors[["covered", "covered_with_noise"]]
+        parts["interval_score"] = self.errors["interval_score"]
         names = [by] if isinstance(by, str) else list(by or ())
         groups = parts.groupby(
             [self.errors[x] for x in names] or np.full(len(parts), "all"), observed=True
@@ -57,6 +62,22 @@ class Backtest:
         table.insert(0, "cells", groups.size())
         return table.assign(rmse=np.sqrt(table["rmse"]))
 
+    def plot(self, by: str = "horizon", *, ax: Any = None) -> Any:
+        """Draw the errors and the coverage.
+
+        Parameters
+        ----------
+        by : str
+            The column of ``errors`` that runs across, such as "age" or "origin".
+        ax : list of two matplotlib axes, optional
+            Where to draw.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        return draw_backtest(self.summary(by), 1 - self._alpha, ax)
+
     def __repr__(self) -> str:
         return self.summary().to_string(float_format="{:.4f}".format)
 
@@ -64,26 +85,22 @@ class Backtest:
 def forecast_errors(forecast: Forecast, whole: ModelSetup, alpha: float) -> pd.DataFrame:
     """The rows of `Backtest.errors` for one forecast. ``whole`` is the model on all the years."""
     design = forecast._design
-    grid, future, family = design.grid, design.future, design.fit.family
-    table, profiles, deaths, lives, weights = observations(whole, grid, future)
-    steps = np.searchsorted(future, grid.years(table))
-    cells, places = np.unique(profiles * len(future) + steps, return_inverse=True)
-    deaths, exposure = np.bincount(places, deaths), np.bincount(places, lives)
-    profiles, steps = np.divmod(cells, len(future))
-    eta, errors = forecast._normal(profiles, future[steps])
-    critical, observed = stats.norm.isf(alpha / 2), deaths / exposure
-    lower, rate, upper = (family.link.inverse(eta + x * critical * errors) for x in (-1, 0, 1))
+    grid, future = design.grid, design.future
+    cells = ObservedCells(whole, grid, future)
+    deaths, exposure, profiles, steps = cells.deaths, cells.exposure, cells.profiles, cells.steps
+    limits = forecast._rate_quantiles(profiles, future[steps], [alpha / 2, 0.5, 1 - alpha / 2])
+    (lower, rate, upper), observed = limits, deaths / exposure
     # On the scale of the rates, each side widens by the deaths' own standard error.
-    variances = family.variance(rate[places] * lives / weights, lives / weights) * weights**2
-    if isinstance(design.fit.settings.scale, str) or family.name == "lognormal":
-        variances /= weights  # An estimated scale is that of a row with weight 1.
-    noise = np.sqrt(design.fit.scale * np.bincount(places, variances)) / exposure
+    critical, noise = stats.norm.isf(alpha / 2), cells.noise(design.fit, rate)
     reach = np.hypot(np.where(observed > rate, upper - rate, rate - lower), critical * noise)
-    frame = {"origin": grid.periods[-1], "horizon": steps + 1, grid.period: tidy(future[steps])}
+    frame = {"origin": design.past[-1], "horizon": steps + 1, grid.period: tidy(future[steps])}
     frame |= {x: grid.values(x).iloc[profiles].array for x in grid.profiles.columns}
     with np.errstate(divide="ignore", invalid="ignore"):
         log_error = np.where((deaths > 0) & (rate > 0), np.log(rate / observed), np.nan)
     errors = pd.DataFrame(frame).assign(deaths=deaths, exposure=exposure, observed=observed)
     errors = errors.assign(forecast=rate, lower=lower, upper=upper, log_error=log_error)
     errors["covered"] = (lower <= observed) & (observed <= upper)
-    return errors.assign(covered_with_noise=np.abs(observed - rate) <= reach)
+    errors["covered_with_noise"] = np.abs(observed - rate) <= reach
+    with np.errstate(divide="ignore", invalid="ignore"):
+        half = np.hypot(np.log(upper / lower) / 2, critical * noise / rate)
+    return errors.assign(interval_score=2 * half + 2 / alpha * (np.abs(log_error) - half).clip(0))

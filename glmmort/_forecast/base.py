@@ -8,8 +8,11 @@ from scipy import stats
 
 from glmmort._data.labels import tidy
 from glmmort._fit.fitted_model import FittedModel
-from glmmort._forecast.design import ForecastDesign, IndexPaths
-from glmmort._forecast.index_forecast import ForecastOptions
+from glmmort._forecast.design import IndexPaths
+from glmmort._forecast.lack_of_fit import LackOfFit
+from glmmort._forecast.members import Members, restored_members, stored_members
+from glmmort._forecast.options import ForecastOptions
+from glmmort._forecast.pooled_design import PooledDesign
 from glmmort._lifetables.life_table import LifeTable
 from glmmort._lifetables.model_rows import Where
 from glmmort._lifetables.model_tables import Columns, ModelTables
@@ -27,23 +30,37 @@ class ForecastBase(Saveable, Generic[Table]):
 
     _table: type[Table]
 
-    def __init__(self, projection: ForecastDesign, batches: list[IndexPaths]) -> None:
+    def __init__(self, projection: PooledDesign, batches: list[IndexPaths]) -> None:
         self._hold(projection, batches)
 
-    def _hold(self, design: ForecastDesign, batches: list[IndexPaths]) -> None:
+    def _hold(self, design: PooledDesign, batches: list[IndexPaths]) -> None:
         self._design, self._batches, self._grid = design, batches, design.grid
         self._link = design.fit.family.link
 
     def _check_coverage(self) -> None:
         """Warn where 95% intervals would cover under 92% even if the indices were random walks."""
         options, steps = self._design.options, len(self._design.future)
+        if options.uncertainty == "calibrated":
+            return
+        if not any(index.role == "period" for index in self._design.indices):
+            if self._design.has_errors:
+                warn(
+                    "The model has no period index, so these intervals allow for no shocks or "
+                    "changes of trend, and are far too narrow. Use uncertainty='calibrated'."
+                )
+            return
+        if options.is_full:
+            return
         changes = min(options.lookback or np.inf, self._design.history) - 1
         omitted = 0 if options.drift_uncertainty else np.arange(1, steps + 1) / changes
         coverage = np.mean(2 * stats.t.cdf(1.96 / np.sqrt(1 + omitted), max(changes - 1, 1)) - 1)
         if coverage < 0.92:
-            known, remedy = "drift and variance", "Pass drift_uncertainty=True, or fit more years."
+            known, remedy = (
+                "drift and variance",
+                "Pass drift_uncertainty=True, or uncertainty='full'.",
+            )
             if options.drift_uncertainty:
-                known, remedy = "variance", "Fit more years."
+                known, remedy = "variance", "Fit more years, or pass uncertainty='full'."
             warn(
                 f"These intervals take the {known} of the indices as known, from only "
                 f"{changes + 1} periods. Even under the model, 95% intervals then cover about "
@@ -54,6 +71,21 @@ class ForecastBase(Saveable, Generic[Table]):
     def years(self) -> pd.Index:
         """The forecast years."""
         return pd.Index(tidy(self._design.future), name=self._grid.period)
+
+    @property
+    def uncertainty(self) -> str:
+        """What the intervals allow for, in words."""
+        design, options = self._design, self._design.options
+        parts = ["the indices' shocks"] * bool(design.indices)
+        if options.is_full and design.indices:
+            parts += ["their drift and variance"]
+        elif options.drift_uncertainty and design.indices:
+            parts += ["their drift"]
+        parts += ["the parameters"] * (design.has_errors or design.resampled)
+        parts += ["the model's past errors"] * (design.lack_of_fit is not None)
+        if len(parts) < 2:
+            return f"{parts[0]} only" if parts else "nothing"
+        return f"{', '.join(parts[:-1])} and {parts[-1]}"
 
     def conf_int(self, alpha: float = 0.05, which: str = "rates") -> pd.DataFrame:
         """Pointwise intervals.
@@ -81,7 +113,7 @@ class ForecastBase(Saveable, Generic[Table]):
                 warn(
                     f"{certain.sum():,} forecast rates depend on no random index, so they have no "
                     "interval and get NaN. Add a period effect such as C(year), which carries the "
-                    "shocks of future years."
+                    "shocks of future years, or use uncertainty='calibrated'."
                 )
             frames = [self._by_profile(x) for x in limits]
 
@@ -134,6 +166,8 @@ class ForecastBase(Saveable, Generic[Table]):
         shares = [0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975]
         tables: dict[str, tuple[pd.DataFrame, Any]] = {}
         if ages is None:
+            if not self._design.indices:
+                raise ValueError("The model has no index to draw. Give ages= to draw its rates.")
             if where:
                 warn("where= chooses a group's rates, and is not used for the indices. Give ages=.")
             quantiles = self._value_quantiles(shares)
@@ -157,12 +191,22 @@ class ForecastBase(Saveable, Generic[Table]):
             ahead = table[np.append(later[1:], True)]  # Joined to the last fitted value.
             bands = [ahead[[i, 6 - i]].set_axis(["lower", "upper"], axis=1) for i in range(3)]
             fans[name] = (table.loc[~later, 3], ahead[3], bands)
-        return draw_fans(fans, ages is not None, ax)
+        # A model's past errors are those of its rates, and no part of its indices.
+        counted = self.uncertainty
+        if ages is None and self._design.lack_of_fit is not None:
+            counted = "the indices' shocks, drift and variance"
+        return draw_fans(fans, ages is not None, f"The bands allow for {counted}", ax)
 
     def __repr__(self) -> str:
         names = [name for index in self._design.indices for name in index.names]
+        tested, learnt = "", self._design.lack_of_fit
+        if learnt is not None:
+            tested = f", from {learnt.origins} refits that reach {learnt.tested} periods ahead"
+            beyond = learnt.tested < self._design.gap + len(self.years)
+            tested += "; further on, they are taken to grow as they did" * beyond
         return (
-            f"<{type(self).__name__} of {listing(names)} for {self.years[0]} to {self.years[-1]}>"
+            f"<{type(self).__name__} of {listing(names) or 'a trend'} for {self.years[0]} to "
+            f"{self.years[-1]}, allowing for {self.uncertainty}{tested}>"
         )
 
     def _parts(self, remove_data: bool) -> tuple[FittedModel | None, dict[str, Any]]:
@@ -172,16 +216,24 @@ class ForecastBase(Saveable, Generic[Table]):
                 "jump_off='observed' needs the last year's rows. Leave out remove_data."
             )
         covariates = None if design.covariates is None else dict(design.covariates.items())
-        parts = {"steps": len(design.future), "options": vars(design.options), "data": covariates}
-        parts["resampled"] = design.resampled
+        parts: dict[str, Any] = {
+            "steps": len(design.future),
+            "options": vars(design.options),
+            "data": covariates,
+        }
+        parts |= {"resampled": design.resampled, "past": design.past, "excess": design.excess}
+        parts["members"] = stored_members(design.members, remove_data)
+        parts["lack_of_fit"] = None if design.lack_of_fit is None else vars(design.lack_of_fit)
         return design.fit, parts | {"batches": [tuple(batch) for batch in self._batches]}
 
     def _restore(self, fit: FittedModel, parts: dict[str, Any]) -> None:
         options = ForecastOptions(**parts["options"])
+        members = restored_members(fit, parts["members"]) if "members" in parts else Members([fit])
+        past, resampled = parts.get("past", fit.setup.grid.periods), parts.get("resampled", False)
         with collect_warnings():  # They were issued when it was made.
-            design = ForecastDesign(
-                fit, parts["steps"], options, parts["data"], parts.get("resampled", False)
-            )
+            design = PooledDesign(members, past, parts["steps"], options, parts["data"], resampled)
+        if parts.get("lack_of_fit"):
+            design.lack_of_fit, design.excess = LackOfFit(**parts["lack_of_fit"]), parts["excess"]
         self._hold(design, [IndexPaths(*batch) for batch in parts["batches"]])
 
     def _rate_quantiles(self, profiles: Ints, years: Floats, shares: list[float]) -> Floats:
@@ -203,10 +255,12 @@ class ForecastBase(Saveable, Generic[Table]):
     def _rates(self, profiles: Ints, years: Floats, columns: Columns | None = None) -> Floats:
         """Paths down, rows across."""
         predictions = self._design.predict(self._batches, profiles, years, columns)
-        pairs = zip(predictions, self._batches, strict=True)
-        return self._link.inverse(
-            np.vstack([eta + (slopes @ (x.paths - x.mean).T).T for (eta, slopes), x in pairs])
-        )
+        extra, found = self._design.extra_slopes(profiles, years), []
+        for (eta, slopes), (_, mean, paths) in zip(predictions, self._batches, strict=True):
+            found.append(eta + (slopes @ (paths[:, : len(mean)] - mean).T).T)
+            if paths.shape[1] > len(mean):
+                found[-1] += (extra @ paths[:, len(mean) :].T).T
+        return self._link.inverse(np.vstack(found))
 
     def _by_profile(self, values: Floats) -> pd.DataFrame:
         frame = pd.DataFrame(values.reshape(-1, len(self.years)), self._grid.index, self.years)

@@ -20,12 +20,13 @@ from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.fitted_reference import FittedReference
 from glmmort._fit.linear_predictor import linear_predictor, warn_of_row_dependence
 from glmmort._fit.sandwich import covariance_root, scale_rows
-from glmmort._forecast.index_forecast import ForecastOptions, IndexForecast
+from glmmort._forecast.distribution import Distribution
+from glmmort._forecast.index_forecast import IndexForecast
+from glmmort._forecast.observations import Observations, observations
+from glmmort._forecast.options import ForecastOptions
 from glmmort._forecast.time_index import time_indices
-from glmmort._formula.grid import PredictionGrid
 from glmmort._formula.penalised_effects import NO_FORECAST, SmoothEffect
 from glmmort._formula.predictor import Predictor, RowDesign
-from glmmort._formula.setup import ModelSetup
 from glmmort._lifetables.model_tables import Columns
 from glmmort._utils.arrays import Floats, Ints, Mask
 from glmmort._utils.messages import (
@@ -39,30 +40,6 @@ from glmmort._utils.messages import (
 )
 
 _REFERENCE = "reference "
-
-
-class Observations(NamedTuple):
-    """Rows of the data, their profiles in a prediction grid, and their weighted counts."""
-
-    table: ColumnTable
-    profiles: Ints
-    deaths: Floats
-    exposure: Floats
-    weights: Floats
-
-
-def observations(setup: ModelSetup, grid: PredictionGrid, years: Floats) -> Observations:
-    """The usable rows of some years. Clipped cohorts count: they were observed, if not fitted."""
-    table, roles = setup.frame.table, setup.spec.roles
-    table = table.take(np.isin(grid.years(table), years))
-    deaths, exposure, weights = (
-        np.ones(len(table)) if x is None else table.numbers(setup.environment.evaluate(x, table), x)
-        for x in (setup.spec.response, roles.get("exposure"), roles.get("weights"))
-    )
-    profiles, deaths, exposure = grid.match(table), deaths * weights, exposure * weights
-    usable = (profiles >= 0) & (deaths >= 0) & (exposure > 0)
-    columns = (x[usable] for x in (profiles, deaths, exposure, weights))
-    return Observations(table.take(usable), *columns)
 
 
 class IndexPaths(NamedTuple):
@@ -104,6 +81,7 @@ class ForecastDesign:
         fitted, past, source = fit.setup.predictor, self.grid.periods, _timed_reference(fit)
         check_memory(whole_number("steps", steps, 1) ** 2, "Use fewer steps.")
         _check_forecastable(fit)
+        _check_trend(fit)
         step = spacing(past if source is None or len(past) > 1 else source.fit.setup.grid.periods)
         self.future = past[-1] + step * np.arange(1, steps + 1)
         self.years = self.future if self.grid.varying else np.append(past, self.future)
@@ -116,10 +94,9 @@ class ForecastDesign:
         names = [name for index in self._own for name in index.names for _ in index.times]
         self._predictor = Predictor(terms, fitted.names + names)
         self.covariates = self._future_covariates(data)
-        # Such fits are for thin data, whose errors are as large as the shocks.
-        self.has_errors = with_errors or (
-            (fit.is_penalised or fit.setup.reference is not None) and not resampled
-        )
+        # With thin data, the errors of the parameters are as large as the shocks.
+        thin = fit.is_penalised or fit.setup.reference is not None
+        self.has_errors = (thin or with_errors or options.is_full) and not resampled
         self._own_size = self._count + self.has_errors * len(fitted.names)
         self._own_size += (
             self.has_errors * (options.jump_off == "observed") * len(self.grid.profiles)
@@ -149,15 +126,13 @@ class ForecastDesign:
             self._own, estimate, self._own_options, defaults, moves, self.fit.estimate
         )
         if self.has_errors and self._last_year is not None:
-            indices.append(np.zeros(len(self.grid.profiles)), np.diag(self._jump_off_errors()))
+            errors = self._jump_off_errors()
+            indices.append(Distribution(0 * errors, np.diag(errors)))
         if self._reference is not None:
             theirs = self._reference_forecast
-            indices.append(theirs.mean, theirs.root)
+            indices.append(theirs)
             indices.series |= {_REFERENCE + name: x for name, x in theirs.series.items()}
         return indices
-
-    def check_paths(self, count: int) -> None:
-        check_memory(count * self.size, "Use a smaller n, or fewer steps.")
 
     def predict(
         self,
@@ -358,16 +333,33 @@ def _check_forecastable(fit: FittedModel) -> None:
         read = setup.environment.columns_in([x.code for x in effect.variables], setup.inputs)
         if effect.timed is not None or setup.grid.period in read:
             raise ValueError(f"{effect.name} cannot be forecast. {NO_FORECAST}")
-    if not (_has_time_effect(fit) or _timed_reference(fit)):
+    if not (_has_time_effect(fit) or setup.grid.period):
         raise ValueError(
-            "The model has no period or cohort index to forecast. If the year enters it as a "
-            "number, pass later years to predict(). If its year column has another name, give "
-            "that as period=."
-            + " A reference is forecast only if it is a fit with such an index."
-            * (setup.reference is not None)
+            "The model has no period or cohort index to forecast, and does not read the year. If "
+            "its year column has another name, give that as period=."
         )
     if not setup.grid.period:
         raise ValueError("A forecast needs the year as a column of the data, named by period=.")
+
+
+def _check_trend(fit: FittedModel) -> None:
+    """Warn of a curve in the year, which a forecast would follow wherever it leads."""
+    setup, years = fit.setup, fit.setup.grid.periods
+    columns = [x for term in setup.predictor.terms for product in term.numbers for x in product]
+    if len(years) < 3 or not columns:
+        return
+    evaluator = setup.evaluator(
+        ColumnTable({setup.grid.period: pd.Series(tidy(years))}, pd.RangeIndex(len(years)))
+    )
+    for column in columns:
+        if setup.environment.columns_in([column.code], setup.inputs) == [setup.grid.period]:
+            slopes = np.diff(column.read(evaluator)) / np.diff(years)
+            if np.ptp(slopes) > 0.5 * np.abs(slopes).max() and len(np.unique(slopes.round(9))) > 3:
+                warn(
+                    f"{column.code} is a curve in the year, and the forecast follows it beyond the "
+                    "data, where nothing holds it. Use a straight line, or C(year)."
+                )
+                return
 
 
 def _index_slopes(design: Design, params: Floats, count: int, rows: Mask) -> sparse.csr_array:

@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import sparse, stats
 
 from glmmort._fit.estimate import Estimate
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._forecast.base import ForecastBase
-from glmmort._forecast.design import ForecastDesign, IndexPaths
+from glmmort._forecast.design import IndexPaths
+from glmmort._forecast.distribution import Distribution, degrees_of_freedom
+from glmmort._forecast.pooled_design import PooledDesign
 from glmmort._lifetables.life_table import LifeTable
 from glmmort._lifetables.model_rows import Where
 from glmmort._lifetables.model_tables import Columns, ModelTables, with_errors
@@ -23,19 +25,18 @@ class Forecast(ForecastBase[LifeTable]):
     """A forecast of the indices and of the rates they give, from ``results.forecast``.
 
     The rates are those at the indices' expected values, so each is the median of its distribution.
-    The intervals take the fitted parameters as known, unless the model has smooth or random terms
-    or a reference; ``bootstrap().simulate()`` never does.
+    ``uncertainty`` says what the intervals allow for.
     """
 
     _table = LifeTable
 
-    def __init__(self, projection: ForecastDesign, estimate: Estimate) -> None:
-        indices = projection.extend(estimate)
-        super().__init__(projection, [IndexPaths(estimate, indices.mean, indices.mean[None])])
+    def __init__(self, projection: PooledDesign, estimate: Estimate) -> None:
+        self._distribution, series = projection.distribution(estimate)
+        mean = self._distribution.mean
+        super().__init__(projection, [IndexPaths(estimate, mean, mean[None])])
         steps = {name: index.time.step for index in projection.indices for name in index.names}
-        self._root = indices.root
-        self._drift = {name: indices.series[name].drift / step for name, step in steps.items()}
-        self._sd = {name: indices.series[name].sd / step**0.5 for name, step in steps.items()}
+        self._drift = {name: series[name].drift / step for name, step in steps.items()}
+        self._sd = {name: series[name].sd / step**0.5 for name, step in steps.items()}
         self._check_plausible()
 
     @cached_property
@@ -56,12 +57,12 @@ class Forecast(ForecastBase[LifeTable]):
     @property
     def drift(self) -> pd.Series:
         """Each index's mean change in a calendar year; 0 for a stationary one."""
-        return pd.Series(self._drift)
+        return pd.Series(self._drift, dtype=float)
 
     @property
     def innovation_sd(self) -> pd.Series:
         """The standard deviation of each index's shocks, scaled to one calendar year."""
-        return pd.Series(self._sd)
+        return pd.Series(self._sd, dtype=float)
 
     def select_table(
         self,
@@ -87,21 +88,21 @@ class Forecast(ForecastBase[LifeTable]):
         fit = design.fit
         if not design.has_errors:
             with collect_warnings():  # They were issued for this forecast.
-                steps = len(design.future)
-                design = ForecastDesign(
-                    fit, steps, design.options, design.covariates, with_errors=True
-                )
+                parts = design.members, design.past, len(design.future), design.options
+                design = PooledDesign(*parts, design.covariates, with_errors=True)
                 source = Forecast(design, fit.estimate)
 
         def rates(profiles: Ints, years: Floats, columns: Columns) -> Floats:
-            return with_errors(fit, *source._normal(profiles, years, columns))
+            eta, errors, df = source._errors(profiles, years, columns)
+            # The table's intervals are normal, and are made as wide as the t's at 95%.
+            return with_errors(fit, eta, errors * stats.t.isf(0.025, df) / stats.norm.isf(0.025))
 
         return ModelTables(fit, self._design.years, rates).select_table(year, where, sex, closure)
 
     def _check_plausible(self) -> None:
         """Warn of a forecast that a few deaths, or erratic indices, make absurd."""
         count, ends = len(self._grid.profiles), self._design.future[[0, -1]]
-        eta, errors = self._normal(np.tile(np.arange(count), 2), np.repeat(ends, count))
+        eta, errors, _ = self._errors(np.tile(np.arange(count), 2), np.repeat(ends, count))
         first, last = eta.reshape(2, count)
         if (soaring := last > first + np.log(10)).any():
             warn(
@@ -109,7 +110,9 @@ class Forecast(ForecastBase[LifeTable]):
                 f"{listing(self._grid.index[soaring])}. "
                 "That is usually noise from a few deaths: pool these ages (glmmort.aggregate)."
             )
-        if not any(index.role == "period" for index in self._design.indices):
+        if {index.role for index in self._design.indices} == {
+            "cohort"
+        } and not self._design.options.is_full:
             warn(
                 "The model has no period index, so the forecast has no uncertainty for the cohorts "
                 "that the fit has seen. Add a period effect such as C(year)."
@@ -131,26 +134,38 @@ class Forecast(ForecastBase[LifeTable]):
 
     def _parts(self, remove_data: bool) -> tuple[FittedModel | None, dict[str, Any]]:
         fit, parts = super()._parts(remove_data)
-        return fit, parts | {"root": self._root, "drift": self._drift, "innovation_sd": self._sd}
+        parts |= {"root": self._distribution.root, "blocks": self._distribution.blocks}
+        return fit, parts | {"drift": self._drift, "innovation_sd": self._sd}
 
     def _restore(self, fit: FittedModel, parts: dict[str, Any]) -> None:
         super()._restore(fit, parts)
-        self._root, self._drift, self._sd = parts["root"], parts["drift"], parts["innovation_sd"]
+        self._distribution = Distribution(
+            self._batches[0].mean, parts["root"], parts.get("blocks", [])
+        )
+        self._drift, self._sd = parts["drift"], parts["innovation_sd"]
 
-    def _normal(
+    def _errors(
         self, profiles: Ints, years: Floats, columns: Columns | None = None
-    ) -> tuple[Floats, Floats]:
-        """The mean and the standard deviation of the linear predictor in each row."""
+    ) -> tuple[Floats, Floats, Floats]:
+        """The centre, scale and degrees of freedom of each row's predictor, as a t distribution."""
         ((eta, slopes),) = self._design.predict(self._batches, profiles, years, columns)
-        root = self._root
-        size = max(4_000_000 // max(root.shape[1], 1), 1)
-        parts = (slopes[start : start + size] @ root for start in range(0, len(years), size))
-        return eta, np.concatenate([np.linalg.norm(part, axis=1) for part in parts])
+        variances, doubts = self._distribution.spread(slopes)
+        variances += np.ravel(self._design.extra_slopes(profiles, years).sum(axis=1)) ** 2
+        return eta, np.sqrt(variances), degrees_of_freedom(variances, doubts)
 
     def _rate_quantiles(self, profiles: Ints, years: Floats, shares: list[float]) -> Floats:
-        eta, errors = self._normal(profiles, years)
-        return self._link.inverse(eta + np.outer(stats.norm.ppf(shares), errors))
+        return self._link.inverse(_quantiles(*self._errors(profiles, years), shares))
 
     def _value_quantiles(self, shares: list[float]) -> Floats:
-        errors = np.linalg.norm(self._root, axis=1)
-        return self._batches[0].mean + np.outer(stats.norm.ppf(shares), errors)
+        mean = self._distribution.mean
+        variances, doubts = self._distribution.spread(sparse.eye_array(len(mean), format="csr"))
+        return _quantiles(mean, np.sqrt(variances), degrees_of_freedom(variances, doubts), shares)
+
+
+def _quantiles(centre: Floats, scale: Floats, df: Floats, shares: list[float]) -> Floats:
+    """Shares down. The t's quantiles are slow, so they are found once for nearly equal df."""
+    inverses, places = np.unique(np.round(1 / df, 4), return_inverse=True)
+    with np.errstate(divide="ignore"):
+        found = stats.t.ppf(np.array(shares)[:, None], 1 / inverses)
+    found[:, inverses == 0] = stats.norm.ppf(shares)[:, None]
+    return centre + found[:, places] * scale

@@ -1,14 +1,14 @@
 """The first step of a forecast: extend the time indices by their time-series models."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from glmmort._engine.penalties import AUTOREGRESSIVE, RANDOM_WALK
 from glmmort._fit.estimate import Estimate
+from glmmort._forecast.distribution import Distribution
+from glmmort._forecast.options import ForecastOptions
 from glmmort._forecast.time_index import TimeIndex
 from glmmort._forecast.time_series import (
     Autoregression,
@@ -18,29 +18,13 @@ from glmmort._forecast.time_series import (
     forecast_series,
 )
 from glmmort._utils.arrays import Floats
-from glmmort._utils.messages import check_memory, choose, listing, whole_number
+from glmmort._utils.messages import listing, whole_number
 
 
-@dataclass(frozen=True)
-class ForecastOptions:
-    """The arguments that forecasts and simulations share."""
+class IndexForecast(Distribution):
+    """The joint distribution of all time indices, past and future.
 
-    jump_off: str = "fitted"
-    order: Any = None
-    cohort_order: Any = None
-    lookback: int | None = None
-    drift_uncertainty: bool = False
-
-    def __post_init__(self) -> None:
-        choose("jump_off", self.jump_off, ("fitted", "observed"))
-        if self.lookback is not None:
-            whole_number("lookback", self.lookback, 3)
-
-
-class IndexForecast:
-    """The joint normal distribution of all time indices, past and future.
-
-    It has the ``mean`` and the covariance ``root @ root.T``. ``series`` holds the forecast of each
+    ``series`` holds the forecast of each
     series by name, and ``defaults`` the time-series models that some effects follow by default.
     ``moves`` is a root of the parameters' covariance. With it the indices carry their error, and
     the parameters' own errors follow the indices in the vector. ``original`` is the fit's own
@@ -62,6 +46,7 @@ class IndexForecast:
         self._processes = estimate.extras.get("processes", {})
         self.mean = np.full(sum(x.span.stop for x in indices[-1:]), np.nan)
         self.series: dict[str, SeriesForecast] = {}
+        self.blocks = []
         roots = [np.zeros((len(self.mean), 0))]
         for role in ("period", "cohort"):
             members = []
@@ -73,23 +58,18 @@ class IndexForecast:
                     self.series[name] = self._extend(number - 1, index, fitted, mean)
                     members.append((self.series[name], index.span.start + number * len(mean)))
             if members:
-                roots.append(_root(members, len(self.mean), options.drift_uncertainty))
+                drift = options.drift_uncertainty or options.is_full
+                width = sum(root.shape[1] for root in roots)
+                roots.append(_root(members, len(self.mean), drift))
+                if options.is_full and (df := min(x.df for x, _ in members)) < np.inf:
+                    self.blocks.append((width, width + roots[-1].shape[1], df))
         self.root = np.hstack(roots)
         if moves is not None:
             carried = [self._carried(index, estimate, moves) for index in indices]
-            self.append(np.zeros(len(moves)), moves)
+            self.append(Distribution(np.zeros(len(moves)), moves))
             self.root[: -len(moves), self.root.shape[1] - moves.shape[1] :] = np.vstack(
                 [moves[:0], *carried]
             )
-
-    def append(self, mean: Floats, root: Floats) -> None:
-        """Lengthen the vector by values that are independent of it."""
-        self.mean, self.root = np.append(self.mean, mean), block_diag(self.root, root)
-
-    def draw(self, rng: np.random.Generator, count: int) -> Floats:
-        """Simulated paths down, and the values of all indices across."""
-        check_memory(count * len(self.mean), "Use a smaller n, or fewer steps.")
-        return self.mean + rng.standard_normal((count, self.root.shape[1])) @ self.root.T
 
     def _carried(self, index: TimeIndex, estimate: Estimate, moves: Floats) -> Floats:
         """How the index's values, past and future, move with the parameters."""

@@ -28,6 +28,8 @@ class SeriesForecast:
     weights
         How each step's mean (down) moves with each past value (across). For an ARIMA model they
         are those of a random walk with drift, or if it is stationary those of the mean.
+    df
+        The degrees of freedom of ``sd``, which are infinite if it is taken as known.
     """
 
     mean: Floats
@@ -37,6 +39,7 @@ class SeriesForecast:
     drift: float
     sd: float
     weights: Floats
+    df: float = np.inf
 
 
 @dataclass(frozen=True)
@@ -71,9 +74,10 @@ def forecast_series(name: str, values: Floats, steps: int, model: SeriesModel) -
         phi, sigma, kept = model.phi, model.sigma, model.phi**ahead
         weights[:, -1] = 1 if model.floating else kept
         doubt = sigma / np.sqrt(1 - phi**2 + (1 - phi) ** 2 * (len(values) - 1)) * model.floating
+        df = np.inf if model.floating else max(len(seen) - 1, 1)  # A floating sigma is averaged.
         response, shocks = _lagged(sigma * phi ** (ahead - 1)), np.zeros(len(values))
         return SeriesForecast(
-            values[-1] * kept, response, doubt * (1 - kept), shocks, 0, sigma, weights
+            values[-1] * kept, response, doubt * (1 - kept), shocks, 0, sigma, weights, df
         )
     order = (0, 1, 0) if isinstance(model, RandomWalk) else model
     least = 3 if order == (0, 1, 0) else sum(order) + 3
@@ -93,10 +97,17 @@ def forecast_series(name: str, values: Floats, steps: int, model: SeriesModel) -
     residuals = np.zeros(len(values))
     residuals[seen[1:]] = (np.diff(values[seen]) - drift * gaps) / np.sqrt(gaps)
     sd = float(np.sqrt(residuals @ residuals / (len(seen) - 2)))
-    sd = model.sigma if isinstance(model, RandomWalk) else sd
+    sd, df = (model.sigma, np.inf) if isinstance(model, RandomWalk) else (sd, len(seen) - 2)
     response = _lagged(np.full(steps, sd))
     return SeriesForecast(
-        values[-1] + drift * ahead, response, ahead * sd / span**0.5, residuals, drift, sd, weights
+        values[-1] + drift * ahead,
+        response,
+        ahead * sd / span**0.5,
+        residuals,
+        drift,
+        sd,
+        weights,
+        df,
     )
 
 
@@ -139,8 +150,9 @@ def _arima(name: str, values: Floats, weights: Floats, order: tuple[int, ...]) -
     residuals[: order[1]] = 0
     mean, drift = level + unit * mean[:steps], unit * fit.params[0] if order[1] == 1 else 0.0
     response = _lagged(unit * sd * np.ravel(fit.impulse_responses(horizon))[:steps])
+    df = max(len(seen) - sum(order) - (trend != "n"), 1)
     return SeriesForecast(
-        mean, response, unit * trend_error[:steps], residuals, drift, unit * sd, weights
+        mean, response, unit * trend_error[:steps], residuals, drift, unit * sd, weights, df
     )
 
 

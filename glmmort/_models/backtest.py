@@ -1,6 +1,6 @@
 """Refit a model at earlier origins, to test its forecasts."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,15 +12,21 @@ from glmmort._data.age_groups import spacing
 from glmmort._data.labels import tidy
 from glmmort._fit.fitted_model import fit_of
 from glmmort._forecast.backtest import Backtest, forecast_errors
+from glmmort._forecast.members import Members
+from glmmort._formula.setup import ModelSetup
 from glmmort._formula.spec import AMOUNTS, GRADUATED
 from glmmort._models.base import MortalityModel
+from glmmort._results.combination import Combination, members_of
 from glmmort._results.results import MortalityResults
 from glmmort._utils.messages import collect_warnings, listing, show, tails, warn, whole_number
 from glmmort._utils.parallel import failure_reasons, run_all
 
+# Gives what forecasts from an origin, or None if that did not converge.
+Refit = Callable[[float], MortalityResults | Combination | None]
+
 
 def backtest(
-    model: MortalityModel | MortalityResults,
+    model: MortalityModel | MortalityResults | Combination,
     horizon: int = 5,
     origins: int | Sequence[float] = 5,
     *,
@@ -34,8 +40,9 @@ def backtest(
 
     Parameters
     ----------
-    model : MortalityModel or MortalityResults
-        Built on all the years. Results pass on their ``method``, its options and ``scale``.
+    model : MortalityModel, MortalityResults or Combination
+        Built on all the years. Results pass on their ``method``, its options and ``scale``. A
+        combination's fits are all refitted, and any stacked weights are learnt again.
     horizon : int
         How many periods to forecast from each origin.
     origins : int or list of years
@@ -53,13 +60,22 @@ def backtest(
     Backtest
     """
     options = dict(fit_options or {})
-    if isinstance(model, MortalityResults):
-        settings, model = fit_of(model).settings, model.model
-        shared = {x: getattr(settings, x) for x in ("method", "maxiter", "tol", "scale")}
-        options = shared | settings.options | options
-    if not isinstance(model, MortalityModel):
-        raise TypeError(f"backtest needs a glmmort model or fit, not a {type(model).__name__}.")
-    setup = model._setup
+    if isinstance(model, Combination):
+        if options:
+            raise ValueError("A combination's fits keep their own options. Leave out fit_options.")
+        members = members_of(model)
+        setup, options = members.fits[0].setup, {"scale": members.fits[0].settings.scale}
+        refit: Refit = partial(_recombine, members)
+    else:
+        if isinstance(model, MortalityResults):
+            settings, model = fit_of(model).settings, model.model
+            shared = {x: getattr(settings, x) for x in ("method", "maxiter", "tol", "scale")}
+            options = shared | settings.options | options
+        if not isinstance(model, MortalityModel):
+            raise TypeError(
+                f"backtest needs a glmmort model, fit or combination, not a {type(model).__name__}."
+            )
+        setup, refit = model._setup, partial(_refit, model, options)
     years = setup.grid.periods
     if not len(years):
         raise ValueError("A backtest needs a model with a period index.")
@@ -90,7 +106,7 @@ def backtest(
                 f"origins must be fitted years before the last, from {listing(years[:-1])}."
             )
     tails(alpha)
-    task = partial(_errors_from, model, horizon, alpha, options, dict(forecast_options or {}))
+    task = partial(_errors_from, refit, setup, horizon, alpha, dict(forecast_options or {}))
     outcomes = run_all(task, list(chosen), n_jobs, progress, "backtest")
     failures = failure_reasons(tidy(chosen).tolist(), outcomes)
     if len(failures):
@@ -102,29 +118,41 @@ def backtest(
     errors = pd.concat(frames, ignore_index=True)
     if (unknown := errors["forecast"].isna()).any():
         warn(f"{unknown.sum()} observed cells have no forecast and are left out of the backtest.")
-    return Backtest(errors[~unknown].reset_index(drop=True), failures)
+    return Backtest(errors[~unknown].reset_index(drop=True), failures, alpha)
+
+
+def _refit(
+    model: MortalityModel, options: dict[str, Any], origin: float
+) -> MortalityResults | None:
+    results = model._on_years(lambda years: years <= origin).fit(**options)
+    return results if results.converged else None
+
+
+def _recombine(members: Members, origin: float) -> Combination | None:
+    fits = [fit.estimator.refit(lambda years: years <= origin) for fit in members.fits]
+    return Combination(members.refitted(fits)) if all(x.estimate.converged for x in fits) else None
 
 
 def _errors_from(
-    model: MortalityModel,
+    refit: Refit,
+    whole: ModelSetup,
     horizon: int,
     alpha: float,
-    fit_options: dict[str, Any],
     forecast_options: dict[str, Any],
     origin: float,
 ) -> pd.DataFrame | str:
     """The errors of the forecast from one year, or the reason why there is none."""
-    whole, options = model._setup, dict(forecast_options)
-    dates = whole.grid.years(whole.frame.table)
+    options, table = dict(forecast_options), whole.frame.table
     try:
         with collect_warnings(), np.errstate(all="ignore"):
-            earlier = model._up_to(origin)
-            results = earlier.fit(**fit_options)
-            if not results.converged:
+            if (earlier := refit(origin)) is None:
                 return f"the fit up to {show(origin)} did not converge."
-            if earlier._setup.grid.varying:
-                options.setdefault("data", whole.frame.table.take(dates > origin).frame())
-            errors = forecast_errors(results.forecast(horizon, **options), whole, alpha)
+            fit = (
+                members_of(earlier).fits[0] if isinstance(earlier, Combination) else fit_of(earlier)
+            )
+            if fit.setup.grid.varying:
+                options.setdefault("data", table.take(whole.grid.years(table) > origin).frame())
+            errors = forecast_errors(earlier.forecast(horizon, **options), whole, alpha)
     except ValueError as error:
         return str(error)
     return errors.assign(origin=tidy([origin])[0])

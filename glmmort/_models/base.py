@@ -4,6 +4,7 @@ import copy
 import inspect
 import sys
 from collections import ChainMap
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
@@ -365,17 +366,21 @@ class MortalityModel(LikelihoodModel):
         setup.design = setup.apply(evaluator).design
         return self
 
-    def _up_to(self, year: float) -> Self:
-        """The same model on the rows up to a year, to which a fitted reference is refitted."""
-        setup, known = self._setup, self._setup.environment
-        reference = setup.reference
+    def _on_years(self, keep: Callable[[Floats], Mask]) -> Self:
+        """The same model on the years that are kept, to which a fitted reference is refitted."""
+        setup, known, reference = self._setup, self._setup.environment, self._setup.reference
         if (
             isinstance(reference, FittedReference)
-            and (reference.fit.setup.grid.periods > year).any()
+            and not keep(reference.fit.setup.grid.periods).all()
         ):
-            reference = replace(reference, fit=_refit_up_to(reference.fit, year))
+            if reference.fit.setup.stored_frame is None:
+                raise ValueError(
+                    "The reference must be refitted without some of its years, but it has no "
+                    "data. Give a reference whose data has not been removed."
+                )
+            reference = replace(reference, fit=reference.fit.estimator.refit(keep))
         environment = Environment(known.values, known.modules, lost=known.lost)
-        table = setup.frame.table.take(setup.grid.years(setup.frame.table) <= year)
+        table = setup.frame.table.take(keep(setup.grid.years(setup.frame.table)))
         return self._with_options(self._options)._build(
             setup.spec, table, environment, setup.family, reference
         )
@@ -399,8 +404,21 @@ class MortalityModel(LikelihoodModel):
         kind, label = type(self), self._label(settings.method)
         estimate, maximises = partial(self._estimate, settings=settings), self._maximises(settings)
         return Estimator(
-            kind, self._options, self._title, label, maximises, estimate, self._index_models
+            kind,
+            self._options,
+            self._title,
+            label,
+            maximises,
+            estimate,
+            self._index_models,
+            partial(self._refit, settings),
         )
+
+    def _refit(self, settings: FitSettings, keep: Callable[[Floats], Mask]) -> FittedModel:
+        # Clusters are not kept, so a robust fit's overdispersion is allowed for by a scale.
+        if settings.cov_type == "cluster":
+            settings = replace(settings, cov_type="nonrobust", scale=settings.scale or "X2")
+        return fit_of(self._on_years(keep)._fit(settings, None, None))
 
     def _new_results(self, settings: FitSettings, **fields: Any) -> MortalityResults:
         fit = FittedModel(self._setup, self._estimator(settings), settings=settings, **fields)
@@ -528,18 +546,6 @@ class MortalityModel(LikelihoodModel):
                 f"{variable.code!r} has only {listing(variable.levels)} in the usable rows."
             )
         return variable
-
-
-def _refit_up_to(fit: FittedModel, year: float) -> FittedModel:
-    if fit.setup.stored_frame is None:
-        raise ValueError(
-            "The reference was fitted to later years too, and without its data it cannot be "
-            "refitted. Give a reference that has its data."
-        )
-    kind: Any = fit.estimator.model
-    model = kind._with_options(fit.estimator.options)
-    model._setup = fit.setup
-    return fit_of(model._up_to(year)._fit(replace(fit.settings, cov_type="nonrobust"), None, None))
 
 
 def _estimate_scale(

@@ -1,5 +1,6 @@
 """Effects, residuals and fitted values."""
 
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
@@ -118,11 +119,15 @@ def draw_select_factors(factors: pd.DataFrame, ax: Any) -> Any:
 
 
 def draw_fans(
-    fans: Mapping[str, tuple[pd.Series, pd.Series, list[pd.DataFrame]]], rates: bool, ax: Any
+    fans: Mapping[str, tuple[pd.Series, pd.Series, list[pd.DataFrame]]],
+    rates: bool,
+    note: str,
+    ax: Any,
 ) -> Any:
     """For each name: the past, the central forecast, and bands with ``lower`` and ``upper``.
 
-    Rates share one panel with a logarithmic axis; indices get a panel each.
+    Rates share one panel with a logarithmic axis; indices get a panel each. The ``note`` stands
+    in a corner of the first.
     """
     figure, axes = panels(1 if rates else len(fans), ax)
     for number, (name, (past, centre, bands)) in enumerate(fans.items()):
@@ -135,9 +140,36 @@ def draw_fans(
             )
         panel.set(xlabel=literal(centre.index.name), title="" if rates else literal(name))
         _whole_ticks(panel, centre.index)
+    axes[0].annotate(
+        textwrap.fill(note, 60),
+        (0.02, 0.02),
+        xycoords="axes fraction",
+        fontsize="x-small",
+        color="0.3",
+    )
     if rates:
         axes[0].set(ylabel="death rate", yscale="log")
         _legend(axes[0], "")
+    return figure
+
+
+def draw_backtest(summary: pd.DataFrame, level: float, ax: Any) -> Any:
+    """The errors, and the coverage against its nominal ``level``, by the summary's index."""
+    figure, (errors, coverage) = panels(2, ax)
+    numeric = summary.index.dtype.kind in "iuf"
+    x, style = (summary.index, "o-") if numeric else ([literal(x) for x in summary.index], "o")
+    errors.plot(x, summary["mae"], style, label="mean absolute error")
+    errors.plot(x, summary["bias"], style, label="bias")
+    errors.axhline(0, color="black", lw=0.8)
+    errors.set(ylabel="error of the log rate")
+    coverage.plot(x, summary["coverage_with_noise"], style, label="with the deaths' noise")
+    coverage.plot(x, summary["coverage"], style, label="of the interval alone")
+    coverage.axhline(level, color="black", lw=0.8)
+    coverage.set(ylabel=f"coverage of {100 * level:g}% intervals", ylim=(0, 1.03))
+    for panel in (errors, coverage):
+        panel.set(xlabel=literal(summary.index.name))
+        _whole_ticks(panel, summary.index)
+        _legend(panel, "")
     return figure
 
 

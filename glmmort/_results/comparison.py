@@ -35,9 +35,7 @@ def compare(results: Mapping[Any, Any] | Iterable[Any], *, mape: str = "rate") -
         negative binomial fits can be compared, though their deviances are on different scales.
     """
     choose("mape", mape, ("rate", "log"))
-    if isinstance(results, LikelihoodModelResults):
-        results = [results]
-    named = dict(results) if isinstance(results, Mapping) else _name(list(results))
+    named = named_results(results)
     if not named:
         raise ValueError("compare needs at least one fit.")
     if any(AMOUNTS in fit.setup.spec.flags for fit in comparable_fits(named)):
@@ -59,9 +57,15 @@ def compare(results: Mapping[Any, Any] | Iterable[Any], *, mape: str = "rate") -
     return table.sort_values("aic", kind="stable")
 
 
+def named_results(results: Mapping[Any, Any] | Iterable[Any]) -> dict[Any, Any]:
+    if isinstance(results, LikelihoodModelResults):
+        results = [results]
+    return dict(results) if isinstance(results, Mapping) else _name(list(results))
+
+
 def comparable_fits(named: Mapping[Any, Any]) -> list[FittedModel]:
     """The fits behind some results, or an error if their likelihoods cannot be compared."""
-    fits = {name: _checked_fit(results, repr(name)) for name, results in named.items()}
+    fits = {name: checked_fit(results, repr(name)) for name, results in named.items()}
     first = next(iter(fits))
     for name, fit in fits.items():
         if np.isnan(named[name].llf):
@@ -71,7 +75,7 @@ def comparable_fits(named: Mapping[Any, Any]) -> list[FittedModel]:
     return list(fits.values())
 
 
-def _checked_fit(candidate: object, name: str) -> FittedModel:
+def checked_fit(candidate: object, name: str) -> FittedModel:
     if not isinstance(candidate, HasFit) or not isinstance(fit := fit_of(candidate), FittedModel):
         raise TypeError(
             f"{name} is a {type(candidate).__name__}, not a glmmort fit. Call fit() on a model."
@@ -107,6 +111,6 @@ def _difference(first: FittedModel, second: FittedModel) -> str | None:
 def _name(fits: list[Any]) -> dict[str, Any]:
     named: dict[str, Any] = {}
     for number, fit in enumerate(fits, 1):
-        name = _checked_fit(fit, f"Item {number}").estimator.label
+        name = checked_fit(fit, f"Item {number}").estimator.label
         named[f"{name} ({number})" if name in named else name] = fit
     return named

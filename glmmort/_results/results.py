@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from glmmort._data.columns import as_names
-from glmmort._forecast.design import ForecastDesign, IndexPaths
+from glmmort._forecast import calls
 from glmmort._forecast.forecast import Forecast
-from glmmort._forecast.index_forecast import ForecastOptions
+from glmmort._forecast.members import Members
+from glmmort._forecast.options import ForecastOptions
 from glmmort._forecast.simulation import Simulation
 from glmmort._formula.penalised_effects import SmoothEffect
 from glmmort._lifetables.life_table import LifeTable
@@ -25,8 +26,8 @@ from glmmort._results.smooth_tests import penalised_blocks, spectrum
 from glmmort._storage import files
 from glmmort._storage.files import Target
 from glmmort._uncertainty.bootstrap import Bootstrap
-from glmmort._utils.messages import choose, whole_number
-from glmmort._utils.parallel import Seed, one_thread
+from glmmort._utils.messages import choose
+from glmmort._utils.parallel import Seed
 
 
 class MortalityResults(RegressionResults):
@@ -63,6 +64,8 @@ class MortalityResults(RegressionResults):
         lookback: int | None = None,
         drift_uncertainty: bool = False,
         data: Any = None,
+        uncertainty: str = "index",
+        shocks: Any = None,
     ) -> Forecast:
         """Forecast the period and cohort indices, and the rates they give.
 
@@ -85,14 +88,24 @@ class MortalityResults(RegressionResults):
         data : DataFrame, optional
             The future of covariates that change with time, by year and any of the model's other
             columns. Other covariates, and durations, carry through by themselves.
+        uncertainty : {"index", "full", "calibrated"}
+            What the intervals allow for: the indices' future shocks, as StMoMo's do; also their
+            drift and variance, and the parameters; or also the model's lack of fit, which is
+            learnt from refits to its earlier years. Only the last holds real populations' rates
+            about as often as it says. The central forecast is the same for all.
+        shocks : list of int, optional
+            Years of passing shocks, such as [2020, 2021]. The model is refitted without them,
+            and the forecast still starts after the last year of the data. With None, it warns if
+            the last years are outliers.
 
         Returns
         -------
         Forecast
         """
-        options = ForecastOptions(jump_off, order, cohort_order, lookback, drift_uncertainty)
-        with one_thread():
-            return Forecast(ForecastDesign(self._fit, steps, options, data), self._fit.estimate)
+        options = ForecastOptions(
+            jump_off, order, cohort_order, lookback, drift_uncertainty, uncertainty
+        )
+        return calls.forecast(Members([self._fit]), steps, options, data, shocks)
 
     def simulate(
         self,
@@ -106,8 +119,10 @@ class MortalityResults(RegressionResults):
         lookback: int | None = None,
         drift_uncertainty: bool = False,
         data: Any = None,
+        uncertainty: str = "index",
+        shocks: Any = None,
     ) -> Simulation:
-        """Simulate paths of the indices, taking the fitted parameters as known.
+        """Simulate paths of the indices, and of the rates they give.
 
         Parameters
         ----------
@@ -117,19 +132,17 @@ class MortalityResults(RegressionResults):
             How many paths.
         seed : int or numpy.random.Generator, optional
             The same seed gives the same paths.
-        jump_off, order, cohort_order, lookback, drift_uncertainty, data
+        jump_off, order, cohort_order, lookback, drift_uncertainty, data, uncertainty, shocks
             As for `forecast`.
 
         Returns
         -------
         Simulation
         """
-        options = ForecastOptions(jump_off, order, cohort_order, lookback, drift_uncertainty)
-        design, estimate = ForecastDesign(self._fit, steps, options, data), self._fit.estimate
-        with one_thread():
-            indices = design.extend(estimate)
-            paths = indices.draw(np.random.default_rng(seed), whole_number("n", n, 1))
-        return Simulation(design, [IndexPaths(estimate, indices.mean, paths)])
+        options = ForecastOptions(
+            jump_off, order, cohort_order, lookback, drift_uncertainty, uncertainty
+        )
+        return calls.simulate(Members([self._fit]), steps, n, seed, options, data, shocks)
 
     def bootstrap(
         self,

@@ -10,6 +10,7 @@ from typing import IO, Any, cast
 from uuid import uuid4
 
 import numpy as np
+from numpy.typing import NDArray
 
 from glmmort._fit.fitted_model import FittedModel, HasFit, fit_of
 from glmmort._fit.fitted_reference import FittedReference
@@ -68,12 +69,9 @@ def pack(fit: FittedModel, more: dict[str, Any]) -> tuple[bytes, dict[str, Any]]
             apart[name] = value
     values = {name: value for name, value in environment.values.items() if name not in apart}
     lost, reference = [*environment.lost, *apart], cast(Any, setup.reference)
-    if isinstance(reference, FittedReference):  # It is an archive within the archive.
-        inner = reference.fit
-        if setup.stored_frame is None:
-            inner = replace(inner, setup=inner.setup.without_data())
-        content, theirs = pack(inner, {})
-        reference = (np.frombuffer(content, dtype=np.uint8), reference.names, reference.binomial)
+    if isinstance(reference, FittedReference):
+        content, theirs = nest(reference.fit, setup.stored_frame is None)
+        reference = (content, reference.names, reference.binomial)
         apart = theirs | apart
     state = {
         "recipe": setup.spec,
@@ -91,6 +89,16 @@ def pack(fit: FittedModel, more: dict[str, Any]) -> tuple[bytes, dict[str, Any]]
         "reference": reference,
     }
     return archive.write(state | more), apart
+
+
+def nest(fit: FittedModel, remove_data: bool) -> tuple[NDArray[np.uint8], dict[str, Any]]:
+    """As `pack`, but the archive is an array that another archive can hold."""
+    content, apart = pack(replace(fit, setup=fit.setup.without_data()) if remove_data else fit, {})
+    return np.frombuffer(content, dtype=np.uint8), apart
+
+
+def unnest(content: NDArray[np.uint8], namespace: Mapping[str, Any]) -> FittedModel:
+    return fit_of(load(content.tobytes(), namespace))
 
 
 class _Saved:
@@ -200,7 +208,7 @@ def _results(state: dict[str, Any], namespace: Mapping[str, Any]) -> HasFit:
     setup.inputs, setup.grid = state["inputs"], state["outline"]
     if isinstance(reference := state.get("reference"), tuple):
         content, *others = reference
-        reference = FittedReference(fit_of(load(content.tobytes(), namespace)), *others)
+        reference = FittedReference(unnest(content, namespace), *others)
     setup.reference = reference
     return _ESTIMATORS[key](state["options"], setup, state["fit"])
 

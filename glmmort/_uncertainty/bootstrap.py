@@ -11,8 +11,10 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 from glmmort._fit.diagnosis import check_products, mark_unknown
 from glmmort._fit.estimate import Estimate
 from glmmort._fit.fitted_model import FittedModel, HasFit, fit_of
-from glmmort._forecast.design import ForecastDesign, IndexPaths
-from glmmort._forecast.index_forecast import ForecastOptions
+from glmmort._forecast.design import IndexPaths
+from glmmort._forecast.members import Members
+from glmmort._forecast.options import ForecastOptions
+from glmmort._forecast.pooled_design import PooledDesign
 from glmmort._forecast.simulation import Simulation
 from glmmort._formula.spec import GRADUATED
 from glmmort._storage.files import Saveable
@@ -134,7 +136,8 @@ class Bootstrap(Saveable):
         Simulation
         """
         options = ForecastOptions(jump_off, order, cohort_order, lookback, drift_uncertainty)
-        design = ForecastDesign(self._fit, steps, options, data, resampled=True)
+        past = self._fit.setup.grid.periods
+        design = PooledDesign(Members([self._fit]), past, steps, options, data, resampled=True)
         total = len(self._estimates) if n is None else whole_number("n", n, 1)
         design.check_paths(total)
         estimates = self._estimates[:total]
@@ -179,12 +182,12 @@ class Bootstrap(Saveable):
 
 
 def _draw_paths(
-    design: ForecastDesign, task: tuple[Estimate, int, np.random.SeedSequence]
+    design: PooledDesign, task: tuple[Estimate, int, np.random.SeedSequence]
 ) -> tuple[IndexPaths, bool]:
     """One replicate's paths, and whether any of its time-series models failed to converge."""
     estimate, count, seed = task
     with collect_warnings() as caught:
-        indices = design.extend(estimate)
+        indices = design.extend(estimate)[0]
     paths = indices.draw(np.random.default_rng(seed), count)
     return IndexPaths(estimate, indices.mean, paths), bool(caught)
 

@@ -2,11 +2,12 @@
 
 import numpy as np
 from estimators import portfolio
-from support import fit, grid
+from support import danes, fit, grid
 
 import glmmort as gm
 
 LAW = gm.Law("gompertz", [5e-5, 0.1])
+DANES = danes(ages=(70, 73)).query("year >= 1998")
 
 
 def selection():
@@ -33,6 +34,20 @@ OBJECTS = {
     "reference_forecast": (
         lambda: town().forecast(2, drift_uncertainty=True),
         lambda x: flat(x.rates, x.conf_int(), x.indices),
+    ),
+    "combination": (
+        lambda: gm.combine(
+            [gm.glm(f"deaths ~ C(age) + {x}", DANES).fit() for x in ("year", "C(year)")], "stacking"
+        ),
+        lambda x: flat(x.weights, x.predict().iloc[:3]),
+    ),
+    "calibrated_forecast": (
+        lambda: fit(gm.LeeCarter, DANES).forecast(2, uncertainty="calibrated", shocks=[2012]),
+        lambda x: flat(x.rates, x.conf_int()),
+    ),
+    "calibrated_simulation": (
+        lambda: OBJECTS["combination"][0]().simulate(2, 3, seed=1),
+        lambda x: flat(x.path_rates(2014), x.indices),
     ),
     "select_table_sample": (
         lambda: selection().bootstrap(3, seed=1).simulate(1, seed=1).select_table(2015),

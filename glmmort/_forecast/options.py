@@ -1,0 +1,29 @@
+"""The arguments that forecasts and simulations share."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from glmmort._utils.messages import choose, whole_number
+
+
+@dataclass(frozen=True)
+class ForecastOptions:
+    """See `MortalityResults.forecast`."""
+
+    jump_off: str = "fitted"
+    order: Any = None
+    cohort_order: Any = None
+    lookback: int | None = None
+    drift_uncertainty: bool = False
+    uncertainty: str = "index"
+
+    def __post_init__(self) -> None:
+        choose("jump_off", self.jump_off, ("fitted", "observed"))
+        choose("uncertainty", self.uncertainty, ("index", "full", "calibrated"))
+        if self.lookback is not None:
+            whole_number("lookback", self.lookback, 3)
+
+    @property
+    def is_full(self) -> bool:
+        """Whether the drift, the variance of the shocks and the parameters are all in doubt."""
+        return self.uncertainty != "index"

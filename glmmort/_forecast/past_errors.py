@@ -1,0 +1,141 @@
+"""The errors that a model's forecasts made within its own fitted years."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from glmmort._data.age_groups import spacing
+from glmmort._fit.fitted_model import FittedModel
+from glmmort._fit.linear_predictor import row_predictor
+from glmmort._forecast.design import ForecastDesign, IndexPaths
+from glmmort._forecast.observations import ObservedCells
+from glmmort._forecast.options import ForecastOptions
+from glmmort._lifetables.model_rows import fitted_rows
+from glmmort._utils.arrays import Floats
+from glmmort._utils.messages import collect_warnings, listing, show, warn
+
+# The periods that a history needs, those of its first refit, and the longest horizon tested.
+_SHORTEST_HISTORY, _FIRST_REFIT, _LONGEST_HORIZON = 12, 12, 20
+# Refits end at every second period among this many last ones.
+_RECENT = 30
+
+
+class PastErrors(NamedTuple):
+    """Observed less forecast predictors by origin, profile and horizon, or NaN where there is none.
+
+    ``noise`` is the variance that the sampling of the deaths gives each.
+    """
+
+    origins: Floats
+    errors: Floats
+    noise: Floats
+
+
+def past_predictors(fit: FittedModel, options: ForecastOptions) -> tuple[Floats, Floats]:
+    """Some earlier origins, and their forecasts by origin, profile and horizon.
+
+    Each is that of a refit to the years up to its origin, and is NaN if that failed.
+    """
+    options = replace(options, uncertainty="index", drift_uncertainty=False)
+    if (key := ("past", repr(options))) not in fit.refits:
+        periods = _history(fit)
+        first = max(
+            min(_FIRST_REFIT, len(periods) - 4), len(periods) - (options.lookback or _RECENT)
+        )
+        origins = periods[min(first, len(periods) - 4) - 1 : -1][::-2][::-1]
+        found = [_forecast_from(fit, options, origin) for origin in origins]
+        reasons = {
+            show(x): why for x, why in zip(origins, found, strict=True) if isinstance(why, str)
+        }
+        if reasons:
+            first_reason = next(iter(reasons.values()))
+            message = f"The refit up to {listing(reasons)} gave no forecast: {first_reason}"
+            if len(reasons) > len(origins) / 2:
+                raise ValueError(f"The past errors are unknown. {message} Use uncertainty='full'.")
+            warn(f"{message} The past errors are those of the other origins.")
+        blank = np.full((len(fit.setup.grid.profiles), _LONGEST_HORIZON), np.nan)
+        fit.refits[key] = origins, np.array([blank if isinstance(x, str) else x for x in found])
+    return fit.refits[key]
+
+
+def past_errors(fit: FittedModel, origins: Floats, predictors: Floats) -> PastErrors:
+    """The errors of some forecasts of a fit's data."""
+    grid, link = fit.setup.grid, fit.family.link
+    cells = ObservedCells(fit.setup, grid, grid.periods)
+    errors, noise = np.full((2, *predictors.shape), np.nan)
+    for number, origin in enumerate(origins):
+        horizons = (
+            np.round((grid.periods[cells.steps] - origin) / spacing(grid.periods)).astype(int) - 1
+        )
+        later = (horizons >= 0) & (horizons < predictors.shape[2])
+        eta = np.where(later, predictors[number, cells.profiles, horizons * later], np.nan)
+        rates, observed = link.inverse(eta), cells.deaths / cells.exposure
+        with np.errstate(all="ignore"):
+            errors_of_rates = cells.noise(fit, rates) / link.slope(rates)
+            # With few deaths a logarithm is biased or infinite, but its tangent is not.
+            gaps = np.where(errors_of_rates < 0.2, link(observed) - eta, np.nan)
+            gaps = np.where(np.isfinite(gaps), gaps, (observed - rates) / link.slope(rates))
+        known = np.isfinite(gaps) & (errors_of_rates > 0)
+        at = number, cells.profiles[known], horizons[known]
+        errors[at], noise[at] = gaps[known], errors_of_rates[known] ** 2
+    return PastErrors(origins, errors, noise)
+
+
+def last_predictors(fit: FittedModel) -> tuple[Floats, Floats]:
+    """As `past_predictors`, but the fit's own values in its last three periods."""
+    grid = fit.setup.grid
+    step, count = spacing(grid.periods), len(grid.profiles)
+    years = grid.periods[-1] - step * np.arange(2, -1, -1)
+    table = np.full((count, 3), np.nan)
+    for number in np.flatnonzero(np.isin(years, grid.periods)):
+        rows = fitted_rows(fit.setup, np.arange(count), np.full(count, years[number]))
+        table[:, number] = row_predictor(fit, rows)[1]
+    return years[:1] - step, table[None]
+
+
+def _history(fit: FittedModel) -> Floats:
+    if fit.setup.stored_frame is None:
+        raise ValueError(
+            "A model's past errors come from refits to its earlier years, which need the data that "
+            "remove_data() has removed. Fit the model again, or use uncertainty='full'."
+        )
+    if len(periods := fit.setup.grid.periods) < _SHORTEST_HISTORY:
+        raise ValueError(
+            f"A model's past errors come from refits to its earlier years, which need at least "
+            f"{_SHORTEST_HISTORY} periods, but the fit has {len(periods)}. Fit more years, or use "
+            "uncertainty='full' and equal weights."
+        )
+    return periods
+
+
+def _forecast_from(fit: FittedModel, options: ForecastOptions, origin: float) -> Floats | str:
+    """The predictor by profile and horizon, or the reason why there is none."""
+    grid = fit.setup.grid
+    steps = min(round((grid.periods[-1] - origin) / spacing(grid.periods)), _LONGEST_HORIZON)
+    try:
+        with collect_warnings(), np.errstate(all="ignore"):
+            earlier = fit.estimator.refit(lambda years: years <= origin)
+            if not earlier.estimate.converged:
+                return "it did not converge."
+            design = ForecastDesign(
+                earlier, steps, options, _covariates(fit, earlier), resampled=True
+            )
+            mean, count = design.extend(earlier.estimate).mean, len(design.grid.profiles)
+            future = design.future[np.isin(design.future, grid.periods)]
+            batch = IndexPaths(earlier.estimate, mean, mean[None])
+            ((eta, _),) = design.predict(
+                [batch], np.repeat(np.arange(count), len(future)), np.tile(future, count)
+            )
+            own = grid.match(design.grid.profiles)
+    except (ValueError, KeyError) as error:
+        return str(error)
+    table = np.full((len(grid.profiles) + 1, _LONGEST_HORIZON), np.nan)
+    horizons = np.round((future - origin) / spacing(grid.periods)).astype(int) - 1
+    table[np.ix_(own, horizons)] = eta.reshape(count, -1)
+    return table[:-1]
+
+
+def _covariates(fit: FittedModel, earlier: FittedModel) -> pd.DataFrame | None:
+    return fit.setup.frame.table.frame() if earlier.setup.grid.varying else None

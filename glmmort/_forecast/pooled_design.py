@@ -1,0 +1,184 @@
+"""A forecast's whole design: one fit or a weighted mean of several, with any lack of fit."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from glmmort._data.age_groups import spacing
+from glmmort._fit.estimate import Estimate
+from glmmort._forecast.design import ForecastDesign, IndexPaths
+from glmmort._forecast.distribution import Distribution
+from glmmort._forecast.lack_of_fit import LackOfFit, learn_lack_of_fit
+from glmmort._forecast.members import Members
+from glmmort._forecast.options import ForecastOptions
+from glmmort._forecast.shock_years import check_last_years, without_shocks
+from glmmort._forecast.time_series import SeriesForecast
+from glmmort._lifetables.model_tables import Columns
+from glmmort._utils.arrays import Floats, Ints
+from glmmort._utils.messages import check_memory, collect_warnings, issue, whole_number
+
+
+class PooledDesign:
+    """The members' `ForecastDesign`, whose vectors follow one another, and any lack of fit.
+
+    The predictor is the members' weighted mean, and its variance the weighted mean of theirs.
+    ``past`` holds the data's years. The members lack the last ``gap`` of them, which were shocks.
+
+    Attributes
+    ----------
+    excess
+        By profile and horizon, the standard deviation that the ``lack_of_fit`` adds.
+    """
+
+    def __init__(
+        self,
+        members: Members,
+        past: Floats,
+        steps: int,
+        options: ForecastOptions,
+        data: Any,
+        resampled: bool = False,
+        with_errors: bool = False,
+    ) -> None:
+        self.members, self.past, self.options, self.resampled = members, past, options, resampled
+        self.fit, self.grid = members.fits[0], members.fits[0].setup.grid
+        periods = self.grid.periods
+        self.gap = round((past[-1] - periods[-1]) / spacing(periods)) if len(past) else 0
+        self.designs: list[ForecastDesign] = []
+        for fit, name in zip(members.fits, members.names, strict=True):
+            with collect_warnings(name and f"In {name}: ") as caught:
+                own, total = (
+                    members.options(options, fit),
+                    whole_number("steps", steps, 1) + self.gap,
+                )
+                self.designs.append(ForecastDesign(fit, total, own, data, resampled, with_errors))
+            issue(caught)
+        first = self.designs[0]
+        self.future, self.covariates = first.future[self.gap :], first.covariates
+        self.years = self.future if self.grid.varying else np.append(past, self.future)
+        self.starts = np.cumsum([0, *(design.size for design in self.designs)])
+        self.indices = [
+            index.moved(int(start), name and f"{name}: ")
+            for design, name, start in zip(self.designs, members.names, self.starts, strict=False)
+            for index in design.indices
+        ]
+        self.has_errors = all(design.has_errors for design in self.designs)
+        self.history = min(design.history for design in self.designs)
+        self.lack_of_fit: LackOfFit | None = None
+        self.excess, self.checks_last_years = np.zeros((0, 0)), False
+
+    @property
+    def extra_size(self) -> int:
+        """The length of the lack of fit's part of the vector."""
+        return 0 if self.lack_of_fit is None else len(self.lack_of_fit.factors) * len(self.future)
+
+    def extend(self, estimate: Estimate) -> tuple[Distribution, dict[str, SeriesForecast]]:
+        """The members' vectors, and each series by name. ``estimate`` is the first member's."""
+        whole = Distribution(np.zeros(0), np.zeros((0, 0)))
+        series: dict[str, SeriesForecast] = {}
+        for design, name in zip(self.designs, self.members.names, strict=True):
+            own = design.extend(estimate if design is self.designs[0] else design.fit.estimate)
+            whole.append(own)
+            series |= {(name and f"{name}: ") + x: value for x, value in own.series.items()}
+        return whole, series
+
+    def distribution(self, estimate: Estimate) -> tuple[Distribution, dict[str, SeriesForecast]]:
+        """As `extend`, after which the design has any lack of fit, and has warned of outliers."""
+        distribution, series = self.extend(estimate)
+        if self.checks_last_years:
+            self._check_last_years(distribution.mean)
+        if self.options.uncertainty == "calibrated":
+            self._calibrate(distribution)
+        return distribution, series
+
+    def _check_last_years(self, mean: Floats) -> None:
+        """Warn if the level of mortality that the period indices give jumps at its end."""
+        indices, count = [x for x in self.indices if x.role == "period"], len(self.grid.profiles)
+        if not indices or len(self.past) < 9:
+            return
+        batch, levels = IndexPaths(self.fit.estimate, mean, mean[None]), np.zeros(len(self.past))
+        ((_, slopes),) = self.predict([batch], np.arange(count), np.full(count, self.future[0]))
+        effects = np.ravel(slopes.mean(axis=0))
+        # A member's slopes are the root of its weight times its own.
+        effects *= np.repeat(self.members.weights**0.5, np.diff(self.starts))
+        for index in indices:
+            loadings = index.series(effects)[:, index.time.place(self.future[:1])[0]]
+            places = index.time.place(self.past)
+            levels += np.where(places < 0, np.nan, loadings @ index.series(mean)[:, places])
+        check_last_years(self.past[~np.isnan(levels)], levels[~np.isnan(levels)])
+
+    def _calibrate(self, distribution: Distribution) -> None:
+        """Learn the lack of fit, and add what the members' own variance lacks of it."""
+        members, count = self.members, len(self.grid.profiles)
+        past = members.past_errors(self.options)
+        last = members.last_residuals() if self.options.jump_off == "fitted" else None
+        lack_of_fit = learn_lack_of_fit(self.grid, past, last)
+        batch = IndexPaths(self.fit.estimate, distribution.mean, distribution.mean[None])
+        rows = np.repeat(np.arange(count), len(self.future)), np.tile(self.future, count)
+        ((_, slopes),) = self.predict([batch], *rows)
+        own = distribution.spread(slopes)[0].reshape(count, -1)
+        wanted = lack_of_fit.variances(self.gap + len(self.future))[:, self.gap :]
+        self.lack_of_fit, self.excess = lack_of_fit, np.sqrt((wanted - own).clip(0))
+
+    def draw(self, distribution: Distribution, rng: np.random.Generator, count: int) -> Floats:
+        """Paths of the whole vector."""
+        self.check_paths(count)
+        paths = distribution.draw(rng, count)
+        if self.lack_of_fit is None:
+            return paths
+        return np.hstack([paths, self.lack_of_fit.draw(rng, count, len(self.future))])
+
+    def check_paths(self, count: int) -> None:
+        check_memory(
+            count * float(self.starts[-1] + 2 * self.extra_size), "Use a smaller n, or fewer steps."
+        )
+
+    def predict(
+        self,
+        batches: list[IndexPaths],
+        profiles: Ints,
+        years: Floats,
+        columns: Columns | None = None,
+    ) -> Iterator[tuple[Floats, sparse.csr_array]]:
+        """As `ForecastDesign.predict`. The slopes leave out the lack of fit."""
+        if len(self.designs) == 1:
+            yield from self.designs[0].predict(batches, profiles, years, columns)
+            return
+        ((_, mean, _),) = batches
+        total, parts = np.zeros(len(years)), []
+        for design, weight, start in zip(
+            self.designs, self.members.weights, self.starts, strict=False
+        ):
+            own = IndexPaths(design.fit.estimate, mean[start : start + design.size], mean[:0])
+            ((eta, slopes),) = design.predict([own], profiles, years, columns)
+            # A level with no deaths in one member must not make the mean rate zero.
+            total += weight * np.where(np.isfinite(eta), eta, np.nan) if weight else 0
+            parts.append(slopes * weight**0.5)
+        yield total, sparse.hstack(parts, format="csr")
+
+    def extra_slopes(self, profiles: Ints, years: Floats) -> sparse.csr_array:
+        """Those of some rows' predictors by the lack of fit's part of the vector."""
+        if self.lack_of_fit is None:
+            return sparse.csr_array((len(years), 0))
+        rows = np.flatnonzero(years >= self.future[0] - 1e-6)
+        steps, own = np.searchsorted(self.future, years[rows] - 1e-6), profiles[rows]
+        places = self.lack_of_fit.units[own] * len(self.future) + steps
+        return sparse.csr_array(
+            (self.excess[own, steps], (rows, places)), (len(years), self.extra_size)
+        )
+
+
+def pooled_design(
+    members: Members, steps: int, options: ForecastOptions, data: Any, shocks: Any
+) -> PooledDesign:
+    """The design of some members, refitted without any years of ``shocks``."""
+    past, fits = (
+        members.fits[0].setup.grid.periods,
+        [without_shocks(x, shocks) for x in members.fits],
+    )
+    members = members if fits == members.fits else members.refitted(fits)
+    design = PooledDesign(members, past, steps, options, data)
+    design.checks_last_years = shocks is None
+    return design
