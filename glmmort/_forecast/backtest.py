@@ -26,10 +26,19 @@ class Backtest:
         ``covered_with_noise`` and ``interval_score``.
     failures : Series
         Why an origin gave no forecast.
+    uncertainty : str
+        That of the intervals tested.
     """
 
-    def __init__(self, errors: pd.DataFrame, failures: pd.Series, alpha: float = 0.05) -> None:
+    def __init__(
+        self,
+        errors: pd.DataFrame,
+        failures: pd.Series,
+        alpha: float = 0.05,
+        uncertainty: str = "index",
+    ) -> None:
         self.errors, self.failures, self._alpha = errors, failures, alpha
+        self.uncertainty = uncertainty
 
     def summary(self, by: str | Sequence[str] | None = "horizon") -> pd.DataFrame:
         """Errors and coverage.
@@ -79,7 +88,8 @@ class Backtest:
         return draw_backtest(self.summary(by), 1 - self._alpha, ax)
 
     def __repr__(self) -> str:
-        return self.summary().to_string(float_format="{:.4f}".format)
+        table = self.summary().to_string(float_format="{:.4f}".format)
+        return f"{table}\nThe intervals have uncertainty={self.uncertainty!r}."
 
 
 def forecast_errors(forecast: Forecast, whole: ModelSetup, alpha: float) -> pd.DataFrame:

@@ -43,7 +43,7 @@ class ForecastBase(Saveable, Generic[Table]):
         if options.uncertainty == "calibrated":
             return
         if not any(index.role == "period" for index in self._design.indices):
-            if self._design.has_errors:
+            if self._design.has_errors or self._design.resampled:
                 warn(
                     "The model has no period index, so these intervals allow for no shocks or "
                     "changes of trend, and are far too narrow. Use uncertainty='calibrated'."

@@ -126,8 +126,7 @@ class ForecastDesign:
             self._own, estimate, self._own_options, defaults, moves, self.fit.estimate
         )
         if self.has_errors and self._last_year is not None:
-            errors = self._jump_off_errors()
-            indices.append(Distribution(0 * errors, np.diag(errors)))
+            indices.append(Distribution.of_errors(np.diag(self._jump_off_errors())))
         if self._reference is not None:
             theirs = self._reference_forecast
             indices.append(theirs)
@@ -285,6 +284,16 @@ class ForecastDesign:
             warn(
                 f"{listing(names)} is not fully identified, so the forecast depends on an "
                 "arbitrary choice. Remove the aliased term first."
+            )
+        if self.options.lookback and not any(x.role == "period" for x in self.indices):
+            warn(
+                "The model has no period index, so lookback= does not change its trend. To learn "
+                "that from the last years alone, fit it to them."
+            )
+        if self.fit.df_resid <= 0 and len(self.grid.profiles) > 1:
+            warn(
+                "The model has a parameter for every row, so its forecast is a random walk of each "
+                f"observed rate. If {self.grid.period} was meant as a number, convert it from text."
             )
         if not self.fit.estimate.converged:
             warn("The fit did not converge, so its forecast is not to be relied on.")

@@ -21,16 +21,25 @@ class Distribution:
     blocks
         The start, stop and degrees of freedom of each run of z whose variance was estimated. Such
         a run has a multivariate t distribution.
+    sampling
+        The start and stop of each run of z that is an error of estimation.
     """
 
     mean: Floats
     root: Floats
     blocks: list[tuple[int, int, float]] = field(default_factory=list)
+    sampling: list[tuple[int, int]] = field(default_factory=list)
+
+    @classmethod
+    def of_errors(cls, root: Floats) -> "Distribution":
+        """Errors of estimation, with mean zero."""
+        return cls(np.zeros(len(root)), root, sampling=[(0, root.shape[1])])
 
     def append(self, other: "Distribution") -> None:
         """Lengthen the vector by one that is independent of it."""
         width = self.root.shape[1]
         self.blocks += [(start + width, stop + width, df) for start, stop, df in other.blocks]
+        self.sampling += [(start + width, stop + width) for start, stop in other.sampling]
         self.mean, self.root = np.append(self.mean, other.mean), block_diag(self.root, other.root)
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
@@ -55,6 +64,11 @@ class Distribution:
             for start, stop, df in self.blocks:
                 doubts[rows] += squares[:, start:stop].sum(axis=1) ** 2 / df
         return variances, doubts
+
+    def sampling_variances(self, slopes: sparse.csr_array) -> Floats:
+        """The part of each row's variance that is error of estimation."""
+        parts = [self.root[:, start:stop] for start, stop in self.sampling]
+        return Distribution(self.mean, np.hstack([self.root[:, :0], *parts])).spread(slopes)[0]
 
 
 def degrees_of_freedom(variances: Floats, doubts: Floats) -> Floats:

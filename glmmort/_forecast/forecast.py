@@ -104,6 +104,12 @@ class Forecast(ForecastBase[LifeTable]):
         count, ends = len(self._grid.profiles), self._design.future[[0, -1]]
         eta, errors, _ = self._errors(np.tile(np.arange(count), 2), np.repeat(ends, count))
         first, last = eta.reshape(2, count)
+        if len(self._design.designs) > 1 and np.isnan(first).any():
+            ages = listing(self._grid.index[np.isnan(first)])
+            warn(
+                f"One of the fits has no positive rate at {ages}, so the combination has none. "
+                "Fit it with smooth=True, or pool those ages."
+            )
         if (soaring := last > first + np.log(10)).any():
             warn(
                 "Forecast mortality rises more than tenfold at "

@@ -46,7 +46,7 @@ class IndexForecast(Distribution):
         self._processes = estimate.extras.get("processes", {})
         self.mean = np.full(sum(x.span.stop for x in indices[-1:]), np.nan)
         self.series: dict[str, SeriesForecast] = {}
-        self.blocks = []
+        self.blocks, self.sampling = [], []
         roots = [np.zeros((len(self.mean), 0))]
         for role in ("period", "cohort"):
             members = []
@@ -66,7 +66,7 @@ class IndexForecast(Distribution):
         self.root = np.hstack(roots)
         if moves is not None:
             carried = [self._carried(index, estimate, moves) for index in indices]
-            self.append(Distribution(np.zeros(len(moves)), moves))
+            self.append(Distribution.of_errors(moves))
             self.root[: -len(moves), self.root.shape[1] - moves.shape[1] :] = np.vstack(
                 [moves[:0], *carried]
             )

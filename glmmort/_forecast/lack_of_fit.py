@@ -15,6 +15,9 @@ from glmmort._utils.messages import check_memory
 
 # The widths, in years of age, over which past squared errors and the last misfit are pooled.
 _WIDE, _NARROW = 8.0, 1.5
+# A squared error counts as at most this many times its expected value, so that the wild forecasts
+# of a few thin ages do not widen the intervals of all.
+_MOST = 25.0
 
 
 @dataclass(eq=False)
@@ -79,7 +82,7 @@ def learn_lack_of_fit(grid: PredictionGrid, past: PastErrors, last: PastErrors |
     # With few deaths, chance alone must not pass for lack of fit, so one standard error comes off.
     cells = known.sum(axis=(1, 2)).max()
     squares -= noise * np.sqrt(2 / cells)
-    growth = _growth(squares, noise, known)
+    growth, squares = _growth(squares, noise, known)
     expected = np.maximum(_powers(known.shape[2]) @ growth, 1e-8)
     weights = known * expected / (expected + noise) ** 2
 
@@ -109,18 +112,21 @@ def _powers(steps: int) -> Floats:
     return np.vander(np.arange(1.0, steps + 1), 3, increasing=True)
 
 
-def _growth(squares: Floats, noise: Floats, known: Floats) -> Floats:
-    """The coefficients, none negative, by least squares weighted by precision."""
+def _growth(squares: Floats, noise: Floats, known: Floats) -> tuple[Floats, Floats]:
+    """The coefficients by weighted least squares, none negative, and the squares as used."""
     powers = _powers(squares.shape[2])
-    expected = np.full(len(powers), 1e-2)
-    for _ in range(4):
-        weights = known / (expected + noise) ** 2
+    expected = np.full(len(powers), 1e-3)
+    for _ in range(8):
+        weights, used = (
+            known / (expected + noise) ** 2,
+            squares.clip(max=_MOST * (expected + noise)),
+        )
         root = np.sqrt(weights.sum(axis=(0, 1)))
         growth = nnls(
-            powers * root[:, None], (weights * squares).sum(axis=(0, 1)) / root.clip(1e-300)
+            powers * root[:, None], (weights * used).sum(axis=(0, 1)) / root.clip(1e-300)
         )[0]
         expected = np.maximum(powers @ growth, 1e-5)
-    return growth
+    return growth, used
 
 
 def _correlation(
@@ -131,7 +137,8 @@ def _correlation(
     It is the one nearest to the products of the past errors of different units.
     """
     weights = np.nan_to_num(expected / (expected + past.noise))
-    scores = np.nan_to_num(past.errors / np.sqrt(expected)) * weights
+    limit = np.sqrt(_MOST * (expected + past.noise))
+    scores = np.nan_to_num(past.errors.clip(-limit, limit) / np.sqrt(expected)) * weights
     sums, totals = np.zeros((2, len(gaps), scores.shape[0] * scores.shape[2]))
     for target, values in ((sums, scores), (totals, weights)):
         np.add.at(target, units, values.swapaxes(0, 1).reshape(len(units), -1))

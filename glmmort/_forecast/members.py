@@ -1,5 +1,6 @@
 """The fits behind a forecast, their weights, and their past errors together."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,7 +9,13 @@ from scipy.optimize import nnls
 
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._forecast.options import ForecastOptions
-from glmmort._forecast.past_errors import PastErrors, last_predictors, past_errors, past_predictors
+from glmmort._forecast.past_errors import (
+    PastErrors,
+    PastForecasts,
+    last_predictors,
+    past_errors,
+    past_forecasts,
+)
 from glmmort._storage.files import nest, unnest
 from glmmort._utils.arrays import Floats
 
@@ -30,47 +37,57 @@ class Members:
         members = replace(self, fits=fits)
         return replace(members, weights=members.stacking_weights()) if self.stacked else members
 
-    def options(self, options: ForecastOptions, fit: FittedModel) -> ForecastOptions:
-        """Those for one member. A cohort order passes over a member that has no cohort effect."""
-        effects = fit.setup.predictor.effects
-        alone = len(self.fits) == 1 or any(x.role == "cohort" for e in effects for x in e.variables)
-        return options if alone else replace(options, cohort_order=None)
+    def options(self, options: ForecastOptions) -> list[ForecastOptions]:
+        """Those of each fit. An order goes to the fits that have its kind of index, or its name."""
+        if len(self.fits) == 1:
+            return [options]
+        chosen: list[dict[str, Any]] = [{} for _ in self.fits]
+        for keyword, role in (("order", "period"), ("cohort_order", "cohort")):
+            given, used = getattr(options, keyword), set()
+            for own, fit, name in zip(chosen, self.fits, self.names, strict=True):
+                effects = fit.setup.predictor.effects
+                indices = [x.name for x in effects if any(y.role == role for y in x.variables)]
+                own[keyword] = given if indices or fit.setup.reference else None
+                if isinstance(given, Mapping):
+                    keys = {key: str(key).removeprefix(f"{name}: ") for key in given}
+                    keys = {key: x for key, x in keys.items() if x.split("[")[0] in indices}
+                    own[keyword] = {x: given[key] for key, x in keys.items()} or None
+                    used |= set(keys)
+            if isinstance(given, Mapping) and (strays := [x for x in given if x not in used]):
+                raise ValueError(
+                    f"{keyword} names {strays[0]!r}, but no fit has such a {role} index."
+                )
+        return [replace(options, **own) for own in chosen]
 
     def past_errors(self, options: ForecastOptions) -> PastErrors:
-        used = [(x, weight) for x, weight in zip(self.fits, self.weights, strict=True) if weight]
-        found = [past_predictors(fit, self.options(options, fit)) for fit, _ in used]
-        mean = np.tensordot([weight for _, weight in used], [x for _, x in found], 1)
-        return past_errors(self.fits[0], found[0][0], mean)
+        each = zip(self.fits, self.options(options), self.weights, strict=True)
+        found = [past_forecasts(fit, own) for fit, own, weight in each if weight]
+        means = np.tensordot(self.weights[self.weights > 0], [x[1:] for x in found], 1)
+        return past_errors(self.fits[0], PastForecasts(found[0].origins, *means))
 
     def last_residuals(self) -> PastErrors:
         found = [last_predictors(fit) for fit in self.fits]
-        predictors = np.array([x for _, x in found])
-        weights = self.weights[:, None, None, None] * np.isfinite(
-            predictors
-        )  # A cohort may be clipped.
+        predictors = np.array([x.predictors for x in found])
+        # A fit has no value for a cohort that it clipped.
+        weights = self.weights[:, None, None, None] * np.isfinite(predictors)
         with np.errstate(invalid="ignore"):
-            mean = (weights * np.where(weights > 0, predictors, 0)).sum(axis=0) / weights.sum(
-                axis=0
-            )
-        return past_errors(self.fits[0], found[0][0], mean)
+            mean = (weights * np.where(weights > 0, predictors, 0)).sum(axis=0) / weights.sum(0)
+        return past_errors(self.fits[0], PastForecasts(found[0].origins, mean, found[0].variances))
 
     def stacking_weights(self) -> Floats:
         """Those, none negative and summing to 1, that give the least squared past errors."""
-        found = [
-            past_errors(self.fits[0], *past_predictors(x, ForecastOptions())) for x in self.fits
-        ]
-        errors, noise = (
-            np.array([x.errors for x in found]),
-            np.mean([x.noise for x in found], axis=0),
-        )
+        found = [past_errors(self.fits[0], past_forecasts(x, ForecastOptions())) for x in self.fits]
+        errors, noise = np.array([x.errors for x in found]), np.mean([x.noise for x in found], 0)
         known = np.isfinite(errors).all(axis=0)
         # Each error counts in proportion to its precision, so that long horizons do not decide all.
-        typical = (np.where(known, errors, 0) ** 2).mean(axis=0).sum(axis=(0, 1)) / known.sum(
-            axis=(0, 1)
-        ).clip(1)
-        scaled = (errors / np.sqrt(typical + noise))[:, known] / np.sqrt(known.sum())
+        squares = (np.where(known, errors, 0) ** 2).mean(axis=0)
+        typical = [
+            np.median(x[at]) if at.any() else 1 for x, at in zip(squares.T, known.T, strict=True)
+        ]
+        scaled = (errors / np.sqrt(np.array(typical) + noise))[:, known].clip(-10, 10)
         # With the constraint as one more row, the solution is proportional to the one wanted.
-        weights = nnls(np.vstack([scaled.T, np.ones(len(errors))]), np.append(0 * scaled[0], 1))[0]
+        rows = np.vstack([scaled.T / np.sqrt(known.sum()), np.ones(len(errors))])
+        weights = nnls(rows, np.append(0 * scaled[0], 1))[0]
         return weights / weights.sum()
 
 

@@ -25,7 +25,8 @@ _RECENT = 30
 class PastErrors(NamedTuple):
     """Observed less forecast predictors by origin, profile and horizon, or NaN where there is none.
 
-    ``noise`` is the variance that the sampling of the deaths gives each.
+    ``noise`` is the variance that the sampling of the deaths gives each, both of those observed
+    and of those behind the forecast.
     """
 
     origins: Floats
@@ -33,17 +34,20 @@ class PastErrors(NamedTuple):
     noise: Floats
 
 
-def past_predictors(fit: FittedModel, options: ForecastOptions) -> tuple[Floats, Floats]:
-    """Some earlier origins, and their forecasts by origin, profile and horizon.
+class PastForecasts(NamedTuple):
+    """Predictors by origin, profile and horizon, and their variances from errors of estimation."""
 
-    Each is that of a refit to the years up to its origin, and is NaN if that failed.
-    """
+    origins: Floats
+    predictors: Floats
+    variances: Floats
+
+
+def past_forecasts(fit: FittedModel, options: ForecastOptions) -> PastForecasts:
+    """Those of refits to the years up to some earlier origins. One that failed is NaN."""
     options = replace(options, uncertainty="index", drift_uncertainty=False)
     if (key := ("past", repr(options))) not in fit.refits:
         periods = _history(fit)
-        first = max(
-            min(_FIRST_REFIT, len(periods) - 4), len(periods) - (options.lookback or _RECENT)
-        )
+        first = max(_FIRST_REFIT, len(periods) - (options.lookback or _RECENT))
         origins = periods[min(first, len(periods) - 4) - 1 : -1][::-2][::-1]
         found = [_forecast_from(fit, options, origin) for origin in origins]
         reasons = {
@@ -55,14 +59,15 @@ def past_predictors(fit: FittedModel, options: ForecastOptions) -> tuple[Floats,
             if len(reasons) > len(origins) / 2:
                 raise ValueError(f"The past errors are unknown. {message} Use uncertainty='full'.")
             warn(f"{message} The past errors are those of the other origins.")
-        blank = np.full((len(fit.setup.grid.profiles), _LONGEST_HORIZON), np.nan)
-        fit.refits[key] = origins, np.array([blank if isinstance(x, str) else x for x in found])
+        blank = np.full((2, len(fit.setup.grid.profiles), _LONGEST_HORIZON), np.nan)
+        tables = np.array([blank if isinstance(x, str) else x for x in found])
+        fit.refits[key] = PastForecasts(origins, tables[:, 0], tables[:, 1])
     return fit.refits[key]
 
 
-def past_errors(fit: FittedModel, origins: Floats, predictors: Floats) -> PastErrors:
+def past_errors(fit: FittedModel, forecasts: PastForecasts) -> PastErrors:
     """The errors of some forecasts of a fit's data."""
-    grid, link = fit.setup.grid, fit.family.link
+    grid, link, (origins, predictors, variances) = fit.setup.grid, fit.family.link, forecasts
     cells = ObservedCells(fit.setup, grid, grid.periods)
     errors, noise = np.full((2, *predictors.shape), np.nan)
     for number, origin in enumerate(origins):
@@ -80,11 +85,11 @@ def past_errors(fit: FittedModel, origins: Floats, predictors: Floats) -> PastEr
         known = np.isfinite(gaps) & (errors_of_rates > 0)
         at = number, cells.profiles[known], horizons[known]
         errors[at], noise[at] = gaps[known], errors_of_rates[known] ** 2
-    return PastErrors(origins, errors, noise)
+    return PastErrors(origins, errors, noise + variances)
 
 
-def last_predictors(fit: FittedModel) -> tuple[Floats, Floats]:
-    """As `past_predictors`, but the fit's own values in its last three periods."""
+def last_predictors(fit: FittedModel) -> PastForecasts:
+    """As `past_forecasts`, but the fit's own values in its last three periods."""
     grid = fit.setup.grid
     step, count = spacing(grid.periods), len(grid.profiles)
     years = grid.periods[-1] - step * np.arange(2, -1, -1)
@@ -92,7 +97,7 @@ def last_predictors(fit: FittedModel) -> tuple[Floats, Floats]:
     for number in np.flatnonzero(np.isin(years, grid.periods)):
         rows = fitted_rows(fit.setup, np.arange(count), np.full(count, years[number]))
         table[:, number] = row_predictor(fit, rows)[1]
-    return years[:1] - step, table[None]
+    return PastForecasts(years[:1] - step, table[None], np.zeros((1, count, 3)))
 
 
 def _history(fit: FittedModel) -> Floats:
@@ -111,7 +116,7 @@ def _history(fit: FittedModel) -> Floats:
 
 
 def _forecast_from(fit: FittedModel, options: ForecastOptions, origin: float) -> Floats | str:
-    """The predictor by profile and horizon, or the reason why there is none."""
+    """The predictor and its variance by profile and horizon, or the reason why there is none."""
     grid = fit.setup.grid
     steps = min(round((grid.periods[-1] - origin) / spacing(grid.periods)), _LONGEST_HORIZON)
     try:
@@ -119,22 +124,20 @@ def _forecast_from(fit: FittedModel, options: ForecastOptions, origin: float) ->
             earlier = fit.estimator.refit(lambda years: years <= origin)
             if not earlier.estimate.converged:
                 return "it did not converge."
-            design = ForecastDesign(
-                earlier, steps, options, _covariates(fit, earlier), resampled=True
-            )
-            mean, count = design.extend(earlier.estimate).mean, len(design.grid.profiles)
+            data = _covariates(fit, earlier)
+            design = ForecastDesign(earlier, steps, options, data, with_errors=True)
+            distribution, count = design.extend(earlier.estimate), len(design.grid.profiles)
             future = design.future[np.isin(design.future, grid.periods)]
-            batch = IndexPaths(earlier.estimate, mean, mean[None])
-            ((eta, _),) = design.predict(
-                [batch], np.repeat(np.arange(count), len(future)), np.tile(future, count)
-            )
-            own = grid.match(design.grid.profiles)
-    except (ValueError, KeyError) as error:
+            batch = IndexPaths(earlier.estimate, distribution.mean, distribution.mean[None])
+            rows = np.repeat(np.arange(count), len(future)), np.tile(future, count)
+            ((eta, slopes),) = design.predict([batch], *rows)
+            found = np.array([eta, distribution.sampling_variances(slopes)])
+    except ValueError as error:
         return str(error)
-    table = np.full((len(grid.profiles) + 1, _LONGEST_HORIZON), np.nan)
+    table = np.full((2, len(grid.profiles) + 1, _LONGEST_HORIZON), np.nan)
     horizons = np.round((future - origin) / spacing(grid.periods)).astype(int) - 1
-    table[np.ix_(own, horizons)] = eta.reshape(count, -1)
-    return table[:-1]
+    table[:, grid.match(design.grid.profiles)[:, None], horizons] = found.reshape(2, count, -1)
+    return table[:, :-1]
 
 
 def _covariates(fit: FittedModel, earlier: FittedModel) -> pd.DataFrame | None:

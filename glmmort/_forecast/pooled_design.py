@@ -47,12 +47,11 @@ class PooledDesign:
         periods = self.grid.periods
         self.gap = round((past[-1] - periods[-1]) / spacing(periods)) if len(past) else 0
         self.designs: list[ForecastDesign] = []
-        for fit, name in zip(members.fits, members.names, strict=True):
+        total = whole_number("steps", steps, 1) + self.gap
+        for fit, name, own in zip(
+            members.fits, members.names, members.options(options), strict=True
+        ):
             with collect_warnings(name and f"In {name}: ") as caught:
-                own, total = (
-                    members.options(options, fit),
-                    whole_number("steps", steps, 1) + self.gap,
-                )
                 self.designs.append(ForecastDesign(fit, total, own, data, resampled, with_errors))
             issue(caught)
         first = self.designs[0]
@@ -67,7 +66,7 @@ class PooledDesign:
         self.has_errors = all(design.has_errors for design in self.designs)
         self.history = min(design.history for design in self.designs)
         self.lack_of_fit: LackOfFit | None = None
-        self.excess, self.checks_last_years = np.zeros((0, 0)), False
+        self.excess = np.zeros((0, 0))
 
     @property
     def extra_size(self) -> int:
@@ -85,29 +84,11 @@ class PooledDesign:
         return whole, series
 
     def distribution(self, estimate: Estimate) -> tuple[Distribution, dict[str, SeriesForecast]]:
-        """As `extend`, after which the design has any lack of fit, and has warned of outliers."""
+        """As `extend`, after which the design has learnt any lack of fit."""
         distribution, series = self.extend(estimate)
-        if self.checks_last_years:
-            self._check_last_years(distribution.mean)
         if self.options.uncertainty == "calibrated":
             self._calibrate(distribution)
         return distribution, series
-
-    def _check_last_years(self, mean: Floats) -> None:
-        """Warn if the level of mortality that the period indices give jumps at its end."""
-        indices, count = [x for x in self.indices if x.role == "period"], len(self.grid.profiles)
-        if not indices or len(self.past) < 9:
-            return
-        batch, levels = IndexPaths(self.fit.estimate, mean, mean[None]), np.zeros(len(self.past))
-        ((_, slopes),) = self.predict([batch], np.arange(count), np.full(count, self.future[0]))
-        effects = np.ravel(slopes.mean(axis=0))
-        # A member's slopes are the root of its weight times its own.
-        effects *= np.repeat(self.members.weights**0.5, np.diff(self.starts))
-        for index in indices:
-            loadings = index.series(effects)[:, index.time.place(self.future[:1])[0]]
-            places = index.time.place(self.past)
-            levels += np.where(places < 0, np.nan, loadings @ index.series(mean)[:, places])
-        check_last_years(self.past[~np.isnan(levels)], levels[~np.isnan(levels)])
 
     def _calibrate(self, distribution: Distribution) -> None:
         """Learn the lack of fit, and add what the members' own variance lacks of it."""
@@ -118,7 +99,9 @@ class PooledDesign:
         batch = IndexPaths(self.fit.estimate, distribution.mean, distribution.mean[None])
         rows = np.repeat(np.arange(count), len(self.future)), np.tile(self.future, count)
         ((_, slopes),) = self.predict([batch], *rows)
-        own = distribution.spread(slopes)[0].reshape(count, -1)
+        # The past errors are net of errors of estimation, which therefore come on top.
+        own = distribution.spread(slopes)[0] - distribution.sampling_variances(slopes)
+        own = own.reshape(count, -1)
         wanted = lack_of_fit.variances(self.gap + len(self.future))[:, self.gap :]
         self.lack_of_fit, self.excess = lack_of_fit, np.sqrt((wanted - own).clip(0))
 
@@ -180,5 +163,6 @@ def pooled_design(
     )
     members = members if fits == members.fits else members.refitted(fits)
     design = PooledDesign(members, past, steps, options, data)
-    design.checks_last_years = shocks is None
+    if shocks is None:
+        check_last_years(design.fit)
     return design

@@ -45,8 +45,30 @@ def without_shocks(fit: FittedModel, shocks: Any) -> FittedModel:
     return fit.refits[key]
 
 
-def check_last_years(years: Floats, levels: Floats) -> None:
-    """Warn if the ``levels`` of log mortality jump in one of the last three periods."""
+def yearly_levels(fit: FittedModel) -> tuple[Floats, Floats] | None:
+    """The fitted years, and the log of each one's deaths over those at the ages' mean rates."""
+
+    def compute() -> tuple[Floats, Floats]:
+        evaluator, grid, data = fit.setup.evaluator(), fit.setup.grid, fit.likelihood
+        years = evaluator.axis(grid.period).codes
+        ages = evaluator.axis(grid.age).codes if grid.age else 0 * years
+        deaths, exposure = data.weighted_deaths, data.weigh(data.exposure)
+        rates = np.bincount(ages, deaths) / np.bincount(ages, exposure)
+        observed, expected = np.bincount(years, deaths), np.bincount(years, exposure * rates[ages])
+        return grid.periods[observed > 0], np.log(observed[observed > 0] / expected[observed > 0])
+
+    if fit.setup.stored_frame is None or not fit.setup.grid.period:
+        return fit.statistics.get("yearly_levels")
+    return fit.statistic("yearly_levels", compute)
+
+
+def check_last_years(fit: FittedModel) -> None:
+    """Warn if mortality jumps in one of the last three periods, of a fit or of its reference."""
+    if isinstance(source := fit.setup.reference, FittedReference):
+        with collect_warnings("In the reference: ") as caught:
+            check_last_years(source.fit)
+        issue(caught)
+    years, levels = yearly_levels(fit) or (np.zeros(0), np.zeros(0))
     for count in (3, 2, 1):
         if len(years) - count < 8:
             continue

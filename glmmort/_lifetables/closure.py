@@ -37,7 +37,9 @@ def gompertz(
         # To second order, a wide group's log rate is this far from the log force at its middle.
         logs = logs - np.clip((ages.width**2 - 1) * slope * (slope - 2 * m) / 24, -0.2, 0.2)
         slope = (contrast * logs).sum(axis=1)
-        if (slope >= _LEAST_SLOPE).all():
+        # Where most of some simulated paths rise, the few that do not get the least slope.
+        if np.mean(slope >= _LEAST_SLOPE) >= 0.75:
+            slope = np.maximum(slope, _LEAST_SLOPE)
             return np.exp((shares * logs).sum(axis=1) + slope * (at - centre)), slope
     raise NoTrendError(
         f"The rates do not rise over the ages near {show(at)}, so Gompertz's "

@@ -118,7 +118,14 @@ def backtest(
     errors = pd.concat(frames, ignore_index=True)
     if (unknown := errors["forecast"].isna()).any():
         warn(f"{unknown.sum()} observed cells have no forecast and are left out of the backtest.")
-    return Backtest(errors[~unknown].reset_index(drop=True), failures, alpha)
+    if (empty := (errors["deaths"] == 0).mean()) > 0.05:
+        warn(
+            f"{empty:.0%} of the cells have no deaths, and so no log error. That biases every "
+            "figure of the summary but the coverages. Pool ages with glmmort.aggregate."
+        )
+    default = "calibrated" if isinstance(model, Combination) else "index"
+    uncertainty = (forecast_options or {}).get("uncertainty", default)
+    return Backtest(errors[~unknown].reset_index(drop=True), failures, alpha, uncertainty)
 
 
 def _refit(

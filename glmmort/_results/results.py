@@ -12,6 +12,7 @@ from glmmort._forecast import calls
 from glmmort._forecast.forecast import Forecast
 from glmmort._forecast.members import Members
 from glmmort._forecast.options import ForecastOptions
+from glmmort._forecast.shock_years import yearly_levels
 from glmmort._forecast.simulation import Simulation
 from glmmort._formula.penalised_effects import SmoothEffect
 from glmmort._lifetables.life_table import LifeTable
@@ -416,6 +417,7 @@ class MortalityResults(RegressionResults):
         """Compute the figures that must outlive the data."""
         _ = self.nobs, self.llf, self.llnull, self.deviance, self.null_deviance
         _ = self.pearson_chi2, self.mape(), self._fit.fingerprint, self._fit.null_space
+        yearly_levels(self._fit)
         for name in penalised_blocks(self._fit.setup.predictor) if self.converged else ():
             spectrum(self._fit, [name])
 

@@ -326,3 +326,52 @@ def test_the_interval_score_and_its_plot():
     assert_allclose(errors.lines[0].get_ydata(), test.summary().mae)
     assert_allclose(coverage.lines[0].get_ydata(), test.summary().coverage_with_noise)
     assert coverage.lines[-1].get_ydata()[0] == 0.8
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+def test_thin_ages_do_not_widen_the_others():
+    data = population(3e6, range(60, 116), range(1985, 2015))
+    data["deaths"] = np.random.default_rng(2).poisson(
+        data.deaths * np.where(data.age > 104, 0.02, 1)
+    )
+    whole, solid = (gm.glm("deaths ~ C(age)*year", x).fit() for x in (data, data.query("age < 95")))
+    assert data.query("age == 112").deaths.sum() < 10
+    assert_allclose(
+        *(reach(x.forecast(20, uncertainty="calibrated")).loc[65] for x in (whole, solid)),
+        rtol=0.15,
+    )
+
+
+def test_errors_of_estimation_are_not_lack_of_fit():
+    res = gm.glm("deaths ~ C(age)*year", population(3e5, shocks=0, years=range(1990, 2015))).fit()
+    errors = res.get_prediction({"age": np.arange(50, 90), "year": 2034}, "linear").se.to_numpy()
+    assert np.median(reach(res.forecast(20, uncertainty="calibrated"))[2034] / 1.96 / errors) < 1.3
+
+
+def test_a_few_paths_that_do_not_rise_still_have_a_closure():
+    paths = fit(gm.LeeCarter, danes(ages=(55, 89)).query("year >= 1983")).simulate(
+        45, 1000, 1, uncertainty="calibrated"
+    )
+    assert np.isfinite(paths.life_table(cohort=1955, closure="gompertz").life_expectancy(65)).all()
+
+
+def test_a_trend_warns_of_outliers_and_of_what_it_ignores():
+    struck = MEN.assign(deaths=MEN.deaths * np.where(MEN.year == 2012, 1.3, 1))
+    res = gm.glm("deaths ~ C(age)*year", struck).fit()
+    for source in (res, reloaded(res, remove_data=True)):
+        with pytest.warns(gm.DataWarning, match=r"Mortality in 2012 is \+(2[89]|3[0-2])% off"):
+            source.forecast(2)
+    with pytest.warns(gm.DataWarning, match="lookback= does not change"):
+        FITS["trend"].forecast(2, lookback=10)
+    with pytest.warns(gm.DataWarning, match="convert it from text"):
+        gm.glm("deaths ~ C(age)*year", MEN.astype({"year": str})).fit().forecast(2)
+
+
+def test_an_order_finds_its_fit_in_a_combination():
+    both, expected = gm.combine(FITS), LEE_CARTER.forecast(3, order=(0, 1, 1)).indices.kappa
+    for order in ((0, 1, 1), {"kappa": (0, 1, 1)}, {"product: kappa": (0, 1, 1)}):
+        assert_allclose(
+            both.forecast(3, order=order, uncertainty="index").indices["product: kappa"], expected
+        )
+    with pytest.raises(ValueError, match="no fit has such a period index"):
+        both.forecast(3, order={"gamma": (0, 1, 1)})
