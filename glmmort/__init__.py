@@ -41,6 +41,9 @@ from glmmort._models.renshaw_haberman import RenshawHaberman
 from glmmort._models.select import ReducedSelect, SelectLeeCarter
 from glmmort._results.combination import Combination, combine
 from glmmort._results.comparison import compare
+from glmmort._results.deviance_analysis import anova
+from glmmort._results.influence import Influence
+from glmmort._results.marginal_effects import MarginalEffects
 from glmmort._results.prediction import Prediction
 from glmmort._results.results import MortalityResults
 from glmmort._storage.files import load
@@ -59,6 +62,7 @@ __all__ = [
     "DataWarning",
     "Forecast",
     "IdentificationWarning",
+    "Influence",
     "Law",
     "LawResults",
     "LawSeries",
@@ -68,6 +72,7 @@ __all__ = [
     "LiLeeResults",
     "LifeTable",
     "LifeTableSample",
+    "MarginalEffects",
     "MortalityGLM",
     "MortalityLaw",
     "MortalityModel",
@@ -81,6 +86,7 @@ __all__ = [
     "SelectTableSample",
     "Simulation",
     "aggregate",
+    "anova",
     "backtest",
     "combine",
     "compare",

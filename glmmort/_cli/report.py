@@ -156,7 +156,8 @@ def _compare(models: Builders, strict: bool = False) -> dict[str, Any]:
                 raise
             print(f"{name} was not fitted: {error}", file=sys.stderr)
     first = next(iter(fits.values()))
-    table = compare(fits)
+    with printing_warnings("The comparison", printed):
+        table = compare(fits)
     formats: dict[str, Callable[[float], str]] = dict.fromkeys(
         table.columns[1:-1], "{:.1f}".format
     ) | {"weight": "{:.3f}".format}

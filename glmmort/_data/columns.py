@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmmort._data.arrow import as_pandas
 from glmmort._data.labels import check_spelling, is_missing
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import name_rows, no_column
@@ -16,11 +17,12 @@ _CONSTANT = ("exposure", "offset")
 
 
 def as_frame(data: Any) -> pd.DataFrame:
-    if isinstance(data, pd.DataFrame):
+    if isinstance(data := as_pandas(data), pd.DataFrame):
         return data
     if isinstance(data, pd.Series):
         return pd.DataFrame([data.to_dict()])
     if isinstance(data, Mapping):
+        data = {name: as_pandas(value) for name, value in data.items()}
         single = all(np.ndim(value) == 0 for value in data.values())
         return pd.DataFrame([data] if single else dict(data))
     if isinstance(data, np.ndarray) and data.dtype.names:
@@ -37,6 +39,7 @@ def find_column(data: pd.DataFrame, source: Any, role: str, remedy: str = "") ->
 
     The result is on the data's index. It may share the user's memory, so it must not be changed.
     """
+    source = as_pandas(source)
     named = isinstance(source, Hashable) and has_column(data, source)
     if not named and (isinstance(source, str) or (np.ndim(source) == 0 and role not in _CONSTANT)):
         raise no_column(source, data.columns, remedy or f"Name the right column with {role}=.")
@@ -72,8 +75,9 @@ def widened(column: pd.Series) -> pd.Series:
 
 def align_column(values: Any, index: pd.Index, name: str) -> pd.Series:
     """An array or a number as a column; a Series is matched to the rows by its index."""
+    given, values = values, as_pandas(values)
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
-        values = values.iloc[:, 0]
+        values = values.iloc[:, 0] if values is given else values.iloc[:, 0].array
     if isinstance(values, pd.Series) and not values.index.equals(index):
         if not values.index.is_unique:
             raise ValueError(
@@ -170,7 +174,7 @@ def as_names(given: Any) -> list[Any]:
 
 def subset_rows(subset: Any, data: pd.DataFrame) -> Any:
     """The rows that a mask, a query or a list of index labels selects."""
-    if isinstance(subset, str):
+    if isinstance(subset := as_pandas(subset), str):
         named = [x for x in data.columns.drop_duplicates(keep=False) if _is_named(x, subset)]
         for name in named:
             check_spelling(data[name])

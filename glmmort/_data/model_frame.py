@@ -19,6 +19,8 @@ class Cells:
 
     Attributes
     ----------
+    weights, frequencies
+        What multiplies each row's log-likelihood, and the part of it that counts identical rows.
     kept
         Which rows of the model's table these are.
     left_out
@@ -31,6 +33,7 @@ class Cells:
     weights: Floats | None
     kept: Mask
     left_out: dict[str, int] = field(default_factory=dict)
+    frequencies: Floats | None = None
 
 
 class RowFilter:
@@ -65,7 +68,12 @@ class RowFilter:
         self.drop(exposure == 0, "no exposure")
 
     def cells(
-        self, deaths: Floats, exposure: Floats, offset: Floats | None, weights: Floats | None
+        self,
+        deaths: Floats,
+        exposure: Floats,
+        offset: Floats | None,
+        weights: Floats | None,
+        frequencies: Floats | None,
     ) -> Cells:
         kept = self.kept
         if not kept.any():
@@ -73,8 +81,14 @@ class RowFilter:
             raise ValueError(f"The model needs rows to fit, but all were left out: {reasons}.")
         if not deaths[kept].any():
             raise ValueError("The model needs deaths, but there are none in any usable row.")
-        offset, weights = (None if x is None else x[kept] for x in (offset, weights))
-        return Cells(deaths[kept], exposure[kept], offset, weights, kept, self.left_out)
+        if frequencies is not None:
+            weights = frequencies if weights is None else weights * frequencies
+        offset, weights, frequencies = (
+            None if x is None else x[kept] for x in (offset, weights, frequencies)
+        )
+        return Cells(
+            deaths[kept], exposure[kept], offset, weights, kept, self.left_out, frequencies
+        )
 
 
 @dataclass(eq=False)

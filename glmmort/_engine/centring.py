@@ -4,6 +4,7 @@ import numpy as np
 
 from glmmort._engine.design import Design
 from glmmort._engine.factors import LevelEffects
+from glmmort._engine.problem import Problem
 from glmmort._engine.terms import Factor
 from glmmort._utils.arrays import Floats
 
@@ -35,12 +36,13 @@ def raise_levels(
     params[level.positions] += level.reduce(by)
 
 
-def recentre(design: Design, params: Floats) -> Floats:
+def recentre(problem: Problem, params: Floats) -> Floats:
     """Centre any index that has drifted far from zero.
 
     Such an index makes its loading nearly collinear with alpha, and rounding error then hides the
     rank of the information.
     """
+    design = problem.design
     for term in design.bilinears:
         for left, right in (
             term.products() if term.multiplier is None and not term.penalties else ()
@@ -49,7 +51,9 @@ def recentre(design: Design, params: Floats) -> Floats:
             if (np.abs(values.sum(axis=0)) <= len(values) * values.std(axis=0)).all():
                 continue
             loading = term.loadings[0]
-            if (level := level_effect(design, loading)) is not None:
+            level = level_effect(design, loading)
+            moved = [] if level is None else [*right.flat, *level.positions, *design.constant]
+            if level is not None and not problem.given[moved].any():
                 params, centres = params.copy(), values.mean(axis=0)
                 absorbed = np.zeros(len(params))
                 absorbed[left[:, 0]] = params[left] @ centres

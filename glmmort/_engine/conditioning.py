@@ -31,6 +31,15 @@ class OrthonormalColumns:
         lifted[self.constant] -= self.means @ lifted[self.positions]
         return lifted
 
+    def gradients(self, by_parameter: Floats) -> Floats:
+        """Convert gradients (on the first axis) to these coordinates: the transpose of `lift`."""
+        own = by_parameter[self.positions] - np.outer(
+            self.means, by_parameter[self.constant].sum(0)
+        )
+        internal = by_parameter.copy()
+        internal[self.positions] = self.transform.T @ own
+        return internal
+
 
 def condition(term: Linear, constant: Ints) -> OrthonormalColumns:
     """Orthonormalise a term, centring it if the parameters at ``constant`` span a constant."""

@@ -10,11 +10,16 @@ from glmmort._utils.arrays import Floats, Ints
 
 @dataclass(eq=False)
 class Constraint:
-    """The constraint ``weights @ params[positions] == 0``, and its wording in a summary."""
+    """The constraint ``weights @ params[positions] == value``, and its wording in a summary.
+
+    Only one that is ``given`` by the user has a value other than 0.
+    """
 
     positions: Ints
     weights: Floats
     text: str = ""
+    value: float = 0.0
+    given: bool = False
 
     def row(self, size: int) -> Floats:
         row = np.zeros(size)
@@ -23,6 +28,8 @@ class Constraint:
 
     def without(self, positions: Ints) -> "Constraint":
         """The same contrast, such as a slope, with some parameters left out."""
+        if self.given:
+            return self
         kept = ~np.isin(self.positions, positions)
         weights = self.weights[kept]
         return Constraint(self.positions[kept], weights - weights.mean(), self.text)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from scipy.special import betaln, gammaln, xlogy
+from scipy.special import betainc, betaln, gammainc, gammaincc, gammaln, ndtr, xlogy
 
-from glmmort._engine.links import Link, Log, Logit
+from glmmort._engine.links import CLogLog, Link, Log, Logit
 from glmmort._utils.arrays import Floats
 
 
@@ -32,6 +32,14 @@ class Family(ABC):
     @abstractmethod
     def draw(self, rng: np.random.Generator, mu: Floats, n: Floats, scale: Floats) -> Floats:
         """Random deaths with mean ``mu``, and ``scale`` times the family's variance."""
+
+    @abstractmethod
+    def tails(self, y: Floats, mu: Floats, n: Floats) -> tuple[Floats, Floats]:
+        """The probabilities of fewer deaths than ``y``, and of more. Both are smooth in ``y``."""
+
+    def excess_information(self, y: Floats, mu: Floats, n: Floats) -> Floats | None:
+        """The predictor's observed less its expected information; None under a canonical link."""
+        return None
 
     def working(self, y: Floats, mu: Floats, n: Floats) -> tuple[Floats, Floats]:
         """The score and expected information for the predictor; here, under a canonical link."""
@@ -61,6 +69,9 @@ class Poisson(Family):
     def draw(self, rng: np.random.Generator, mu: Floats, n: Floats, scale: Floats) -> Floats:
         return rng.poisson(mu / scale) * scale
 
+    def tails(self, y: Floats, mu: Floats, n: Floats) -> tuple[Floats, Floats]:
+        return np.where(y > 0, gammaincc(y, mu), 0), gammainc(y + 1, mu)
+
 
 @dataclass(frozen=True)
 class Binomial(Family):
@@ -68,7 +79,7 @@ class Binomial(Family):
 
     name = "binomial"
     title = "Binomial"
-    link = Logit()
+    link: ClassVar[Link] = Logit()
     sample_space = "deaths out of initial exposure"
 
     def variance(self, mu: Floats, n: Floats) -> Floats:
@@ -83,11 +94,30 @@ class Binomial(Family):
 
     def draw(self, rng: np.random.Generator, mu: Floats, n: Floats, scale: Floats) -> Floats:
         # A fractional exposure counts as whole lives and one life of smaller weight.
-        # A fractional exposure counts as whole lives and one life of smaller weight.
         lives, part = np.divmod(n / scale, 1)
         return (
             rng.binomial(lives.astype(np.int64), mu / n) + part * rng.binomial(1, mu / n)
         ) * scale
+
+    def tails(self, y: Floats, mu: Floats, n: Floats) -> tuple[Floats, Floats]:
+        fewer, more = betainc(n - y + 1, y, 1 - mu / n), betainc(y + 1, n - y, mu / n)
+        return np.where(y > 0, fewer, 0), np.where(y < n, more, 0)
+
+
+@dataclass(frozen=True)
+class BinomialCLogLog(Binomial):
+    """Binomial deaths whose predictor is the log of the hazard over the year."""
+
+    link = CLogLog()
+
+    def working(self, y: Floats, mu: Floats, n: Floats) -> tuple[Floats, Floats]:
+        q = np.clip(mu / n, 1e-300, 1 - 1e-16)
+        ratio = -np.log1p(-q) / q
+        return (y - mu) * ratio, self.variance(mu, n) * ratio**2
+
+    def excess_information(self, y: Floats, mu: Floats, n: Floats) -> Floats:
+        q = np.clip(mu / n, 1e-300, 1 - 1e-16)
+        return -self.working(y, mu, n)[0] * (1 - self.link.slope(q) / q)
 
 
 @dataclass(frozen=True)
@@ -106,6 +136,16 @@ class NegativeBinomial(Family):
     def working(self, y: Floats, mu: Floats, n: Floats) -> tuple[Floats, Floats]:
         shrink = 1 / (1 + self.dispersion * mu)
         return (y - mu) * shrink, mu * shrink
+
+    def excess_information(self, y: Floats, mu: Floats, n: Floats) -> Floats:
+        return self.dispersion * np.prod(self.working(y, mu, n), axis=0)
+
+    def tails(self, y: Floats, mu: Floats, n: Floats) -> tuple[Floats, Floats]:
+        if self.dispersion == 0:
+            return Poisson().tails(y, mu, n)
+        size = 1 / self.dispersion
+        fewer = np.where(y > 0, betainc(size, y, size / (size + mu)), 0)
+        return fewer, betainc(y + 1, size, mu / (size + mu))
 
     def loglike(self, y: Floats, mu: Floats, n: Floats) -> Floats:
         if self.dispersion == 0:
@@ -153,6 +193,10 @@ class LogNormal(Family):
 
     def draw(self, rng: np.random.Generator, mu: Floats, n: Floats, scale: Floats) -> Floats:
         return mu * rng.lognormal(0, np.sqrt(scale))
+
+    def tails(self, y: Floats, mu: Floats, n: Floats) -> tuple[Floats, Floats]:
+        score = np.log(y / mu) / self.spread**0.5
+        return ndtr(score), ndtr(-score)
 
 
 def _log_ratio(y: Floats, mu: Floats) -> Floats:

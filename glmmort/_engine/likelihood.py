@@ -20,13 +20,27 @@ class WorkingValues(NamedTuple):
 
 @dataclass(eq=False)
 class Likelihood:
-    """``weights`` multiply each row's log-likelihood, and ``offset`` adds to its predictor."""
+    """``weights`` multiply each row's log-likelihood, and ``offset`` adds to its predictor.
+
+    ``frequencies`` is the factor of the weights that counts identical rows.
+    """
 
     family: Family
     deaths: Floats
     exposure: Floats
     offset: Floats | None = None
     weights: Floats | None = None
+    frequencies: Floats | None = None
+
+    @property
+    def copies(self) -> Floats:
+        """The number of observations that each row stands for."""
+        return np.ones(len(self.deaths)) if self.frequencies is None else self.frequencies
+
+    @property
+    def count(self) -> float:
+        """The number of observations."""
+        return len(self.deaths) if self.frequencies is None else float(self.frequencies.sum())
 
     def shifted(self, offset: Floats) -> "Likelihood":
         return replace(self, offset=offset if self.offset is None else self.offset + offset)

@@ -20,7 +20,7 @@ from glmmort._utils.arrays import Floats, Mask
 class Problem:
     """What to maximise: a likelihood less the terms' penalties, under linear restrictions.
 
-    The restrictions include those of the ``scales``, which alone have a value other than zero.
+    The restrictions include those of the ``scales``, which hold their own values.
     """
 
     design: Design
@@ -72,7 +72,18 @@ class Problem:
         restricted = np.zeros(self.design.size, dtype=bool)
         for rule in self.restrictions:
             restricted[rule.positions] = True
+        numeric = self.design.numeric if self.given.any() else None
+        if numeric is not None and restricted[[*numeric.positions, *numeric.constant]].any():
+            restricted[numeric.positions] = True  # The solver's coordinates mix these.
         return restricted
+
+    @cached_property
+    def given(self) -> Mask:
+        """The parameters in the user's own restrictions."""
+        given = np.zeros(self.design.size, dtype=bool)
+        for rule in self.restrictions:
+            given[rule.positions] |= rule.given
+        return given
 
     @cached_property
     def layout(self) -> BlockLayout:
@@ -86,11 +97,30 @@ class Problem:
         rows = stack(self.restrictions, self.design.size)
         return np.linalg.qr(rows.T)[0].T * self.restricted if len(rows) else rows
 
+    @cached_property
+    def solver_rows(self) -> Floats:
+        """As `restriction_rows`, in the solver's coordinates."""
+        rows, numeric = self.restriction_rows, self.design.numeric
+        if numeric is None or not self.given.any():
+            return rows
+        return (
+            np.linalg.qr(numeric.gradients(stack(self.restrictions, self.design.size).T))[0].T
+            * self.restricted
+        )
+
+    @cached_property
+    def origin(self) -> Floats:
+        """The shortest parameters that give the user's restrictions their values."""
+        values = np.array([rule.value for rule in self.restrictions])
+        if not values.any():
+            return np.zeros(self.design.size)
+        return np.linalg.lstsq(stack(self.restrictions, self.design.size), values, rcond=None)[0]
+
     def restrict(self, params: Floats) -> Floats:
         """The nearest parameters that obey the restrictions."""
         if not len(rows := self.restriction_rows):
             return params
-        params, target = params.copy(), np.zeros(len(params))
+        params, target = params.copy(), self.origin.copy()
         for scale in self.scales:
             scale.rescale(params)
             target[scale.left] = scale.flat
@@ -145,7 +175,7 @@ class Quadratic:
         """The change of parameters that a factorisation proposes, and its Newton decrement."""
         score = self.score if score is None else score
         step = factor.solve(score)
-        rows = self.problem.restriction_rows
+        rows = self.problem.solver_rows
         if len(rows):
             pulls = factor.solve(rows.T).T
             step = step - _solve(pulls @ rows.T, rows @ step) @ pulls
@@ -180,7 +210,7 @@ class Quadratic:
     def inverse(self) -> Floats:
         """A generalised inverse of the information within the restrictions."""
         inverse = self.factor.inverse()
-        rows = self.problem.restriction_rows
+        rows = self.problem.solver_rows
         if len(rows):
             pulls = rows @ inverse
             inverse -= pulls.T @ _solve(pulls @ rows.T, pulls)
@@ -193,7 +223,7 @@ class Quadratic:
             # This changes no restricted solution, and keeps restricted directions out of the
             # null space.
             positions = np.flatnonzero(problem.restricted)
-            rows = problem.restriction_rows[:, positions]
+            rows = problem.solver_rows[:, positions]
             size = np.median(matrix.border.diagonal()[problem.layout.place[positions]])
             # Across a held scale the Hessian is not positive, unless this outweighs the penalties.
             weight = (size or 1.0) * (1000 if problem.scales else 1)

@@ -104,7 +104,7 @@ def maximise(
     abandon: Callable[[Solution], bool] | None = None,
 ) -> Solution:
     """Take joint steps from ``start`` until the decrement is small or ``abandon`` says stop."""
-    params = recentre(problem.design, problem.restrict(start))
+    params = recentre(problem, problem.restrict(start))
     point = problem.at(params)
     solution = Solution(problem, params, point.deviance)
     stepper, previous = _LineSearch(problem), np.inf
@@ -129,7 +129,7 @@ def maximise(
             solution.quadratic = None
             continue
         (params, point), previous = moved or (params, point), decrement
-        params = params if solution.converged else recentre(problem.design, params)
+        params = params if solution.converged else recentre(problem, params)
         solution.params, solution.deviance = params, point.deviance
         solution.deviances.append(point.deviance)
         solution.decrements.append(decrement)

@@ -32,8 +32,10 @@ def linear_start(problem: Problem) -> Floats:
             totals > 0, totals, np.inf
         )
         return zero
+    origin = problem.origin
+    target = target - problem.design.value(origin) if origin.any() else target
     quadratic = Quadratic(problem, zero, WorkingValues(0.0, weights * target, weights))
-    return quadratic.step(quadratic.factor)[0]
+    return origin + quadratic.step(quadratic.factor)[0]
 
 
 def additive_start(problem: Problem) -> Floats:

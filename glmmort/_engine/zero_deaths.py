@@ -47,13 +47,23 @@ def limiting_effect(term: Factor | Bilinear) -> LevelEffects:
     return term.levels if isinstance(term, Factor) else term.indices[0]
 
 
-def find_zero_death_levels(design: Design, deaths: Floats, restricted: Mask) -> ZeroDeathLevels:
-    """The levels with rows but no deaths, apart from those that a restriction ties to others."""
+def find_zero_death_levels(
+    design: Design, deaths: Floats, restricted: Mask, given: Mask | None = None
+) -> ZeroDeathLevels:
+    """The levels with rows but no deaths, apart from those that a restriction ties to others.
+
+    A parameter in a restriction ``given`` by the user keeps its level, and its baseline, finite.
+    """
     zero_levels = ZeroDeathLevels()
     if deaths.min() > 0:
         return zero_levels
     for number, term in enumerate(design.terms):
         empty = np.flatnonzero(_empty(term, deaths, restricted))
+        if given is not None and given.any():
+            slots = term.positions if isinstance(term, Linear) else limiting_effect(term).slots
+            empty = empty[
+                ~np.where(slots >= 0, given[slots], given[slots[slots >= 0]].any())[empty]
+            ]
         # A penalty keeps its levels finite.
         if len(empty) and (
             isinstance(term, Linear) or not term.penalties_on(limiting_effect(term))

@@ -10,6 +10,7 @@ import pandas as pd
 
 from glmmort._data.aggregate import COUNTS, SCALES
 from glmmort._data.amounts import mark_amounts
+from glmmort._data.arrow import as_pandas
 from glmmort._data.columns import as_names, find_column
 from glmmort._data.labels import check_spelling
 from glmmort._data.outliers import LONGEST_LIFE
@@ -120,7 +121,7 @@ def tabulate(
         raise ValueError(f"start ({start}) must be before end ({end}).")
     columns = {"birth": birth, "entry": entry, "exit": exit, "died": died}
     columns |= {k: v for k, v in {"issue": issue, "weights": weights}.items() if v is not None}
-    single = isinstance(records, pd.DataFrame)
+    single = isinstance(records := as_pandas(records), pd.DataFrame)
     if not single and not all(isinstance(given, Hashable) for given in columns.values()):
         raise ValueError("With several frames, give each column by its name.")
 
@@ -167,7 +168,7 @@ def tabulate(
 def _frames(records: Any) -> Iterator[pd.DataFrame]:
     whole = isinstance(records, pd.DataFrame | str | os.PathLike | Mapping)
     for frame in records if isinstance(records, Iterable) and not whole else [records]:
-        if not isinstance(frame, pd.DataFrame):
+        if not isinstance(frame := as_pandas(frame), pd.DataFrame):
             raise TypeError(
                 f"records must be a DataFrame or an iterable of them; got {type(frame).__name__}. "
                 "For a file, pass pd.read_csv(path, chunksize=500_000)."

@@ -87,7 +87,9 @@ class _MarginalLikelihood(RestrictedLikelihood):
 
     def _estimate_scale(self, solution: Solution, rank: int, inverse: Floats) -> float:
         estimated = isinstance(solution.problem.likelihood.family, LogNormal)
-        return max(solution.deviance / solution.problem.design.nobs, 1e-12) if estimated else 1.0
+        return (
+            max(solution.deviance / solution.problem.likelihood.count, 1e-12) if estimated else 1.0
+        )
 
 
 def fit_autoregressive(
@@ -159,7 +161,7 @@ def _interior_maximum(criterion: RestrictedLikelihood) -> Solution:
         if isinstance(solution.problem.likelihood.family, LogNormal):
             design = solution.problem.design
             squares = solution.problem.likelihood.at(design.value(solution.params)).deviance
-            criterion.scale = squares / design.nobs
+            criterion.scale = squares / solution.problem.likelihood.count
 
         def variance(phi: float, effects: Floats = effects) -> float:
             return float(effects @ autoregression(gaps, phi) @ effects) / len(effects)

@@ -1,16 +1,19 @@
 """What the user must be told about an estimate."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from glmmort._engine.cohort_trend_search import uncertain_cohort_slope
+from glmmort._engine.constraints import stack
 from glmmort._engine.design import Design
 from glmmort._engine.families import NegativeBinomial
 from glmmort._engine.separation import extreme_loadings
 from glmmort._fit.estimate import Estimate
 from glmmort._fit.fitted_model import FittedModel
+from glmmort._fit.identification import estimable_null_space
 from glmmort._fit.penalised_diagnosis import penalised_findings
 from glmmort._formula.penalised_effects import SmoothEffect
 from glmmort._formula.predictor import LinearSpec, Predictor
@@ -94,6 +97,34 @@ def findings(fit: FittedModel, remedy: str, smoothing: str) -> Iterator[Finding]
         error = estimate.extras.get("dispersion_se")
         source = "as given" if error is None else f"standard error {error:.3g}; k counts it"
         yield f"Dispersion: {family.dispersion:.6g} ({source}).", None
+
+
+def constraint_findings(fit: FittedModel) -> list[Finding]:
+    """Check that the user's constraints hold, and warn of any that only identify the model."""
+    restrictions, params = fit.setup.predictor.constraints.restrictions, fit.estimate.params
+    given = [rule for rule in restrictions if rule.given]
+    if not (given and fit.estimate.converged):
+        return []
+    for rule in given:
+        parts = rule.weights * params[rule.positions]
+        if abs(parts.sum() - rule.value) > 1e-6 * (1 + np.abs(parts).sum()):
+            raise ValueError(
+                f"{rule.text} cannot be imposed, since it depends on how the products are "
+                "rotated. Use one product, or leave it out."
+            )
+    free = replace(fit.penalised_problem(), restrictions=[x for x in restrictions if not x.given])
+    null, units = estimable_null_space(free, params)
+    rows = stack(given, len(params)) / units
+    moved = rows / np.linalg.norm(rows, axis=1)[:, None] @ null
+    if not moved.size or not (count := np.linalg.matrix_rank(moved, 1e-6)):
+        return []
+    texts = [x.text for x, row in zip(given, moved, strict=True) if np.abs(row).max() > 1e-6]
+    text = (
+        f"The data do not determine what {listing(texts)} fixes, so {count} constraint(s) only "
+        "take the place of the model's own identifying ones. That changes the effects, but not "
+        "the fitted rates or k, and it cannot be tested."
+    )
+    return [(text, IdentificationWarning)]
 
 
 def _unidentified(estimate: Estimate, setup: ModelSetup, smoothing: str) -> Iterator[str]:

@@ -36,6 +36,7 @@ class FitSettings:
     scale: str | float | None = None
     cov_type: str = "nonrobust"
     held: Floats | None = None
+    use_t: bool | None = None
 
     @property
     def control(self) -> Control:
@@ -59,6 +60,10 @@ class Estimator(NamedTuple):
         For an estimate, the time-series models that some indices follow by default.
     refit
         Fits the same model to the years that a function of them keeps.
+    without
+        Fits the same model to the same rows, less some terms of its formula.
+    own_terms
+        Counts the terms that the class declares, which come before the formula's.
     """
 
     model: type
@@ -69,6 +74,8 @@ class Estimator(NamedTuple):
     estimate: Callable[..., Estimate]
     index_models: Callable[[Estimate], dict[str, Any]]
     refit: Callable[[Callable[[Floats], Mask]], "FittedModel"]
+    without: Callable[[list[tuple[str, ...]]], "FittedModel"]
+    own_terms: Callable[[], int]
 
 
 @dataclass(eq=False)
@@ -129,7 +136,21 @@ class FittedModel:
 
     @property
     def df_resid(self) -> float:
-        return self.nobs - self.estimate.k
+        return self.wnobs - self.estimate.k
+
+    @property
+    def wnobs(self) -> float:
+        """The number of observations, which a row with a frequency weight has several of."""
+        if "freq_weights" not in self.setup.spec.roles:
+            return self.nobs
+        return self.statistic("wnobs", lambda: self.likelihood.count)
+
+    @property
+    def df_inference(self) -> float:
+        """The degrees of freedom of t and F tests: ``df_resid``, or one less than the clusters."""
+        if self.settings.cov_type == "cluster" and "independent_units" in self.statistics:
+            return self.statistics["independent_units"] - 1
+        return self.df_resid
 
     @property
     def fingerprint(self) -> dict[str, Any]:
@@ -143,11 +164,19 @@ class FittedModel:
     @property
     def errors(self) -> Floats:
         """The standard errors, NaN where a parameter has none."""
-        return np.where(self.unknown, np.nan, np.sqrt(np.maximum(self.covariance.diagonal(), 0)))
+        return np.where(self.unknown, np.nan, self.standard_errors(self.covariance.diagonal()))
+
+    def standard_errors(self, variances: Floats) -> Floats:
+        """The roots of variances that come from the covariance.
+
+        A negative one is rounding error, unless two-way clusters make it so. It then gets NaN.
+        """
+        indefinite = self.statistics.get("indefinite", False)
+        return np.sqrt(np.where(variances < 0, np.nan if indefinite else 0, variances))
 
     @property
     def distribution(self) -> Any:
-        return stats.t(self.df_resid) if self.use_t else stats.norm
+        return stats.t(self.df_inference) if self.use_t else stats.norm
 
     def critical(self, alpha: float) -> float:
         """The number of standard errors on each side of an interval."""
@@ -197,6 +226,10 @@ class FittedModel:
         return not np.isnan(self.statistics.get("llf", 0))
 
     @property
+    def estimates_scale(self) -> bool:
+        return isinstance(self.settings.scale, str) or self.family.name == "lognormal"
+
+    @property
     def estimates_dispersion(self) -> bool:
         return "dispersion_se" in self.estimate.extras
 
@@ -215,7 +248,7 @@ class FittedModel:
     def understated_variance(self) -> float:
         """The factor by which a maximum-likelihood dispersion leaves the variances too small."""
         estimated = self.uses_family_variance and self.estimates_dispersion
-        return self.nobs / max(self.df_resid, 1) if estimated else 1.0
+        return self.wnobs / max(self.df_resid, 1) if estimated else 1.0
 
     @property
     def null_space(self) -> tuple[Floats, Floats] | None:

@@ -7,6 +7,7 @@ import numpy as np
 from glmmort._data.labels import bounds
 from glmmort._data.table import ColumnTable
 from glmmort._engine.leverage import row_variances
+from glmmort._engine.links import LINKS
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.linear_predictor import linear_predictor, row_predictor
 from glmmort._utils.arrays import Floats
@@ -21,13 +22,13 @@ class FittedReference:
     ----------
     names
         For each column that the fit reads, its name in the model that has this reference.
-    binomial
-        Whether that model is of probabilities.
+    link
+        The name of that model's link.
     """
 
     fit: FittedModel
     names: dict[str, str]
-    binomial: bool
+    link: str
 
     @property
     def inputs(self) -> list[str]:
@@ -61,10 +62,14 @@ class FittedReference:
     def convert(self, eta: Floats) -> tuple[Floats, Floats]:
         """The fit's predictor as the other model's, and the slope of one by the other.
 
-        With q = m / (1 + m / 2), the odds are m / (1 - m / 2).
+        A central rate m and a probability q are related by q = m / (1 + m / 2).
         """
-        sign = int(self.fit.family.name == "binomial") - int(self.binomial)
+        theirs, ours = self.fit.family.link, LINKS[self.link]
         with np.errstate(all="ignore"):
-            divisor = 1 + sign * np.exp(eta) / 2
-            eta = eta - np.log(divisor)
-            return np.where(np.isfinite(eta), eta, np.nan), 1 / divisor
+            slope = np.ones(len(eta))
+            if theirs.name != ours.name:
+                rate = theirs.inverse(eta)
+                divisor = 1 + (int(theirs.name == "log") - int(ours.name == "log")) * rate / 2
+                eta = ours(rate / divisor)
+                slope = theirs.slope(rate) / divisor**2 / ours.slope(rate / divisor)
+            return np.where(np.isfinite(eta), eta, np.nan), slope

@@ -56,16 +56,23 @@ def predict_rows(
 
 def prediction_errors(fit: FittedModel, design: Design) -> Floats:
     """The standard error of each row's predictor."""
+    variances = predictor_variances(fit, design, fit.covariance)
+    return fit.standard_errors(variances + _new_level_variances(fit, design))
+
+
+def predictor_variances(fit: FittedModel, design: Design, covariance: Floats) -> Floats:
+    """The variance of each row's predictor under some covariance of the parameters."""
     if fit.setup.baseline is None:
-        variances = row_variances(design, fit.estimate.params, fit.covariance)
-        return np.sqrt(np.maximum(variances + _new_level_variances(fit, design), 0))
+        return row_variances(design, fit.estimate.params, covariance)
     rows = design.jacobian(fit.estimate.params)
-    return np.sqrt(np.maximum(np.ravel(rows.multiply(rows @ fit.covariance).sum(axis=1)), 0))
+    return np.ravel(rows.multiply(rows @ covariance).sum(axis=1))
 
 
 def _new_level_variances(fit: FittedModel, design: Design) -> Floats:
     """The variance of each random effect at the levels that the fit has not seen."""
     total, processes = np.zeros(design.nobs), fit.estimate.extras.get("processes", {})
+    if not processes:
+        return total
     effects = [(term, x) for term in fit.setup.predictor.terms for x in term.effects]
     for (term, effect), block in zip(effects, design.blocks(fit.estimate.params), strict=True):
         if isinstance(effect, RandomEffect):

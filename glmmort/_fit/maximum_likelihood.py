@@ -34,7 +34,7 @@ def without_zero_death_levels(problem: Problem) -> tuple[Problem, ZeroDeathLevel
     """The problem with no weight on the levels that have no deaths, and those levels."""
     likelihood = problem.likelihood
     zero_levels = find_zero_death_levels(
-        problem.design, likelihood.weighted_deaths, problem.coupled
+        problem.design, likelihood.weighted_deaths, problem.coupled, problem.given
     )
     if zero_levels.empty:
         problem = problem.on(likelihood.without(zero_levels.rows(problem.design)))
@@ -73,6 +73,7 @@ def estimate_at(
         lambda: found.project(quadratic.inverse()),
         lambda: design.jacobian(params, internal=True),
         found.covariance,
+        inverse=found.covariance,
     )
     k: float = found.rank
     family, extras = problem.likelihood.family, dict[str, Any]()

@@ -26,13 +26,15 @@ class Sandwich:
     ``score`` has one entry a row; for Poisson deaths it is observed less expected. The bread maps
     into the null space of the constraints, so no sandwich inverts a singular matrix. ``direct``
     gives the model's own covariance where that needs no sandwich. ``prior`` gives the further
-    covariance that comes from penalties, and not from the deaths.
+    covariance that comes from penalties, and not from the deaths. ``inverse`` gives that of the
+    information plus any penalties, for an estimate that solves the likelihood's own equations.
     """
 
     bread: Callable[[], Floats]
     instruments: Callable[[], sparse.csr_array]
     direct: Callable[[], Floats] | None = None
     prior: Callable[[], Floats] | None = None
+    inverse: Callable[[], Floats] | None = None
 
     def covariance(self, score: Floats, clusters: Ints | None = None) -> Floats:
         """The covariance if rows, or clusters of rows, are independent with these scores."""
@@ -69,7 +71,7 @@ class Sandwich:
         def both_sides(covariance: Callable[[], Floats] | None) -> Callable[[], Floats] | None:
             return None if covariance is None else lambda: change(change(covariance()).T)
 
-        parts = both_sides(self.direct), both_sides(self.prior)
+        parts = map(both_sides, (self.direct, self.prior, self.inverse))
         return Sandwich(lambda: change(self.bread()), self.instruments, *parts)
 
     def reweighted(self, by_row: Floats) -> "Sandwich":
@@ -83,3 +85,10 @@ def covariance_root(covariance: Floats) -> Floats:
     units = np.where(errors > 0, errors, np.inf)
     values, vectors = np.linalg.eigh(covariance / np.outer(units, units))
     return errors[:, None] * vectors[:, values > 1e-12] * np.sqrt(values[values > 1e-12])
+
+
+def is_indefinite(covariance: Floats) -> bool:
+    """Whether some combination has a negative variance, by more than rounding error."""
+    units = np.sqrt(np.abs(covariance.diagonal()))
+    units[units == 0] = np.inf
+    return bool(np.linalg.eigvalsh(covariance / np.outer(units, units))[0] < -1e-10)

@@ -171,7 +171,7 @@ class RestrictedLikelihood:
             likelihood.pearson(mu) ** 2 if self._scale_rule == "X2" else likelihood.deviance(mu)
         )
         k = rank - sum(_trace(penalty, inverse) for penalty in self.penalties)
-        return max(float(np.nansum(squares)) / max(design.nobs - k, 0.5), 1e-12)
+        return max(float(np.nansum(squares)) / max(likelihood.count - k, 0.5), 1e-12)
 
     def _matrix(self, number: int, phi: float) -> Floats:
         given = self._given[number]

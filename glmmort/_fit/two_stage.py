@@ -40,7 +40,7 @@ def fit_two_stage(
     base = problem.part([term for term in design.terms if term is not select])
     exposure = at_risk(likelihood)
     observed = np.log(likelihood.weigh(replace_zeros(likelihood.deaths, zero_deaths)) / exposure)
-    weights = np.ones(design.nobs) if svd else exposure
+    weights = likelihood.copies if svd else exposure
     cells = distinct_cells(base.design)
     shares = weights / np.bincount(cells, weights)[cells]
     averaging = _averaging(problem, select, ages, weights)

@@ -238,7 +238,7 @@ class ForecastDesign:
         """Each profile's observed less fitted predictor in the last year, and its slopes."""
         assert self._last_year is not None
         count, link = len(self.grid.profiles), self.fit.family.link
-        rows, (_, profiles, deaths, exposure, _) = self._last_year
+        rows, (_, profiles, deaths, exposure, *_) = self._last_year
         eta, slopes = self.evaluate(rows, estimate, mean)
         expected = exposure * link.inverse(eta)
         observed, fitted, lives = (
@@ -259,7 +259,7 @@ class ForecastDesign:
     def _jump_off_errors(self) -> Floats:
         """The standard error of each profile's observed log rate in the last year."""
         assert self._last_year is not None
-        _, profiles, deaths, _, _ = self._last_year[1]
+        _, profiles, deaths, *_ = self._last_year[1]
         totals = np.bincount(profiles, deaths, len(self.grid.profiles))
         return np.sqrt(self.fit.scale / np.where(totals > 0, totals, np.inf))
 

@@ -19,19 +19,22 @@ class Observations(NamedTuple):
     deaths: Floats
     exposure: Floats
     weights: Floats
+    frequencies: Floats
 
 
 def observations(setup: ModelSetup, grid: PredictionGrid, years: Floats) -> Observations:
     """The usable rows of some years. Clipped cohorts count: they were observed, if not fitted."""
     table, roles = setup.frame.table, setup.spec.roles
     table = table.take(np.isin(grid.years(table), years))
-    deaths, exposure, weights = (
+    names = [setup.spec.response, *map(roles.get, ("exposure", "weights", "freq_weights"))]
+    deaths, exposure, weights, frequencies = (
         np.ones(len(table)) if x is None else table.numbers(setup.environment.evaluate(x, table), x)
-        for x in (setup.spec.response, roles.get("exposure"), roles.get("weights"))
+        for x in names
     )
+    weights = weights * frequencies
     profiles, deaths, exposure = grid.match(table), deaths * weights, exposure * weights
     usable = (profiles >= 0) & (deaths >= 0) & (exposure > 0)
-    columns = (x[usable] for x in (profiles, deaths, exposure, weights))
+    columns = (x[usable] for x in (profiles, deaths, exposure, weights, frequencies))
     return Observations(table.take(usable), *columns)
 
 
@@ -51,6 +54,6 @@ class ObservedCells:
         """The standard error of each cell's observed rate, if these are the true ones."""
         lives, weights = self._rows.exposure / self._rows.weights, self._rows.weights
         variances = fit.family.variance(rates[self._places] * lives, lives) * weights**2
-        if isinstance(fit.settings.scale, str) or fit.family.name == "lognormal":
-            variances /= weights  # An estimated scale is that of a row with weight 1.
+        # An estimated scale is that of a row with weight 1.
+        variances /= weights if fit.estimates_scale else self._rows.frequencies
         return np.sqrt(fit.scale * np.bincount(self._places, variances, len(rates))) / self.exposure

@@ -5,13 +5,23 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
 from glmmort._data.age_groups import marked_open_age
 from glmmort._data.amounts import check_same_weighting, is_weighted
+from glmmort._data.arrow import as_pandas
 from glmmort._data.columns import align_column, as_frame, find_column, has_column, subset_rows
 from glmmort._data.table import ColumnTable, private_copy
 from glmmort._formula.environment import Environment, is_provided
-from glmmort._formula.parsing import PENALISED, SpecialTerm, column_of, names_in, parse, special
+from glmmort._formula.parsing import (
+    PENALISED,
+    SpecialTerm,
+    column_of,
+    logged_column,
+    names_in,
+    parse,
+    special,
+)
 from glmmort._formula.spec import AMOUNTS, FROM_ZERO, GRADUATED, SEXES, ModelSpec
 from glmmort._utils.messages import choose, no_column
 
@@ -32,21 +42,32 @@ def from_formula(
     missing: str,
     scope: Mapping[str, Any],
     matched_by: MatchedBy | None,
+    log_link: bool,
 ) -> tuple[ModelSpec, ColumnTable, Environment]:
-    """``scope`` holds the caller's variables; a column of the same name comes first."""
+    """``scope`` holds the caller's variables; a column of the same name comes first.
+
+    Under a ``log_link`` and with no other exposure, a lone ``offset(np.log(x))`` makes x that.
+    """
     if not isinstance(text, str):
         raise TypeError(f"formula must be text such as 'deaths ~ 1', not {type(text).__name__}.")
     formula, frame, environment = parse(text), as_frame(data), Environment()
     columns: dict[str, pd.Series] = {}
     ours = tuple(name for name in PENALISED if not _is_users_function(scope.get(name)))
-    for code in formula.expressions(ours):
+    reserved, offsets = ours, list[str]()
+    if not _is_users_function(scope.get("offset")):
+        reserved, (formula, offsets) = (*ours, "offset"), formula.without_offsets()
+    logged = [x for x in offsets if has_column(frame, logged_column(x))]
+    if log_link and roles["exposure"] is None and len(logged) == 1:
+        roles = roles | {"exposure": logged_column(logged[0])}
+        offsets.remove(logged[0])
+    for code in formula.expressions(ours) + offsets:
         values, called = names_in(code)
         for name in (*values, *called):
-            if name in called and name in ours:
+            if name in called and name in reserved:
                 raise ValueError(f"{name}() is a term of its own, and cannot stand inside {code}.")
             if name in columns:
                 continue
-            value: Any = scope.get(name)
+            value: Any = as_pandas(scope.get(name))
             if name in values and has_column(frame, name):
                 columns[name] = private_copy(find_column(frame, name, name))
             elif isinstance(value, pd.DataFrame):
@@ -93,7 +114,7 @@ def from_formula(
     choose("missing", missing, ("drop", "raise"))
     spec = ModelSpec(text, formula.response, list(formula.terms), named, missing, flags)
     spec.open_age, spec.special_names = _open_age(roles.get("age"), frame), ours
-    spec.reference_columns = keys
+    spec.reference_columns, spec.offsets = keys, offsets
     spec.sex = str(np.ravel(sexes)[0]) if len(sexes) == 1 else None
     return spec, table, environment
 
@@ -106,6 +127,7 @@ def from_arrays(
     missing: str,
     matched_by: MatchedBy | None,
 ) -> tuple[ModelSpec, ColumnTable, Environment]:
+    endog = as_pandas(endog)
     labelled = isinstance(endog, pd.Series | pd.DataFrame)
     index = endog.index if labelled else pd.RangeIndex(np.size(endog))
     response = str(getattr(endog, "name", None) or "deaths")
@@ -137,7 +159,7 @@ def _open_age(*sources: Any) -> float | None:
 
 def exog_columns(exog: Any) -> dict[str, Any]:
     """The columns of a frame or matrix, named as statsmodels names them."""
-    if isinstance(exog, pd.Series):
+    if isinstance(exog := as_pandas(exog), pd.Series):
         exog = exog.to_frame("x1" if exog.name is None else exog.name)
     if isinstance(exog, pd.DataFrame):
         if not exog.columns.astype(str).is_unique:
@@ -151,7 +173,7 @@ def exog_columns(exog: Any) -> dict[str, Any]:
 
 
 def _is_column(value: Any, count: int, bare: bool) -> bool:
-    kinds = (np.ndarray, pd.Series, pd.Categorical, list) if bare else (np.ndarray, pd.Series)
+    kinds = (np.ndarray, pd.Series, ExtensionArray, *([list] if bare else []))
     if bare and isinstance(value, pd.Series):
         return True
     return isinstance(value, kinds) and np.shape(value) == (count,)
@@ -199,7 +221,7 @@ def _gather_roles(
             role in (*needed, "exposure")
             or value != default_name(role)
             or has_column(frame, value)
-            or role in ("offset", "weights", "duration")
+            or role in ("offset", "weights", "freq_weights", "duration")
         ):
             remedy = f"Pass {role}= with the name of the column that holds the {role}"
             remedy += ", or None for a model without one." if role == "exposure" else "."

@@ -49,6 +49,21 @@ class Formula:
     response: str
     terms: tuple[tuple[str, ...], ...]
 
+    def without_offsets(self) -> tuple["Formula", list[str]]:
+        """The other terms, and the argument of each ``offset()``."""
+        arguments = {}
+        for term in self.terms:
+            for call in map(tree_of, term):
+                if isinstance(call, ast.Call) and _callee(call) == "offset":
+                    if len(term) > 1 or len(call.args) != 1 or call.keywords:
+                        raise ValueError(
+                            f"{':'.join(term)} is not an offset. Write offset(x) as a term of its "
+                            "own, and do any arithmetic inside it."
+                        )
+                    arguments[term] = ast.unparse(call.args[0])
+        others = tuple(term for term in self.terms if term not in arguments)
+        return Formula(self.response, others), list(arguments.values())
+
     @property
     def factors(self) -> list[str]:
         return list(dict.fromkeys(code for term in self.terms for code in term))
@@ -146,6 +161,15 @@ def column_of(code: str) -> str | None:
     if isinstance(node, ast.Call) and _callee(node) == "C" and node.args:
         node = node.args[0]
     return node.id if isinstance(node, ast.Name) else _quoted(node)
+
+
+def logged_column(code: str) -> str | None:
+    """The column of which ``np.log(x)`` or ``log(x)`` is the logarithm."""
+    node = tree_of(code)
+    if not isinstance(node, ast.Call) or len(node.args) != 1:
+        return None
+    is_log = ast.unparse(node.func) in ("np.log", "numpy.log", "log")
+    return column_of(ast.unparse(node.args[0])) if is_log else None
 
 
 @lru_cache(maxsize=1024)

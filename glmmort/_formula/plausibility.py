@@ -49,7 +49,7 @@ def check_inputs(
 
 
 def _check_offset(offset: Floats, log_exposure: Floats, deaths: Floats) -> None:
-    remedy = "which the model adds itself, so it would count twice. Leave out offset=, or pass "
+    remedy = "which the model adds itself, so it would count twice. Leave out the offset, or pass "
     remedy += "exposure=None."
     shifted = np.ptp(offset - log_exposure) < 1e-5 * np.ptp(log_exposure)
     if shifted or np.allclose(offset, log_exposure):

@@ -1,6 +1,7 @@
 """A model's terms as they are declared and saved: basis, penalties and rule for new rows."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -243,12 +244,39 @@ class Predictor:
     def effect(self, name: str) -> Effect:
         return next(effect for effect in self.effects if effect.name == name)
 
-    def codes(self) -> list[str]:
-        """The code, or column name, of everything the terms read."""
-        variables = [variable for effect in self.effects for variable in effect.variables]
-        codes = [code for x in variables for code in (x.code, x.other) if code]
-        codes += [x.code for term in self.terms for product in term.numbers for x in product]
-        return list(dict.fromkeys(codes))
+    def covariates(self) -> dict[str, Ints]:
+        """The blocks that patsy's own terms make, without the intercept."""
+        plain = [
+            term for term in self.terms if not (term.penalties or isinstance(term, BilinearSpec))
+        ]
+        effects = [x for term in plain for x in term.effects if x.variables]
+        own = [x.positions for x in effects if all(y.kind == "label" for y in x.variables)]
+        own += [term.positions for term in plain if isinstance(term, LinearSpec)]
+        found = {at for positions in own for at in positions.tolist()}
+        return {name: x for name, x in self.blocks.items() if len(x) and x[0] in found}
+
+    def used(self) -> Ints:
+        """The parameters that belong to a term, which a law's own do not."""
+        numeric = [term.positions for term in self.terms if isinstance(term, LinearSpec)]
+        return np.concatenate(
+            [np.zeros(0, dtype=np.intp), *numeric, *(x.positions for x in self.effects)]
+        )
+
+    def codes(self, blocks: Collection[str] | None = None) -> list[str]:
+        """The code, or column name, of everything that the terms read, or that some blocks do."""
+        wanted = {at for name in blocks or () for at in self.blocks[name].tolist()}
+        effects = [x for x in self.effects if blocks is None or x.name in blocks]
+        codes = [code for effect in effects for x in effect.variables for code in (x.code, x.other)]
+        for term in self.terms:
+            products = (
+                term.numbers if blocks is None or any(x in effects for x in term.effects) else []
+            )
+            if blocks is not None and isinstance(term, LinearSpec):
+                products = [
+                    x for x, at in zip(term.numbers, term.positions, strict=True) if at in wanted
+                ]
+            codes += [x.code for product in products for x in product]
+        return list(dict.fromkeys(filter(None, codes)))
 
     def apply(self, evaluator: FactorEvaluator) -> RowDesign:
         rows = RowCoder(evaluator)

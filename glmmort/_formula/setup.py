@@ -21,7 +21,8 @@ from glmmort._formula.grid import PredictionGrid, prediction_grid
 from glmmort._formula.penalised_effects import SmoothEffect
 from glmmort._formula.predictor import Predictor, RowDesign
 from glmmort._formula.reference import Reference
-from glmmort._formula.spec import FROM_ZERO, GRADUATED, ModelSpec
+from glmmort._formula.restrictions import given_restrictions
+from glmmort._formula.spec import FROM_ZERO, GRADUATED, ModelSpec, offset_values
 from glmmort._formula.specials import add_specials, is_axis
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import show
@@ -79,9 +80,9 @@ class ModelSetup:
 
     @cached_property
     def inputs(self) -> list[str]:
-        """The columns that the terms read."""
+        """The columns that the terms read, with any ``offset()`` among them."""
         codes = ([self.spec.roles["age"]] if self.baseline else []) + self.predictor.codes()
-        codes += [] if self.reference is None else self.reference.inputs
+        codes += self.spec.offsets + ([] if self.reference is None else self.reference.inputs)
         return self.environment.columns_in(codes, self.frame.table.columns)
 
     @cached_property
@@ -100,7 +101,7 @@ class ModelSetup:
     def _reaches_them(self, grid: PredictionGrid) -> bool:
         """Whether the terms have a value at any later duration, as a selection term has."""
         own = [x for e in self.predictor.effects for x in e.variables if x.kind != "duration"]
-        codes = [x.code for x in own]
+        codes = [x.code for x in own] + self.spec.offsets
         codes += [x.code for term in self.predictor.terms for y in term.numbers for x in y]
         following = grid.grouping(np.arange(len(grid.profiles)))[1]
         read = grid.duration in self.environment.columns_in(codes, self.inputs)
@@ -113,11 +114,17 @@ class ModelSetup:
 
     def own_offset(self, table: ColumnTable) -> Floats | float:
         name = self.spec.roles.get("offset")
-        return table.numbers(table.columns[name], name, signed=True) if name else 0.0
+        given = table.numbers(table.columns[name], name, signed=True) if name else 0.0
+        return given + self.formula_offset(table)
+
+    def formula_offset(self, table: ColumnTable) -> Floats | float:
+        return sum((offset_values(x, self.evaluator(table)) for x in self.spec.offsets), 0.0)
 
     def likelihood(self, family: Family | None = None) -> Likelihood:
         x = self.frame.cells
-        return Likelihood(family or self.family, x.deaths, x.exposure, x.offset, x.weights)
+        return Likelihood(
+            family or self.family, x.deaths, x.exposure, x.offset, x.weights, x.frequencies
+        )
 
     def problem(self) -> Problem:
         return Problem(self.design, self.likelihood(), self.predictor.constraints.restrictions)
@@ -141,6 +148,7 @@ def add_formula_terms(builder: PredictorBuilder, spec: ModelSpec, has_constant: 
     add_specials(builder, special, spec.special_names)
     if not builder.finish().names:
         raise ValueError("The formula has no terms. Write 'deaths ~ 1' for a single rate.")
+    predictor.constraints.restrictions += given_restrictions(predictor, spec.constraints)
     _check_open_age(builder, spec)
     _check_first_duration(builder, spec)
     if GRADUATED in spec.flags:

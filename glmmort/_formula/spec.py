@@ -14,6 +14,7 @@ from glmmort._formula.parsing import SpecialTerm, special
 from glmmort._formula.plausibility import check_inputs
 from glmmort._formula.specials import is_axis
 from glmmort._utils.arrays import Floats
+from glmmort._utils.messages import warn
 
 # The flags of a `ModelSpec`: smoothed deaths, deaths weighted by amounts, both sexes, and a
 # duration of 0 among all the rows given.
@@ -41,6 +42,10 @@ class ModelSpec:
     reference_columns, reference_variance
         The columns by which a reference is matched, and the mean variance of its log rates at
         the fitted deaths, as far as that is known.
+    offsets
+        The argument of each ``offset()`` in the formula.
+    constraints
+        Those of ``fit_constrained``: for each, its weights by parameter name and its value.
     """
 
     formula: str | None
@@ -54,9 +59,19 @@ class ModelSpec:
     special_names: tuple[str, ...] = ()
     reference_columns: list[str] = field(default_factory=list)
     reference_variance: float = 0.0
+    offsets: list[str] = field(default_factory=list)
+    constraints: list[tuple[dict[str, float], float]] = field(default_factory=list)
 
     def call(self, code: str) -> SpecialTerm | None:
         return None if self.formula is None else special(code, self.special_names)
+
+
+def offset_values(code: str, evaluator: FactorEvaluator) -> Floats:
+    """The argument of an ``offset()`` in a formula, which is NaN where it is missing."""
+    values = evaluator.environment.evaluate(code, evaluator.table)
+    if isinstance(values, Categories) or np.shape(values) != (len(evaluator.table),):
+        raise ValueError(f"offset({code}) must give one number for each row.")
+    return evaluator.table.numbers(values, f"offset({code})", signed=True)
 
 
 def model_frame(
@@ -75,7 +90,7 @@ def model_frame(
         RowFilter(table, spec.missing == "raise"),
     )
     counts: dict[str, Floats] = {}
-    for role in ("deaths", "exposure", "offset", "weights"):
+    for role in ("deaths", "exposure", "offset", "weights", "freq_weights"):
         name = spec.response if role == "deaths" else spec.roles.get(role)
         if name is not None:
             values = environment.evaluate(name, table)
@@ -83,6 +98,9 @@ def model_frame(
                 raise ValueError(f"{name} must give one number for each row.")
             counts[role] = table.numbers(values, name, signed=role == "offset")
             row_filter.missing(np.isnan(counts[role]), name)
+    for code in spec.offsets:
+        row_filter.missing(np.isnan(values := offset_values(code, evaluator)), code)
+        counts["offset"] = counts.get("offset", 0) + values
     axes = [spec.roles[role] for role in needed if role != "population"]
     plain = [spec.roles[role] for role in needed if role == "population"]
     for code in dict.fromkeys(code for term in spec.terms for code in term):
@@ -100,11 +118,18 @@ def model_frame(
     deaths, offset = counts["deaths"], counts.get("offset")
     exposure = counts.get("exposure", np.ones(len(table)))
     row_filter.unexposed(deaths, exposure, spec.roles.get("exposure", "exposure"))
-    if "weights" in counts:
-        row_filter.drop(counts["weights"] == 0, "zero weight")
+    weights, frequencies = counts.get("weights"), counts.get("freq_weights")
+    for values in (x for x in (weights, frequencies) if x is not None):
+        row_filter.drop(values == 0, "zero weight")
+    if frequencies is not None and (partial := row_filter.kept & (frequencies % 1 > 0)).any():
+        warn(
+            f"freq_weights counts identical rows, but is not a whole number in "
+            f"{table.name(partial)}. The degrees of freedom and standard errors take its sum as "
+            "the number of rows. For survey weights, use weights= with cov_type='HC0'."
+        )
     if row_filter.kept.any():
         exclude(row_filter, evaluator, spec.roles)
-    cells = row_filter.cells(deaths, exposure, offset, counts.get("weights"))
+    cells = row_filter.cells(deaths, exposure, offset, weights, frequencies)
     evaluator = evaluator.take(cells.kept)
     check_inputs(evaluator, cells, spec.roles, axes + plain)
     if family.name == "binomial" and (excess := cells.deaths > cells.exposure).any():

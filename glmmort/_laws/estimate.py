@@ -66,10 +66,11 @@ def fit_law(
     variance = 1.0
     if relative:
         columns *= (objective.relative_slope(mu) / likelihood.deaths)[:, None]
-        variance = optimizer.loss / max(design.nobs - k, 1)
+        variance = optimizer.loss / max(likelihood.count - k, 1)
     sandwich = Sandwich(lambda: bread, lambda: sparse.csr_array(columns))
     if not (relative and counted):
         sandwich.direct = lambda: bread @ bread.T
+        sandwich.inverse = None if relative else sandwich.direct
 
     undetermined = _undetermined(design, information, variance, free[:own])
     applied.unbounded, extras["idle"], extras["doubts"] = _unsupported(optimizer, undetermined)

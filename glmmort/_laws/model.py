@@ -162,6 +162,7 @@ class MortalityLaw(MortalityModel):
         scale: str | float | None = None,
         cov_type: str = "nonrobust",
         cov_kwds: dict[str, Any] | None = None,
+        use_t: bool | None = None,
     ) -> LawResults:
         """Fit the law, from starting values that the data suggest.
 
@@ -170,7 +171,7 @@ class MortalityLaw(MortalityModel):
         loss : {"poisson", "relative"}, optional
             Maximise the likelihood (that of ``family``, if one was given), or minimise the sum of
             ``(1 - fitted / observed)**2``. By default the first, and the second for a table.
-        start_params, maxiter, tol, scale, cov_type, cov_kwds
+        start_params, maxiter, tol, scale, cov_type, cov_kwds, use_t
             As for `MortalityModel.fit`.
 
         Returns
@@ -179,7 +180,7 @@ class MortalityLaw(MortalityModel):
         """
         loss = choose("loss", self._losses[0] if loss is None else loss, self._losses)
         method = "ml" if loss == "poisson" else "relative"
-        settings = FitSettings(method, {}, maxiter, tol, scale, cov_type)
+        settings = FitSettings(method, {}, maxiter, tol, scale, cov_type, use_t=use_t)
         return self._fit(settings, start_params, cov_kwds)
 
     @property
@@ -192,6 +193,11 @@ class MortalityLaw(MortalityModel):
 
     def _baseline(self, setup: ModelSetup) -> LawBaseline:
         name, binomial = setup.spec.roles["age"], setup.family.name == "binomial"
+        if setup.family.link.name == "cloglog":
+            raise ValueError(
+                "A law gives q itself, and its covariates multiply the hazard already, as under "
+                "the cloglog link. Use family='binomial'."
+            )
         if self.rate == "hazard" and binomial:
             raise ValueError("The binomial family fits q over an interval, not rate='hazard'.")
         measure = "probability" if binomial else self.rate

@@ -21,8 +21,9 @@ from glmmort._lifetables.model_rows import Where, check_timeless, fitted_rows, w
 from glmmort._lifetables.model_tables import check_one_date, fitted_tables
 from glmmort._lifetables.select_table import SelectTable
 from glmmort._plots.laws import draw_components
-from glmmort._results.prediction import Prediction
+from glmmort._results.prediction import Prediction, new_rows
 from glmmort._results.results import MortalityResults
+from glmmort._results.statistics import relative_residuals
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import IdentificationWarning, collect_warnings, listing, show, warn
 
@@ -46,10 +47,7 @@ class LawResults(MortalityResults):
         """As for `MortalityResults`; for a table of q, the weighted ``1 - fitted / observed``."""
         if not self._on_table:
             return super().resid_pearson
-        data = self._fit.likelihood
-        return self._by_row(
-            data.weigh(np.ones(self.nobs)) ** 0.5 * (1 - self._fit.mu / data.deaths)
-        )
+        return self._by_row(relative_residuals(self._fit))
 
     @property
     def resid_deviance(self) -> pd.Series:
@@ -68,17 +66,31 @@ class LawResults(MortalityResults):
         return super().conf_int(alpha)
 
     def predict(
-        self, data: Any = None, which: str = "mean", *, exposure: Any = None, offset: Any = None
+        self,
+        data: Any = None,
+        which: str = "mean",
+        *,
+        exposure: Any = None,
+        offset: Any = None,
+        exog: Any = None,
     ) -> pd.Series:
         """As for `MortalityResults`. It warns of ages at which the hazard has fallen again."""
+        data = new_rows(data, exog)
         values = super().predict(data, which, exposure=exposure, offset=offset)
         self._warn_of_fall(data)
         return values
 
     def get_prediction(
-        self, data: Any = None, which: str = "mean", *, exposure: Any = None, offset: Any = None
+        self,
+        data: Any = None,
+        which: str = "mean",
+        *,
+        exposure: Any = None,
+        offset: Any = None,
+        exog: Any = None,
     ) -> Prediction:
         """As for `MortalityResults`, with the warning of `predict`."""
+        data = new_rows(data, exog)
         prediction = super().get_prediction(data, which, exposure=exposure, offset=offset)
         self._warn_of_fall(data)
         return prediction
@@ -149,7 +161,8 @@ class LawResults(MortalityResults):
         chosen = with_sex(setup, where, sex)
         roles, grid = setup.spec.roles, setup.grid
         dated = roles.get("period") in covariates
-        varies = "offset" in roles or roles["age"] in covariates or (dated and cohort is not None)
+        shifted = "offset" in roles or setup.spec.offsets
+        varies = shifted or roles["age"] in covariates or (dated and cohort is not None)
         check_one_date(year, cohort)
         # A falling hazard can be closed also where there is no table of the fitted ages.
         unfitted = self.model.rate == "hazard" or (dated and year not in grid.periods)

@@ -6,17 +6,21 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from glmmort._engine.links import Log, Logit
+from glmmort._engine.links import LINKS
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import tails, warn
 
 
 class AttainedRates(NamedTuple):
-    """``values`` by path, age and policy year, of which the last is the ultimate."""
+    """``values`` by path, age and policy year, of which the last is the ultimate.
+
+    ``link`` names that of probabilities.
+    """
 
     values: Floats
     ages: pd.Index
     probabilities: bool
+    link: str = "logit"
 
     def frame(self, values: Floats) -> pd.DataFrame:
         """One path's values, as `SelectTable.from_attained` takes them."""
@@ -24,7 +28,7 @@ class AttainedRates(NamedTuple):
 
     def wald_limits(self, alpha: float, df: float) -> Floats:
         """Lower and upper limits, if the second path is one standard error above the first."""
-        link = Logit() if self.probabilities else Log()
+        link = LINKS[self.link if self.probabilities else "log"]
         with np.errstate(divide="ignore", invalid="ignore"):
             eta, higher = link(self.values)
             reach = stats.t.isf(tails(alpha)[0], df) * (higher - eta)

@@ -107,6 +107,7 @@ def duration_covariates(setup: ModelSetup, terms: list[TermSpec], name: str) -> 
     factors = [x.code for x in levels if (x.kind, x.code) != ("duration", name)]
     numbers = [x.code for term in terms for product in term.numbers for x in product]
     numbers += [x.code for x in smooth] + (setup.reference.inputs if setup.reference else [])
+    numbers += setup.spec.offsets
     read = setup.environment.columns_in
     return name in read(factors, setup.inputs), name in read(numbers, setup.inputs)
 

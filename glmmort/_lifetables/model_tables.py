@@ -122,14 +122,17 @@ class ModelTables:
         ultimate[:, unreached] = np.nan
         _warn_of_no_ultimate([labels[at] for at in np.flatnonzero(lacking & ~unreached)])
         rates = np.concatenate([select[:, :, :count], ultimate[:, :, None]], axis=2)[:, kept]
-        return AttainedRates(rates, pd.Index(labels[kept]), self.fit.family.name == "binomial"), sex
+        binomial, link = self.fit.family.name == "binomial", self.fit.family.link.name
+        return AttainedRates(rates, pd.Index(labels[kept]), binomial, link), sex
 
     def select_table(
         self, year: Any, where: Where, sex: str | None, closure: str | None
     ) -> SelectTable:
         """The table of `with_errors` rates, which has intervals."""
         rates, sex = self.select_rates(year, where, sex)
-        return estimated_table(rates, self.fit.df_resid if self.fit.use_t else np.inf, sex, closure)
+        return estimated_table(
+            rates, self.fit.df_inference if self.fit.use_t else np.inf, sex, closure
+        )
 
     def one_group(
         self, where: Where, sex: str | None, grid: PredictionGrid | None = None

@@ -99,6 +99,7 @@ class APC(CohortModel):
         scale: str | float | None = None,
         cov_type: str = "nonrobust",
         cov_kwds: dict[str, Any] | None = None,
+        use_t: bool | None = None,
     ) -> APCResults:
         """Fit the model.
 
@@ -112,7 +113,7 @@ class APC(CohortModel):
         variance : {"marginal", "joint"}, optional
             For "autoregressive": estimate phi and sigma by the Laplace marginal likelihood (the
             default), or at the interior local maximum of the joint likelihood, as in the paper.
-        start_params, maxiter, tol, scale, cov_type, cov_kwds
+        start_params, maxiter, tol, scale, cov_type, cov_kwds, use_t
             As for `MortalityModel.fit`.
 
         Returns
@@ -121,7 +122,7 @@ class APC(CohortModel):
         """
         choose("variance", variance, (None, "marginal", "joint"))
         options = only_for(method, ("autoregressive",), variance=variance)
-        settings = FitSettings(method, options, maxiter, tol, scale, cov_type)
+        settings = FitSettings(method, options, maxiter, tol, scale, cov_type, use_t=use_t)
         return self._fit(settings, start_params, cov_kwds)
 
     def _maximises(self, settings: FitSettings) -> bool:

@@ -178,7 +178,7 @@ class APCResults(MortalityResults):
                 own = replace(own, family=free.family)
                 fitted = own.mean(free.value(part.design))
             aic = 2 * k - 2 * loglike(own, fitted)
-            rows[name] = (k, self.nobs - k, deviance(part.likelihood, mu), aic)
+            rows[name] = (k, self.wnobs - k, deviance(part.likelihood, mu), aic)
         table = pd.DataFrame.from_dict(rows, "index", columns=["k", "df_resid", "deviance", "aic"])
         table["lr"] = (table["deviance"] - table["deviance"].iloc[-1]) / self.scale
         table["df"] = table["k"].iloc[-1] - table["k"]
@@ -218,6 +218,6 @@ class APCResults(MortalityResults):
     def _contrasts(self, rows: Floats, index: pd.Index, alpha: float) -> pd.DataFrame:
         fit = self._fit
         identified = np.abs(rows @ fit.estimate.applied.null).max(axis=1, initial=0) < 1e-6
-        errors = np.sqrt(np.abs(((rows @ fit.covariance) * rows).sum(axis=1)))
+        errors = fit.standard_errors(((rows @ fit.covariance) * rows).sum(axis=1))
         values, errors = np.where(identified, [rows @ fit.estimate.params, errors], np.nan)
         return interval_table(fit, values, errors, index, alpha)

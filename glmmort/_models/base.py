@@ -4,7 +4,7 @@ import copy
 import inspect
 import sys
 from collections import ChainMap
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
@@ -19,8 +19,8 @@ from glmmort._data.model_frame import RowFilter
 from glmmort._data.table import ColumnTable
 from glmmort._engine.families import Family, LogNormal
 from glmmort._engine.problem import Problem
-from glmmort._fit.covariance import add_covariance, read_clusters, sandwich_findings
-from glmmort._fit.diagnosis import findings, mark_unknown
+from glmmort._fit.covariance import COV_TYPES, add_covariance, read_clusters, sandwich_findings
+from glmmort._fit.diagnosis import constraint_findings, findings, mark_unknown
 from glmmort._fit.estimate import Estimate
 from glmmort._fit.fitted_model import Estimator, FitSettings, FittedModel, fit_of
 from glmmort._fit.fitted_reference import FittedReference
@@ -32,6 +32,7 @@ from glmmort._formula.builder import PredictorBuilder
 from glmmort._formula.environment import Environment
 from glmmort._formula.evaluator import FactorEvaluator
 from glmmort._formula.reference import Reference
+from glmmort._formula.restrictions import read_constraints
 from glmmort._formula.setup import Baseline, ModelSetup, add_formula_terms
 from glmmort._formula.spec import ModelSpec, model_frame
 from glmmort._formula.variables import Variable
@@ -43,6 +44,7 @@ from glmmort._utils.arrays import Floats, Mask
 from glmmort._utils.messages import (
     Finding,
     IdentificationWarning,
+    check_memory,
     choose,
     collect_warnings,
     issue,
@@ -53,7 +55,7 @@ from glmmort._utils.messages import (
 )
 from glmmort._utils.parallel import one_thread
 
-_ROLES = ("exposure", "age", "period", "offset", "weights")
+_ROLES = ("exposure", "age", "period", "offset", "weights", "freq_weights")
 
 
 class MortalityModel(LikelihoodModel):
@@ -65,7 +67,7 @@ class MortalityModel(LikelihoodModel):
         Deaths. They need not be whole numbers.
     exog : array_like or DataFrame, optional
         Covariates. No constant is added.
-    exposure, age, period, offset, weights : array_like
+    exposure, age, period, offset, weights, freq_weights : array_like
         One value a row; a Series is matched to ``endog`` by index. See `from_formula`.
     family, missing, reference, **options
         As for `from_formula`.
@@ -81,6 +83,8 @@ class MortalityModel(LikelihoodModel):
     _remedy: str = "Use fewer terms, or leave out or merge ages and years with few deaths."
 
     _setup: ModelSetup
+    # The warnings about the rows, which were issued when the model was built.
+    _cautions: Sequence[str] = ()
 
     def __init_subclass__(cls) -> None:
         register(cls, cls._restore)
@@ -98,10 +102,13 @@ class MortalityModel(LikelihoodModel):
         family: Any = None,
         missing: str = "drop",
         reference: Any = None,
+        freq_weights: Any = None,
         **options: Any,
     ) -> None:
         # statsmodels' constructor is left out, since it would want a dense design matrix.
-        roles = dict(zip(_ROLES, (exposure, age, period, offset, weights), strict=True))
+        roles = dict(
+            zip(_ROLES, (exposure, age, period, offset, weights, freq_weights), strict=True)
+        )
         roles |= {role: options.pop(role, None) for role in self._needs if role not in roles}
         roles |= {"duration": options.pop("duration")} if "duration" in options else {}
         self._set_options(options)
@@ -126,6 +133,7 @@ class MortalityModel(LikelihoodModel):
         missing: str = "drop",
         eval_env: int | EvalEnvironment = 0,
         reference: Any = None,
+        freq_weights: Any = None,
         **options: Any,
     ) -> Self:
         """Build the model from a formula and a frame.
@@ -149,9 +157,10 @@ class MortalityModel(LikelihoodModel):
             Multiplies each row's log-likelihood.
         subset : str, boolean array or index labels, optional
             The rows to use, as in ``"age >= 50"``.
-        family : {"poisson", "binomial", "negative_binomial"} or statsmodels family, optional
-            Poisson by default. The negative binomial's dispersion is estimated, unless it comes
-            as ``sm.families.NegativeBinomial(alpha=...)``.
+        family : {"poisson", "binomial", "cloglog", "negative_binomial"} or family, optional
+            Poisson by default. "cloglog" is the binomial with the complementary log-log link. The
+            negative binomial's dispersion is estimated, unless it comes as statsmodels'
+            ``sm.families.NegativeBinomial(alpha=...)``.
         missing : {"drop", "raise"}
             Leave out rows with missing values and count them in the summary, or raise.
         eval_env : int or patsy.EvalEnvironment
@@ -161,6 +170,9 @@ class MortalityModel(LikelihoodModel):
             A frame has ``rate``, or ``deaths`` and ``exposure``, and is matched on the age, the
             year and the groups that it has. A Series holds central rates by age. The rates carry
             into predictions, tables and forecasts.
+        freq_weights : column, optional
+            The number of identical observations that each row stands for. The fit is that of the
+            rows repeated, with their degrees of freedom.
         **options
             The estimator's own, listed on its class, and ``duration``, the column of policy years
             for select tables. Any other name raises.
@@ -174,14 +186,17 @@ class MortalityModel(LikelihoodModel):
         else:
             caller = sys._getframe(eval_env + 1)
             scope = ChainMap(caller.f_locals, caller.f_globals)
-        roles = dict(zip(_ROLES, (exposure, age, period, offset, weights), strict=True))
+        roles = dict(
+            zip(_ROLES, (exposure, age, period, offset, weights, freq_weights), strict=True)
+        )
         roles |= {role: options.pop(role, role) for role in cls._needs if role not in roles}
         roles |= {"duration": options.pop("duration")} if "duration" in options else {}
         model = cls._with_options(options)
         source = None if reference is None else ReferenceSource(reference)
         matched_by = None if source is None else source.columns
+        log_link = resolve_family(family).link.name == "log"
         parts = inputs.from_formula(
-            formula, data, roles, cls._needs, subset, missing, scope, matched_by
+            formula, data, roles, cls._needs, subset, missing, scope, matched_by, log_link
         )
         return model._build(*parts, family, source)
 
@@ -195,6 +210,7 @@ class MortalityModel(LikelihoodModel):
         scale: str | float | None = None,
         cov_type: str = "nonrobust",
         cov_kwds: dict[str, Any] | None = None,
+        use_t: bool | None = None,
     ) -> MortalityResults:
         """Fit by maximum likelihood. The model is left unchanged.
 
@@ -214,18 +230,54 @@ class MortalityModel(LikelihoodModel):
             Multiply the covariance by the Pearson chi-squared or the deviance over ``df_resid``,
             or by a number. The likelihood and AIC stay those of scale 1. Smoothness is chosen
             at this scale, so overdispersed data is then smoothed more.
-        cov_type : {"nonrobust", "HC0", "cluster"}
-            The model's own covariance, or a sandwich over rows or over clusters of rows.
+        cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster"}
+            The model's own covariance, or a sandwich over rows or over clusters of rows. HC1 is
+            HC0 times ``wnobs / df_resid``. HC2 divides each squared score by 1 less the row's
+            leverage, and HC3 by the square of that.
         cov_kwds : dict, optional
             For "cluster": ``groups``, one value a row or the name of a column the model reads,
-            and ``use_correction`` (default True), statsmodels' small-sample factor.
+            or two such for two-way clusters; and ``use_correction`` (default True), statsmodels'
+            small-sample factor.
+        use_t : bool, optional
+            Use t and F distributions, on ``df_resid`` or on one less than the number of clusters.
+            By default only least-squares fits do.
 
         Returns
         -------
         MortalityResults
         """
-        settings = FitSettings(method, {}, maxiter, tol, scale, cov_type)
+        settings = FitSettings(method, {}, maxiter, tol, scale, cov_type, use_t=use_t)
         return self._fit(settings, start_params, cov_kwds)
+
+    def fit_constrained(
+        self, constraints: Any, start_params: Any = None, **fit_kwds: Any
+    ) -> MortalityResults:
+        """Fit by maximum likelihood under linear constraints. Each lowers ``k`` by one.
+
+        The parameters of a product can only be tied to one another, within one of its sides, and
+        those of a smooth or random term cannot be constrained.
+
+        Parameters
+        ----------
+        constraints : str or tuple
+            As for `MortalityResults.t_test`, such as ``"smoker[T.yes] = 0.7"``, or the pair R, q
+            of ``R @ params = q``.
+        start_params, **fit_kwds
+            As for `fit`.
+
+        Returns
+        -------
+        MortalityResults
+            Its ``model`` keeps the constraints, for bootstraps, backtests and further fits.
+        """
+        setup = self._setup
+        if setup.baseline is not None:
+            raise ValueError("A law takes no constraints. Fix a covariate's effect with offset().")
+        given = setup.spec.constraints + read_constraints(setup.predictor, constraints)
+        with collect_warnings():  # Those about the rows have been issued.
+            spec = replace(setup.spec, constraints=given)
+            model = self._rebuilt(spec, setup.frame.table, setup.reference, spec.terms)
+        return model.fit(start_params, **fit_kwds)
 
     def loglike(self, params: Any) -> float:
         """The log-likelihood at ``params``. A dispersion still to be estimated is taken as 0."""
@@ -239,6 +291,12 @@ class MortalityModel(LikelihoodModel):
         """The gradient of `loglike`."""
         vector = self._vector(params)
         return self._setup.design.jacobian(vector).T @ self._setup.problem().at(vector).score
+
+    def score_obs(self, params: Any) -> Floats:
+        """Each row's part of `score`, with rows down and parameters across."""
+        vector, design = self._vector(params), self._setup.design
+        check_memory(design.nobs * design.size, "Merge rows with glmmort.aggregate.")
+        return scale_rows(design.jacobian(vector), self._setup.problem().at(vector).score).toarray()
 
     def information(self, params: Any) -> Floats:
         """The expected information. It is singular where constraints identify the model."""
@@ -260,6 +318,20 @@ class MortalityModel(LikelihoodModel):
     def endog(self) -> Floats:
         """The deaths in the fitted rows."""
         return self._setup.frame.cells.deaths.copy()
+
+    @property
+    def exog(self) -> Floats:
+        """The design matrix of the fitted rows, if the model is linear. It is built on each use."""
+        setup = self._setup
+        if setup.baseline is not None or setup.predictor.products:
+            raise AttributeError(
+                "This model is not linear in its parameters, so it has no exog. score_obs() and "
+                "information() give what is usually computed from it."
+            )
+        if setup.stored_frame is None:
+            raise AttributeError("exog needs the data, which remove_data() has removed.")
+        check_memory(setup.design.nobs * setup.design.size, "Merge rows with glmmort.aggregate.")
+        return setup.design.jacobian(np.zeros(setup.design.size)).toarray()
 
     @property
     def exposure(self) -> Floats:
@@ -344,12 +416,18 @@ class MortalityModel(LikelihoodModel):
         environment: Environment,
         family: Any,
         source: ReferenceSource | Reference | None = None,
+        read: list[tuple[str, ...]] | None = None,
     ) -> Self:
         """Check the rows, and declare the model's own terms and then the formula's."""
         family = self._choose_family(resolve_family(family))
         with collect_warnings() as caught:
             frame, evaluator = model_frame(
-                table, spec, environment, self._needs, self._exclude, family
+                table,
+                replace(spec, terms=read or spec.terms),
+                environment,
+                self._needs,
+                self._exclude,
+                family,
             )
             reference = None if source is None else add_reference(source, frame, spec, family)
         issue(caught)
@@ -361,6 +439,7 @@ class MortalityModel(LikelihoodModel):
         )
         setup.baseline, setup.reference = self._baseline(setup), reference
         builder.notes += [text for text, _ in caught]
+        self._cautions = [text for text, _ in caught]
         self._declare(builder)
         add_formula_terms(builder, spec, self._has_constant)
         setup.design = setup.apply(evaluator).design
@@ -368,7 +447,7 @@ class MortalityModel(LikelihoodModel):
 
     def _on_years(self, keep: Callable[[Floats], Mask]) -> Self:
         """The same model on the years that are kept, to which a fitted reference is refitted."""
-        setup, known, reference = self._setup, self._setup.environment, self._setup.reference
+        setup, reference = self._setup, self._setup.reference
         if (
             isinstance(reference, FittedReference)
             and not keep(reference.fit.setup.grid.periods).all()
@@ -379,11 +458,21 @@ class MortalityModel(LikelihoodModel):
                     "data. Give a reference whose data has not been removed."
                 )
             reference = replace(reference, fit=reference.fit.estimator.refit(keep))
-        environment = Environment(known.values, known.modules, lost=known.lost)
         table = setup.frame.table.take(keep(setup.grid.years(setup.frame.table)))
-        return self._with_options(self._options)._build(
-            setup.spec, table, environment, setup.family, reference
-        )
+        return self._rebuilt(setup.spec, table, reference, setup.spec.terms)
+
+    def _rebuilt(
+        self,
+        spec: ModelSpec,
+        table: ColumnTable,
+        reference: Reference | None,
+        read: list[tuple[str, ...]],
+    ) -> Self:
+        """The same kind of model, on the rows that have values for the terms ``read``."""
+        known = self._setup.environment
+        environment = Environment(known.values, known.modules, lost=known.lost)
+        model = self._with_options(self._options)
+        return model._build(spec, table, environment, self._setup.family, reference, read)
 
     @classmethod
     def _restore(
@@ -412,6 +501,8 @@ class MortalityModel(LikelihoodModel):
             estimate,
             self._index_models,
             partial(self._refit, settings),
+            partial(self._without_terms, settings),
+            self._count_own_terms,
         )
 
     def _refit(self, settings: FitSettings, keep: Callable[[Floats], Mask]) -> FittedModel:
@@ -420,9 +511,27 @@ class MortalityModel(LikelihoodModel):
             settings = replace(settings, cov_type="nonrobust", scale=settings.scale or "X2")
         return fit_of(self._on_years(keep)._fit(settings, None, None))
 
+    def _count_own_terms(self) -> int:
+        setup, spec = self._setup, self._setup.spec
+        builder = PredictorBuilder(
+            setup.evaluator(), self.endog, spec.roles, spec.open_age, setup.reference is not None
+        )
+        self._declare(builder)
+        return len(builder.predictor.terms)
+
+    def _without_terms(self, settings: FitSettings, terms: list[tuple[str, ...]]) -> FittedModel:
+        setup = self._setup
+        spec = replace(setup.spec, terms=[x for x in setup.spec.terms if x not in terms])
+        # The terms' missing values still leave their rows out.
+        model = self._rebuilt(spec, setup.frame.table, setup.reference, setup.spec.terms)
+        return fit_of(model._fit(replace(settings, cov_type="nonrobust"), None, None))
+
     def _new_results(self, settings: FitSettings, **fields: Any) -> MortalityResults:
         fit = FittedModel(self._setup, self._estimator(settings), settings=settings, **fields)
-        fit.use_t = fields.get("use_t", isinstance(fit.family, LogNormal))
+        fit.use_t = fields.get(
+            "use_t",
+            isinstance(fit.family, LogNormal) if settings.use_t is None else bool(settings.use_t),
+        )
         return self._results(self, fit)
 
     def _fit(
@@ -445,7 +554,11 @@ class MortalityModel(LikelihoodModel):
             fit.scale = _estimate_scale(results, estimate, settings.scale)
             add_covariance(fit, clusters, cov_kwds.get("use_correction", True))
             found = self._findings(fit) + sandwich_findings(fit, clusters)
+            found += constraint_findings(fit)
         fit.notes += [text for text, _ in found]
+        fit.statistics["warnings"] = [
+            text for text, kind in found if kind or text in self._cautions
+        ]
         issue(found)
         return results
 
@@ -480,7 +593,8 @@ class MortalityModel(LikelihoodModel):
 
     def _check(self, settings: FitSettings) -> None:
         choose("method", settings.method, self._methods)
-        choose("cov_type", settings.cov_type, ("nonrobust", "HC0", "cluster"))
+        choose("cov_type", settings.cov_type, COV_TYPES)
+        choose("use_t", settings.use_t, (None, True, False))
         whole_number("maxiter", settings.maxiter, 1)
         positive("tol", settings.tol)
         if not (isinstance(settings.scale, int | float) and 0 < settings.scale < np.inf):
@@ -490,6 +604,12 @@ class MortalityModel(LikelihoodModel):
         ):
             raise ValueError(
                 f"Smooth and random terms need a joint fit of the likelihood, which this one of "
+                f"{type(self).__name__} is not. Use the default method with no further options, "
+                "or write the model for glmmort.glm."
+            )
+        if self._setup.spec.constraints and not self._maximises(settings):
+            raise ValueError(
+                f"Constraints need a joint fit of the likelihood, which this one of "
                 f"{type(self).__name__} is not. Use the default method with no further options, "
                 "or write the model for glmmort.glm."
             )
@@ -531,7 +651,10 @@ class MortalityModel(LikelihoodModel):
         ]
         details += [] if self._setup.reference is None else ["reference"]
         details += [method] if method != self._methods[0] else []
-        details += [self._setup.family.name] if self._setup.family.name != "poisson" else []
+        family = self._setup.family
+        details += [family.name] if family.name != "poisson" else []
+        details += [family.link.name] if family.link.name == "cloglog" else []
+        details += ["constrained parameters"] if self._setup.spec.constraints else []
         covariates = self.formula.split("~", 1)[1].strip() if self.formula else "1"
         name = type(self).__name__ + (f"({', '.join(details)})" if details else "")
         return name if covariates == "1" else f"{name}: {covariates}"
@@ -552,7 +675,7 @@ def _estimate_scale(
     results: MortalityResults, estimate: Estimate, scale: str | float | None
 ) -> float:
     if isinstance(estimate.family, LogNormal):
-        estimate.family = LogNormal(results.deviance / results.nobs)
+        estimate.family = LogNormal(results.deviance / results.wnobs)
         scale = scale or "X2"
     if not isinstance(scale, str):
         return float(scale or 1.0)

@@ -27,8 +27,10 @@ class MortalityGLM(MortalityModel):
         argument of ``bilinear``.
     ``random(group, ar=0)``
         Independent normal effects, or with ``ar=1`` a stationary AR(1).
+    ``offset(x)``
+        A term whose coefficient is 1.
 
-    Each can be crossed with covariates, as in ``cohort(age, year):sex``.
+    All but the last can be crossed with covariates, as in ``cohort(age, year):sex``.
     """
 
     _title = "Mortality GLM"
@@ -55,6 +57,7 @@ def glm(
     eval_env: int | EvalEnvironment = 0,
     reference: Any = None,
     duration: Any = None,
+    freq_weights: Any = None,
 ) -> MortalityGLM:
     """Build a `MortalityGLM` from a formula.
 
@@ -67,12 +70,20 @@ def glm(
         and plots which columns these are.
     duration : column, optional
         The policy year, for select tables. By default that of ``select()``, or "duration".
+    freq_weights : column, optional
+        The number of identical observations that each row stands for.
 
     Returns
     -------
     MortalityGLM
     """
-    roles = {"age": age, "period": period, "offset": offset, "weights": weights}
+    roles = {
+        "age": age,
+        "period": period,
+        "offset": offset,
+        "weights": weights,
+        "freq_weights": freq_weights,
+    }
     options = {"exposure": exposure, "subset": subset, "family": family, "missing": missing}
     options |= {"reference": reference} | ({} if duration is None else {"duration": duration})
     caller = eval_env + 1 if isinstance(eval_env, int) else eval_env

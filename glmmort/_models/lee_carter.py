@@ -64,6 +64,7 @@ class LeeCarter(MortalityModel):
         scale: str | float | None = None,
         cov_type: str = "nonrobust",
         cov_kwds: dict[str, Any] | None = None,
+        use_t: bool | None = None,
     ) -> MortalityResults:
         """Fit the model.
 
@@ -77,7 +78,7 @@ class LeeCarter(MortalityModel):
             a cell is an error.
         refit_kappa : bool
             For "svd", refit the first kappa so that each year's total deaths are matched.
-        start_params, maxiter, tol, scale, cov_type, cov_kwds
+        start_params, maxiter, tol, scale, cov_type, cov_kwds, use_t
             As for `MortalityModel.fit`.
 
         Returns
@@ -85,7 +86,7 @@ class LeeCarter(MortalityModel):
         MortalityResults
         """
         options = only_for(method, ("svd",), zero_deaths=zero_deaths, refit_kappa=refit_kappa)
-        settings = FitSettings(method, options, maxiter, tol, scale, cov_type)
+        settings = FitSettings(method, options, maxiter, tol, scale, cov_type, use_t=use_t)
         return self._fit(settings, start_params, cov_kwds)
 
     def _estimate(self, problem: Problem, settings: FitSettings, start: Floats | None) -> Estimate:

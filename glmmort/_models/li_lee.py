@@ -82,6 +82,7 @@ class LiLee(MortalityModel):
         scale: str | float | None = None,
         cov_type: str = "nonrobust",
         cov_kwds: dict[str, Any] | None = None,
+        use_t: bool | None = None,
     ) -> LiLeeResults:
         """Fit the model in its two stages.
 
@@ -91,7 +92,7 @@ class LiLee(MortalityModel):
             Fit each stage by Poisson likelihood, or by the SVD of log rates.
         zero_deaths : float, optional
             For "svd", the deaths to assume in a cell that has none, such as 0.5.
-        start_params, maxiter, tol, scale, cov_type, cov_kwds
+        start_params, maxiter, tol, scale, cov_type, cov_kwds, use_t
             As for `MortalityModel.fit`.
 
         Returns
@@ -99,7 +100,7 @@ class LiLee(MortalityModel):
         LiLeeResults
         """
         options = only_for(method, ("svd",), zero_deaths=zero_deaths)
-        settings = FitSettings(method, options, maxiter, tol, scale, cov_type)
+        settings = FitSettings(method, options, maxiter, tol, scale, cov_type, use_t=use_t)
         return self._fit(settings, start_params, cov_kwds)
 
     def _maximises(self, settings: FitSettings) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from statsmodels.genmod import families
 
-from glmmort._engine.families import Binomial, Family, NegativeBinomial, Poisson
+from glmmort._engine.families import Binomial, BinomialCLogLog, Family, NegativeBinomial, Poisson
 from glmmort._engine.penalties import RANDOM_WALK
 from glmmort._fit.estimate import Estimate
 from glmmort._formula.builder import Smoother
@@ -15,6 +15,7 @@ from glmmort._utils.messages import listing, positive
 
 _BY_NAME: dict[str, type[Family]] = {"poisson": Poisson, "binomial": Binomial}
 _BY_NAME |= dict.fromkeys(("negativebinomial", "negbin", "nb"), NegativeBinomial)
+_BY_NAME |= dict.fromkeys(("cloglog", "binomialcloglog"), BinomialCLogLog)
 
 
 def resolve_family(family: Any) -> Family:
@@ -30,12 +31,14 @@ def resolve_family(family: Any) -> Family:
         link = type(family.link).__name__.lower()
         if isinstance(family, families.NegativeBinomial) and link == "log":
             return NegativeBinomial(float(family.alpha), estimated=False)
+        if (type(family), link) == (families.Binomial, "cloglog"):
+            return BinomialCLogLog()
         if (type(family), link) in ((families.Poisson, "log"), (families.Binomial, "logit")):
             return resolve_family(type(family))
         family = f"{type(family).__name__} with the {link} link"
     raise ValueError(
-        "family must be 'poisson' (log link), 'binomial' (logit) or 'negative_binomial' (log), or "
-        f"one of these from statsmodels, not {family!r}."
+        "family must be 'poisson' (log link), 'binomial' (logit), 'cloglog' (binomial with that "
+        f"link) or 'negative_binomial' (log), or one of these from statsmodels, not {family!r}."
     )
 
 

@@ -87,6 +87,7 @@ class RenshawHaberman(CohortModel):
         scale: str | float | None = None,
         cov_type: str = "nonrobust",
         cov_kwds: dict[str, Any] | None = None,
+        use_t: bool | None = None,
     ) -> MortalityResults:
         """Fit the model.
 
@@ -97,14 +98,14 @@ class RenshawHaberman(CohortModel):
             age with period, then cohort with that as an offset; or age with cohort, then period.
             "autoregressive" makes gamma a stationary AR(1) about zero, which removes the ridge;
             the results then have ``phi``, ``sigma`` and ``llf_marginal``.
-        start_params, maxiter, tol, scale, cov_type, cov_kwds
+        start_params, maxiter, tol, scale, cov_type, cov_kwds, use_t
             As for `MortalityModel.fit`.
 
         Returns
         -------
         MortalityResults
         """
-        settings = FitSettings(method, {}, maxiter, tol, scale, cov_type)
+        settings = FitSettings(method, {}, maxiter, tol, scale, cov_type, use_t=use_t)
         return self._fit(settings, start_params, cov_kwds)
 
     def _estimate(self, problem: Problem, settings: FitSettings, start: Floats | None) -> Estimate:

@@ -82,6 +82,7 @@ class SelectLeeCarter(MortalityModel):
         scale: str | float | None = None,
         cov_type: str = "nonrobust",
         cov_kwds: dict[str, Any] | None = None,
+        use_t: bool | None = None,
     ) -> MortalityResults:
         """Fit the model.
 
@@ -96,7 +97,7 @@ class SelectLeeCarter(MortalityModel):
         zero_deaths : float, optional
             For the two-stage methods, the deaths to assume in a row that has none, such as 0.5.
             Without it such a row is an error.
-        start_params, maxiter, tol, scale, cov_type, cov_kwds
+        start_params, maxiter, tol, scale, cov_type, cov_kwds, use_t
             As for `MortalityModel.fit`.
 
         Returns
@@ -105,7 +106,7 @@ class SelectLeeCarter(MortalityModel):
         """
         options = only_for(method, ("ml",), monotone=monotone)
         options |= only_for(method, self._methods[1:], zero_deaths=zero_deaths)
-        settings = FitSettings(method, options, maxiter, tol, scale, cov_type)
+        settings = FitSettings(method, options, maxiter, tol, scale, cov_type, use_t=use_t)
         results = self._fit(settings, start_params, cov_kwds)
         if "params" in (history := results.fit_history):
             rounds = pd.RangeIndex(1, len(history["params"]) + 1, name="iteration")

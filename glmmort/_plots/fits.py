@@ -57,7 +57,7 @@ def _draw_surface(figure: Any, panel: Any, name: str, values: pd.DataFrame) -> N
     figure.colorbar(mesh, ax=panel)
 
 
-def draw_heat_map(residuals: pd.DataFrame, ax: Any) -> Any:
+def draw_heat_map(residuals: pd.DataFrame, label: str, ax: Any) -> Any:
     """Residuals with ages down the frame and years across it."""
     figure, (panel,) = panels(1, ax)
     reach = max(float(np.nanquantile(np.abs(residuals.to_numpy()), 0.99)), 1e-9)
@@ -65,19 +65,32 @@ def draw_heat_map(residuals: pd.DataFrame, ax: Any) -> Any:
     mesh = panel.pcolormesh(residuals.columns, residuals.index, residuals, **style)
     panel.set(xlabel=literal(residuals.columns.name), ylabel=literal(residuals.index.name))
     _whole_ticks(panel, residuals.columns)
-    figure.colorbar(mesh, ax=panel, label="deviance residual", extend="both")
+    figure.colorbar(mesh, ax=panel, label=label, extend="both")
     return figure
 
 
-def draw_residuals(residuals: Any, against: Mapping[str, Any], ax: Any) -> Any:
+def draw_residuals(residuals: Any, against: Mapping[str, Any], label: str, ax: Any) -> Any:
     figure, axes = panels(len(against), ax)
     for panel, (name, x) in zip(axes, against.items(), strict=True):
         panel.scatter(x, residuals, s=7, alpha=0.4, lw=0, rasterized=len(x) > 5000)
         means = pd.Series(np.asarray(residuals)).groupby(np.asarray(x)).mean()
         panel.plot(means.index, means, color="C1", lw=1.2)
         panel.axhline(0, color="black", lw=0.8)
-        panel.set(xlabel=literal(name), ylabel="deviance residual")
+        panel.set(xlabel=literal(name), ylabel=label)
         _whole_ticks(panel, means.index)
+    return figure
+
+
+def draw_influence(measures: pd.DataFrame, labelled: int, ax: Any) -> Any:
+    """The columns ``standard_resid`` against ``hat_diag``, with areas by ``cooks_d``."""
+    figure, (panel,) = panels(1, ax)
+    x, y, distances = (measures[name] for name in ("hat_diag", "standard_resid", "cooks_d"))
+    areas = 4 + 300 * distances.fillna(0) / (distances.max() or 1)
+    panel.scatter(x, y, areas.fillna(4), alpha=0.4, lw=0, rasterized=len(x) > 5000)
+    for label, row in measures.nlargest(labelled, "cooks_d").iterrows():
+        panel.annotate(literal(label), (row["hat_diag"], row["standard_resid"]), fontsize="small")
+    panel.axhline(0, color="black", lw=0.8)
+    panel.set(xlabel="leverage", ylabel="studentised residual")
     return figure
 
 
@@ -127,7 +140,7 @@ def draw_fans(
     """For each name: the past, the central forecast, and bands with ``lower`` and ``upper``.
 
     Rates share one panel with a logarithmic axis; indices get a panel each. The ``note`` stands
-    in a corner of the first.
+    under the first.
     """
     figure, axes = panels(1 if rates else len(fans), ax)
     for number, (name, (past, centre, bands)) in enumerate(fans.items()):
@@ -141,9 +154,12 @@ def draw_fans(
         panel.set(xlabel=literal(centre.index.name), title="" if rates else literal(name))
         _whole_ticks(panel, centre.index)
     axes[0].annotate(
-        textwrap.fill(note, 60),
-        (0.02, 0.02),
+        textwrap.fill(note, 110 if rates or len(fans) == 1 else 60),
+        (0, 0),
+        (0, -36),
         xycoords="axes fraction",
+        textcoords="offset points",
+        va="top",
         fontsize="x-small",
         color="0.3",
     )

@@ -25,7 +25,8 @@ def survival_curves(
         both = pd.concat(frames, axis=1, join="inner")
         axes.fill_between(both.index, *both.to_numpy().T, color="0.88", lw=0)
     start = show(frames[0].index[0])
-    axes.set(xlabel="Age", ylabel=f"Share surviving from age {start}", ylim=(0, 1.02))
+    axes.set(xlabel="Age", ylabel=f"Share surviving from age {start}")
+    axes.set_ylim(0 if axes.get_yscale() == "linear" else None, 1.02)
     if any(name is not None for name in curves):
         axes.legend(frameon=False)
     return figure

@@ -17,6 +17,7 @@ from glmmort._data.amounts import (
     is_weighted,
     squared_claims,
 )
+from glmmort._data.arrow import as_pandas
 from glmmort._data.columns import check_present, find_column, numeric_column
 from glmmort._data.outliers import check_outliers
 from glmmort._data.table import combine
@@ -152,6 +153,7 @@ def read_keys(frame: pd.DataFrame, names: ColumnNames) -> RowKeys:
 
 def read_rows(data: Any, names: ColumnNames) -> Experience:
     """The rows of a frame, or the fitted rows of a result."""
+    data = as_pandas(data)
     frame = data if isinstance(data, pd.DataFrame) else fitted_rows(data)
     if frame is None:
         raise TypeError(f"data must be a DataFrame or a fitted result, not {type(data).__name__}.")

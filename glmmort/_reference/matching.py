@@ -8,6 +8,7 @@ import pandas as pd
 
 from glmmort._data.age_groups import AgeGroups
 from glmmort._data.aggregate import SCALES
+from glmmort._data.arrow import as_pandas
 from glmmort._data.columns import find_column, numeric_column
 from glmmort._data.labels import bounds, check_spelling
 from glmmort._data.table import combine
@@ -57,7 +58,7 @@ def reference_rates(rows: Experience, reference: Any, by: list[Any]) -> Floats:
 
 def reference_frame(rows: Experience, reference: Any) -> pd.DataFrame | None:
     """The reference as a frame, or None for a fit whose predictions suit the rows as they are."""
-    keys = rows.keys
+    keys, reference = rows.keys, as_pandas(reference)
     if isinstance(reference, LifeTable):
         reference = table_rates(keys, reference._columns())
     if isinstance(reference, pd.Series):

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmmort._data.arrow import as_pandas
 from glmmort._data.labels import bounds, tidy
 from glmmort._data.model_frame import ModelFrame
 from glmmort._engine.families import Family
@@ -31,6 +32,7 @@ class ReferenceSource:
     """What a user gave as the reference, before it is matched with the fitted rows."""
 
     def __init__(self, given: Any) -> None:
+        given = as_pandas(given)
         if not isinstance(given, pd.DataFrame | pd.Series | LifeTable | SelectTable | HasFit):
             raise TypeError(
                 "reference must be a frame, a Series of rates by age, a LifeTable, a SelectTable "
@@ -80,7 +82,7 @@ class ReferenceSource:
         self._check_sex(spec)
         age, period = roles.get("age", "age"), roles.get("period")
         if self._fit is not None and age not in data:
-            return FittedReference(self._fit, self._names(roles), binomial)
+            return FittedReference(self._fit, self._names(roles), family.link.name)
         longest = None
         if isinstance(given, SelectTable):
             given, longest = _select_rates(given, data, roles.get("duration", "duration"))
@@ -91,7 +93,7 @@ class ReferenceSource:
         if self._fit is not None:
             given = self._pooled(rows, spec)
             if given is None:
-                return FittedReference(self._fit, self._names(roles), binomial)
+                return FittedReference(self._fit, self._names(roles), family.link.name)
         table = reference_frame(rows, given)
         assert table is not None
         by = [x for x in data if x not in (age, period)]

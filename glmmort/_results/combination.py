@@ -16,7 +16,7 @@ from glmmort._forecast.options import ForecastOptions
 from glmmort._forecast.simulation import Simulation
 from glmmort._results.comparison import checked_fit, named_results
 from glmmort._results.plots import plot_fit, plot_residuals
-from glmmort._results.prediction import predict
+from glmmort._results.prediction import new_rows, predict
 from glmmort._storage.files import Saveable
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import choose, listing
@@ -105,20 +105,26 @@ class Combination(Saveable):
         return calls.simulate(self._members, steps, n, seed, options, data, shocks)
 
     def predict(
-        self, data: Any = None, which: str = "mean", *, exposure: Any = None, offset: Any = None
+        self,
+        data: Any = None,
+        which: str = "mean",
+        *,
+        exposure: Any = None,
+        offset: Any = None,
+        exog: Any = None,
     ) -> pd.Series:
         """Expected deaths, rates or log rates in the fitted years.
 
         Parameters
         ----------
-        data, which, exposure, offset
+        data, which, exposure, offset, exog
             As for `MortalityResults.predict`. By default, the rows of the fit that has fewest.
 
         Returns
         -------
         pandas.Series
         """
-        members = self._members
+        members, data = self._members, new_rows(data, exog)
         data = self._smallest().setup.frame.rows().frame() if data is None else data
         found = [
             (predict(x, data, which, exposure, offset), weight)
@@ -136,8 +142,7 @@ class Combination(Saveable):
 
     def plot_residuals(self, kind: str | None = None, *, ax: Any = None) -> Any:
         """Draw the deviance residuals, with the arguments of `MortalityResults.plot_residuals`."""
-        fit = self._as_one_fit()
-        return plot_residuals(fit, fit.deviance_residuals(), kind, ax)
+        return plot_residuals(self._as_one_fit(), kind, ax)
 
     def __repr__(self) -> str:
         table = self.weights.to_frame().to_string(float_format="{:.3f}".format, index_names=False)
@@ -211,7 +216,10 @@ def _given_weights(weights: Any, names: list[Any]) -> Floats:
 def _difference(first: FittedModel, second: FittedModel) -> str | None:
     one, other = first.setup.grid, second.setup.grid
     if first.family.link.name != second.family.link.name:
-        return "one is of probabilities and the other of central rates. Use the same family."
+        return (
+            f"one has the {first.family.link.name} link and the other the "
+            f"{second.family.link.name}. Use the same family."
+        )
     if not (one.period and other.period):
         return "one does not read the year, so it has no forecast."
     if one.period != other.period or not np.array_equal(one.periods, other.periods):

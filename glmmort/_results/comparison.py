@@ -1,6 +1,6 @@
-"""Rank fits by AIC, refusing those whose likelihoods cannot be compared."""
+"""Rank fits by an information criterion, refusing those whose likelihoods cannot be compared."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,33 @@ from statsmodels.base.model import LikelihoodModelResults
 
 from glmmort._fit.fitted_model import FittedModel, HasFit, fit_of
 from glmmort._formula.spec import AMOUNTS
-from glmmort._utils.messages import choose, warn
+from glmmort._results.statistics import overdispersion
+from glmmort._utils.frames import UnabridgedFrame
+from glmmort._utils.messages import choose, positive, warn
+
+_CRITERIA = ("aic", "aicc", "qaic", "bic")
 
 
-def compare(results: Mapping[Any, Any] | Iterable[Any], *, mape: str = "rate") -> pd.DataFrame:
-    """Compare fits to the same rows by AIC.
+class _ComparisonTable(UnabridgedFrame):
+    def _printed(self) -> tuple[pd.DataFrame, list[str]]:
+        criterion = self.attrs.get("criterion")
+        first = ["k", criterion, f"delta_{criterion}", "weight"]
+        table = self[[x for x in first if x in self] + [x for x in self if x not in first]]
+        decimals = dict.fromkeys(table, 1) | {"weight": 3, "mape": 2}
+        scale = [f"Scale: {self.attrs['scale']:.4g}"] if "scale" in self.attrs else []
+        return table.round(decimals), scale
+
+
+def compare(
+    results: Mapping[Any, Any] | Iterable[Any],
+    *,
+    mape: str = "rate",
+    criterion: str = "aic",
+    scale: float | None = None,
+) -> pd.DataFrame:
+    """Compare fits to the same rows by AIC or another criterion.
+
+    It warns if it ranks by AIC or AICc though every fit is overdispersed.
 
     Parameters
     ----------
@@ -21,12 +43,19 @@ def compare(results: Mapping[Any, Any] | Iterable[Any], *, mape: str = "rate") -
         A mapping's keys name the rows. A list is named by its models and formulas.
     mape : {"rate", "log"}
         Whether the percentage error is that of the rates or of their logarithms.
+    criterion : {"aic", "aicc", "qaic", "bic"}
+        What orders and weights the fits. "aicc" corrects for few rows. "qaic" is
+        ``-2 llf / scale + 2 k``, for overdispersed deaths.
+    scale : float, optional
+        For "qaic". By default it is Pearson's chi-squared over ``df_resid`` in the fit with the
+        largest k, or 1 if that is less. The one used is in the frame's ``attrs["scale"]``.
 
     Returns
     -------
     pandas.DataFrame
         ``k``, ``llf``, ``deviance``, ``aic``, ``delta_aic``, the Akaike ``weight``, ``bic``,
-        ``mape`` (per cent, against the observed rates) and ``converged``, the best first.
+        ``mape`` (per cent, against the observed rates) and ``converged``, the best first. Another
+        criterion adds its own columns, such as ``qaic`` and ``delta_qaic``, and sets the weights.
 
     Raises
     ------
@@ -35,26 +64,63 @@ def compare(results: Mapping[Any, Any] | Iterable[Any], *, mape: str = "rate") -
         negative binomial fits can be compared, though their deviances are on different scales.
     """
     choose("mape", mape, ("rate", "log"))
+    if choose("criterion", criterion, _CRITERIA) != "qaic" and scale is not None:
+        raise ValueError("scale is for criterion='qaic'.")
     named = named_results(results)
     if not named:
         raise ValueError("compare needs at least one fit.")
-    if any(AMOUNTS in fit.setup.spec.flags for fit in comparable_fits(named)):
-        warn(
-            "The deaths are weighted by amounts, so the AIC counts each unit of money as a death "
-            "and always prefers the larger model. Compare fits to the unweighted deaths."
-        )
-    fits = list(named.values())
+    fitted, fits = comparable_fits(named), list(named.values())
     table = pd.DataFrame(
         {name: [getattr(fit, name) for fit in fits] for name in ("k", "llf", "deviance", "aic")},
         index=pd.Index(list(named), name="model", tupleize_cols=False),
     )
-    table["delta_aic"] = table["aic"] - table["aic"].min()
-    support = np.exp(-table["delta_aic"] / 2)
-    table["weight"] = support / support.sum()
+    table["delta_aic"], table["weight"] = table["aic"] - table["aic"].min(), np.nan
     table["bic"] = [fit.bic for fit in fits]
     table["mape"] = [fit.mape(mape) for fit in fits]
     table["converged"] = [fit.converged for fit in fits]
-    return table.sort_values("aic", kind="stable")
+    attrs: dict[Hashable, Any] = {"criterion": criterion}
+    if criterion == "qaic":
+        attrs["scale"] = _common_scale(named) if scale is None else positive("scale", scale)
+        table["qaic"] = 2 * table["k"] - 2 * table["llf"] / attrs["scale"]
+    else:
+        _check_dispersion(fitted, criterion)
+    if criterion == "aicc":
+        table["aicc"] = [fit.aicc for fit in fits]
+    table[f"delta_{criterion}"] = gaps = table[criterion] - table[criterion].min()
+    table["weight"] = np.exp(-gaps / 2) / np.exp(-gaps / 2).sum()
+    table = _ComparisonTable(table.sort_values(criterion, kind="stable"))
+    table.attrs = attrs
+    return table
+
+
+def _common_scale(named: Mapping[Any, Any]) -> float:
+    for name, results in named.items():
+        if (family := fit_of(results).family).name not in ("poisson", "binomial"):
+            raise ValueError(
+                f"{name!r} estimates its own variance ({family.title}), so it has no quasi-AIC. "
+                "Compare by AIC, or leave it out."
+            )
+    candidates = [x for x in named.values() if x.df_resid >= 1]
+    if not candidates:
+        raise ValueError("No fit has degrees of freedom left to estimate a scale. Give scale=.")
+    largest = max(candidates, key=lambda x: (x.k, x.llf))
+    return max(largest.pearson_chi2 / largest.df_resid, 1.0)
+
+
+def _check_dispersion(fits: list[FittedModel], criterion: str) -> None:
+    if any(AMOUNTS in fit.setup.spec.flags for fit in fits):
+        warn(
+            "The deaths are weighted by amounts, so the AIC counts each unit of money as a death "
+            "and always prefers the larger model. Compare fits to the unweighted deaths."
+        )
+    elif criterion != "bic" and np.ptp([fit.estimate.k for fit in fits]) > 0:
+        ratios = [overdispersion(fit) or 0.0 for fit in fits if fit.df_resid >= 1]
+        if min(ratios, default=0):
+            warn(
+                "The deaths are overdispersed: Pearson's chi-squared is at least "
+                f"{min(ratios):.3g} times its degrees of freedom in every fit, so the AIC favours "
+                "too large a model. Use criterion='qaic', or the negative binomial family."
+            )
 
 
 def named_results(results: Mapping[Any, Any] | Iterable[Any]) -> dict[Any, Any]:
@@ -103,7 +169,7 @@ def _difference(first: FittedModel, second: FittedModel) -> str | None:
         "exposure"
     ]:
         return "their rows have different exposures. Fit both to the same rows."
-    if first.fingerprint["weights"] != second.fingerprint["weights"]:
+    if first.fingerprint["weights"] != second.fingerprint["weights"] or first.wnobs != second.wnobs:
         return "their likelihoods differ, because their weights do. Use the same weights."
     return None
 

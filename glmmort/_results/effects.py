@@ -50,7 +50,7 @@ def level_estimates(fit: FittedModel, effect: Effect) -> tuple[Floats, Floats]:
     if levels.basis is None:
         return levels.table(fit.reported), levels.table(fit.errors)
     unknown = abs(levels.basis) @ fit.unknown[levels.positions] > 0
-    errors = np.sqrt(np.maximum(level_variances(levels, fit.covariance), 0))
+    errors = fit.standard_errors(level_variances(levels, fit.covariance))
     # A parameter with no estimate spoils only the levels that it reaches.
     lacking = abs(levels.basis) @ ~np.isfinite(fit.reported[levels.positions]) > 0
     values = np.where(lacking, np.nan, levels.table(fit.estimate.params))

@@ -5,7 +5,6 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-from patsy import DesignInfo, PatsyError
 from scipy.linalg import orth
 from statsmodels.stats.contrast import (
     ContrastResults,
@@ -16,6 +15,8 @@ from statsmodels.stats.contrast import (
 from glmmort._engine.design import Design
 from glmmort._fit.diagnosis import check_products
 from glmmort._fit.fitted_model import FittedModel
+from glmmort._fit.sandwich import is_indefinite
+from glmmort._formula.restrictions import read_hypothesis
 from glmmort._results.null_distributions import check_reference
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import IdentificationWarning, choose, listing, warn
@@ -26,7 +27,7 @@ def t_test(
 ) -> ContrastResults:
     rows, targets = _hypothesis(fit, r_matrix)
     effect = rows @ fit.estimate.params
-    errors = np.sqrt(np.maximum(np.diag(fit.contrast_covariance(rows, rows, cov_p)), 0))
+    errors = fit.standard_errors(np.diag(fit.contrast_covariance(rows, rows, cov_p)))
     free = np.linalg.norm(_unconstrained(fit, rows), axis=1) > 1e-8 * np.linalg.norm(rows, axis=1)
     _check_consistent(fit, rows[~free], targets[~free])
     if names := _unknown_in(fit, rows):
@@ -34,10 +35,10 @@ def t_test(
             f"{listing(names)} has no standard error, so its tests are NaN.",
             IdentificationWarning,
         )
-        effect[np.isnan(errors)] = np.nan
+        effect[rows[:, fit.unknown].any(axis=1)] = np.nan
     statistic = (effect - targets) / np.where(free & (errors > 0), errors, np.nan)
     check_products(fit)
-    shared = {"effect": effect, "sd": errors, "df_denom": fit.df_resid}
+    shared = {"effect": effect, "sd": errors, "df_denom": fit.df_inference}
     if fit.use_t if use_t is None else use_t:
         return ContrastResults(t=statistic, **shared)
     return ContrastResults(statistic=statistic, distribution="norm", **shared)
@@ -63,7 +64,7 @@ def wald_test(
     if invcov is None:
         if rank < len(rows):
             rows, gap = free @ rows, free @ gap
-        invcov, rank = inverse_covariance(fit.contrast_covariance(rows, rows, cov_p))
+        invcov, rank = inverse_covariance(fit, fit.contrast_covariance(rows, rows, cov_p))
     as_f = fit.use_t if use_f is None else use_f
     check_reference(fit, rank, as_f)
     check_products(fit)
@@ -71,7 +72,7 @@ def wald_test(
     statistic = statistic if scalar else np.array([[statistic]])
     df = rank if df_constraints is None else df_constraints
     if as_f:
-        return ContrastResults(F=statistic / df, df_denom=fit.df_resid, df_num=df)
+        return ContrastResults(F=statistic / df, df_denom=fit.df_inference, df_num=df)
     return ContrastResults(statistic=statistic, df_denom=df, distribution="chi2", dist_args=(df,))
 
 
@@ -84,8 +85,15 @@ def split_by_constraints(fit: FittedModel, rows: Floats) -> tuple[Floats, Floats
     return turn[:rank], turn[rank:]
 
 
-def inverse_covariance(covariance: Floats) -> tuple[Floats, int]:
+def inverse_covariance(fit: FittedModel, covariance: Floats) -> tuple[Floats, int]:
     """A generalised inverse of the hypotheses' covariance, and its rank."""
+    if fit.statistics.get("indefinite") and is_indefinite(covariance):
+        warn(
+            "The two-way clustered covariance of these hypotheses is not positive, so they have no "
+            "test. Cluster in one way, or fit with scale='X2'.",
+            IdentificationWarning,
+        )
+        return np.full(covariance.shape, np.nan), len(covariance)
     errors = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
     correlation = covariance / np.outer(errors, errors)
     rank = int(np.linalg.matrix_rank(correlation, tol=1e-12, hermitian=True))
@@ -126,14 +134,7 @@ def pairwise_tests(
 
 
 def _hypothesis(fit: FittedModel, r_matrix: Any) -> tuple[Floats, Floats]:
-    try:
-        parsed = DesignInfo(list(fit.setup.names)).linear_constraint(r_matrix)
-    except (PatsyError, ValueError) as error:
-        raise ValueError(
-            f"The hypothesis cannot be read: {error}\nThe "
-            f"parameters are {listing(fit.setup.names)}."
-        ) from None
-    return parsed.coefs, parsed.constants.ravel()
+    return read_hypothesis(list(fit.setup.names), r_matrix, "hypothesis")
 
 
 def _unknown_in(fit: FittedModel, rows: Floats) -> list[str]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from glmmort._fit.diagnosis import check_products
 from glmmort._fit.fitted_model import FittedModel
-from glmmort._formula.predictor import BilinearSpec, Effect, LinearSpec, Product
+from glmmort._formula.predictor import BilinearSpec, Effect, Product
 from glmmort._formula.setup import ModelSetup
 from glmmort._formula.variables import NumericColumn, Variable
 from glmmort._results.null_distributions import (
@@ -18,6 +18,7 @@ from glmmort._results.null_distributions import (
     check_variance,
     p_value,
 )
+from glmmort._results.statistics import fit_deviance
 from glmmort._results.term_tests import estimable_rows, wishart_roots
 from glmmort._utils.messages import IdentificationWarning, collect_warnings, warn
 from glmmort._utils.parallel import one_thread
@@ -26,9 +27,18 @@ Signature = frozenset[tuple[str, ...]]
 
 
 def likelihood_ratio_test(
-    fit: FittedModel, restricted: FittedModel, statistic: float
+    fit: FittedModel,
+    restricted: FittedModel,
+    statistic: float,
+    largest: FittedModel | None = None,
+    nested: bool = False,
 ) -> tuple[float, float, float]:
-    df = fit.estimate.k - restricted.estimate.k
+    """The statistic over the scale, its p-value and its degrees of freedom.
+
+    The scale and the use of F are those of the ``largest`` fit of a table, if one is given.
+    ``nested`` says that the nesting needs no check.
+    """
+    df, largest = fit.estimate.k - restricted.estimate.k, largest or fit
     if fit.is_penalised or restricted.is_penalised:
         warn(
             "This test takes the smoothness of each fit as known, so it rejects too often. Use "
@@ -47,15 +57,18 @@ def likelihood_ratio_test(
             raise ValueError(
                 "The smaller model fits better, so it is not nested in this one. Compare by AIC."
             )
-        _check_nested(fit, restricted)
-    check_variance(fit)
+        if not nested:
+            check_nested(fit, restricted)
+    check_variance(largest)
     # For least squares, the fall in the sum of squares over the scale has an exact F distribution.
     squares = fit.family.name == "lognormal"
-    statistic = statistic if squares else statistic / fit.scale
-    scaled = fit.df_resid * np.expm1(statistic / fit.nobs) if squares else statistic
-    df_resid = fit.df_resid if squares or fit.use_t else None
+    scaled = statistic = statistic if squares else statistic / largest.scale
+    if squares:
+        fall = fit_deviance(fit) * np.expm1(statistic / fit.wnobs)
+        scaled = largest.df_resid * fall / (fit_deviance(largest) or 1e-300)
+    df_resid = largest.df_resid if squares or largest.use_t else None
     if df > 1 or fit.family.name == restricted.family.name:
-        check_reference(fit, df, df_resid is not None, wald=False)
+        check_reference(largest, df, df_resid is not None, wald=False)
     added, absent = _added_terms(fit.setup, restricted.setup)
     check_deaths(fit, added, df, wald=False)
     check_products(fit, [x.name for x in absent])
@@ -80,7 +93,7 @@ def _on_boundary(fit: FittedModel, restricted: FittedModel) -> bool:
         )
     estimated = fit.estimates_dispersion and restricted.family.name == "poisson"
     # The other parameters take up residual variation, which moves the dispersion's score by this.
-    if estimated and (fit.estimate.k - 1) / np.sqrt(2 * fit.nobs) > 0.2:
+    if estimated and (fit.estimate.k - 1) / np.sqrt(2 * fit.wnobs) > 0.2:
         warn(
             f"With {fit.estimate.k - 1:g} parameters for {fit.nobs:,} rows the dispersion is "
             "underestimated, so this test is conservative. To detect overdispersion, refer the "
@@ -92,9 +105,7 @@ def _on_boundary(fit: FittedModel, restricted: FittedModel) -> bool:
 
 def _law_parameters(fit: FittedModel) -> int:
     """The parameters that belong to no term."""
-    predictor = fit.setup.predictor
-    numeric = sum(len(term.positions) for term in predictor.terms if isinstance(term, LinearSpec))
-    return len(predictor.names) - numeric - sum(len(x.positions) for x in predictor.effects)
+    return len(fit.reported) - len(fit.setup.predictor.used())
 
 
 def _added_terms(larger: ModelSetup, smaller: ModelSetup) -> tuple[list[Effect], list[Product]]:
@@ -144,7 +155,7 @@ def _reads(
     return frozenset(tuple(sorted(names)) for names in columns) | marks
 
 
-def _check_nested(fit: FittedModel, restricted: FittedModel) -> None:
+def check_nested(fit: FittedModel, restricted: FittedModel) -> None:
     """Warn unless the larger model can reproduce the smaller one's fitted deaths."""
     if fit.setup.stored_frame is None or restricted.setup.stored_frame is None:
         return
@@ -163,7 +174,7 @@ def _check_nested(fit: FittedModel, restricted: FittedModel) -> None:
         left = likelihood.deviance(likelihood.mean(estimate.value(fit.setup.design))).sum()
     if (
         estimate.converged
-        and left > 0.1 * (fit.estimate.k - restricted.estimate.k) ** 0.5 * fit.scale
+        and left > 0.1 * max(fit.estimate.k - restricted.estimate.k, 1) ** 0.5 * fit.scale
     ):
         warn(
             "The smaller model is not nested in this one, which cannot reproduce its fitted "

@@ -66,7 +66,6 @@ def _cumulants(p: int, q: int, rank: int) -> Floats:
 
 def check_reference(fit: FittedModel, df: float, as_f: bool, wald: bool = True) -> None:
     """Warn where a test at 5% would reject a true hypothesis much more often than that."""
-    estimated = isinstance(fit.settings.scale, str) or fit.family.name == "lognormal"
     if fit.settings.cov_type != "nonrobust" and wald:
         if df > 1 and fit.statistics.get("independent_units", fit.nobs) < 100 * df:
             warn(
@@ -84,7 +83,11 @@ def check_reference(fit: FittedModel, df: float, as_f: bool, wald: bool = True) 
             "underestimated, so this test rejects too often. Fit with scale='X2' as well.",
             IdentificationWarning,
         )
-    elif estimated and not as_f and p_value(stats.chi2(df).isf(0.05), df, (), fit.df_resid) > 0.07:
+    elif (
+        fit.estimates_scale
+        and not as_f
+        and p_value(stats.chi2(df).isf(0.05), df, (), fit.df_resid) > 0.07
+    ):
         warn(
             f"The scale rests on {fit.df_resid:g} degrees of freedom, too few for a chi-squared "
             f"test on {df:g}. Set results.use_t = True for an F test.",

@@ -9,11 +9,11 @@ from glmmort._data.labels import tidy
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._formula.specials import is_axis
 from glmmort._plots import fits
-from glmmort._utils.arrays import Floats
+from glmmort._results.statistics import quantile_residuals, relative_residuals
 from glmmort._utils.messages import choose, no_column
 
 
-def plot_residuals(fit: FittedModel, residuals: Floats, kind: str | None, ax: Any) -> Any:
+def plot_residuals(fit: FittedModel, kind: str | None, ax: Any, residuals: str = "deviance") -> Any:
     roles, evaluator = fit.setup.spec.roles, fit.setup.evaluator()
     names = [roles[x] for x in ("age", "period") if x in roles and is_axis(evaluator, roles[x])]
     axes = {name: _column(fit, name) for name in names}
@@ -25,13 +25,20 @@ def plot_residuals(fit: FittedModel, residuals: Floats, kind: str | None, ax: An
         raise ValueError(
             "This plot needs ages and years. Name their columns with age= and period=."
         )
-    scaled = pd.Series(residuals / np.sqrt(fit.scale))
+    if choose("residuals", residuals, ("deviance", "quantile")) == "quantile":
+        values = quantile_residuals(fit, seed=0)
+    elif fit.has_deaths:
+        values = fit.deviance_residuals() / fit.likelihood.copies**0.5
+    else:
+        values = relative_residuals(fit)
+    scaled, label = pd.Series(values / np.sqrt(fit.scale)), f"{residuals} residual"
     if kind == "heatmap":
-        squares = scaled.groupby(list(axes.values()))
-        return fits.draw_heat_map((squares.sum() / np.sqrt(squares.size())).unstack(), ax)
+        copies = pd.Series(fit.likelihood.copies)
+        total, count = (x.groupby(list(axes.values())).sum() for x in (scaled * copies, copies))
+        return fits.draw_heat_map((total / np.sqrt(count)).unstack(), label, ax)
     if len(axes) == 2:
         axes["cohort"] = axes[names[1]] - axes[names[0]]
-    return fits.draw_residuals(scaled, axes, ax)
+    return fits.draw_residuals(scaled, axes, label, ax)
 
 
 def plot_fit(fit: FittedModel, by: Any, group: Any, ax: Any) -> Any:

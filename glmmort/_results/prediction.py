@@ -55,6 +55,13 @@ class Prediction:
             return eta if self._which == "linear" else self._exposure * self._link.inverse(eta)
 
 
+def new_rows(data: Any, exog: Any) -> Any:
+    """The rows to predict, which statsmodels calls ``exog``."""
+    if data is not None and exog is not None:
+        raise TypeError("data and exog are two names for the rows to predict. Give one of them.")
+    return exog if data is None else data
+
+
 def predict(
     fit: FittedModel, data: Any, which: str, exposure: Any, offset: Any
 ) -> tuple[Design, pd.Series, Floats | float]:
@@ -69,6 +76,7 @@ def predict(
         remedy = "The model reads it, so predict needs it."
         table = ColumnTable.from_frame(frame, setup.inputs, remedy)
         design, eta = predict_rows(fit, table)
+    eta = eta + setup.formula_offset(table)
     if setup.reference is not None:
         known = setup.reference.offset(table)
         if (lacking := np.isnan(known) & ~np.isnan(eta)).any():

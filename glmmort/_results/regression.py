@@ -1,6 +1,6 @@
 """The part of the results that has statsmodels' names and meanings."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,15 +13,29 @@ from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.linear_predictor import prediction_errors
 from glmmort._results import hypotheses
 from glmmort._results.comparison import comparable_fits
+from glmmort._results.deviance_analysis import drop1
 from glmmort._results.effects import effect_table
+from glmmort._results.influence import Influence
 from glmmort._results.likelihood_ratio import likelihood_ratio_test
-from glmmort._results.prediction import Prediction, predict
-from glmmort._results.statistics import deviance, effective_parameters, mape, null_fit
+from glmmort._results.marginal_effects import MarginalEffects
+from glmmort._results.overview import overview
+from glmmort._results.prediction import Prediction, new_rows, predict
+from glmmort._results.rate_ratios import rate_ratios
+from glmmort._results.standardization import standardize
+from glmmort._results.statistics import (
+    effective_parameters,
+    fit_deviance,
+    fit_loglike,
+    mape,
+    null_fit,
+    quantile_residuals,
+)
 from glmmort._results.summary import format_number, frame_summary, text_summary
 from glmmort._results.term_tests import term_tests
 from glmmort._utils.arrays import Floats
-from glmmort._utils.markup import Summary, Summary2
+from glmmort._utils.markup import Overview, Summary, Summary2
 from glmmort._utils.messages import choose, tails
+from glmmort._utils.parallel import Seed
 
 
 class RegressionResults(LikelihoodModelResults):
@@ -76,6 +90,11 @@ class RegressionResults(LikelihoodModelResults):
         return self._fit.nobs
 
     @property
+    def wnobs(self) -> float:
+        """The number of observations: ``nobs``, or the sum of any ``freq_weights``."""
+        return self._fit.wnobs
+
+    @property
     def k(self) -> float:
         """The number of identified parameters; with penalties, their effective number."""
         return self._fit.estimate.k
@@ -103,18 +122,18 @@ class RegressionResults(LikelihoodModelResults):
 
     @property
     def df_resid(self) -> float:
-        """``nobs - k``."""
-        return self.nobs - self.k
+        """``wnobs - k``."""
+        return self._fit.df_resid
 
     @property
     def llf(self) -> float:
         """The log-likelihood at the estimate, whatever ``scale`` is."""
-        return self._fit.statistic("llf", lambda: self._fit.likelihood.loglike(self._fit.mu))
+        return fit_loglike(self._fit)
 
     @property
     def deviance(self) -> float:
         """Twice the log-likelihood's distance below the saturated model's."""
-        return self._fit.statistic("deviance", lambda: deviance(self._fit.likelihood, self._fit.mu))
+        return fit_deviance(self._fit)
 
     @property
     def llnull(self) -> float:
@@ -128,8 +147,10 @@ class RegressionResults(LikelihoodModelResults):
 
     @property
     def pearson_chi2(self) -> float:
-        """The sum of the squared Pearson residuals."""
-        return self._fit.statistic("pearson_chi2", lambda: float((self.resid_pearson**2).sum()))
+        """The sum of the squared Pearson residuals, each times any frequency weight."""
+        return self._fit.statistic(
+            "pearson_chi2", lambda: float(self._fit.likelihood.copies @ self.resid_pearson**2)
+        )
 
     @property
     def aic(self) -> float:
@@ -137,9 +158,15 @@ class RegressionResults(LikelihoodModelResults):
         return -2 * self.llf + 2 * self.k
 
     @property
+    def aicc(self) -> float:
+        """``aic + 2 k (k + 1) / (wnobs - k - 1)``, or infinity with too few observations."""
+        left = self.df_resid - 1
+        return self.aic + 2 * self.k * (self.k + 1) / left if left > 0 else np.inf
+
+    @property
     def bic(self) -> float:
-        """``-2 llf + k log(nobs)``."""
-        return -2 * self.llf + self.k * float(np.log(self.nobs))
+        """``-2 llf + k log(wnobs)``."""
+        return -2 * self.llf + self.k * float(np.log(self.wnobs))
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -154,12 +181,58 @@ class RegressionResults(LikelihoodModelResults):
     @property
     def resid_pearson(self) -> pd.Series:
         """Response residuals over their standard deviations at scale 1."""
-        return self._by_row(self._fit.pearson_residuals())
+        return self._by_row(self._fit.pearson_residuals() / self._fit.likelihood.copies**0.5)
 
     @property
     def resid_deviance(self) -> pd.Series:
-        """Signed square roots of each row's share of the deviance."""
-        return self._by_row(self._fit.deviance_residuals())
+        """Signed square roots of each observation's share of the deviance."""
+        return self._by_row(self._fit.deviance_residuals() / self._fit.likelihood.copies**0.5)
+
+    @property
+    def resid_working(self) -> pd.Series:
+        """Response residuals on the scale of the linear predictor."""
+        exposure = self._fit.likelihood.exposure
+        slopes = exposure * self._fit.family.link.slope(self._fit.mu / exposure)
+        return self.resid_response / np.where(slopes > 0, slopes, np.nan)
+
+    def resid_quantile(self, seed: Seed = None) -> pd.Series:
+        """Randomised quantile residuals, which are standard normal however few the deaths are.
+
+        Each is the normal score of the row's deaths in their fitted distribution at scale 1, with a
+        uniform draw for the probability of exactly that many (Dunn and Smyth, 1996).
+
+        Parameters
+        ----------
+        seed : int or numpy.random.Generator, optional
+            The same seed gives the same residuals.
+
+        Returns
+        -------
+        pandas.Series
+        """
+        return self._by_row(quantile_residuals(self._fit, seed))
+
+    def get_influence(self, observed: bool = True) -> Influence:
+        """Leverages, studentised residuals, Cook's distances and DFBETAS.
+
+        A product is linearised at the estimate, as in gnm, and penalties count, as in mgcv. The
+        SVD, two-stage, sequential and Li-Lee fits have no hat matrix, and refuse.
+
+        Parameters
+        ----------
+        observed : bool
+            Weight the rows by their observed information, as statsmodels does, or by the expected,
+            as R's glm does. They differ only for the cloglog link and the negative binomial.
+
+        Returns
+        -------
+        Influence
+        """
+        return Influence(self, observed)
+
+    def get_hat_matrix_diag(self, observed: bool = True) -> pd.Series:
+        """The leverages of `get_influence`."""
+        return self.get_influence(observed).hat_matrix_diag
 
     def mape(self, kind: str = "rate", truth: Any = None) -> float:
         """The mean absolute percentage error of the fitted rates.
@@ -210,7 +283,7 @@ class RegressionResults(LikelihoodModelResults):
 
     @property
     def cov_type(self) -> str:
-        """The kind of covariance: "nonrobust", "HC0" or "cluster"."""
+        """The kind of covariance: "nonrobust", "HC0" to "HC3", or "cluster"."""
         return self._fit.settings.cov_type
 
     @property
@@ -432,8 +505,125 @@ class RegressionResults(LikelihoodModelResults):
         larger, smaller = comparable_fits({"this fit": self, "the restricted fit": restricted})
         return likelihood_ratio_test(larger, smaller, 2 * (self.llf - restricted.llf))
 
+    def drop1(self, terms: str | Sequence[str] | None = None) -> pd.DataFrame:
+        """Refit without each term in turn, on the same rows and by the same method.
+
+        Parameters
+        ----------
+        terms : str or list of str, optional
+            As the formula writes them, or a named model's own, such as "cohort" or "beta kappa".
+            By default all that no higher term contains, as ``age:sex`` does ``sex``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By term: ``k``, ``df_resid``, ``deviance`` and ``aic`` of the fit without it, and
+            ``delta_aic``, which is negative if that fit is better. The term's test follows, as in
+            `glmmort.anova`.
+        """
+        return drop1(self._fit, terms)
+
+    def rate_ratios(
+        self, name: str | None = None, base: Any = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Ratios of rates with their intervals, with all other terms held.
+
+        They are ratios of hazards for a law or the cloglog link, and of odds for the logit.
+
+        Parameters
+        ----------
+        name : str, optional
+            An effect whose levels to compare, such as "smoker" or "smooth(age)". By default every
+            covariate but a spline: a category against its baseline, and a number for one unit.
+        base : optional
+            The level of ``name`` to compare with. By default its baseline, or else its first.
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``ratio``, ``lower``, ``upper`` and ``pvalue``. A ratio that the data do not determine
+            is NaN, with a warning.
+        """
+        return rate_ratios(self._fit, name, base, alpha)
+
+    def standardize(
+        self,
+        by: str | Sequence[str] | None = None,
+        standard: Any = None,
+        *,
+        base: Any = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Each group's predicted rate on one population, and its ratio to one group's.
+
+        The whole population is given each group's values in turn, so the groups' own mixes of ages
+        and years play no part. The intervals are by the delta method on the log scale, and take
+        the population and any reference as known.
+
+        Parameters
+        ----------
+        by : str or list of str, optional
+            The columns that define the groups, such as "marital_status" or "year".
+        standard : Series or DataFrame, optional
+            The population: sizes by age, or a frame with ``exposure``, ``population`` or
+            ``weight`` and any of the model's columns. Within its cells, the columns that it lacks
+            are distributed as the fitted exposure is. By default it is the fitted exposure.
+        base : optional
+            The group to compare with. By default the first.
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By group: ``rate`` with its ``se``, ``lower`` and ``upper``, and ``ratio`` with
+            ``ratio_lower`` and ``ratio_upper``.
+        """
+        return standardize(self._fit, by, standard, base, alpha)
+
+    def get_margeff(
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        atexog: Mapping[Any, float] | None = None,
+        dummy: bool = False,
+        count: bool = False,
+    ) -> MarginalEffects:
+        """The marginal effects of the covariates on the rate, as in statsmodels.
+
+        There is one for each column of patsy's terms, and one for each variable of a ``smooth()``.
+        Every row counts equally, whatever its exposure; `standardize` weights by that.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median", "zero", "all"}
+            The mean of the rows' effects; the effect at the mean of the columns and of the rest of
+            the predictor; at their medians, or at zero, for a formula of patsy's terms alone; or
+            each row's effect.
+        method : {"dydx", "eyex", "dyex", "eydx"}
+            The derivative of the rate ("dy") or its log ("ey"), by the column ("dx") or its log.
+        atexog : mapping, optional
+            Values at which to hold some columns, by parameter name or position.
+        dummy, count : bool
+            For a column of 0 and 1, give the change from one to the other. For another column of
+            counts, give half the change from one less to one more.
+
+        Returns
+        -------
+        MarginalEffects
+        """
+        return MarginalEffects(self, at, method, atexog, dummy, count)
+
     def predict(
-        self, data: Any = None, which: str = "mean", *, exposure: Any = None, offset: Any = None
+        self,
+        data: Any = None,
+        which: str = "mean",
+        *,
+        exposure: Any = None,
+        offset: Any = None,
+        exog: Any = None,
     ) -> pd.Series:
         """Expected deaths, rates or log rates.
 
@@ -442,10 +632,12 @@ class RegressionResults(LikelihoodModelResults):
         data : DataFrame or mapping, optional
             Rows to predict, with the columns the model reads. By default the fitted rows.
         which : {"mean", "rate", "linear"}
-            Expected deaths, rates, or the predictor without the exposure: log rates, or logits
-            of probabilities for the binomial family.
+            Expected deaths, rates, or the predictor without the exposure: log rates, or for
+            the binomial family the logit or cloglog of the probabilities.
         exposure, offset : str or array_like, optional
-            In place of the columns the model was fitted with.
+            In place of the columns the model was fitted with. An ``offset()`` of the formula stays.
+        exog : DataFrame or mapping, optional
+            statsmodels' name for ``data``.
 
         Returns
         -------
@@ -457,24 +649,30 @@ class RegressionResults(LikelihoodModelResults):
         ValueError
             For an age, year or category that was not in the fit. For later years see `forecast`.
         """
-        _, eta, scale = predict(self._fit, data, which, exposure, offset)
+        _, eta, scale = predict(self._fit, new_rows(data, exog), which, exposure, offset)
         return Prediction(self, which, eta, np.zeros(len(eta)), scale).predicted
 
     def get_prediction(
-        self, data: Any = None, which: str = "mean", *, exposure: Any = None, offset: Any = None
+        self,
+        data: Any = None,
+        which: str = "mean",
+        *,
+        exposure: Any = None,
+        offset: Any = None,
+        exog: Any = None,
     ) -> Prediction:
         """Predictions with standard errors and confidence intervals.
 
         Parameters
         ----------
-        data, which, exposure, offset
+        data, which, exposure, offset, exog
             As for `predict`.
 
         Returns
         -------
         Prediction
         """
-        design, eta, scale = predict(self._fit, data, which, exposure, offset)
+        design, eta, scale = predict(self._fit, new_rows(data, exog), which, exposure, offset)
         errors = np.where(np.isfinite(eta), prediction_errors(self._fit, design), np.nan)
         return Prediction(self, which, eta, errors, scale)
 
@@ -533,13 +731,26 @@ class RegressionResults(LikelihoodModelResults):
         )
 
     def __repr__(self) -> str:
-        return str(self.summary())
+        return self._overview().as_text()
 
     def _repr_html_(self) -> str:
-        return self.summary().as_html()
+        return self._overview().as_html()
 
     def _repr_latex_(self) -> str:
-        return self.summary().as_latex()
+        return self._overview().as_latex()
+
+    def _overview(self) -> Overview:
+        pairs = [row[at : at + 2] for at in (0, 2) for row in self._header()]
+        hidden = (
+            "Dep. Variable:",
+            "Model:",
+            "Link:",
+            "Iterations:",
+            "Rows left out:",
+            "Df Residuals:",
+        )
+        statistics = {name[:-1]: value for name, value in pairs if name not in hidden}
+        return overview(self._fit, statistics, self._table(0.05), self._notes())
 
     def _header(self) -> list[list[str]]:
         family = self._fit.family

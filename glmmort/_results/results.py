@@ -24,6 +24,7 @@ from glmmort._results.plots import plot_fit, plot_residuals
 from glmmort._results.regression import RegressionResults
 from glmmort._results.select_effects import select_effects, select_factors, select_period
 from glmmort._results.smooth_tests import penalised_blocks, spectrum
+from glmmort._results.statistics import overdispersion
 from glmmort._storage import files
 from glmmort._storage.files import Target
 from glmmort._uncertainty.bootstrap import Bootstrap
@@ -234,8 +235,10 @@ class MortalityResults(RegressionResults):
         frames = {name: self.effects(name, alpha) for name in as_names(names)}
         return draw_effects(frames, surfaces, ax)
 
-    def plot_residuals(self, kind: str | None = None, *, ax: Any = None) -> Any:
-        """Draw the deviance residuals, divided by the root of ``scale``.
+    def plot_residuals(
+        self, kind: str | None = None, *, ax: Any = None, residuals: str = "deviance"
+    ) -> Any:
+        """Draw the residuals, divided by the root of ``scale``.
 
         Parameters
         ----------
@@ -245,12 +248,14 @@ class MortalityResults(RegressionResults):
             of the map are summed and divided by the root of their number.
         ax : matplotlib axes, optional
             One for the map, or one for each panel.
+        residuals : {"deviance", "quantile"}
+            The second are those of `resid_quantile` with seed 0, which suit sparse cells.
 
         Returns
         -------
         matplotlib.figure.Figure
         """
-        return plot_residuals(self._fit, self.resid_deviance.to_numpy(), kind, ax)
+        return plot_residuals(self._fit, kind, ax, residuals)
 
     def plot_fit(self, by: Any = None, group: Any = None, *, ax: Any = None) -> Any:
         """Draw observed and fitted rates, each pooled over the other columns.
@@ -415,9 +420,10 @@ class MortalityResults(RegressionResults):
 
     def _store_statistics(self) -> None:
         """Compute the figures that must outlive the data."""
-        _ = self.nobs, self.llf, self.llnull, self.deviance, self.null_deviance
+        _ = self.nobs, self.wnobs, self.llf, self.llnull, self.deviance, self.null_deviance
         _ = self.pearson_chi2, self.mape(), self._fit.fingerprint, self._fit.null_space
         yearly_levels(self._fit)
+        overdispersion(self._fit)
         for name in penalised_blocks(self._fit.setup.predictor) if self.converged else ():
             spectrum(self._fit, [name])
 

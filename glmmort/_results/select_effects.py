@@ -72,8 +72,9 @@ def select_factors(fit: FittedModel, year: Any, where: Where, alpha: float | Non
             return factors
         rows = fitted_rows(fit.setup, *_in_years(np.arange(len(grid.profiles)), grid.periods))
         if (most := np.nanmax(fit.family.link.inverse(row_predictor(fit, rows)[1]))) > 0.1:
+            kind = "odds" if fit.family.link.name == "logit" else "hazards"
             warn(
-                f"These factors are ratios of odds, which differ from ratios of q where q is as "
+                f"These factors are ratios of {kind}, which differ from ratios of q where q is as "
                 f"high as {most:.2g}. For ratios of q, give year= and any group as where=."
             )
     return factors
@@ -131,7 +132,7 @@ def _predicted_effects(fit: FittedModel, grid: PredictionGrid, year: Any, where:
     contrasts = (select - final).tocsr()
     variance = np.ravel(contrasts.multiply(contrasts @ fit.covariance).sum(axis=1))
     values = gaps.to_numpy()[at]
-    errors = np.where(np.isfinite(values), np.sqrt(np.maximum(variance, 0)), np.nan)
+    errors = np.where(np.isfinite(values), fit.standard_errors(variance), np.nan)
     return pd.Series(values, first.index).unstack(), pd.Series(errors, first.index).unstack()
 
 
@@ -178,7 +179,7 @@ def _reduced_effects(fit: FittedModel) -> Effects:
         + b**2 * fit.contrast_covariance(gaps, gaps).diagonal()
     )
     labels = level_index(beta), level_index(kappa)
-    return pd.DataFrame(b * g, *labels), pd.DataFrame(np.sqrt(np.maximum(variance, 0)), *labels)
+    return pd.DataFrame(b * g, *labels), pd.DataFrame(fit.standard_errors(variance), *labels)
 
 
 def select_period(

@@ -46,9 +46,15 @@ def spectrum(fit: FittedModel, names: list[str]) -> Spectrum:
     return Spectrum(*fit.statistic(key, lambda: tuple(_spectrum(fit, names))))
 
 
-def smooth_test(fit: FittedModel, names: list[str]) -> tuple[float, float] | None:
-    """The statistic and its p-value, or None if the data cannot test these terms."""
+def smooth_test(
+    fit: FittedModel, names: list[str], whole: bool = True
+) -> tuple[float, float] | None:
+    """The statistic and its p-value, or None if the data cannot test these terms.
+
+    Unless the ``whole`` term is tested, its unpenalised part, such as a straight line, is kept.
+    """
     wald, df, ratios, squares = spectrum(fit, names)
+    wald, df = wald * whole, df * whole
     if not df + len(ratios):
         return None
     variances = np.exp(np.arange(-6, 30, 0.5)) / ratios.max(initial=1e-7)

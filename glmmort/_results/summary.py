@@ -1,6 +1,7 @@
 """The printed account of a fit."""
 
 import textwrap
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -13,23 +14,35 @@ _WIDTH = 86
 _STYLE = {"colsep": "  ", "table_dec_above": "=", "table_dec_below": "=", "header_dec_below": "-"}
 
 
+def coefficient_summary(title: str, top: list[list[str]], *parts: pd.DataFrame) -> Summary:
+    """Statistics in two pairs of columns, and then tables of estimates, tests and intervals."""
+    summary = Summary()
+    style = {**_STYLE, "data_aligns": "lrlr", "colwidths": [17, 26, 18, 19]}
+    summary.tables.append(SummaryTable(top, title=title, txt_fmt=style))
+    style = {**_STYLE, "data_aligns": "r", "colwidths": [_stub_width(parts), 9, 9, 9, 9, 9, 9]}
+    for part in parts:
+        cells = coefficient_cells(part)
+        summary.tables.append(SummaryTable(cells, list(part), list(part.index), txt_fmt=style))
+    return summary
+
+
+def coefficient_cells(table: pd.DataFrame) -> list[list[str]]:
+    return [
+        [format_number(x, digits) for x, digits in zip(row, (4, 4, 3, 3, 4, 4), strict=True)]
+        for row in table.to_numpy()
+    ]
+
+
+def _stub_width(parts: Sequence[pd.DataFrame]) -> int:
+    return max(_WIDTH - 66, *(len(name) for part in parts for name in part.index))
+
+
 def text_summary(
     fit: FittedModel, title: str | None, top: list[list[str]], table: pd.DataFrame, notes: list[str]
 ) -> Summary:
-    summary = Summary()
-    style = {**_STYLE, "data_aligns": "lrlr", "colwidths": [17, 26, 18, 19]}
-    summary.tables.append(
-        SummaryTable(top, title=title or f"{fit.estimator.title} results", txt_fmt=style)
-    )
-    stubs = max(_WIDTH - 66, *map(len, table.index))
-    style = {**_STYLE, "data_aligns": "r", "colwidths": [stubs, 9, 9, 9, 9, 9, 9]}
-    for positions in _sections(fit):
-        part = table.iloc[positions]
-        cells = [
-            [format_number(x, digits) for x, digits in zip(row, (4, 4, 3, 3, 4, 4), strict=True)]
-            for row in part.to_numpy()
-        ]
-        summary.tables.append(SummaryTable(cells, list(part), list(part.index), txt_fmt=style))
+    parts = [table.iloc[positions] for positions in _sections(fit)]
+    summary = coefficient_summary(title or f"{fit.estimator.title} results", top, *parts)
+    stubs = _stub_width(parts)
     if (terms := _term_table(fit)) is not None:
         cells = [[str(count), f"{edf:.2f}"] for count, edf in terms.itertuples(index=False)]
         style = {**_STYLE, "data_aligns": "r", "colwidths": [stubs + 44, 10, 9]}

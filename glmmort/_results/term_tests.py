@@ -53,7 +53,7 @@ def term_tests(fit: FittedModel, skip_single: bool, extra: Any, combine: Any) ->
     rows, doubtful = [], defaultdict(list)
     for label, names in chosen:
         with collect_warnings() as caught:
-            test = _test(fit, names)
+            test = term_test(fit, names)
         rows += [] if test is None else [(label, *test)]
         for finding in caught:
             doubtful[finding].append(label)
@@ -68,11 +68,11 @@ def term_tests(fit: FittedModel, skip_single: bool, extra: Any, combine: Any) ->
     table = pd.DataFrame(rows, columns=["term", "statistic", "pvalue", "df_constraint"])
     table = table.set_index("term").rename_axis(None)
     if fit.use_t:
-        table["df_denom"] = fit.df_resid
+        table["df_denom"] = fit.df_inference
     return WaldTestResults(None, "F" if fit.use_t else "chi2", None, table=table)
 
 
-def _test(fit: FittedModel, names: list[str]) -> tuple[float, float, float] | None:
+def term_test(fit: FittedModel, names: list[str]) -> tuple[float, float, float] | None:
     """The statistic, p-value and degrees of freedom for some terms, or None if none are left.
 
     The statistic is the squared distance from the estimate to the null, in the metric of the
@@ -100,7 +100,9 @@ def _test(fit: FittedModel, names: list[str]) -> tuple[float, float, float] | No
         rows = split_by_constraints(fit, rows)[0] @ rows if len(rows) and not sides else rows[:0]
     if not len(rows):
         return None
-    inverse, df = inverse_covariance(rows @ fit.covariance @ rows.T)
+    inverse, df = inverse_covariance(fit, rows @ fit.covariance @ rows.T)
+    if np.isnan(inverse).any():
+        return np.nan, np.nan, df
     gap = rows @ gap
     if level:
         values, vectors = np.linalg.eigh(inverse)
@@ -116,7 +118,7 @@ def _test(fit: FittedModel, names: list[str]) -> tuple[float, float, float] | No
     check_reference(fit, df, fit.use_t)
     check_products(fit, [x.name for x in absent])
     check_deaths(fit, [x for x in predictor.effects if x.name in names], df, wald=True)
-    pvalue = p_value(statistic, df, roots, fit.df_resid if fit.use_t else None)
+    pvalue = p_value(statistic, df, roots, fit.df_inference if fit.use_t else None)
     return statistic / (df if fit.use_t else 1), pvalue, df
 
 

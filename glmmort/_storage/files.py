@@ -71,7 +71,7 @@ def pack(fit: FittedModel, more: dict[str, Any]) -> tuple[bytes, dict[str, Any]]
     lost, reference = [*environment.lost, *apart], cast(Any, setup.reference)
     if isinstance(reference, FittedReference):
         content, theirs = nest(reference.fit, setup.stored_frame is None)
-        reference = (content, reference.names, reference.binomial)
+        reference = (content, reference.names, reference.link)
         apart = theirs | apart
     state = {
         "recipe": setup.spec,
@@ -207,8 +207,10 @@ def _results(state: dict[str, Any], namespace: Mapping[str, Any]) -> HasFit:
     setup = ModelSetup(*parts, *state["remarks"])
     setup.inputs, setup.grid = state["inputs"], state["outline"]
     if isinstance(reference := state.get("reference"), tuple):
-        content, *others = reference
-        reference = FittedReference(unnest(content, namespace), *others)
+        content, names, link = reference
+        if isinstance(link, bool):  # Some files say only whether the model is binomial.
+            link = "logit" if link else "log"
+        reference = FittedReference(unnest(content, namespace), names, link)
     setup.reference = reference
     return _ESTIMATORS[key](state["options"], setup, state["fit"])
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from glmmort._data.model_frame import Cells, ModelFrame
 from glmmort._data.table import ColumnTable
 from glmmort._engine.constraints import Constraint, Constraints
-from glmmort._engine.families import Binomial, LogNormal, NegativeBinomial, Poisson
+from glmmort._engine.families import Binomial, BinomialCLogLog, LogNormal, NegativeBinomial, Poisson
 from glmmort._engine.penalties import Penalty
 from glmmort._engine.splines import Spline
 from glmmort._engine.zero_deaths import ZeroDeathLevels
@@ -47,10 +47,11 @@ class Record(NamedTuple):
 # fmt: off
 RECORDS = (
     Record("Table", ColumnTable, "columns index"),
-    Record("Cells", Cells, "deaths exposure offset weights kept left_out"),
+    Record("Cells", Cells, "deaths exposure offset weights kept left_out frequencies"),
     Record("Sample", ModelFrame, "table cells"),
     Record("Recipe", ModelSpec, "formula response terms roles missing marks:flags "
-           "open_age sex special_names reference_columns reference_variance"),
+           "open_age sex special_names reference_columns reference_variance offsets "
+           "constraints"),
     Record("Environment", Environment, "values modules memory unstable lost"),
     Record("Outline", PredictionGrid, "profiles varying periods age duration period"),
     Record("Variable", Variable, "kind code other limits levels role times"),
@@ -66,7 +67,7 @@ RECORDS = (
     Record("RandomEffect", RandomEffect, "name variables cells positions free basis"),
     Record("TableReference", TableReference, "keys offsets axes longest"),
     Record("Predictor", Predictor, "parts:terms names blocks conditions:constraints"),
-    Record("Constraint", Constraint, "positions weights text"),
+    Record("Constraint", Constraint, "positions weights text value given"),
     Record("Conditions", Constraints, "conventions restrictions yielding:dropped_first "
            "shortest:least_norm smoothest norm"),
     Record("Choice", AppliedConstraints, "rows null texts pinned confounded anchors "
@@ -74,11 +75,12 @@ RECORDS = (
     Record("Boundary", ZeroDeathLevels, "empty"),
     Record("Estimate", Estimate, "params k family converged choice:applied history tied notes "
            "boundary:zero_levels endless:diverged contested:multimodal extras influence:sandwich"),
-    Record("Settings", FitSettings, "method options maxiter tol scale cov_type held"),
+    Record("Settings", FitSettings, "method options maxiter tol scale cov_type held use_t"),
     Record("Fit", FittedModel, "estimate settings reported unknown covariance scale notes "
            "statistics use_t"),
     Record("Poisson", Poisson),
     Record("Binomial", Binomial),
+    Record("BinomialCLogLog", BinomialCLogLog),
     Record("NegativeBinomial", NegativeBinomial, "dispersion estimated"),
     Record("LogNormal", LogNormal, "spread"),
 )

@@ -4,11 +4,13 @@ import csv
 import html
 import io
 import re
+import textwrap
 from typing import Any
 
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
+WIDTH = 80
 _NAMED = {"\\": "backslash", "^": "asciicircum", "~": "asciitilde", "<": "less", ">": "greater"}
 _LATEX = str.maketrans(
     {character: "\\" + character for character in "#$%&_{}"}
@@ -117,6 +119,59 @@ class Summary2(_Escaped, summary2.Summary):
                 rows.insert(0, [""] * settings["index"] + [str(name) for name in frame.columns])
             grids.append((rows, settings["header"]))
         return self.title or "", grids, self.extra_txt
+
+
+class Overview:
+    """A title, and then paragraphs and tables in turn, for a display of one screen."""
+
+    def __init__(self, title: str, parts: list[str | Grid]) -> None:
+        self._title, self._parts = title, parts
+
+    def as_text(self) -> str:
+        lines = [shorten(self._title, WIDTH), "=" * WIDTH]
+        for part in self._parts:
+            lines += wrap(part) if isinstance(part, str) else _aligned(*part)
+        return "\n".join(lines)
+
+    def as_html(self) -> str:
+        lines = [f"<p><strong>{html.escape(self._title)}</strong></p>"]
+        for part in self._parts:
+            lines += [f"<p>{html.escape(part)}</p>"] if isinstance(part, str) else _html(*part)
+        return "\n".join(lines)
+
+    def as_latex(self) -> str:
+        blocks = [rf"\textbf{{{self._title.translate(_LATEX)}}}"]
+        for part in self._parts:
+            blocks.append(
+                part.translate(_LATEX) if isinstance(part, str) else "\n".join(_latex(*part))
+            )
+        return "\n\n".join(blocks)
+
+
+def wrap(text: str, most: int | None = None) -> list[str]:
+    """A paragraph's lines, of which any after the first ``most`` are cut off."""
+    options: dict[str, Any] = {"subsequent_indent": "  ", "break_on_hyphens": False}
+    return textwrap.wrap(text, WIDTH, max_lines=most, placeholder=" ...", **options)
+
+
+def shorten(text: str, width: int) -> str:
+    """A label on one line, with its middle left out if it is too long."""
+    text, start = " ".join(text.splitlines()), (width - 3) // 2
+    return text if len(text) <= width else f"{text[:start]}...{text[start + 3 - width :]}"
+
+
+def _aligned(rows: list[list[str]], headed: bool) -> list[str]:
+    """A table under a rule. It has labels and values in turn unless it is ``headed``."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    widths[0] = max(WIDTH - sum(widths[1:]) - 2 * (len(widths) - 1), 12) if headed else widths[0]
+    lines = ["-" * WIDTH]
+    for row in rows:
+        cells = [
+            shorten(x, width).ljust(width) if (j == 0 if headed else j % 2 == 0) else x.rjust(width)
+            for j, (x, width) in enumerate(zip(row, widths, strict=True))
+        ]
+        lines.append("  ".join(cells).rstrip())
+    return lines
 
 
 def _text(value: Any, float_format: str) -> str:

@@ -126,7 +126,6 @@ def test_summaries(name):
         assert res.params.index[-1] in summary.as_text()
         assert summary.as_html().count("<tr>") > len(res.params)
         assert f"{res.aic:.3f}" in summary.as_latex()
-    assert res._repr_html_() == res.summary().as_html()
     assert f"{res.params.iloc[0]:.4f}" in str(summary_col([res, res], stars=True))
     assert gm.compare([res])["aic"].item() == res.aic
 
@@ -141,6 +140,7 @@ def test_saved_results_are_whole(name, remove_data):
         back.get_prediction(data).summary_frame(), res.get_prediction(data).summary_frame()
     )
     assert gm.compare({"a": res, "b": back})["delta_aic"].max() == 0
+    assert repr(back) == repr(res)
     if remove_data:
         with pytest.raises(ValueError, match="remove_data"):
             back.predict()

@@ -1,0 +1,51 @@
+"""Polars and Arrow tables as pandas frames. Neither library is imported here."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+def as_pandas(given: Any) -> Any:
+    """A Polars or Arrow table as a frame, and a column as an array. Anything else is unchanged.
+
+    A column has no index, so it is matched to rows by position.
+    """
+    library, kind = type(given).__module__.partition(".")[0], type(given).__name__
+    if library == "polars" and kind in ("DataFrame", "LazyFrame"):
+        table = given.collect() if kind == "LazyFrame" else given
+        return pd.DataFrame({x.name: _from_polars(x) for x in table.get_columns()})
+    if library == "polars" and kind == "Series":
+        return _from_polars(given)
+    if library == "pyarrow" and kind in ("Table", "RecordBatch"):
+        if given.schema.pandas_metadata:  # It restores the index and the order of categories.
+            return given.to_pandas(date_as_object=False)
+        columns = pd.DataFrame(dict(enumerate(map(_from_arrow, given.columns))))
+        return columns.set_axis(given.schema.names, axis=1)
+    if library == "pyarrow" and kind.endswith("Array"):
+        return _from_arrow(given)
+    return given
+
+
+def _from_polars(column: Any) -> Any:
+    """Polars' own conversion would need Arrow."""
+    kind = column.dtype.base_type().__name__
+    if kind == "Enum":
+        codes = column.to_physical().cast(int).fill_null(-1).to_numpy()
+        return pd.Categorical.from_codes(codes, column.dtype.categories.to_list(), ordered=True)
+    if kind == "Datetime" and column.dtype.time_zone:
+        return (
+            pd.DatetimeIndex(column.to_numpy(), tz="UTC").tz_convert(column.dtype.time_zone).array
+        )
+    values = (column.cast(float) if kind == "Decimal" else column).to_numpy()
+    return values.astype("datetime64[s]") if kind == "Date" else values
+
+
+def _from_arrow(column: Any) -> Any:
+    values = column.to_pandas(date_as_object=False)
+    if str(column.type).startswith("decimal"):
+        return values.to_numpy(float, na_value=np.nan)
+    if isinstance(values.dtype, pd.CategoricalDtype) and not values.dtype.ordered:
+        # A dictionary's order is that of first appearance, which must not choose the baseline.
+        values = values.cat.reorder_categories(values.dtype.categories.sort_values())
+    return values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array

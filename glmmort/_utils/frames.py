@@ -1,0 +1,42 @@
+"""Frames that print all their columns."""
+
+import textwrap
+from typing import Any
+
+import pandas as pd
+
+from glmmort._utils.markup import WIDTH
+from glmmort._utils.messages import show
+
+_LONGEST_NAME = 30
+
+
+class UnabridgedFrame(pd.DataFrame):
+    """Prints every column, in as many blocks of 80 characters as that takes.
+
+    A frame that is made from it is a plain one, and so is its pickle.
+    """
+
+    def __repr__(self) -> str:
+        if self.empty or not self.columns.is_unique or len(self) > 60:
+            return super().__repr__()
+        table, notes = self._printed()
+        names = [show(name) for name in table.index]
+        if max(map(len, names)) > _LONGEST_NAME:
+            keys = [f"({number})" for number in range(1, len(names) + 1)]
+            wrapper = textwrap.TextWrapper(WIDTH, subsequent_indent="    ")
+            notes[:0] = [wrapper.fill(" ".join(x)) for x in zip(keys, names, strict=True)]
+            table = table.set_axis(keys)
+        text = table.to_string(na_rep="NaN", float_format=_number, line_width=WIDTH - 2)
+        return "\n".join([text, *notes])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pd.DataFrame, (), self.__getstate__()  # type: ignore[operator]
+
+    def _printed(self) -> tuple[pd.DataFrame, list[str]]:
+        """The table as it is shown, and any lines to put under it."""
+        return self, []
+
+
+def _number(value: float) -> str:
+    return f"{value:.1f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
