@@ -10,6 +10,7 @@ from glmmort._exposure.tabulation import tabulate
 from glmmort._forecast.backtest import Backtest
 from glmmort._forecast.forecast import Forecast
 from glmmort._forecast.simulation import Simulation
+from glmmort._graduation.goodness_of_fit import graduation_tests
 from glmmort._graduation.graduate import graduate
 from glmmort._graduation.ratios import plot_mortality_ratio, smr
 from glmmort._graduation.table import graduated_life_table
@@ -22,8 +23,10 @@ from glmmort._laws.results import LawResults
 from glmmort._laws.series import LawSeries
 from glmmort._laws.trend import LawTrend
 from glmmort._lifetables import released_pickles as _released_pickles  # noqa: F401
+from glmmort._lifetables.generational import GenerationalTable, GenerationalTableSample
 from glmmort._lifetables.groups import plot_rate_ratios, plot_survival, premium_table
 from glmmort._lifetables.life_table import LifeTable
+from glmmort._lifetables.published import read_xtbml
 from glmmort._lifetables.sample import LifeTableSample
 from glmmort._lifetables.select_sample import SelectTableSample
 from glmmort._lifetables.select_table import SelectTable
@@ -61,6 +64,8 @@ __all__ = [
     "Combination",
     "DataWarning",
     "Forecast",
+    "GenerationalTable",
+    "GenerationalTableSample",
     "IdentificationWarning",
     "Influence",
     "Law",
@@ -96,6 +101,7 @@ __all__ = [
     "glm",
     "graduate",
     "graduated_life_table",
+    "graduation_tests",
     "load",
     "plot_mortality_ratio",
     "plot_rate_ratios",
@@ -104,6 +110,7 @@ __all__ = [
     "read_hmd",
     "read_table",
     "read_wonder",
+    "read_xtbml",
     "smr",
     "tabulate",
 ]

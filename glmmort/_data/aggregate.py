@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmmort._data.age_basis import AGE_BASIS
 from glmmort._data.age_groups import AgeGroups, age_bounds, marked_open_age
 from glmmort._data.amounts import DEATH_COUNTS, PERSON_YEARS, SQUARES, mark_amounts
 from glmmort._data.columns import as_frame, as_names, find_column, numeric_column
@@ -96,6 +97,8 @@ def aggregate(
 
     cells = _sum(keys, values)
     mark_amounts(cells, data)
+    if AGE_BASIS in data.attrs:
+        cells.attrs[AGE_BASIS] = data.attrs[AGE_BASIS]
     if open_age is not None:
         cells.attrs["open_age"] = tidy(open_age).item()
     for name in (x for x in SCALES if x in keys):

@@ -1,9 +1,13 @@
 """Polars and Arrow tables as pandas frames. Neither library is imported here."""
 
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 import pandas as pd
+
+# The indexes that were made for tables which had none.
+_MADE_UP: WeakValueDictionary[int, pd.Index] = WeakValueDictionary()
 
 
 def as_pandas(given: Any) -> Any:
@@ -14,17 +18,32 @@ def as_pandas(given: Any) -> Any:
     library, kind = type(given).__module__.partition(".")[0], type(given).__name__
     if library == "polars" and kind in ("DataFrame", "LazyFrame"):
         table = given.collect() if kind == "LazyFrame" else given
-        return pd.DataFrame({x.name: _from_polars(x) for x in table.get_columns()})
+        return _unlabelled(pd.DataFrame({x.name: _from_polars(x) for x in table.get_columns()}))
     if library == "polars" and kind == "Series":
         return _from_polars(given)
     if library == "pyarrow" and kind in ("Table", "RecordBatch"):
         if given.schema.pandas_metadata:  # It restores the index and the order of categories.
             return given.to_pandas(date_as_object=False)
         columns = pd.DataFrame(dict(enumerate(map(_from_arrow, given.columns))))
-        return columns.set_axis(given.schema.names, axis=1)
+        return _unlabelled(columns.set_axis(given.schema.names, axis=1))
     if library == "pyarrow" and kind.endswith("Array"):
         return _from_arrow(given)
     return given
+
+
+def columns_of(table: pd.DataFrame, given: Any) -> list[Any]:
+    """The columns of ``as_pandas(given)``. They have an index only if the user's table had one."""
+    return [column if table is given else column.array for _, column in table.items()]
+
+
+def is_made_up(index: pd.Index) -> bool:
+    """Whether an index only numbers the rows of a Polars or Arrow table."""
+    return any(index.is_(x) for x in list(_MADE_UP.values()))
+
+
+def _unlabelled(frame: pd.DataFrame) -> pd.DataFrame:
+    _MADE_UP[id(frame.index)] = frame.index
+    return frame
 
 
 def _from_polars(column: Any) -> Any:

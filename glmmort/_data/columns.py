@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmort._data.arrow import as_pandas
+from glmmort._data.arrow import as_pandas, columns_of, is_made_up
 from glmmort._data.labels import check_spelling, is_missing
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import name_rows, no_column
 
 # The arguments that can be one number for all rows.
 _CONSTANT = ("exposure", "offset")
+# The key in ``attrs`` of what a file's columns are called in the frame, by their headings.
+HEADINGS = "headings"
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -77,8 +79,13 @@ def align_column(values: Any, index: pd.Index, name: str) -> pd.Series:
     """An array or a number as a column; a Series is matched to the rows by its index."""
     given, values = values, as_pandas(values)
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
-        values = values.iloc[:, 0] if values is given else values.iloc[:, 0].array
+        values = columns_of(values, given)[0]
     if isinstance(values, pd.Series) and not values.index.equals(index):
+        if is_made_up(index):
+            raise ValueError(
+                f"A Polars or Arrow table has no index by which to match the Series given as {name}"
+                ". Give a column name, or an array in the order of the rows."
+            )
         if not values.index.is_unique:
             raise ValueError(
                 f"The Series given as {name} cannot be matched to the rows, because its index "

@@ -47,6 +47,14 @@ class Times:
         in_common = in_leap - (in_leap > _LEAP_DAY - (leap_day == "february"))
         return whole, np.stack([in_common / 365, in_leap / 366])
 
+    def age_at(self, later: "Times", leap_day: str) -> Floats:
+        """The years from these moments to later ones, whole on each anniversary; NaN if missing."""
+        known = ~np.isnan(self.years + later.years)
+        start, end = (np.where(known, x.years, 2000) for x in (self, later))
+        born, birthday = Times(start, self.are_dates).anniversaries(leap_day)
+        leap = (_YEAR_DAYS[np.floor(end).astype(np.int64)] == 366).astype(np.intp)
+        return np.where(known, end - born - birthday[leap, np.arange(len(leap))], np.nan)
+
     def take(self, rows: Any) -> "Times":
         return Times(self.years[rows], self.are_dates)
 

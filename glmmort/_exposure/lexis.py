@@ -55,6 +55,7 @@ class LexisDiagram:
 
     def __init__(self, leap_day: str, max_duration: int | None, weighted: bool) -> None:
         self._leap_day = leap_day
+        self.longest = 0  # The last policy year met, before any are pooled.
         self._top = min(max_duration or _AGE, _AGE) - 1
         prefixes = ("", "unweighted_") if weighted else ("",)
         self._sums = {p + name: CellTotals() for p in prefixes for name in ("deaths", "exposure")}
@@ -63,6 +64,7 @@ class LexisDiagram:
 
     def add(self, lives: Lives, groups: Ints) -> None:
         born, birthday = lives.birth.anniversaries(self._leap_day)
+        born = born - lives.first_age
         issued, anniversary = lives.issue.anniversaries(self._leap_day)
         # The cell of year 0 before both anniversaries. Its fields are in range in observed years.
         origins = groups * _GROUP + _YEAR_ZERO * _YEAR - (born + 1) * _AGE - (issued + 1)
@@ -96,6 +98,7 @@ class LexisDiagram:
                     self._put(prefix + "exposure", strata[met] + step, sums[met])
 
     def _put(self, name: str, cells: Ints, values: Floats) -> None:
+        self.longest = max(self.longest, int((cells % _AGE).max(initial=0)) + 1)
         self._sums[name].add(cells - np.maximum(cells % _AGE - self._top, 0), values)
 
     def cells(self) -> tuple[Ints, dict[str, NDArray[Any]]]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmort._data.columns import find_column
+from glmmort._data.columns import HEADINGS, find_column, has_column
 from glmmort._data.labels import OLDEST, is_missing
 from glmmort._exposure.dates import Times, read_times
 from glmmort._utils.arrays import Floats, Ints, Mask
@@ -23,10 +23,15 @@ _SHOWN = 5
 
 @dataclass
 class Lives:
-    """The valid records within the study window. ``rows`` holds their positions in the block."""
+    """The valid records within the study window. ``rows`` holds their positions in the block.
+
+    Age rises on the anniversaries of ``birth``, at which it was ``first_age``. For ages by the last
+    or nearest birthday, that date is the issue.
+    """
 
     rows: Ints
     birth: Times
+    first_age: Ints
     issue: Times
     entry: Floats
     exit: Floats
@@ -70,10 +75,33 @@ class Study:
     end: float
     boundary: str
     date_format: str | None
+    age_basis: str
+    leap_day: str
+    # The records that have both a birth and an issue age, and those in which the two disagree.
+    checked: int = 0
+    disagreeing: int = 0
+    has_fractional_ages: bool = False
 
     def select(self, frame: pd.DataFrame) -> dict[str, pd.Series]:
         """The frame's column for each role."""
-        return {role: find_column(frame, given, role) for role, given in self.columns.items()}
+        columns = dict(self.columns)
+        headings = frame.attrs.get(HEADINGS, {})
+        for role, given in columns.items():
+            if isinstance(given, str) and not has_column(frame, given):
+                columns[role] = headings.get(given, given)
+        absent = {
+            x
+            for x, y in columns.items()
+            if isinstance(y, str) and y == x and not has_column(frame, x)
+        }
+        if "birth" in absent and "issue_age" in columns:
+            del columns["birth"]
+        if "entry" in absent and ("issue" in columns or has_column(frame, "issue")):
+            columns["entry"] = columns.get("issue", "issue")
+        remedies = {"birth": "Name the right column with birth=, or give issue_age=."}
+        return {
+            x: find_column(frame, given, x, remedies.get(x, "")) for x, given in columns.items()
+        }
 
     def read(self, block: dict[str, pd.Series], faults: InvalidRecords, where: str) -> Lives:
         names = {role: repr(column.name) for role, column in block.items()}
@@ -83,7 +111,10 @@ class Study:
             if role in block
         }
         issued = times.get("issue", times["entry"])
-        birth, entry, leave = (times[role].years for role in ("birth", "entry", "exit"))
+        entry, leave = times["entry"].years, times["exit"].years
+        stated = _numbers(block["issue_age"]) if "issue_age" in block else None
+        origin, first_age = self._ages(times.get("birth"), issued, stated)
+        birth = origin.years - first_age
         died = _flags(block["died"], where)
         blank = {role: np.isnan(moments.years) for role, moments in times.items()}
         if blank["exit"].any():
@@ -102,10 +133,13 @@ class Study:
             reversed_ = times[later].years < times[earlier].years - INSTANT
             checks[f"{names[later]} is before {names[earlier]}"] = reversed_
         checks[f"the age at {names['exit']} is over {OLDEST}"] = last - birth > OLDEST
+        if stated is not None:
+            usable = (stated >= 0) & ((stated % 1 == 0) | (self.age_basis == "exact"))
+            kind = "a number" if self.age_basis == "exact" else "a whole number"
+            checks[f"{names['issue_age']} is missing, negative or not {kind}"] = ~usable
         weights = None
         if "weights" in block:
-            numbers = pd.to_numeric(block["weights"], errors="coerce")
-            weights = numbers.to_numpy(dtype=float, na_value=np.nan)
+            weights = _numbers(block["weights"])
             usable = np.isfinite(weights) & (weights >= 0)
             checks[f"{names['weights']} is missing, negative or not a number"] = ~usable
         bad = faults.add(checks, block["entry"].index, where)
@@ -115,9 +149,35 @@ class Study:
         death = np.where(earlier_cell, leave - INSTANT, np.maximum(leave, entry) + INSTANT)
         counted = (died == 1) & (death > self.start) & (death < self.end)
         rows = np.flatnonzero(~bad & (counted | (last > first)))
-        born, death = times["birth"].take(rows), np.where(counted, death, np.nan)[rows]
+        born = origin.take(rows), first_age[rows].astype(np.int64)
+        death = np.where(counted, death, np.nan)[rows]
         weights = None if weights is None else weights[rows]
-        return Lives(rows, born, issued.take(rows), first[rows], last[rows], death, weights)
+        return Lives(rows, *born, issued.take(rows), first[rows], last[rows], death, weights)
+
+    def _ages(
+        self, birth: Times | None, issue: Times, stated: Floats | None
+    ) -> tuple[Times, Floats]:
+        """The date on whose anniversaries each life's age rises, and its age at that date."""
+        basis, none = self.age_basis, np.zeros(len(issue.years))
+        if birth is None:
+            assert stated is not None
+            fractional = basis == "exact" and bool((stated % 1 > 0).any())
+            self.has_fractional_ages |= fractional
+            return (Times(issue.years - stated, False), none) if fractional else (issue, stated)
+        if basis == "exact" and stated is None:
+            return birth, none
+        exact = birth.age_at(issue, self.leap_day)
+        whole = np.floor(exact + INSTANT + (0.5 if basis == "nearest" else 0))
+        if stated is not None:
+            gaps = np.abs(stated - (exact if basis == "exact" else whole))
+            self.checked += int(np.isfinite(gaps).sum())
+            self.disagreeing += int((gaps > (1 if basis == "exact" else 0)).sum())
+        return (birth, none) if basis == "exact" else (issue, whole if stated is None else stated)
+
+
+def _numbers(column: pd.Series) -> Floats:
+    numbers = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    return np.where(np.isfinite(numbers), numbers, np.nan)
 
 
 def _flags(column: pd.Series, where: str) -> Floats:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmmort._data.age_basis import AGE_BASIS
 from glmmort._data.aggregate import COUNTS, SCALES
 from glmmort._data.amounts import mark_amounts
 from glmmort._data.arrow import as_pandas
@@ -40,6 +41,8 @@ def tabulate(
     leap_day: str = "march",
     boundary: str = "earlier",
     invalid: str = "raise",
+    issue_age: Any = None,
+    age_basis: str = "exact",
 ) -> pd.DataFrame:
     """Count deaths and exact central exposure by attained age, calendar year and policy year.
 
@@ -59,7 +62,7 @@ def tabulate(
         Grouping columns. A missing value is a group of its own.
     issue : str, optional
         The column from which policy years count, for policies in force before ``entry``. By
-        default they count from ``entry``.
+        default they count from ``entry``. Records with no entry are observed from their issue.
     start, end : date, str or float, optional
         The study window; time and deaths outside it do not count. The years 2010 to 2019 are
         ``start=2010, end=2020``.
@@ -79,14 +82,19 @@ def tabulate(
     invalid : {"raise", "drop"}
         Whether impossible records are an error, or are left out with a warning. Both name the
         rows.
+    issue_age : str, optional
+        The column of ages at issue, on the ``age_basis``. The records then need no birth.
+    age_basis : {"exact", "last", "nearest"}
+        With "exact", age rises on each birthday. Otherwise it is the age last or nearest birthday
+        at issue, and rises on each anniversary of the policy, as in most select tables.
 
     Returns
     -------
     pandas.DataFrame
-        The ``by`` columns, ``age`` (last birthday), ``year``, ``duration`` (policy year, from 1),
+        The ``by`` columns, ``age``, ``year``, ``duration`` (policy year, from 1),
         ``deaths`` and ``exposure`` (person-years), for each cell that has time or a death. With
         ``weights``, also ``unweighted_deaths``, ``unweighted_exposure`` and ``squared_amounts``,
-        the sum of the squared amounts of those who died.
+        the sum of the squared amounts of those who died. ``attrs["age_basis"]`` records the basis.
 
     See Also
     --------
@@ -119,18 +127,24 @@ def tabulate(
     last = math.inf if end is None else read_moment(end, "end", date_format)
     if first >= last:
         raise ValueError(f"start ({start}) must be before end ({end}).")
-    columns = {"birth": birth, "entry": entry, "exit": exit, "died": died}
-    columns |= {k: v for k, v in {"issue": issue, "weights": weights}.items() if v is not None}
+    choose("age_basis", age_basis, ("exact", "last", "nearest"))
+    if birth is None and issue_age is None:
+        raise ValueError("The ages need a column of births, or issue_age=.")
+    optional = {"birth": birth, "issue": issue, "weights": weights, "issue_age": issue_age}
+    columns = {"entry": entry, "exit": exit, "died": died}
+    columns |= {role: given for role, given in optional.items() if given is not None}
     single = isinstance(records := as_pandas(records), pd.DataFrame)
     if not single and not all(isinstance(given, Hashable) for given in columns.values()):
         raise ValueError("With several frames, give each column by its name.")
 
-    study = Study(columns, first, last, boundary, date_format)
+    study = Study(columns, first, last, boundary, date_format, age_basis, leap_day)
     groups, faults = _Groups(as_names(by)), InvalidRecords()
     diagram = LexisDiagram(leap_day, max_duration, weights is not None)
     for number, frame in enumerate(_frames(records), 1):
         where = "" if single else f" (frame {number})"
         selected, labels = study.select(frame), groups.select(frame)
+        if number == 1:
+            _check_unused(frame, selected, age_basis)
         for position in range(0, len(frame), _BLOCK):
             rows = slice(position, position + _BLOCK)
             block = {role: column.iloc[rows] for role, column in selected.items()}
@@ -161,8 +175,36 @@ def tabulate(
             f"Some records are observed up to age {oldest}. Check the earliest births and the "
             "latest exits. If a late exit stands for a policy still in force, pass end=."
         )
+    if study.disagreeing > 0.01 * study.checked:
+        warn(
+            f"The issue age is not what the dates give by age_basis={age_basis!r} in "
+            f"{study.disagreeing:,} of {study.checked:,} records. Check the basis. If the ages "
+            "are meant to differ, as rated ones are, pass birth=None."
+        )
     mark_amounts(cells)
+    # Whole issue ages are by some birthday, and the call has not said which.
+    if age_basis != "exact" or "birth" in selected or study.has_fractional_ages:
+        cells.attrs[AGE_BASIS] = age_basis
+    if max_duration is not None and diagram.longest > max_duration:
+        cells.attrs["last_duration"] = (float(max_duration), float(diagram.longest))
     return cells
+
+
+def _check_unused(frame: pd.DataFrame, selected: dict[str, pd.Series], age_basis: str) -> None:
+    if (
+        "issue" in frame.columns
+        and "issue" not in selected
+        and not selected["entry"].equals(frame["issue"])
+    ):
+        warn(
+            "The records have a column 'issue', but policy years are counted from the entry. Pass "
+            "issue='issue' to count from it, or issue= with the entry's column to confirm."
+        )
+    if age_basis == "exact" and {"birth", "issue_age"} <= set(selected):
+        warn(
+            "With age_basis='exact' the ages come from the births, and the issue age is not used. "
+            "To use it, pass age_basis='last' or 'nearest'."
+        )
 
 
 def _frames(records: Any) -> Iterator[pd.DataFrame]:
@@ -171,7 +213,7 @@ def _frames(records: Any) -> Iterator[pd.DataFrame]:
         if not isinstance(frame := as_pandas(frame), pd.DataFrame):
             raise TypeError(
                 f"records must be a DataFrame or an iterable of them; got {type(frame).__name__}. "
-                "For a file, pass pd.read_csv(path, chunksize=500_000)."
+                "For a file, use read_records, or pd.read_csv(path, chunksize=500_000)."
             )
         yield frame
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmort._data.arrow import as_pandas
+from glmmort._data.arrow import as_pandas, columns_of
 from glmmort._data.model_frame import ModelFrame
 from glmmort._data.table import combine
 from glmmort._fit.fitted_model import FittedModel
@@ -29,7 +29,7 @@ def read_clusters(frame: ModelFrame, cov_type: str, keywords: dict[str, Any]) ->
         return []
     groups = as_pandas(keywords.get("groups"))
     if isinstance(groups, pd.DataFrame):
-        ways = [column for _, column in groups.items()]
+        ways = columns_of(groups, keywords["groups"])
     elif isinstance(groups, np.ndarray) and groups.ndim == 2:
         ways = list(groups.T)
     elif isinstance(groups, list | tuple) and len(groups) not in (

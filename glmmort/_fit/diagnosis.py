@@ -139,7 +139,7 @@ def _unidentified(estimate: Estimate, setup: ModelSetup, smoothing: str) -> Iter
         yield (
             f"There are no deaths at {listing(_zero_death_labels(estimate, setup.predictor), 8)}. "
             "Such a level has no finite estimate: it gets rate 0 and no standard error, and its "
-            "rows do not affect the rest. To give it a rate, merge it with a neighbour "
+            "rows leave the other estimates alone. To give it a rate, merge it with a neighbour "
             f"(glmmort.aggregate).{smoothing}{baseline if applied.anchors else ''}"
         )
     empty = estimate.zero_levels.positions(setup.design).tolist()

@@ -13,10 +13,11 @@ from glmmort._forecast.base import ForecastBase
 from glmmort._forecast.design import IndexPaths
 from glmmort._forecast.distribution import Distribution, degrees_of_freedom
 from glmmort._forecast.pooled_design import PooledDesign
+from glmmort._lifetables.forecast_generations import generational_table
+from glmmort._lifetables.generational import GenerationalTable
 from glmmort._lifetables.life_table import LifeTable
 from glmmort._lifetables.model_rows import Where
 from glmmort._lifetables.model_tables import Columns, ModelTables, with_errors
-from glmmort._lifetables.select_table import SelectTable
 from glmmort._utils.arrays import Floats, Ints
 from glmmort._utils.messages import collect_warnings, listing, warn
 
@@ -71,19 +72,27 @@ class Forecast(ForecastBase[LifeTable]):
         where: Where = None,
         sex: str | None = None,
         closure: str | None = None,
-    ) -> SelectTable:
-        """The select and ultimate table of one year.
+        issue_year: int | None = None,
+    ) -> Any:
+        """The select and ultimate table of one year, or the generational table.
 
         Parameters
         ----------
         year, where, sex, closure
             As for `MortalityResults.life_table`.
+        issue_year : int, optional
+            In place of ``year``: give each policy year the rates of its own calendar year, for
+            policies issued in this one. The model then needs no selection effect.
 
         Returns
         -------
-        SelectTable
-            Its ``conf_int`` has the forecast's intervals, with the error of the fitted parameters.
+        SelectTable or GenerationalTable
+            The first has ``conf_int``, which includes the error of the fitted parameters.
         """
+        if issue_year is not None:
+            return generational_table(
+                GenerationalTable, self._tables, year, issue_year, where, sex, closure
+            )
         design, source = self._design, self
         fit = design.fit
         if not design.has_errors:

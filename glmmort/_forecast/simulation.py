@@ -1,11 +1,15 @@
 """Simulated futures."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from glmmort._data.labels import bounds, tidy
 from glmmort._forecast.base import ForecastBase
 from glmmort._lifetables.attained_rates import without_certain
+from glmmort._lifetables.forecast_generations import generational_table
+from glmmort._lifetables.generational import GenerationalTableSample
 from glmmort._lifetables.model_rows import Where
 from glmmort._lifetables.sample import LifeTableSample
 from glmmort._lifetables.select_sample import SelectTableSample
@@ -83,28 +87,42 @@ class Simulation(ForecastBase[LifeTableSample]):
         where: Where = None,
         sex: str | None = None,
         closure: str | None = None,
-    ) -> SelectTableSample:
-        """Every path's select and ultimate table of one year.
+        issue_year: int | None = None,
+    ) -> Any:
+        """Every path's select and ultimate table of one year, or the generational table.
 
         Parameters
         ----------
         year, where, sex, closure
             As for `MortalityResults.life_table`.
+        issue_year : int, optional
+            In place of ``year``: give each policy year the rates of its own calendar year, for
+            policies issued in this one. The model then needs no selection effect.
 
         Returns
         -------
-        SelectTableSample
+        SelectTableSample or GenerationalTableSample
             It gives intervals for the probabilities, and for premiums and the like.
         """
+        if issue_year is not None:
+            kind = GenerationalTableSample
+            table = generational_table(kind, self._tables, year, issue_year, where, sex, closure)
+            self._check_select_coverage()
+            return table
         rates, sex = self._tables.select_rates(year, where, sex)
         if self._tables.year(year) >= self._design.future[0]:
-            self._check_coverage()
-            if not (self._design.has_errors or self._design.resampled):
-                warn(
-                    "These paths take the select effects and the other parameters as known, so "
-                    "their intervals are too narrow. Use bootstrap().simulate()."
-                )
+            self._check_select_coverage()
         return SelectTableSample(rates, sex, closure)
+
+    def _check_select_coverage(self) -> None:
+        self._check_coverage()
+        if self._grid.by_duration().duration and not (
+            self._design.has_errors or self._design.resampled
+        ):
+            warn(
+                "These paths take the select effects and the other parameters as known, so their "
+                "intervals are too narrow. Use uncertainty='full', or bootstrap().simulate()."
+            )
 
     def select_factors(
         self, year: int | None = None, *, where: Where = None, alpha: float | None = None

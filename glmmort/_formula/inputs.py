@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
+from glmmort._data.age_basis import AGE_BASIS
 from glmmort._data.age_groups import marked_open_age
 from glmmort._data.amounts import check_same_weighting, is_weighted
-from glmmort._data.arrow import as_pandas
+from glmmort._data.arrow import as_pandas, columns_of
 from glmmort._data.columns import align_column, as_frame, find_column, has_column, subset_rows
 from glmmort._data.table import ColumnTable, private_copy
 from glmmort._formula.environment import Environment, is_provided
@@ -115,6 +116,7 @@ def from_formula(
     spec = ModelSpec(text, formula.response, list(formula.terms), named, missing, flags)
     spec.open_age, spec.special_names = _open_age(roles.get("age"), frame), ours
     spec.reference_columns, spec.offsets = keys, offsets
+    spec.age_basis = frame.attrs.get(AGE_BASIS)
     spec.sex = str(np.ravel(sexes)[0]) if len(sexes) == 1 else None
     return spec, table, environment
 
@@ -159,12 +161,13 @@ def _open_age(*sources: Any) -> float | None:
 
 def exog_columns(exog: Any) -> dict[str, Any]:
     """The columns of a frame or matrix, named as statsmodels names them."""
-    if isinstance(exog := as_pandas(exog), pd.Series):
+    if isinstance(exog, pd.Series):
         exog = exog.to_frame("x1" if exog.name is None else exog.name)
+    given, exog = exog, as_pandas(exog)
     if isinstance(exog, pd.DataFrame):
         if not exog.columns.astype(str).is_unique:
             raise ValueError("exog repeats a column name. Give each column its own.")
-        return {str(name): exog[name] for name in exog.columns}
+        return dict(zip(map(str, exog.columns), columns_of(exog, given), strict=True))
     matrix = np.asarray(exog, dtype=float).reshape(len(exog), -1)
     names = [f"x{i + 1}" for i in range(matrix.shape[1])]
     if len(ones := np.flatnonzero((matrix == 1).all(axis=0))):

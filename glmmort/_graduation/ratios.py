@@ -4,18 +4,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import gammaincinv
+from scipy.special import gammaincinv, ndtri
 
-from glmmort._data.amounts import SQUARES, squared_claims
-from glmmort._data.columns import as_names
-from glmmort._data.labels import tidy
+from glmmort._data.amounts import DEATH_COUNTS, PERSON_YEARS, SQUARES, squared_claims
+from glmmort._data.columns import as_names, check_present
+from glmmort._data.labels import bounds, tidy
 from glmmort._data.table import combine, first_rows
 from glmmort._graduation.classical import heterogeneity
 from glmmort._plots.graduation import mortality_ratios
 from glmmort._reference.experience import ColumnNames, Experience, read_rows
 from glmmort._reference.matching import reference_rates
 from glmmort._utils.arrays import Floats, divide
-from glmmort._utils.messages import tails, warn
+from glmmort._utils.messages import choose, positive, tails, warn
 
 _MOST_PANELS = 24
 
@@ -30,28 +30,38 @@ def smr(
     period: str | None = "year",
     deaths: str = "deaths",
     exposure: str = "exposure",
+    duration: str = "duration",
+    amounts: bool = True,
+    tolerance: float = 0.05,
 ) -> pd.Series | pd.DataFrame:
-    """The standardised mortality ratio, with an exact Poisson interval.
+    """Actual over expected deaths, the standardised mortality ratio, with an exact interval.
 
     For deaths weighted by amounts the interval is that of a compound Poisson sum.
 
     Parameters
     ----------
     data, reference
-        As for :func:`graduate`. The reference's rates are taken as known.
+        As for :func:`graduate`. The reference's rates are taken as known. A `SelectTable` is
+        matched by attained age and policy year, and each q becomes the rate q / (1 - q / 2).
     by : str or list of str, optional
         Columns, such as the year, to report separately. By default all rows are pooled.
     alpha : float
         One minus the level of the interval.
-    age, period, deaths, exposure : str
+    age, period, deaths, exposure, duration : str
         The names of the columns.
+    amounts : bool
+        For the cells of ``tabulate(weights=...)``, False gives the ratio by count.
+    tolerance : float
+        For full credibility, the ratio must lie within this share of its true value with
+        probability 1 - ``alpha``.
 
     Returns
     -------
     Series or DataFrame
         ``observed`` and ``expected`` deaths, their ratio ``smr``, its ``lower`` and ``upper``
         limits, and ``h2``, the heterogeneity of the ratio between ages. Deaths weighted by amounts
-        add ``se``, the ratio's standard error. With ``by``, a frame with one row for each group.
+        add ``se``, the ratio's standard error. Last is the limited-fluctuation ``credibility`` Z,
+        for the estimate ``Z * smr + (1 - Z)``. With ``by``, a frame with a row for each group.
 
     Examples
     --------
@@ -61,7 +71,10 @@ def smr(
     1.0
     """
     groups = as_names(by)
-    overall, _ = _ratios(data, reference, groups, alpha, ColumnNames(age, period, deaths, exposure))
+    rows = _rows(data, ColumnNames(age, period, deaths, exposure), amounts)
+    overall, _ = _ratios(
+        rows, reference, groups, alpha, duration, age, positive("tolerance", tolerance)
+    )
     return overall if groups else overall.iloc[0].rename(None)
 
 
@@ -76,6 +89,9 @@ def plot_mortality_ratio(
     deaths: str = "deaths",
     exposure: str = "exposure",
     ax: Any = None,
+    duration: str = "duration",
+    amounts: bool = True,
+    across: str | None = None,
 ) -> Any:
     """Draw observed over expected deaths by age, with exact intervals, the SMR and h2.
 
@@ -84,51 +100,71 @@ def plot_mortality_ratio(
 
     Parameters
     ----------
-    data, reference, by, alpha, age, period, deaths, exposure
+    data, reference, by, alpha, age, period, deaths, exposure, duration, amounts
         As for :func:`smr`. Each group of ``by`` has a panel.
     ax : matplotlib.axes.Axes or list of them, optional
         Where to draw.
+    across : str, optional
+        A column of numbers, such as "duration" or "year", to draw against in place of the age.
 
     Returns
     -------
     matplotlib.figure.Figure
     """
     groups = as_names(by)
-    overall, ages = _ratios(
-        data, reference, groups, alpha, ColumnNames(age, period, deaths, exposure)
-    )
+    rows = _rows(data, ColumnNames(age, period, deaths, exposure), amounts)
+    overall, ages = _ratios(rows, reference, groups, alpha, duration, across or age)
     if ax is None and len(overall) > _MOST_PANELS:
         raise ValueError(
             f"by={by!r} makes {len(overall):,} panels. Choose at most {_MOST_PANELS} groups, or "
             "pass your own axes."
         )
     ages = ages.fillna({"lower": ages.smr, "upper": ages.smr})  # No interval, so no bar.
-    return mortality_ratios(overall, ages, bool(groups), ax)
+    return mortality_ratios(overall, ages, bool(groups), across or "Age", ax)
+
+
+def _rows(data: Any, names: ColumnNames, amounts: bool) -> Experience:
+    rows = read_rows(data, names)
+    if choose("amounts", amounts, (True, False)) or not rows.weighted:
+        return rows
+    return read_rows(data, names._replace(deaths=DEATH_COUNTS, exposure=PERSON_YEARS))
 
 
 def _ratios(
-    data: Any, reference: Any, by: list[Any], alpha: float, names: ColumnNames
+    rows: Experience,
+    reference: Any,
+    by: list[Any],
+    alpha: float,
+    duration: str,
+    across: str,
+    tolerance: float = 0.05,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The ratios by group, and by age with each group's position in the column ``panel``."""
-    limits = tails(alpha)
-    rows = read_rows(data, names)
-    keys = rows.keys
+    """The ratios by group, and by the column ``across`` with each group's place in ``panel``."""
+    limits, keys, names = tails(alpha), rows.keys, rows.keys.names
+    axis = (
+        keys.age if across == names.age else bounds(check_present(keys.column(across)), across)[0]
+    )
     group, own = keys.group_codes(by), keys.separating(keys.frame.columns)
     if not isinstance(reference, str):
         own += [name for name in by if name not in (*own, names.age, names.period)]
-    rates = reference_rates(rows, reference, own)
+    rates = reference_rates(rows, reference, own, duration)
     unknown = np.isnan(rates)
     if (lost := np.flatnonzero(unknown & (rows.exposure > 0))).size:
         warn(f"The reference has no rate for {keys.describe(lost, own)}; those rows are left out.")
-    cell = combine([group, keys.age], len(group))
-    sums = np.array([np.bincount(cell, np.where(unknown, 0, x)) for x in _terms(rows, rates)])
+    cell = combine([group, axis], len(group))
+    terms, spread = _terms(rows, rates)
+    sums = np.array([np.bincount(cell, np.where(unknown, 0, x)) for x in terms])
     first = first_rows(cell)
     owner = group[first]
-    overall = _intervals(np.array([np.bincount(owner, x) for x in sums]), limits)
+    totals = np.array([np.bincount(owner, x) for x in sums])
+    overall = _intervals(totals, limits)
     se = overall.pop("se")
     overall["h2"] = heterogeneity(sums[0], sums[1], owner, sums[2])[1]
     if rows.weighted:
         overall["se"] = se
+    # The ratio's variance is itself times the expected squares, over the expected deaths squared.
+    claims = divide(totals[0] * totals[1], totals[3] * spread)
+    overall["credibility"] = np.minimum(tolerance * np.sqrt(claims) / ndtri(limits[1]), 1)
     rank = np.arange(len(overall))
     if by:
         labels = keys.frame[by].iloc[first_rows(group)].reset_index(drop=True)
@@ -139,15 +175,19 @@ def _ratios(
         ).index
         overall = overall.set_axis(labels.set_index(by).index).iloc[order]
         rank = np.argsort(order)
-    ages = _intervals(sums, limits).assign(age=tidy(keys.age[first]), panel=rank[owner])
+    ages = _intervals(sums, limits).assign(age=tidy(axis[first]), panel=rank[owner])
     return overall, ages.sort_values("age")
 
 
-def _terms(rows: Experience, rates: Floats) -> list[Floats]:
-    """By row: observed and expected deaths, and the observed and expected squared claims."""
+def _terms(rows: Experience, rates: Floats) -> tuple[list[Floats], float]:
+    """By row: observed and expected deaths, and the observed and expected squared claims.
+
+    The last take a row's amounts as equal. The second value is the factor by which the claims show
+    that to be too little.
+    """
     expected = rows.exposure * rates
     if not rows.weighted:
-        return [rows.deaths, expected, rows.deaths, expected]
+        return [rows.deaths, expected, rows.deaths, expected], 1.0
     squares, at_risk, exact = squared_claims(rows.deaths, rows.exposure, rows.keys.frame)
     if not exact:
         effect = (
@@ -159,7 +199,9 @@ def _terms(rows: Experience, rates: Floats) -> list[Floats]:
             f"The deaths are weighted by amounts whose squares are not known, so {effect}. Pass "
             f"the cells of tabulate with their column {SQUARES!r}, in the unit of the deaths."
         )
-    return [rows.deaths, expected, squares, np.where(expected > 0, expected * at_risk, 0)]
+    even = np.nansum(rows.deaths * at_risk)
+    spread = max(float(np.nansum(squares) / even), 1.0) if even > 0 else 1.0
+    return [rows.deaths, expected, squares, np.where(expected > 0, expected * at_risk, 0)], spread
 
 
 def _intervals(sums: Floats, limits: tuple[float, float]) -> pd.DataFrame:

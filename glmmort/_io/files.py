@@ -35,24 +35,9 @@ def load_sheets(
     source: Source, encoding: str | None, unnamed: str = "The file"
 ) -> dict[str, Document]:
     """The sheets of a workbook by name, or a text file's one document under the name ""."""
-    data: str | bytes
-    if isinstance(source, str | os.PathLike):
-        name, data = os.fspath(source), Path(source).expanduser().read_bytes()
-    elif hasattr(source, "read"):
-        name = str(getattr(source, "name", unnamed))
-        try:
-            data = source.read()
-        except UnicodeError as error:
-            raise ValueError(f"{name} was opened with the wrong encoding: {error}.") from None
-    else:
-        raise TypeError(f"Expected a path or an open file, not {type(source).__name__}.")
+    name, data = _content(source, unnamed)
     guessed = False
     if not isinstance(data, str):
-        if data.startswith(b"\x1f\x8b"):
-            try:
-                data = gzip.decompress(data)
-            except (OSError, EOFError, zlib.error) as error:
-                raise ValueError(f"{name} is a damaged gzip file: {error}.") from None
         if data.startswith(b"PK\x03\x04"):
             return _workbook(name, data)
         if data.startswith(b"\xd0\xcf\x11\xe0"):
@@ -61,6 +46,17 @@ def load_sheets(
     if _CONTROL.search(data):
         raise ValueError(f"{name} is not a text file or an .xlsx workbook. Save it as CSV.")
     return {"": Document(name, _INVISIBLE.sub("", data), guessed)}
+
+
+def load_text(source: Source) -> tuple[str, str]:
+    """The name and text of a file of ASCII figures, whose other letters are of no account."""
+    name, data = _content(source, "The file")
+    if isinstance(data, str):
+        return name, _INVISIBLE.sub("", data)
+    try:
+        return name, _INVISIBLE.sub("", _decode(name, data, None)[0])
+    except ValueError:
+        return name, data.decode("cp1252", errors="replace")
 
 
 def load_first(source: Source, encoding: str | None, unnamed: str = "The file") -> Document:
@@ -142,3 +138,24 @@ def pick(documents: dict[str, Document], sheet: str | None, is_header: HeaderTes
             "with sheet=, or deaths and exposures with sheet=(first, second)."
         )
     return documents[tables[0]] if tables else first
+
+
+def _content(source: Source, unnamed: str) -> tuple[str, str | bytes]:
+    """A file's name, and what it holds once any gzip is undone."""
+    data: str | bytes
+    if isinstance(source, str | os.PathLike):
+        name, data = os.fspath(source), Path(source).expanduser().read_bytes()
+    elif hasattr(source, "read"):
+        name = str(getattr(source, "name", unnamed))
+        try:
+            data = source.read()
+        except UnicodeError as error:
+            raise ValueError(f"{name} was opened with the wrong encoding: {error}.") from None
+    else:
+        raise TypeError(f"Expected a path or an open file, not {type(source).__name__}.")
+    if isinstance(data, bytes) and data.startswith(b"\x1f\x8b"):
+        try:
+            data = gzip.decompress(data)
+        except (OSError, EOFError, zlib.error) as error:
+            raise ValueError(f"{name} is a damaged gzip file: {error}.") from None
+    return name, data

@@ -21,6 +21,7 @@ class AttainedRates(NamedTuple):
     ages: pd.Index
     probabilities: bool
     link: str = "logit"
+    age_basis: str | None = None
 
     def frame(self, values: Floats) -> pd.DataFrame:
         """One path's values, as `SelectTable.from_attained` takes them."""

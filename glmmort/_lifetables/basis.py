@@ -257,3 +257,29 @@ def _read_ax(ax: Any, ages: AgeGroups) -> Floats:
     if outside.any():
         raise ValueError(f"ax must lie inside its interval, but does not at {ages.name(outside)}.")
     return given
+
+
+def single_year_basis(
+    q: Floats,
+    age: float,
+    is_open: bool,
+    closure: str | None,
+    sex: str | None,
+    lacking: Callable[[int], str],
+) -> MortalityBasis:
+    """The basis of one-year probabilities from an age, with paths down, as far as none is missing.
+
+    ``lacking`` gives the error for going beyond that many years.
+    """
+    absent = np.append(np.isnan(q).any(axis=0), (q[:, -1] == 0).any())
+    count = int(absent.argmax()) if absent.any() else q.shape[1]
+    is_open = is_open and not absent.any() and bool((q[:, -1] < 1).all())
+    ages = AgeGroups(age + np.arange(count), np.ones(count), is_open)
+    if not absent.any():
+        return build(q, ages, probabilities=True, sex=sex, closure="constant" if closure else None)
+    if count == 0:
+        raise ValueError(lacking(count))
+    q = q[:, :count]
+    curve = SurvivalCurve(ages.lower, q, intervals.years_lived(q, ages, intervals.read_sex(sex)))
+    # Whatever follows certain death is not needed.
+    return MortalityBasis(curve, ages, gap=None if (q == 1).any(axis=1).all() else lacking(count))

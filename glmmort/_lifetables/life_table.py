@@ -1,6 +1,7 @@
 """One life table."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,9 @@ import pandas as pd
 from glmmort._data.age_groups import AgeGroups
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._lifetables.basis import FallingHazard, MortalityBasis, build
-from glmmort._lifetables.contingencies import LifeContingencies, exact_age
+from glmmort._lifetables.contingencies import exact_age
+from glmmort._lifetables.generational import ImprovableTable, PolicyYearRates
+from glmmort._lifetables.improvement import multiplied
 from glmmort._lifetables.inputs import (
     by_age,
     check_complete,
@@ -16,12 +19,14 @@ from glmmort._lifetables.inputs import (
     read_values,
     warn_if_named,
 )
+from glmmort._lifetables.intervals import years_lived
 from glmmort._lifetables.survival import SurvivalCurve
 from glmmort._plots.tables import survival_curves
-from glmmort._utils.messages import positive, show
+from glmmort._utils.arrays import Floats, divide
+from glmmort._utils.messages import positive, show, warn
 
 
-class LifeTableBase(LifeContingencies):
+class LifeTableBase(ImprovableTable):
     """A table, or a sample of tables, with the same curve for every age."""
 
     def __init__(self, basis: MortalityBasis) -> None:
@@ -41,6 +46,33 @@ class LifeTableBase(LifeContingencies):
     def _first_age(self) -> float:
         return float(self._basis.ages.lower[0])
 
+    def _times(self, factors: Floats) -> Self:
+        def times(curve: SurvivalCurve) -> SurvivalCurve:
+            yearly = np.where(curve.width == 1, curve.q, 1 - (1 - curve.q) ** (1 / curve.width))
+            q = multiplied(yearly, factors, curve.lower + curve.width / 2)
+            wide, ages = curve.width != 1, AgeGroups(curve.lower, curve.width)
+            q, a = np.where(wide, 1 - (1 - q) ** curve.width, q), curve.a
+            if wide.any():  # Heavier mortality brings a group's deaths earlier in it.
+                new, old = (years_lived(x, ages, ("female", "male")) for x in (q, curve.q))
+                a = np.where(wide, a * new / old, a)
+            return SurvivalCurve(curve.lower, q, a)
+
+        basis, falling = self._basis, self._basis.falling
+        falling = falling and FallingHazard(times(falling.level), falling.text)
+        return type(self)(replace(basis, curve=times(basis.curve), falling=falling))
+
+    def _policy_year_rates(self) -> PolicyYearRates:
+        basis, curve = self._basis, self._basis.curve
+        if basis.falling:
+            warn(basis.falling.text)
+        ages = np.arange(np.ceil(curve.lower[0]), curve.lower[-1] + 1)
+        alive = curve.survivors(np.append(ages, ages[-1] + 1))
+        q = np.nan_to_num(1 - divide(alive[:, 1:], alive[:, :-1]), nan=1)
+        if np.array_equal(ages, curve.lower):
+            q = curve.q
+        closure = "constant" if basis.ending == "chosen" else None
+        return PolicyYearRates(q[:, None], ages[0], ages, basis.ages.is_open, closure, None)
+
     def _describe(self) -> str:
         return f"ages {show(self.ages[0])} to {show(self.ages[-1])}"
 
@@ -51,7 +83,7 @@ class LifeTableBase(LifeContingencies):
             "ages": (ages.lower, ages.width, ages.is_open),
         }
         parts["falling"] = falling and (falling.level.columns, falling.text)
-        return None, parts | {"ending": basis.ending, "gap": basis.gap}
+        return None, parts | {"ending": basis.ending, "gap": basis.gap, "age_basis": self.age_basis}
 
     def _restore(self, fit: FittedModel, parts: dict[str, Any]) -> None:
         curve, ages, falling = (
@@ -61,6 +93,7 @@ class LifeTableBase(LifeContingencies):
         )
         falling = falling and FallingHazard(SurvivalCurve(*falling[0]), falling[1])
         self._basis = MortalityBasis(curve, ages, parts["ending"], parts["gap"], falling)
+        self.age_basis = parts.get("age_basis")
 
     def _survivors(self, age: Any) -> pd.DataFrame:
         """Survival from an age up to the last one: ages down, paths across."""

@@ -27,7 +27,7 @@ from glmmort._lifetables.model_rows import (
 )
 from glmmort._lifetables.select_table import SelectTable, estimated_table
 from glmmort._utils.arrays import Floats, Ints, Mask
-from glmmort._utils.messages import IdentificationWarning, listing, show, warn
+from glmmort._utils.messages import IdentificationWarning, listing, show, warn, whole_number
 
 # From this age on, a missing rate ends a life table even if older ages have one.
 _THIN_AGE = 95
@@ -85,7 +85,9 @@ class ModelTables:
                 build = kind.from_probabilities
             else:  # Unlike a law's, the model's q is for one year, however wide its age group.
                 rates = central_rate(rates, 0.5, 1.0)
-        return build(rates[0] if kind is LifeTable else rates, labels, sex=sex, closure=closure)
+        table = build(rates[0] if kind is LifeTable else rates, labels, sex=sex, closure=closure)
+        table.age_basis = self.fit.setup.spec.age_basis
+        return table
 
     def select_rates(
         self, year: Any, where: Where, sex: str | None
@@ -98,17 +100,12 @@ class ModelTables:
                 "SelectLeeCarter, or select() or a column 'duration' in the formula. If the "
                 "policy year has another name, give that as duration=."
             )
-        if len(self.fit.setup.later_durations(grid)):
-            warn(
-                f"The reference goes on changing after the data's last {grid.duration}, but the "
-                "model's own terms have no value there, so the table takes that one as ultimate. "
-                "To follow the reference, let only select() read the duration."
-            )
+        self._check_reaches_reference(grid)
         profiles, sex = self.one_group(where, sex, grid)
         longest, labels = self._longest(profiles)
         years = np.full(len(longest), self.year(year))
         ultimate, lacking = self._ultimate(grid, longest, years, self.rates(longest, years, {}))
-        durations, select = self._select_rates(grid, profiles, longest, years[0])
+        durations, select = self._select_rates(grid, profiles, longest, years[:1])
         # Selection terms set the select period, unless the rates still change after it.
         effects = self.fit.setup.predictor.effects
         limits = [max(x.limits.values()) for x in duration_variables(effects)]
@@ -123,7 +120,38 @@ class ModelTables:
         _warn_of_no_ultimate([labels[at] for at in np.flatnonzero(lacking & ~unreached)])
         rates = np.concatenate([select[:, :, :count], ultimate[:, :, None]], axis=2)[:, kept]
         binomial, link = self.fit.family.name == "binomial", self.fit.family.link.name
-        return AttainedRates(rates, pd.Index(labels[kept]), binomial, link), sex
+        basis = self.fit.setup.spec.age_basis
+        return AttainedRates(rates, pd.Index(labels[kept]), binomial, link, basis), sex
+
+    def by_policy_year(
+        self, issue_year: Any, where: Where, sex: str | None
+    ) -> tuple[Floats, Floats, list[Any], str | None]:
+        """The select and the ultimate rates of policies issued in one year, their ages and sex.
+
+        Both go by path, policy year and age. The second has every year to the last that has rates.
+        """
+        grid, step = self.grid.by_duration(), spacing(self.years)
+        if not self.years[0] <= whole_number("issue_year", issue_year) < self.years[-1] + step:
+            raise ValueError(f"There are no rates for {issue_year}; they run from {self._span()}.")
+        profiles, sex = self.one_group(where, sex, grid)
+        longest, labels = self._longest(profiles)
+        calendar = np.arange(issue_year, self.years[-1] + step)
+        years = self.years[np.searchsorted(self.years, calendar + 1e-6) - 1]
+        if (gaps := calendar >= years + step).any():
+            raise ValueError(f"There are no rates for {listing(calendar[gaps])}. Start after that.")
+        rows, dates = np.tile(longest, len(years)), np.repeat(years, len(longest))
+        ultimate = self.rates(rows, dates, {})
+        select = np.zeros((len(ultimate), 0, len(longest)))
+        if grid.duration and grid.duration not in (where or {}):
+            self._check_reaches_reference(grid)
+            ultimate, lacking = self._ultimate(grid, rows, dates, ultimate)
+            select = self._select_rates(grid, profiles, longest, years)[1].swapaxes(1, 2)
+            ages = grid.values(grid.age).to_numpy()[longest]
+            reached = lacking[: len(longest)] & (ages >= ages[0] + select.shape[1])
+            _warn_of_no_ultimate([labels[at] for at in np.flatnonzero(reached)])
+        ultimate = ultimate.reshape(len(ultimate), len(years), len(longest))
+        kept = _usable(ultimate[:, -1], labels)
+        return select[:, : len(years), kept], ultimate[:, :, kept], labels[kept], sex
 
     def select_table(
         self, year: Any, where: Where, sex: str | None, closure: str | None
@@ -165,6 +193,14 @@ class ModelTables:
             )
         return float(wanted)
 
+    def _check_reaches_reference(self, grid: PredictionGrid) -> None:
+        if len(self.fit.setup.later_durations(grid)):
+            warn(
+                f"The reference goes on changing after the data's last {grid.duration}, but the "
+                "model's own terms have no value there, so the table takes that one as ultimate. "
+                "To follow the reference, let only select() read the duration."
+            )
+
     def _dates(self, year: Any, cohort: Any, labels: list[Any]) -> tuple[Ints, Floats]:
         """The age groups and years of the rates that a period's or a cohort's table takes."""
         check_one_date(year, cohort)
@@ -205,9 +241,12 @@ class ModelTables:
         return np.where(lacking, rates, ultimate), lacking
 
     def _select_rates(
-        self, grid: PredictionGrid, profiles: Ints, longest: Ints, year: float
+        self, grid: PredictionGrid, profiles: Ints, longest: Ints, years: Floats
     ) -> tuple[Floats, Floats]:
-        """Each single duration before the last, and the rates by path, age and those durations."""
+        """Each single duration before the last, and the rates by path, age and those durations.
+
+        Each policy year has the next of the ``years``, and the last of them after that.
+        """
         bands = band_ends(*bounds(grid.profiles.columns[grid.duration], grid.duration))
         starts = bands.index.to_numpy(float)
         if (starts % 1).any() or starts[0] < 0:
@@ -224,7 +263,8 @@ class ModelTables:
         found = cells[~cells.index.duplicated()].reindex(wanted).to_numpy()
         # A cell with no rows starts from its age's longest duration.
         rows = np.where(np.isnan(found), np.repeat(longest, len(durations)), found).astype(np.intp)
-        years = np.full(len(rows), year)
+        dates = years[np.minimum(np.flatnonzero(band >= 0), len(years) - 1)]
+        year, years = years[0], np.tile(dates, len(longest))
         rates = self.rates(np.append(rows, longest[0]), np.append(years, year), {})[:, :-1]
         rates = self._at_durations(grid, rows, years, rates, np.tile(durations, len(longest)))
         table = np.full((len(rates), len(longest), len(singles)), np.nan)

@@ -8,15 +8,13 @@ import pandas as pd
 from glmmort._data.age_groups import AgeGroups
 from glmmort._data.columns import as_floats
 from glmmort._lifetables.basis import MortalityBasis, build
-from glmmort._lifetables.contingencies import LifeContingencies
 from glmmort._lifetables.inputs import in_order, open_age_of
 from glmmort._lifetables.life_table import LifeTable, LifeTableBase
+from glmmort._lifetables.summaries import by_path, summarise
 from glmmort._lifetables.survival import SurvivalCurve
 from glmmort._plots.tables import survival_curves
 from glmmort._utils.arrays import Floats
-from glmmort._utils.messages import choose, tails
-
-_QUANTITIES = ("life_expectancy", "survival", "annuity", "insurance", "premium")
+from glmmort._utils.messages import tails
 
 
 class LifeTableSample(LifeTableBase):
@@ -71,7 +69,7 @@ class LifeTableSample(LifeTableBase):
         self,
         quantity: str = "life_expectancy",
         age: Any = None,
-        interest: float | None = None,
+        interest: Any = None,
         *,
         alpha: float = 0.05,
         pay_years: int | None = None,
@@ -81,20 +79,21 @@ class LifeTableSample(LifeTableBase):
         due: bool | None = None,
         frequency: int | None = None,
         curtate: bool | None = None,
+        duration: Any = None,
     ) -> pd.DataFrame:
         """Summarise a value over the paths, with a percentile interval.
 
         Parameters
         ----------
-        quantity : {"life_expectancy", "survival", "annuity", "insurance", "premium"}
+        quantity : {"life_expectancy", "survival", "annuity", "insurance", "premium", "reserve"}
             The method to call.
         age : float or list of float, optional
             Exact age; by default the first of the table.
-        interest : float, optional
-            Effective yearly rate, for the methods that need one.
+        interest : float or list of float, optional
+            Effective yearly rate or forward rates, for the methods that need one.
         alpha : float
             The share of paths outside the interval.
-        pay_years, term, deferral, endowment, due, frequency, curtate : optional
+        pay_years, term, deferral, endowment, due, frequency, curtate, duration : optional
             Passed to the method. One that it does not take raises.
 
         Returns
@@ -104,6 +103,7 @@ class LifeTableSample(LifeTableBase):
         """
         options = {"interest": interest, "pay_years": pay_years, "term": term, "deferral": deferral}
         options |= {"endowment": endowment, "due": due, "frequency": frequency, "curtate": curtate}
+        options["duration"] = duration
         return summarise(self, quantity, self._first_age() if age is None else age, alpha, options)
 
     def plot(self, age: float | None = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
@@ -130,31 +130,13 @@ class LifeTableSample(LifeTableBase):
     def __getitem__(self, path: int) -> LifeTable:
         basis, row = self._basis, [operator.index(path)]
         curve = SurvivalCurve(basis.curve.lower, basis.curve.q[row], basis.curve.a[row])
-        return LifeTable(MortalityBasis(curve, basis.ages, basis.ending))
+        return self._like(LifeTable(MortalityBasis(curve, basis.ages, basis.ending)))
 
     def __repr__(self) -> str:
         return f"LifeTableSample, {len(self):,} paths, {self._describe()}"
 
     def _label(self, values: Floats, ages: pd.Index, scalar: bool, name: str) -> Any:
         return by_path(values, ages, scalar, name)
-
-
-def by_path(values: Floats, ages: pd.Index, scalar: bool, name: str) -> Any:
-    paths = pd.RangeIndex(len(values), name="path")
-    if scalar:
-        return pd.Series(values[:, 0], index=paths, name=name)
-    return pd.DataFrame(values, index=paths, columns=ages)
-
-
-def summarise(
-    sample: LifeContingencies, quantity: str, age: Any, alpha: float, options: dict[str, Any]
-) -> pd.DataFrame:
-    """By age, the mean, median, standard deviation and limits of a value over a sample's paths."""
-    method, (low, high) = getattr(sample, choose("quantity", quantity, _QUANTITIES)), tails(alpha)
-    ages = age if pd.api.types.is_list_like(age) else [age]
-    values = method(ages, **{key: x for key, x in options.items() if x is not None})
-    table = values.agg(["mean", "median", "std"]).T.rename(columns={"std": "sd"})
-    return table.assign(lower=values.quantile(low), upper=values.quantile(high))
 
 
 def _paths(values: Any, ages: Any, name: str) -> tuple[Floats, AgeGroups]:

@@ -1,7 +1,8 @@
 """Select and ultimate tables."""
 
+import copy
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,9 +13,11 @@ from glmmort._data.labels import bounds, tidy
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._lifetables import intervals
 from glmmort._lifetables.attained_rates import AttainedRates, without_certain
-from glmmort._lifetables.basis import CLOSURES, MortalityBasis, build
+from glmmort._lifetables.basis import CLOSURES, MortalityBasis, single_year_basis
 from glmmort._lifetables.closure import continuation
-from glmmort._lifetables.contingencies import LifeContingencies, exact_age
+from glmmort._lifetables.contingencies import exact_age
+from glmmort._lifetables.generational import ImprovableTable, PolicyYearRates
+from glmmort._lifetables.improvement import multiplied
 from glmmort._lifetables.inputs import (
     by_age,
     check_range,
@@ -23,14 +26,13 @@ from glmmort._lifetables.inputs import (
     until_certain_death,
 )
 from glmmort._lifetables.life_table import LifeTable
-from glmmort._lifetables.survival import SurvivalCurve
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import choose, listing, show
 
 _LONG = ("issue_age", "policy_year", "attained_age", "q")
 
 
-class SelectTable(LifeContingencies):
+class SelectTable(ImprovableTable):
     """Mortality by issue age and policy year, then by attained age alone.
 
     The methods are those of :class:`LifeTable`, with ``age`` the age at issue. A cell may be NaN:
@@ -186,7 +188,7 @@ class SelectTable(LifeContingencies):
         first = self._ultimate.first_valid_index()
         if first is None:
             raise ValueError("The table has no ultimate probabilities.")
-        return _whole(self._chain(float(first), np.empty(0)))
+        return self._like(_whole(self._chain(float(first), np.empty(0))))
 
     def life_table(self, age: float) -> LifeTable:
         """The table that a life follows from its issue.
@@ -202,7 +204,7 @@ class SelectTable(LifeContingencies):
         -------
         LifeTable
         """
-        return _whole(self._basis_at(exact_age(age)))
+        return self._like(_whole(self._basis_at(exact_age(age))))
 
     def to_frame(self, *, long: bool = False) -> pd.DataFrame:
         """The probabilities of dying, by issue age and policy year.
@@ -247,8 +249,8 @@ class SelectTable(LifeContingencies):
         """
         if self._estimate is None:
             raise ValueError(
-                "This table was given as known, so it has no intervals. Take the select_table() "
-                "of a fit, a forecast or a simulation."
+                "This table was given as known, or was rated or improved, so it has no intervals. "
+                "Take the select_table() of a fit, a forecast or a simulation."
             )
         rates, df = self._estimate
         return limit_frame(self, rates, rates.wald_limits(alpha, df), self._sex)
@@ -292,7 +294,11 @@ class SelectTable(LifeContingencies):
             "open": self._is_open,
         }
         parts["estimate"] = self._estimate and (tuple(self._estimate[0]), self._estimate[1])
-        return None, parts | {"sex": self._sex, "closure": self._closure}
+        return None, parts | {
+            "sex": self._sex,
+            "closure": self._closure,
+            "age_basis": self.age_basis,
+        }
 
     def _restore(self, fit: FittedModel, parts: dict[str, Any]) -> None:
         self._select, self._ultimate, self._is_open = (
@@ -302,6 +308,7 @@ class SelectTable(LifeContingencies):
         )
         self._select.columns = self._select.columns.astype(object)
         self._sex, self._closure = parts["sex"], parts["closure"]
+        self.age_basis = parts.get("age_basis")
         if estimate := parts.get("estimate"):
             self._estimate = AttainedRates(*estimate[0]), estimate[1]
 
@@ -318,28 +325,43 @@ class SelectTable(LifeContingencies):
         """The basis of a life with these select probabilities, as far as none is missing."""
         last, start = self._ultimate.index[-1], age + len(select)
         later = self._ultimate.reindex(np.arange(min(start, last), last + 1))
-        q = np.append(select, later)
-        lacking = np.append(np.isnan(q), q[-1] == 0)
-        count = int(lacking.argmax()) if lacking.any() else len(q)
-        is_open = self._is_open and not lacking.any() and bool(q[-1] < 1)
-        ages = AgeGroups(age + np.arange(count), np.ones(count), is_open)
-        if not lacking.any():
-            closure = "constant" if self._closure else None
-            return build(q[None], ages, probabilities=True, sex=self._sex, closure=closure)
-        cell = f"policy year {count + 1}" if count < len(select) else "the ultimate column"
-        gap = (
-            f"A life of age {show(age)} needs {cell} at attained age {show(age + count)}, for "
-            f"which the table has no probability. Supply it, or keep within {count} years."
-            + " A table built with closure='gompertz' has it."
-            * bool(age + count > last)
-        )
-        if count == 0:
-            raise ValueError(gap)
-        q = q[None, :count]
-        a = intervals.years_lived(q, ages, intervals.read_sex(self._sex))
-        # Whatever follows certain death is not needed.
-        return MortalityBasis(
-            SurvivalCurve(ages.lower, q, a), ages, gap=None if (q == 1).any() else gap
+
+        def lacking(count: int) -> str:
+            cell = f"policy year {count + 1}" if count < len(select) else "the ultimate column"
+            return (
+                f"A life of age {show(age)} needs {cell} at attained age {show(age + count)}, for "
+                f"which the table has no probability. Supply it, or keep within {count} years."
+                + " A table built with closure='gompertz' has it."
+                * bool(age + count > last)
+            )
+
+        q = np.append(select, later)[None]
+        return single_year_basis(q, age, self._is_open, self._closure, self._sex, lacking)
+
+    def _attained_ages(self) -> Floats:
+        """That of each select cell."""
+        return self.ages.to_numpy()[:, None] + np.arange(self.select_period)
+
+    def _times(self, factors: Floats) -> Self:
+        table, select, ultimate = copy.copy(self), self._select, self._ultimate
+        values = multiplied(select.to_numpy(float), factors, self._attained_ages())
+        table._select = pd.DataFrame(values, select.index, select.columns)
+        values = multiplied(ultimate.to_numpy(), factors, ultimate.index.to_numpy())
+        table._ultimate, table._estimate = pd.Series(values, ultimate.index), None
+        return table
+
+    def _policy_year_rates(self) -> PolicyYearRates:
+        first, last = min(self.ages[0], self._ultimate.index[0]), self._ultimate.index[-1]
+        ages, attained = np.arange(first, last + 1), self._attained_ages()
+        q = np.full((self.select_period + 1, len(ages)), np.nan)
+        issue, year = np.nonzero(attained <= last)
+        q[year, (attained[issue, year] - first).astype(np.intp)] = self._select.to_numpy(float)[
+            issue, year
+        ]
+        q[-1] = self._ultimate.reindex(ages)
+        issued = self.ages[self.ages <= last].to_numpy()
+        return PolicyYearRates(
+            q[None], float(first), issued, self._is_open, self._closure, self._sex
         )
 
 
@@ -353,23 +375,35 @@ def estimated_table(
 
 
 def attained_table(
-    rates: AttainedRates, values: Floats, sex: str | None, closure: str | None
+    rates: AttainedRates,
+    values: Floats,
+    sex: str | None,
+    closure: str | None,
+    factors: Floats | None = None,
 ) -> SelectTable:
-    frame = rates.frame(values)
-    return SelectTable.from_attained(
-        frame, probabilities=rates.probabilities, sex=sex, closure=closure
+    """The table of one path's values, times any ``factors`` by attained age."""
+    table = SelectTable.from_attained(
+        rates.frame(values), probabilities=rates.probabilities, sex=sex, closure=closure
     )
+    table.age_basis = rates.age_basis
+    return table if factors is None else table._times(factors)
 
 
 def limit_frame(
-    table: SelectTable, rates: AttainedRates, limits: Floats, sex: str | None
+    table: SelectTable,
+    rates: AttainedRates,
+    limits: Floats,
+    sex: str | None,
+    factors: Floats | None = None,
 ) -> pd.DataFrame:
     """Limits of the rates by attained age, as probabilities that are laid out like a table."""
     like, frames = table.to_frame().drop(columns="attained_age"), []
     for values in without_certain(limits):
         # A limit of certain death must not end the table.
         values = np.minimum(values, 1 - 1e-9 if rates.probabilities else 2 - 1e-9)
-        frames.append(attained_table(rates, values, sex, None).to_frame().reindex_like(like))
+        frames.append(
+            attained_table(rates, values, sex, None, factors).to_frame().reindex_like(like)
+        )
     return pd.concat(frames, axis=1, keys=["lower", "upper"])
 
 

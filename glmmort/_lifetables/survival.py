@@ -5,6 +5,7 @@ import math
 import numpy as np
 from scipy.special import exprel
 
+from glmmort._lifetables.interest import Discount
 from glmmort._lifetables.intervals import central_rate, mean_share, tilt
 from glmmort._utils.arrays import Floats, Ints
 from glmmort._utils.messages import show
@@ -67,30 +68,30 @@ class SurvivalCurve:
         return years * (1 - self.q[:, -1]) ** repeats
 
     def discounted(
-        self, start: float, years: float, v: float, frequency: int = 1, deaths: bool = False
+        self, start: float, years: float, v: Discount, frequency: int = 1, deaths: bool = False
     ) -> Floats:
         """The value at ``start`` of 1 a year in advance to those alive, or of 1 after each death.
 
-        It is for each life at the first age. Once in the last interval, each year is a fixed
-        multiple of the one before, so the rest is a geometric series.
+        It is for each life at the first age. Once in the last interval and at the last rate of
+        interest, each year is a fixed multiple of the one before: a geometric series.
         """
-        listed = int(min(years, max(math.ceil(self.lower[-1] - start), 0) + 1))
+        listed = int(min(years, max(math.ceil(self.lower[-1] - start), v.uneven_years) + 1))
         if listed == 0:
             return np.zeros(len(self.q))
         times = np.arange(listed * frequency + deaths) / frequency
         amounts = self.survivors(start + times)
-        weights = v**times / frequency
+        weights = v(times) / frequency
         if deaths:
             amounts, weights = amounts[:, :-1] - amounts[:, 1:], weights[1:]
         total = np.einsum("ij,j->i", amounts, weights)
         if years == listed:
             return total
         final = np.einsum("ij,j->i", amounts[:, -frequency:], weights[-frequency:])
-        ratio = np.where(final > 0, v * (1 - self.q[:, -1]), 0.0)
+        ratio = np.where(final > 0, (1 - self.q[:, -1]) / (1 + v.rates[-1]), 0.0)
         if math.isinf(years):
             if (ratio >= 1).any():
                 raise ValueError(
-                    f"At interest {show(1 / v - 1)} the payments grow faster than the lives of "
+                    f"At interest {show(v.rates[-1])} the payments grow faster than the lives of "
                     f"age {show(self.lower[-1])} and over die, so the value is infinite. Give a "
                     "term, or closure='gompertz'."
                 )

@@ -8,7 +8,9 @@ import pandas as pd
 from glmmort._plots.canvas import literal, panels
 
 
-def mortality_ratios(overall: pd.DataFrame, ages: pd.DataFrame, titled: bool, ax: Any) -> Any:
+def mortality_ratios(
+    overall: pd.DataFrame, ages: pd.DataFrame, titled: bool, label: str, ax: Any
+) -> Any:
     """A panel for each row of ``overall``, with the rows of ``ages`` whose ``panel`` it is."""
     figure, all_axes = panels(len(overall), ax)
     # A few ages with almost no expected deaths would otherwise set the scale.
@@ -23,7 +25,7 @@ def mortality_ratios(overall: pd.DataFrame, ages: pd.DataFrame, titled: bool, ax
         axes.plot(own.age[above], np.full(above.sum(), 0.985 * top), "^", color="C0", ms=4)
         text = f"SMR {total.smr:.2f}, h\N{SUPERSCRIPT TWO} {total.h2:.3f}"
         axes.axhline(total.smr, color="C1", label=text)
-        axes.set(xlabel="Age", ylabel="Observed / expected deaths", ylim=(0, top))
+        axes.set(xlabel=literal(label), ylabel="Observed / expected deaths", ylim=(0, top))
         axes.legend(loc="upper right")
         if titled:
             axes.set_title(literal(overall.index[panel]))

@@ -6,14 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from glmmort._data.age_basis import AGE_BASIS
 from glmmort._data.age_groups import AgeGroups
 from glmmort._data.aggregate import SCALES
 from glmmort._data.arrow import as_pandas
-from glmmort._data.columns import find_column, numeric_column
+from glmmort._data.columns import check_present, find_column, numeric_column
 from glmmort._data.labels import bounds, check_spelling
 from glmmort._data.table import combine
 from glmmort._fit.fitted_model import fit_of
 from glmmort._lifetables.life_table import LifeTable
+from glmmort._lifetables.select_table import SelectTable
 from glmmort._reference.experience import ColumnNames, Experience, RowKeys, fitted_rows, read_keys
 from glmmort._reference.open_group import (
     check_last_group,
@@ -22,10 +24,17 @@ from glmmort._reference.open_group import (
     pooled_rates,
     table_rates,
 )
+from glmmort._reference.standard_tables import (
+    check_reference_basis,
+    refuse_generational,
+    select_rates,
+)
 from glmmort._utils.arrays import Floats, Ints, divide
 from glmmort._utils.messages import name_rows, no_column, show, warn
 
-_KINDS = "a frame, a Series of rates by age, a LifeTable, a fitted result or 'aggregate'"
+_KINDS = (
+    "a frame, a Series of rates by age, a LifeTable, a SelectTable, a fitted result or 'aggregate'"
+)
 
 
 class MatchedRates(NamedTuple):
@@ -39,9 +48,21 @@ class MatchedRates(NamedTuple):
     places: Ints
 
 
-def reference_rates(rows: Experience, reference: Any, by: list[Any]) -> Floats:
+def reference_rates(
+    rows: Experience, reference: Any, by: list[Any], duration: str = "duration"
+) -> Floats:
     """One rate for each row; NaN where the reference has the cell but no exposure in it."""
     keys = rows.keys
+    refuse_generational(reference)
+    check_reference_basis(keys.frame.attrs.get(AGE_BASIS), reference)
+    if isinstance(reference, SelectTable):
+        remedy = "A select table goes by it. Name it with duration=, or give the table's .ultimate."
+        column = find_column(keys.frame, duration, duration, remedy)
+        check_present(column, column.isna().to_numpy())
+        reference, pooled, _ = select_rates(reference, keys.frame, duration)
+        frame = keys.frame.assign(**{duration: pooled})
+        frame.attrs = {name: x for name, x in frame.attrs.items() if name != "last_duration"}
+        rows, by = replace(rows, keys=replace(keys, frame=frame)), [*by, duration]
     if isinstance(reference, str) and reference == "aggregate":
         if np.ptp(keys.year) == 0:
             raise ValueError(

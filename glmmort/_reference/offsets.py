@@ -7,21 +7,25 @@ import numpy as np
 import pandas as pd
 
 from glmmort._data.arrow import as_pandas
-from glmmort._data.labels import bounds, tidy
+from glmmort._data.labels import bounds
 from glmmort._data.model_frame import ModelFrame
 from glmmort._engine.families import Family
 from glmmort._fit.fitted_model import HasFit, fit_of
 from glmmort._fit.fitted_reference import FittedReference
 from glmmort._formula.reference import Reference, TableReference
-from glmmort._formula.selection import band_ends, first_duration
 from glmmort._formula.spec import AMOUNTS, SEXES, ModelSpec
 from glmmort._lifetables.inputs import warn_if_named
-from glmmort._lifetables.intervals import central_rate, named_sexes, probability
+from glmmort._lifetables.intervals import named_sexes, probability
 from glmmort._lifetables.life_table import LifeTable
 from glmmort._lifetables.select_table import SelectTable
 from glmmort._reference.experience import ColumnNames, Experience, read_keys
 from glmmort._reference.matching import check_groups, match_frame, reference_frame
 from glmmort._reference.open_group import is_finer
+from glmmort._reference.standard_tables import (
+    check_reference_basis,
+    refuse_generational,
+    select_rates,
+)
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import no_column, show, warn
 
@@ -33,6 +37,7 @@ class ReferenceSource:
 
     def __init__(self, given: Any) -> None:
         given = as_pandas(given)
+        refuse_generational(given)
         if not isinstance(given, pd.DataFrame | pd.Series | LifeTable | SelectTable | HasFit):
             raise TypeError(
                 "reference must be a frame, a Series of rates by age, a LifeTable, a SelectTable "
@@ -80,13 +85,15 @@ class ReferenceSource:
         data, cells = frame.rows().frame()[spec.reference_columns], frame.cells
         data.attrs = self._attrs | ({} if spec.open_age is None else {"open_age": spec.open_age})
         self._check_sex(spec)
+        check_reference_basis(spec.age_basis, given)
         age, period = roles.get("age", "age"), roles.get("period")
         if self._fit is not None and age not in data:
             return FittedReference(self._fit, self._names(roles), family.link.name)
         longest = None
         if isinstance(given, SelectTable):
-            given, longest = _select_rates(given, data, roles.get("duration", "duration"))
-            data[longest[0]] = tidy(np.minimum(bounds(data[longest[0]], longest[0])[0], longest[1]))
+            name = roles.get("duration", "duration")
+            given, data[name], ultimate = select_rates(given, data, name)
+            longest = name, ultimate
         keys = read_keys(data, ColumnNames(age, period if period in data else None))
         counts = cells.deaths, cells.exposure
         rows = Experience(keys, *counts, *counts, AMOUNTS in spec.flags)
@@ -200,27 +207,3 @@ def add_reference(
         variances = source.variances(reference, frame)
         spec.reference_variance = float(np.average(variances, weights=cells.deaths + 1e-9))
     return reference
-
-
-def _select_rates(
-    table: SelectTable, data: pd.DataFrame, name: str
-) -> tuple[pd.DataFrame, tuple[str, float]]:
-    """A select table's central rates by attained age and duration, and its ultimate duration."""
-    bands = band_ends(*bounds(data[name], name))
-    origin = first_duration(list(bands.index))
-    ultimate = origin + table.select_period
-    wide = (bands.index < ultimate) & (bands > bands.index + 1) & np.isfinite(bands)
-    start, end = data.attrs.get("last_duration", (np.nan, np.nan))
-    summed = start == bands.index[-1] and end >= start + 1
-    stated = (summed or np.isinf(bounds(data[name], name)[1]).any()) and bands.index[-1] < ultimate
-    if wide.any() or stated:
-        raise ValueError(
-            f"The band of {name} from {show(bands.index[wide.argmax() if wide.any() else -1])} has "
-            f"several policy years of the reference's select period, {table.select_period}. Use "
-            "single policy years that far."
-        )
-    cells = table.to_frame(long=True)
-    years = pd.to_numeric(cells["policy_year"], errors="coerce").fillna(table.select_period + 1)
-    q = cells["q"].to_numpy(float)
-    frame = {"age": cells["attained_age"], name: years.astype(int) + origin - 1}
-    return pd.DataFrame(frame).assign(rate=central_rate(q, 0.5, 1.0)), (name, float(ultimate))

@@ -16,7 +16,8 @@ from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.penalised import likelihood_estimate
 from glmmort._formula.predictor import TermSpec
 from glmmort._results.comparison import comparable_fits, named_results
-from glmmort._results.likelihood_ratio import check_nested, likelihood_ratio_test
+from glmmort._results.hypotheses import undetermined
+from glmmort._results.likelihood_ratio import likelihood_ratio_test
 from glmmort._results.smooth_tests import penalised_blocks, smooth_test, spectrum
 from glmmort._results.statistics import fit_deviance, fit_loglike, overdispersion
 from glmmort._results.term_tests import term_test
@@ -71,7 +72,7 @@ def anova(*fits: Any) -> pd.DataFrame:
     rows = [_statistics(fit) for fit in models.values()]
     for row, (before, name) in zip(rows[1:], pairwise(models), strict=True):
         pair = [models[before], models[name]]
-        smaller, larger = pair if single else sorted(pair, key=_size)
+        smaller, larger = pair if single else _in_order(*pair)
         with collect_warnings(f"For {name!r} against {before!r}: ") as caught:
             row |= _test(larger, smaller, largest, nested=single)
         issue(caught)
@@ -105,9 +106,14 @@ def _check_likelihood(fit: FittedModel) -> None:
         raise ValueError("The law was not fitted to deaths, so it has no likelihood or AIC.")
 
 
-def _size(fit: FittedModel) -> tuple[float, int]:
-    """A penalised term can add nothing to k, or even lower it, so parameters count first."""
-    return len(fit.reported) if fit.is_penalised else fit.estimate.k, len(fit.reported)
+def _in_order(first: FittedModel, second: FittedModel) -> list[FittedModel]:
+    """The smaller and the larger fit. A penalised term can add nothing to k, or even lower it."""
+    ours, theirs = set(_blocks(first)), set(_blocks(second))
+    if ours < theirs or theirs < ours:
+        return [first, second] if ours < theirs else [second, first]
+    if abs(first.estimate.k - second.estimate.k) < 0.5:
+        return sorted([first, second], key=lambda x: len(x.reported))
+    return sorted([first, second], key=lambda x: x.estimate.k)
 
 
 def _with_f_tests(fit: FittedModel) -> FittedModel:
@@ -149,6 +155,11 @@ def _test(
         return row | {"pvalue": np.nan}
     if "smoothing" in fit.estimate.extras:
         judged = replace(fit, use_t=largest.use_t)
+        if (ratio := largest.scale / fit.scale) != 1:
+            kept = {x: y for x, y in fit.statistics.items() if not x.startswith("spectrum")}
+            judged = replace(
+                judged, scale=largest.scale, covariance=fit.covariance * ratio, statistics=kept
+            )
         if (pvalue := _penalised_test(judged, smaller, nested)) is not None:
             return row | {"pvalue": pvalue}
     if nested and df <= 0:  # The term is aliased with the others.
@@ -160,13 +171,12 @@ def _penalised_test(fit: FittedModel, smaller: FittedModel, nested: bool) -> flo
     """The p-value of the terms that a penalised fit adds, or None if the fits differ otherwise."""
     ours, theirs = _blocks(fit), _blocks(smaller)
     added, replaced = [x for x in ours if x not in theirs], [x for x in theirs if x not in ours]
-    alike = fit.family.name == smaller.family.name and fit.family.link is smaller.family.link
-    alike &= fit.setup.spec.constraints == smaller.setup.spec.constraints
+    alike = nested or _shares_inputs(fit, smaller)
     if not (added and alike) or any(ours[x] != theirs[x] for x in ours if x in theirs):
         return None
-    if not nested and not smaller.is_penalised:
-        check_nested(fit, smaller)
     if not replaced:
+        if not any(ours[x] for x in added) and _is_aliased(fit, added):
+            return np.nan
         return (term_test(fit, added) or (0, np.nan))[1]
     # The smaller fit may have a straight line where this one has a smooth.
     size = sum(len(smaller.setup.predictor.blocks[x]) for x in replaced)
@@ -176,6 +186,37 @@ def _penalised_test(fit: FittedModel, smaller: FittedModel, nested: bool) -> flo
     if is_line and straight and spectrum(fit, added).df == size:
         return (smooth_test(fit, added, whole=False) or (0, np.nan))[1]
     return None
+
+
+def _is_aliased(fit: FittedModel, names: list[str]) -> bool:
+    positions = np.concatenate([fit.setup.predictor.blocks[name] for name in names])
+    return bool(undetermined(fit, np.eye(len(fit.reported))[positions]).all())
+
+
+def _shares_inputs(fit: FittedModel, smaller: FittedModel) -> bool:
+    """Whether two fits have the same family, constraints and offsets, and read the same values."""
+
+    def digest(x: FittedModel) -> Any:
+        rows, data = x.setup.frame.rows(), x.likelihood
+        columns = [rows.columns[name] for name in smaller.setup.inputs]
+        columns += [data.deaths, np.zeros(x.nobs) if data.offset is None else data.offset]
+        return (
+            pd.util.hash_pandas_object(pd.DataFrame(dict(enumerate(columns))), index=False)
+            .to_numpy()
+            .sum()
+        )
+
+    first, second = (x.setup for x in (fit, smaller))
+    if (
+        type(fit.family) is not type(smaller.family)
+        or first.spec.constraints != second.spec.constraints
+    ):
+        return False
+    if first.stored_frame is None or second.stored_frame is None:
+        return not any(
+            x.reference or x.spec.offsets or "offset" in x.spec.roles for x in (first, second)
+        )
+    return set(second.inputs) <= set(first.inputs) and digest(fit) == digest(smaller)
 
 
 def _blocks(fit: FittedModel) -> dict[str, bool]:
@@ -222,7 +263,10 @@ def _in_turn(fit: FittedModel) -> dict[str, FittedModel]:
     """The fits with the formula's first terms, named by the last that each has."""
     terms = _formula_terms(fit)
     if fit.setup.spec.constraints:
-        raise ValueError("The terms of a constrained fit cannot be added in turn. Use drop1().")
+        raise ValueError(
+            "The terms of a constrained fit cannot be added in turn. To test the "
+            "constraints, give the fit without them as well."
+        )
     names = [fit.estimator.title if _is_named(fit) else "Intercept"]
     names += [":".join(term) for term in terms]
     fits = {

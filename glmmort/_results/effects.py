@@ -1,8 +1,11 @@
 """The estimates of one term, by level."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
+from glmmort._data.labels import parse_label
 from glmmort._engine.leverage import level_variances
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._formula.predictor import Effect
@@ -20,6 +23,19 @@ def level_index(effect: Effect) -> pd.Index:
     if len(columns) == 1:
         return columns[0].rename(names[0])
     return pd.MultiIndex.from_arrays(columns, names=names)
+
+
+def find_level(levels: pd.Index, wanted: Any) -> int:
+    """The place of a level, which for a group such as "65-69" is its lower bound; or -1."""
+    parts = wanted if isinstance(wanted, tuple) else (wanted,)
+    lower = tuple((parse_label(x) or [x])[0] for x in parts)
+    return int(
+        levels.get_indexer(
+            pd.Index(
+                [wanted, lower if len(lower) > 1 else lower[0]], dtype=object, tupleize_cols=False
+            )
+        ).max()
+    )
 
 
 def interval_table(

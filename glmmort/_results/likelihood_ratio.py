@@ -41,8 +41,9 @@ def likelihood_ratio_test(
     df, largest = fit.estimate.k - restricted.estimate.k, largest or fit
     if fit.is_penalised or restricted.is_penalised:
         warn(
-            "This test takes the smoothness of each fit as known, so it rejects too often. Use "
-            "wald_test_terms(), which allows for it, or compare the fits by AIC.",
+            "This test takes the smoothness of each fit as known, so it rejects too often, and "
+            "it cannot check that they are nested. Test a whole term with wald_test_terms() and a "
+            "constraint with wald_test(), or compare the fits by AIC.",
             IdentificationWarning,
         )
     if df <= 0:
@@ -58,7 +59,7 @@ def likelihood_ratio_test(
                 "The smaller model fits better, so it is not nested in this one. Compare by AIC."
             )
         if not nested:
-            check_nested(fit, restricted)
+            _check_nested(fit, restricted)
     check_variance(largest)
     # For least squares, the fall in the sum of squares over the scale has an exact F distribution.
     squares = fit.family.name == "lognormal"
@@ -155,7 +156,7 @@ def _reads(
     return frozenset(tuple(sorted(names)) for names in columns) | marks
 
 
-def check_nested(fit: FittedModel, restricted: FittedModel) -> None:
+def _check_nested(fit: FittedModel, restricted: FittedModel) -> None:
     """Warn unless the larger model can reproduce the smaller one's fitted deaths."""
     if fit.setup.stored_frame is None or restricted.setup.stored_frame is None:
         return

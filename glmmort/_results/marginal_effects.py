@@ -13,10 +13,11 @@ from glmmort._data.table import ColumnTable
 from glmmort._fit.fitted_model import FittedModel, HasFit, fit_of
 from glmmort._formula.penalised_effects import SmoothEffect, read_values
 from glmmort._formula.predictor import FactorSpec
+from glmmort._results.hypotheses import undetermined
 from glmmort._results.summary import coefficient_summary
-from glmmort._utils.arrays import Floats
+from glmmort._utils.arrays import Floats, Mask
 from glmmort._utils.markup import Summary
-from glmmort._utils.messages import check_memory, choose, listing, warn
+from glmmort._utils.messages import IdentificationWarning, check_memory, choose, listing, warn
 
 _TITLES = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 
@@ -69,9 +70,12 @@ class MarginalEffects:
         rows = _fitted_points(fit)
         columns = _varying_columns(fit, rows)
         points = _evaluation_points(fit, rows, at, atexog or {}, columns)
-        found = {}
+        found, directions = {}, {}
         for name, position in columns.items():
-            values = rows.column(position)
+            values, directions[name] = (
+                rows.column(position),
+                np.eye(1, len(fit.reported), position)[0],
+            )
             whole = not (values % 1).any() and values.min() >= 0
             if whole and (dummy if values.max() == 1 else count):
                 found[name] = self._difference(points, position, is_dummy=values.max() == 1)
@@ -79,6 +83,7 @@ class MarginalEffects:
                 unit = sparse.csr_array(([1.0], ([0], [position])), (1, len(fit.reported)))
                 found[name] = self._derivative(points, unit, points.column(position))
         for name, slopes, values in _smooth_slopes(fit):
+            directions[name] = rows.shares @ slopes
             if at == "mean":
                 slopes, values = (
                     sparse.csr_array((rows.shares @ slopes)[None]),
@@ -91,7 +96,14 @@ class MarginalEffects:
                 "years or groups, use rate_ratios(name) or standardize()."
             )
         _check_separate(fit, dummy)
-        self._collect(found, points, [fit.unknown[x] for x in columns.values()])
+        lacking = undetermined(fit, np.array(list(directions.values())))
+        if lacking.any():
+            warn(
+                f"The data do not determine the effect of {listing(np.array(list(found))[lacking])}"
+                ", which gets NaN: it is aliased with another term, or a level has no deaths.",
+                IdentificationWarning,
+            )
+        self._collect(found, points, lacking)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """The lower bound in column 0 and the upper in column 1; ``alpha`` 0.05 gives 95%."""
@@ -153,10 +165,9 @@ class MarginalEffects:
         return np.where(live, effects, shares @ effects), gradient
 
     def _collect(
-        self, found: dict[str, tuple[Floats, Floats]], points: _Points, unknown: list[bool]
+        self, found: dict[str, tuple[Floats, Floats]], points: _Points, lacking: Mask
     ) -> None:
         fit, names = self._fit, list(found)
-        lacking = np.append(unknown, np.zeros(len(names) - len(unknown))).astype(bool)
         effects = np.where(lacking, np.nan, np.column_stack([x for x, _ in found.values()]))
         if self._at == "all":
             self.margeff: Any = pd.DataFrame(effects, fit.setup.frame.index, names)

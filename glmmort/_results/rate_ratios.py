@@ -8,7 +8,8 @@ import pandas as pd
 from glmmort._engine.design import Design
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._formula.predictor import Effect, LinearSpec
-from glmmort._results.effects import level_index
+from glmmort._results.effects import find_level, level_index
+from glmmort._results.hypotheses import undetermined
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import IdentificationWarning, choose, listing, warn
 
@@ -85,7 +86,7 @@ def _named_contrasts(fit: FittedModel, name: str, base: Any) -> pd.DataFrame:
     if base is None:
         baselines = np.flatnonzero(~coding.any(axis=1))
         place = baselines[0] if len(baselines) else 0
-    elif (place := levels.get_indexer([base])[0]) < 0:
+    elif (place := find_level(levels, base)) < 0:
         raise ValueError(f"{name} has no level {base!r}; it has {listing(levels, 8)}.")
     return pd.DataFrame(coding - coding[place], levels)
 
@@ -93,12 +94,7 @@ def _named_contrasts(fit: FittedModel, name: str, base: Any) -> pd.DataFrame:
 def _ratios(fit: FittedModel, rows: Floats, index: pd.Index, alpha: float) -> pd.DataFrame:
     estimate = rows @ fit.estimate.params
     errors = fit.standard_errors(((rows @ fit.covariance) * rows).sum(axis=1))
-    null, units = fit.null_space or (np.zeros((rows.shape[1], 0)), np.ones(rows.shape[1]))
-    scaled = rows / units
-    arbitrary = np.linalg.norm(scaled @ null, axis=1) > 1e-6 * np.linalg.norm(scaled, axis=1)
-    lacking = fit.unknown.copy()
-    lacking[fit.estimate.applied.anchors] = False
-    if (arbitrary := arbitrary | rows[:, lacking].any(axis=1)).any():
+    if (arbitrary := undetermined(fit, rows)).any():
         warn(
             f"The data do not determine the ratio of {listing(index[arbitrary])}, which gets NaN: "
             "a level has no deaths, or the ratio depends on an identifying constraint. "

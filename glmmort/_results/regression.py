@@ -8,6 +8,7 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 
+from glmmort._data.age_basis import AGE_BASIS
 from glmmort._data.columns import align_column, as_floats
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.linear_predictor import prediction_errors
@@ -690,6 +691,8 @@ class RegressionResults(LikelihoodModelResults):
         exposure = self._fit.likelihood.exposure
         if (open_age := self._fit.setup.spec.open_age) is not None:
             frame.attrs["open_age"] = open_age
+        if (basis := self._fit.setup.spec.age_basis) is not None:
+            frame.attrs[AGE_BASIS] = basis
         return frame.assign(deaths=mu, exposure=exposure, rate=mu / exposure)
 
     def summary(self, alpha: float = 0.05, title: str | None = None) -> Summary:

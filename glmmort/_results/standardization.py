@@ -12,6 +12,7 @@ from glmmort._data.table import ColumnTable, combine, first_rows
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.linear_predictor import predict_rows
 from glmmort._formula.specials import is_axis
+from glmmort._results.effects import find_level
 from glmmort._utils.arrays import Floats
 from glmmort._utils.frames import UnabridgedFrame
 from glmmort._utils.messages import (
@@ -40,7 +41,7 @@ def standardize(fit: FittedModel, by: Any, standard: Any, base: Any, alpha: floa
     rows = setup.frame.rows()
     others = [name for name in dict.fromkeys(setup.inputs + offset) if name not in names]
     population, sizes = _population(fit, others, names, standard)
-    _check_offset(fit, rows, names, others)
+    _check_offset(fit, rows, others)
     groups = rows.take(
         first_rows(combine([_key(fit, rows, x) for x in names], len(rows), sort=True))
     )
@@ -61,7 +62,7 @@ def standardize(fit: FittedModel, by: Any, standard: Any, base: Any, alpha: floa
             "that every group has, or use a smooth term.",
             IdentificationWarning,
         )
-    if (place := 0 if base is None else index.get_indexer([base])[0]) < 0:
+    if (place := 0 if base is None else find_level(index, base)) < 0:
         raise ValueError(f"base must be one of the groups ({listing(index, 8)}), not {base!r}.")
     with np.errstate(invalid="ignore"):
         rate, se, lower, upper = _limits(fit, logs, gradients, alpha)
@@ -82,7 +83,7 @@ def _population(
     fit: FittedModel, columns: list[str], by: list[str], standard: Any
 ) -> tuple[ColumnTable, Floats]:
     """The distinct rows of the standard population in some columns, and their shares of it."""
-    table, sizes = fit.setup.frame.rows(), fit.likelihood.weigh(fit.likelihood.exposure)
+    table, sizes = fit.setup.frame.rows(), fit.likelihood.copies * fit.likelihood.exposure
     if standard is not None:
         given, weights = _read_standard(fit, standard, columns, by)
         _check_ages(fit, given)
@@ -139,6 +140,11 @@ def _check_ages(fit: FittedModel, given: ColumnTable) -> None:
             f"The standard's {name} groups are not those of the data: {fault}. Fit the same groups "
             "(glmmort.aggregate), or split the standard's. To leave out an age, give it size 0."
         )
+    if len(beyond := fitted[(fitted < lower.min()) | (fitted > end)]):
+        warn(
+            f"The standard has no {name} {listing(beyond)}, so those are left out. If its last "
+            "group is open, fit the same group (glmmort.aggregate). If not, give them size 0."
+        )
 
 
 def _reweighted(
@@ -191,13 +197,19 @@ def _limits(fit: FittedModel, logs: Floats, gradients: Floats, alpha: float) -> 
     return [values, values * errors, values / factor, values * factor]
 
 
-def _check_offset(fit: FittedModel, rows: ColumnTable, by: list[str], others: list[str]) -> None:
-    if (name := fit.setup.spec.roles.get("offset")) is None or name in by:
-        return
-    rest = [rows.columns[x] for x in others if x != name]
-    if combine([*rest, rows.columns[name]], len(rows)).max() > combine(rest, len(rows)).max():
-        warn(
-            f"The offset {name!r} differs between rows that are otherwise alike. Every group is "
-            "given the standard population's, so the ratios leave out any difference in it. If it "
-            "holds known rates by group, give those as reference=."
-        )
+def _check_offset(fit: FittedModel, rows: ColumnTable, others: list[str]) -> None:
+    """Warn of a column that only an offset reads, if it may differ between the groups."""
+    setup = fit.setup
+    terms: list[Any] = setup.environment.columns_in(setup.predictor.codes(), setup.inputs)
+    terms += [
+        *map(setup.spec.roles.get, ("age", "period", "duration")),
+        *(setup.reference.inputs if setup.reference else []),
+    ]
+    rest = [rows.columns[x] for x in others if x in terms and _key(fit, rows, x).dtype.kind != "f"]
+    for name in (x for x in others if x not in terms):
+        if combine([*rest, rows.columns[name]], len(rows)).max() > combine(rest, len(rows)).max():
+            warn(
+                f"The offset {name!r} differs between rows that are otherwise alike. Every group "
+                "is given the standard population's, so the ratios leave out any difference in "
+                "it. If it holds known rates by group, give those as reference=."
+            )

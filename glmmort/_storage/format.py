@@ -51,7 +51,7 @@ RECORDS = (
     Record("Sample", ModelFrame, "table cells"),
     Record("Recipe", ModelSpec, "formula response terms roles missing marks:flags "
            "open_age sex special_names reference_columns reference_variance offsets "
-           "constraints"),
+           "constraints age_basis"),
     Record("Environment", Environment, "values modules memory unstable lost"),
     Record("Outline", PredictionGrid, "profiles varying periods age duration period"),
     Record("Variable", Variable, "kind code other limits levels role times"),

@@ -264,7 +264,7 @@ def test_a_standard_by_age_keeps_the_datas_years_and_must_have_its_groups():
         with pytest.raises(ValueError, match="groups are not those of the data"):
             res.standardize("sex", standard)
     with pytest.raises(ValueError, match="No fitted row matches"):
-        res.standardize("sex", own.set_axis(own.index + 1))
+        res.standardize("sex", own.reindex(range(60, 81), fill_value=1))
     with pytest.raises(ValueError, match="Put it in the formula"):
         res.standardize("region")
 
@@ -307,3 +307,38 @@ def test_the_display_keeps_to_one_screen_and_escapes_labels():
     assert lines[5].startswith("Warning: There are no deaths") and "more" in repr(res)
     assert "<b>" not in res._repr_html_() and r"\_" in res._repr_latex_()
     assert repr(reloaded(res, remove_data=True)) == repr(res)
+
+
+def test_anova_of_penalised_fits_heeds_offsets_the_common_scale_and_aliasing():
+    def scaled(terms, **options):
+        return gm.glm(f"deaths ~ {terms}", DANES, **options).fit(scale="X2")
+
+    large = scaled("sex + year + smooth(age)")
+    value = large.params["sex[T.male]"] + large.bse["sex[T.male]"]
+    with pytest.warns(gm.IdentificationWarning, match="smoothness of each fit as known"):
+        table = gm.anova(scaled(f"year + smooth(age) + offset({value} * (sex == 'male'))"), large)
+    assert table.pvalue.iloc[1] == pytest.approx(2 * stats.norm.sf(1), abs=0.02)
+    with pytest.warns(gm.IdentificationWarning, match="smoothness of each fit as known"):
+        assert gm.anova(large, scaled("sex + year + C(age)")).df.iloc[1] > 10
+    assert gm.anova(scaled("random(year) + sex + age")).pvalue["random(year)"] < 1e-50
+    with warnings.catch_warnings(action="ignore"):
+        assert np.isnan(scaled("sex + age + smooth(age)").drop1().pvalue["age"])
+
+
+def test_standardize_says_what_it_leaves_out():
+    data = DANES.assign(o=0.3 * (DANES.sex == "male"), x=np.cos(DANES.index), w=DANES.age / 70)
+    res = gm.glm("deaths ~ sex + C(age)", data, weights="w").fit()
+    assert_allclose(res.standardize("sex"), res.standardize("sex", data[["age", "exposure"]]))
+    with pytest.warns(gm.DataWarning, match="no age 75, 76"):
+        res.standardize("sex", pd.Series(1, range(60, 75)))
+    with pytest.warns(gm.DataWarning, match="offset 'o' differs"):
+        gm.glm("deaths ~ sex + age + x + offset(o)", data).fit().standardize("sex")
+    grouped = data.assign(age=[f"{x}-{x + 4}" for x in data.age // 5 * 5])
+    assert fit(gm.LeeCarter, grouped).standardize("age", base="65-69").ratio[65] == 1
+
+
+def test_an_aliased_covariate_has_no_marginal_effect():
+    with pytest.warns(gm.IdentificationWarning):
+        res = gm.glm("deaths ~ sex + age + year + born", DANES.eval("born = year - age")).fit()
+    with pytest.warns(gm.IdentificationWarning, match="age, year, born"):
+        assert res.get_margeff().margeff.notna().tolist() == [True, False, False, False]

@@ -123,3 +123,23 @@ def test_polars_needs_no_arrow():
         "print(round(gm.glm('deaths ~ sex', rows).fit().rate_ratios().ratio.item(), 6))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "2.0"
+
+
+def test_a_table_and_a_pandas_index_are_never_matched_by_label(convert):
+    data = DATA.sort_values(["year", "age"])
+    model = gm.glm("deaths ~ 1", data)
+    found, wanted = (
+        model.fit(cov_type="cluster", cov_kwds={"groups": x}).bse
+        for x in (convert(data[["year"]]), data.year)
+    )
+    assert_series_equal(found, wanted)
+    for call in (
+        lambda: gm.glm("deaths ~ 1", convert(data), exposure=data.exposure),
+        lambda: gm.glm("deaths ~ 1", convert(data), subset=data.year > 2005),
+        lambda: model.fit().predict(convert(data), exposure=data.exposure),
+        lambda: gm.glm("deaths ~ 1", convert(data)).fit(
+            cov_type="cluster", cov_kwds={"groups": data.year}
+        ),
+    ):
+        with pytest.raises(ValueError, match="no index by which to match"):
+            call()

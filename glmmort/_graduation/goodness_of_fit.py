@@ -1,0 +1,265 @@
+"""The actuarial tests of a graduation against the deaths that it describes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from glmmort._data.arrow import as_pandas
+from glmmort._data.columns import as_names, check_present, find_column, numeric_column
+from glmmort._data.labels import bounds
+from glmmort._data.table import combine, first_rows
+from glmmort._fit.fitted_model import FittedModel, HasFit, fit_of
+from glmmort._fit.hat_matrix import inverse_information
+from glmmort._fit.sandwich import scale_rows, sum_rows
+from glmmort._formula.spec import AMOUNTS
+from glmmort._reference.experience import ColumnNames, read_rows
+from glmmort._reference.matching import reference_rates
+from glmmort._utils.arrays import Floats, Ints, Mask
+from glmmort._utils.frames import UnabridgedFrame
+from glmmort._utils.messages import collect_warnings, issue, name_rows, show, warn
+
+_FEWEST_CELLS = 4
+_AMOUNTS = (
+    "The tests need counts of deaths, and these are weighted by amounts. Use the columns "
+    "'unweighted_deaths' and 'unweighted_exposure'."
+)
+
+
+class _Deviations(NamedTuple):
+    """By row: actual less expected deaths, the variance of the deaths, and their cell's columns.
+
+    ``fit`` is the model that gave the expected deaths. Otherwise ``parameters`` holds each row's
+    share of the degrees of freedom that the graduation took.
+    """
+
+    gaps: Floats
+    variances: Floats
+    frame: pd.DataFrame
+    fit: FittedModel | None = None
+    parameters: Floats | None = None
+
+
+def graduation_tests(
+    data: Any,
+    reference: Any = None,
+    *,
+    by: Any = None,
+    across: str | None = None,
+    ages: tuple[float, float] | None = None,
+    parameters: float | None = None,
+    least_expected: float = 5.0,
+    duration: str = "duration",
+) -> pd.DataFrame:
+    """Test whether graduated or standard rates suit the deaths.
+
+    The deaths are summed by age, and each sum gives a standardised deviation z: actual less
+    expected deaths, over their standard deviation at scale 1.
+
+    Parameters
+    ----------
+    data : MortalityResults or DataFrame
+        A fit, or the result of `graduate`, or a frame with ``age``, ``deaths`` and ``expected``.
+        With a ``reference``, a frame of deaths and exposure.
+    reference : optional
+        Rates that were not fitted to these deaths, as for `smr`.
+    by : str or list of str, optional
+        Test each group by itself. By default the rows of one age are pooled.
+    across : str, optional
+        A column of numbers, such as "duration" or "year", to take in place of the age.
+    ages : (first, last), optional
+        The ages of the test of cumulative deviations. By default each half, and also the whole
+        unless the fit has made that zero.
+    parameters : float, optional
+        For a frame, the degrees of freedom that its graduation took in each group. By default
+        those of its column ``edf``, or else none. A fit counts its own.
+    least_expected : float
+        Neighbouring ages are merged until each cell expects this many deaths.
+    duration : str
+        The column of policy years, for a select table.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each test, with its ``statistic``, any ``df``, its ``pvalue``, and the number of
+        ``cells`` that it has. The tests are "chi-squared", "standardised deviations" (of the
+        counts of z between -2, -1, 0, 1 and 2, or fewer bounds), "signs" (the number of positive
+        z), "groups of signs" (Stevens' test of too few positive groups), "serial correlation" (at
+        lag 1, one-sided) and "cumulative deviations".
+    """
+    if isinstance(data, HasFit):
+        if reference is not None or parameters is not None:
+            raise ValueError(
+                "A fit has its own rates and parameters. Give its data to test others."
+            )
+        found = _of_fit(fit_of(data))
+        across = across or fit_of(data).setup.spec.roles.get("age", "age")
+    else:
+        found, across = _of_frame(data, reference, duration, parameters), across or "age"
+    remedy = "A fit keeps only the columns that it reads." if found.fit else ""
+    axis = bounds(check_present(find_column(found.frame, across, "across", remedy)), across)[0]
+    keys = {x: check_present(find_column(found.frame, x, "by", remedy)) for x in as_names(by)}
+    groups, tables = combine(keys.values(), len(axis), sort=True), {}
+    for row in first_rows(groups):
+        label = tuple(column.iloc[row] for column in keys.values())
+        with collect_warnings(f"In group {show(label)}: " if label else "") as caught:
+            rows = (groups == groups[row]) & (found.variances > 0)
+            tables[label] = _tests(found, rows, axis, across, ages, parameters, least_expected)
+        issue(caught)
+    if not keys:
+        return UnabridgedFrame(tables[()])
+    return pd.concat(tables, names=list(keys))
+
+
+def _of_fit(fit: FittedModel) -> _Deviations:
+    if AMOUNTS in fit.setup.spec.flags:
+        raise ValueError(_AMOUNTS)
+    if not fit.has_deaths or fit.family.name == "lognormal":
+        raise ValueError("The tests need a fit to deaths, and this one is to rates or a table.")
+    data = fit.likelihood
+    gaps, variances = data.deaths - fit.mu, fit.family.variance(fit.mu, data.exposure)
+    return _Deviations(data.weigh(gaps), data.weigh(variances), fit.setup.frame.rows().frame(), fit)
+
+
+def _of_frame(data: Any, reference: Any, duration: str, parameters: float | None) -> _Deviations:
+    frame = as_pandas(data)
+    if not isinstance(frame, pd.DataFrame):
+        raise TypeError(f"data must be a fit or a DataFrame, not {type(data).__name__}.")
+    shares, graduated = None, "raw_deaths" in frame.columns
+    names = ColumnNames(deaths="raw_deaths" if graduated else "deaths")
+    if reference is not None or not (graduated or "expected" in frame.columns):
+        if reference is None and "rate" not in frame.columns:
+            raise ValueError(
+                "The frame has no expected deaths. Give it a column 'expected' or 'rate', or give "
+                "a table as the reference."
+            )
+        rows = read_rows(frame, names)
+        if reference is None:
+            rates = numeric_column(find_column(frame, "rate", "rate"))
+        else:
+            rates = reference_rates(rows, reference, rows.keys.separating(frame.columns), duration)
+        expected = rows.exposure * rates
+    else:  # The expected deaths take the place of the exposure, and get the same checks.
+        rows = read_rows(frame, names._replace(exposure="deaths" if graduated else "expected"))
+        expected = rows.exposure
+    if rows.weighted:
+        raise ValueError(_AMOUNTS)
+    if (lacking := ~(expected > 0) & (rows.deaths > 0)).any():
+        warn(f"No deaths are expected in {name_rows(frame.index[lacking])}, which are left out.")
+    if graduated and reference is None and parameters is None:
+        shares = _graduation_shares(frame)
+    expected = np.nan_to_num(expected)
+    return _Deviations(rows.deaths - expected, expected, frame, parameters=shares)
+
+
+def _graduation_shares(frame: pd.DataFrame) -> Floats | None:
+    """Each row's share of the ``edf`` of its curve, which is the same in all that curve's rows."""
+    if "edf" not in frame.columns:
+        warn(
+            "This graduation does not say how many parameters it took, so none are counted, and "
+            "the chi-squared test is too lenient. Give parameters=."
+        )
+        return None
+    edf = frame["edf"].astype(float)
+    return (edf / edf.groupby(edf).transform("size")).fillna(0).to_numpy()
+
+
+def _cells(axis: Floats, variances: Floats, least: float) -> tuple[Ints, Floats, Floats]:
+    """Each row's cell, and each cell's first and last value, after merging thin neighbours."""
+    values, places = np.unique(axis, return_inverse=True)
+    numbers, cell, total = np.zeros(len(values), dtype=np.intp), 0, 0.0
+    for at, expected in enumerate(np.bincount(places, variances)):
+        numbers[at], total = cell, total + expected
+        cell, total = (cell + 1, 0.0) if total >= least else (cell, total)
+    numbers = np.minimum(numbers, max(cell - 1, 0))  # What is left joins the last full cell.
+    first = first_rows(numbers)
+    return numbers[places], values[first], values[np.append(first[1:], len(values)) - 1]
+
+
+def _covariance(found: _Deviations, rows: Mask, cells: Ints, variances: Floats) -> Floats:
+    """That of the cells' deviations, which fitting makes smaller than the deaths' own."""
+    if (fit := found.fit) is None:
+        return np.diag(variances)
+    if (inverse := inverse_information(fit)) is None:
+        raise ValueError(
+            "This estimator has no hat matrix, so its degrees of freedom by age are unknown. Give "
+            "a frame with its fittedvalues as 'expected', and parameters=."
+        )
+    data, jacobian = fit.likelihood, fit.setup.design.jacobian(fit.estimate.params)
+    slopes = data.weigh(data.exposure * fit.family.link.slope(fit.mu / data.exposure))
+    totals = sum_rows(scale_rows(jacobian, slopes)[np.flatnonzero(rows)], cells).toarray()
+    moves = totals @ inverse
+    information = jacobian.T @ scale_rows(jacobian, data.working(fit.mu)[1])
+    return np.diag(variances) - 2 * moves @ totals.T + moves @ (information @ moves.T)
+
+
+def _tests(
+    found: _Deviations,
+    rows: Mask,
+    axis: Floats,
+    across: str,
+    ages: tuple[float, float] | None,
+    parameters: float | None,
+    least: float,
+) -> pd.DataFrame:
+    cells, first, last = _cells(axis[rows], found.variances[rows], least)
+    if (count := len(first)) < _FEWEST_CELLS:
+        raise ValueError(
+            f"The tests need {_FEWEST_CELLS} cells by {across} that each expect {least:g} deaths, "
+            f"and the data has {count}. Pool the groups, or use smr."
+        )
+    gaps, variances = (np.bincount(cells, x[rows]) for x in (found.gaps, found.variances))
+    covariance, z = _covariance(found, rows, cells, variances), gaps / np.sqrt(variances)
+    df = float((covariance.diagonal() / variances).sum()) - (parameters or 0)
+    if found.parameters is not None:  # Pooling several curves leaves about the mean of their edf.
+        df -= found.parameters[rows].sum() * len(np.unique(axis[rows])) / rows.sum()
+    if (df := round(df, 6)) < 1 or not np.abs(z).max() > 1e-6:
+        raise ValueError(
+            f"The rates reproduce the deaths at each {across}, so there is nothing to test. Test "
+            "across= another column, or each year or group with by=."
+        )
+    tests: dict[str, tuple[Any, ...]] = {
+        "chi-squared": (z @ z, df, stats.chi2.sf(z @ z, df), count)
+    }
+    tests["standardised deviations"] = (*_normality(z / np.sqrt(df / count)), count)
+    tests |= {name: (x, np.nan, p, count) for name, (x, p) in _sign_tests(z).items()}
+    spans = [np.arange(count) < count // 2, np.arange(count) >= count // 2, np.ones(count, bool)]
+    if ages is not None:
+        spans = [(first >= ages[0]) & (first <= ages[1])]
+        if not spans[0].any():
+            raise ValueError(f"No cell starts at {across} {show(ages[0])} to {show(ages[1])}.")
+    for span in spans:
+        total, variance = gaps[span].sum(), span @ covariance @ span
+        if (free := variance > 1e-6 * variances[span].sum()) or ages is not None:
+            pvalue = 2 * stats.norm.sf(abs(total) / variance**0.5) if free else np.nan
+            name = f"cumulative deviations {show(first[span][0])}-{show(last[span][-1])}"
+            tests[name] = (total / variances[span].sum() ** 0.5, np.nan, pvalue, int(span.sum()))
+    columns = ["statistic", "df", "pvalue", "cells"]
+    return pd.DataFrame(tests.values(), pd.Index(list(tests), name="test"), columns)
+
+
+def _normality(z: Floats) -> tuple[float, int, float]:
+    """Pearson's test of the counts of z between bounds that leave about 5 or more in each range."""
+    for inner in ([-2, -1, 0, 1, 2], [-1, 0, 1], [-0.4307, 0.4307]):
+        expected = len(z) * np.diff(stats.norm.cdf([-np.inf, *inner, np.inf]))
+        if expected.min() >= 4.5:
+            break
+    counts = np.bincount(np.searchsorted(inner, z), minlength=len(expected))
+    statistic = float(((counts - expected) ** 2 / expected).sum())
+    return statistic, len(inner), stats.chi2.sf(statistic, len(inner))
+
+
+def _sign_tests(z: Floats) -> dict[str, tuple[float, float]]:
+    """The statistic and p-value of the signs, of their groups, and of the serial correlation."""
+    positive, count = z > 0, len(z)
+    signs, groups = int(positive.sum()), int((positive & ~np.append(False, positive[:-1])).sum())
+    # Given the numbers of signs, the number of positive groups is hypergeometric.
+    stevens = stats.hypergeom.cdf(groups, count, count - signs + 1, signs) if signs else 1.0
+    centred = z - z.mean()
+    correlation = float(centred[:-1] @ centred[1:] / (centred @ centred))
+    return {
+        "signs": (signs, stats.binomtest(signs, count).pvalue),
+        "groups of signs": (groups, stevens),
+        "serial correlation": (correlation, stats.norm.sf(correlation * count**0.5)),
+    }

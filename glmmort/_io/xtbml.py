@@ -1,0 +1,133 @@
+"""The Society of Actuaries' two file formats, XTbML and its CSV export, as frames of values."""
+
+import csv
+import io
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+from xml.etree import ElementTree
+
+import pandas as pd
+
+from glmmort._data.labels import tidy
+from glmmort._io.files import Source, load_text
+from glmmort._utils.messages import warn
+
+_CSV_START = re.compile(r'\s*"?Table Name:"?([,;\t])')
+
+
+class SubTable(NamedTuple):
+    """``values`` has the first of the ``axes`` down, and any second across."""
+
+    description: str
+    axes: list[str]
+    values: pd.DataFrame
+
+
+class PublishedFile(NamedTuple):
+    """``source`` names the file, and ``content`` is its own word for what it holds."""
+
+    source: str
+    name: str
+    content: str
+    description: str
+    tables: list[SubTable]
+
+
+def read_published(path: Source) -> PublishedFile:
+    source, text = load_text(path)
+    try:
+        if start := _CSV_START.match(text):
+            file = _from_csv(source, text, start[1])
+        elif text.lstrip().startswith("<"):
+            file = _from_xml(source, text)
+        else:
+            raise ValueError("it is neither XML nor a CSV file that starts with 'Table Name:'")
+        if not file.tables:
+            raise ValueError("it has no table of values")
+    except (ValueError, ElementTree.ParseError, csv.Error) as error:
+        raise ValueError(f"{source} cannot be read as a published table: {error}.") from None
+    return file
+
+
+def _from_xml(source: str, text: str) -> PublishedFile:
+    # The parser is given this same text, so no encoding can hide a declaration from the search.
+    if re.search(r"<!\s*(?:DOCTYPE|ENTITY)", text, re.IGNORECASE):
+        raise ValueError("it declares a DTD or an entity, which XTbML has no need of")
+    root = ElementTree.fromstring(text.lstrip())
+    for element in root.iter():
+        element.tag = element.tag.rpartition("}")[2]
+
+    def find(within: ElementTree.Element, tag: str) -> str:
+        return " ".join((within.findtext(f".//{tag}") or "").split())
+
+    tables = []
+    for table in root.iter("Table"):
+        outer = table.findall("Values/Axis")
+        if any(axis.find("Axis/Axis") is not None for axis in outer):
+            raise ValueError("a table has more than two axes")
+        cells = [
+            (*((y.get("t"), "1") if axis.get("t") is None else (axis.get("t"), y.get("t"))), y.text)
+            for axis in outer
+            for y in axis.iter("Y")
+        ]
+        axes = [find(x, "AxisName") for x in table.iter("AxisDef")]
+        tables.append(
+            _table(find(table, "TableDescription"), axes, find(table, "ScalingFactor"), cells)
+        )
+    name, content, description = (
+        find(root, x) for x in ("TableName", "ContentType", "TableDescription")
+    )
+    return PublishedFile(source, name, content, description, tables)
+
+
+def _from_csv(source: str, text: str, delimiter: str) -> PublishedFile:
+    sections: list[list[list[str]]] = [[]]
+    for line in csv.reader(io.StringIO(text, newline=None), delimiter=delimiter):
+        if any(row := [cell.strip() for cell in line]):
+            sections += [[]] * row[0].startswith("Table #")
+            sections[-1].append(row)
+    tables = []
+    for rows in sections[1:]:
+        start = next((i for i, row in enumerate(rows) if row[0] == "Row\\Column"), None)
+        if start is None:
+            raise ValueError("a table has no values")
+        fields = {row[0].split("->")[-1]: [x for x in row[1:] if x] for row in rows[:start]}
+        mark = "," if delimiter != "," else "."
+        cells = [
+            (row[0], column, value.replace(mark, "."))
+            for row in rows[start + 1 :]
+            for column, value in zip(rows[start][1:], row[1:], strict=False)
+            if column
+        ]
+        description, scaling = (
+            " ".join(fields.get(x, [])) for x in ("Table Description:", "Scaling Factor:")
+        )
+        table = _table(description, fields.get("AxisName:", []), scaling, cells)
+        stated = fields.get("MaxScaleValue:", ["0"])[0]
+        if rows is sections[-1] and table.values.index[-1] < float(stated):
+            warn(f"{source} ends before age {stated}, which it says is its last. Is it cut short?")
+        tables.append(table)
+    about = {row[0]: " ".join(row[1:2]) for row in sections[0]}
+    name, content, description = (
+        about.get(x, "") for x in ("Table Name:", "Content Type:", "Table Description:")
+    )
+    return PublishedFile(source, name, content, description, tables)
+
+
+def _table(
+    description: str, axes: list[str], scaling: str, cells: Sequence[tuple[str | None, ...]]
+) -> SubTable:
+    """The values are placed by their own labels, since many files state wrong limits or axes."""
+    if float(scaling or 0):
+        raise ValueError(f"its scaling factor is {scaling}, and only unscaled values are read")
+    numbers = [[float((x or "").strip() or "nan") for x in cell] for cell in cells]
+    frame = pd.DataFrame(numbers, columns=["down", "across", "value"])
+    if frame["value"].isna().all() or frame[["down", "across"]].isna().any(axis=None):
+        raise ValueError("a table has no values, or a value has no age")
+    if frame.duplicated(["down", "across"]).any():
+        raise ValueError("a table has the same cell twice")
+    values = frame.set_index(["down", "across"])["value"].unstack()
+    values = pd.DataFrame(values.to_numpy(), tidy(values.index), tidy(values.columns))
+    names = ["duration" if x.lower().startswith("du") else x.lower().rstrip("s") for x in axes]
+    return SubTable(description, names, values)

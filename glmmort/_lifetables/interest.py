@@ -1,0 +1,65 @@
+"""Interest, as one rate or as a curve of forward rates."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmort._data.arrow import as_pandas
+from glmmort._utils.arrays import Floats
+from glmmort._utils.messages import listing
+
+
+@dataclass(frozen=True, eq=False)
+class Discount:
+    """The effective rate of each year from a valuation. The last holds for all later years."""
+
+    rates: Floats
+    start: float = 0.0
+
+    def __call__(self, times: Any) -> Any:
+        """The value at ``start`` of 1 that is paid so many years later."""
+        return np.exp(self._force(self.start) - self._force(self.start + times))
+
+    def after(self, years: float) -> "Discount":
+        return Discount(self.rates, self.start + years)
+
+    @property
+    def uneven_years(self) -> int:
+        """The whole years after which the rate no longer changes."""
+        return max(int(np.ceil(len(self.rates) - 1 - self.start)), 0)
+
+    def _force(self, times: Any) -> Any:
+        """The force of interest, summed from time 0."""
+        forces, last = np.log1p(self.rates), len(self.rates) - 1
+        sums = np.append(0, forces[:-1].cumsum())
+        return (
+            np.interp(times, np.arange(last + 1), sums) + np.maximum(times - last, 0) * forces[-1]
+        )
+
+
+NO_INTEREST = Discount(np.zeros(1))
+
+
+def read_interest(interest: Any) -> Discount:
+    given = as_pandas(interest)
+    if isinstance(given, pd.Series):
+        years = given.index.tolist()
+        if years not in (list(range(len(years))), list(range(1, len(years) + 1))) and not (
+            given.index.dtype.kind in "iu" and years[0] > 1500 and (np.diff(years) == 1).all()
+        ):
+            raise ValueError(
+                "A curve of interest needs a forward rate for every year in order from the first, "
+                f"but its index is {listing(years)}. Interpolate it, or pass its values."
+            )
+    rates = list(given) if np.ndim(given) == 1 else [given]
+    if not rates or any(
+        isinstance(x, bool) or not isinstance(x, Real) or not -1 < float(x) < 1 for x in rates
+    ):
+        raise ValueError(
+            "interest must be one yearly rate between -1 and 1, such as 0.05 for 5%, or a list of "
+            f"such forward rates, not {interest!r}."
+        )
+    return Discount(np.array(rates, dtype=float))
