@@ -15,6 +15,7 @@ from glmmort._graduation.graduate import graduate
 from glmmort._graduation.ratios import plot_mortality_ratio, smr
 from glmmort._graduation.table import graduated_life_table
 from glmmort._io.hmd import read_hmd
+from glmmort._io.records import read_records
 from glmmort._io.tables import read_table
 from glmmort._io.wonder import read_wonder
 from glmmort._laws.law import Law
@@ -108,6 +109,7 @@ __all__ = [
     "plot_survival",
     "premium_table",
     "read_hmd",
+    "read_records",
     "read_table",
     "read_wonder",
     "read_xtbml",

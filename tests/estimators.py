@@ -79,6 +79,7 @@ CASES = {
     "law": _case(gm.MortalityLaw, law="gompertz"),
 }
 SMOOTH = [name for name in CASES if name.endswith("smooth")]
+STAGED = [x for x in CASES if any(y in x for y in ("svd", "two_stage", "sequential", "li_lee"))]
 TIMELESS = ("reduced", "reduced_free", "law")
 
 

@@ -39,8 +39,9 @@ def _rows(options: argparse.Namespace) -> pd.DataFrame:
             read = partial(
                 read_table, sheet=sheet, encoding=options.encoding, decimal=options.decimal
             )
-            columns, na_values = dict(options.column), options.na_value
-            data = read(options.file, options.exposures, columns=columns, na_values=na_values)
+            given = {"columns": dict(options.column), "na_values": options.na_value}
+            given |= {"values": options.values, "counted_on": options.counted_on}
+            data = read(options.file, options.exposures, **given)
     return data if options.subset is None else data[subset_rows(options.subset, data)]
 
 
@@ -61,7 +62,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add = parser.add_argument
     repeat = partial(add, action="append", default=[])
-    add("file", nargs="?", metavar="FILE", help="a CSV, TSV, xlsx, HMD or CDC WONDER file")
+    add("file", nargs="?", metavar="FILE", help="a CSV, TSV, workbook, HMD or CDC WONDER file")
     repeat("--formula", metavar="F", help="fit this in place of the usual models; may be repeated")
     add("--subset", metavar="EXPR", help="the rows to use, such as \"sex == 'male' and age >= 50\"")
     add("--version", action="version", version=f"glmmort {__version__}")
@@ -71,6 +72,8 @@ def _parser() -> argparse.ArgumentParser:
     repeat(
         "--column", type=_renaming, metavar="HEADING=NAME", help="name a column; may be repeated"
     )
+    add("--values", choices=["deaths", "rate"], help="what the first of two files holds")
+    add("--counted-on", metavar="DAY", help="of head counts: '1 January' or '31 December'")
     repeat("--sheet", help="the sheet; twice for deaths, then exposures")
     add("--encoding", help="the code page, such as big5")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, '.' or ','")

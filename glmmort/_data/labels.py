@@ -19,6 +19,14 @@ OLDEST = 150
 # A column with more labels than this is an identifier.
 _MOST_LABELS = 20_000
 
+# The words for whether a life died.
+FLAGS = dict.fromkeys(
+    ["1", "1.0", "true", "t", "yes", "y", "dead", "died", "wahr", "ja", "vrai", "oui"], True
+)
+FLAGS |= dict.fromkeys(
+    ["0", "0.0", "false", "f", "no", "n", "alive", "falsch", "nein", "faux", "non"], False
+)
+
 _MISSING = frozenset({"", ".", "na", "n/a", "nan"})
 _NUMBER = r"(\d+(?:\.\d+)?)"
 _UNITS = re.compile(r"(?<![a-z])(?:ages?|aged|years?|yrs?|y|old|of)(?![a-z])\.?|[歲岁歳年]")

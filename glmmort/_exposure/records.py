@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from glmmort._data.columns import HEADINGS, find_column, has_column
-from glmmort._data.labels import OLDEST, is_missing
+from glmmort._data.labels import FLAGS, OLDEST, is_missing
 from glmmort._exposure.dates import Times, read_times
 from glmmort._utils.arrays import Floats, Ints, Mask
 from glmmort._utils.messages import listing
@@ -16,8 +16,6 @@ from glmmort._utils.messages import listing
 # Moments closer than this, in years, are the same moment: 2010.3 - 1950.3 is exactly 60.
 INSTANT = 1e-9
 
-_FLAGS = dict.fromkeys(("1", "1.0", "true", "t", "yes", "y", "dead", "died"), 1.0)
-_FLAGS |= dict.fromkeys(("0", "0.0", "false", "f", "no", "n", "alive"), 0.0)
 _SHOWN = 5
 
 
@@ -188,12 +186,12 @@ def _flags(column: pd.Series, where: str) -> Floats:
         if is_missing(value):
             continue
         text = str(value).strip().lower()
-        if text not in _FLAGS:
+        if text not in FLAGS:
             raise ValueError(
                 f"Column {column.name!r}{where} has '{value}' in row "
                 f"{column.index[(codes == code).argmax()]}. It must say whether the exit was a "
                 "death: True or False, 1 or 0, yes or no. Derive it from a status with "
                 "status == 'death', or from a date of death with date.notna()."
             )
-        flags[code] = _FLAGS[text]
+        flags[code] = FLAGS[text]
     return flags[codes]

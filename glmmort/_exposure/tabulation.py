@@ -12,7 +12,7 @@ from glmmort._data.age_basis import AGE_BASIS
 from glmmort._data.aggregate import COUNTS, SCALES
 from glmmort._data.amounts import mark_amounts
 from glmmort._data.arrow import as_pandas
-from glmmort._data.columns import as_names, find_column
+from glmmort._data.columns import HEADINGS, as_names, find_column, has_column
 from glmmort._data.labels import check_spelling
 from glmmort._data.outliers import LONGEST_LIFE
 from glmmort._exposure.dates import read_moment
@@ -191,11 +191,9 @@ def tabulate(
 
 
 def _check_unused(frame: pd.DataFrame, selected: dict[str, pd.Series], age_basis: str) -> None:
-    if (
-        "issue" in frame.columns
-        and "issue" not in selected
-        and not selected["entry"].equals(frame["issue"])
-    ):
+    # `read_records` gives this name to the dates of issue.
+    unused = HEADINGS in frame.attrs and "issue" in frame.columns and "issue" not in selected
+    if unused and not selected["entry"].equals(frame["issue"]):
         warn(
             "The records have a column 'issue', but policy years are counted from the entry. Pass "
             "issue='issue' to count from it, or issue= with the entry's column to confirm."
@@ -230,7 +228,11 @@ class _Groups:
         self._labels: list[pd.DataFrame] = []
 
     def select(self, frame: pd.DataFrame) -> list[pd.Series]:
-        return [find_column(frame, name, "by") for name in self._names]
+        known = frame.attrs.get(HEADINGS, {})
+        own = [name if has_column(frame, name) else known.get(name, name) for name in self._names]
+        return [
+            find_column(frame, x, "by").rename(y) for x, y in zip(own, self._names, strict=True)
+        ]
 
     def number(self, columns: list[pd.Series], rows: Any) -> Ints:
         codes = np.zeros(len(rows), np.int64)

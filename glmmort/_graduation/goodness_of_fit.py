@@ -117,6 +117,8 @@ def _of_fit(fit: FittedModel) -> _Deviations:
         raise ValueError(_AMOUNTS)
     if not fit.has_deaths or fit.family.name == "lognormal":
         raise ValueError("The tests need a fit to deaths, and this one is to rates or a table.")
+    if not fit.estimate.converged:
+        raise ValueError("The fit did not converge. Follow its warning, and test the new fit.")
     data = fit.likelihood
     gaps, variances = data.deaths - fit.mu, fit.family.variance(fit.mu, data.exposure)
     return _Deviations(data.weigh(gaps), data.weigh(variances), fit.setup.frame.rows().frame(), fit)
@@ -141,7 +143,8 @@ def _of_frame(data: Any, reference: Any, duration: str, parameters: float | None
             rates = reference_rates(rows, reference, rows.keys.separating(frame.columns), duration)
         expected = rows.exposure * rates
     else:  # The expected deaths take the place of the exposure, and get the same checks.
-        rows = read_rows(frame, names._replace(exposure="deaths" if graduated else "expected"))
+        column = "deaths" if graduated else "expected"
+        rows = read_rows(frame, ColumnNames(deaths=names.deaths, exposure=column))
         expected = rows.exposure
     if rows.weighted:
         raise ValueError(_AMOUNTS)

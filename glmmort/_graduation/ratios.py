@@ -127,7 +127,7 @@ def _rows(data: Any, names: ColumnNames, amounts: bool) -> Experience:
     rows = read_rows(data, names)
     if choose("amounts", amounts, (True, False)) or not rows.weighted:
         return rows
-    return read_rows(data, names._replace(deaths=DEATH_COUNTS, exposure=PERSON_YEARS))
+    return read_rows(data, ColumnNames(names.age, names.period, DEATH_COUNTS, PERSON_YEARS))
 
 
 def _ratios(

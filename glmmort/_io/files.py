@@ -7,6 +7,8 @@ import os
 import re
 import zipfile
 import zlib
+from collections.abc import Iterator
+from importlib.util import find_spec
 from pathlib import Path
 from typing import IO, Any
 
@@ -24,6 +26,9 @@ _MARKS = (
 )
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
 _INVISIBLE = re.compile(r"[\ufeff\u200b\u200e\u200f\x1a]")
+# Eurostat's bulk files join their keys by commas in the first field, and put flags after values.
+_JOINED_KEYS = re.compile(rb"\w+(?:,\w+)+\\\w+\t")
+_FLAGS = re.compile(rb"(?<=[\d:]) [a-z]{1,4}(?=[\t\r\n]|$)")
 # Western text has at most two accented letters together, and no signs such as the currency mark.
 _NOT_WESTERN = re.compile(
     r"[\xc0-\xff]{3}|(?<![A-Za-z\xc0-\xff])[\xc0-\xff]{2}(?![A-Za-z])"
@@ -36,16 +41,18 @@ def load_sheets(
 ) -> dict[str, Document]:
     """The sheets of a workbook by name, or a text file's one document under the name ""."""
     name, data = _content(source, unnamed)
+    if isinstance(data, bytes) and data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        return _workbook(name, data)
     guessed = False
-    if not isinstance(data, str):
-        if data.startswith(b"PK\x03\x04"):
-            return _workbook(name, data)
-        if data.startswith(b"\xd0\xcf\x11\xe0"):
-            raise ValueError(f"{name} is an .xls or encrypted workbook. Save it as .xlsx or CSV.")
-        data, guessed = _decode(name, data, encoding)
-    if _CONTROL.search(data):
-        raise ValueError(f"{name} is not a text file or an .xlsx workbook. Save it as CSV.")
-    return {"": Document(name, _INVISIBLE.sub("", data), guessed)}
+    # Plain ASCII, the usual case, is not copied.
+    if isinstance(data, str) or encoding or not data.isascii() or b"\0" in data or b"\x1a" in data:
+        text, guessed = (data, False) if isinstance(data, str) else _decode(name, data, encoding)
+        data = _INVISIBLE.sub("", text).encode(errors="replace")
+    if _CONTROL.search(data[: 1 << 18].decode(errors="ignore")) or b"\0" in data:
+        raise ValueError(f"{name} is not a text file or a workbook. Save it as CSV.")
+    if _JOINED_KEYS.match(data):
+        data = _FLAGS.sub(b"", re.sub(rb"\\\w+", b"", data, count=1)).replace(b",", b"\t")
+    return {"": Document(name, data, guessed)}
 
 
 def load_text(source: Source) -> tuple[str, str]:
@@ -87,23 +94,19 @@ def _decode(name: str, data: bytes, encoding: str | None) -> tuple[str, bool]:
 
 
 def _workbook(name: str, data: bytes) -> dict[str, Document]:
+    is_xlsx = data.startswith(b"PK") and b"opendocument" not in data[:200]
+    read = _by_openpyxl if is_xlsx and find_spec("openpyxl") else _by_calamine
     try:
-        import openpyxl
+        sheets = {title: [list(map(_cell, row)) for row in rows] for title, rows in read(data)}
     except ImportError:
         raise ValueError(
-            f"Reading {name} needs openpyxl: pip install 'glmmort[excel]', or save it as CSV."
+            f"Reading {name} needs python-calamine: pip install 'glmmort[excel]'. Or save it as "
+            "CSV."
         ) from None
-    try:
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-        sheets = {}
-        for sheet in book.worksheets:
-            sheet.reset_dimensions()  # Some programs record a size that hides rows.
-            sheets[sheet.title] = [list(map(_cell, row)) for row in sheet.values]
-    except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise.
-        hint = "Unpack it" if zipfile.is_zipfile(io.BytesIO(data)) else "It may be cut short"
-        raise ValueError(
-            f"{name} is a zip archive, but not a readable .xlsx workbook ({error}). {hint}."
-        ) from None
+    except Exception as error:  # The readers pass on whatever their zip and XML parsers raise.
+        hint = "It may be cut short or encrypted. Save it as .xlsx or CSV"
+        hint = "If it is a zip archive, unpack it" if zipfile.is_zipfile(io.BytesIO(data)) else hint
+        raise ValueError(f"{name} is not a readable workbook ({error}). {hint}.") from None
     documents = {}
     for title, rows in sheets.items():
         width = max(map(len, rows), default=0)
@@ -112,6 +115,24 @@ def _workbook(name: str, data: bytes) -> dict[str, Document]:
     if not documents:
         raise ValueError(f"{name} has no worksheet.")
     return documents
+
+
+def _by_openpyxl(data: bytes) -> Iterator[tuple[str, Any]]:
+    import openpyxl
+
+    for sheet in openpyxl.load_workbook(
+        io.BytesIO(data), read_only=True, data_only=True
+    ).worksheets:
+        sheet.reset_dimensions()  # Some programs record a size that hides rows.
+        yield sheet.title, sheet.values
+
+
+def _by_calamine(data: bytes) -> Iterator[tuple[str, Any]]:
+    from python_calamine import CalamineWorkbook
+
+    book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+    for title in book.sheet_names:
+        yield title, book.get_sheet_by_name(title).to_python(skip_empty_area=False)
 
 
 def _cell(value: Any) -> Cell:

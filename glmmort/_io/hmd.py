@@ -3,12 +3,15 @@
 import re
 from dataclasses import dataclass
 from pathlib import PurePath
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from glmmort._io.cells import COUNT_DATES, check_groups, check_order, finish, join, mean_population
+from glmmort._io.file_labels import read_scale
 from glmmort._io.files import Source, load_first
-from glmmort._io.headings import UPPER, check_groups, check_order, finish, join, key_of, read_scale
+from glmmort._io.headings import UPPER, key_of
 from glmmort._io.layout import Document, TextTable
 from glmmort._io.numerals import Numerals
 from glmmort._utils.messages import choose, listing, warn
@@ -30,6 +33,7 @@ _HOLDS = {
 }
 _KEYS = ["age", "age" + UPPER, "year", "year" + UPPER]
 _OWN_NAME = re.compile(r"(deaths|exposures)_\d+x\d|population5?\.txt")
+_CONTENT = re.compile(r",\s*(?:deaths?|exposure|population size|life table)", re.IGNORECASE)
 _TERRITORY = re.compile(r"(\d{4})([-+])")
 
 
@@ -155,6 +159,13 @@ def _check_pair(first: _HmdFile, second: _HmdFile, role: str, names: str) -> Non
             raise ValueError(f"One of {names} is by birth cohort and the other by period.")
         if key_of(first.place) != key_of(second.place):
             warn(f"{names} name different populations: {first.place!r} and {second.place!r}.")
+    for one, other in ((first, second), (second, first)):
+        if one.by_cohort and other.stated and not other.by_cohort:
+            warn(
+                f"{one.name} has no title, but seems to be by birth cohort, and {other.name} is by "
+                "period. If so, their cells are not the same. Give two files of one kind."
+            )
+            one.by_cohort = False
     first.by_cohort |= second.by_cohort
 
 
@@ -180,7 +191,7 @@ def _read(document: Document, role: str, sex: str | None, alone: bool) -> _HmdFi
     check_groups(base, table.name, ["side"])
 
     title, stem = table.title.lower(), PurePath(table.name).name.lower()
-    place = table.title.split(",")[0]
+    place = _CONTENT.split(table.title)[0]
     by_cohort = bool(re.search(r"\(cohort", title) or re.search(r"\bc(mx|exposures)_|ltcoh", stem))
     if "mx" in keys:
         cells = _life_table(table, base, f"{title} {stem}", sex, alone)
@@ -189,6 +200,7 @@ def _read(document: Document, role: str, sex: str | None, alone: bool) -> _HmdFi
     present: list[str] = [name for name in ("female", "male", "total") if name in keys]
     values = dict(zip(present, Numerals(table).read([keys.index(n) for n in present]), strict=True))
     stated = _kind(title)
+    by_cohort |= not stated and _is_triangular(base, values["female"])
     named = _kind(stem) if alone or _OWN_NAME.search(stem) else None
     kind = stated or ("rate" if _are_rates(values) else named)
     kind = kind or ("deaths" if role == "rate" else role)
@@ -234,14 +246,22 @@ def _life_table(
     return base.assign(sex=own or sex or "total", **columns)
 
 
-def _take_sides(table: TextTable, position: int) -> list[str]:
+def _take_sides(table: TextTable, position: int) -> Any:
     """Strip the sign from years such as "1920-" and "1920+", and return each row's."""
-    sides = []
-    for row, label in zip(table.rows, table.labels(position), strict=True):
-        match = _TERRITORY.fullmatch(label)
-        sides.append(match[2] if match else "")
-        row[position] = match[1] if match else row[position]
+    sides = table.mapped(position, lambda x: x[-1] if _TERRITORY.fullmatch(x) else "")
+    table.columns[position] = table.mapped(
+        position, lambda x: x[:-1] if _TERRITORY.fullmatch(x) else x
+    )
     return sides
+
+
+def _is_triangular(base: pd.DataFrame, values: Any) -> bool:
+    """Whether the last years lack adults or the first lack children, as only cohorts do."""
+    ages = base["age"][~np.isnan(values)].groupby(base["year"]).agg(["min", "max"])
+    return len(ages) > 1 and (
+        ages["max"].iloc[-1] < 70 < ages["max"].max()
+        or ages["min"].iloc[0] > ages["min"].min() + 30
+    )
 
 
 def _one_side(cells: pd.DataFrame, unwanted: str) -> pd.DataFrame:
@@ -262,12 +282,6 @@ def _new_territory(file: _HmdFile) -> pd.DataFrame:
 
 def _mean_population(file: _HmdFile) -> pd.DataFrame:
     """A year opens on its new territory, and closes on the next 1 January's old one."""
-    closing = _one_side(file.cells, "+")
-    closing = closing.assign(year=closing["year"] - 1)
-    cells = _one_side(file.cells, "-").merge(closing, on=["sex", *_KEYS])
-    warn(
-        f"{file.name} holds population sizes on 1 January, so each year's exposure is taken as the "
-        "mean of two counts. The database's file of exposures is more exact."
-    )
-    exposure = (cells["population_x"] + cells["population_y"]) / 2
-    return cells[["sex", *_KEYS]].assign(exposure=exposure)
+    opening, closing = (_one_side(file.cells, side) for side in "-+")
+    cells = mean_population(opening, closing, COUNT_DATES[0], file.name)
+    return cells[cells["year"] < cells["year"].max()].drop(columns="population")

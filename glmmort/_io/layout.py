@@ -3,13 +3,18 @@
 import csv
 import io
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
-from itertools import islice
-from operator import itemgetter
+from functools import cached_property, lru_cache
+from itertools import islice, takewhile
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from glmmort._data.labels import parse_label
+from glmmort._utils.arrays import Ints, Mask
 from glmmort._utils.messages import show
 
 Cell = str | float  # Only a workbook has floats, which need no guess at the decimal mark.
@@ -21,98 +26,149 @@ _PROSE = frozenset({"by", "and", "of", "in", "for", "per"})
 _HEAD = 200
 _THOUSANDS = re.compile(r",\d{1,3},\d{3}[,.]")
 _NOTE = re.compile(r"[#*]|(sources?|notes?)\b", re.IGNORECASE)
+_RULE = re.compile(r"-{3,}|_{3,}")
+_PLAIN_NUMBER = re.compile(r"(?:-?(?:0|[1-9]\d{0,14})(?:\.\d+)?(?:[eE][-+]?\d+)?|NA)?")
+_DECIMAL = re.compile(r"-?(?:0\.\d+|\d{4,}\.\d+|\d+\.(?:\d\d?|\d{4,}))(?:[eE][-+]?\d+)?")
+_COMMA_NUMBER = re.compile(r"-?\d[\d.]*,[\d,.]+")
+_ODD = re.compile(r"[\r\n]|^# ")
+_PART = r"(\d{1,4}|[^\W\d_]{3,9})"
+DATE = re.compile(
+    rf"{_PART}([-/. 年]) ?{_PART}(?:[-/., 月]+|(?<=[a-z]))(\d{{1,4}})日?(?:[ T]+(\d\d?:\d\d.*))?"
+)
 
 
 @dataclass
 class TextTable:
-    """The cells under a header, without empty rows and closing notes."""
+    """The cells under a header, by column, without empty rows and closing notes.
+
+    A column holds text, or floats where they need no guess at the decimal mark. ``above`` has the
+    rows before the header, and ``lines`` each row's line in the file.
+    """
 
     name: str
     delimiter: str | None
-    title: str
+    above: list[list[str]]
     header: list[str]
-    rows: list[Row] = field(default_factory=list)
-    lines: list[int] = field(default_factory=list)
+    columns: list[Any]
+    lines: Ints
     notes: list[str] = field(default_factory=list)
 
-    def column(self, position: int) -> Row:
-        return list(map(itemgetter(position), self.rows))
+    @property
+    def title(self) -> str:
+        return " ".join(cell for row in self.above for cell in row if cell)
+
+    def distinct(self, position: int) -> tuple[Ints, list[Cell]]:
+        """Each row's place among a column's distinct cells, and those in order of appearance."""
+        codes, cells = pd.factorize(self.columns[position], use_na_sentinel=False)
+        return codes, [x.strip() if isinstance(x, str) else "" if x != x else x for x in cells]
+
+    def mapped(self, position: int, read: Callable[[str], Any], dtype: Any = object) -> Any:
+        """A function of each row's text, which is called once for each distinct one."""
+        codes, cells = self.distinct(position)
+        return np.array([read(text_of(cell)) for cell in cells], dtype=dtype)[codes]
 
     def labels(self, position: int) -> list[str]:
-        cells: list[Any] = self.column(position)
-        return cells if self.delimiter else list(map(text_of, cells))
+        """The distinct texts of a column."""
+        return list(dict.fromkeys(map(text_of, self.distinct(position)[1])))
 
-    def keep(self, wanted: list[bool]) -> None:
-        self.rows = [row for row, keep in zip(self.rows, wanted, strict=True) if keep]
-        self.lines = [line for line, keep in zip(self.lines, wanted, strict=True) if keep]
-        if not self.rows:
+    def series(
+        self, position: int, read: Callable[[str], Any] = lambda x: x or np.nan
+    ) -> pd.Series:
+        codes, cells = self.distinct(position)
+        return pd.Series(
+            pd.Series([read(text_of(cell)) for cell in cells]).array.take(codes), copy=False
+        )
+
+    def keep(self, wanted: Mask) -> None:
+        if not wanted.any():
             raise ValueError(f"{self.name} has a header but no rows of data.")
+        if not wanted.all():
+            self.columns, self.lines = [x[wanted] for x in self.columns], self.lines[wanted]
 
-    def error(self, row: int, column: int, problem: str) -> ValueError:
+    def error(self, cell: Cell, column: int, problem: str) -> ValueError:
+        """That of the first row which has this cell."""
+        row = self.mapped(column, text_of(cell).__eq__, bool).argmax()
         return ValueError(
             f"{self.name}, line {self.lines[row]}: column {self.header[column]!r} has "
-            f"{text_of(self.rows[row][column])!r}, {problem}"
+            f"{text_of(cell)!r}, {problem}"
         )
 
 
 @dataclass
 class Document:
-    """Decoded text, or the rows of one sheet."""
+    """Text in UTF-8, or the rows of one sheet."""
 
     name: str
-    content: str | list[Row]
+    content: bytes | list[Row]
     guessed_encoding: bool = False
 
     def has(self, is_header: HeaderTest) -> bool:
         """Whether a row passes the test and has a row of data under it."""
         return self._locate(is_header, firm=True) is not None
 
-    def table(self, is_header: HeaderTest, expected: str) -> TextTable:
-        """The table under the first row that passes the test. ``expected`` describes that row."""
+    def table(
+        self, is_header: HeaderTest, expected: str, is_number: Callable[[str], bool] | None = None
+    ) -> TextTable:
+        """The table under the first row that passes the test. ``expected`` describes that row.
+
+        ``is_number`` tells the headings of columns whose whole numbers cannot be codes. Without it,
+        no number is parsed here.
+        """
         found = self._locate(is_header, firm=True) or self._locate(is_header, firm=False)
         if found is None:
-            first = [" ".join(map(text_of, row)).strip()[:80] for _, row in self._head(" ")[:3]]
+            first = [" ".join(row).strip()[:80] for _, row in self._head(" ")[:3]]
             if not first:
                 raise ValueError(f"{self.name} is empty.")
             raise ValueError(f"{self.name} starts with {first}, and has no header row {expected}")
-        delimiter, position = found
-        rows = self._rows(delimiter)
-        *above, header = ([text_of(cell) for cell in row] for _, row in islice(rows, position + 1))
-        title = " ".join(cell for row in above for cell in row if cell)
-        table = TextTable(
-            self.name, delimiter if isinstance(self.content, str) else None, title, header
-        )
-        _fill(table, rows)
+        delimiter, position, start, header = found
+        head, is_text = self._head(delimiter), isinstance(self.content, bytes)
+        above = [row for _, row in head[:position]]
+        table = TextTable(self.name, delimiter if is_text else None, above, header, [], np.zeros(0))
+        if isinstance(self.content, bytes) and delimiter != " " and len(head) == _HEAD > start:
+            sample = [row for _, row in head[start:]]
+            if _fill_by_pandas(table, self.content, head[start - 1][0], sample, is_number):
+                return table
+        _fill(table, islice(self._rows(delimiter), start, None))
         return table
 
-    def _locate(self, is_header: HeaderTest, firm: bool) -> tuple[str, int] | None:
-        """The delimiter and the position of the header. A title has no matching row under it."""
-        for delimiter in _DELIMITERS if isinstance(self.content, str) else (",",):
-            rows = [[text_of(cell) for cell in row] for _, row in self._head(delimiter)]
-            for position, (row, below) in enumerate(zip(rows, [*rows[1:], []], strict=False)):
-                prose = delimiter == " " and _PROSE & set(map(str.lower, row))
-                if len(row) > 1 and not prose and is_header(row, below):
+    def _locate(self, is_header: HeaderTest, firm: bool) -> tuple[str, int, int, list[str]] | None:
+        """The delimiter, the positions of the header and of the data, and the headings.
+
+        A title has no matching row under it.
+        """
+        for delimiter in _DELIMITERS if isinstance(self.content, bytes) else (",",):
+            rows = [row for _, row in self._head(delimiter)]
+            for position in range(len(rows)):
+                for row, start in _headers(rows, position):
+                    below = rows[start] if start < len(rows) else []
                     fits = len(below) + 1 >= len(row) >= len(list(filter(None, below))) - 1
-                    if not firm or (fits and any(map(_is_figure, below))):
-                        return delimiter, position
+                    if len(row) < 2 or (firm and not (fits and any(map(is_figure, below)))):
+                        continue
+                    if not (delimiter == " " and _PROSE & set(map(str.lower, row))) and is_header(
+                        row, below
+                    ):
+                        return delimiter, position, start, list(row)
         return None
 
-    def _head(self, delimiter: str) -> list[tuple[int, Row]]:
-        rows = []
-        try:
-            for row in islice(self._rows(delimiter, 1 << 18), _HEAD):
-                rows.append(row)
-        except ValueError:
-            pass  # With the wrong delimiter, a quotation mark may never close.
-        return rows
+    def _head(self, delimiter: str) -> list[tuple[int, list[str]]]:
+        if delimiter not in self._heads:
+            rows = self._heads[delimiter] = []
+            with suppress(ValueError):  # With the wrong delimiter, a quotation may never close.
+                for line, row in islice(self._rows(delimiter), _HEAD):
+                    rows.append((line, list(map(text_of, row))))
+        return self._heads[delimiter]
 
-    def _rows(self, delimiter: str, most: int | None = None) -> Iterator[tuple[int, Row]]:
+    @cached_property
+    def _heads(self) -> dict[str, list[tuple[int, list[str]]]]:
+        return {}
+
+    def _rows(self, delimiter: str) -> Iterator[tuple[int, Row]]:
         """Each row that is not empty, with its line number."""
-        if not isinstance(self.content, str):
+        if not isinstance(self.content, bytes):
             rows = enumerate(self.content, 1)
             yield from ((line, list(row)) for line, row in rows if any(c != "" for c in row))
             return
-        lines: Any = io.StringIO(self.content[:most], newline=None)
+        lines: Any = io.TextIOWrapper(io.BytesIO(self.content), "utf-8", newline=None)
         if delimiter == " ":
             lines = (line.replace("\t", " ").replace("\xa0", " ").strip() for line in lines)
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
@@ -127,28 +183,127 @@ class Document:
             ) from None
 
 
+def _headers(rows: list[list[str]], position: int) -> Iterator[tuple[list[str], int]]:
+    """A row as a header, and where its data starts. Its first headings may be above or below."""
+    row, (above, below) = (
+        rows[position],
+        (rows[x] if 0 <= x < len(rows) else [] for x in (position - 1, position + 1)),
+    )
+    yield row, position + 1
+    if len(above) == len(row) and not row[0]:
+        blank = next(at for at, cell in enumerate(row) if cell)
+        yield above[:blank] + row[blank:], position + 1
+    named = list(takewhile(bool, below))
+    if (
+        len(below) == len(row) > len(named) > 0
+        and not any(below[len(named) :])
+        and not any(map(is_figure, named))
+    ):
+        yield named + row[len(named) :], position + 2
+
+
 def text_of(cell: Cell) -> str:
     return cell if isinstance(cell, str) else show(cell)
 
 
-def _is_figure(cell: Cell) -> bool:
-    return not isinstance(cell, str) or parse_label(cell.replace(",", "")) is not None
+@lru_cache(maxsize=4096)
+def is_figure(cell: Cell) -> bool:
+    """Whether a cell is a number, a group of numbers or a date."""
+    if not isinstance(cell, str):
+        return True
+    return parse_label(cell.replace(",", "")) is not None or DATE.fullmatch(cell) is not None
 
 
-def _fill(table: TextTable, rows: Iterator[tuple[int, Row]]) -> None:
-    header = table.header
-    for line, row in rows:
-        if row != header and not text_of(row[0]).startswith("# "):
-            table.rows.append(row)
-            table.lines.append(line)
-    _take_notes(table)
-    table.keep([True] * len(table.rows))
-    if table.delimiter == " " and _has_row_names(table):
+def _fill_by_pandas(
+    table: TextTable,
+    content: bytes,
+    skipped: int,
+    sample: list[list[str]],
+    is_number: Callable[[str], bool] | None,
+) -> bool:
+    """Parse a long table at pandas' speed. It gives up on any row that `_fill` would examine."""
+    header, delimiter = table.header, str(table.delimiter)
+    if not header[-1] or any(len(row) != len(header) for row in sample):
+        return False
+    start, numbers = _after_lines(content, skipped), _number_types(table, sample, is_number)
+    for types in (numbers, {}) if numbers else ({},):
+        file = io.BytesIO(content)
+        file.seek(start)
+        with suppress(ValueError, OverflowError, TypeError):
+            frame = pd.read_csv(
+                file,
+                sep=delimiter,
+                header=None,
+                dtype=dict.fromkeys(range(len(header)), object) | types,
+                na_values={at: ["", "NA"] for at, kind in types.items() if kind is float},
+                keep_default_na=False,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+            )
+            break
+    else:
+        return False
+    if frame.shape[1] != len(header):
+        return False
+    table.columns, table.lines = [], np.arange(len(frame), dtype=np.int32) + (skipped + 1)
+    empty = np.ones(len(frame), dtype=bool)
+    for at, heading in enumerate(header):
+        column: Any = frame.pop(at).to_numpy(float if at in types else object)
+        if at not in types:
+            codes, texts = pd.factorize(column)
+            if (codes < 0).any() or any(x == heading != "" or _ODD.search(x) for x in texts):
+                return False
+            column = pd.Categorical.from_codes(codes, pd.Index(texts, dtype=object))
+        blank = np.isnan(column) if at in types else column == ""
+        empty &= blank
+        table.columns.append(column)
+    table.keep(~empty)
+    # pandas pads a short line with blanks, which only a count of the separators shows.
+    separators = len(table.lines) * (len(header) - 1)
+    if (blank & ~empty).any() and content.count(delimiter.encode(), start) != separators:
+        return False
+    return _is_data(["" if x[-1] != x[-1] else x[-1] for x in table.columns], table)
+
+
+def _number_types(
+    table: TextTable, sample: list[list[str]], is_number: Callable[[str], bool] | None
+) -> dict[Hashable, Any]:
+    """The columns that pandas may parse, since a point in them cannot mark thousands."""
+    types: dict[Hashable, Any] = {}
+    if is_number is None or any(_COMMA_NUMBER.fullmatch(x) for row in sample for x in row):
+        return types
+    for at, cells in enumerate(zip(*sample, strict=True)):
+        if all(map(_PLAIN_NUMBER.fullmatch, cells)):
+            known = is_number(table.header[at])
+            if (known and table.delimiter == ",") or any(map(_DECIMAL.fullmatch, cells)):
+                types[at] = float
+            elif known and all(map(str.isdecimal, cells)):
+                types[at] = np.int64
+    return types
+
+
+def _after_lines(content: bytes, count: int) -> int:
+    return next(islice(re.finditer(rb"\r\n?|\n", content), count - 1, None)).end()
+
+
+def _fill(table: TextTable, numbered: Iterator[tuple[int, Row]]) -> None:
+    header, rows, lines = table.header, [], []
+    for line, row in numbered:
+        is_comment = text_of(row[0]).startswith("# ") and not (
+            len(row) == len(header) and _is_data(row, table)
+        )
+        if row != header and not is_comment:
+            rows.append(row)
+            lines.append(line)
+    end = _end_of_data(table, rows)
+    table.notes = [" ".join(map(text_of, row)).strip() for row in rows[end:]]
+    del rows[end:], lines[end:]
+    if rows and table.delimiter == " " and _has_row_names(header, rows):
         header.insert(0, "")
     width = len(header)
     named = max(position for position, name in enumerate(header) if name) + 1
-    ragged = table.delimiter == "," and len(set(map(len, table.rows))) > 1
-    for line, row in zip(table.lines, table.rows, strict=True):
+    ragged = table.delimiter == "," and len(set(map(len, rows))) > 1
+    for line, row in zip(lines, rows, strict=True):
         if len(row) != named:
             split_number = (
                 ragged and len(row) > width and _THOUSANDS.search(",".join(map(str, row)))
@@ -166,33 +321,34 @@ def _fill(table: TextTable, rows: Iterator[tuple[int, Row]]) -> None:
             if swallowed:
                 raise ValueError(f"{table.name} leaves a quotation mark open before line {line}.")
     del header[named:]
+    table.columns, table.lines = list(np.array(rows, dtype=object).T), np.array(lines)
+    table.keep(np.ones(len(rows), dtype=bool))
 
 
-def _has_row_names(table: TextTable) -> bool:
+def _has_row_names(header: list[str], rows: list[Row]) -> bool:
     """R's write.table gives no heading to a frame's row numbers or a matrix's row names."""
-    if any(len(row) != len(table.header) + 1 for row in table.rows):
+    if any(len(row) != len(header) + 1 for row in rows):
         return False
-    counted = all(row[0] == str(number) for number, row in enumerate(table.rows, 1))
-    return counted or _is_figure(table.header[0].removeprefix("X"))
+    counted = all(row[0] == str(number) for number, row in enumerate(rows, 1))
+    return counted or is_figure(header[0].removeprefix("X"))
 
 
-def _take_notes(table: TextTable) -> None:
-    """Move the closing notes, which follow a rule or hold no figures, out of the rows."""
+def _is_data(row: Sequence[Cell], table: TextTable) -> bool:
+    filled = [cell for cell in row if cell != ""]
+    if len(row) < len(table.header) or 2 * len(filled) <= len(table.header):
+        return False
+    figures = sum(map(is_figure, filled))
+    return figures > 1 or (table.delimiter != " " and not _NOTE.match(text_of(filled[0])))
 
-    def is_data(row: Row) -> bool:
-        filled = [cell for cell in row if cell != ""]
-        if len(row) < len(table.header) or 2 * len(filled) <= len(table.header):
-            return False
-        figures = sum(map(_is_figure, filled))
-        return figures > 1 or (table.delimiter != " " and not _NOTE.match(text_of(filled[0])))
 
-    end = next((i for i, row in enumerate(table.rows) if row[0] == "---"), len(table.rows))
-    if any(map(is_data, table.rows[end:])):
-        end = len(table.rows)
-    while end and not is_data(table.rows[end - 1]):
-        cells = [cell for cell in table.rows[end - 1] if cell != ""]
-        if any(map(_is_figure, cells)) and not _NOTE.match(text_of(cells[0])):
+def _end_of_data(table: TextTable, rows: list[Row]) -> int:
+    """Where the closing notes start. They follow a rule, or hold no figures."""
+    end = next((i for i, row in enumerate(rows) if _RULE.fullmatch(text_of(row[0]))), len(rows))
+    if any(_is_data(row, table) for row in rows[end:]):
+        end = len(rows)
+    while end and not _is_data(rows[end - 1], table):
+        cells = [cell for cell in rows[end - 1] if cell != ""]
+        if any(map(is_figure, cells)) and not _NOTE.match(text_of(cells[0])):
             break
         end -= 1
-    table.notes = [" ".join(map(text_of, row)).strip() for row in table.rows[end:]]
-    del table.rows[end:], table.lines[end:]
+    return end

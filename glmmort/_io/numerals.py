@@ -2,17 +2,21 @@
 
 import re
 from collections.abc import Collection, Sequence
+from typing import Any
 
 import numpy as np
 
 from glmmort._data.labels import is_missing
 from glmmort._io.layout import Cell, TextTable, text_of
 from glmmort._utils.arrays import Floats
+from glmmort._utils.messages import show
 
 _UNKNOWN = frozenset(
     {"..", "...", "\u2026", ":", "#n/a", "<na>", "n.a.", "null", "none", "missing"}
     | {"suppressed", "not applicable", "not available", "unreliable"}
 )
+# A leading zero, or more digits than a float holds.
+_CODE = re.compile(r"0\d|\d{16,}$")
 _POINTS, _COMMAS = ".\uff0e", ",\uff0c"  # Each also in its full-width form.
 _GAPS = " '\u2019\xa0\u202f\u2009"
 
@@ -48,41 +52,43 @@ class Numerals:
 
     def is_numeric(self, position: int) -> bool:
         """Whether a column holds numbers, rather than text or codes such as "007"."""
-        distinct = set(self._table.column(position))
+        if self._table.columns[position].dtype == float:
+            return True
+        distinct = self._table.distinct(position)[1]
         cells = [c for c in distinct if not is_missing(c) and text_of(c) not in self._na_values]
         return bool(cells) and all(
-            not isinstance(cell, str) or (_marks(cell) and not re.match(r"0\d", cell))
-            for cell in cells
+            not isinstance(cell, str) or (_marks(cell) and not _CODE.match(cell)) for cell in cells
         )
 
     def read(self, positions: Sequence[int], extras: Collection[int] = ()) -> list[Floats]:
         """The columns as floats. ``extras`` may be negative, or codes, so they settle nothing."""
-        columns = {position: self._table.column(position) for position in positions}
-        marks = {position: self._survey(position, cells) for position, cells in columns.items()}
+        table = self._table
+        texts = {x: table.distinct(x) for x in positions if table.columns[x].dtype != float}
+        marks = {position: self._survey(position, cells) for position, (_, cells) in texts.items()}
         settled = {own for at, (own, _) in marks.items() if own is not None and at not in extras}
+        if any((table.columns[x] % 1 > 0).any() for x in {*positions} - {*texts, *extras} if texts):
+            settled.add(".")
         result = []
-        for position, cells in columns.items():
-            own, doubtful = marks[position]
-            mark = own or self._decimal or (next(iter(settled)) if len(settled) == 1 else None)
-            if mark is None and doubtful is not None and self._table.delimiter != ",":
-                raise self._table.error(
-                    cells.index(doubtful),
-                    position,
-                    "in which the mark may separate thousands or decimals. Pass decimal='.' or "
-                    "decimal=',' to read_table.",
-                )
-            plain = _PLAIN[mark or "."]
-            values = {
-                cell: np.nan
-                if self.is_unknown(cell)
-                else float(cell.translate(plain) if isinstance(cell, str) else cell)
-                for cell in set(cells)
-            }
-            numbers = np.array([values[cell] for cell in cells])
-            bad = np.isinf(numbers) | ((numbers < 0) & (position not in extras))
-            if bad.any():
-                raise self._table.error(
-                    int(bad.argmax()),
+        for position in positions:
+            if position in texts:
+                (codes, cells), (own, doubtful) = texts[position], marks[position]
+                mark = own or self._decimal or (next(iter(settled)) if len(settled) == 1 else None)
+                if mark is None and doubtful is not None and table.delimiter != ",":
+                    problem = "in which the mark may separate thousands or decimals"
+                    raise table.error(
+                        doubtful, position, f"{problem}. Pass decimal='.' or decimal=','."
+                    )
+                numbers = np.array([self._number(cell, mark or ".") for cell in cells])[codes]
+            else:
+                numbers = table.columns[position]
+                if listed := [
+                    float(x) for x in self._na_values if "." in _marks(x) and "," not in x
+                ]:
+                    numbers = np.where(np.isin(numbers, listed), np.nan, numbers)
+            if (bad := np.isinf(numbers) | ((numbers < 0) & (position not in extras))).any():
+                cell = table.columns[position][bad.argmax()]
+                raise table.error(
+                    cell.strip() if isinstance(cell, str) else cell,
                     position,
                     "which is negative or infinite. If it stands for an unknown value, list it in "
                     "na_values= or leave the cell empty.",
@@ -90,19 +96,24 @@ class Numerals:
             result.append(numbers)
         return result
 
+    def _number(self, cell: Cell, mark: str) -> float:
+        if self.is_unknown(cell):
+            return np.nan
+        return float(cell.translate(_PLAIN[mark]) if isinstance(cell, str) else cell)
+
     def _survey(self, position: int, cells: list[Cell]) -> tuple[str | None, str | None]:
         """The decimal mark that a column proves, and its first value with two readings."""
         proved, proof, doubtful = self._decimal, f"decimal={self._decimal!r}", None
-        for cell in dict.fromkeys(cells):
+        for cell in cells:
             if not isinstance(cell, str) or cell.isdecimal() or self.is_unknown(cell):
                 continue
             marks = _marks(cell)
             if not marks:
                 raise self._table.error(
-                    cells.index(cell),
+                    cell,
                     position,
                     "which is not a number. Write 0 for none; for an unknown value leave the cell "
-                    "empty, or list its text in read_table's na_values=.",
+                    "empty, or list its text in na_values=.",
                 )
             if len(marks) == 2:
                 if doubtful is None and any(mark in cell for mark in _POINTS + _COMMAS):
@@ -111,8 +122,13 @@ class Numerals:
                 proved, proof = marks, repr(cell)
             elif proved != marks:
                 problem = f"whose decimal mark disagrees with {proof}. Use one style."
-                raise self._table.error(cells.index(cell), position, problem)
+                raise self._table.error(cell, position, problem)
         return proved, doubtful
+
+
+def unknown_texts(na_values: Any) -> set[str]:
+    """The argument ``na_values`` as the texts of cells."""
+    return {show(value) for value in np.ravel(np.array(na_values, dtype=object))}
 
 
 def _marks(text: str) -> str:

@@ -1,5 +1,6 @@
 """Tables of deaths and exposures as people keep them."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,15 +11,51 @@ import pandas as pd
 from glmmort._data.aggregate import SCALES
 from glmmort._data.labels import tidy
 from glmmort._io import headings
+from glmmort._io.cells import (
+    COUNT_DATES,
+    check_groups,
+    check_order,
+    finish,
+    join,
+    mean_population,
+    other_columns,
+    warn_of_guess,
+)
+from glmmort._io.file_labels import (
+    count_date,
+    is_total,
+    is_unstated,
+    place_open_group,
+    read_scale,
+    read_sex,
+    sex_of,
+)
 from glmmort._io.files import Source, load_sheets, pick
+from glmmort._io.headings import MEASURES, UPPER
 from glmmort._io.hmd import hmd_frame, is_hmd_header
-from glmmort._io.layout import Document, TextTable, text_of
-from glmmort._io.matrices import is_matrix_header, matrix_cells
-from glmmort._io.numerals import Numerals
+from glmmort._io.layout import Document, TextTable
+from glmmort._io.numerals import Numerals, unknown_texts
+from glmmort._io.wide import is_across, is_wide_header, stacked
 from glmmort._io.wonder import is_wonder_header, wonder_frame
-from glmmort._utils.messages import choose, listing, show, warn
+from glmmort._utils.messages import choose, listing, warn
 
 _RENAME = "Name them with columns=, as in columns={'Lives': 'exposure'}"
+_VALUES = {x: x for x in ("deaths", "exposure", "rate", "population")} | {"probability": "qx"}
+_DATES = dict(
+    zip(
+        COUNT_DATES,
+        (
+            r"\b1(?:st|er|\.)? (?:de )?(?:jan|enero)|january 1\b",
+            r"\b31(?:st|\.)? (?:de )?d[eéi][cz]|december 31|31\.12\.|year.end",
+        ),
+        strict=True,
+    )
+)
+_HEAD_COUNTS = re.compile(r"popula|bev.lkerung|poblaci|folkm")
+_MEANS = re.compile(r"mean|average|mid.?year|exposure|person|durchschnitt|moyenne|medel|jul|jun")
+_BY_COHORT = re.compile(r"by year of birth|age reached|âge atteint")
+_WEEK = re.compile(r"(?:iso|calendar|kalender)?(?:week|woche)|semaine|semana|\d{4}w\d\d")
+_METADATA = re.compile(r"flag.*|obs_flag|conf_status|dataflow|last_update")
 
 
 def read_table(
@@ -30,8 +67,10 @@ def read_table(
     encoding: str | None = None,
     decimal: str | None = None,
     na_values: str | float | Sequence[str | float] = (),
+    values: str | None = None,
+    counted_on: str | None = None,
 ) -> pd.DataFrame:
-    """Read deaths and exposures from CSV, TSV or xlsx, long or as a pair of matrices.
+    """Read deaths, exposures or rates from CSV, TSV or a workbook, in rows or as matrices.
 
     The separator, byte-order mark, decimal mark, header row and usual column names are found from
     the file. Where it can be read in two ways, the error names the line and the option to pass. A
@@ -55,6 +94,12 @@ def read_table(
         The decimal mark, where no number in the file settles it.
     na_values : str, number or list, optional
         Further entries that mean "unknown" in a numeric column, such as "-" or -999.
+    values : {None, "deaths", "exposure", "rate", "probability", "population"}
+        What the first file holds, where no heading says so, as in a matrix. Rates with
+        ``exposures`` give deaths. "population" keeps head counts as they are.
+    counted_on : {None, "1 January", "31 December"}
+        The day of the head counts that stand for exposure, unless their file gives it. A year's
+        exposure is then the mean of the counts at its start and its end, with a warning.
 
     Returns
     -------
@@ -71,26 +116,29 @@ def read_table(
         If the file cannot be opened.
     """
     choose("decimal", decimal, (None, ".", ","))
-    unknown = {show(value) for value in np.ravel(np.array(na_values, dtype=object))}
-    reader = _TableReader(dict(columns or {}), decimal, unknown)
+    choose("values", values, (None, *_VALUES))
+    choose("counted_on", counted_on, (None, *COUNT_DATES))
+    reader = _TableReader(dict(columns or {}), decimal, unknown_texts(na_values), counted_on)
     first, second = reader.documents(path, exposures, sheet, encoding)
-    if first.has(is_hmd_header) and not columns:
+    measure = None if values is None else _VALUES[values]
+    if first.has(is_hmd_header) and not (columns or values):
         frame = hmd_frame(first, second)
         if second is None and "qx" not in frame:
             raise ValueError(
                 f"{first.name} is laid out as a Human Mortality Database file, with one quantity. "
-                "Give deaths and exposures together, or read it with read_hmd."
+                "Give deaths and exposures together, say what it holds with values=, or read it "
+                "with read_hmd."
             )
         return frame
     if second is not None:
-        frame = reader.pair(first, second)
+        frame = reader.pair(first, second, measure)
     elif first.has(is_wonder_header) and not columns:
         frame = wonder_frame(first)
     else:
-        frame = reader.single(first)
+        frame = reader.single(first, measure)
     if first.guessed_encoding:
-        _warn_of_guess(frame, first.name)
-    return headings.finish(frame)
+        warn_of_guess(frame, first.name)
+    return finish(frame)
 
 
 @dataclass
@@ -98,16 +146,17 @@ class _TableReader:
     renames: dict[str, str]
     decimal: str | None
     na_values: set[str]
+    counted_on: str | None
 
     def is_header(self, row: list[str], below: list[str]) -> bool:
         roles = set(headings.candidates(row, self.renames))
-        return len(roles) > 1 and bool(roles & set(headings.MEASURES)) and bool(roles & set(SCALES))
+        return len(roles) > 1 and bool(roles & {*MEASURES, "value"}) and bool(roles & set(SCALES))
 
     def _is_partial_header(self, row: list[str], below: list[str]) -> bool:
         return "age" in headings.candidates(row, self.renames)
 
     def _is_any_header(self, row: list[str], below: list[str]) -> bool:
-        tests = (self.is_header, is_matrix_header, is_hmd_header, is_wonder_header)
+        tests = (self.is_header, is_wide_header, is_hmd_header, is_wonder_header)
         return any(test(row, below) for test in tests)
 
     def documents(
@@ -130,28 +179,25 @@ class _TableReader:
             return document, None
         return document, pick(second, other, self._is_any_header)
 
-    def single(self, document: Document) -> pd.DataFrame:
-        if not document.has(self.is_header) and document.has(is_matrix_header):
-            raise ValueError(
-                f"{document.name} is an age-by-year matrix, which holds one quantity. Give the "
-                "matrices of deaths and of exposures: read_table(deaths, exposures)."
-            )
-        table = document.table(
-            self.is_header if document.has(self.is_header) else self._is_partial_header,
-            f"that names the columns age, year, deaths and exposure. {_RENAME}, or add a header. "
-            "Individual records go to tabulate.",
-        )
-        frame = self._long(table, None)
+    def single(self, document: Document, measure: str | None) -> pd.DataFrame:
+        table, frame = self._cells(document, measure, alone=True)
         lacking = [name for name in ("deaths", "exposure") if name not in frame]
-        if "rate" in frame or "qx" in frame:
+        if measure or "rate" in frame or "qx" in frame:
             lacking = []
+        if "value" in frame and lacking:
+            raise ValueError(
+                f"{table.name} holds one quantity, and does not say which. Give values='deaths', "
+                "'exposure', 'rate' or 'probability', or two files: read_table(deaths, exposures)."
+            )
         if lacking or "age" not in frame:
             raise ValueError(
                 f"{table.name} has the columns {listing(table.header, 12)}, and none is known as "
-                f"{' or '.join(lacking or ['age'])}. {_RENAME}."
+                f"{' or '.join(lacking or ['age'])}. {_RENAME}. A file of deaths or of exposure "
+                "alone needs values=."
             )
         if {"deaths", "exposure"} <= set(frame):
-            deaths, exposure = frame[["deaths", "exposure"]].dropna().sum()
+            both = (frame["deaths"].notna() & frame["exposure"].notna()).to_numpy()
+            deaths, exposure = (frame[x].to_numpy().sum(where=both) for x in ("deaths", "exposure"))
             if deaths > exposure:
                 warn(
                     f"{table.name} has {deaths:,.0f} deaths on an exposure of {exposure:,.0f}. "
@@ -159,54 +205,167 @@ class _TableReader:
                 )
         return frame
 
-    def pair(self, first: Document, second: Document) -> pd.DataFrame:
-        deaths, exposure = self._part(first, "deaths"), self._part(second, "exposure")
-        names = f"{first.name} and {second.name}"
-        keys = [name for name in deaths if name != "deaths"]
+    def pair(self, first: Document, second: Document, measure: str | None) -> pd.DataFrame:
+        if measure in ("exposure", "population"):
+            raise ValueError(
+                "values= is for the first file. Give deaths or rates first, then exposures."
+            )
+        held, names = measure or "deaths", f"{first.name} and {second.name}"
+        deaths, exposure = self._part(first, held), self._part(second, "exposure")
+        given = deaths[held][deaths[held] > 0]
+        if measure is None and len(given) and given.max() < 3 and (given < 1).mean() > 0.8:
+            raise ValueError(
+                f"{first.name} seems to hold rates, since nearly all its values are below 1. Say "
+                "what it holds with values='rate', 'probability' or 'deaths'."
+            )
+        keys = [name for name in deaths if name != held]
         if odd := set(keys) ^ (set(exposure) - {"exposure"}):
-            odd_names = sorted(name for name in odd if not name.endswith(headings.UPPER))
-            raise ValueError(f"{names} must have the same columns; only one has {odd_names}.")
-        frame = headings.join(deaths, exposure, keys, names)
-        headings.check_order(frame, names)
+            odd_names = sorted(name for name in odd if not name.endswith(UPPER))
+            raise ValueError(
+                f"{names} must have the same columns; only one has {odd_names}. Read each with "
+                "values=, and bring them to the same cells with aggregate."
+            )
+        frame = join(deaths, exposure, keys, names)
+        if held == "rate":
+            frame["deaths"] = (frame["rate"] * frame["exposure"]).mask(frame["exposure"] == 0, 0.0)
+        if held != "qx":
+            check_order(frame, names)
         return frame
 
     def _part(self, document: Document, measure: str) -> pd.DataFrame:
-        if not document.has(self.is_header) and document.has(is_matrix_header):
-            table = document.table(is_matrix_header, "")
-            frame = matrix_cells(table, Numerals(table, self.decimal, self.na_values), measure)
-            headings.check_groups(frame, table.name, _other_columns(frame))
-            return frame
-        table = document.table(
-            self.is_header,
-            f"with age, year and {measure}, nor that of a matrix: ages in the first column, and "
-            f"nothing but years above the others. For other headings: {_RENAME}.",
-        )
-        frame = self._long(table, measure)
-        held = [name for name in ("deaths", "exposure") if name in frame]
+        frame = self._cells(document, measure, alone=False)[1]
+        held = [x for x in dict.fromkeys(("deaths", "exposure", measure)) if x in frame]
         if held != [measure]:
             raise ValueError(
                 f"{document.name} should hold {measure} alone, but has "
                 f"{' and '.join(held) or 'rates'}. Give deaths first, then exposures; a table "
-                "with both needs no second file."
+                "with both needs no second file, and one of rates needs values='rate'."
+            )
+        if (
+            measure == "exposure"
+            and "population" in frame
+            and frame["population"].dtype.kind == "f"
+        ):
+            counted = frame.groupby("year")["exposure"].transform("count") if "year" in frame else 1
+            frame = frame[np.broadcast_to(counted > 0, len(frame))].drop(columns="population")
+        return frame
+
+    def _cells(
+        self, document: Document, measure: str | None, alone: bool
+    ) -> tuple[TextTable, pd.DataFrame]:
+        """A file's table and its cells. ``measure`` names any values that have no heading."""
+        _check_scope(document, self.renames)
+        tests = [self.is_header, is_wide_header]
+        table = document.table(
+            next(filter(document.has, tests), self._is_partial_header),
+            f"that names the columns age, year, deaths and exposure, nor that of a matrix, with "
+            f"ages down and years across. {_RENAME}, or add a header. Individual records go to "
+            "read_records.",
+            None if self.decimal == "," else self._is_number,
+        )
+        if alone:
+            headings.check_renames(table, self.renames)
+        described = " ".join([table.title, *table.header[:8]]).lower()
+        table = stacked(table, self.renames)
+        names = self._names(table, measure)
+        frame = self._long(table, names, measure or "value")
+        if _BY_COHORT.search(described):
+            warn(
+                f"{table.name} gives the age reached in each year, so its lives are half a year "
+                "younger than by age last birthday, and age 0 has only half a year of life."
+            )
+        if "qx" in frame and measure == "qx" and (frame["qx"] > 1).any():
+            raise ValueError(
+                f"{table.name} has values up to {frame['qx'].max():g}, which are not probabilities."
+            )
+        if measure == "exposure" and "deaths" not in frame and "exposure" in frame:
+            years = [table.labels(at) for at, name in names.items() if name == "year"]
+            frame = self._exposure(
+                frame, table.name, described, count_date(years[0]) if years else None
+            )
+        elif self.counted_on and alone:
+            raise ValueError(
+                "counted_on is for a file of head counts alone, with values='exposure'."
+            )
+        return table, frame
+
+    def _is_number(self, heading: str) -> bool:
+        return is_across(heading) or bool(
+            {*MEASURES, *SCALES, "value"} & set(headings.candidates([heading], self.renames))
+        )
+
+    def _exposure(
+        self, frame: pd.DataFrame, name: str, described: str, dated: str | None
+    ) -> pd.DataFrame:
+        """Head counts on the first or the last day of the year, turned into exposure."""
+        counts = bool(_HEAD_COUNTS.search(described)) and not _MEANS.search(described)
+        stated = (x for x, words in _DATES.items() if counts and re.search(words, described))
+        date = (
+            self.counted_on or (None if _MEANS.search(described) else dated) or next(stated, None)
+        )
+        if (
+            date
+            and "year" in frame
+            and (frame["year"].drop_duplicates().sort_values().diff() == 1).any()
+        ):
+            heads = frame.rename(columns={"exposure": "population"})
+            return mean_population(heads, heads, date, name)
+        if date or (counts and _HEAD_COUNTS.search(described.removesuffix("population"))):
+            remedy = (
+                "With the next year's as well, their mean would be used."
+                if date
+                else "If they are for 1 January or 31 December, pass counted_on=."
+            )
+            warn(
+                f"{name} holds head counts, which are taken as the exposure of their year. {remedy}"
             )
         return frame
 
-    def _long(self, table: TextTable, measure: str | None) -> pd.DataFrame:
-        names = self._names(table, measure)
-        _drop_totals(table, names)
+    def _names(self, table: TextTable, measure: str | None) -> dict[int, str]:
+        names = headings.column_names(table, self.renames)
+        places = {name: at for at, name in names.items()}
+        chosen = headings.renamed(table.header, self.renames)
+        at_risk = places.get("exposure", -1)
+        key = "" if at_risk < 0 or at_risk in chosen else headings.key_of(table.header[at_risk])
+        if key.startswith("pop") and {"triangle", "lexis"} & set(places):
+            raise ValueError(
+                f"{table.name} holds Lexis triangles, and their head counts are not exposure: each "
+                "life would count twice. Give a table by age and year."
+            )
+        # Beside q or m, a column ex that is never over a lifetime is the expectation of life.
+        if key in headings.LIFE_TABLE_KEYS and {"qx", "rate"} & set(places):
+            (years,) = Numerals(table, self.decimal, self.na_values).read([at_risk])
+            for at in (at_risk, places.get("deaths", at_risk)) if not (years > 125).any() else ():
+                if (
+                    at not in chosen
+                    and headings.key_of(table.header[at]) in headings.LIFE_TABLE_KEYS
+                ):
+                    names[at] = headings.key_of(table.header[at])[0] + "x"
+        if measure == "population" and "exposure" in places:
+            names[at_risk] = measure
+        elif measure and "value" in places and measure not in places:
+            names = {at: x for at, x in names.items() if not _METADATA.fullmatch(x)}
+            names[places["value"]] = measure
+        elif measure in ("rate", "qx", "population") and measure not in places:
+            raise ValueError(f"{table.name} has no column of {measure}. {_RENAME}.")
+        return names
+
+    def _long(self, table: TextTable, names: dict[int, str], measure: str) -> pd.DataFrame:
+        counts = {at for at, name in names.items() if name in (*MEASURES, measure)}
+        _drop_totals(table, names, counts)
         numerals = Numerals(table, self.decimal, self.na_values)
+        if "value" in names.values() and {*MEASURES} & {*names.values()}:
+            counts -= {at for at, name in names.items() if name == "value"}
         data: dict[str, Any] = {}
         numeric = []
         for position, name in names.items():
             if name in SCALES:
-                data |= headings.read_scale(table, position, name)
-            elif name in headings.MEASURES or numerals.is_numeric(position):
+                data |= read_scale(table, position, name)
+            elif position in counts or numerals.is_numeric(position):
                 numeric.append(position)
-            elif name == "sex":
-                data[name] = headings.read_sex(table.labels(position))
             else:
-                data[name] = [label or np.nan for label in table.labels(position)]
-        extras = [position for position in numeric if names[position] not in headings.MEASURES]
+                data[name] = read_sex(table, position) if name == "sex" else table.series(position)
+        extras = [position for position in numeric if position not in counts]
         for position, values in zip(numeric, numerals.read(numeric, extras), strict=True):
             if names[position] in ("deaths", "exposure") and np.isnan(values).all():
                 raise ValueError(
@@ -214,97 +373,83 @@ class _TableReader:
                     "formulas, open the workbook and save it, so that they are calculated."
                 )
             data[names[position]] = tidy(values) if position in extras else values
-        frame = pd.DataFrame(data)
+        frame = pd.DataFrame(data, copy=False)
         _warn_of_blanks(table, names, frame)
-        headings.check_groups(frame, table.name, _other_columns(frame))
+        frame = place_open_group(frame, [names[at] for at in counts])
+        check_groups(frame, table.name, other_columns(frame))
+        if "year" in frame and (np.diff(table.lines) <= 0).any():  # It was a matrix.
+            frame = frame.sort_values("year", kind="stable")
         return frame
 
-    def _names(self, table: TextTable, measure: str | None) -> dict[int, str]:
-        """The name in the result of each column that is kept."""
-        keys = [headings.key_of(heading) for heading in table.header]
-        given = {headings.key_of(old): new for old, new in self.renames.items()}
-        if measure is None and (
-            absent := [o for o in self.renames if headings.key_of(o) not in keys]
-        ):
-            raise ValueError(
-                f"columns= names {absent}, but {table.name} has {listing(table.header, 12)}. It "
-                "maps a heading in the file to its new name."
-            )
-        roles = {}
-        for role, found in headings.candidates(table.header, self.renames).items():
-            if len(found) > 1:
-                raise ValueError(
-                    f"{table.name}: each of the columns {[table.header[i] for i in found]} could "
-                    f"be {role}. Choose with columns={{{table.header[found[0]]!r}: {role!r}}}."
-                )
-            roles[found[0]] = role
-        names: dict[int, str] = {}
-        for position, heading in enumerate(table.header):
-            name = roles.get(position) or given.get(keys[position]) or headings.plain_name(heading)
-            if position not in roles and (name in roles.values() or name in names.values()):
-                name = f"{name}_{position + 1}"
-            if not name or name.startswith("unnamed"):
-                labels = table.labels(position)
-                if not any(labels) or (
-                    all(map(str.isdecimal, labels)) and len(set(labels)) == len(labels)
-                ):
-                    continue  # Empty, or the row numbers that pandas and R write.
-                name = f"column_{position + 1}"
-            names[position] = name
-        return names
+
+def _check_scope(document: Document, renames: Mapping[str, str]) -> None:
+    """Refuse the layouts that would need more than reading."""
+
+    def is_weekly(row: list[str], below: list[str]) -> bool:
+        kept = [x for at, x in enumerate(row) if at not in headings.renamed(row, renames)]
+        return any(map(_WEEK.fullmatch, map(headings.key_of, kept + below)))
+
+    if not renames and document.has(lambda row, _: row[0] == "Row\\Column"):
+        raise ValueError(
+            f"{document.name} is a table from the Society of Actuaries. Read it with read_xtbml."
+        )
+    if document.has(is_weekly):
+        raise ValueError(
+            f"{document.name} holds deaths by week, and the models need years with their exposure. "
+            "Sum the weeks of each whole year first."
+        )
+    if document.has(lambda row, _: "frmat" in map(headings.key_of, row)):
+        raise ValueError(
+            f"{document.name} has the coded layout of the WHO Mortality Database, in which each "
+            "row's format code gives the ages of its columns. Decode it into rows by age first."
+        )
 
 
-def _other_columns(frame: pd.DataFrame) -> list[str]:
-    return [name for name in frame if frame[name].dtype.kind != "f"]
-
-
-def _drop_totals(table: TextTable, names: dict[int, str]) -> None:
-    """Leave out rows that sum others; warn of groups that only may."""
-    totals = np.zeros(len(table.rows), bool)
-    blank = np.zeros(len(table.rows), bool)
-    suspects = {}
+def _drop_totals(table: TextTable, names: dict[int, str], counts: set[int]) -> None:
+    """Leave out rows that sum others, or count nobody of unknown age. Warn of doubtful ones."""
+    totals, blank = np.zeros((2, len(table.lines)), bool)
+    suspects, unknown = {}, None
     for position, name in names.items():
-        labels = [] if name in headings.MEASURES else table.labels(position)
-        words = {label for label in set(labels) if headings.is_total(label)}
-        if name in SCALES:
-            blank |= np.array(labels) == ""
+        labels = (
+            []
+            if position in counts or table.columns[position].dtype == float
+            else table.labels(position)
+        )
+        words = {x for x in labels if (sex_of(x) == "total" if name == "sex" else is_total(x))}
+        if name in SCALES and "" in labels:
+            blank |= table.mapped(position, "".__eq__, bool)
+        if name == "age" and any(x and is_unstated(x) for x in labels) and len(counts) == 1:
+            unknown = table.mapped(position, lambda x: bool(x) and is_unstated(x), bool)
         if words:
-            marked = np.array([label in words for label in labels])
-            parts = len(set(labels) - words - {""})
+            marked, parts = (
+                table.mapped(position, words.__contains__, bool),
+                len({*labels} - words - {""}),
+            )
             if name in SCALES or (name == "sex" and parts > 1):
                 totals |= marked
             elif parts:
-                suspects[position] = marked
-    for marked in suspects.values():
+                suspects[position] = marked, min(words)
+    for marked, _ in suspects.values():
         totals |= marked & blank
     if totals.any():
-        lines = np.array(table.lines)[totals]
+        lines = np.unique(table.lines[totals])
         warn(f"{table.name}: the totals in line {listing(lines)} are left out.")
-    for position, marked in suspects.items():
-        if (kept := marked & ~totals).any():
+    for position, (marked, word) in suspects.items():
+        if (marked & ~totals).any():
             warn(
-                f"{table.name}: column {table.header[position]!r} has the group "
-                f"{text_of(table.rows[kept.argmax()][position])!r}. If it sums the others, leave "
-                "it out, or its deaths count twice."
+                f"{table.name}: column {table.header[position]!r} has the group {word!r}. If it "
+                "sums the others, leave it out, or its deaths count twice."
             )
-    table.keep((~totals).tolist())
+    if unknown is not None:
+        totals |= unknown & table.mapped(min(counts), ("", "0", "-", ":").__contains__, bool)
+    table.keep(~totals)
 
 
 def _warn_of_blanks(table: TextTable, names: dict[int, str], frame: pd.DataFrame) -> None:
     for position, name in names.items():
         if name in (*SCALES, "sex") and frame[name].isna().any():
-            lines = np.array(table.lines)[frame[name].isna()]
             warn(
                 f"{table.name}: column {table.header[position]!r} is empty or unknown in line "
-                f"{listing(lines)}, and is read as missing. If a label stands for the rows below "
-                "it, as in merged cells, fill it down."
+                f"{listing(np.unique(table.lines[frame[name].isna()]))}, and is read as missing. "
+                "If a label stands for the rows below it, as in merged cells, fill it down."
             )
-
-
-def _warn_of_guess(frame: pd.DataFrame, name: str) -> None:
-    texts = [*frame, *(v for column in _other_columns(frame) for v in frame[column].unique())]
-    if accented := [repr(text) for text in texts if isinstance(text, str) and not text.isascii()]:
-        warn(
-            f"{name} is not UTF-8, and was read as Western European, which gives "
-            f"{listing(accented, 3)}. Pass encoding='cp1252' to confirm, or another code page."
-        )

@@ -3,10 +3,13 @@
 import re
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from glmmort._io.cells import finish
+from glmmort._io.file_labels import read_scale, read_sex
 from glmmort._io.files import Source, load_first
-from glmmort._io.headings import finish, plain_name, read_scale, read_sex
+from glmmort._io.headings import plain_name
 from glmmort._io.layout import Document, TextTable
 from glmmort._io.numerals import Numerals
 from glmmort._utils.messages import listing, warn
@@ -14,6 +17,7 @@ from glmmort._utils.messages import listing, warn
 _AGE = re.compile(r"(single_year_ages|(five_year_|ten_year_)?age_groups?)")
 _DERIVED = re.compile(r"notes|.*_code|(crude|age_adjusted)_rate.*|.*of_total_deaths")
 _REMARK = re.compile(r"\s*\(.*\)$")
+_PARTIAL = re.compile(r"\d{4} \([^)]*partial[^)]*\)")
 _ONE_YEAR = re.compile(r"Year(?:/Month)?: (\d{4})( \(.*\))?")
 
 
@@ -68,26 +72,25 @@ def wonder_frame(document: Document) -> pd.DataFrame:
     }
     # A total row says so under Notes, and leaves empty the groupings that it sums over.
     coded = [position for position, name in groups.items() if f"{name}_code" in names]
-    table.keep([all(row[position] != "" for position in coded) for row in table.rows])
+    for position in coded:
+        table.keep(table.mapped(position, bool, bool))
     if "notes" in names:
-        table.keep([label.lower() != "total" for label in table.labels(names.index("notes"))])
+        table.keep(table.mapped(names.index("notes"), lambda x: x.lower() != "total", bool))
 
     columns: dict[str, Any] = {}
-    partial = [note for note in table.notes if _ONE_YEAR.fullmatch(note) and "partial" in note]
+    partial = _PARTIAL.findall(" ".join(table.notes))
     for position, name in groups.items():
         if name == "year":
-            labels = table.labels(position)
-            partial = [label for label in dict.fromkeys(labels) if "partial" in label.lower()]
-            for row, label in zip(table.rows, labels, strict=True):
-                row[position] = _REMARK.sub("", label)
+            partial = [label for label in table.labels(position) if "partial" in label.lower()]
+            table.columns[position] = table.mapped(position, lambda x: _REMARK.sub("", x))
             columns |= read_scale(table, position, "year")
         elif _AGE.fullmatch(name):
             # The label, not the code: in grouped ages the code "1" is "< 1 year".
             columns |= read_scale(table, position, "age")
         elif name in ("sex", "gender"):
-            columns["sex"] = read_sex(table.labels(position))
+            columns["sex"] = read_sex(table, position)
         else:
-            columns[name] = table.labels(position)
+            columns[name] = table.series(position, str)
     queried = next(filter(None, map(_ONE_YEAR.fullmatch, table.notes)), None)
     if "year" not in columns and queried:
         columns["year"] = float(queried[1])
@@ -101,12 +104,37 @@ def wonder_frame(document: Document) -> pd.DataFrame:
             f"{table.name} has deaths for only part of {listing(partial)}, against a whole year's "
             "population, so its rates are too low. Leave that year out, or scale its exposure."
         )
-    return finish(pd.DataFrame(columns))
+    frame = finish(pd.DataFrame(columns))
+    _warn_of_populations(frame, table.name)
+    return frame
+
+
+def _warn_of_populations(frame: pd.DataFrame, name: str) -> None:
+    """Warn where WONDER's population is not that of the row's own lives."""
+    if "exposure" not in frame:
+        return
+    keys = [x for x in frame if x not in ("deaths", "exposure")]
+    if any(x.startswith("infant_age") for x in keys):
+        warn(
+            f"{name} is by infant age group, for which WONDER gives the year's births as the "
+            "population of every group. That is not their exposure, so the rates are not by year."
+        )
+        return
+    counted = frame.dropna(subset=["exposure"])
+    for key in keys:
+        others = [counted[x] for x in keys if x != key] or np.zeros(len(counted))
+        groups = counted["exposure"].groupby(others, dropna=False)
+        if groups.size().max() > 1 and groups.nunique().max() == 1:
+            warn(
+                f"{name} repeats the same population for each {key}. Summing over that column, as "
+                f"aggregate can, would count it several times. Choose one {key}, or take the "
+                "exposure once."
+            )
 
 
 def _warn_of_gaps(table: TextTable, deaths: int) -> None:
     notes = {note.lower() for note in table.notes}
-    suppressed = sum(label.lower() == "suppressed" for label in table.labels(deaths))
+    suppressed = int(table.mapped(deaths, lambda x: x.lower() == "suppressed", bool).sum())
     if suppressed or "show suppressed: false" in notes:
         found = (
             f"Deaths are suppressed in {suppressed:,} rows of {table.name}, and read as missing"

@@ -2,7 +2,8 @@
 
 import operator
 from collections.abc import Sized
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,8 @@ from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import check_memory, show, whole_number
 
 
-class PolicyYearRates(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class PolicyYearRates:
     """One-year probabilities ``q`` by path, policy year and attained age from ``first_age``.
 
     ``is_open`` and ``closure`` say what follows the last age. ``remedy`` says how to get a
@@ -72,7 +74,7 @@ class GenerationalTable(LifeContingencies):
         For a sample of tables they are the medians over its paths.
         """
         rows = [np.median(self._rates.followed(age), axis=0) for age in self._rates.issue_ages]
-        frame = pd.DataFrame(rows, self.ages).dropna(axis=1, how="all")
+        frame = pd.DataFrame(map(pd.Series, rows), self.ages).dropna(axis=1, how="all")
         return frame.set_axis(pd.Index(frame.columns + 1, name="policy_year"), axis=1)
 
     def __repr__(self) -> str:
@@ -101,10 +103,10 @@ class GenerationalTable(LifeContingencies):
 
     def _times(self, factors: Floats) -> Self:
         q = multiplied(self._rates.q, factors, self._rates.ages)
-        return type(self)(self._rates._replace(q=q), self.issue_year)
+        return type(self)(replace(self._rates, q=q), self.issue_year)
 
     def _parts(self, remove_data: bool) -> tuple[None, dict[str, Any]]:
-        parts = {"rates": tuple(self._rates), "issue_year": self.issue_year}
+        parts = {"rates": tuple(vars(self._rates).values()), "issue_year": self.issue_year}
         return None, parts | {"age_basis": self.age_basis}
 
     def _restore(self, fit: FittedModel, parts: dict[str, Any]) -> None:
@@ -148,7 +150,7 @@ class GenerationalTableSample(GenerationalTable):
         return len(self._rates.q)
 
     def __getitem__(self, path: int) -> GenerationalTable:
-        rates = self._rates._replace(q=self._rates.q[[operator.index(path)]])
+        rates = replace(self._rates, q=self._rates.q[[operator.index(path)]])
         return self._like(GenerationalTable(rates, self.issue_year))
 
     def __repr__(self) -> str:
@@ -201,7 +203,7 @@ class ImprovableTable(LifeContingencies):
         factors = improvement_factors(scale, base_year, first + later, rates.ages)
         q = multiplied(rates.q[:, np.minimum(later, known - 1)], factors, rates.ages)
         kind = GenerationalTableSample if isinstance(self, Sized) else GenerationalTable
-        return self._like(kind(rates._replace(q=q), first))
+        return self._like(kind(replace(rates, q=q), first))
 
     def _policy_year_rates(self) -> PolicyYearRates:
         """Those of the select years, and then the ultimate ones."""

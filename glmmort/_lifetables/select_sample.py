@@ -112,7 +112,7 @@ class SelectTableSample(ImprovableTable):
     def _policy_year_rates(self) -> PolicyYearRates:
         each = [table._policy_year_rates() for table in self._tables]
         _check_alike({x.q.shape[2] for x in each})
-        return each[0]._replace(q=np.concatenate([x.q for x in each]))
+        return replace(each[0], q=np.concatenate([x.q for x in each]))
 
     def _label(self, values: Floats, ages: pd.Index, scalar: bool, name: str) -> Any:
         return by_path(values, ages, scalar, name)

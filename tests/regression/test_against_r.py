@@ -85,6 +85,7 @@ def test_constraints_offsets_frequencies_and_cloglog():
 @pytest.mark.parametrize(
     ("kind", "name", "label"), [("product", "sex", MALE), ("smooth", "age", "age")]
 )
+@pytest.mark.filterwarnings("ignore:The data do not determine the effect of C.age.")
 def test_margins_and_standardised_rates(kind, name, label):
     res = model(kind).fit()
     margins, men = res.get_margeff(), res.standardize("sex").loc["male"]

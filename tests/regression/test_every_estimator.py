@@ -3,14 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-from estimators import CASES, SMOOTH, build, crossed_fit, data_of, fitted, refit
+from estimators import CASES, SMOOTH, STAGED, build, crossed_fit, data_of, fitted, refit
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import glmmort as gm
 
 MALE = "sex[T.male]"
-STAGED = [x for x in CASES if any(y in x for y in ("svd", "two_stage", "sequential", "li_lee"))]
 NOT_MAXIMISED = STAGED + [x for x in CASES if x.endswith(("autoregressive", "monotone"))]
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")

@@ -79,6 +79,14 @@ OBJECTS = {
         ),
         lambda x: flat(x.life_expectancy(65)),
     ),
+    "generational_table": (
+        lambda: LAW.life_table(100).improve(0.01, base_year=2015, issue_year=2020),
+        lambda x: flat(x.reserve(101, [0.02, 0.03], [1, 2]), x.issue_year),
+    ),
+    "generational_table_sample": (
+        lambda: fit(gm.LeeCarter, grid()).simulate(5, 3, seed=1).select_table(issue_year=2006),
+        lambda x: flat(x.premium(60, 0.03, term=4)),
+    ),
     "select_table": (
         lambda: selection().select_table(2010, closure="gompertz"),
         lambda x: flat(x.premium([50, 60], 0.04), x.ultimate.life_expectancy(60)),

@@ -1,0 +1,195 @@
+"""Tables with years, ages or sexes across, turned into tables with a row for each cell."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from glmmort._data.aggregate import SCALES
+from glmmort._io.file_labels import is_total, read_label, sex_of
+from glmmort._io.headings import candidates, is_row_numbers
+from glmmort._io.layout import TextTable
+from glmmort._utils.messages import listing, warn
+
+_FIRST_YEAR = 1500
+_MOST_KEYS, _MOST_HEADER_ROWS = 8, 3
+
+
+def is_wide_header(row: list[str], below: list[str]) -> bool:
+    """Whether key columns are followed by years, ages or sexes, over a row with an age or year."""
+    across, keys = _across(row)
+    keys = keys or len(below) - len(row)
+    if across is None or not 0 < keys <= _MOST_KEYS or len(below) < len(row) - 1:
+        return False
+    down = {_kind(cell, worded=True) for cell in below[:keys]} & ({"age", "year"} - {across})
+    return bool(down) or any(map(is_total, below[:keys]))
+
+
+def is_across(heading: str) -> bool:
+    return _kind(heading) is not None
+
+
+def _plain(text: str) -> str:
+    return re.sub(r"^X(?=\d)", "", text)  # R puts an X before a name that starts with a digit.
+
+
+def _kind(text: str, worded: bool = False) -> str | None:
+    """Whether a heading is a "year", an "age" or a "sex". An age in words needs ``worded``."""
+    label = read_label(_plain(text), "year")
+    if label is not None and not np.isnan(label[0]):
+        return "year" if label[0] >= _FIRST_YEAR else "age" if label[0] <= 150 else None
+    if sex_of(text) in ("female", "male"):
+        return "sex"
+    return "age" if worded and (read_label(text, "age") or [np.nan])[0] >= 0 else None
+
+
+def _across(row: list[str]) -> tuple[str | None, int]:
+    """What a header row runs through after its key columns, and how many of those there are."""
+    for worded in (False, True):
+        kinds = [_kind(cell, worded) for cell in row]
+        keys = next((position for position, kind in enumerate(kinds) if kind), len(row))
+        cells = [x for x in row[keys:] if x and sex_of(x) != "total"]
+        found = {_kind(x, worded) for x in cells}
+        several = len(cells) > 2 if worded else found != {"sex"} or len(set(map(sex_of, cells))) > 1
+        if len(found) == 1 and several:
+            return found.pop(), keys
+    return None, len(row)
+
+
+def _split_sexes(header: list[str]) -> list[list[str]]:
+    """Headings such as "Male deaths" as a row of sexes over a row of names."""
+    sexes, names = [], []
+    for heading in header:
+        words = re.findall(r"[^\W_]+", heading)
+        ends = [x for x in words[:1] + words[-1:] if len(words) > 1 and sex_of(x)]
+        sexes.append(ends[0] if ends else "")
+        names.append(" ".join(x for x in words if x != ends[0]) if ends else heading)
+    return [sexes, names]
+
+
+def _header_rows(table: TextTable, renames: Mapping[str, str]) -> tuple[dict[str, list[str]], int]:
+    """The rows of the header by what they run through, and the number of key columns.
+
+    The row that names the quantities, if there is one, is under "".
+    """
+    header, width = table.header, len(table.header)
+    across, keys = _across(header)
+    rows = {across or "": header}
+    named = [x for x in header if x]
+    if across is None and len(set(named)) == len(named):
+        sexes, names = _split_sexes(header)
+        counted = {"deaths", "exposure"} & set(candidates(header, renames))
+        if counted or _across(sexes)[0] != "sex" or not all(sexes[(keys := _across(sexes)[1]) :]):
+            return {}, width
+        return {"sex": sexes, "": names}, keys
+    if across is None:  # The blocks start at the first heading that is repeated, other than a key.
+        scales = [
+            at
+            for x, found in candidates(header, renames).items()
+            if x in (*SCALES, "sex")
+            for at in found
+        ]
+        keys = next(
+            (at for at, x in enumerate(header) if x and header.count(x) > 1 and at not in scales),
+            width,
+        )
+    for row in table.above[: -_MOST_HEADER_ROWS - 1 : -1]:
+        cells = (row + [""] * width)[:width]
+        # A label stands over its block's first column, which may be that of a repeated key.
+        start = keys if any(cells[keys : keys + 1]) else max(keys - 1, 0)
+        labels = [x for x in cells[start:] if x]
+        tags = pd.MultiIndex.from_arrays([x[keys:] for x in rows.values()])
+        if len(set(labels)) < 2 or len(row) <= keys or not tags.has_duplicates:
+            continue
+        kind = _across(labels)[0] or ("group" if "" in rows else "")
+        filled = pd.Series(cells[start:]).replace("", np.nan).ffill().fillna("").tolist()
+        rows.setdefault(kind, [""] * start + filled)
+    return (rows, keys) if set(rows) != {""} else ({}, width)
+
+
+def stacked(table: TextTable, renames: Mapping[str, str]) -> TextTable:
+    """The table with a column for whatever runs across. Unnamed values are headed "value"."""
+    rows, keys = _header_rows(table, renames)
+    if not rows:
+        return table
+    names = rows.pop("", ["value"] * len(table.header))
+    heads = _key_headings(table, keys, set(rows), renames)
+    _drop_margins(table, heads, renames)
+    blocks: dict[tuple[str, ...], dict[str, int]] = {}
+    for position, heading in enumerate(table.header[keys:], keys):
+        tags = tuple(_plain(row[position]) for row in rows.values())
+        if not heading or not all(tags):
+            if any(table.labels(position)):
+                raise ValueError(
+                    f"{table.name}: column {position + 1} has values but no {listing(rows)}."
+                )
+        elif names[position] in heads.values():
+            _check_repeated_key(table, position, names[position], heads)
+        elif not any(sex_of(tag) == "total" for tag in tags):
+            block = blocks.setdefault(tags, {})
+            if block.setdefault(names[position], position) != position:
+                raise ValueError(
+                    f"{table.name} has {heading!r} more than once, and no row above it tells the "
+                    "columns apart. Label each block, as with the sexes, or keep one."
+                )
+    quantities, count = (
+        list(dict.fromkeys(x for block in blocks.values() for x in block)),
+        len(table.lines),
+    )
+    if not blocks or any(len(block) < len(quantities) for block in blocks.values()):
+        raise ValueError(
+            f"{table.name}: the blocks side by side must all have {listing(quantities)}."
+        )
+    columns = [table.columns[at][np.tile(np.arange(count), len(blocks))] for at in heads]
+    for kind, labels in zip(rows, zip(*blocks, strict=True), strict=True):
+        columns.append(
+            pd.Categorical([sex_of(x) if kind == "sex" else x for x in labels]).repeat(count)
+        )
+    columns += [
+        np.concatenate([np.asarray(table.columns[x[name]]) for x in blocks.values()])
+        for name in quantities
+    ]
+    header = [*heads.values(), *rows, *quantities]
+    return replace(table, header=header, columns=columns, lines=np.tile(table.lines, len(blocks)))
+
+
+def _key_headings(
+    table: TextTable, keys: int, across: set[str], renames: Mapping[str, str]
+) -> dict[int, str]:
+    """The heading of each key column. One that has none is told by its labels."""
+    heads = dict(enumerate(table.header[:keys]))
+    for row in table.above[-_MOST_HEADER_ROWS:]:
+        upper = {x[0]: row[x[0]] for x in candidates(row[:keys], renames).values()}
+        heads |= {at: x for at, x in upper.items() if not heads[at] and len(row) > keys}
+    roles = candidates(list(heads.values()), renames)
+    down = "year" if "age" in across else "age"
+    free = [at for at in heads if not any(at in found for found in roles.values())]
+    if down not in roles and (down == "age" or free):
+        fits = [at for at in free if any(_kind(x, True) == down for x in table.labels(at)[:3])]
+        heads[(fits or [keys - 1])[-1]] = down
+    for at in [at for at, heading in heads.items() if not heading]:
+        if is_row_numbers(table, at):
+            del heads[at]
+        elif all(sex_of(x) for x in table.labels(at) if x) and "sex" not in {*roles, *across}:
+            heads[at], table.columns[at] = "sex", table.mapped(at, lambda x: sex_of(x) or x)
+    return heads
+
+
+def _drop_margins(table: TextTable, heads: dict[int, str], renames: Mapping[str, str]) -> None:
+    """The margins of a matrix are its own sums."""
+    roles = {x[0]: role for role, x in candidates(list(heads.values()), renames).items()}
+    for number, position in enumerate(heads):
+        totals = table.mapped(position, is_total, bool)
+        if roles.get(number) not in SCALES and totals.any() and not totals.all():
+            warn(f"{table.name}: the totals in line {listing(table.lines[totals])} are left out.")
+        table.keep(~totals | totals.all())
+
+
+def _check_repeated_key(table: TextTable, position: int, name: str, heads: dict[int, str]) -> None:
+    first = next(at for at, heading in heads.items() if heading == name)
+    if (table.mapped(position, str) != table.mapped(first, str)).any():
+        raise ValueError(
+            f"{table.name}: the blocks side by side differ in {name!r}. Align their rows."
+        )
