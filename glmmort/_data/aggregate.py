@@ -12,6 +12,7 @@ from glmmort._data.age_groups import AgeGroups, age_bounds, marked_open_age
 from glmmort._data.amounts import DEATH_COUNTS, PERSON_YEARS, SQUARES, mark_amounts
 from glmmort._data.columns import as_frame, as_names, find_column, numeric_column
 from glmmort._data.labels import bounds, check_spelling, tidy
+from glmmort._data.marks import INITIAL, check_central, is_experience, mark_bands
 from glmmort._data.outliers import check_outliers
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import choose, listing, name_rows, no_column, show, warn
@@ -97,8 +98,10 @@ def aggregate(
 
     cells = _sum(keys, values)
     mark_amounts(cells, data)
-    if AGE_BASIS in data.attrs:
-        cells.attrs[AGE_BASIS] = data.attrs[AGE_BASIS]
+    cells.attrs |= {x: data.attrs[x] for x in (AGE_BASIS, INITIAL) if x in data.attrs}
+    for name, grouping in {"age": age, "duration": duration}.items():
+        if name in keys and is_experience(data):
+            mark_bands(cells, data, name, grouping)
     if open_age is not None:
         cells.attrs["open_age"] = tidy(open_age).item()
     for name in (x for x in SCALES if x in keys):
@@ -264,6 +267,11 @@ def convert_exposure(
     if not np.all((lived >= 0) & (lived <= 1)):
         raise ValueError("fraction is a part of a year: it must lie between 0 and 1.")
     result = data.copy()
+    if to == "central":
+        result.attrs.pop(INITIAL, None)
+    elif is_experience(data):
+        check_central(data, exposure)
+        result.attrs[INITIAL] = exposure
     result[exposure] = _converted(data, deaths, exposure, to, lived)
     if exposure != PERSON_YEARS and DEATH_COUNTS in data and PERSON_YEARS in data:
         result[PERSON_YEARS] = _converted(data, DEATH_COUNTS, PERSON_YEARS, to, lived)

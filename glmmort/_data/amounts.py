@@ -33,6 +33,8 @@ def is_weighted(deaths: pd.Series, name: Any, source: Any) -> bool:
     fractional = bool((values % 1).any())
     if counts is None:
         return bool(fractional or values.sum() > total)
+    if not (values.any() or counts.any()):
+        return name == "deaths"
     if (values == counts).all() or not (fractional or (values > counts).any()):
         return False
     # Another decrement, such as lapses, also occurs where nobody died.

@@ -1,5 +1,6 @@
 """Check individual records, and cut them to the study window."""
 
+import datetime as dt
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -131,6 +132,9 @@ class Study:
             reversed_ = times[later].years < times[earlier].years - INSTANT
             checks[f"{names[later]} is before {names[earlier]}"] = reversed_
         checks[f"the age at {names['exit']} is over {OLDEST}"] = last - birth > OLDEST
+        if "%y" in (self.date_format or ""):
+            future = np.fmax(birth, entry) > dt.date.today().year + 1
+            checks["a two-digit year below 69 is read as 20xx, and lies in the future"] = future
         if stated is not None:
             usable = (stated >= 0) & ((stated % 1 == 0) | (self.age_basis == "exact"))
             kind = "a number" if self.age_basis == "exact" else "a whole number"

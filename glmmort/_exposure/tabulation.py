@@ -186,7 +186,7 @@ def tabulate(
     if age_basis != "exact" or "birth" in selected or study.has_fractional_ages:
         cells.attrs[AGE_BASIS] = age_basis
     if max_duration is not None and diagram.longest > max_duration:
-        cells.attrs["last_duration"] = (float(max_duration), float(diagram.longest))
+        cells.attrs["last_duration"] = (float(max_duration), math.inf)
     return cells
 
 

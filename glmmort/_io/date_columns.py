@@ -10,6 +10,7 @@ import pandas as pd
 
 from glmmort._io.layout import DATE, TextTable
 from glmmort._io.numerals import Numerals
+from glmmort._utils.messages import warn
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _COMPACT = re.compile(r"(1[89]\d\d|2[01]\d\d|9999)(\d\d)(\d\d)")
@@ -53,8 +54,23 @@ def read_dates(
                 else "which is not a whole date with a year of four digits. Correct it, list it in "
                 "na_values=, or pass date_format=, such as '%d/%m/%y', or 'excel' for day numbers.",
             )
+        if "%y" in (date_format or "") and any(x and x > dt.datetime.now() for x in dates.values()):
+            dates = _in_the_past(dates, f"{table.name}: column {table.header[at]!r}")
         found[at] = table.mapped(at, dates.get, "datetime64[us]")
     return found
+
+
+def _in_the_past(dates: dict[str, Any], column: str) -> dict[str, Any]:
+    """Dates with two-digit years, of which those in the future are moved back by a century."""
+    now = dt.datetime.now()
+    moved = {x: y.replace(year=y.year - 100) for x, y in dates.items() if y > now and not _parts(x)}
+    if moved:
+        text, date = next(iter(moved.items()))
+        warn(
+            f"{column} has two-digit years, which are read as in the past: {text!r} is in "
+            f"{date.year}. If some are in the future, save the file with four-digit years."
+        )
+    return dates | moved
 
 
 def _parts(text: str) -> tuple[str, str, str, str, str] | None:

@@ -40,7 +40,8 @@ def load_sheets(
     source: Source, encoding: str | None, unnamed: str = "The file"
 ) -> dict[str, Document]:
     """The sheets of a workbook by name, or a text file's one document under the name ""."""
-    name, data = _content(source, unnamed)
+    name, stored = _content(source, unnamed)
+    data = _unzipped(name, stored)
     if isinstance(data, bytes) and data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return _workbook(name, data)
     guessed = False
@@ -52,12 +53,14 @@ def load_sheets(
         raise ValueError(f"{name} is not a text file or a workbook. Save it as CSV.")
     if _JOINED_KEYS.match(data):
         data = _FLAGS.sub(b"", re.sub(rb"\\\w+", b"", data, count=1)).replace(b",", b"\t")
-    return {"": Document(name, data, guessed)}
+    is_on_disk = data is stored and isinstance(source, str | os.PathLike) and os.path.isfile(name)
+    return {"": Document(name, data, guessed, Path(name).resolve() if is_on_disk else None)}
 
 
 def load_text(source: Source) -> tuple[str, str]:
     """The name and text of a file of ASCII figures, whose other letters are of no account."""
-    name, data = _content(source, "The file")
+    name, stored = _content(source, "The file")
+    data = _unzipped(name, stored)
     if isinstance(data, str):
         return name, _INVISIBLE.sub("", data)
     try:
@@ -162,7 +165,7 @@ def pick(documents: dict[str, Document], sheet: str | None, is_header: HeaderTes
 
 
 def _content(source: Source, unnamed: str) -> tuple[str, str | bytes]:
-    """A file's name, and what it holds once any gzip is undone."""
+    """A file's name, and what it holds."""
     data: str | bytes
     if isinstance(source, str | os.PathLike):
         name, data = os.fspath(source), Path(source).expanduser().read_bytes()
@@ -174,9 +177,13 @@ def _content(source: Source, unnamed: str) -> tuple[str, str | bytes]:
             raise ValueError(f"{name} was opened with the wrong encoding: {error}.") from None
     else:
         raise TypeError(f"Expected a path or an open file, not {type(source).__name__}.")
+    return name, data
+
+
+def _unzipped(name: str, data: str | bytes) -> str | bytes:
     if isinstance(data, bytes) and data.startswith(b"\x1f\x8b"):
         try:
-            data = gzip.decompress(data)
+            return gzip.decompress(data)
         except (OSError, EOFError, zlib.error) as error:
             raise ValueError(f"{name} is a damaged gzip file: {error}.") from None
-    return name, data
+    return data

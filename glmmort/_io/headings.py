@@ -109,6 +109,11 @@ def column_names(
     header, known = table.header, {}
     for role, found in candidates(header, renames, roles).items():
         if len(found) > 1 and role != "value":
+            if len({header[i] for i in found}) == 1:
+                raise ValueError(
+                    f"{table.name} has {header[found[0]]!r} more than once. Rename all but one, or "
+                    "label each block in a row above, as with the sexes."
+                )
             raise ValueError(
                 f"{table.name}: each of the columns {[header[i] for i in found]} could be {role}. "
                 f"Choose with columns={{{header[found[0]]!r}: {role!r}}}."

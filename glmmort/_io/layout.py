@@ -3,17 +3,19 @@
 import csv
 import io
 import re
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from itertools import islice, takewhile
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from glmmort._data.labels import parse_label
+from glmmort._io.long_body import LongBody
 from glmmort._utils.arrays import Ints, Mask
 from glmmort._utils.messages import show
 
@@ -27,10 +29,6 @@ _HEAD = 200
 _THOUSANDS = re.compile(r",\d{1,3},\d{3}[,.]")
 _NOTE = re.compile(r"[#*]|(sources?|notes?)\b", re.IGNORECASE)
 _RULE = re.compile(r"-{3,}|_{3,}")
-_PLAIN_NUMBER = re.compile(r"(?:-?(?:0|[1-9]\d{0,14})(?:\.\d+)?(?:[eE][-+]?\d+)?|NA)?")
-_DECIMAL = re.compile(r"-?(?:0\.\d+|\d{4,}\.\d+|\d+\.(?:\d\d?|\d{4,}))(?:[eE][-+]?\d+)?")
-_COMMA_NUMBER = re.compile(r"-?\d[\d.]*,[\d,.]+")
-_ODD = re.compile(r"[\r\n]|^# ")
 _PART = r"(\d{1,4}|[^\W\d_]{3,9})"
 DATE = re.compile(
     rf"{_PART}([-/. 年]) ?{_PART}(?:[-/., 月]+|(?<=[a-z]))(\d{{1,4}})日?(?:[ T]+(\d\d?:\d\d.*))?"
@@ -59,8 +57,16 @@ class TextTable:
 
     def distinct(self, position: int) -> tuple[Ints, list[Cell]]:
         """Each row's place among a column's distinct cells, and those in order of appearance."""
-        codes, cells = pd.factorize(self.columns[position], use_na_sentinel=False)
-        return codes, [x.strip() if isinstance(x, str) else "" if x != x else x for x in cells]
+        column = self.columns[position]
+        if self._distinct.get(position, [None])[0] is not column:
+            codes, found = pd.factorize(column, use_na_sentinel=False)
+            cells = [x.strip() if isinstance(x, str) else "" if x != x else x for x in found]
+            self._distinct[position] = column, codes.astype(np.int32), cells
+        return self._distinct[position][1:]
+
+    @cached_property
+    def _distinct(self) -> dict[int, tuple[Any, Ints, list[Cell]]]:
+        return {}
 
     def mapped(self, position: int, read: Callable[[str], Any], dtype: Any = object) -> Any:
         """A function of each row's text, which is called once for each distinct one."""
@@ -96,11 +102,12 @@ class TextTable:
 
 @dataclass
 class Document:
-    """Text in UTF-8, or the rows of one sheet."""
+    """Text in UTF-8, or the rows of one sheet. ``path`` is a file with the very same bytes."""
 
     name: str
     content: bytes | list[Row]
     guessed_encoding: bool = False
+    path: Path | None = None
 
     def has(self, is_header: HeaderTest) -> bool:
         """Whether a row passes the test and has a row of data under it."""
@@ -125,9 +132,12 @@ class Document:
         above = [row for _, row in head[:position]]
         table = TextTable(self.name, delimiter if is_text else None, above, header, [], np.zeros(0))
         if isinstance(self.content, bytes) and delimiter != " " and len(head) == _HEAD > start:
-            sample = [row for _, row in head[start:]]
-            if _fill_by_pandas(table, self.content, head[start - 1][0], sample, is_number):
-                return table
+            skipped, sample = head[start - 1][0], [row for _, row in head[start:]]
+            body = LongBody(self.content, self.path, skipped, delimiter, header)
+            if parsed := body.parse(sample, is_number):
+                table.columns, table.lines = parsed
+                if _is_data(["" if x[-1] != x[-1] else x[-1] for x in table.columns], table):
+                    return table
         _fill(table, islice(self._rows(delimiter), start, None))
         return table
 
@@ -138,11 +148,11 @@ class Document:
         """
         for delimiter in _DELIMITERS if isinstance(self.content, bytes) else (",",):
             rows = [row for _, row in self._head(delimiter)]
-            for position in range(len(rows)):
+            for position in (at for at, row in enumerate(rows) if len(row) > 1):
                 for row, start in _headers(rows, position):
                     below = rows[start] if start < len(rows) else []
                     fits = len(below) + 1 >= len(row) >= len(list(filter(None, below))) - 1
-                    if len(row) < 2 or (firm and not (fits and any(map(is_figure, below)))):
+                    if firm and not (fits and any(map(is_figure, below))):
                         continue
                     if not (delimiter == " " and _PROSE & set(map(str.lower, row))) and is_header(
                         row, below
@@ -190,14 +200,14 @@ def _headers(rows: list[list[str]], position: int) -> Iterator[tuple[list[str], 
         (rows[x] if 0 <= x < len(rows) else [] for x in (position - 1, position + 1)),
     )
     yield row, position + 1
-    if len(above) == len(row) and not row[0]:
+    if len(above) == len(row) and not row[0] and any(map(str.isalnum, "".join(row))):
         blank = next(at for at, cell in enumerate(row) if cell)
         yield above[:blank] + row[blank:], position + 1
     named = list(takewhile(bool, below))
     if (
         len(below) == len(row) > len(named) > 0
         and not any(below[len(named) :])
-        and not any(map(is_figure, named))
+        and all(x[0].isalpha() and not is_figure(x) for x in named)
     ):
         yield named + row[len(named) :], position + 2
 
@@ -212,78 +222,6 @@ def is_figure(cell: Cell) -> bool:
     if not isinstance(cell, str):
         return True
     return parse_label(cell.replace(",", "")) is not None or DATE.fullmatch(cell) is not None
-
-
-def _fill_by_pandas(
-    table: TextTable,
-    content: bytes,
-    skipped: int,
-    sample: list[list[str]],
-    is_number: Callable[[str], bool] | None,
-) -> bool:
-    """Parse a long table at pandas' speed. It gives up on any row that `_fill` would examine."""
-    header, delimiter = table.header, str(table.delimiter)
-    if not header[-1] or any(len(row) != len(header) for row in sample):
-        return False
-    start, numbers = _after_lines(content, skipped), _number_types(table, sample, is_number)
-    for types in (numbers, {}) if numbers else ({},):
-        file = io.BytesIO(content)
-        file.seek(start)
-        with suppress(ValueError, OverflowError, TypeError):
-            frame = pd.read_csv(
-                file,
-                sep=delimiter,
-                header=None,
-                dtype=dict.fromkeys(range(len(header)), object) | types,
-                na_values={at: ["", "NA"] for at, kind in types.items() if kind is float},
-                keep_default_na=False,
-                skip_blank_lines=False,
-                skipinitialspace=True,
-            )
-            break
-    else:
-        return False
-    if frame.shape[1] != len(header):
-        return False
-    table.columns, table.lines = [], np.arange(len(frame), dtype=np.int32) + (skipped + 1)
-    empty = np.ones(len(frame), dtype=bool)
-    for at, heading in enumerate(header):
-        column: Any = frame.pop(at).to_numpy(float if at in types else object)
-        if at not in types:
-            codes, texts = pd.factorize(column)
-            if (codes < 0).any() or any(x == heading != "" or _ODD.search(x) for x in texts):
-                return False
-            column = pd.Categorical.from_codes(codes, pd.Index(texts, dtype=object))
-        blank = np.isnan(column) if at in types else column == ""
-        empty &= blank
-        table.columns.append(column)
-    table.keep(~empty)
-    # pandas pads a short line with blanks, which only a count of the separators shows.
-    separators = len(table.lines) * (len(header) - 1)
-    if (blank & ~empty).any() and content.count(delimiter.encode(), start) != separators:
-        return False
-    return _is_data(["" if x[-1] != x[-1] else x[-1] for x in table.columns], table)
-
-
-def _number_types(
-    table: TextTable, sample: list[list[str]], is_number: Callable[[str], bool] | None
-) -> dict[Hashable, Any]:
-    """The columns that pandas may parse, since a point in them cannot mark thousands."""
-    types: dict[Hashable, Any] = {}
-    if is_number is None or any(_COMMA_NUMBER.fullmatch(x) for row in sample for x in row):
-        return types
-    for at, cells in enumerate(zip(*sample, strict=True)):
-        if all(map(_PLAIN_NUMBER.fullmatch, cells)):
-            known = is_number(table.header[at])
-            if (known and table.delimiter == ",") or any(map(_DECIMAL.fullmatch, cells)):
-                types[at] = float
-            elif known and all(map(str.isdecimal, cells)):
-                types[at] = np.int64
-    return types
-
-
-def _after_lines(content: bytes, count: int) -> int:
-    return next(islice(re.finditer(rb"\r\n?|\n", content), count - 1, None)).end()
 
 
 def _fill(table: TextTable, numbered: Iterator[tuple[int, Row]]) -> None:

@@ -268,6 +268,11 @@ class _TableReader:
         described = " ".join([table.title, *table.header[:8]]).lower()
         table = stacked(table, self.renames)
         names = self._names(table, measure)
+        if alone and measure and measure not in names.values():
+            raise ValueError(
+                f"{table.name} has the columns {listing(table.header, 12)}, and none is known as "
+                f"{measure}. {_RENAME}. In a matrix, only years, ages or sexes may follow the keys."
+            )
         frame = self._long(table, names, measure or "value")
         if _BY_COHORT.search(described):
             warn(

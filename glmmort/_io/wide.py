@@ -9,8 +9,8 @@ import pandas as pd
 
 from glmmort._data.aggregate import SCALES
 from glmmort._io.file_labels import is_total, read_label, sex_of
-from glmmort._io.headings import candidates, is_row_numbers
-from glmmort._io.layout import TextTable
+from glmmort._io.headings import candidates, is_row_numbers, renamed
+from glmmort._io.layout import TextTable, is_figure
 from glmmort._utils.messages import listing, warn
 
 _FIRST_YEAR = 1500
@@ -169,12 +169,31 @@ def _key_headings(
     if down not in roles and (down == "age" or free):
         fits = [at for at in free if any(_kind(x, True) == down for x in table.labels(at)[:3])]
         heads[(fits or [keys - 1])[-1]] = down
+    last = keys - 1
+    unexplained = (
+        last in free and heads[last] != down and last not in renamed(table.header, renames)
+    )
+    if unexplained and last > 0 and _holds_values(table, last):
+        raise ValueError(
+            f"{table.name}: column {keys} has values but no {listing(across)}. Correct its "
+            "heading, or name it with columns= if it holds labels."
+        )
     for at in [at for at, heading in heads.items() if not heading]:
         if is_row_numbers(table, at):
             del heads[at]
         elif all(sex_of(x) for x in table.labels(at) if x) and "sex" not in {*roles, *across}:
             heads[at], table.columns[at] = "sex", table.mapped(at, lambda x: sex_of(x) or x)
     return heads
+
+
+def _holds_values(table: TextTable, position: int) -> bool:
+    """Whether a column has numbers that neither tell rows apart nor are another column's codes."""
+    labels = table.labels(position)
+    if len(labels) < 2 or not all(is_figure(x) or len(x) < 2 for x in labels):
+        return False
+    codes = pd.DataFrame({at: table.distinct(at)[0] for at in range(position)})
+    is_code = len(labels) < len(codes) and codes.eq(table.distinct(position)[0], axis=0).all().any()
+    return not (is_code or codes.duplicated().any())
 
 
 def _drop_margins(table: TextTable, heads: dict[int, str], renames: Mapping[str, str]) -> None:

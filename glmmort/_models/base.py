@@ -15,6 +15,7 @@ import pandas as pd
 from patsy import EvalEnvironment
 from statsmodels.base.model import LikelihoodModel
 
+from glmmort._data.marks import check_central
 from glmmort._data.model_frame import RowFilter
 from glmmort._data.table import ColumnTable
 from glmmort._engine.families import Family, LogNormal
@@ -195,6 +196,8 @@ class MortalityModel(LikelihoodModel):
         source = None if reference is None else ReferenceSource(reference)
         matched_by = None if source is None else source.columns
         log_link = resolve_family(family).link.name == "log"
+        if log_link:
+            check_central(data, roles["exposure"])
         parts = inputs.from_formula(
             formula, data, roles, cls._needs, subset, missing, scope, matched_by, log_link
         )

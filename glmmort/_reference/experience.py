@@ -19,6 +19,7 @@ from glmmort._data.amounts import (
 )
 from glmmort._data.arrow import as_pandas
 from glmmort._data.columns import check_present, find_column, numeric_column
+from glmmort._data.marks import check_central
 from glmmort._data.outliers import check_outliers
 from glmmort._data.table import combine
 from glmmort._fit.fitted_model import fit_of
@@ -164,6 +165,7 @@ def read_rows(data: Any, names: ColumnNames) -> Experience:
     deaths, exposure = map(numeric_column, given)
     weighted = is_weighted(given[0], names.deaths, frame)
     check_same_weighting(weighted, given[1], frame)
+    check_central(frame, names.exposure)
     used = (exposure > 0) & ~np.isnan(deaths)
     unused = ~used & ((deaths > 0) | (exposure > 0))
     if unused.any():

@@ -12,6 +12,7 @@ from glmmort._data.aggregate import SCALES
 from glmmort._data.arrow import as_pandas
 from glmmort._data.columns import check_present, find_column, numeric_column
 from glmmort._data.labels import bounds, check_spelling
+from glmmort._data.marks import marked_ends
 from glmmort._data.table import combine
 from glmmort._fit.fitted_model import fit_of
 from glmmort._lifetables.life_table import LifeTable
@@ -28,6 +29,7 @@ from glmmort._reference.standard_tables import (
     check_reference_basis,
     refuse_generational,
     select_rates,
+    without_duration_marks,
 )
 from glmmort._utils.arrays import Floats, Ints, divide
 from glmmort._utils.messages import name_rows, no_column, show, warn
@@ -59,9 +61,9 @@ def reference_rates(
         remedy = "A select table goes by it. Name it with duration=, or give the table's .ultimate."
         column = find_column(keys.frame, duration, duration, remedy)
         check_present(column, column.isna().to_numpy())
-        reference, pooled, _ = select_rates(reference, keys.frame, duration)
+        reference, pooled, _ = select_rates(reference, keys.frame, duration, rows.exposure)
         frame = keys.frame.assign(**{duration: pooled})
-        frame.attrs = {name: x for name, x in frame.attrs.items() if name != "last_duration"}
+        frame.attrs = without_duration_marks(frame.attrs)
         rows, by = replace(rows, keys=replace(keys, frame=frame)), [*by, duration]
     if isinstance(reference, str) and reference == "aggregate":
         if np.ptp(keys.year) == 0:
@@ -239,6 +241,7 @@ def _check_pooled(keys: RowKeys, reference: pd.DataFrame) -> None:
             lower, upper = lower[order], np.fmin(upper[order], np.append(lower[order][1:], np.nan))
         start, end = keys.frame.attrs.get(f"last_{scale}", (np.nan, np.nan))
         upper = np.where(lower == start, end + 1e-6, np.nan if scale == "age" else upper)
+        upper = np.fmax(upper, marked_ends(keys.frame, scale, lower))
         if (split := ((lower[:, None] < theirs) & (theirs < upper[:, None])).any(axis=1)).any():
             warn(
                 f"The data's {name} group from {show(lower[split][0])} covers several of the "
@@ -255,5 +258,6 @@ def _next(lower: Floats) -> Floats:
 def _unlike(name: str, lower: float) -> ValueError:
     return ValueError(
         f"The {name} group from {show(lower)} is not as wide in the data as in the reference. "
-        "Give both the same groups with gm.aggregate."
+        "Give both the same groups with gm.aggregate. Against a life table or a select table, keep "
+        "the data at every single age, and report bands of them with by=."
     )

@@ -25,6 +25,7 @@ from glmmort._reference.standard_tables import (
     check_reference_basis,
     refuse_generational,
     select_rates,
+    without_duration_marks,
 )
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import no_column, show, warn
@@ -92,7 +93,8 @@ class ReferenceSource:
         longest = None
         if isinstance(given, SelectTable):
             name = roles.get("duration", "duration")
-            given, data[name], ultimate = select_rates(given, data, name)
+            given, data[name], ultimate = select_rates(given, data, name, cells.exposure)
+            data.attrs = without_duration_marks(data.attrs)
             longest = name, ultimate
         keys = read_keys(data, ColumnNames(age, period if period in data else None))
         counts = cells.deaths, cells.exposure
@@ -135,6 +137,8 @@ class ReferenceSource:
         theirs = None if self._fit is None else self._fit.setup.spec.sex
         if isinstance(self._given, pd.DataFrame) and "sex" in self._given:
             theirs = self._given["sex"].iloc[0] if self._given["sex"].nunique() == 1 else None
+        if isinstance(self._given, SelectTable):
+            theirs = self._given.to_frame(long=True).attrs["sex"]
         if len(named_sexes(theirs) or ()) != 1:
             return
         pooled = SEXES in spec.flags and not any("sex" in x for term in spec.terms for x in term)

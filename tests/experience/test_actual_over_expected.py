@@ -129,3 +129,48 @@ def test_exact_ages_overstate_the_deaths_expected_by_an_age_last_table():
 def test_a_generational_table_is_no_reference():
     with pytest.raises(ValueError, match="year="):
         gm.smr(company(), select_table().improve(0.01, base_year=2015, issue_year=2020))
+
+
+def test_a_pooled_top_duration_is_noticed_after_concat_or_without_its_mark():
+    records = pd.DataFrame({"birth": 1960.0, "entry": np.arange(2000, 2012.0), "exit": 2012.0})
+    parts = [gm.tabulate(records.assign(died=0), max_duration=2, end=x) for x in (2010, 2012)]
+    with pytest.raises(ValueError, match="single policy years"):
+        gm.smr(pd.concat(parts), select_table())
+    with pytest.warns(gm.DataWarning, match="If it pools later years"):
+        gm.smr(pd.DataFrame(dict(parts[1].items())), select_table())
+
+
+def test_a_band_is_known_when_it_is_the_only_one_left():
+    with pytest.raises(ValueError, match="single policy years"):
+        gm.smr(gm.aggregate(company(), duration=[1, 3]).query("duration == 1"), select_table())
+    with pytest.warns(gm.DataWarning, match="age group from 60 covers several"):
+        gm.smr(gm.aggregate(company(), age=5).query("age == 60"), select_table())
+
+
+def test_an_empty_row_does_not_move_the_first_policy_year():
+    empty = company().head(1).assign(duration=0, deaths=0, exposure=0)
+    with pytest.raises(ValueError, match="no row for .duration 0"):
+        gm.smr(pd.concat([company(), empty]), select_table())
+
+
+def test_initial_exposure_is_not_taken_for_central():
+    initial = gm.aggregate(gm.convert_exposure(company(), "initial"), year="all")
+    for use in (gm.smr, lambda x, _: gm.glm("deaths ~ age", x).fit()):
+        with pytest.warns(gm.DataWarning, match="converted to initial"):
+            use(initial, select_table())
+        use(gm.convert_exposure(initial, "central"), select_table())
+    gm.glm("deaths ~ age", initial, family="binomial").fit()
+
+
+def test_a_table_of_one_sex():
+    table = gm.SelectTable(SELECT, ULTIMATE, sex="male")
+    for use in (gm.smr, lambda x, y: gm.glm("deaths ~ 1", x, reference=y).fit()):
+        with pytest.warns(gm.DataWarning, match="of sex 'male' alone"):
+            use(company(), table)
+        use(company().query("sex == 'male'"), table)
+
+
+def test_amounts_with_no_deaths_have_the_upper_limit_of_counts():
+    cells = company(0).assign(unweighted_deaths=0.0, unweighted_exposure=5.0, squared_amounts=0.0)
+    limits = [gm.smr(cells, select_table(), amounts=x).upper for x in (True, False)]
+    assert limits[0] == pytest.approx(limits[1])

@@ -97,3 +97,12 @@ def test_totals_and_an_unused_issue_date_warn():
     with pytest.warns(gm.DataWarning, match="issue='issue'"):
         gm.tabulate(records)
     assert gm.tabulate(records, issue="issue").duration.tolist() == [9, 10]
+
+
+def test_two_digit_years_do_not_put_a_policy_in_the_future():
+    text = "issue age,issue,exit,died\n30,15/01/65,,no\n30,15/01/70,,no\n"
+    with pytest.warns(gm.DataWarning, match="is in 1965"):
+        assert read(text, date_format="%d/%m/%y").issue.dt.year.tolist() == [1965, 1970]
+    options = {"issue_age": "issue age", "date_format": "%d/%m/%y", "end": 2020}
+    with pytest.raises(ValueError, match="lies in the future: row 0"):
+        gm.tabulate(pd.read_csv(io.StringIO(text)), **options)

@@ -193,3 +193,18 @@ def test_real_pairs():
     pd.testing.assert_frame_equal(taiwan, shared("data/taiwan.csv"), rtol=0, atol=0.00501)
     with pytest.warns(gm.DataWarning, match="year 1970-2010"):
         gm.read_hmd(real("TWN.Deaths_1x1.title_removed"), real("TWN.Exposures_1x1"))
+
+
+def test_two_populations_of_one_country_are_told_apart():
+    deaths = text("deaths").replace("Utopia", "France, Total Population")
+    exposure = text("exposure").replace("Utopia", "France, Civilian Population")
+    with pytest.warns(gm.DataWarning, match="different populations"):
+        read(deaths, exposure)
+    assert len(read(deaths, exposure.replace("Civilian", "Total"))) == len(EXPECTED)
+
+
+def test_period_deaths_with_an_untitled_cohort_file():
+    unreached = "".join(f"\n1921 {age} . . ." for age in AGES[2:])
+    cohorts = text("exposure", titled=False).rsplit("\r\n", 2)[0] + unreached
+    with pytest.warns(gm.DataWarning, match="seems to be by birth cohort"):
+        read(text("deaths"), cohorts)

@@ -107,3 +107,23 @@ def test_real_exports(name):
         np.testing.assert_array_equal(data[ours], expected)
     assert data.age[:2].tolist() == [0, 1]
     assert not data.duplicated([c for c in data if c not in ("deaths", "exposure")]).any()
+
+
+@pytest.mark.parametrize(
+    ("grouping", "labels", "message"),
+    [
+        ("Cause of death", ["#Septicemia", "Anemias"], "same population for each cause_of_death"),
+        ("Infant Age Groups", ["1-6 days", "7-27 days"], "births"),
+    ],
+)
+def test_a_population_that_is_not_the_exposure_of_its_row(grouping, labels, message):
+    lines = [f'|"{x}"|"{i}"|{20 + i}|5000\n' for i, x in enumerate(labels)]
+    with pytest.warns(gm.DataWarning, match=message):
+        cells = read(f'"Notes"|"{grouping}"|"{grouping} Code"|Deaths|Population\n' + "".join(lines))
+    assert cells.deaths.tolist() == [20, 21]
+
+
+def test_pooled_years_with_a_partial_one():
+    footer = FOOTER.replace("Month: 2018", "Month: 2022; 2023 (provisional and partial)")
+    with pytest.warns(gm.DataWarning, match="only part of 2023"):
+        read(EXPORT + footer)

@@ -1,0 +1,102 @@
+"""Parse the rows of a long, regular text table at pandas' speed."""
+
+import io
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from glmmort._utils.arrays import Ints
+
+_PLAIN_NUMBER = re.compile(r"(?:-?(?:0|[1-9]\d{0,14})(?:\.\d+)?(?:[eE][-+]?\d+)?|NA)?")
+_DECIMAL = re.compile(r"-?(?:0\.\d+|\d{4,}\.\d+|\d+\.(?:\d\d?|\d{4,}))(?:[eE][-+]?\d+)?")
+_COMMA_NUMBER = re.compile(r"-?\d[\d.]*,[\d,.]+")
+_WORD = re.compile(r"(?!true|false|inf)[^\W\d]", re.IGNORECASE)
+_ODD = re.compile(r"[\r\n]|^# ")
+
+Columns = tuple[list[Any], Ints]
+
+
+class LongBody(NamedTuple):
+    """The rows of ``content`` after ``skipped`` lines. ``path`` is a file with the same bytes."""
+
+    content: bytes
+    path: Path | None
+    skipped: int
+    delimiter: str
+    header: list[str]
+
+    def parse(
+        self, sample: list[list[str]], is_number: Callable[[str], bool] | None
+    ) -> Columns | None:
+        """The columns and each row's line, or None if some row needs examining by itself."""
+        if not self.header[-1] or any(len(row) != len(self.header) for row in sample):
+            return None
+        for types in (self._types(sample, is_number), [object] * len(self.header)):
+            with suppress(ValueError, OverflowError, TypeError):
+                return self._read(types)
+        return None
+
+    def _types(self, sample: list[list[str]], is_number: Callable[[str], bool] | None) -> list[Any]:
+        """Numbers where a point cannot mark thousands. None leaves words to pandas' own text."""
+        types: list[Any] = []
+        commas = any(_COMMA_NUMBER.fullmatch(x) for row in sample for x in row)
+        for heading, cells in zip(self.header, zip(*sample, strict=True), strict=True):
+            kind: Any = None if all(map(_WORD.match, cells)) else object
+            if is_number and not commas and all(map(_PLAIN_NUMBER.fullmatch, cells)):
+                known = is_number(heading)
+                if (known and self.delimiter == ",") or any(map(_DECIMAL.fullmatch, cells)):
+                    kind = float
+                elif known and all(map(str.isdecimal, cells)):
+                    kind = int
+            types.append(kind)
+        return types
+
+    def _read(self, types: list[Any]) -> Columns | None:
+        ends = re.finditer(rb"\r\n?|\n", self.content)
+        start, file = next(islice(ends, self.skipped - 1, None)).end(), io.BytesIO(self.content)
+        file.seek(start)
+        # pandas can share a path among threads, but counts a quoted line break as no line.
+        path = self.path if self.skipped == 1 or b'"' not in self.content[:start] else None
+        frame = pd.read_csv(
+            path or file,
+            sep=self.delimiter,
+            header=None,
+            skiprows=self.skipped if path else 0,
+            compression=None,
+            dtype={at: kind for at, kind in enumerate(types) if kind in (float, object)},
+            na_values={at: ["", "NA"] for at, kind in enumerate(types) if kind is float},
+            keep_default_na=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+        )
+        columns, empty = [], np.ones(len(frame), dtype=bool)
+        for heading, kind, at in zip(self.header, types, list(frame), strict=True):
+            column = frame.pop(at)
+            if kind in (float, int):
+                # A later 1.000 may be a thousand, so whole numbers must be whole as written.
+                if column.dtype.kind != np.dtype(kind).kind or np.isinf(column).any():
+                    raise TypeError
+                columns.append(column.to_numpy(float))
+                blank = np.isnan(columns[-1])
+            else:
+                codes, texts = pd.factorize(column)
+                # Searching anything but text raises the TypeError that brings another attempt.
+                if (codes < 0).any() or any(_ODD.search(x) or x == heading != "" for x in texts):
+                    return None
+                columns.append(pd.Categorical.from_codes(codes, pd.Index(texts, dtype=object)))
+                blank = columns[-1] == ""
+            empty &= blank
+        lines = np.arange(len(empty), dtype=np.int32) + (self.skipped + 1)
+        if empty.any():
+            columns, lines = [x[~empty] for x in columns], lines[~empty]
+        # pandas pads a short line with blanks, which only a count of the separators shows.
+        separators, mark = len(lines) * (len(types) - 1), self.delimiter.encode()
+        if (blank & ~empty).any() and self.content.count(mark, start) != separators:
+            return None
+        return (columns, lines) if len(lines) else None
