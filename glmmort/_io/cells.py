@@ -113,15 +113,15 @@ def finish(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def mean_population(
-    opening: pd.DataFrame, closing: pd.DataFrame, date: str, name: str
+    opening: pd.DataFrame, closing: pd.DataFrame, keys: list[str], date: str, name: str
 ) -> pd.DataFrame:
     """The cells of ``opening``, with the mean of the ``population`` at both ends of their year.
 
     ``closing`` gives the other end, which is the next year's count for 1 January, and the year
     before's for 31 December. The exposure is NaN where that is lacking.
     """
-    keys, step = [x for x in opening if x != "population"], 1 if date == COUNT_DATES[0] else -1
-    other = closing.assign(year=closing["year"] - step).drop_duplicates(keys)
+    step = 1 if date == COUNT_DATES[0] else -1
+    other = closing[[*keys, "population"]].assign(year=closing["year"] - step).drop_duplicates(keys)
     counts = opening[keys].merge(other, "left", keys)["population"].to_numpy()
     cells = opening.assign(exposure=(opening["population"] + counts) / 2)
     totals = cells.dropna(subset=["exposure"]).groupby("year")[["population", "exposure"]].sum()

@@ -22,18 +22,20 @@ def _words(text: str) -> re.Pattern[str]:
 
 _UNDER = _words("< lt under less below unter moins menos menor meno jonger alle ponizej 未満 未滿")
 _OVER = _words(
-    r"\+ ge over older above more mehr alter plus mas mais oltre piu ouder meer aldre 以上"
+    r"\+ > ge uber over older above more mehr alter plus mas mais oltre piu ouder meer aldre 以上"
 )
+_STRICT = re.compile(r"(?:>|\b(?:over|above|than|uber|als|oltre|(?:plus|mas|mais) de)) ?\d")
 _YEARS = _words("y from to age[ds]? years? old jahre?n? jahrige ans? anos? ann[oi] jaar ar")
 # Ages in these units, and dates that a spreadsheet made of "5-9", are not years of age.
 _OTHER_UNITS = _words(
     "months? weeks? days? hours? monate?n? wochen? tage?n? mois semaines? jours? mes(?:es|i)? "
-    "dias? [dmw] jan feb mar apr may mai jun jul aug sept? o[ck]t nov de[cz]"
+    "dias? mos? mths? wks? hrs? [dmw] jan feb mar apr may mai jun jul aug sept? o[ck]t nov de[cz]"
 )
 _UNSTATED = _words("not_stated ns unknown unk u unbekannt inconnu desconocid[oa] okand 不詳 不详")
 _TOTAL = re.compile(
-    r"(?:grand |sub-? ?)?tota(?:ls?|lt|le|al)\b.*|sum|all(?: ages| years| sexes| persons)?"
-    r"|both(?: sexes)?|(?:ins)?gesamt|zusammen|ensemble|ambos sexos|合計|合计|總計|总计|総数",
+    r"(?:grand |sub-? ?)?tota(?:ls?|lt|le|al)\b.*|all(?: (?:age|year|sexe|person|region|cause)s)?"
+    r"|sum|both(?: sexes)?|(?:ins)?gesamt|zusammen|ensemble|ambos sexos|båda könen|i alt|yhteensä"
+    r"|ogółem|celkem|totaal|合計|合计|總計|总计|総数",
     re.IGNORECASE,
 )
 _SEXES = dict.fromkeys(["f", "female", "females", "woman", "women", "女", "女性"], "female")
@@ -67,7 +69,11 @@ def is_unstated(label: str) -> bool:
 def sex_of(label: str) -> str | None:
     """The sex that a label surely means, or "total" for both."""
     key = key_of(label)
-    return "total" if key == "t" or is_total(label) else _SEXES.get(key) or _FOREIGN.get(key)
+    return (
+        "total"
+        if key in ("t", "persons") or is_total(label)
+        else _SEXES.get(key) or _FOREIGN.get(key)
+    )
 
 
 def count_date(labels: list[str]) -> str | None:
@@ -103,7 +109,7 @@ def _by_numbers(text: str) -> tuple[float, float] | None:
     """The bounds of an age in words, from its one or two numbers."""
     numbers = [float(x) for x in re.findall(r"\d+", text)]
     if (
-        not re.search(r"[^\W\d]", text)
+        not re.search(r"[^\W\d]|>", text)
         or _OTHER_UNITS.search(text)
         or re.search(r"\d[.,/]\d", text)
     ):
@@ -136,8 +142,17 @@ def read_scale(table: TextTable, position: int, name: str) -> dict[str, Floats]:
             "it or remove the row. (Spreadsheets turn '5-9' into a date unless it is text.)",
         )
     lower, upper = np.array(found, dtype=float).T
+    ends = np.where(np.isnan(upper), lower, upper - 1)
+    shared = np.isin(lower, ends[ends > lower])  # As in "75-80", "80-85".
+    if name == "age" and not shared[np.isfinite(ends)].any():
+        lower += np.isinf(upper) & np.isin(lower, ends) & [_is_strict(x) for x in labels]
     stated = np.broadcast_to(np.nan, len(codes)) if np.isnan(upper).all() else upper[codes]
     return {name: lower[codes], name + UPPER: stated}
+
+
+def _is_strict(label: str) -> bool:
+    """Whether an open age may exclude its own number, as "over 84" does after "80-84"."""
+    return _STRICT.search(_plain(label)) is not None
 
 
 def _doubtful(labels: list[str], found: list[Any]) -> list[str]:

@@ -283,5 +283,5 @@ def _new_territory(file: _HmdFile) -> pd.DataFrame:
 def _mean_population(file: _HmdFile) -> pd.DataFrame:
     """A year opens on its new territory, and closes on the next 1 January's old one."""
     opening, closing = (_one_side(file.cells, side) for side in "-+")
-    cells = mean_population(opening, closing, COUNT_DATES[0], file.name)
+    cells = mean_population(opening, closing, ["sex", *_KEYS], COUNT_DATES[0], file.name)
     return cells[cells["year"] < cells["year"].max()].drop(columns="population")

@@ -19,6 +19,11 @@ _COMMA_NUMBER = re.compile(r"-?\d[\d.]*,[\d,.]+")
 _WORD = re.compile(r"(?!true|false|inf)[^\W\d]", re.IGNORECASE)
 _ODD = re.compile(r"[\r\n]|^# ")
 
+_LONG = re.compile(r"[\d.]{17}")
+# Before pandas 3.1, the fast parser rounds such long numbers, and this option chooses another.
+_IS_OLD = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+_EXACT: dict[str, Any] = {"float_precision": "round_trip"} if _IS_OLD else {}
+
 Columns = tuple[list[Any], Ints]
 
 
@@ -39,7 +44,7 @@ class LongBody(NamedTuple):
             return None
         for types in (self._types(sample, is_number), [object] * len(self.header)):
             with suppress(ValueError, OverflowError, TypeError):
-                return self._read(types)
+                return self._read(types, any(_LONG.search(x) for row in sample for x in row))
         return None
 
     def _types(self, sample: list[list[str]], is_number: Callable[[str], bool] | None) -> list[Any]:
@@ -57,7 +62,7 @@ class LongBody(NamedTuple):
             types.append(kind)
         return types
 
-    def _read(self, types: list[Any]) -> Columns | None:
+    def _read(self, types: list[Any], long_numbers: bool) -> Columns | None:
         ends = re.finditer(rb"\r\n?|\n", self.content)
         start, file = next(islice(ends, self.skipped - 1, None)).end(), io.BytesIO(self.content)
         file.seek(start)
@@ -74,6 +79,7 @@ class LongBody(NamedTuple):
             keep_default_na=False,
             skip_blank_lines=False,
             skipinitialspace=True,
+            **(_EXACT if long_numbers else {}),
         )
         columns, empty = [], np.ones(len(frame), dtype=bool)
         for heading, kind, at in zip(self.header, types, list(frame), strict=True):

@@ -17,7 +17,6 @@ from glmmort._io.cells import (
     check_order,
     finish,
     join,
-    mean_population,
     other_columns,
     warn_of_guess,
 )
@@ -35,25 +34,13 @@ from glmmort._io.headings import MEASURES, UPPER
 from glmmort._io.hmd import hmd_frame, is_hmd_header
 from glmmort._io.layout import Document, TextTable
 from glmmort._io.numerals import Numerals, unknown_texts
+from glmmort._io.titles import check_description, check_same_sex, head_counts_as_exposure
 from glmmort._io.wide import is_across, is_wide_header, stacked
 from glmmort._io.wonder import is_wonder_header, wonder_frame
 from glmmort._utils.messages import choose, listing, warn
 
 _RENAME = "Name them with columns=, as in columns={'Lives': 'exposure'}"
 _VALUES = {x: x for x in ("deaths", "exposure", "rate", "population")} | {"probability": "qx"}
-_DATES = dict(
-    zip(
-        COUNT_DATES,
-        (
-            r"\b1(?:st|er|\.)? (?:de )?(?:jan|enero)|january 1\b",
-            r"\b31(?:st|\.)? (?:de )?d[eéi][cz]|december 31|31\.12\.|year.end",
-        ),
-        strict=True,
-    )
-)
-_HEAD_COUNTS = re.compile(r"popula|bev.lkerung|poblaci|folkm")
-_MEANS = re.compile(r"mean|average|mid.?year|exposure|person|durchschnitt|moyenne|medel|jul|jun")
-_BY_COHORT = re.compile(r"by year of birth|age reached|âge atteint")
 _WEEK = re.compile(r"(?:iso|calendar|kalender)?(?:week|woche)|semaine|semana|\d{4}w\d\d")
 _METADATA = re.compile(r"flag.*|obs_flag|conf_status|dataflow|last_update")
 
@@ -98,7 +85,7 @@ def read_table(
         What the first file holds, where no heading says so, as in a matrix. Rates with
         ``exposures`` give deaths. "population" keeps head counts as they are.
     counted_on : {None, "1 January", "31 December"}
-        The day of the head counts that stand for exposure, unless their file gives it. A year's
+        The day of the head counts that stand for exposure, if their file does not give it. A year's
         exposure is then the mean of the counts at its start and its end, with a warning.
 
     Returns
@@ -211,7 +198,9 @@ class _TableReader:
                 "values= is for the first file. Give deaths or rates first, then exposures."
             )
         held, names = measure or "deaths", f"{first.name} and {second.name}"
-        deaths, exposure = self._part(first, held), self._part(second, "exposure")
+        (one, deaths), (other, exposure) = self._part(first, held), self._part(second, "exposure")
+        if "sex" not in deaths:
+            check_same_sex(one, other)
         given = deaths[held][deaths[held] > 0]
         if measure is None and len(given) and given.max() < 3 and (given < 1).mean() > 0.8:
             raise ValueError(
@@ -232,8 +221,8 @@ class _TableReader:
             check_order(frame, names)
         return frame
 
-    def _part(self, document: Document, measure: str) -> pd.DataFrame:
-        frame = self._cells(document, measure, alone=False)[1]
+    def _part(self, document: Document, measure: str) -> tuple[TextTable, pd.DataFrame]:
+        table, frame = self._cells(document, measure, alone=False)
         held = [x for x in dict.fromkeys(("deaths", "exposure", measure)) if x in frame]
         if held != [measure]:
             raise ValueError(
@@ -248,7 +237,7 @@ class _TableReader:
         ):
             counted = frame.groupby("year")["exposure"].transform("count") if "year" in frame else 1
             frame = frame[np.broadcast_to(counted > 0, len(frame))].drop(columns="population")
-        return frame
+        return table, frame
 
     def _cells(
         self, document: Document, measure: str | None, alone: bool
@@ -265,7 +254,7 @@ class _TableReader:
         )
         if alone:
             headings.check_renames(table, self.renames)
-        described = " ".join([table.title, *table.header[:8]]).lower()
+        described = " | ".join([table.title, *table.header[:8]]).lower()
         table = stacked(table, self.renames)
         names = self._names(table, measure)
         if alone and measure and measure not in names.values():
@@ -274,57 +263,24 @@ class _TableReader:
                 f"{measure}. {_RENAME}. In a matrix, only years, ages or sexes may follow the keys."
             )
         frame = self._long(table, names, measure or "value")
-        if _BY_COHORT.search(described):
-            warn(
-                f"{table.name} gives the age reached in each year, so its lives are half a year "
-                "younger than by age last birthday, and age 0 has only half a year of life."
-            )
+        units = [table.header[at] for at in names if names[at] in MEASURES]
+        check_description(frame, table, described, units)
         if "qx" in frame and measure == "qx" and (frame["qx"] > 1).any():
             raise ValueError(
                 f"{table.name} has values up to {frame['qx'].max():g}, which are not probabilities."
             )
-        if measure == "exposure" and "deaths" not in frame and "exposure" in frame:
+        if "exposure" in frame and (measure == "exposure" or "deaths" in frame):
             years = [table.labels(at) for at, name in names.items() if name == "year"]
-            frame = self._exposure(
-                frame, table.name, described, count_date(years[0]) if years else None
-            )
+            dated = count_date(years[0]) if years else None
+            frame = head_counts_as_exposure(frame, table.name, described, dated, self.counted_on)
         elif self.counted_on and alone:
-            raise ValueError(
-                "counted_on is for a file of head counts alone, with values='exposure'."
-            )
+            raise ValueError("counted_on is for head counts that are read as the exposure.")
         return table, frame
 
     def _is_number(self, heading: str) -> bool:
         return is_across(heading) or bool(
             {*MEASURES, *SCALES, "value"} & set(headings.candidates([heading], self.renames))
         )
-
-    def _exposure(
-        self, frame: pd.DataFrame, name: str, described: str, dated: str | None
-    ) -> pd.DataFrame:
-        """Head counts on the first or the last day of the year, turned into exposure."""
-        counts = bool(_HEAD_COUNTS.search(described)) and not _MEANS.search(described)
-        stated = (x for x, words in _DATES.items() if counts and re.search(words, described))
-        date = (
-            self.counted_on or (None if _MEANS.search(described) else dated) or next(stated, None)
-        )
-        if (
-            date
-            and "year" in frame
-            and (frame["year"].drop_duplicates().sort_values().diff() == 1).any()
-        ):
-            heads = frame.rename(columns={"exposure": "population"})
-            return mean_population(heads, heads, date, name)
-        if date or (counts and _HEAD_COUNTS.search(described.removesuffix("population"))):
-            remedy = (
-                "With the next year's as well, their mean would be used."
-                if date
-                else "If they are for 1 January or 31 December, pass counted_on=."
-            )
-            warn(
-                f"{name} holds head counts, which are taken as the exposure of their year. {remedy}"
-            )
-        return frame
 
     def _names(self, table: TextTable, measure: str | None) -> dict[int, str]:
         names = headings.column_names(table, self.renames)
@@ -380,6 +336,7 @@ class _TableReader:
             data[names[position]] = tidy(values) if position in extras else values
         frame = pd.DataFrame(data, copy=False)
         _warn_of_blanks(table, names, frame)
+        _warn_of_both_sexes(frame, table.name)
         frame = place_open_group(frame, [names[at] for at in counts])
         check_groups(frame, table.name, other_columns(frame))
         if "year" in frame and (np.diff(table.lines) <= 0).any():  # It was a matrix.
@@ -457,4 +414,15 @@ def _warn_of_blanks(table: TextTable, names: dict[int, str], frame: pd.DataFrame
                 f"{table.name}: column {table.header[position]!r} is empty or unknown in line "
                 f"{listing(np.unique(table.lines[frame[name].isna()]))}, and is read as missing. "
                 "If a label stands for the rows below it, as in merged cells, fill it down."
+            )
+
+
+def _warn_of_both_sexes(frame: pd.DataFrame, name: str) -> None:
+    counts = [x for x in ("deaths", "exposure", "population") if x in frame]
+    if "sex" in frame and counts and frame["sex"].iloc[:100_000].nunique() == 3:
+        sums = frame.groupby("sex")[counts[0]].sum()
+        if sums.min() > 0 and np.isclose(sums.max(), sums.sum() / 2, rtol=1e-4):
+            warn(
+                f"{name}: the sex {sums.idxmax()!r} is the sum of the other two. Leave it out, or "
+                "its deaths count twice."
             )

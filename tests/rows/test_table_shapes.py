@@ -183,7 +183,7 @@ def test_ages_in_words(labels, ages, is_open):
     assert cells.age.tolist() == ages and ("open_age" in cells.attrs) == is_open
 
 
-@pytest.mark.parametrize("label", ["6 months", "28 Tage", "5-Sep", "85 lat i więcej"])
+@pytest.mark.parametrize("label", ["6 months", "1-11 mo", "28 Tage", "5-Sep", "85 lat i więcej"])
 def test_ages_that_could_be_misread_are_refused(label):
     with pytest.raises(ValueError, match=f"line 4.*{label}"):
         read(f"age,deaths,exposure\n40 lat,1,100\n41 lat,1,100\n{label},1,100\n")
@@ -277,3 +277,52 @@ def test_a_long_file_keeps_every_digit():
 def test_a_matrix_with_a_damaged_header_is_refused(text):
     with pytest.raises(ValueError, match="no year|none is known as deaths|not a number"):
         read(text, values="deaths")
+
+
+@pytest.mark.parametrize(
+    ("labels", "start"),
+    [
+        ("75-79,80-84,over 84", 85),
+        ("83,84,>84", 85),
+        ("75-79,80-84,over 85", 85),
+        ("75-80,80-85,over 85", 85),
+    ],
+)
+def test_over_an_age_that_another_group_holds(labels, start):
+    text = "age,deaths,exposure\n" + "".join(f"{x},1,100\n" for x in labels.split(","))
+    assert read(text).attrs["open_age"] == start
+
+
+@pytest.mark.parametrize(
+    ("texts", "options", "message"),
+    [
+        (["age,qx (‰)\n20,0.5\n40,0.9\n"], {}, "'‰'"),
+        ([f"Death rates per 1,000\n{RATES}", PEOPLE], {"values": "rate"}, "'per 1.000'"),
+        ([f"Exposure (thousands)\n{PEOPLE}"], {"values": "exposure"}, "'thousands'"),
+        ([f"Males\n{RATES}", f"Females\n{PEOPLE}"], {"values": "rate"}, "says male"),
+        (["sex,age,deaths,exposure\nM,60,1,10\nF,60,2,20\nOba,60,3,30\n"], {}, "sum of the other"),
+        (["sex,age,deaths,exposure\nM,60,1,10\nF,60,2,20\nPersons,60,3,30\n"], {}, "totals"),
+    ],
+)
+def test_what_would_change_the_meaning_warns(texts, options, message):
+    with pytest.warns(gm.DataWarning, match=message):
+        read(*texts, **options)
+
+
+@pytest.mark.parametrize("title", ["Popolazione al 1° gennaio", "Väestö 31.12.", "Jan. 1 counts"])
+def test_the_day_of_a_count_in_other_words(title):
+    with pytest.warns(gm.DataWarning, match="mean of two counts"):
+        assert read(f"{title}\n{PEOPLE}", values="exposure").exposure.dropna().tolist() == [
+            1500,
+            3500,
+        ]
+
+
+def test_head_counts_beside_the_deaths():
+    text = "age,year,deaths,Population\n60,2019,5,1000\n60,2020,7,1010\n"
+    for title, options in (("Population on 1 January\n", {}), ("", {"counted_on": "1 January"})):
+        with pytest.warns(gm.DataWarning, match="mean of two counts"):
+            assert rows(read(title + text, **options).dropna(), "deaths", "exposure") == [[5, 1005]]
+    assert read("Published 1 January 2021\n" + text).exposure.tolist() == [1000, 1010]
+    with pytest.raises(ValueError, match="on 31 December"):
+        read("age,31.12.2018,31.12.2019\n60,1,2\n", values="exposure", counted_on="1 January")
