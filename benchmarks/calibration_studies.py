@@ -259,7 +259,8 @@ def term_test(res: Any, term: str) -> bool:
         warnings.simplefilter("always")
         pvalue = res.wald_test_terms().table["pvalue"][term]
     for warning in caught:
-        _, named, rows = str(warning.message).partition("This concerns the test of ")
+        text = str(warning.message).rsplit(" [", 1)[0]  # Without its code.
+        _, named, rows = text.partition("This concerns the test of ")
         if not named or term in rows.removesuffix(".").split(", "):
             warnings.warn(warning.message, stacklevel=1)
     return pvalue < 0.05

@@ -56,7 +56,7 @@ from glmmort._results.prediction import Prediction
 from glmmort._results.results import MortalityResults
 from glmmort._storage.files import load
 from glmmort._uncertainty.bootstrap import Bootstrap
-from glmmort._utils.messages import DataWarning, IdentificationWarning
+from glmmort._utils.warning_codes import DataWarning, IdentificationWarning, silence
 
 __version__ = "0.1.0"
 
@@ -124,6 +124,7 @@ __all__ = [
     "read_table",
     "read_wonder",
     "read_xtbml",
+    "silence",
     "smr",
     "tabulate",
 ]

@@ -18,5 +18,6 @@ def check_age_basis(ours: str | None, theirs: str | None) -> None:
             f"each age are {'half a year' if abs(gap) < 1 else 'a year'} "
             f"{'older' if gap > 0 else 'younger'}, so the expected deaths are about "
             f"{abs(gap) * 10:.0f}% too {'high' if gap > 0 else 'low'}. {wanted} a table on the "
-            "data's basis."
+            "data's basis.",
+            "age-basis-mismatch",
         )

@@ -139,7 +139,7 @@ def _check_spacing(lower: Floats, steps: Floats, bare: Mask) -> None:
         )
         if min(steps[at], steps[at + 1]) <= 1:
             raise ValueError(text)
-        warn(f"{text} The ages between are taken as one group.")
+        warn(f"{text} The ages between are taken as one group.", "age-gap")
         return
 
 

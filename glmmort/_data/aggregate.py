@@ -141,7 +141,8 @@ def _default_groups(data: pd.DataFrame, counts: list[Any], has_rate: bool) -> li
     if lost := [name for name in others if name not in by]:
         warn(
             f"The result leaves out {listing([repr(name) for name in lost])}. Name a column in "
-            "sums= to add it up, or in by= to keep its values apart; any by= ends this warning."
+            "sums= to add it up, or in by= to keep its values apart; any by= ends this warning.",
+            "columns-left-out",
         )
     return by
 
@@ -195,7 +196,8 @@ def _sum(keys: dict[Any, Any], values: dict[Any, Floats]) -> pd.DataFrame:
         warn(
             f"A missing count makes a sum missing in {name_rows(cells.index[spoilt])} of the "
             "result. To sum the complete rows alone, pass data.dropna(subset=['deaths', "
-            "'exposure'])."
+            "'exposure']).",
+            "missing-counts",
         )
     return cells
 
@@ -224,7 +226,8 @@ def _regroup(column: pd.Series, lower: Floats, upper: Floats, grouping: Any) -> 
             warn(
                 f"The open {name} group {column[inside].iloc[0]} overlaps later groups, and its "
                 f"lower bound will not show that. Pass {name}= a list of bounds that ends at "
-                f"{show(lower[inside].min())}."
+                f"{show(lower[inside].min())}.",
+                "overlapping-open-group",
             )
         return lower
     breaks = _breaks(name, grouping, lower[known])
@@ -259,7 +262,8 @@ def _check_last_period(years: Floats, start: float, width: float) -> None:
     if years[0] < start and years[-1] + np.diff(years).min() < start + width:
         warn(
             f"The last period, from {show(start)}, is shorter than the others, but models and "
-            "forecasts will take it as whole. Leave out the first or the last few years."
+            "forecasts will take it as whole. Leave out the first or the last few years.",
+            "short-last-period",
         )
 
 

@@ -52,7 +52,8 @@ def check_same_weighting(weighted: bool, exposure: pd.Series, frame: pd.DataFram
         warn(
             "Only one of the deaths and the exposure is weighted by amounts, so their ratio is "
             f"not a death rate. Use {DEATH_COUNTS!r} with exposure={PERSON_YEARS!r}, or 'deaths' "
-            "with exposure='exposure'."
+            "with exposure='exposure'.",
+            "amounts-with-counts",
         )
 
 

@@ -99,7 +99,8 @@ def check_closed(ages: Any) -> None:
             warn(
                 f"The age group {label} is taken to start at exact age {show(label.left)}. If it "
                 f"holds whole ages from {show(label.left + 1)}, every age is a year too low: cut "
-                "with right=False, or use glmmort.aggregate."
+                "with right=False, or use glmmort.aggregate.",
+                "right-closed-ages",
             )
             return
 
@@ -118,7 +119,8 @@ def check_spelling(column: pd.Series, name: Any = None) -> None:
         warn(
             f"Column {name!r} has {listing(alike, 3)}, which differ only in blanks or case and "
             "are taken as different. If they are the same, write them alike, as with "
-            f"data[{name!r}].str.replace(r'\\s', '', regex=True).str.lower()."
+            f"data[{name!r}].str.replace(r'\\s', '', regex=True).str.lower().",
+            "similar-labels",
         )
 
 

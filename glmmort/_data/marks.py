@@ -43,5 +43,6 @@ def check_central(cells: Any, exposure: Any) -> None:
     if isinstance(exposure, str) and getattr(cells, "attrs", {}).get(INITIAL) == exposure:
         warn(
             f"Column {exposure!r} was converted to initial exposure, and this takes it as central. "
-            f"Use the cells from before the conversion, or delete attrs[{INITIAL!r}] if it is."
+            f"Use the cells from before the conversion, or delete attrs[{INITIAL!r}] if it is.",
+            "initial-as-central",
         )

@@ -63,7 +63,10 @@ class RowFilter:
             message = f"There are deaths but no {name!r} in {self.table.name(impossible)}."
             if self.strict:
                 raise ValueError(f"{message} Correct it, or pass missing='drop' to leave it out.")
-            warn(f"{message} They are left out of the fit; correct the exposure to keep them.")
+            warn(
+                f"{message} They are left out of the fit; correct the exposure to keep them.",
+                "deaths-without-exposure",
+            )
         self.drop(impossible, "deaths but no exposure")
         self.drop(exposure == 0, "no exposure")
 

@@ -20,7 +20,8 @@ def check_outliers(values: Floats, scale: str, name: object, rows: pd.Index) -> 
         warn(
             f"Column {name!r} has {listing(np.unique(values[wild]))} in {name_rows(rows[wild])}, "
             f"which is not a likely {scale} beside the others, and is used as it stands. If it is "
-            "a typing error or a code for unknown, correct it or leave those rows out."
+            "a typing error or a code for unknown, correct it or leave those rows out.",
+            "outlying-value",
         )
 
 

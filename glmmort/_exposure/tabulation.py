@@ -166,7 +166,10 @@ def tabulate(
             "the rates are too high without them: pass end=."
         )
         survivors *= bool(faults.in_force)
-        warn(f"Impossible records were left out ({faults.records:,}):{faults}{survivors}")
+        warn(
+            f"Impossible records were left out ({faults.records:,}):{faults}{survivors}",
+            "impossible-records",
+        )
     cells = tally.groups.label(*diagram.cells())
     if cells.empty:
         raise ValueError(
@@ -176,13 +179,15 @@ def tabulate(
     if (oldest := cells["age"].max()) > LONGEST_LIFE:
         warn(
             f"Some records are observed up to age {oldest}. Check the earliest births and the "
-            "latest exits. If a late exit stands for a policy still in force, pass end=."
+            "latest exits. If a late exit stands for a policy still in force, pass end=.",
+            "extreme-age",
         )
     if study.disagreeing > 0.01 * study.checked:
         warn(
             f"The issue age is not what the dates give by age_basis={age_basis!r} in "
             f"{study.disagreeing:,} of {study.checked:,} records. Check the basis. If the ages "
-            "are meant to differ, as rated ones are, pass birth=None."
+            "are meant to differ, as rated ones are, pass birth=None.",
+            "issue-age-mismatch",
         )
     mark_amounts(cells)
     # Whole issue ages are by some birthday, and the call has not said which.

@@ -72,10 +72,12 @@ def _check_unused(frame: pd.DataFrame, selected: dict[str, pd.Series], age_basis
     if unused and not selected["entry"].equals(frame["issue"]):
         warn(
             "The records have a column 'issue', but policy years are counted from the entry. Pass "
-            "issue='issue' to count from it, or issue= with the entry's column to confirm."
+            "issue='issue' to count from it, or issue= with the entry's column to confirm.",
+            "issue-date-unused",
         )
     if age_basis == "exact" and {"birth", "issue_age"} <= set(selected):
         warn(
             "With age_basis='exact' the ages come from the births, and the issue age is not used. "
-            "To use it, pass age_basis='last' or 'nearest'."
+            "To use it, pass age_basis='last' or 'nearest'.",
+            "issue-age-unused",
         )

@@ -12,7 +12,7 @@ from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.hat_matrix import NO_HAT_MATRIX, leverages, observed_correction
 from glmmort._fit.sandwich import Sandwich, is_indefinite, scale_rows, sum_rows
 from glmmort._utils.arrays import Floats, Ints
-from glmmort._utils.messages import Finding, IdentificationWarning, listing
+from glmmort._utils.messages import Finding, listing
 
 # A sandwich's 95% interval covers under about 92% if fewer independent units than this lie behind
 # a parameter, or if the mean leverage is higher than this.
@@ -119,12 +119,15 @@ def sandwich_findings(fit: FittedModel, clusters: list[Ints]) -> list[Finding]:
     """
     if fit.settings.cov_type == "nonrobust":
         return []
-    texts = []
+    found = []
     if fit.statistics.get("indefinite"):
-        texts.append(
-            "The two-way clustered covariance gives some parameters or combinations of them a "
-            "negative variance, so their standard errors are NaN, and others may be too small. "
-            "Cluster in one way, or fit with scale='X2'."
+        found.append(
+            Finding(
+                "The two-way clustered covariance gives some parameters or combinations of them a "
+                "negative variance, so their standard errors are NaN, and others may be too small. "
+                "Cluster in one way, or fit with scale='X2'.",
+                "indefinite-covariance",
+            )
         )
     jacobian, few = fit.setup.design.jacobian(fit.estimate.params), np.zeros_like(fit.unknown)
     shares = scale_rows(jacobian.multiply(jacobian), fit.likelihood.working(fit.mu)[1])
@@ -143,8 +146,11 @@ def sandwich_findings(fit: FittedModel, clusters: list[Ints]) -> list[Finding]:
             else f"the model has {fit.estimate.k:g} parameters for only {fit.nobs:,} rows"
         )
         fault = "unreliable" if corrected else "too small"
-        texts.append(
-            f"Some robust standard errors are {fault}, and can be 0: {cause}. The same holds for "
-            "predictions that use them. Fit with scale='X2' to allow for overdispersion."
+        found.append(
+            Finding(
+                f"Some robust standard errors are {fault}, and can be 0: {cause}. The same holds "
+                "for predictions that use them. Fit with scale='X2' to allow for overdispersion.",
+                "few-clusters",
+            )
         )
-    return [(text, IdentificationWarning) for text in texts]
+    return found

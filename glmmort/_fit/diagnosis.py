@@ -4,7 +4,6 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from glmmort._engine.cohort_trend_search import uncertain_cohort_slope
 from glmmort._engine.constraints import stack
@@ -21,7 +20,8 @@ from glmmort._formula.penalised_effects import SmoothEffect
 from glmmort._formula.predictor import LinearSpec, Predictor
 from glmmort._formula.setup import ModelSetup
 from glmmort._utils.arrays import Floats, Mask
-from glmmort._utils.messages import DataWarning, Finding, IdentificationWarning, listing, warn
+from glmmort._utils.messages import Finding, listing, warn
+from glmmort._utils.warning_codes import stored_code
 
 _WEAK = 0.25
 
@@ -40,60 +40,61 @@ def mark_unknown(estimate: Estimate, design: Design) -> tuple[Floats, Mask]:
 
 
 def findings(fit: FittedModel, remedy: str, smoothing: str) -> Iterator[Finding]:
-    """Sentences for the summary, each with the class of warning that it deserves, if any.
+    """Sentences for the summary, each with the code of the warning that it deserves, if any.
 
     ``smoothing`` is a sentence on how this model can be smoothed, for where deaths are too few.
     """
     estimate, setup, family = fit.estimate, fit.setup, fit.family
     if estimate.diverged:
-        yield (
+        yield Finding(
             "The fit did not converge: the likelihood keeps rising as some parameters grow "
             f"without limit, so there is no finite optimum. {remedy}",
-            ConvergenceWarning,
+            "no-finite-optimum",
         )
     elif not estimate.converged:
-        yield (
+        yield Finding(
             f"The fit did not converge in {estimate.history['iteration']} iteration(s), so its "
             f"figures are not final. Raise maxiter. {remedy if setup.design.bilinears else ''}",
-            ConvergenceWarning,
+            "not-converged",
         )
-    for text in _unidentified(estimate, setup, smoothing):
-        yield text, IdentificationWarning
+    yield from _unidentified(estimate, setup, smoothing)
     if estimate.multimodal and estimate.converged:
-        yield "Other starting values ended elsewhere; this is the best finite maximum found.", None
+        yield Finding(
+            "Other starting values ended elsewhere; this is the best finite maximum found.", None
+        )
     yield from penalised_findings(fit)
     for text in setup.warnings:
-        yield text, IdentificationWarning
+        yield Finding(text, stored_code(text))
     if fit.at_maximum and (
         se := uncertain_cohort_slope(setup.design, estimate.params, fit.covariance)
     ):
-        yield (
+        yield Finding(
             "The split of the trend between period and cohort is barely determined: the cohort "
             f"effect's slope has a standard error of {se:.3f} a year. Fitted rates are sound, "
             f"but kappa, gamma and forecasts are fragile. {remedy}",
-            IdentificationWarning,
+            "weak-cohort-trend",
         )
     elif weak := _weak_products(fit):
         fit.statistics["weak_products"] = weak
-        yield _weak_product_finding(weak), IdentificationWarning
+        yield Finding(_weak_product_finding(weak), "weak-product")
     if fit.understated_variance > 1.2 and np.isfinite(estimate.extras["dispersion_se"]):
-        yield (
+        yield Finding(
             f"With {estimate.k:.0f} parameters for {fit.nobs:,} rows the dispersion is "
             "underestimated, so intervals are too narrow. Fit with scale='X2' as well.",
-            IdentificationWarning,
+            "underestimated-dispersion",
         )
     for text in _bias_findings(fit):
-        yield text, IdentificationWarning
+        yield Finding(text, "biased-estimator")
     if fit.ignores_amounts:
-        yield (
+        yield Finding(
             "The deaths are weighted by amounts, so the standard errors of counts are far too "
             "small and the AIC means little. Fit with scale='X2' or cov_type='HC0'.",
-            DataWarning,
+            "amounts-as-counts",
         )
     if isinstance(family, NegativeBinomial):
         error = estimate.extras.get("dispersion_se")
         source = "as given" if error is None else f"standard error {error:.3g}; k counts it"
-        yield f"Dispersion: {family.dispersion:.6g} ({source}).", None
+        yield Finding(f"Dispersion: {family.dispersion:.6g} ({source}).", None)
 
 
 def constraint_findings(fit: FittedModel) -> list[Finding]:
@@ -121,10 +122,10 @@ def constraint_findings(fit: FittedModel) -> list[Finding]:
         "take the place of the model's own identifying ones. That changes the effects, but not "
         "the fitted rates or k, and it cannot be tested."
     )
-    return [(text, IdentificationWarning)]
+    return [Finding(text, "identifying-constraint")]
 
 
-def _unidentified(estimate: Estimate, setup: ModelSetup, smoothing: str) -> Iterator[str]:
+def _unidentified(estimate: Estimate, setup: ModelSetup, smoothing: str) -> Iterator[Finding]:
     """A sentence for each reason why the data do not determine some parameters."""
     applied, has_zeros = estimate.applied, bool(estimate.zero_levels.empty)
 
@@ -133,11 +134,12 @@ def _unidentified(estimate: Estimate, setup: ModelSetup, smoothing: str) -> Iter
 
     if has_zeros:
         baseline = f" In place of a baseline with no deaths, {names(applied.anchors)} is set to 0."
-        yield (
+        yield Finding(
             f"There are no deaths at {listing(_zero_death_labels(estimate, setup.predictor), 8)}. "
             "Such a level has no finite estimate: it gets rate 0 and no standard error, and its "
             "rows leave the other estimates alone. To give it a rate, merge it with a neighbour "
-            f"(glmmort.aggregate).{smoothing}{baseline if applied.anchors else ''}"
+            f"(glmmort.aggregate).{smoothing}{baseline if applied.anchors else ''}",
+            "no-deaths",
         )
     empty = estimate.zero_levels.positions(setup.design).tolist()
     aliased = [
@@ -147,26 +149,29 @@ def _unidentified(estimate: Estimate, setup: ModelSetup, smoothing: str) -> Iter
         text = f"Not identified, and set to 0 with no standard error: {names(aliased)}."
         if partners := [i for i in applied.confounded if i not in aliased]:
             text += f" They are aliased with {names(partners)}, whose estimates take up their part."
-        yield f"{text} Remove a redundant term, or merge levels."
+        yield Finding(f"{text} Remove a redundant term, or merge levels.", "aliased")
     # A law's own parameters, which belong to no term, have warnings of their own.
     unbounded = [i for i in applied.unbounded if setup.design.used[i]]
     if unbounded and not estimate.diverged:
-        yield (
+        yield Finding(
             f"There is no finite estimate of {names(unbounded)}: the fit drives some rows to a "
             "rate of 0 (or 1). The values shown are arbitrary. Merge the levels concerned."
-            + smoothing
+            + smoothing,
+            "separation",
         )
     if estimate.tied:
-        yield (
+        yield Finding(
             "With so few deaths, the likelihood has no finite maximum with every loading free. Set "
             f"to the mean of the others, and not counted in k: {names(estimate.tied)}. Wider age "
-            f"groups (glmmort.aggregate) avoid this.{smoothing}"
+            f"groups (glmmort.aggregate) avoid this.{smoothing}",
+            "tied-loadings",
         )
     if estimate.converged and (extreme := extreme_loadings(setup.design, estimate.params)):
-        yield (
+        yield Finding(
             f"{names(extreme)} would move mortality more than 100,000-fold over the fitted years. "
             "That comes from too few deaths, so do not use these ages' rates or forecasts. Wider "
-            f"age groups (glmmort.aggregate) avoid this.{smoothing}"
+            f"age groups (glmmort.aggregate) avoid this.{smoothing}",
+            "extreme-loadings",
         )
 
 
@@ -227,7 +232,7 @@ def _bias_findings(fit: FittedModel) -> Iterator[str]:
 def check_products(fit: FittedModel, absent: Iterable[str] = ()) -> None:
     """Warn of a weakly determined product, unless its absence is what is being tested."""
     if weak := [x for x in fit.statistics.get("weak_products", []) if x not in absent]:
-        warn(_weak_product_finding(weak), IdentificationWarning)
+        warn(_weak_product_finding(weak), "weak-product")
 
 
 def _weak_product_finding(names: list[str]) -> str:

@@ -11,7 +11,7 @@ from glmmort._engine.links import LINKS
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.linear_predictor import linear_predictor, row_predictor
 from glmmort._utils.arrays import Floats
-from glmmort._utils.messages import collect_warnings, issue, warn
+from glmmort._utils.messages import collect_warnings, issue
 
 
 @dataclass(eq=False)
@@ -48,8 +48,7 @@ class FittedReference:
         with collect_warnings("In the reference: ") as caught:
             rows = setup.apply(setup.evaluator(table))
             eta = linear_predictor(rows, self.fit.estimate)[0] + setup.offset(table)
-            for text in rows.cautions:
-                warn(text)
+            issue(rows.cautions)
         issue(caught)
         return self.convert(eta)[0]
 

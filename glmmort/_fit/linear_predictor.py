@@ -11,7 +11,7 @@ from glmmort._formula.penalised_effects import RandomEffect
 from glmmort._formula.predictor import Predictor, RowDesign
 from glmmort._formula.setup import ModelSetup
 from glmmort._utils.arrays import Floats, Mask
-from glmmort._utils.messages import IdentificationWarning, listing, warn
+from glmmort._utils.messages import issue, listing, warn
 
 
 def linear_predictor(rows: RowDesign, estimate: Estimate) -> tuple[Floats, Mask]:
@@ -42,14 +42,13 @@ def predict_rows(
     """The design and `linear_predictor` of new rows, with warnings; of ``terms`` alone if given."""
     rows = (terms or fit.setup).apply(fit.setup.evaluator(table))
     warn_of_row_dependence(fit.setup)
-    for text in rows.cautions:
-        warn(text)
+    issue(rows.cautions)
     eta, undetermined = linear_predictor(rows, fit.estimate)
     if undetermined.any():
         warn(
             f"The fit does not determine the rate in {table.name(undetermined)}, which get NaN: "
             "their cohort, or their combination of levels, was not in it.",
-            IdentificationWarning,
+            "undetermined-rate",
         )
     return rows.design, eta
 
@@ -89,5 +88,6 @@ def warn_of_row_dependence(setup: ModelSetup) -> None:
     if unstable := setup.environment.unstable:
         warn(
             f"The value of {listing(unstable)} in one row depends on the other rows, so it may "
-            "mean something else on new data. Use center(), standardize() or constants."
+            "mean something else on new data. Use center(), standardize() or constants.",
+            "row-dependent-term",
         )

@@ -12,7 +12,7 @@ from glmmort._fit.fitted_model import FittedModel
 from glmmort._formula.penalised_effects import SmoothEffect, read_values
 from glmmort._formula.spec import AMOUNTS
 from glmmort._utils.arrays import Floats, Ints
-from glmmort._utils.messages import DataWarning, Finding, IdentificationWarning, listing
+from glmmort._utils.messages import Finding, listing
 
 # A standard error of a log rate beyond which its Wald interval means little.
 _VAGUE = 1.5
@@ -23,20 +23,20 @@ def penalised_findings(fit: FittedModel) -> Iterator[Finding]:
         yield _reference_finding(fit)
     if not fit.is_penalised:
         return
-    yield _smoothing_note(fit), None
+    yield Finding(_smoothing_note(fit), None)
     if (
         AMOUNTS in fit.setup.spec.flags
         and fit.settings.scale is None
         and fit.family.name != "lognormal"
     ):
-        yield (
+        yield Finding(
             "The deaths are weighted by amounts but their smoothness is chosen as for counts, so "
             "they are hardly smoothed. Fit with scale='X2'.",
-            DataWarning,
+            "amounts-as-counts",
         )
     if fit.estimate.converged:
         for check in (_vanishing_variances, _confounded_variances, _rigid_curves, _vague_levels):
-            yield from ((text, IdentificationWarning) for text in check(fit))
+            yield from check(fit)
 
 
 def _smoothing_note(fit: FittedModel) -> str:
@@ -59,40 +59,42 @@ def _reference_finding(fit: FittedModel) -> Finding:
     text = "The terms describe the ratio to the reference, whose rates are taken as known."
     error = fit.setup.spec.reference_variance**0.5
     if not error > 0:
-        return text, None
+        return Finding(text, None)
     variances = row_variances(fit.setup.design, fit.estimate.params, fit.covariance)
     own = np.average(variances, weights=fit.likelihood.deaths + 1e-9) ** 0.5
     text += f" Their standard error is about {error:.1%}, beside {own:.1%} for the ratio."
     if error < max(0.02, 0.7 * own):
-        return text, None
-    return (
+        return Finding(text, None)
+    return Finding(
         f"{text} The reference has too few deaths for that to be ignored, so the intervals of "
         "rates are too narrow. Use a larger reference, or fit it with smooth=True.",
-        IdentificationWarning,
+        "uncertain-reference",
     )
 
 
-def _vanishing_variances(fit: FittedModel) -> Iterator[str]:
+def _vanishing_variances(fit: FittedModel) -> Iterator[Finding]:
     shrinkage = fit.estimate.extras["shrinkage"]
     for penalty in fit.setup.predictor.penalties:
         if penalty.process == INDEPENDENT and (1 - shrinkage[penalty.positions]).mean() < 0.05:
-            yield (
+            yield Finding(
                 f"The variance of {penalty.name} is estimated at or near 0. The standard errors "
                 "take that as known, so they are too small for its levels and for new ones. To "
-                "see what the data allow, fit the levels as a factor."
+                "see what the data allow, fit the levels as a factor.",
+                "zero-variance",
             )
 
 
-def _confounded_variances(fit: FittedModel) -> Iterator[str]:
+def _confounded_variances(fit: FittedModel) -> Iterator[Finding]:
     for penalty in fit.setup.predictor.penalties if fit.estimates_dispersion else ():
         if penalty.process == INDEPENDENT and len(penalty.positions) > 0.9 * fit.wnobs:
-            yield (
+            yield Finding(
                 f"Nearly every row has its own level of {penalty.name}, so the data cannot tell "
-                "its variance from the dispersion. Use the Poisson family, or leave the term out."
+                "its variance from the dispersion. Use the Poisson family, or leave the term out.",
+                "confounded-variance",
             )
 
 
-def _vague_levels(fit: FittedModel) -> Iterator[str]:
+def _vague_levels(fit: FittedModel) -> Iterator[Finding]:
     """A sentence for each effect that rests on no deaths somewhere, and is in much doubt there."""
     setup, deaths = fit.setup, fit.likelihood.weighted_deaths
     terms = [
@@ -113,14 +115,15 @@ def _vague_levels(fit: FittedModel) -> Iterator[str]:
         else:
             values = np.array(first.names)[first.locate(setup.evaluator())]
         if (vague := vague & (fit.mu > 0)).any():
-            yield (
+            yield Finding(
                 f"There are no deaths at or near {first.title} {listing(np.unique(values[vague]))}"
                 f", so {effect.name} says little there, and its rates may be many times too high "
-                "or too low. Give a reference=, or leave those rows out."
+                "or too low. Give a reference=, or leave those rows out.",
+                "vague-levels",
             )
 
 
-def _rigid_curves(fit: FittedModel) -> Iterator[str]:
+def _rigid_curves(fit: FittedModel) -> Iterator[Finding]:
     """A sentence for each spline whose basis cannot follow the deaths."""
     setup, shrinkage = fit.setup, fit.estimate.extras["shrinkage"]
     for term, spec in zip(setup.design.terms, setup.predictor.terms, strict=True):
@@ -132,9 +135,10 @@ def _rigid_curves(fit: FittedModel) -> Iterator[str]:
             ages = setup.evaluator().bounds(str(age))[0]
             early = _scores(fit, np.searchsorted([1, 2, 5], ages, "right"))[:3]
             if 0 <= ages.min() < 1 and early @ early > stats.chi2.isf(0.005, 3):
-                yield (
+                yield Finding(
                     f"{effect.name} cannot follow the fall in mortality after birth, so the rates "
-                    f"of the first ages are wrong. Leave out df=, or add I({age} == 0)."
+                    f"of the first ages are wrong. Leave out df=, or add I({age} == 0).",
+                    "rigid-smooth",
                 )
                 continue
         count, index = len(effect.positions), term.levels.index
@@ -142,10 +146,11 @@ def _rigid_curves(fit: FittedModel) -> Iterator[str]:
         if edf > 0.9 * count and index.size > count + 1 and term.multiplier is None:
             squares = (_scores(fit, index.codes) ** 2).sum()
             if stats.chi2.sf(squares, index.size - edf) < 1e-3:
-                yield (
+                yield Finding(
                     f"{effect.name} uses {edf:.1f} of its {count} parameters and still misses the "
                     "deaths, so it is biased and its intervals are too narrow. Raise df, or leave "
-                    "the effect unsmoothed."
+                    "the effect unsmoothed.",
+                    "rigid-smooth",
                 )
 
 

@@ -46,7 +46,8 @@ class ForecastBase(Saveable, Generic[Table]):
             if self._design.has_errors or self._design.resampled:
                 warn(
                     "The model has no period index, so these intervals allow for no shocks or "
-                    "changes of trend, and are far too narrow. Use uncertainty='calibrated'."
+                    "changes of trend, and are far too narrow. Use uncertainty='calibrated'.",
+                    "no-period-index",
                 )
             return
         if options.is_full:
@@ -64,7 +65,8 @@ class ForecastBase(Saveable, Generic[Table]):
             warn(
                 f"These intervals take the {known} of the indices as known, from only "
                 f"{changes + 1} periods. Even under the model, 95% intervals then cover about "
-                f"{coverage:.0%}. {remedy}"
+                f"{coverage:.0%}. {remedy}",
+                "indices-as-known",
             )
 
     @property
@@ -113,7 +115,8 @@ class ForecastBase(Saveable, Generic[Table]):
                 warn(
                     f"{certain.sum():,} forecast rates depend on no random index, so they have no "
                     "interval and get NaN. Add a period effect such as C(year), which carries the "
-                    "shocks of future years, or use uncertainty='calibrated'."
+                    "shocks of future years, or use uncertainty='calibrated'.",
+                    "no-period-index",
                 )
             frames = [self._by_profile(x) for x in limits]
 
@@ -178,7 +181,10 @@ class ForecastBase(Saveable, Generic[Table]):
         if not design.indices:
             raise ValueError("The model has no index to draw. Give ages= to draw its rates.")
         if where:
-            warn("where= chooses a group's rates, and is not used for the indices. Give ages=.")
+            warn(
+                "where= chooses a group's rates, and is not used for the indices. Give ages=.",
+                "where-unused",
+            )
         self._check_coverage()
         return fan_chart.plot_indices(design, self._value_quantiles, self.uncertainty, ax)
 

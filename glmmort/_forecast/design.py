@@ -270,7 +270,8 @@ class ForecastDesign:
         if lacking.any():
             warn(
                 f"There are no deaths in {show(year)} at {', '.join(grid.profiles.columns)} "
-                f"{listing(grid.index[lacking])}. These jump off from their fitted rates."
+                f"{listing(grid.index[lacking])}. These jump off from their fitted rates.",
+                "jump-off-without-deaths",
             )
         return self.rows(observed.table), observed
 
@@ -283,20 +284,27 @@ class ForecastDesign:
         ]:
             warn(
                 f"{listing(names)} is not fully identified, so the forecast depends on an "
-                "arbitrary choice. Remove the aliased term first."
+                "arbitrary choice. Remove the aliased term first.",
+                "unidentified-forecast",
             )
         if self.options.lookback and not any(x.role == "period" for x in self.indices):
             warn(
                 "The model has no period index, so lookback= does not change its trend. To learn "
-                "that from the last years alone, fit it to them."
+                "that from the last years alone, fit it to them.",
+                "lookback-unused",
             )
         if self.fit.df_resid <= 0 and len(self.grid.profiles) > 1:
             warn(
                 "The model has a parameter for every row, so its forecast is a random walk of each "
-                f"observed rate. If {self.grid.period} was meant as a number, convert it from text."
+                f"observed rate. If {self.grid.period} was meant as a number, convert it from "
+                "text.",
+                "saturated-forecast",
             )
         if not self.fit.estimate.converged:
-            warn("The fit did not converge, so its forecast is not to be relied on.")
+            warn(
+                "The fit did not converge, so its forecast is not to be relied on.",
+                "unconverged-projection",
+            )
 
     def _future_covariates(self, data: Any) -> pd.DataFrame | None:
         """The user's values of the columns that change with time."""
@@ -366,7 +374,8 @@ def _check_trend(fit: FittedModel) -> None:
             if np.ptp(slopes) > 0.5 * np.abs(slopes).max() and len(np.unique(slopes.round(9))) > 3:
                 warn(
                     f"{column.code} is a curve in the year, and the forecast follows it beyond the "
-                    "data, where nothing holds it. Use a straight line, or C(year)."
+                    "data, where nothing holds it. Use a straight line, or C(year).",
+                    "extrapolated-year-curve",
                 )
                 return
 

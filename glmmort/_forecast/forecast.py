@@ -117,20 +117,23 @@ class Forecast(ForecastBase[LifeTable]):
             ages = listing(self._grid.index[np.isnan(first)])
             warn(
                 f"One of the fits has no positive rate at {ages}, so the combination has none. "
-                "Fit it with smooth=True, or pool those ages."
+                "Fit it with smooth=True, or pool those ages.",
+                "no-combined-rate",
             )
         if (soaring := last > first + np.log(10)).any():
             warn(
                 "Forecast mortality rises more than tenfold at "
                 f"{listing(self._grid.index[soaring])}. "
-                "That is usually noise from a few deaths: pool these ages (glmmort.aggregate)."
+                "That is usually noise from a few deaths: pool these ages (glmmort.aggregate).",
+                "rising-forecast",
             )
         if {index.role for index in self._design.indices} == {
             "cohort"
         } and not self._design.options.is_full:
             warn(
                 "The model has no period index, so the forecast has no uncertainty for the cohorts "
-                "that the fit has seen. Add a period effect such as C(year)."
+                "that the fit has seen. Add a period effect such as C(year).",
+                "no-period-index",
             )
         noisy = np.median(errors[:count]) > 0.25
         if noisy and self._design.has_errors:
@@ -138,13 +141,15 @@ class Forecast(ForecastBase[LifeTable]):
             warn(
                 "The first year's rates have standard errors of over a quarter, so the forecast is "
                 "mostly noise. "
-                + ("Use jump_off='fitted'." if observed else "Use a simpler model.")
+                + ("Use jump_off='fitted'." if observed else "Use a simpler model."),
+                "noisy-forecast",
             )
         elif noisy:
             warn(
                 "The indices jump by more than a quarter of mortality from one period to the next, "
                 "so the forecast is mostly noise. Look at plot_effects(), and use a simpler model "
-                "or wider periods."
+                "or wider periods.",
+                "noisy-forecast",
             )
 
     def _parts(self, remove_data: bool) -> tuple[FittedModel | None, dict[str, Any]]:

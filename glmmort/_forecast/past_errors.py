@@ -58,7 +58,10 @@ def past_forecasts(fit: FittedModel, options: ForecastOptions) -> PastForecasts:
             message = f"The refit up to {listing(reasons)} gave no forecast: {first_reason}"
             if len(reasons) > len(origins) / 2:
                 raise ValueError(f"The past errors are unknown. {message} Use uncertainty='full'.")
-            warn(f"{message} The past errors are those of the other origins.")
+            warn(
+                f"{message} The past errors are those of the other origins.",
+                "failed-calibration-origins",
+            )
         blank = np.full((2, len(fit.setup.grid.profiles), _LONGEST_HORIZON), np.nan)
         tables = np.array([blank if isinstance(x, str) else x for x in found])
         fit.refits[key] = PastForecasts(origins, tables[:, 0], tables[:, 1])

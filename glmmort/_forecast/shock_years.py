@@ -31,7 +31,10 @@ def without_shocks(fit: FittedModel, shocks: Any) -> FittedModel:
 
     theirs = source.fit.setup.grid.periods if isinstance(source, FittedReference) else periods
     if keep(np.append(periods, theirs)).all():
-        warn(f"None of the shocks, {listing(years)}, is a fitted year, so they change nothing.")
+        warn(
+            f"None of the shocks, {listing(years)}, is a fitted year, so they change nothing.",
+            "shocks-unused",
+        )
         return fit
     if fit.setup.stored_frame is None:
         raise ValueError(
@@ -41,7 +44,7 @@ def without_shocks(fit: FittedModel, shocks: Any) -> FittedModel:
     if (key := ("shocks", *np.unique(years))) not in fit.refits:
         with collect_warnings("Without the shock years: ") as caught:
             fit.refits[key] = fit.estimator.refit(keep)
-        issue(x for x in caught if not any(x[0].endswith(note) for note in fit.notes))
+        issue(x for x in caught if not any(x.text.endswith(note) for note in fit.notes))
     return fit.refits[key]
 
 
@@ -85,6 +88,7 @@ def check_last_years(fit: FittedModel) -> None:
                 f"Mortality in {show(years[-count])} is {change:+.0%} off its trend, which is "
                 f"{abs(score):.1f} standard deviations of the earlier changes. The forecast takes "
                 "that as lasting, and learns its drift and variance from it. If it was a passing "
-                f"shock, pass shocks=[{listing(years[-count:])}]; if not, pass shocks=[]."
+                f"shock, pass shocks=[{listing(years[-count:])}]; if not, pass shocks=[].",
+                "possible-shock",
             )
             return

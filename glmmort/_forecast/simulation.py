@@ -121,7 +121,8 @@ class Simulation(ForecastBase[LifeTableSample]):
         ):
             warn(
                 "These paths take the select effects and the other parameters as known, so their "
-                "intervals are too narrow. Use uncertainty='full', or bootstrap().simulate()."
+                "intervals are too narrow. Use uncertainty='full', or bootstrap().simulate().",
+                "parameters-as-known",
             )
 
     def select_factors(

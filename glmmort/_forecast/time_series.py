@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import toeplitz
 from scipy.optimize import minimize, minimize_scalar
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import warn
@@ -171,7 +170,7 @@ def _arima(name: str, values: Floats, weights: Floats, order: tuple[int, ...]) -
     if not found.success:
         warn(
             f"The ARIMA{order} model of {name} did not converge. Try a smaller order.",
-            ConvergenceWarning,
+            "arima-not-converged",
         )
     # statsmodels reads a NumPy integer as an end date, so the horizon must be a plain int.
     sd, horizon = float(np.sqrt(fit.params[-1])), max(int(steps), 1)

@@ -15,7 +15,7 @@ from glmmort._formula.evaluator import FactorEvaluator
 from glmmort._formula.predictor import Effect, RowCoder
 from glmmort._formula.variables import MISSING, UNSEEN, Variable, flatten, plain
 from glmmort._utils.arrays import Floats, Ints
-from glmmort._utils.messages import check_memory, listing, show
+from glmmort._utils.messages import Finding, check_memory, listing, show
 
 NO_FORECAST = (
     "A smooth curve in time has no shocks, so it cannot be extended with honest intervals. Use "
@@ -122,10 +122,14 @@ class SmoothEffect(Effect):
         outside = (x < spline.low - 1e-9) | (x > spline.high + 1e-9)
         if self.grouped[self.variables.index(variable)]:
             between = np.setdiff1d(x[~outside], variable.levels)
-            rows.cautions += [
-                f"The fit is to age groups, so {variable.title} {listing(between)} is taken as the "
-                "start of a group as wide as those, and not as a single age."
-            ] * bool(len(between))
+            if len(between):
+                rows.cautions.append(
+                    Finding(
+                        f"The fit is to age groups, so {variable.title} {listing(between)} is "
+                        "taken as the start of a group as wide as those, and not as a single age.",
+                        "age-within-group",
+                    )
+                )
         if outside.any():
             found = (
                 f"{variable.title} {listing(np.unique(x[outside]))} lies outside the fitted range, "
@@ -137,8 +141,11 @@ class SmoothEffect(Effect):
                 rows.unseen |= outside
             else:
                 rows.cautions.append(
-                    f"{found}. There the smooth is continued as a straight line, and its standard "
-                    "errors do not allow for any other shape."
+                    Finding(
+                        f"{found}. There the smooth is continued as a straight line, and its "
+                        "standard errors do not allow for any other shape.",
+                        "extrapolated-smooth",
+                    )
                 )
         return x
 
@@ -186,9 +193,12 @@ class RandomEffect(Effect):
         if not (new := codes == UNSEEN).any():
             return super().on_rows(rows)
         rows.cautions.append(
-            f"{self.name} has no estimate for the {self.variables[0].title} of "
-            f"{rows.evaluator.table.name(new)}. Its effect there is 0, and the standard error "
-            "allows for the variation between levels."
+            Finding(
+                f"{self.name} has no estimate for the {self.variables[0].title} of "
+                f"{rows.evaluator.table.name(new)}. Its effect there is 0, and the standard error "
+                "allows for the variation between levels.",
+                "new-random-level",
+            )
         )
         count = len(self.cells)
         index = FactorCodes(np.where(codes < 0, count, codes), count + 1)

@@ -44,7 +44,8 @@ def check_inputs(
             warn(
                 f"The term {code} follows the log of the exposure, which the model adds itself. "
                 "Its coefficient is only what remains, and the fitted rates depend on the size "
-                "of a row. Leave the term out, or pass exposure=None."
+                "of a row. Leave the term out, or pass exposure=None.",
+                "exposure-twice",
             )
 
 
@@ -68,7 +69,7 @@ def _check_offset(offset: Floats, log_exposure: Floats, deaths: Floats) -> None:
     is_multiple = correlation < -1 + 1e-9 and np.ptp(np.diff(np.unique(offset.round(9)))) > 1e-6
     if correlation > _COPY or is_multiple or harms or is_expected:
         what = ", as the log of expected deaths does," if is_expected else ","
-        warn(f"The offset seems to hold the log of the exposure{what} {remedy}")
+        warn(f"The offset seems to hold the log of the exposure{what} {remedy}", "exposure-twice")
 
 
 def _correlation(first: Floats, second: Floats) -> float:

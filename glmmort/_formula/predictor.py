@@ -15,6 +15,7 @@ from glmmort._engine.terms import Bilinear, Factor, Linear, Term
 from glmmort._formula.evaluator import FactorEvaluator
 from glmmort._formula.variables import MISSING, UNSEEN, NumericColumn, Variable, flatten
 from glmmort._utils.arrays import Floats, Ints, Mask
+from glmmort._utils.messages import Finding
 
 
 @dataclass(eq=False)
@@ -90,7 +91,7 @@ class RowCoder:
         self.missing, self.unseen = np.zeros((2, self.count), dtype=bool)
         self._levels: dict[Variable, Ints] = {}
         self._factors: dict[tuple[object, ...], FactorCodes] = {}
-        self.cautions: list[str] = []
+        self.cautions: list[Finding] = []
 
     def locate(self, variable: Variable) -> Ints:
         if variable not in self._levels:
@@ -205,7 +206,7 @@ class RowDesign(NamedTuple):
     design: Design
     missing: Mask
     unseen: Mask
-    cautions: tuple[str, ...] = ()
+    cautions: tuple[Finding, ...] = ()
 
 
 @dataclass(eq=False)

@@ -131,7 +131,8 @@ def model_frame(
         warn(
             f"freq_weights counts identical rows, but is not a whole number in "
             f"{table.name(partial)}. The degrees of freedom and standard errors take its sum as "
-            "the number of rows. For survey weights, use weights= with cov_type='HC0'."
+            "the number of rows. For survey weights, use weights= with cov_type='HC0'.",
+            "fractional-frequencies",
         )
     if row_filter.kept.any():
         exclude(row_filter, evaluator, spec.roles)

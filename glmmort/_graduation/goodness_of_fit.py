@@ -159,7 +159,10 @@ def _of_frame(data: Any, reference: Any, duration: str, parameters: float | None
     if rows.weighted:
         raise ValueError(_AMOUNTS)
     if (lacking := ~(expected > 0) & (rows.deaths > 0)).any():
-        warn(f"No deaths are expected in {name_rows(frame.index[lacking])}, which are left out.")
+        warn(
+            f"No deaths are expected in {name_rows(frame.index[lacking])}, which are left out.",
+            "no-expected-deaths",
+        )
     if graduated and reference is None and parameters is None:
         shares = _graduation_shares(frame)
     expected = np.nan_to_num(expected)
@@ -171,7 +174,8 @@ def _graduation_shares(frame: pd.DataFrame) -> Floats | None:
     if "edf" not in frame.columns:
         warn(
             "This graduation does not say how many parameters it took, so none are counted, and "
-            "the chi-squared test is too lenient. Give parameters=."
+            "the chi-squared test is too lenient. Give parameters=.",
+            "parameters-not-counted",
         )
         return None
     edf = frame["edf"].astype(float)

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from scipy.special import gammaincinv, ndtri
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from glmmort._data.table import first_rows
 from glmmort._graduation import classical, poisson
@@ -31,7 +30,8 @@ def positive_reference(rates: Floats, curves: CurveLayout) -> Floats:
         )
     warn(
         f"The reference rate is 0 or unknown for {curves.name_cells(wanted)}, and is interpolated "
-        "from the neighbouring ages. A graduated or fitted reference avoids this."
+        "from the neighbouring ages. A graduated or fitted reference avoids this.",
+        "no-reference-rate",
     )
     return rates
 
@@ -103,7 +103,8 @@ def by_whittaker(
             ratio, stand_in = np.where(negative, overall, ratio), "the SMR times the reference"
         warn(
             f"The graduated rate is not positive for {curves.name_cells(negative)}, and is taken "
-            f"from {stand_in}. method='whittaker_poisson' is always positive."
+            f"from {stand_in}. method='whittaker_poisson' is always positive.",
+            "graduated-rate-not-positive",
         )
     return {"rate": ratio * scale, "smoothing": h[curves.curve]}
 
@@ -157,10 +158,11 @@ def by_poisson(
     _warn_of_no_deaths(curves, empty)
     if lowered.any():
         warn(
-            f"Too few ages or years have deaths in {name(lowered)}, so the order is lowered there."
+            f"Too few ages or years have deaths in {name(lowered)}, so the order is lowered there.",
+            "order-lowered",
         )
     if failed.any():
-        warn(f"The fit did not converge for {name(failed)}. Raise smoothing.", ConvergenceWarning)
+        warn(f"The fit did not converge for {name(failed)}. Raise smoothing.", "not-converged")
     margin = ndtri(upper) * total_se
     with np.errstate(over="ignore"):
         rate, low, high = (scale * np.exp(log_ratio + shift) for shift in (0, -margin, margin))
@@ -173,5 +175,6 @@ def _warn_of_no_deaths(curves: CurveLayout, empty: Mask) -> None:
         warn(
             f"There are no deaths in {curves.name_curves(empty)}, so the graduated rates there are "
             "0, or NaN if there is no exposure either. Pool years with gm.aggregate, or smooth "
-            "across them with method='whittaker_poisson' and surface=True."
+            "across them with method='whittaker_poisson' and surface=True.",
+            "graduation-without-deaths",
         )

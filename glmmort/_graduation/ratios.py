@@ -164,7 +164,10 @@ def _ratios(
     rates = reference_rates(rows, reference, own, duration)
     unknown = np.isnan(rates)
     if (lost := np.flatnonzero(unknown & (rows.exposure > 0))).size:
-        warn(f"The reference has no rate for {keys.describe(lost, own)}; those rows are left out.")
+        warn(
+            f"The reference has no rate for {keys.describe(lost, own)}; those rows are left out.",
+            "no-reference-rate",
+        )
     cell = combine([group, axis], len(group))
     terms, spread = _terms(rows, rates)
     sums = np.array([np.bincount(cell, np.where(unknown, 0, x)) for x in terms])
@@ -211,7 +214,8 @@ def _terms(rows: Experience, rates: Floats) -> tuple[list[Floats], float]:
         )
         warn(
             f"The deaths are weighted by amounts whose squares are not known, so {effect}. Pass "
-            f"the cells of tabulate with their column {SQUARES!r}, in the unit of the deaths."
+            f"the cells of tabulate with their column {SQUARES!r}, in the unit of the deaths.",
+            "amounts-as-counts",
         )
     even = np.nansum(rows.deaths * at_risk)
     spread = max(float(np.nansum(squares) / even), 1.0) if even > 0 else 1.0

@@ -31,7 +31,8 @@ def check_groups(frame: pd.DataFrame, name: str, others: list[str]) -> None:
                 )
         warn(
             f"{name} does not use the same {scale} groups throughout: {_overlap(frame[pair])}. "
-            "Groups are named by their lower bounds; bring them to common ones with aggregate."
+            "Groups are named by their lower bounds; bring them to common ones with aggregate.",
+            "uneven-groups",
         )
 
 
@@ -77,7 +78,8 @@ def join(first: pd.DataFrame, second: pd.DataFrame, keys: list[str], names: str)
         warn(
             f"{names} cover different years, ages or groups. Their overlap is kept "
             f"({listing(spans)}); {len(first) - len(joined):,} cells of the first and "
-            f"{len(second) - len(joined):,} of the second are left out."
+            f"{len(second) - len(joined):,} of the second are left out.",
+            "partial-overlap",
         )
     return joined
 
@@ -130,7 +132,8 @@ def mean_population(
         f"{name} holds population sizes on {date}, so each year's exposure is the mean of two "
         f"counts, at its start and its end. The {'last' if step > 0 else 'first'} year has none."
         + f" The population jumps in {listing(jumps)}; leave that out if the territory changed."
-        * bool(len(jumps))
+        * bool(len(jumps)),
+        "population-as-exposure",
     )
     return cells
 
@@ -145,5 +148,6 @@ def warn_of_guess(frame: pd.DataFrame, name: str) -> None:
     if accented := [repr(text) for text in texts if isinstance(text, str) and not text.isascii()]:
         warn(
             f"{name} is not UTF-8, and was read as Western European, which gives "
-            f"{listing(accented, 3)}. Pass encoding='cp1252' to confirm, or another code page."
+            f"{listing(accented, 3)}. Pass encoding='cp1252' to confirm, or another code page.",
+            "guessed-encoding",
         )

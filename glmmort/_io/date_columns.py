@@ -68,7 +68,8 @@ def _in_the_past(dates: dict[str, Any], column: str) -> dict[str, Any]:
         text, date = next(iter(moved.items()))
         warn(
             f"{column} has two-digit years, which are read as in the past: {text!r} is in "
-            f"{date.year}. If some are in the future, save the file with four-digit years."
+            f"{date.year}. If some are in the future, save the file with four-digit years.",
+            "two-digit-years",
         )
     return dates | moved
 

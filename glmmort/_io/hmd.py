@@ -158,12 +158,16 @@ def _check_pair(first: _HmdFile, second: _HmdFile, role: str, names: str) -> Non
         if first.by_cohort != second.by_cohort:
             raise ValueError(f"One of {names} is by birth cohort and the other by period.")
         if key_of(first.place) != key_of(second.place):
-            warn(f"{names} name different populations: {first.place!r} and {second.place!r}.")
+            warn(
+                f"{names} name different populations: {first.place!r} and {second.place!r}.",
+                "different-populations",
+            )
     for one, other in ((first, second), (second, first)):
         if one.by_cohort and other.stated and not other.by_cohort:
             warn(
                 f"{one.name} has no title, but seems to be by birth cohort, and {other.name} is by "
-                "period. If so, their cells are not the same. Give two files of one kind."
+                "period. If so, their cells are not the same. Give two files of one kind.",
+                "cohort-with-period",
             )
             one.by_cohort = False
     first.by_cohort |= second.by_cohort
@@ -275,7 +279,8 @@ def _new_territory(file: _HmdFile) -> pd.DataFrame:
         years = file.cells["year"].drop(cells.index).unique()
         warn(
             f"{file.name} gives {listing(years)} both before (-) and after (+) a change of "
-            "territory. The rows after the change are kept."
+            "territory. The rows after the change are kept.",
+            "territory-change",
         )
     return cells
 

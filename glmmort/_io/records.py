@@ -133,5 +133,8 @@ def _drop_totals(table: TextTable, dated: list[int]) -> None:
     for at in dated if totals.any() else ():
         totals &= table.mapped(at, lambda x: not is_figure(x), bool)
     if totals.any() and dated:
-        warn(f"{table.name}: the totals in line {listing(table.lines[totals])} are left out.")
+        warn(
+            f"{table.name}: the totals in line {listing(table.lines[totals])} are left out.",
+            "totals-left-out",
+        )
         table.keep(~totals)

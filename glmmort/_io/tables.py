@@ -188,7 +188,8 @@ class _TableReader:
             if deaths > exposure:
                 warn(
                     f"{table.name} has {deaths:,.0f} deaths on an exposure of {exposure:,.0f}. "
-                    "Are the columns swapped, the exposure in thousands, or is decimal= needed?"
+                    "Are the columns swapped, the exposure in thousands, or is decimal= needed?",
+                    "implausible-rates",
                 )
         return frame
 
@@ -395,12 +396,13 @@ def _drop_totals(table: TextTable, names: dict[int, str], counts: set[int]) -> N
         totals |= marked & blank
     if totals.any():
         lines = np.unique(table.lines[totals])
-        warn(f"{table.name}: the totals in line {listing(lines)} are left out.")
+        warn(f"{table.name}: the totals in line {listing(lines)} are left out.", "totals-left-out")
     for position, (marked, word) in suspects.items():
         if (marked & ~totals).any():
             warn(
                 f"{table.name}: column {table.header[position]!r} has the group {word!r}. If it "
-                "sums the others, leave it out, or its deaths count twice."
+                "sums the others, leave it out, or its deaths count twice.",
+                "total-among-groups",
             )
     if unknown is not None:
         totals |= unknown & table.mapped(min(counts), ("", "0", "-", ":").__contains__, bool)
@@ -413,7 +415,8 @@ def _warn_of_blanks(table: TextTable, names: dict[int, str], frame: pd.DataFrame
             warn(
                 f"{table.name}: column {table.header[position]!r} is empty or unknown in line "
                 f"{listing(np.unique(table.lines[frame[name].isna()]))}, and is read as missing. "
-                "If a label stands for the rows below it, as in merged cells, fill it down."
+                "If a label stands for the rows below it, as in merged cells, fill it down.",
+                "missing-labels",
             )
 
 
@@ -424,5 +427,6 @@ def _warn_of_both_sexes(frame: pd.DataFrame, name: str) -> None:
         if sums.min() > 0 and np.isclose(sums.max(), sums.sum() / 2, rtol=1e-4):
             warn(
                 f"{name}: the sex {sums.idxmax()!r} is the sum of the other two. Leave it out, or "
-                "its deaths count twice."
+                "its deaths count twice.",
+                "total-among-groups",
             )

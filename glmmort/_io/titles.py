@@ -32,13 +32,15 @@ def check_description(
     if _BY_COHORT.search(described):
         warn(
             f"{table.name} gives the age reached in each year, so its lives are half a year "
-            "younger than by age last birthday, and age 0 has only half a year of life."
+            "younger than by age last birthday, and age 0 has only half a year of life.",
+            "age-reached",
         )
     for unit, names in ((_PER, ("rate", "qx")), (_THOUSANDS, ("exposure", "population"))):
         if (found := unit.search(text)) and (held := [x for x in names if x in frame]):
             warn(
                 f"{table.name} says {found[0]!r}, but its {held[0]} is read as it stands. If that "
-                "is its unit, rescale it, and any deaths that come from it."
+                "is its unit, rescale it, and any deaths that come from it.",
+                "stated-unit",
             )
 
 
@@ -49,7 +51,8 @@ def check_same_sex(first: TextTable, second: TextTable) -> None:
     )
     if len(one) == len(other) == 1 and one != other:
         warn(
-            f"The title of {first.name} says {one.pop()}, and that of {second.name} {other.pop()}."
+            f"The title of {first.name} says {one.pop()}, and that of {second.name} {other.pop()}.",
+            "different-populations",
         )
 
 
@@ -82,5 +85,8 @@ def head_counts_as_exposure(
             if date
             else "If they are for 1 January or 31 December, pass counted_on=."
         )
-        warn(f"{name} holds head counts, which are taken as the exposure of their year. {remedy}")
+        warn(
+            f"{name} holds head counts, which are taken as the exposure of their year. {remedy}",
+            "population-as-exposure",
+        )
     return frame

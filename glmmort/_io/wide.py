@@ -202,7 +202,10 @@ def _drop_margins(table: TextTable, heads: dict[int, str], renames: Mapping[str,
     for number, position in enumerate(heads):
         totals = table.mapped(position, is_total, bool)
         if roles.get(number) not in SCALES and totals.any() and not totals.all():
-            warn(f"{table.name}: the totals in line {listing(table.lines[totals])} are left out.")
+            warn(
+                f"{table.name}: the totals in line {listing(table.lines[totals])} are left out.",
+                "totals-left-out",
+            )
         table.keep(~totals | totals.all())
 
 

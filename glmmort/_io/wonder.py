@@ -102,7 +102,8 @@ def wonder_frame(document: Document) -> pd.DataFrame:
     if partial:
         warn(
             f"{table.name} has deaths for only part of {listing(partial)}, against a whole year's "
-            "population, so its rates are too low. Leave that year out, or scale its exposure."
+            "population, so its rates are too low. Leave that year out, or scale its exposure.",
+            "partial-year",
         )
     frame = finish(pd.DataFrame(columns))
     _warn_of_populations(frame, table.name)
@@ -117,7 +118,8 @@ def _warn_of_populations(frame: pd.DataFrame, name: str) -> None:
     if any(x.startswith("infant_age") for x in keys):
         warn(
             f"{name} is by infant age group, for which WONDER gives the year's births as the "
-            "population of every group. That is not their exposure, so the rates are not by year."
+            "population of every group. That is not their exposure, so the rates are not by year.",
+            "births-as-exposure",
         )
         return
     counted = frame.dropna(subset=["exposure"])
@@ -128,7 +130,8 @@ def _warn_of_populations(frame: pd.DataFrame, name: str) -> None:
             warn(
                 f"{name} repeats the same population for each {key}. Summing over that column, as "
                 f"aggregate can, would count it several times. Choose one {key}, or take the "
-                "exposure once."
+                "exposure once.",
+                "repeated-population",
             )
 
 
@@ -143,10 +146,12 @@ def _warn_of_gaps(table: TextTable, deaths: int) -> None:
         )
         warn(
             f"{found}. Suppression hides small counts (under 10), so the remaining cells overstate "
-            "mortality where deaths are few. Export wider groups to avoid it."
+            "mortality where deaths are few. Export wider groups to avoid it.",
+            "suppressed-counts",
         )
     if "show zero values: false" in notes:
         warn(
             f"The query of {table.name} leaves out any rows without deaths, and their population, "
-            "which overstates mortality. Export it with Show Zero Values."
+            "which overstates mortality. Export it with Show Zero Values.",
+            "zero-rows-omitted",
         )

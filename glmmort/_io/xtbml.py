@@ -106,7 +106,10 @@ def _from_csv(source: str, text: str, delimiter: str) -> PublishedFile:
         table = _table(description, fields.get("AxisName:", []), scaling, cells)
         stated = fields.get("MaxScaleValue:", ["0"])[0]
         if rows is sections[-1] and table.values.index[-1] < float(stated):
-            warn(f"{source} ends before age {stated}, which it says is its last. Is it cut short?")
+            warn(
+                f"{source} ends before age {stated}, which it says is its last. Is it cut short?",
+                "truncated-table",
+            )
         tables.append(table)
     about = {row[0]: " ".join(row[1:2]) for row in sections[0]}
     name, content, description = (

@@ -22,7 +22,8 @@ def ks_verdict(statistic: float, ages: int, alpha: float, n: float | None) -> pd
         warn(
             f"This critical value takes the {ages} ages as a sample of {ages} lives, so even a "
             "poor law passes. Give the number of lives behind the table as n=, or test a fit to "
-            "deaths with glmmort.graduation_tests."
+            "deaths with glmmort.graduation_tests.",
+            "ages-as-sample",
         )
     found = {"statistic": statistic, "critical_value": critical, "n": size}
     return pd.Series(found | {"rejected": statistic > critical}, dtype=object)

@@ -122,7 +122,8 @@ class Law:
             if (total := self._lived(np.array([oldest]), end)[0]) > 1.1 * years + 1e-6:
                 warn(
                     f"{describe_peak(peak)} The total at age {show(oldest)} is {total:.3g}, "
-                    f"against {years:.3g} if it did not fall. {TABLE_REMEDY}"
+                    f"against {years:.3g} if it did not fall. {TABLE_REMEDY}",
+                    "falling-hazard",
                 )
         end, present = np.repeat(end, len(ages)), self._spec.parts(ages[:0], self._theta)
         columns = {
@@ -227,7 +228,8 @@ class Law:
             closure = "constant"
             warn(
                 f"{describe_peak(peak)} The table holds it at that peak. Pass closure='gompertz' "
-                "to continue its rise, or closure='constant' to accept this."
+                "to continue its rise, or closure='constant' to accept this.",
+                "falling-hazard",
             )
         closed = self._table(table._columns().loc[table.ages < start], start, last_age, closure)
         self._warn_of_survivors(start, closure)
@@ -305,7 +307,8 @@ class Law:
             warn(
                 f"The law leaves {left:.1%} of the lives of age {show(start)} alive at "
                 f"{show(LIMIT)}, where the table ends them, so its oldest ages are too light. "
-                "Close the table with a law such as Kannisto's, or use values with a term."
+                "Close the table with a law such as Kannisto's, or use values with a term.",
+                "survivors-at-limit",
             )
 
     def _table(

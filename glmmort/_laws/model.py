@@ -33,15 +33,8 @@ from glmmort._models.base import MortalityModel
 from glmmort._models.options import not_maximised
 from glmmort._results.results import MortalityResults
 from glmmort._utils.arrays import Floats
-from glmmort._utils.messages import (
-    Finding,
-    IdentificationWarning,
-    choose,
-    listing,
-    positive,
-    show,
-    warn,
-)
+from glmmort._utils.messages import Finding, choose, listing, positive, show, warn
+from glmmort._utils.warning_codes import stored_code
 
 
 class MortalityLaw(MortalityModel):
@@ -325,7 +318,7 @@ class MortalityLaw(MortalityModel):
         return estimate
 
     def _findings(self, fit: FittedModel) -> list[Finding]:
-        own: list[Finding] = [(x, IdentificationWarning) for x in fit.estimate.extras["doubts"]]
+        own = [Finding(x, stored_code(x)) for x in fit.estimate.extras["doubts"]]
         return own + super()._findings(fit)
 
     def _index_models(self, estimate: Estimate) -> dict[str, Any]:
@@ -387,7 +380,10 @@ def _on_table(table: Any, name: str, law: Any, weights: Any, width: Any) -> LawO
     if open_age is not None:
         labels = pd.Series(plain_labels(ages, open_age)).to_numpy()
         if name == "q" and ((opened := np.isinf(bounds(labels, "age")[1])) & (values < 1)).any():
-            warn(f"Age {show(open_age)} is open, so it has no q of its own and is left out.")
+            warn(
+                f"Age {show(open_age)} is open, so it has no q of its own and is left out.",
+                "open-age-left-out",
+            )
             values[opened] = np.nan
     endog = pd.Series(values, index=ages.rename(None), name=name)
     family = "binomial" if name == "q" else "poisson"

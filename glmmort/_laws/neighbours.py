@@ -61,7 +61,8 @@ def fit_years(
     if higher:
         warn(
             "To follow its neighbours, the series keeps a local optimum with a higher loss in "
-            f"{listing(higher)}. For each year's best fit, pass neighbours=False."
+            f"{listing(higher)}. For each year's best fit, pass neighbours=False.",
+            "local-optimum-kept",
         )
     return {year: fit.results for year, fit in chosen.items()}
 

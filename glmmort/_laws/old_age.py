@@ -37,7 +37,8 @@ def warn_of_fall(spec: LawSpec, theta: Floats, ages: Floats) -> None:
         if (low := hazard[1:] < 0.9 * hazard[0]).any():
             warn(
                 f"{describe_peak(peak)} Mortality is too light from age {show(later[low][0])} on. "
-                + TABLE_REMEDY
+                + TABLE_REMEDY,
+                "falling-hazard",
             )
 
 

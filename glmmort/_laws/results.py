@@ -28,7 +28,7 @@ from glmmort._results.prediction import Prediction, new_rows
 from glmmort._results.results import MortalityResults
 from glmmort._results.statistics import relative_residuals
 from glmmort._utils.arrays import Floats
-from glmmort._utils.messages import IdentificationWarning, collect_warnings, listing, show, warn
+from glmmort._utils.messages import collect_warnings, listing, show, warn
 
 # Beyond this ratio of standard error to estimate, a positive parameter's estimate is skewed.
 _SKEWED = 0.3
@@ -65,7 +65,7 @@ class LawResults(MortalityResults):
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """As for `MortalityResults`. It warns of parameters whose estimates are skewed."""
         for caution in self._skewness_notes():
-            warn(caution, IdentificationWarning)
+            warn(caution, "skewed-estimates")
         return super().conf_int(alpha)
 
     def predict(

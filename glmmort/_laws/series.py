@@ -64,7 +64,8 @@ class LawSeries:
             warn(
                 f"The fit of {listing(shifted)} has an offset, which is not part of a law, so the "
                 "series' laws and trend describe lives whose offset is 0. The tables of its "
-                "results include it. To follow the rates as observed, leave the offset out."
+                "results include it. To follow the rates as observed, leave the offset out.",
+                "offset-outside-law",
             )
 
     @classmethod
@@ -197,7 +198,10 @@ class LawSeries:
         if chosen == []:
             raise ValueError(f"parameters must name at least one of {listing(names, 9)}.")
         if failed := [year for year, fit in self.results.items() if not fit.converged]:
-            warn(f"The fit of {listing(failed)} did not converge, so the trend is not final.")
+            warn(
+                f"The fit of {listing(failed)} did not converge, so the trend is not final.",
+                "unconverged-projection",
+            )
         grids = [fit_of(x).setup.grid for x in self.results.values()]
         ages = [x.values(x.age).to_numpy(float) + 0.5 for x in grids]
         return LawTrend(self._name, estimates, chosen, np.unique(np.hstack(ages)) if ages else None)

@@ -17,7 +17,7 @@ from glmmort._laws.trend_checks import HORIZONS, log_hazards, misses, stalls, tr
 from glmmort._lifetables.life_table import LifeTable
 from glmmort._plots.laws import draw_paths
 from glmmort._utils.arrays import Floats
-from glmmort._utils.messages import IdentificationWarning, listing, show, warn
+from glmmort._utils.messages import listing, show, warn
 
 # The ranges of a T^b, where T is the span of the years, and of b.
 _PROGRESS, _POWER = (1e-3, 50.0), (0.1, 8.0)
@@ -89,7 +89,7 @@ class LawTrend:
                 f"The path of {listing(loose, 9)} does not level off along this curve, so its "
                 "limit is not determined. Project only a short way, or leave it out of "
                 "parameters= to hold it at its last value.",
-                IdentificationWarning,
+                "trend-without-limit",
             )
         self._check_rates(ages)
 
@@ -169,8 +169,10 @@ class LawTrend:
         # To leave parameters out is to ask for a part of the change, but not for its reversal.
         whole = set(self.params.index) == set(spec.names)
         found = [*misses(yearly, past)] if whole else []
-        for text in [*found, *stalls(yearly, future, 0.25 if whole else 0)]:
-            warn(text, IdentificationWarning)
+        for text in found:
+            warn(text, "trend-misses")
+        for text in stalls(yearly, future, 0.25 if whole else 0):
+            warn(text, "trend-stalls")
 
     def _curves(self, years: Floats) -> pd.DataFrame:
         times = years - self.origin

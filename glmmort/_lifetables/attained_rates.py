@@ -43,6 +43,7 @@ def without_certain(limits: Floats, considered: Floats | bool = True) -> Floats:
         warn(
             f"{certain.sum():,} values do not vary, since what they rest on is taken as known, "
             "so they have no interval and get NaN. A reference always is; a fit's parameters are "
-            "not in bootstrap().simulate()."
+            "not in bootstrap().simulate().",
+            "no-interval",
         )
     return np.where(certain, np.nan, limits)

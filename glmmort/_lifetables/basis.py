@@ -16,7 +16,7 @@ from glmmort._lifetables.closure import NoTrendError, continuation, expectation,
 from glmmort._lifetables.inputs import check_complete, check_range, until_certain_death
 from glmmort._lifetables.survival import SurvivalCurve
 from glmmort._utils.arrays import Floats
-from glmmort._utils.messages import choose, listing, show, warn
+from glmmort._utils.messages import Finding, choose, listing, show, warn
 
 CLOSURES = (None, "constant", "gompertz")
 Valuation = Callable[[SurvivalCurve, float], Floats]
@@ -35,14 +35,15 @@ class FallingHazard:
     level: SurvivalCurve
     text: str
 
-    def warning(self, curve: SurvivalCurve, formula: Valuation, age: float) -> str | None:
+    def warning(self, curve: SurvivalCurve, formula: Valuation, age: float) -> Finding | None:
         """A warning if a value on ``curve`` depends materially on the fall."""
         ours, other = (formula(x, age)[0] / max(x.at(age)[0], 1e-300) for x in (curve, self.level))
         if abs(ours - other) <= 2 * _TOLERANCE * abs(other):
             return None
-        return (
+        return Finding(
             f"The value at age {show(age)} is {ours:.4g}, against {other:.4g} if the hazard did "
-            f"not fall. {self.text}"
+            f"not fall. {self.text}",
+            "falling-hazard",
         )
 
 
@@ -74,7 +75,7 @@ class MortalityBasis:
             raise ValueError(f"Nobody in the table lives to age {show(age)}.")
         return formula(self.curve, age) / alive
 
-    def closure_warning(self, formula: Valuation, age: float, reach: float) -> str | None:
+    def closure_warning(self, formula: Valuation, age: float, reach: float) -> Finding | None:
         """A warning if the value depends materially on how the table is closed."""
         if self.falling:
             return self.falling.warning(self.curve, formula, age)
@@ -109,9 +110,10 @@ class MortalityBasis:
         }[self.ending]
         hint = f" If that rate is for all older ages, label it '{show(last)}+'." if known else ""
         term = "a shorter term" if np.isfinite(reach) else "a term"
-        return (
+        return Finding(
             f"The table stops at age {show(last)} and {cause}. The value at age {show(age)} "
-            f"{effect}. Give {term}, {_REMEDY}{hint}"
+            f"{effect}. Give {term}, {_REMEDY}{hint}",
+            "table-closure",
         )
 
     @cached_property
@@ -183,7 +185,8 @@ def _from_rates(
     if implausible.any():
         warn(
             f"m is above 1 at {ages.name(implausible)}. Rates are deaths per person-year, not "
-            "per 1,000; if these are, they rest on very little exposure."
+            "per 1,000; if these are, they rest on very little exposure.",
+            "implausible-rates",
         )
     q, a = _closed(values, ages, sexes, intervals.from_rates)
     own = np.append(~np.isnan(given[:-1]), False)

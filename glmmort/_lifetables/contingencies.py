@@ -16,7 +16,7 @@ from glmmort._lifetables.interest import NO_INTEREST, read_interest
 from glmmort._lifetables.survival import SurvivalCurve
 from glmmort._storage.files import Saveable
 from glmmort._utils.arrays import Floats
-from glmmort._utils.messages import positive, show, warn, whole_number
+from glmmort._utils.messages import issue, positive, show, whole_number
 
 # From a curve, an age at issue and the years since: a value then, times the survivors then.
 Prospective = Callable[[SurvivalCurve, float, int], Floats]
@@ -296,7 +296,7 @@ class LifeContingencies(Saveable):
             columns.append(basis.value(formula, x, reach))
             closure_warning = closure_warning or basis.closure_warning(formula, x, reach)
         if closure_warning:
-            warn(closure_warning)
+            issue([closure_warning])
         return np.column_stack(columns)
 
 

@@ -33,7 +33,8 @@ def improvement_factors(scale: Any, base_year: int, years: Floats, ages: Floats)
     if lower[0] > max(ages.min(), _YOUNG) or lower[-1] < min(ages.max(), _OLD):
         warn(
             f"The scale has ages {show(lower[0])} to {show(lower[-1])}, and the table "
-            f"{show(ages.min())} to {show(ages.max())}. The others take the nearest age's rates."
+            f"{show(ages.min())} to {show(ages.max())}. The others take the nearest age's rates.",
+            "improvement-ages",
         )
     first = min(whole_number("base_year", base_year), int(years.min()))
     steps = np.arange(first + 1, max(base_year, years.max()) + 1)

@@ -27,7 +27,8 @@ def warn_if_named(values: Any, kind: str, remedy: str) -> None:
     if isinstance(name, str) and _NAMES[kind].fullmatch(re.sub(r"[\W_]", "", name.lower())):
         (wanted,) = set(_NAMES) - {kind}
         warn(
-            f"The Series {name!r} is named as if it held {kind}, but is read as {wanted}. {remedy}"
+            f"The Series {name!r} is named as if it held {kind}, but is read as {wanted}. {remedy}",
+            "series-name",
         )
 
 

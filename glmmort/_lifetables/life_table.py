@@ -64,7 +64,7 @@ class LifeTableBase(ImprovableTable):
     def _policy_year_rates(self) -> PolicyYearRates:
         basis, curve = self._basis, self._basis.curve
         if basis.falling:
-            warn(basis.falling.text)
+            warn(basis.falling.text, "falling-hazard")
         ages = np.arange(np.ceil(curve.lower[0]), curve.lower[-1] + 1)
         alive = curve.survivors(np.append(ages, ages[-1] + 1))
         q = np.nan_to_num(1 - divide(alive[:, 1:], alive[:, :-1]), nan=1)

@@ -42,7 +42,8 @@ def with_sex(setup: ModelSetup, where: Where, sex: str | None) -> dict[str, Any]
     if own is not None and named_sexes(own) is None:
         warn(
             f"All the fitted rows have sex {own!r}, and this is their table whether or not that "
-            f"means {sex!r}. Label them 'female' or 'male', or leave out sex=."
+            f"means {sex!r}. Label them 'female' or 'male', or leave out sex=.",
+            "unrecognised-sex",
         )
     elif own is not None and named_sexes(own) != wanted:
         raise ValueError(
@@ -65,7 +66,8 @@ def check_timeless(setup: ModelSetup, year: Any, cohort: Any = None) -> None:
         warn(
             f"The model's rates do not change with time, so these are the rates of the data's own "
             f"years, whatever {asked}={show(value)} says. Leave out {asked}=, or put the year in "
-            "the model."
+            "the model.",
+            "year-unused",
         )
 
 

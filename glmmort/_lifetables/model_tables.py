@@ -27,7 +27,7 @@ from glmmort._lifetables.model_rows import (
 )
 from glmmort._lifetables.select_table import SelectTable, estimated_table
 from glmmort._utils.arrays import Floats, Ints, Mask
-from glmmort._utils.messages import IdentificationWarning, listing, show, warn, whole_number
+from glmmort._utils.messages import listing, show, warn, whole_number
 
 # From this age on, a missing rate ends a life table even if older ages have one.
 _THIN_AGE = 95
@@ -198,7 +198,8 @@ class ModelTables:
             warn(
                 f"The reference goes on changing after the data's last {grid.duration}, but the "
                 "model's own terms have no value there, so the table takes that one as ultimate. "
-                "To follow the reference, let only select() read the duration."
+                "To follow the reference, let only select() read the duration.",
+                "last-duration-as-ultimate",
             )
 
     def _dates(self, year: Any, cohort: Any, labels: list[Any]) -> tuple[Ints, Floats]:
@@ -306,7 +307,7 @@ def _warn_of_no_ultimate(labels: list[Any]) -> None:
         warn(
             f"There is no ultimate rate at age {_listed(labels)}, so the table has the rate of the "
             "longest duration there. Refit with a shorter select period or wider age groups.",
-            IdentificationWarning,
+            "no-ultimate-rate",
         )
 
 
@@ -337,13 +338,14 @@ def _usable(rates: Floats, labels: list[Any]) -> slice:
         warn(
             f"The table starts at age {show(ages[start])}. The fit does not determine the rate at "
             f"{listing(ages[:start])}. {_UNSEEN}",
-            IdentificationWarning,
+            "undetermined-rate",
         )
     if stop < len(labels):
         pool = "Pooling the oldest ages (glmmort.aggregate) avoids this."
         warn(
             f"The table ends at age {show(ages[stop - 1])}, because the fit has no positive rate "
-            f"at {show(ages[stop])}. {pool if old[stop] else _UNSEEN}"
+            f"at {show(ages[stop])}. {pool if old[stop] else _UNSEEN}",
+            "table-ends-early",
         )
     return slice(start, stop)
 

@@ -129,10 +129,14 @@ def _scale(file: PublishedFile, table: SubTable) -> pd.DataFrame:
     if not (values > 0).any(axis=None):
         warn(
             "No rate is above 0, so these seem to be yearly changes in q, and not falls. If so, "
-            "give improve() the negative of this frame."
+            "give improve() the negative of this frame.",
+            "improvement-sign",
         )
     if re.search("trend|lamb?da", file.name, re.IGNORECASE):
-        warn("These seem to be forces of improvement. If so, give improve() 1 - exp(-frame).")
+        warn(
+            "These seem to be forces of improvement. If so, give improve() 1 - exp(-frame).",
+            "forces-of-improvement",
+        )
     return values
 
 
@@ -159,13 +163,20 @@ def _trimmed(q: pd.Series) -> pd.Series:
     end = known.index[(known == 1).argmax()] if (known == 1).any() else known.index[-1]
     q, left = q.loc[q.first_valid_index() : end], q.loc[q.index > end].dropna()
     if len(left) and (q.iloc[-1] < 1 or not left.isin([0, 1]).all()):
-        warn(f"The values at age {listing(left.index)} only fill out the table, and are left off.")
+        warn(
+            f"The values at age {listing(left.index)} only fill out the table, and are left off.",
+            "filler-values",
+        )
     if (q == 0).any():
         warn(
-            f"q is 0 at age {listing(q.index[q == 0])}, which may mean that it has no value there."
+            f"q is 0 at age {listing(q.index[q == 0])}, which may mean that it has no value there.",
+            "zero-table-rates",
         )
     if len(q) > 1 and q.iloc[-2] > 0.1 and q.iloc[-1] < q.iloc[-2] / 2:
-        warn(f"q falls from {q.iloc[-2]:g} to {q.iloc[-1]:g} at its last age, and stays there.")
+        warn(
+            f"q falls from {q.iloc[-2]:g} to {q.iloc[-1]:g} at its last age, and stays there.",
+            "falling-last-rate",
+        )
     return q
 
 
@@ -182,7 +193,10 @@ def _select(
     attained = select.index.to_numpy()[:, None] + np.arange(count)
     if (empty := (select == 0) & ~dead & (attained <= ultimate.index[-1])).any(axis=None):
         ages = listing(select.index[empty.any(axis=1)])
-        warn(f"Some select cells are 0, in the rows {ages}. They are taken as missing.")
+        warn(
+            f"Some select cells are 0, in the rows {ages}. They are taken as missing.",
+            "zero-table-rates",
+        )
     select = select.where(select > 0).dropna(how="all")
     if _is_attained(select, ultimate, parts[0].description, rows):
         select = pd.DataFrame({s: q.set_axis(q.index - s + 1) for s, q in select.items()})
@@ -190,7 +204,8 @@ def _select(
     elif _ratio(select, ultimate, count - 1) < 0.5 < _ratio(select, ultimate, 0) < 1 and count > 9:
         warn(
             f"Its ultimate rates are listed by age at issue, so they are moved to the ages {count} "
-            "years later, where they follow on from the select rates."
+            "years later, where they follow on from the select rates.",
+            "ultimate-rates-moved",
         )
         ultimate = ultimate.set_axis(ultimate.index + count)
     return SelectTable(select, ultimate, **options)
@@ -218,8 +233,12 @@ def _is_attained(
         warn(
             "The file does not show whether its rows are ages at issue or attained ages, and they "
             "are read as the first. Those of AM92 are attained ages. Check the published table, "
-            "and pass rows='issue' or rows='attained'."
+            "and pass rows='issue' or rows='attained'.",
+            "select-rows",
         )
     elif None not in (rows, shown) and rows != shown:
-        warn(f"It is read with rows={rows!r} as asked, but its rows seem to be {shown} ages.")
+        warn(
+            f"It is read with rows={rows!r} as asked, but its rows seem to be {shown} ages.",
+            "select-rows",
+        )
     return (rows or shown) == "attained"

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from glmmort._data.age_groups import spacing
 from glmmort._data.labels import tidy
@@ -88,12 +87,14 @@ def backtest(
     if GRADUATED in setup.spec.flags:
         warn(
             "The data is graduated, so the forecasts are scored against smoothed rates and their "
-            "errors look smaller than on the raw deaths."
+            "errors look smaller than on the raw deaths.",
+            "graduated-data",
         )
     if AMOUNTS in setup.spec.flags and options.get("scale") is None:
         warn(
             "The deaths are weighted by amounts, so coverage_with_noise allows for far too little "
-            "noise. Pass fit_options={'scale': 'X2'}."
+            "noise. Pass fit_options={'scale': 'X2'}.",
+            "amounts-as-counts",
         )
     reach = whole_number("horizon", horizon, 1) * spacing(years)
     if np.ndim(origins) == 0:
@@ -119,15 +120,19 @@ def backtest(
         message = f"There is no forecast from {listing(failures.index)}: {failures.iloc[0]}"
         if len(failures) == len(outcomes):
             raise ValueError(message)
-        warn(message, ConvergenceWarning)
+        warn(message, "failed-backtest-origins")
     frames = [x for x in outcomes if not isinstance(x, str)]
     errors = pd.concat(frames, ignore_index=True)
     if (unknown := errors["forecast"].isna()).any():
-        warn(f"{unknown.sum()} observed cells have no forecast and are left out of the backtest.")
+        warn(
+            f"{unknown.sum()} observed cells have no forecast and are left out of the backtest.",
+            "cells-without-forecast",
+        )
     if (empty := (errors["deaths"] == 0).mean()) > 0.05:
         warn(
             f"{empty:.0%} of the cells have no deaths, and so no log error. That biases every "
-            "figure of the summary but the coverages. Pool ages with glmmort.aggregate."
+            "figure of the summary but the coverages. Pool ages with glmmort.aggregate.",
+            "backtest-zero-deaths",
         )
     default = "calibrated" if isinstance(model, Combination) else "index"
     uncertainty = (forecast_options or {}).get("uncertainty", default)

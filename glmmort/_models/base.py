@@ -47,7 +47,6 @@ from glmmort._storage.files import register
 from glmmort._utils.arrays import Floats, Mask
 from glmmort._utils.messages import (
     Finding,
-    IdentificationWarning,
     check_memory,
     choose,
     collect_warnings,
@@ -630,7 +629,7 @@ class MortalityModel(LikelihoodModel):
         estimate.sandwich = None
         fit.notes += [text for text, _ in found]
         fit.statistics["warnings"] = [
-            text for text, kind in found if kind or text in self._cautions
+            text for text, code in found if code or text in self._cautions
         ]
         issue(found)
         return results
@@ -649,8 +648,8 @@ class MortalityModel(LikelihoodModel):
                 "The model has a parameter for every row, so it only repeats the data. Do not "
                 "forecast from it or choose it by AIC; use fewer terms, or more ages and years."
             )
-            found.append((text, IdentificationWarning if "period" in self._needs else None))
-        return found + [(text, None) for text in fit.setup.notes + fit.estimate.notes]
+            found.append(Finding(text, "saturated" if "period" in self._needs else None))
+        return found + [Finding(text, None) for text in fit.setup.notes + fit.estimate.notes]
 
     def _no_logarithm(self, rows: Mask) -> ValueError:
         table, roles = self._setup.frame.rows(), self._setup.spec.roles

@@ -25,7 +25,7 @@ from glmmort._models.options import (
 )
 from glmmort._results.results import MortalityResults
 from glmmort._utils.arrays import Floats
-from glmmort._utils.messages import Finding, IdentificationWarning, choose, listing
+from glmmort._utils.messages import Finding, choose, listing
 
 
 class SelectLeeCarter(MortalityModel):
@@ -159,7 +159,7 @@ class SelectLeeCarter(MortalityModel):
             )
         else:
             return found
-        return [*found, (text, IdentificationWarning)]
+        return [*found, Finding(text, "printed-steps")]
 
     def _maximises(self, settings: FitSettings) -> bool:
         return settings.method == "ml" and not settings.options.get("monotone")

@@ -135,7 +135,8 @@ class Experience:
         )
         warn(
             f"The deaths are weighted by amounts. {effect}. To graduate the counts, pass the "
-            f"cells of tabulate with deaths={DEATH_COUNTS!r} and exposure={PERSON_YEARS!r}."
+            f"cells of tabulate with deaths={DEATH_COUNTS!r} and exposure={PERSON_YEARS!r}.",
+            "amounts-as-counts",
         )
         return replace(self, deaths=self.deaths / unit, exposure=self.exposure / unit), unit
 
@@ -171,7 +172,8 @@ def read_rows(data: Any, names: ColumnNames) -> Experience:
     if unused.any():
         warn(
             f"There are deaths without exposure, or exposure with missing deaths, in "
-            f"{name_rows(frame.index[unused])}. Those counts are left out."
+            f"{name_rows(frame.index[unused])}. Those counts are left out.",
+            "deaths-without-exposure",
         )
     if not used.any():
         raise ValueError(f"No row has both {names.deaths!r} and a positive {names.exposure!r}.")

@@ -216,7 +216,8 @@ def _may_be_periods(ours: Floats, theirs: Floats) -> bool:
     warn(
         f"The data's years are {show(step)} apart, and are matched with single years of the "
         "reference. If they are periods, give the reference the same ones with gm.aggregate; "
-        "if not, keep only those years in it."
+        "if not, keep only those years in it.",
+        "reference-grouping",
     )
     return True
 
@@ -246,7 +247,8 @@ def _check_pooled(keys: RowKeys, reference: pd.DataFrame) -> None:
             warn(
                 f"The data's {name} group from {show(lower[split][0])} covers several of the "
                 "reference's, but is matched with the first alone. Give the reference the same "
-                "groups with gm.aggregate."
+                "groups with gm.aggregate.",
+                "reference-grouping",
             )
 
 

@@ -144,7 +144,7 @@ class ReferenceSource:
         pooled = SEXES in spec.flags and not any("sex" in x for term in spec.terms for x in term)
         if pooled or named_sexes(spec.sex) not in (None, named_sexes(theirs)):
             ours = "has both sexes" if pooled else f"has sex {spec.sex!r}"
-            warn(f"The data {ours}, but the reference is of sex {theirs!r} alone.")
+            warn(f"The data {ours}, but the reference is of sex {theirs!r} alone.", "sex-mismatch")
 
     def _names(self, roles: dict[str, str]) -> dict[str, str]:
         assert self._fit is not None
@@ -175,7 +175,8 @@ class ReferenceSource:
             )
         warn(
             "The reference's fitted deaths are pooled over the data's open age group, so it is "
-            "taken as a table and has no forecast. For one, fit it to the same age groups."
+            "taken as a table and has no forecast. For one, fit it to the same age groups.",
+            "reference-without-forecast",
         )
         return fitted
 
@@ -206,7 +207,8 @@ def add_reference(
         ):
             warn(
                 f"The reference's {name} starts at 0 and the data's does not, but equal numbers "
-                "are matched. If both start with the first policy year, number them alike."
+                "are matched. If both start with the first policy year, number them alike.",
+                "duration-origin",
             )
         variances = source.variances(reference, frame)
         spec.reference_variance = float(np.average(variances, weights=cells.deaths + 1e-9))

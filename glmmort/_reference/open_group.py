@@ -39,7 +39,8 @@ def pooled_keys(keys: RowKeys, other: RowKeys) -> RowKeys:
         warn(
             f"{group}, and the reference is pooled from there to its last age, {show(last)}. If "
             f"that is open too, set its attrs['open_age'] = {show(last)}; if not, the expected "
-            "deaths are too few."
+            "deaths are too few.",
+            "reference-ends-early",
         )
     older = other.age >= start
     age_end = np.where(older, np.inf, other.age_end)
@@ -64,7 +65,8 @@ def table_rates(keys: RowKeys, table: pd.DataFrame) -> pd.Series:
         warn(
             f"The data's age group from {show(start)} is open, and takes the life table's rate "
             f"1 / e({show(start)}), which assumes the ages of a stationary population within it. "
-            "To avoid that, give the reference as deaths and exposure."
+            "To avoid that, give the reference as deaths and exposure.",
+            "stationary-open-group",
         )
     kept = table[table.index <= start]
     return kept["mx"].where(kept.index < start, 1 / kept["ex"])
@@ -78,13 +80,15 @@ def check_last_group(rows: Experience, other: RowKeys) -> None:
             warn(
                 f"Age {show(last)} seems to be closed in the {side}, but is open in the other. "
                 "Leave that age out of the data or, if it is open in both, set the "
-                f"{side}'s attrs['open_age'] = {show(last)}."
+                f"{side}'s attrs['open_age'] = {show(last)}.",
+                "open-age-mismatch",
             )
     if np.isnan(keys.age_end[keys.age == last]).all() and _looks_open(rows, other):
         warn(
             f"The data's last age, {show(last)}, has the exposure of an open group, but is matched "
             "with a closed one in the reference. If it is open, set "
-            f"data.attrs['open_age'] = {show(last)}; if not, label it as a closed group."
+            f"data.attrs['open_age'] = {show(last)}; if not, label it as a closed group.",
+            "open-age-mismatch",
         )
 
 

@@ -62,13 +62,17 @@ def select_rates(
         warn(
             f"The last {name}, {show(bands.index[-1])}, has much more exposure than the one "
             "before, but gets the select rate of that one policy year. If it pools later years, "
-            f"tabulate single ones through the select period, {table.select_period}."
+            f"tabulate single ones through the select period, {table.select_period}.",
+            "pooled-last-duration",
         )
     cells = table.to_frame(long=True)
     theirs = named_sexes(cells.attrs["sex"]) or ()
     labels = data["sex"].unique() if "sex" in data and len(theirs) == 1 else []
     if others := [x for x in labels if named_sexes(x) not in (None, theirs)]:
-        warn(f"The data has sex {others[0]!r}, but the reference is of sex {theirs[0]!r} alone.")
+        warn(
+            f"The data has sex {others[0]!r}, but the reference is of sex {theirs[0]!r} alone.",
+            "sex-mismatch",
+        )
     years = pd.to_numeric(cells["policy_year"], errors="coerce").fillna(table.select_period + 1)
     q = cells["q"].to_numpy(float)
     frame = {"age": cells["attained_age"], name: years.astype(int) + origin - 1}

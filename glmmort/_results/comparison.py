@@ -118,7 +118,8 @@ def _check_dispersion(fits: list[FittedModel], criterion: str) -> None:
     if any(AMOUNTS in fit.setup.spec.flags for fit in fits):
         warn(
             "The deaths are weighted by amounts, so the AIC counts each unit of money as a death "
-            "and always prefers the larger model. Compare fits to the unweighted deaths."
+            "and always prefers the larger model. Compare fits to the unweighted deaths.",
+            "amounts-as-counts",
         )
     elif criterion != "bic" and np.ptp([fit.estimate.k for fit in fits]) > 0:
         ratios = [overdispersion(fit) or 0.0 for fit in fits if fit.df_resid >= 1]
@@ -126,7 +127,8 @@ def _check_dispersion(fits: list[FittedModel], criterion: str) -> None:
             warn(
                 "The deaths are overdispersed: Pearson's chi-squared is at least "
                 f"{min(ratios):.3g} times its degrees of freedom in every fit, so the AIC favours "
-                "too large a model. Use criterion='qaic', or the negative binomial family."
+                "too large a model. Use criterion='qaic', or the negative binomial family.",
+                "overdispersion",
             )
 
 

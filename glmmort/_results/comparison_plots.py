@@ -131,7 +131,10 @@ def plot_effects(
     drawn = [name for name in found if any(name in own for own in effects.values())]
     if absent := [name for name in found if name not in drawn]:
         cause = "shares no curve with another fit" if names is None else "has none of these effects"
-        warn(f"Nothing is drawn for {listing(absent)}, which {cause}. Choose others with names=.")
+        warn(
+            f"Nothing is drawn for {listing(absent)}, which {cause}. Choose others with names=.",
+            "nothing-to-draw",
+        )
     return draw_together(effects, drawn, "Choose fewer effects with names=.", ax)
 
 

@@ -22,13 +22,7 @@ from glmmort._results.smooth_tests import penalised_blocks, smooth_test, spectru
 from glmmort._results.statistics import fit_deviance, fit_loglike, overdispersion
 from glmmort._results.term_tests import term_test
 from glmmort._utils.frames import UnabridgedFrame
-from glmmort._utils.messages import (
-    IdentificationWarning,
-    choose,
-    collect_warnings,
-    issue,
-    warn,
-)
+from glmmort._utils.messages import choose, collect_warnings, issue, warn
 from glmmort._utils.parallel import one_thread
 
 
@@ -126,7 +120,8 @@ def _with_f_tests(fit: FittedModel) -> FittedModel:
         warn(
             f"The deaths are overdispersed: Pearson's chi-squared is {ratio:.3g} times its degrees "
             "of freedom, so these tests and the AIC favour too large a model. Fit with scale='X2' "
-            "for F tests, or use the negative binomial family."
+            "for F tests, or use the negative binomial family.",
+            "overdispersion",
         )
     return replace(fit, use_t=fit.use_t or fit.estimates_scale)
 
@@ -156,7 +151,7 @@ def _test(
     lr = (fall if fit.family.name == "lognormal" else gain) / largest.scale
     row = {"df": df, "delta_deviance": fall, "lr": lr, "F": lr / df if df > 0.5 else np.nan}
     if not (fit.estimate.converged and smaller.estimate.converged):
-        warn("A fit did not converge, so there is no test.", ConvergenceWarning)
+        warn("A fit did not converge, so there is no test.", "not-converged")
         return row | {"pvalue": np.nan}
     if "smoothing" in fit.estimate.extras:
         judged = replace(fit, use_t=largest.use_t)
@@ -241,11 +236,11 @@ def _refitted(refit: Callable[[], FittedModel], name: str) -> FittedModel:
     """A smaller fit. Of its warnings, only one that it did not converge matters here."""
     with collect_warnings(f"{name}: ") as caught:
         fit = refit()
-    issue(x for x in caught if x[1] is ConvergenceWarning)
+    issue(x for x in caught if x.category is ConvergenceWarning)
     if fit.estimate.tied:
         warn(
             f"{name}: some loadings are tied for lack of deaths, so its test is approximate.",
-            IdentificationWarning,
+            "tied-loadings",
         )
     return fit
 
@@ -341,5 +336,5 @@ def _without_own(fit: FittedModel, term: TermSpec) -> FittedModel:
     with one_thread():
         estimate = likelihood_estimate(problem, Constraints(), fit.settings, None)
     if not estimate.converged:
-        warn("The fit did not converge, so its figures are not final.", ConvergenceWarning)
+        warn("The fit did not converge, so its figures are not final.", "not-converged")
     return replace(fit, setup=setup, estimate=estimate, statistics={})

@@ -19,7 +19,7 @@ from glmmort._fit.sandwich import is_indefinite
 from glmmort._formula.restrictions import read_hypothesis
 from glmmort._results.null_distributions import check_reference
 from glmmort._utils.arrays import Floats, Mask
-from glmmort._utils.messages import IdentificationWarning, choose, listing, warn
+from glmmort._utils.messages import choose, listing, warn
 
 
 def t_test(
@@ -33,7 +33,7 @@ def t_test(
     if names := _unknown_in(fit, rows):
         warn(
             f"{listing(names)} has no standard error, so its tests are NaN.",
-            IdentificationWarning,
+            "no-standard-error",
         )
         effect[rows[:, fit.unknown].any(axis=1)] = np.nan
     statistic = (effect - targets) / np.where(free & (errors > 0), errors, np.nan)
@@ -100,7 +100,7 @@ def inverse_covariance(fit: FittedModel, covariance: Floats) -> tuple[Floats, in
         warn(
             "The two-way clustered covariance of these hypotheses is not positive, so they have no "
             "test. Cluster in one way, or fit with scale='X2'.",
-            IdentificationWarning,
+            "indefinite-covariance",
         )
         return np.full(covariance.shape, np.nan), len(covariance)
     errors = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
@@ -110,7 +110,7 @@ def inverse_covariance(fit: FittedModel, covariance: Floats) -> tuple[Floats, in
         warn(
             f"The covariance supports only {rank} of the {len(errors)} hypotheses, as happens with "
             "few clusters. The test covers that part alone.",
-            IdentificationWarning,
+            "few-clusters",
         )
     inverse = np.linalg.pinv(correlation, 1e-12 / len(errors), hermitian=True)
     return inverse / np.outer(errors, errors), rank
@@ -130,7 +130,7 @@ def pairwise_tests(
     if len(empty) and effect is fit.setup.predictor.terms[number].effects[-1]:
         warn(
             f"{listing([labels[i] for i in empty])} has no deaths, so its pairs are left out.",
-            IdentificationWarning,
+            "pairs-left-out",
         )
         coding, labels = np.delete(coding, empty, axis=0), np.delete(labels, empty).tolist()
     first, second = np.triu_indices(len(coding), 1)

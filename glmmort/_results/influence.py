@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 from scipy.optimize import brentq
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from glmmort._engine.zero_deaths import ZeroDeathLevels
 from glmmort._fit.fitted_model import HasFit, fit_of
@@ -47,9 +46,7 @@ class Influence:
         if (inverse := inverse_information(fit)) is None:
             raise ValueError(f"{NO_HAT_MATRIX} Fit the same terms by maximum likelihood.")
         if not fit.estimate.converged:
-            warn(
-                "The fit did not converge, so its influence measures are rough.", ConvergenceWarning
-            )
+            warn("The fit did not converge, so its influence measures are rough.", "not-converged")
         correction = observed_correction(fit, inverse) if observed else None
         self._inverse = inverse if correction is None else correction @ inverse
         hat = leverages(fit, self._inverse, observed)

@@ -20,7 +20,7 @@ from glmmort._results.null_distributions import (
 )
 from glmmort._results.statistics import fit_deviance
 from glmmort._results.term_tests import estimable_rows, wishart_roots
-from glmmort._utils.messages import IdentificationWarning, collect_warnings, warn
+from glmmort._utils.messages import collect_warnings, warn
 from glmmort._utils.parallel import one_thread
 
 Signature = frozenset[tuple[str, ...]]
@@ -44,7 +44,7 @@ def likelihood_ratio_test(
             "This test takes the smoothness of each fit as known, so it rejects too often, and "
             "it cannot check that they are nested. Test a whole term with wald_test_terms() and a "
             "constraint with wald_test(), or compare the fits by AIC.",
-            IdentificationWarning,
+            "smoothness-as-known",
         )
     if df <= 0:
         raise ValueError(
@@ -90,7 +90,7 @@ def _on_boundary(fit: FittedModel, restricted: FittedModel) -> bool:
         warn(
             "The larger law's further parameters are not identified under the smaller, so the "
             "p-value is only a rough guide. Compare laws by AIC.",
-            IdentificationWarning,
+            "unidentified-under-null",
         )
     estimated = fit.estimates_dispersion and restricted.family.name == "poisson"
     # The other parameters take up residual variation, which moves the dispersion's score by this.
@@ -99,7 +99,7 @@ def _on_boundary(fit: FittedModel, restricted: FittedModel) -> bool:
             f"With {fit.estimate.k - 1:g} parameters for {fit.nobs:,} rows the dispersion is "
             "underestimated, so this test is conservative. To detect overdispersion, refer the "
             "Poisson fit's pearson_chi2 to a chi-squared on its df_resid.",
-            IdentificationWarning,
+            "underestimated-dispersion",
         )
     return estimated or extra == 1
 
@@ -180,5 +180,5 @@ def _check_nested(fit: FittedModel, restricted: FittedModel) -> None:
         warn(
             "The smaller model is not nested in this one, which cannot reproduce its fitted "
             "deaths, so the p-value means nothing. Compare them by AIC.",
-            IdentificationWarning,
+            "not-nested",
         )

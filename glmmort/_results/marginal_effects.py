@@ -17,7 +17,7 @@ from glmmort._results.hypotheses import undetermined
 from glmmort._results.summary import coefficient_summary
 from glmmort._utils.arrays import Floats, Mask
 from glmmort._utils.markup import Summary
-from glmmort._utils.messages import IdentificationWarning, check_memory, choose, listing, warn
+from glmmort._utils.messages import check_memory, choose, listing, warn
 
 _TITLES = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 
@@ -101,7 +101,7 @@ class MarginalEffects:
             warn(
                 f"The data do not determine the effect of {listing(np.array(list(found))[lacking])}"
                 ", which gets NaN: it is aliased with another term, or a level has no deaths.",
-                IdentificationWarning,
+                "undetermined-effect",
             )
         self._collect(found, points, lacking)
 
@@ -282,5 +282,6 @@ def _check_separate(fit: FittedModel, dummy: bool) -> None:
         warn(
             f"Several of the model's columns depend on {listing(names)}. As in statsmodels, each "
             "effect moves one of them and holds the others, so none is the whole effect of that "
-            "variable. For that, use standardize(by=...)."
+            "variable. For that, use standardize(by=...).",
+            "partial-effect",
         )

@@ -10,7 +10,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._formula.predictor import Effect, RowCoder
 from glmmort._utils.arrays import Floats
-from glmmort._utils.messages import IdentificationWarning, warn
+from glmmort._utils.messages import warn
 
 # The rows and columns of a two-way table of noise, and the rank of the product fitted to it.
 Roots = tuple[int, int, int]
@@ -71,7 +71,7 @@ def check_reference(fit: FittedModel, df: float, as_f: bool, wald: bool = True) 
             warn(
                 f"A robust test of {df:g} hypotheses at once rejects too often with so few rows or "
                 "clusters. Test fewer at a time, or fit with scale='X2'.",
-                IdentificationWarning,
+                "few-clusters",
             )
     elif (
         fit.understated_variance > 1
@@ -81,7 +81,7 @@ def check_reference(fit: FittedModel, df: float, as_f: bool, wald: bool = True) 
         warn(
             f"With {fit.estimate.k:g} parameters for {fit.nobs:,} rows the dispersion is "
             "underestimated, so this test rejects too often. Fit with scale='X2' as well.",
-            IdentificationWarning,
+            "underestimated-dispersion",
         )
     elif (
         fit.estimates_scale
@@ -91,7 +91,7 @@ def check_reference(fit: FittedModel, df: float, as_f: bool, wald: bool = True) 
         warn(
             f"The scale rests on {fit.df_resid:g} degrees of freedom, too few for a chi-squared "
             f"test on {df:g}. Set results.use_t = True for an F test.",
-            IdentificationWarning,
+            "few-degrees-of-freedom",
         )
 
 
@@ -110,7 +110,7 @@ def check_deaths(fit: FittedModel, effects: Iterable[Effect], df: float, wald: b
         warn(
             "The levels tested have too few deaths for the p-value to be accurate. Merge them "
             "(glmmort.aggregate).",
-            IdentificationWarning,
+            "few-deaths-for-test",
         )
 
 
@@ -118,7 +118,7 @@ def check_maximum(*fits: FittedModel) -> None:
     if not all(fit.at_maximum for fit in fits):
         warn(
             "A fit is not at its maximum likelihood, so the test is approximate.",
-            IdentificationWarning,
+            "not-at-maximum",
         )
 
 
@@ -129,5 +129,5 @@ def check_variance(fit: FittedModel) -> None:
         warn(
             f"This test ignores {cause}, and takes the family's variance as right. Fit with "
             "scale='X2'.",
-            IdentificationWarning,
+            "variance-ignored",
         )

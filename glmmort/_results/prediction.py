@@ -80,7 +80,10 @@ def predict(
     if setup.reference is not None:
         known = setup.reference.offset(table)
         if (lacking := np.isnan(known) & ~np.isnan(eta)).any():
-            warn(f"The reference has no positive rate for {table.name(lacking)}, which get NaN.")
+            warn(
+                f"The reference has no positive rate for {table.name(lacking)}, which get NaN.",
+                "no-reference-rate",
+            )
         eta = eta + known
     if (offset := roles.get("offset") if offset is None else offset) is not None:
         remedy = "The model has an offset: add that column, or pass offset= to predict."

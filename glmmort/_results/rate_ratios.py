@@ -11,7 +11,7 @@ from glmmort._formula.predictor import Effect, LinearSpec
 from glmmort._results.effects import find_level, level_index
 from glmmort._results.hypotheses import undetermined
 from glmmort._utils.arrays import Floats
-from glmmort._utils.messages import IdentificationWarning, choose, listing, warn
+from glmmort._utils.messages import choose, listing, warn
 
 
 def rate_ratios(fit: FittedModel, name: str | None, base: Any, alpha: float) -> pd.DataFrame:
@@ -99,7 +99,7 @@ def _ratios(fit: FittedModel, rows: Floats, index: pd.Index, alpha: float) -> pd
             f"The data do not determine the ratio of {listing(index[arbitrary])}, which gets NaN: "
             "a level has no deaths, or the ratio depends on an identifying constraint. "
             "standardize() compares predicted rates, which depend on none.",
-            IdentificationWarning,
+            "undetermined-effect",
         )
     estimate[arbitrary], reach = np.nan, fit.critical(alpha) * errors
     with np.errstate(over="ignore"):
@@ -125,7 +125,8 @@ def _check_conditional(fit: FittedModel, names: list[str]) -> None:
         warn(
             f"The variables of {listing(shared)} also enter the model through another term or a "
             "reference, so these ratios are only a part of their effect. For the whole, use "
-            "standardize(by=...)."
+            "standardize(by=...).",
+            "partial-effect",
         )
 
 
@@ -134,5 +135,6 @@ def _check_odds(fit: FittedModel) -> None:
     if not has_data or (fit.mu / fit.likelihood.exposure).max() > 0.1:
         warn(
             "Under the logit link these are ratios of odds, which differ from ratios of rates "
-            "where q is over about 0.1. For ratios of hazards, use family='cloglog'."
+            "where q is over about 0.1. For ratios of hazards, use family='cloglog'.",
+            "not-rate-ratios",
         )

@@ -75,7 +75,8 @@ def select_factors(fit: FittedModel, year: Any, where: Where, alpha: float | Non
             kind = "odds" if fit.family.link.name == "logit" else "hazards"
             warn(
                 f"These factors are ratios of {kind}, which differ from ratios of q where q is as "
-                f"high as {most:.2g}. For ratios of q, give year= and any group as where=."
+                f"high as {most:.2g}. For ratios of q, give year= and any group as where=.",
+                "not-rate-ratios",
             )
     return factors
 
@@ -215,5 +216,6 @@ def _warn_of_high_factors(effects: Effects, stops: pd.DataFrame) -> None:
         warn(
             f"At age {listing(values.index[high])} the count stops at a factor above 1, so a "
             "refit with these lengths would pool that raised mortality with the ultimate. Pass "
-            "direction='either' to count it, or direction='below' to leave it out."
+            "direction='either' to count it, or direction='below' to leave it out.",
+            "raised-select-mortality",
         )

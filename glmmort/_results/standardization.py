@@ -53,14 +53,14 @@ def standardize(fit: FittedModel, by: Any, standard: Any, base: Any, alpha: floa
             _log_rate(fit, population, sizes, {x: groups.columns[x].iloc[[i]] for x in names})
             for i in range(len(groups))
         ]
-    issue(dict.fromkeys(x for x in caught if x[1] is not IdentificationWarning))
+    issue(dict.fromkeys(x for x in caught if x.category is not IdentificationWarning))
     logs, gradients = (np.array(x) for x in zip(*found, strict=True))
     if np.isnan(logs).any():
         warn(
             "The fit has no rate for part of the standard population in "
             f"{listing(index[np.isnan(logs)])}, which gets NaN. Give a standard of ages and years "
             "that every group has, or use a smooth term.",
-            IdentificationWarning,
+            "undetermined-rate",
         )
     if (place := 0 if base is None else find_level(index, base)) < 0:
         raise ValueError(f"base must be one of the groups ({listing(index, 8)}), not {base!r}.")
@@ -143,7 +143,8 @@ def _check_ages(fit: FittedModel, given: ColumnTable) -> None:
     if len(beyond := fitted[(fitted < lower.min()) | (fitted > end)]):
         warn(
             f"The standard has no {name} {listing(beyond)}, so those are left out. If its last "
-            "group is open, fit the same group (glmmort.aggregate). If not, give them size 0."
+            "group is open, fit the same group (glmmort.aggregate). If not, give them size 0.",
+            "standard-lacks-levels",
         )
 
 
@@ -185,7 +186,8 @@ def _log_rate(
             warn(
                 f"The fitted rate is 0, for lack of deaths, in {share:.0%} of the standard "
                 "population. That makes a rate and its standard error too low. Merge those levels, "
-                "or use a smooth term."
+                "or use a smooth term.",
+                "standard-zero-rates",
             )
         return float(np.log(shares @ rates)), weights @ design.jacobian(fit.estimate.params)
 
@@ -211,5 +213,6 @@ def _check_offset(fit: FittedModel, rows: ColumnTable, others: list[str]) -> Non
             warn(
                 f"The offset {name!r} differs between rows that are otherwise alike. Every group "
                 "is given the standard population's, so the ratios leave out any difference in "
-                "it. If it holds known rates by group, give those as reference=."
+                "it. If it holds known rates by group, give those as reference=.",
+                "standard-offset",
             )

@@ -117,7 +117,8 @@ def quantile_residuals(fit: FittedModel, seed: Seed) -> Floats:
     if rough.mean() > 0.05:
         warn(
             f"{rough.sum():,} rows have under 3 deaths that are not a whole number. Their quantile "
-            "residuals are not normal, even under the right model."
+            "residuals are not normal, even under the right model.",
+            "fractional-deaths",
         )
     fewer, more = fit.family.tails(data.deaths, fit.mu, data.exposure)
     tied, share = np.maximum(1 - fewer - more, 0), np.random.default_rng(seed).random(fit.nobs)

@@ -27,7 +27,7 @@ from glmmort._results.null_distributions import (
 from glmmort._results.smooth_tests import penalised_blocks, smooth_test
 from glmmort._results.statistics import effective_parameters
 from glmmort._utils.arrays import Floats, Ints
-from glmmort._utils.messages import IdentificationWarning, collect_warnings, issue, listing, warn
+from glmmort._utils.messages import Finding, collect_warnings, issue, listing, warn
 
 
 def term_tests(fit: FittedModel, skip_single: bool, extra: Any, combine: Any) -> WaldTestResults:
@@ -35,7 +35,8 @@ def term_tests(fit: FittedModel, skip_single: bool, extra: Any, combine: Any) ->
     if fit.null_space is None:
         warn(
             "This fit was saved without its data by an earlier release, so a term's test may "
-            "count a hypothesis that the data cannot test. Fit the model again."
+            "count a hypothesis that the data cannot test. Fit the model again.",
+            "saved-without-data",
         )
     check_maximum(fit)
     labels = {name: f"{name} (all equal)" if name in loadings else name for name in blocks}
@@ -58,8 +59,8 @@ def term_tests(fit: FittedModel, skip_single: bool, extra: Any, combine: Any) ->
         for finding in caught:
             doubtful[finding].append(label)
     issue(
-        (f"{text} This concerns the test of {listing(x)}.", kind)
-        for (text, kind), x in doubtful.items()
+        Finding(f"{text} This concerns the test of {listing(x)}.", code)
+        for (text, code), x in doubtful.items()
     )
     for name, hypothesis in extra or ():
         given = wald_test(fit, hypothesis)
@@ -168,7 +169,7 @@ def wishart_roots(fit: FittedModel, absent: list[Product], rows: Floats) -> list
         warn(
             "The cells have too few deaths for the test of a product, which is then conservative. "
             "Merge them (glmmort.aggregate).",
-            IdentificationWarning,
+            "few-deaths-for-test",
         )
     ranks = Counter(x.term for x in absent)
     last = {x.term: x for x in absent}.values()
@@ -176,7 +177,7 @@ def wishart_roots(fit: FittedModel, absent: list[Product], rows: Floats) -> list
         warn(
             "The test of a cohort product can be far from its level, since each age has only some "
             "cohorts. Compare it with a plain cohort effect by compare_lr_test.",
-            IdentificationWarning,
+            "cohort-product-test",
         )
     return [
         (dimension(left), dimension(right), ranks[x.term])

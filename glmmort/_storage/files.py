@@ -127,7 +127,8 @@ def save(fit: FittedModel | None, target: Target, remove_data: bool, more: dict[
     if apart:
         warn(
             f"The model uses {listing(apart)}, which cannot be saved. {how_to_supply(list(apart))} "
-            "A formula's function can instead be defined in a module."
+            "A formula's function can instead be defined in a module.",
+            "unsaved-function",
         )
 
 

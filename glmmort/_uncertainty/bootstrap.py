@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 from glmmort._fit.diagnosis import check_products, mark_unknown
 from glmmort._fit.estimate import Estimate
@@ -21,7 +20,6 @@ from glmmort._storage.files import Saveable
 from glmmort._uncertainty.replicates import ReplicateFitter
 from glmmort._utils.arrays import Mask
 from glmmort._utils.messages import (
-    IdentificationWarning,
     check_memory,
     choose,
     collect_warnings,
@@ -68,7 +66,7 @@ class Bootstrap(Saveable):
                 raise ValueError(message)
             warn(
                 f"{message} They are left out, which can make intervals too narrow.",
-                ConvergenceWarning,
+                "failed-replicates",
             )
         kept = {i: x for i, x in enumerate(outcomes) if not isinstance(x, str)}
         self._estimates: list[Estimate] = list(kept.values())
@@ -80,7 +78,7 @@ class Bootstrap(Saveable):
                 f"The fit does not determine {listing(self.params.columns[undetermined], 9)}. The "
                 "replicates start from its values and can stay near them, so these have no "
                 "bootstrap standard error or interval either. Fit a law with fewer parameters.",
-                IdentificationWarning,
+                "undetermined-replicates",
             )
 
     @property
@@ -157,7 +155,7 @@ class Bootstrap(Saveable):
         if troubled := sum(trouble for _, trouble in drawn):
             warn(
                 f"The ARIMA models of {troubled} replicates did not converge. Try a smaller order.",
-                ConvergenceWarning,
+                "arima-not-converged",
             )
         return Simulation(design, [paths for paths, _ in drawn])
 
@@ -205,7 +203,7 @@ class Bootstrap(Saveable):
                 f"The replicates of {listing(self.params.columns[biased])} are not centred on the "
                 "estimate, because the estimator is biased with so few deaths. Their percentile "
                 "intervals are not reliable. Pool cells with glmmort.aggregate.",
-                IdentificationWarning,
+                "biased-bootstrap",
             )
 
 
@@ -230,16 +228,19 @@ def _check_fit(fit: FittedModel) -> None:
     if GRADUATED in fit.setup.spec.flags:
         warn(
             "The data is graduated, but the replicates add noise that is not smoothed again, so "
-            "their spread is not that of this fit. Bootstrap a fit to raw_deaths."
+            "their spread is not that of this fit. Bootstrap a fit to raw_deaths.",
+            "graduated-data",
         )
     if fit.settings.cov_type != "nonrobust":
         warn(
             f"The fit allows for overdispersion with cov_type={fit.settings.cov_type!r}, but the "
             "bootstrap takes rows as independent, with one scale. Its intervals may be too "
-            "narrow. Use the fit's own conf_int(), or fit with scale='X2'."
+            "narrow. Use the fit's own conf_int(), or fit with scale='X2'.",
+            "bootstrap-ignores-covariance",
         )
     elif fit.ignores_amounts:
         warn(
             "The deaths are weighted by amounts, so draws of counts vary far too little. Fit with "
-            "scale='X2'."
+            "scale='X2'.",
+            "amounts-as-counts",
         )

@@ -1,4 +1,4 @@
-"""Errors and warnings: their classes, their shared wording, and checks on arguments."""
+"""Errors and warnings: how they are issued, their shared wording, and checks on arguments."""
 
 import difflib
 import math
@@ -10,36 +10,43 @@ from contextvars import ContextVar
 from itertools import islice
 from numbers import Real
 from types import FrameType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import SpecificationWarning, ValueWarning
+
+from glmmort._utils.warning_codes import CATEGORIES
+from glmmort._utils.warning_codes import DataWarning as DataWarning
+from glmmort._utils.warning_codes import IdentificationWarning as IdentificationWarning
 
 _MOST_NUMBERS = 250_000_000
 
 
-class DataWarning(ValueWarning):
-    """Part of the data was left out, replaced, or cannot mean what it seems to."""
+class Finding(NamedTuple):
+    """A sentence for the user, with the code of its warning, or None if it is only a note."""
+
+    text: str
+    code: str | None
+
+    @property
+    def category(self) -> type[Warning] | None:
+        return None if self.code is None else CATEGORIES[self.code]
 
 
-class IdentificationWarning(SpecificationWarning):
-    """The data do not determine a parameter, or determine it only barely."""
-
-
-Finding = tuple[str, type[Warning] | None]
 _collector: ContextVar[list[Finding] | None] = ContextVar("collector", default=None)
 
 
-def warn(message: str, category: type[Warning] = DataWarning) -> None:
-    """Issue a warning that points at the first caller outside this package."""
+def warn(text: str, code: str) -> None:
+    """Issue the warning that has this code, pointing at the first caller outside this package."""
     if (collected := _collector.get()) is not None:
-        collected.append((message, category))
+        collected.append(Finding(text, code))
         return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("glmmort."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warning: Any = CATEGORIES[code](f"{text} [{code}]")
+    warning.code = code
+    warnings.warn(warning, stacklevel=level)
 
 
 @contextmanager
@@ -55,14 +62,14 @@ def collect_warnings(prefix: str = "") -> Iterator[list[Finding]]:
         raise ValueError(f"{prefix}{error}") from None
     finally:
         _collector.reset(token)
-        collected[:] = [(prefix + text, category) for text, category in collected]
+        collected[:] = [Finding(prefix + text, code) for text, code in collected]
 
 
 def issue(findings: Iterable[Finding]) -> None:
-    """Issue the findings that have a class of warning."""
-    for text, category in findings:
-        if category is not None:
-            warn(text, category)
+    """Issue the findings that have a code."""
+    for text, code in findings:
+        if code is not None:
+            warn(text, code)
 
 
 def show(value: Any) -> str:
