@@ -9,7 +9,7 @@ import pytest
 import glmmort as gm
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
-REFERENCE = Path(__file__).resolve().parent / "reference"
+REFERENCE = Path(__file__).resolve().parent / "r"
 
 
 def shared_path(name):
@@ -44,7 +44,7 @@ def grid():
 
 
 def reference(name):
-    """Output of reference/models.R."""
+    """Output of r/models.R."""
     return pd.read_csv(REFERENCE / f"models_{name}.csv")
 
 

@@ -1,4 +1,4 @@
-"""Fits of the bundled data against the committed output of reference/models.R."""
+"""Fits of the bundled data against the committed output of r/models.R."""
 
 import pandas as pd
 import pytest

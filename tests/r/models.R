@@ -5,7 +5,7 @@ set.seed(1)
 out <- function(x, name) {
   numeric <- sapply(x, is.double)
   x[numeric] <- lapply(x[numeric], sprintf, fmt = "%.15g")
-  write.csv(x, sprintf("tests/reference/models_%s.csv", name), row.names = FALSE)
+  write.csv(x, sprintf("tests/r/models_%s.csv", name), row.names = FALSE)
 }
 prepare <- function(d) transform(
   d, A = factor(age), P = factor(year), K = factor(year - age), z = age - mean(unique(age))
@@ -13,7 +13,7 @@ prepare <- function(d) transform(
 both <- prepare(subset(read.csv("glmmort/datasets/denmark.csv"), age >= 60 & age <= 89))
 men <- droplevels(subset(both, sex == "male"))
 lung <- prepare(read.csv("glmmort/datasets/lung_cancer.csv"))
-portfolio <- prepare(read.csv("tests/reference/portfolio.csv"))
+portfolio <- prepare(read.csv("tests/r/portfolio.csv"))
 portfolio$S <- relevel(factor(with(portfolio, ifelse(duration < 10, paste(age, duration, sep = ","), "u"))), "u")
 portfolio$D <- factor(portfolio$duration)
 

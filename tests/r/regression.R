@@ -23,7 +23,7 @@ rows <- do.call(rbind, lapply(names(fits), function(name) {
   data.frame(model = name, row = seq_len(nrow(d)) - 1, hat, cooks,
              studentised = residuals(m, "pearson") / sqrt(1 - hat))[seq(1, nrow(d), 7), ]
 }))
-write.csv(format(rows, digits = 11, trim = TRUE), "tests/reference/regression_rows.csv", row.names = FALSE, quote = FALSE)
+write.csv(format(rows, digits = 11, trim = TRUE), "tests/r/regression_rows.csv", row.names = FALSE, quote = FALSE)
 
 out <- list()
 error <- function(V) sqrt(V["sexmale", "sexmale"])
@@ -71,4 +71,4 @@ rate <- function(b, male) {
 delta("product margin of sex", function(b) mean(rate(b, d$sex == "male")) * b[["sexmale"]], b, vcov(m))
 delta("product men", function(b) weighted.mean(rate(b, 1), d$exposure), b, vcov(m))
 write.csv(data.frame(name = names(out), value = format(sapply(out, unname), digits = 11, trim = TRUE)),
-          "tests/reference/regression_scalars.csv", row.names = FALSE, quote = FALSE)
+          "tests/r/regression_scalars.csv", row.names = FALSE, quote = FALSE)

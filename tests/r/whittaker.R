@@ -1,5 +1,5 @@
 # Poisson Whittaker smoothing by mgcv, as a model with one coefficient per cell and a difference
-# penalty. Run from the project's root: Rscript tests/reference/whittaker.R
+# penalty. Run from the project's root: Rscript tests/r/whittaker.R
 library(mgcv)
 denmark <- read.csv("glmmort/datasets/denmark.csv")
 penalty <- function(size, order) crossprod(diff(diag(size), differences = order))
@@ -36,4 +36,4 @@ results <- rbind(
 )
 numeric <- sapply(results, is.double)
 results[numeric] <- lapply(results[numeric], sprintf, fmt = "%.17g")
-write.csv(results, "tests/reference/whittaker.csv", row.names = FALSE, quote = FALSE)
+write.csv(results, "tests/r/whittaker.csv", row.names = FALSE, quote = FALSE)

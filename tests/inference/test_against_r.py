@@ -1,4 +1,4 @@
-"""The regression tools against glm, gnm, mgcv and sandwich (reference/regression.R)."""
+"""The regression tools against glm, gnm, mgcv and sandwich (r/regression.R)."""
 
 from functools import cache
 

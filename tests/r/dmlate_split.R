@@ -1,6 +1,6 @@
 # Splits Epi's DMlate by age, calendar year and years since diagnosis with splitLexis.
 #
-#   Rscript tests/reference/dmlate_split.R [RECORDS] [FOLDER]
+#   Rscript tests/r/dmlate_split.R [RECORDS] [FOLDER]
 #
 # From the project's root and without arguments, writes the committed sample of 120 records.
 # DMlate is a random sample of the Danish National Diabetes Register with perturbed dates, from the
@@ -10,7 +10,7 @@ data(DMlate)
 
 arguments <- commandArgs(trailingOnly = TRUE)
 lives <- head(DMlate, if (length(arguments) > 0) as.integer(arguments[1]) else 120)
-folder <- if (length(arguments) > 1) arguments[2] else "tests/reference"
+folder <- if (length(arguments) > 1) arguments[2] else "tests/r"
 lives <- with(lives, data.frame(sex, dobth, dodm, dox, died = as.integer(!is.na(dodth))))
 
 split_lives <- function(lives) {

@@ -1,4 +1,4 @@
-"""Penalised fits against mgcv, on the bundled data (reference/smooth.R) and on real data."""
+"""Penalised fits against mgcv, on the bundled data (r/smooth.R) and on real data."""
 
 import pandas as pd
 import pytest
