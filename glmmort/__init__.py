@@ -5,6 +5,7 @@ AIC, and go on to forecasts, life tables and premiums.
 """
 
 from glmmort import datasets
+from glmmort._bootstrap.bootstrap import Bootstrap
 from glmmort._data.aggregate import aggregate, convert_exposure
 from glmmort._exposure.tabulation import tabulate
 from glmmort._forecast.backtest import Backtest
@@ -15,6 +16,9 @@ from glmmort._graduation.graduate import graduate
 from glmmort._graduation.plots import plot_graduation
 from glmmort._graduation.ratios import plot_mortality_ratio, smr
 from glmmort._graduation.table import graduated_life_table
+from glmmort._inference.comparison import compare
+from glmmort._inference.deviance_analysis import anova
+from glmmort._inference.influence import Influence
 from glmmort._io.hmd import read_hmd
 from glmmort._io.records import read_records
 from glmmort._io.tables import read_table
@@ -46,16 +50,13 @@ from glmmort._models.li_lee import LiLee, LiLeeResults
 from glmmort._models.plat import Plat
 from glmmort._models.renshaw_haberman import RenshawHaberman
 from glmmort._models.select import ReducedSelect, SelectLeeCarter
+from glmmort._quantities.marginal_effects import MarginalEffects
+from glmmort._quantities.prediction import Prediction
 from glmmort._results.combination import Combination, combine
-from glmmort._results.comparison import compare
 from glmmort._results.comparison_plots import plot_effects, plot_fits, plot_select_factors
-from glmmort._results.deviance_analysis import anova
-from glmmort._results.influence import Influence
-from glmmort._results.marginal_effects import MarginalEffects
-from glmmort._results.prediction import Prediction
 from glmmort._results.results import MortalityResults
+from glmmort._storage import moved_modules as _moved_modules  # noqa: F401
 from glmmort._storage.files import load
-from glmmort._uncertainty.bootstrap import Bootstrap
 from glmmort._utils.warning_codes import DataWarning, IdentificationWarning, silence
 
 __version__ = "0.1.0"

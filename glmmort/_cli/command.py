@@ -10,8 +10,8 @@ import pandas as pd
 from glmmort import __version__, datasets
 from glmmort._cli.report import demonstrate, printing_warnings, report
 from glmmort._data.columns import subset_rows
+from glmmort._inference.comparison import CRITERIA
 from glmmort._io.tables import read_table
-from glmmort._results.comparison import CRITERIA
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -12,6 +12,7 @@ from patsy import EvalEnvironment
 
 from glmmort import datasets
 from glmmort._fit.fitted_model import fit_of
+from glmmort._inference.comparison import compare
 from glmmort._models.apc import APC
 from glmmort._models.cbd import CBD
 from glmmort._models.glm import glm
@@ -20,7 +21,6 @@ from glmmort._models.li_lee import LiLee
 from glmmort._models.plat import Plat
 from glmmort._models.renshaw_haberman import RenshawHaberman
 from glmmort._models.select import ReducedSelect, SelectLeeCarter
-from glmmort._results.comparison import compare
 from glmmort._utils.messages import collect_warnings, no_column
 
 Builders = dict[str, Callable[[], Any]]

@@ -11,6 +11,7 @@ from glmmort._data.labels import OLDEST, bounds
 from glmmort._data.table import ColumnTable
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.linear_predictor import predict_rows
+from glmmort._inference.statistics import relative_residuals
 from glmmort._laws.baseline import LawBaseline
 from glmmort._laws.catalogue import find_law
 from glmmort._laws.design import LawDesign
@@ -24,9 +25,8 @@ from glmmort._lifetables.model_rows import Where, check_timeless, fitted_rows, w
 from glmmort._lifetables.model_tables import check_one_date, fitted_tables
 from glmmort._lifetables.select_table import SelectTable
 from glmmort._plots.laws import draw_components
-from glmmort._results.prediction import Prediction, new_rows
+from glmmort._quantities.prediction import Prediction, new_rows
 from glmmort._results.results import MortalityResults
-from glmmort._results.statistics import relative_residuals
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import collect_warnings, listing, show, warn
 

@@ -12,15 +12,15 @@ from glmmort._engine.design import Design
 from glmmort._engine.factors import LevelEffects
 from glmmort._engine.terms import Factor, Term
 from glmmort._fit.maximum_likelihood import maximum_likelihood
-from glmmort._results.effects import interval_table, level_estimates, level_index
-from glmmort._results.null_distributions import (
+from glmmort._inference.null_distributions import (
     check_deaths,
     check_reference,
     check_variance,
     p_value,
 )
+from glmmort._inference.statistics import deviance, loglike
+from glmmort._quantities.effects import interval_table, level_estimates, level_index
 from glmmort._results.results import MortalityResults
-from glmmort._results.statistics import deviance, loglike
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import choose
 from glmmort._utils.parallel import one_thread

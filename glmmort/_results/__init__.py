@@ -1,1 +1,1 @@
-"""The results class, with its tests, predictions, summaries and comparisons."""
+"""The results classes and their displays."""

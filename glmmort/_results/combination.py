@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmmort._figures.plots import plot_fit, plot_residuals
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._forecast import calls
 from glmmort._forecast.forecast import Forecast
@@ -14,9 +15,8 @@ from glmmort._forecast.members import Members, restored_members, stored_members
 from glmmort._forecast.observations import ObservedCells
 from glmmort._forecast.options import ForecastOptions
 from glmmort._forecast.simulation import Simulation
-from glmmort._results.comparison import checked_fit, named_results
-from glmmort._results.plots import plot_fit, plot_residuals
-from glmmort._results.prediction import new_rows, predict
+from glmmort._inference.comparison import checked_fit, named_results
+from glmmort._quantities.prediction import new_rows, predict
 from glmmort._storage.files import Saveable
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import choose, listing

@@ -9,16 +9,16 @@ import pandas as pd
 
 from glmmort._data.columns import as_names
 from glmmort._data.model_frame import ModelFrame
+from glmmort._figures.effect_plots import select_factor_panel
+from glmmort._figures.overlays import on_policy_years, overlaid_effects
+from glmmort._figures.plots import pooled_counts, rate_name
 from glmmort._fit.fitted_model import FittedModel
+from glmmort._inference.comparison import checked_fit, named_results
 from glmmort._lifetables.model_rows import Where
 from glmmort._plots.canvas import by_group, check_panels
 from glmmort._plots.effects import draw_together
 from glmmort._plots.rates import draw_against_observed, draw_fit_ratios
 from glmmort._results.combination import Combination, as_one_fit
-from glmmort._results.comparison import checked_fit, named_results
-from glmmort._results.effect_plots import select_factor_panel
-from glmmort._results.overlays import on_policy_years, overlaid_effects
-from glmmort._results.plots import pooled_counts, rate_name
 from glmmort._utils.arrays import Mask
 from glmmort._utils.messages import choose, collect_warnings, issue, listing, show, warn
 

@@ -6,9 +6,9 @@ import pandas as pd
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._formula.predictor import BilinearSpec, Effect
 from glmmort._formula.variables import NumericColumn
-from glmmort._results.effects import level_estimates
-from glmmort._results.statistics import effective_parameters, overdispersion
-from glmmort._results.summary import coefficient_cells, format_number
+from glmmort._inference.statistics import effective_parameters, overdispersion
+from glmmort._quantities.effects import level_estimates
+from glmmort._utils.coefficient_table import coefficient_cells, format_number
 from glmmort._utils.markup import Grid, Overview, shorten, wrap
 
 _MOST_LINES, _MOST_WARNING_LINES, _MOST_EFFECTS = 45, 16, 8

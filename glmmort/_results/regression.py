@@ -12,18 +12,12 @@ from glmmort._data.age_basis import AGE_BASIS
 from glmmort._data.columns import align_column, as_floats
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.linear_predictor import prediction_errors
-from glmmort._results import hypotheses
-from glmmort._results.comparison import comparable_fits
-from glmmort._results.deviance_analysis import drop1
-from glmmort._results.effects import effect_table
-from glmmort._results.influence import Influence
-from glmmort._results.likelihood_ratio import likelihood_ratio_test
-from glmmort._results.marginal_effects import MarginalEffects
-from glmmort._results.overview import overview
-from glmmort._results.prediction import Prediction, new_rows, predict
-from glmmort._results.rate_ratios import rate_ratios
-from glmmort._results.standardization import standardize
-from glmmort._results.statistics import (
+from glmmort._inference import hypotheses
+from glmmort._inference.comparison import comparable_fits
+from glmmort._inference.deviance_analysis import drop1
+from glmmort._inference.influence import Influence
+from glmmort._inference.likelihood_ratio import likelihood_ratio_test
+from glmmort._inference.statistics import (
     effective_parameters,
     fit_deviance,
     fit_loglike,
@@ -31,9 +25,16 @@ from glmmort._results.statistics import (
     null_fit,
     quantile_residuals,
 )
-from glmmort._results.summary import format_number, frame_summary, text_summary
-from glmmort._results.term_tests import term_tests
+from glmmort._inference.term_tests import term_tests
+from glmmort._quantities.effects import effect_table
+from glmmort._quantities.marginal_effects import MarginalEffects
+from glmmort._quantities.prediction import Prediction, new_rows, predict
+from glmmort._quantities.rate_ratios import rate_ratios
+from glmmort._quantities.standardization import standardize
+from glmmort._results.overview import overview
+from glmmort._results.summary import frame_summary, text_summary
 from glmmort._utils.arrays import Floats
+from glmmort._utils.coefficient_table import format_number
 from glmmort._utils.markup import Overview, Summary, Summary2
 from glmmort._utils.messages import choose, tails
 from glmmort._utils.parallel import Seed

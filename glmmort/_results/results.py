@@ -7,26 +7,26 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmmort._bootstrap.bootstrap import Bootstrap
+from glmmort._figures.effect_plots import effect_panels, select_factor_panel
+from glmmort._figures.plots import plot_fit, plot_residuals
 from glmmort._forecast import calls
 from glmmort._forecast.forecast import Forecast
 from glmmort._forecast.members import Members
 from glmmort._forecast.options import ForecastOptions
 from glmmort._forecast.shock_years import yearly_levels
 from glmmort._forecast.simulation import Simulation
+from glmmort._inference.smooth_tests import penalised_blocks, spectrum
+from glmmort._inference.statistics import overdispersion
 from glmmort._lifetables.life_table import LifeTable
 from glmmort._lifetables.model_rows import Where
 from glmmort._lifetables.model_tables import fitted_tables
 from glmmort._lifetables.select_table import SelectTable
 from glmmort._plots.effects import draw_effects, draw_select_factors
-from glmmort._results.effect_plots import effect_panels, select_factor_panel
-from glmmort._results.plots import plot_fit, plot_residuals
+from glmmort._quantities.select_effects import select_effects, select_factors, select_period
 from glmmort._results.regression import RegressionResults
-from glmmort._results.select_effects import select_effects, select_factors, select_period
-from glmmort._results.smooth_tests import penalised_blocks, spectrum
-from glmmort._results.statistics import overdispersion
 from glmmort._storage import files
 from glmmort._storage.files import Target
-from glmmort._uncertainty.bootstrap import Bootstrap
 from glmmort._utils.messages import choose
 from glmmort._utils.parallel import Seed
 

@@ -1,1 +1,1 @@
-"""The uncertainty of the parameters, by the bootstrap."""
+"""Standard errors and intervals, from a covariance or from draws."""

@@ -13,7 +13,7 @@ from scipy import stats
 from support import danes, fit, grid, redraw, shared
 
 import glmmort as gm
-from glmmort._results.null_distributions import p_value
+from glmmort._inference.null_distributions import p_value
 
 MEN = danes().query("year >= 1990")
 SCALED = {"scale": "X2"}

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from glmmort._bootstrap.death_sampler import DeathSampler
 from glmmort._engine.problem import Problem
 from glmmort._engine.warm_refit import warm_refit
 from glmmort._fit.estimate import Estimate
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.sandwich import covariance_root
-from glmmort._uncertainty.death_sampler import DeathSampler
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import collect_warnings
 

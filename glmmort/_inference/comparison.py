@@ -9,7 +9,7 @@ from statsmodels.base.model import LikelihoodModelResults
 
 from glmmort._fit.fitted_model import FittedModel, HasFit, fit_of
 from glmmort._formula.spec import AMOUNTS
-from glmmort._results.statistics import overdispersion
+from glmmort._inference.statistics import overdispersion
 from glmmort._utils.frames import UnabridgedFrame
 from glmmort._utils.messages import choose, positive, warn
 

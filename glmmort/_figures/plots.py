@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 
 from glmmort._data.labels import tidy
+from glmmort._figures.effect_plots import group_codes
+from glmmort._figures.residual_map import pooled_residuals, residual_map
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._formula.specials import is_axis
+from glmmort._inference.statistics import quantile_residuals, relative_residuals
 from glmmort._plots.ages import chosen_ages, in_natural_order
 from glmmort._plots.canvas import rate_label
 from glmmort._plots.rates import draw_fit
 from glmmort._plots.residuals import draw_residuals
-from glmmort._results.effect_plots import group_codes
-from glmmort._results.residual_map import pooled_residuals, residual_map
-from glmmort._results.statistics import quantile_residuals, relative_residuals
 from glmmort._utils.arrays import Mask
 from glmmort._utils.messages import choose, no_column
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmmort._bootstrap.replicates import ReplicateFitter
 from glmmort._fit.diagnosis import check_products, mark_unknown
 from glmmort._fit.estimate import Estimate
 from glmmort._fit.fitted_model import FittedModel, HasFit, fit_of
@@ -17,7 +18,6 @@ from glmmort._forecast.pooled_design import PooledDesign
 from glmmort._forecast.simulation import Simulation
 from glmmort._formula.spec import GRADUATED
 from glmmort._storage.files import Saveable
-from glmmort._uncertainty.replicates import ReplicateFitter
 from glmmort._utils.arrays import Mask
 from glmmort._utils.messages import (
     check_memory,

@@ -12,7 +12,7 @@ from glmmort._data.table import ColumnTable, combine, first_rows
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.linear_predictor import predict_rows
 from glmmort._formula.specials import is_axis
-from glmmort._results.effects import find_level
+from glmmort._quantities.effects import find_level
 from glmmort._utils.arrays import Floats
 from glmmort._utils.frames import UnabridgedFrame
 from glmmort._utils.messages import (

@@ -15,7 +15,7 @@ from glmmort._lifetables.model_rows import Where
 from glmmort._plots.ages import chosen_ages, in_natural_order
 from glmmort._plots.canvas import by_group
 from glmmort._plots.effects import EffectPanel, count_panels
-from glmmort._results.curve_terms import (
+from glmmort._quantities.curve_terms import (
     Argument,
     Curve,
     find_curves,
@@ -23,9 +23,9 @@ from glmmort._results.curve_terms import (
     level_axes,
     variable_argument,
 )
-from glmmort._results.curves import Points, curve_table, has_values
-from glmmort._results.effects import effect_table
-from glmmort._results.select_effects import select_factors
+from glmmort._quantities.curves import Points, curve_table, has_values
+from glmmort._quantities.effects import effect_table
+from glmmort._quantities.select_effects import select_factors
 from glmmort._utils.messages import listing
 
 CENTRED = "effect, less its mean"

@@ -22,7 +22,7 @@ from glmmort._lifetables.model_rows import (
     fitted_rows,
 )
 from glmmort._lifetables.model_tables import fitted_tables
-from glmmort._results.effects import level_estimates, level_index
+from glmmort._quantities.effects import level_estimates, level_index
 from glmmort._utils.arrays import Floats, Ints
 from glmmort._utils.messages import choose, listing, warn
 

@@ -17,8 +17,8 @@ from glmmort._fit.linear_predictor import warn_of_row_dependence
 from glmmort._formula.evaluator import FactorEvaluator
 from glmmort._formula.predictor import Predictor
 from glmmort._plots.canvas import by_group
-from glmmort._results.curve_terms import Argument, Curve, block_terms
-from glmmort._results.effects import interval_table
+from glmmort._quantities.curve_terms import Argument, Curve, block_terms
+from glmmort._quantities.effects import interval_table
 from glmmort._utils.arrays import Floats, Ints, Mask
 from glmmort._utils.messages import check_memory, show
 

@@ -17,7 +17,7 @@ from glmmort._fit.diagnosis import check_products
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.sandwich import is_indefinite
 from glmmort._formula.restrictions import read_hypothesis
-from glmmort._results.null_distributions import check_reference
+from glmmort._inference.null_distributions import check_reference
 from glmmort._utils.arrays import Floats, Mask
 from glmmort._utils.messages import choose, listing, warn
 

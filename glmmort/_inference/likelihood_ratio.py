@@ -11,15 +11,15 @@ from glmmort._fit.fitted_model import FittedModel
 from glmmort._formula.predictor import BilinearSpec, Effect, Product
 from glmmort._formula.setup import ModelSetup
 from glmmort._formula.variables import NumericColumn, Variable
-from glmmort._results.null_distributions import (
+from glmmort._inference.null_distributions import (
     check_deaths,
     check_maximum,
     check_reference,
     check_variance,
     p_value,
 )
-from glmmort._results.statistics import fit_deviance
-from glmmort._results.term_tests import estimable_rows, wishart_roots
+from glmmort._inference.statistics import fit_deviance
+from glmmort._inference.term_tests import estimable_rows, wishart_roots
 from glmmort._utils.messages import collect_warnings, warn
 from glmmort._utils.parallel import one_thread
 

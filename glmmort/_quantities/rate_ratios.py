@@ -8,8 +8,8 @@ import pandas as pd
 from glmmort._engine.design import Design
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._formula.predictor import Effect, LinearSpec
-from glmmort._results.effects import find_level, level_index
-from glmmort._results.hypotheses import undetermined
+from glmmort._inference.hypotheses import undetermined
+from glmmort._quantities.effects import find_level, level_index
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import choose, listing, warn
 

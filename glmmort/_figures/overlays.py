@@ -6,18 +6,18 @@ from typing import Any
 import numpy as np
 
 from glmmort._data.columns import as_names
-from glmmort._fit.fitted_model import FittedModel
-from glmmort._formula.selection import first_duration
-from glmmort._plots.effects import EffectPanel
-from glmmort._results.curve_terms import Curve, curve_columns, find_curves
-from glmmort._results.curves import shared_points
-from glmmort._results.effect_plots import (
+from glmmort._figures.effect_plots import (
     CENTRED,
     at_ages,
     curve_heading,
     curve_panel,
     named_panels,
 )
+from glmmort._fit.fitted_model import FittedModel
+from glmmort._formula.selection import first_duration
+from glmmort._plots.effects import EffectPanel
+from glmmort._quantities.curve_terms import Curve, curve_columns, find_curves
+from glmmort._quantities.curves import shared_points
 from glmmort._utils.messages import collect_warnings, issue, show
 
 

@@ -15,8 +15,8 @@ from statsmodels.stats.contrast import WaldTestResults
 from glmmort._fit.diagnosis import check_products
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._formula.predictor import Product
-from glmmort._results.hypotheses import inverse_covariance, split_by_constraints, wald_test
-from glmmort._results.null_distributions import (
+from glmmort._inference.hypotheses import inverse_covariance, split_by_constraints, wald_test
+from glmmort._inference.null_distributions import (
     Roots,
     check_deaths,
     check_maximum,
@@ -24,8 +24,8 @@ from glmmort._results.null_distributions import (
     check_variance,
     p_value,
 )
-from glmmort._results.smooth_tests import penalised_blocks, smooth_test
-from glmmort._results.statistics import effective_parameters
+from glmmort._inference.smooth_tests import penalised_blocks, smooth_test
+from glmmort._inference.statistics import effective_parameters
 from glmmort._utils.arrays import Floats, Ints
 from glmmort._utils.messages import Finding, collect_warnings, issue, listing, warn
 

@@ -15,12 +15,12 @@ from glmmort._engine.constraints import Constraints
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.penalised import likelihood_estimate
 from glmmort._formula.predictor import TermSpec
-from glmmort._results.comparison import comparable_fits, named_results
-from glmmort._results.hypotheses import undetermined
-from glmmort._results.likelihood_ratio import likelihood_ratio_test
-from glmmort._results.smooth_tests import penalised_blocks, smooth_test, spectrum
-from glmmort._results.statistics import fit_deviance, fit_loglike, overdispersion
-from glmmort._results.term_tests import term_test
+from glmmort._inference.comparison import comparable_fits, named_results
+from glmmort._inference.hypotheses import undetermined
+from glmmort._inference.likelihood_ratio import likelihood_ratio_test
+from glmmort._inference.smooth_tests import penalised_blocks, smooth_test, spectrum
+from glmmort._inference.statistics import fit_deviance, fit_loglike, overdispersion
+from glmmort._inference.term_tests import term_test
 from glmmort._utils.frames import UnabridgedFrame
 from glmmort._utils.messages import choose, collect_warnings, issue, warn
 from glmmort._utils.parallel import one_thread

@@ -13,9 +13,9 @@ from glmmort._data.table import ColumnTable
 from glmmort._fit.fitted_model import FittedModel, HasFit, fit_of
 from glmmort._formula.penalised_effects import SmoothEffect, read_values
 from glmmort._formula.predictor import FactorSpec
-from glmmort._results.hypotheses import undetermined
-from glmmort._results.summary import coefficient_summary
+from glmmort._inference.hypotheses import undetermined
 from glmmort._utils.arrays import Floats, Mask
+from glmmort._utils.coefficient_table import coefficient_summary
 from glmmort._utils.markup import Summary
 from glmmort._utils.messages import check_memory, choose, listing, warn
 

@@ -1,0 +1,1 @@
+"""Measures of fit, tests of hypotheses, comparisons of fits, and influence."""

@@ -1,0 +1,1 @@
+"""What is read off a fit: predictions, effects, ratios, standardised rates and margins."""
