@@ -133,7 +133,7 @@ def mean_population(
         f"counts, at its start and its end. The {'last' if step > 0 else 'first'} year has none."
         + f" The population jumps in {listing(jumps)}; leave that out if the territory changed."
         * bool(len(jumps)),
-        "population-as-exposure",
+        "mean-population",
     )
     return cells
 

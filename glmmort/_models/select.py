@@ -149,7 +149,9 @@ class SelectLeeCarter(MortalityModel):
                 "The printed steps are slow where little of an age's exposure is ultimate, or "
                 "where a covariate changes with duration. Use method='two_stage' or 'ml'."
             )
-        elif (biased := bias > errors / 2).any():
+            return [*found, Finding(text, "slow-printed-steps")]
+        biased = bias > errors / 2
+        if biased.any():
             names = listing(fit.setup.names[alpha.positions[biased]])
             text = (
                 f"The printed steps put {names} too high, by up to {bias[biased].max():.2g} and by "
@@ -157,9 +159,8 @@ class SelectLeeCarter(MortalityModel):
                 "happens where little exposure is ultimate, or where Lee-Carter fits badly. Use "
                 "method='two_stage' or 'ml'."
             )
-        else:
-            return found
-        return [*found, Finding(text, "printed-steps")]
+            return [*found, Finding(text, "biased-printed-steps")]
+        return found
 
     def _maximises(self, settings: FitSettings) -> bool:
         return settings.method == "ml" and not settings.options.get("monotone")
