@@ -16,6 +16,7 @@ from glmmort._utils import messages
 from glmmort._utils.warning_codes import CATEGORIES, STORED_PHRASES, stored_code
 
 SOURCE = Path(gm.__file__).parent
+MANUAL = Path(__file__).resolve().parents[2] / "docs" / "warnings.md"
 
 
 @cache
@@ -62,6 +63,13 @@ def test_the_table_has_exactly_the_codes_that_are_used():
         code = call.args[1]
         used.update(strings([code.body, code.orelse] if isinstance(code, ast.IfExp) else [code]))
     assert used == set(CATEGORIES)
+
+
+def test_the_manual_has_one_row_for_each_code_in_alphabetical_order():
+    pattern = r"^\| `([a-z-]+)` \| (\w+) \| [^|]+\. \|[^|]+\|$"
+    rows = re.findall(pattern, MANUAL.read_text("utf-8"), re.MULTILINE)
+    documented = [(code, f"{category}Warning") for code, category in rows]
+    assert documented == [(code, CATEGORIES[code].__name__) for code in sorted(CATEGORIES)]
 
 
 def test_codes_are_lower_case_words():
