@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from glmmort._bootstrap.death_sampler import DeathSampler
+from glmmort._engine.matrix_roots import covariance_root
 from glmmort._engine.problem import Problem
 from glmmort._engine.warm_refit import warm_refit
 from glmmort._fit.estimate import Estimate
 from glmmort._fit.fitted_model import FittedModel
-from glmmort._fit.sandwich import covariance_root
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import collect_warnings
 
@@ -25,7 +25,7 @@ class ReplicateFitter:
         regular = estimate.applied.linear and not (estimate.applied.unbounded or fit.setup.baseline)
         exact = fit.estimator.maximises and not fit.is_penalised
         warm = regular and exact and fit.settings.cov_type == "nonrobust"
-        self._inverse = fit.covariance / fit.scale if warm else None
+        self._inverse = fit.covariance * (1 / fit.scale) if warm else None
         self._shift = np.zeros(len(estimate.params))
         self._prior: Floats | None = None
         self._settings = fit.settings
@@ -62,7 +62,7 @@ class ReplicateFitter:
             and observed.sandwich
             and observed.sandwich.prior is not None
         ):
-            self._prior = covariance_root(observed.sandwich.prior())
+            self._prior = covariance_root(observed.sandwich.prior().dense())
             self._settings = replace(fit.settings, held=observed.extras["point"])
         if kind != "semiparametric" and isinstance(expected := self._refit(fit.mu), Estimate):
             self._shift = fit.estimate.params - expected.params

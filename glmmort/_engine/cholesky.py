@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from glmmort._engine.factored_covariance import Covariance, FactoredCovariance
+from glmmort._engine.covariance import Covariance, DenseCovariance, FactoredCovariance
 from glmmort._engine.information import Information
 from glmmort._utils.arrays import Floats, Ints, Mask
 
@@ -110,7 +110,7 @@ class Cholesky:
             return FactoredCovariance(sparse.csr_array((own, places), (self.size,) * 2), root, root)
         inverse = root @ root.T
         inverse[places] += own
-        return inverse
+        return DenseCovariance(inverse)
 
     def null_space(self) -> Floats:
         """A basis of the null space, as columns, leaving out the `uninformed` parameters."""

@@ -8,6 +8,7 @@ therefore takes a different slope, and one that diverges is restarted on the oth
 
 import numpy as np
 
+from glmmort._engine.covariance import Covariance
 from glmmort._engine.design import Design
 from glmmort._engine.factors import LevelEffects
 from glmmort._engine.penalties import AUTOREGRESSIVE, INDEPENDENT
@@ -170,7 +171,7 @@ def _start(problem: Problem, term: Factor | Bilinear, shape: Floats, slope: floa
     return maximise(rest, params, Control(2, 1.0)).params + held
 
 
-def uncertain_cohort_slope(design: Design, params: Floats, covariance: Floats) -> float | None:
+def uncertain_cohort_slope(design: Design, params: Floats, covariance: Covariance) -> float | None:
     """The standard error of the cohort slope, if it is as large as mortality improvement itself."""
     term = cohort_term(design)
     if term is None:
@@ -179,5 +180,5 @@ def uncertain_cohort_slope(design: Design, params: Floats, covariance: Floats) -
     weights = levels.reduce(slope_weights(levels))
     if isinstance(term, Bilinear):
         weights = weights * np.abs(term.loadings[0].table(params)).mean()
-    variance = weights @ covariance[np.ix_(levels.positions, levels.positions)] @ weights
+    variance = weights @ covariance.block(levels.positions) @ weights
     return float(np.sqrt(variance)) if variance > _WEAK**2 else None

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from glmmort._engine.covariance import Covariance
 from glmmort._engine.design import Design
-from glmmort._engine.factored_covariance import Covariance
 from glmmort._engine.factors import FactorCodes, LevelEffects, dense
 from glmmort._engine.terms import JacobianBlock
 from glmmort._utils.arrays import Floats
@@ -30,7 +30,7 @@ def level_variances(levels: LevelEffects, covariance: Covariance) -> Floats:
     """The variance of each level's value."""
     if levels.basis is None:
         return levels.table(covariance.diagonal())
-    own = covariance[np.ix_(levels.positions, levels.positions)]
+    own = covariance.block(levels.positions)
     if levels.grid is not None:
         return levels.grid.variances(own)
     half = levels.basis @ own
@@ -44,7 +44,7 @@ def _covariances(first: LevelEffects, second: LevelEffects, covariance: Covarian
     if first.index.size > second.index.size:
         first, second = second, first
     down, across = first.index.codes, second.index.codes
-    half = _by_level(first, covariance[np.ix_(first.positions, second.positions)])
+    half = _by_level(first, covariance.between(first.positions, second.positions))
     if second.basis is None or first.index.size * second.index.size <= 10 * len(down):
         return _by_level(second, half.T)[across, down]
     size = max(_AT_ONCE // half.shape[1], 1)

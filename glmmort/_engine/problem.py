@@ -8,8 +8,8 @@ import numpy as np
 
 from glmmort._engine.cholesky import Cholesky
 from glmmort._engine.constraints import Constraint, stack
+from glmmort._engine.covariance import Covariance
 from glmmort._engine.design import Design
-from glmmort._engine.factored_covariance import Covariance, subtract, whole_matrix
 from glmmort._engine.information import BlockLayout, Information, plan
 from glmmort._engine.likelihood import Likelihood, WorkingValues
 from glmmort._engine.product_scale import ProductScale
@@ -210,7 +210,7 @@ class Quadratic:
 
     def inverse(self) -> Floats:
         """A generalised inverse of the information within the restrictions."""
-        return whole_matrix(self.compact_inverse())
+        return self.compact_inverse().dense()
 
     def compact_inverse(self) -> Covariance:
         """As `inverse`, but left in factors where that saves work."""
@@ -218,7 +218,7 @@ class Quadratic:
         if not len(rows):
             return inverse
         pulls = inverse @ rows.T
-        return subtract(inverse, pulls, _solve(rows @ pulls, pulls.T).T)
+        return inverse.plus_product(-pulls, _solve(rows @ pulls, pulls.T).T)
 
     def _information(self) -> Information:
         problem = self.problem

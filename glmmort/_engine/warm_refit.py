@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from glmmort._engine.covariance import Covariance
 from glmmort._engine.design import Design
 from glmmort._engine.likelihood import Likelihood
 from glmmort._utils.arrays import Floats
@@ -10,7 +11,7 @@ _MOST_STEPS = 40
 
 
 def warm_refit(
-    design: Design, likelihood: Likelihood, start: Floats, inverse: Floats, tol: float
+    design: Design, likelihood: Likelihood, start: Floats, inverse: Covariance, tol: float
 ) -> Floats | None:
     """Fisher scoring with a fixed ``inverse`` information, or None if that converges slowly.
 

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from glmmort._engine.constraints import Constraints
+from glmmort._engine.covariance import Covariance
 from glmmort._engine.design import Design
-from glmmort._engine.factored_covariance import Covariance
 from glmmort._engine.families import LogNormal
 from glmmort._engine.penalties import Penalty, autoregression
 from glmmort._engine.problem import Problem, Quadratic
@@ -68,20 +68,20 @@ class _MarginalLikelihood(RestrictedLikelihood):
         likelihood, allowed = problem.likelihood, self.unrestricted(penalty)
         if isinstance(likelihood.family, LogNormal):
             likelihood = replace(likelihood, family=LogNormal(self.scale))
-        inverse = self._cohort(problem, solution.params)[1][np.ix_(*[penalty.positions] * 2)]
+        inverse = self._cohort(problem, solution.params)[1].block(penalty.positions)
         shrinkage = np.linalg.slogdet(allowed.T @ penalty.matrix @ inverse @ allowed)[1]
         return (
             likelihood.loglike(likelihood.deaths) + (shrinkage - solution.deviance / self.scale) / 2
         )
 
-    def _cohort(self, problem: Problem, params: Floats) -> tuple[Design, Floats]:
+    def _cohort(self, problem: Problem, params: Floats) -> tuple[Design, Covariance]:
         """The cohort effect as a model of its own, and the inverse of its information."""
         (penalty,) = self.penalties
         block = next(
             x for x in problem.design.blocks(params) if penalty.positions[0] in x.levels.positions
         )
         part = problem.part([Factor(*block, penalties=[penalty])])
-        return part.design, Quadratic(part, params, problem.at(params)).inverse()
+        return part.design, Quadratic(part, params, problem.at(params)).compact_inverse()
 
     def _integrated(self, quadratic: Quadratic, inverse: Covariance) -> tuple[Design, Covariance]:
         return self._cohort(quadratic.problem, quadratic.origin)

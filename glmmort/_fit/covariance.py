@@ -8,10 +8,12 @@ import pandas as pd
 from glmmort._data.arrow import as_pandas, columns_of
 from glmmort._data.model_frame import ModelFrame
 from glmmort._data.table import combine
+from glmmort._engine.covariance import Covariance
+from glmmort._engine.matrix_roots import is_indefinite
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.hat_matrix import NO_HAT_MATRIX, leverages, observed_correction
-from glmmort._fit.sandwich import Sandwich, is_indefinite, scale_rows, sum_rows
-from glmmort._utils.arrays import Floats, Ints
+from glmmort._fit.sandwich import Sandwich, scale_rows, sum_rows
+from glmmort._utils.arrays import Ints
 from glmmort._utils.messages import Finding, listing
 
 # A sandwich's 95% interval covers under about 92% if fewer independent units than this lie behind
@@ -72,21 +74,23 @@ def add_covariance(fit: FittedModel, clusters: list[Ints], correct: bool) -> Non
         own = sandwich.direct or (
             lambda: sandwich.covariance(fit.likelihood.working(fit.mu)[1] ** 0.5)
         )
-        fit.covariance = own()
-        fit.covariance *= fit.scale
+        fit.covariance = own() * fit.scale
     if sandwich.prior is not None:
         fit.covariance += sandwich.prior()
     fit.statistics["independent_units"] = min(
         (int(x.max()) + 1 for x in clusters), default=fit.wnobs
     )
     fixed = fit.estimate.applied.fixed()
-    fit.covariance[fixed] = fit.covariance[:, fixed] = 0
+    if len(fixed):
+        fit.covariance = fit.covariance.without(fixed)
     if len(clusters) == 2:
         known = np.flatnonzero(~fit.unknown)
-        fit.statistics["indefinite"] = is_indefinite(fit.covariance[np.ix_(known, known)])
+        fit.statistics["indefinite"] = is_indefinite(fit.covariance.block(known))
 
 
-def _robust(fit: FittedModel, sandwich: Sandwich, clusters: list[Ints], correct: bool) -> Floats:
+def _robust(
+    fit: FittedModel, sandwich: Sandwich, clusters: list[Ints], correct: bool
+) -> Covariance:
     """The sandwich covariance. As in statsmodels, its bread is the observed information."""
     kind, copies = fit.settings.cov_type, fit.likelihood.copies
     score, inverse = fit.likelihood.working(fit.mu)[0], sandwich.inverse and sandwich.inverse()
@@ -102,7 +106,7 @@ def _robust(fit: FittedModel, sandwich: Sandwich, clusters: list[Ints], correct:
         factor = fit.wnobs / max(fit.df_resid, 1) if kind == "HC1" else 1
         return factor * sandwich.covariance(score / copies**0.5)
 
-    def clustered(codes: Ints) -> Floats:
+    def clustered(codes: Ints) -> Covariance:
         count = codes.max() + 1
         factor = count / (count - 1) * (fit.wnobs - 1) / max(fit.df_resid, 1) if correct else 1
         return factor * sandwich.covariance(score, codes)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import numpy as np
 from scipy import stats
 
+from glmmort._engine.covariance import Covariance, DenseCovariance
 from glmmort._engine.families import Family, NegativeBinomial
 from glmmort._engine.likelihood import Likelihood
 from glmmort._engine.penalties import AUTOREGRESSIVE, Penalty, autoregression
@@ -98,7 +99,7 @@ class FittedModel:
     settings: FitSettings
     reported: Floats
     unknown: Mask
-    covariance: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    covariance: Covariance = field(default_factory=lambda: DenseCovariance(np.zeros((0, 0))))
     scale: float = 1.0
     notes: list[str] = field(default_factory=list)
     statistics: dict[str, Any] = field(default_factory=dict)
@@ -268,10 +269,13 @@ class FittedModel:
 
     def contrast_covariance(self, left: Floats, right: Floats, cov_p: Any = None) -> Floats:
         """``left @ covariance @ right.T``, NaN where a parameter has no standard error."""
-        unknown, covariance = self.unknown, np.array(self.covariance if cov_p is None else cov_p)
-        covariance[unknown] = covariance[:, unknown] = 0
+        unknown, covariance = self.unknown, self.covariance
+        if cov_p is not None:
+            covariance = DenseCovariance(np.asarray(cov_p, dtype=float))
+        if unknown.any():
+            covariance = covariance.without(unknown)
         undefined = np.logical_or.outer(*(x[..., unknown].any(axis=-1) for x in (left, right)))
-        return np.where(undefined, np.nan, left @ covariance @ right.T)[()]
+        return np.where(undefined, np.nan, left @ (covariance @ right.T))[()]
 
     def constraint_texts(self) -> list[str]:
         """The constraints in words, with the effects' names filled in."""

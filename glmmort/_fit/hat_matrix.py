@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from glmmort._engine.covariance import Covariance
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.linear_predictor import predictor_variances
 from glmmort._fit.sandwich import scale_rows
@@ -17,7 +18,7 @@ NO_HAT_MATRIX = (
 )
 
 
-def inverse_information(fit: FittedModel) -> Floats | None:
+def inverse_information(fit: FittedModel) -> Covariance | None:
     """That of the expected information plus any penalties, at scale 1 and within the constraints.
 
     It is None for an estimator with no hat matrix. Where the covariance does not give it, the fit
@@ -25,7 +26,7 @@ def inverse_information(fit: FittedModel) -> Floats | None:
     """
     estimate, settings = fit.estimate, fit.settings
     if fit.estimator.maximises and settings.cov_type == "nonrobust" and not fit.is_penalised:
-        return fit.covariance / fit.scale
+        return fit.covariance * (1 / fit.scale)
     problem = fit.setup.problem().on(fit.known_dispersion())
     with collect_warnings(), np.errstate(all="ignore"), one_thread():
         sandwich = fit.estimator.estimate(
@@ -36,7 +37,7 @@ def inverse_information(fit: FittedModel) -> Floats | None:
         return None if sandwich is None or sandwich.inverse is None else sandwich.inverse()
 
 
-def observed_correction(fit: FittedModel, inverse: Floats) -> Floats | None:
+def observed_correction(fit: FittedModel, inverse: Covariance) -> Floats | None:
     """The matrix that turns an inverse expected information into the inverse observed one.
 
     It is None under a canonical link. A product counts as linear in its parameters.
@@ -52,7 +53,7 @@ def observed_correction(fit: FittedModel, inverse: Floats) -> Floats | None:
     return np.linalg.inv(system) * units[:, None] / units
 
 
-def leverages(fit: FittedModel, inverse: Floats, observed: bool = False) -> Floats:
+def leverages(fit: FittedModel, inverse: Covariance, observed: bool = False) -> Floats:
     """Each row's leverage, given the inverse of the expected or of the ``observed`` information."""
     data = fit.likelihood
     information = data.working(fit.mu)[1]

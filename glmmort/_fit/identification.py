@@ -12,9 +12,10 @@ import numpy as np
 from scipy import sparse
 
 from glmmort._engine.constraints import Constraint, Constraints
+from glmmort._engine.covariance import Covariance
 from glmmort._engine.design import Design
-from glmmort._engine.factored_covariance import Covariance, lift_covariance, subtract
 from glmmort._engine.likelihood import WorkingValues
+from glmmort._engine.penalised_covariance import lift_covariance
 from glmmort._engine.problem import Problem, Quadratic
 from glmmort._fit.estimate import AppliedConstraints
 from glmmort._fit.null_space import NullSpace, natural_units
@@ -139,7 +140,7 @@ class Identification:
         inverse = lift_covariance(self._problem.design, self.quadratic.compact_inverse())
         pulls = inverse @ self._rows.T
         pulls -= moves @ (self._rows @ pulls) / 2
-        return subtract(inverse, np.hstack([moves, pulls]), np.hstack([pulls, moves]))
+        return inverse.plus_product(-np.hstack([moves, pulls]), np.hstack([pulls, moves]))
 
     def constrain(self, change: Floats) -> Floats:
         """The equivalent change of parameters that keeps to the constraints."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from glmmort._data.table import ColumnTable
+from glmmort._engine.covariance import Covariance
 from glmmort._engine.design import Design
 from glmmort._engine.leverage import row_variances
 from glmmort._fit.estimate import Estimate
@@ -59,12 +60,11 @@ def prediction_errors(fit: FittedModel, design: Design) -> Floats:
     return fit.standard_errors(variances + _new_level_variances(fit, design))
 
 
-def predictor_variances(fit: FittedModel, design: Design, covariance: Floats) -> Floats:
+def predictor_variances(fit: FittedModel, design: Design, covariance: Covariance) -> Floats:
     """The variance of each row's predictor under some covariance of the parameters."""
     if fit.setup.baseline is None:
         return row_variances(design, fit.estimate.params, covariance)
-    rows = design.jacobian(fit.estimate.params)
-    return np.ravel(rows.multiply(rows @ covariance).sum(axis=1))
+    return covariance.contrast_variances(design.jacobian(fit.estimate.params))
 
 
 def _new_level_variances(fit: FittedModel, design: Design) -> Floats:

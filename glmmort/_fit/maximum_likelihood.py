@@ -9,8 +9,8 @@ import numpy as np
 from glmmort._engine.constraints import Constraints
 from glmmort._engine.design import Design
 from glmmort._engine.dispersion import dispersion_error
-from glmmort._engine.factored_covariance import penalty_shares, prior_part, whole_matrix
 from glmmort._engine.families import NegativeBinomial
+from glmmort._engine.penalised_covariance import penalty_shares, prior_part
 from glmmort._engine.problem import Problem
 from glmmort._engine.scoring import Control, Solution, maximise
 from glmmort._engine.search import solve
@@ -69,15 +69,11 @@ def estimate_at(
             if negligible or not _is_worse(problem.at(found.params + step).deviance, solution):
                 found.params += step
     quadratic, params = found.quadratic, found.params
-
-    def covariance() -> Floats:
-        return whole_matrix(found.covariance())
-
     sandwich = Sandwich(
         lambda: found.project(quadratic.inverse()),
         lambda: design.jacobian(params, internal=True),
-        covariance,
-        inverse=covariance,
+        found.covariance,
+        inverse=found.covariance,
     )
     k: float = found.rank
     family, extras = problem.likelihood.family, dict[str, Any]()
@@ -107,7 +103,7 @@ def _split_covariance(sandwich: Sandwich, found: Identification, design: Design)
     for penalty in design.penalties:
         shares[penalty.positions] += penalty_shares(penalty, covariance)
     sandwich.prior = prior = cache(partial(prior_part, design.penalties, covariance))
-    sandwich.direct = lambda: whole_matrix(covariance) - prior()
+    sandwich.direct = lambda: covariance - prior()
     return shares
 
 

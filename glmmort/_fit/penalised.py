@@ -78,7 +78,7 @@ def penalised_estimate(
         processes[penalty] = phi, sigma
     added = np.hstack(roots)
     if averaged or scale != 1:
-        sandwich.prior = cache(lambda: scale * shrinkage() + added @ added.T)
+        sandwich.prior = cache(lambda: (scale * shrinkage()).plus_squares(added))
     growth = np.ones(len(units))
     for held in solution.problem.scales:
         growth *= _report_scale(estimate, held)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
 
+from glmmort._engine.covariance import Covariance, DenseCovariance
 from glmmort._utils.arrays import Floats, Ints
 
 
@@ -33,11 +33,11 @@ class Sandwich:
 
     bread: Callable[[], Floats]
     instruments: Callable[[], sparse.csr_array]
-    direct: Callable[[], Floats] | None = None
-    prior: Callable[[], Floats] | None = None
-    inverse: Callable[[], Floats] | None = None
+    direct: Callable[[], Covariance] | None = None
+    prior: Callable[[], Covariance] | None = None
+    inverse: Callable[[], Covariance] | None = None
 
-    def covariance(self, score: Floats, clusters: Ints | None = None) -> Floats:
+    def covariance(self, score: Floats, clusters: Ints | None = None) -> Covariance:
         """The covariance if rows, or clusters of rows, are independent with these scores."""
         parts = scale_rows(self.instruments(), score)
         if clusters is not None:
@@ -45,9 +45,9 @@ class Sandwich:
         bread = self.bread()
         if parts.shape[0] <= parts.shape[1]:
             root = parts @ bread.T
-            return root.T @ root
+            return DenseCovariance(root.T @ root)
         covariance = bread @ (parts.T @ parts).toarray() @ bread.T
-        return (covariance + covariance.T) / 2
+        return DenseCovariance((covariance + covariance.T) / 2)
 
     def then(
         self, later: "Sandwich", carried: Callable[[], sparse.csr_array], information: Floats
@@ -69,8 +69,10 @@ class Sandwich:
     def mapped(self, change: Callable[[Floats], Floats]) -> "Sandwich":
         """The sandwich of a linear function of the estimate, applied on the first axis."""
 
-        def both_sides(covariance: Callable[[], Floats] | None) -> Callable[[], Floats] | None:
-            return None if covariance is None else lambda: change(change(covariance()).T)
+        def both_sides(
+            covariance: Callable[[], Covariance] | None,
+        ) -> Callable[[], Covariance] | None:
+            return None if covariance is None else lambda: covariance().mapped(change)
 
         parts = map(both_sides, (self.direct, self.prior, self.inverse))
         return Sandwich(lambda: change(self.bread()), self.instruments, *parts)
@@ -78,24 +80,3 @@ class Sandwich:
     def reweighted(self, by_row: Floats) -> "Sandwich":
         """The sandwich when each row's score is ``by_row`` times the score of its deaths."""
         return Sandwich(self.bread, lambda: scale_rows(self.instruments(), by_row))
-
-
-def covariance_root(covariance: Floats) -> Floats:
-    """Columns whose outer products sum to a covariance, whose variances may differ widely."""
-    errors = np.sqrt(np.maximum(covariance.diagonal(), 0))
-    units = np.where(errors > 0, errors, np.inf)
-    scaled = covariance / np.outer(units, units)
-    if errors.any():
-        lower, order, rank, _ = lapack.dpstrf(scaled, 1e-12, True)
-        root = np.tril(lower)[np.argsort(order), :rank]
-        if np.abs((root**2).sum(axis=1) - scaled.diagonal()).max() < 1e-9:  # It is not indefinite.
-            return errors[:, None] * root
-    values, vectors = np.linalg.eigh(scaled)
-    return errors[:, None] * vectors[:, values > 1e-12] * np.sqrt(values[values > 1e-12])
-
-
-def is_indefinite(covariance: Floats) -> bool:
-    """Whether some combination has a negative variance, by more than rounding error."""
-    units = np.sqrt(np.abs(covariance.diagonal()))
-    units[units == 0] = np.inf
-    return bool(np.linalg.eigvalsh(covariance / np.outer(units, units))[0] < -1e-10)

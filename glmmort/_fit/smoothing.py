@@ -7,15 +7,15 @@ import numpy as np
 from scipy.linalg import null_space
 
 from glmmort._engine.constraints import stack
+from glmmort._engine.covariance import Covariance
 from glmmort._engine.design import Design
-from glmmort._engine.factored_covariance import (
-    Covariance,
+from glmmort._engine.factors import LevelEffects
+from glmmort._engine.leverage import row_variances
+from glmmort._engine.penalised_covariance import (
     lift_covariance,
     pair_trace,
     penalty_shares,
 )
-from glmmort._engine.factors import LevelEffects
-from glmmort._engine.leverage import row_variances
 from glmmort._engine.penalties import AUTOREGRESSIVE, Penalty, autoregression
 from glmmort._engine.problem import Problem, Quadratic
 from glmmort._engine.product_scale import product_scales

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import eigh
 
+from glmmort._engine.covariance import Covariance
 from glmmort._engine.penalties import AUTOREGRESSIVE, RANDOM_WALK, Penalty, autoregression
 from glmmort._fit.smoothing import RestrictedLikelihood
 from glmmort._utils.arrays import Floats
@@ -32,7 +33,7 @@ class Averaged(NamedTuple):
 
 
 def average_over_smoothing(
-    criterion: RestrictedLikelihood, number: int, params: Floats, inverse: Floats, unit: float
+    criterion: RestrictedLikelihood, number: int, params: Floats, inverse: Covariance, unit: float
 ) -> Averaged:
     """Average over one penalty. ``inverse`` is that of the information plus all the penalties.
 
@@ -42,7 +43,7 @@ def average_over_smoothing(
     own, serial = penalty.positions, penalty.process == AUTOREGRESSIVE
     errors = np.sqrt(np.maximum(inverse.diagonal()[own] * scale, 0))
     units = np.where(errors > 0, errors, np.inf)
-    values, vectors = np.linalg.eigh(inverse[np.ix_(own, own)] * scale / np.outer(units, units))
+    values, vectors = np.linalg.eigh(inverse.block(own) * scale / np.outer(units, units))
     values, vectors = values[values > 1e-13], vectors[:, values > 1e-13]
     # In these coordinates the effect has unit covariance, and its score at zero is its estimate.
     root, whiten = errors[:, None] * vectors * values**0.5, vectors / units[:, None] / values**0.5
@@ -86,7 +87,7 @@ def average_over_smoothing(
     # The standard errors are only ever widened.
     excess, directions = np.linalg.eigh(np.tensordot(weights, moments, 1) - identity)
     added = directions[:, excess > 0] * np.sqrt(excess[excess > 0])
-    added = scale * inverse[:, own] @ (whiten @ added)
+    added = scale * inverse.between(slice(None), own) @ (whiten @ added)
     return Averaged(float(weights @ phis), float(np.sqrt(weights @ squares) / unit), added)
 
 

@@ -14,12 +14,13 @@ from glmmort._data.columns import as_frame
 from glmmort._data.labels import tidy
 from glmmort._data.table import ColumnTable
 from glmmort._engine.design import Design
+from glmmort._engine.matrix_roots import covariance_root
 from glmmort._engine.zero_deaths import ZeroDeathLevels
 from glmmort._fit.estimate import AppliedConstraints, Estimate
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.fitted_reference import FittedReference
 from glmmort._fit.linear_predictor import linear_predictor, warn_of_row_dependence
-from glmmort._fit.sandwich import covariance_root, scale_rows
+from glmmort._fit.sandwich import scale_rows
 from glmmort._forecast.distribution import Distribution
 from glmmort._forecast.index_forecast import IndexForecast
 from glmmort._forecast.observations import Observations, observations
@@ -118,7 +119,7 @@ class ForecastDesign:
         defaults = self.fit.estimator.index_models(estimate)
         known = ~self.fit.unknown
         moves = (
-            covariance_root(self.fit.covariance * np.outer(known, known))
+            covariance_root(self.fit.covariance.dense() * np.outer(known, known))
             if self.has_errors
             else None
         )

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from glmmort._data.table import combine, first_rows
-from glmmort._fit.sandwich import covariance_root
+from glmmort._engine.matrix_roots import covariance_root
 from glmmort._forecast.past_errors import PastErrors
 from glmmort._formula.grid import PredictionGrid
 from glmmort._utils.arrays import Floats, Ints

@@ -206,7 +206,7 @@ def _covariance(found: _Deviations, rows: Mask, cells: Ints, variances: Floats) 
     data, jacobian = fit.likelihood, fit.setup.design.jacobian(fit.estimate.params)
     slopes = data.weigh(data.exposure * fit.family.link.slope(fit.mu / data.exposure))
     totals = sum_rows(scale_rows(jacobian, slopes)[np.flatnonzero(rows)], cells).toarray()
-    moves = totals @ inverse
+    moves = (inverse @ totals.T).T
     information = jacobian.T @ scale_rows(jacobian, data.working(fit.mu)[1])
     return np.diag(variances) - 2 * moves @ totals.T + moves @ (information @ moves.T)
 

@@ -13,9 +13,9 @@ from statsmodels.stats.contrast import (
 )
 
 from glmmort._engine.design import Design
+from glmmort._engine.matrix_roots import is_indefinite
 from glmmort._fit.diagnosis import check_products
 from glmmort._fit.fitted_model import FittedModel
-from glmmort._fit.sandwich import is_indefinite
 from glmmort._formula.restrictions import read_hypothesis
 from glmmort._inference.null_distributions import check_reference
 from glmmort._utils.arrays import Floats, Mask

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import stats
 from scipy.optimize import brentq
 
+from glmmort._engine.covariance import DenseCovariance
 from glmmort._engine.zero_deaths import ZeroDeathLevels
 from glmmort._fit.fitted_model import HasFit, fit_of
 from glmmort._fit.hat_matrix import (
@@ -48,7 +49,9 @@ class Influence:
         if not fit.estimate.converged:
             warn("The fit did not converge, so its influence measures are rough.", "not-converged")
         correction = observed_correction(fit, inverse) if observed else None
-        self._inverse = inverse if correction is None else correction @ inverse
+        self._inverse = (
+            inverse if correction is None else DenseCovariance(correction @ inverse.dense())
+        )
         hat = leverages(fit, self._inverse, observed)
         self._left = np.where((left := 1 - hat / data.copies) > 1e-8, left, np.nan)
         self._k = fit.estimate.k - fit.estimates_dispersion
@@ -73,7 +76,7 @@ class Influence:
         fit = self._fit
         check_memory(fit.nobs * len(fit.reported), "Use cooks_distance, which needs none of them.")
         jacobian = fit.setup.design.jacobian(fit.estimate.params)
-        changes = scale_rows(jacobian, np.nan_to_num(self._pull)) @ self._inverse
+        changes = (self._inverse @ scale_rows(jacobian, np.nan_to_num(self._pull)).T).T
         changes[np.isnan(self._pull)] = changes[:, fit.unknown] = np.nan
         return pd.DataFrame(changes, self._index, fit.setup.names)
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import stats
 
 from glmmort._engine.constraints import Constraint
-from glmmort._engine.factored_covariance import lift_covariance
+from glmmort._engine.penalised_covariance import lift_covariance
 from glmmort._engine.penalties import INDEPENDENT, Penalty
 from glmmort._engine.problem import Problem, Quadratic
 from glmmort._engine.product_scale import product_scales
@@ -111,7 +111,7 @@ def _spectrum(fit: FittedModel, names: list[str]) -> Spectrum:
     quadratic = Quadratic(problem, params, point)
     quadratic.score[tested] += added.times(null[tested])
     estimate = (params + quadratic.step(quadratic.factor)[0] - null)[tested]
-    inverse = lift_covariance(design, quadratic.compact_inverse())[np.ix_(tested, tested)]
+    inverse = lift_covariance(design, quadratic.compact_inverse()).block(tested)
     units = np.sqrt(added.diagonal)
     values, vectors = np.linalg.eigh(inverse * np.outer(units, units))
     values, vectors = values[values > 1e-10], vectors[:, values > 1e-10]

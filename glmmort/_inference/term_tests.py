@@ -101,7 +101,7 @@ def term_test(fit: FittedModel, names: list[str]) -> tuple[float, float, float] 
         rows = split_by_constraints(fit, rows)[0] @ rows if len(rows) and not sides else rows[:0]
     if not len(rows):
         return None
-    inverse, df = inverse_covariance(fit, rows @ fit.covariance @ rows.T)
+    inverse, df = inverse_covariance(fit, fit.covariance.contrast(rows))
     if np.isnan(inverse).any():
         return np.nan, np.nan, df
     gap = rows @ gap

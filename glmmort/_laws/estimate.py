@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from glmmort._engine.conditioning import condition
+from glmmort._engine.covariance import DenseCovariance
 from glmmort._engine.dispersion import dispersion_error
 from glmmort._engine.families import NegativeBinomial
 from glmmort._engine.likelihood import Likelihood
@@ -73,7 +74,7 @@ def fit_law(
         variance = optimizer.loss / max(likelihood.count - k, 1)
     sandwich = Sandwich(lambda: bread, lambda: sparse.csr_array(columns))
     if not (relative and counted):
-        sandwich.direct = lambda: bread @ bread.T
+        sandwich.direct = lambda: DenseCovariance(bread @ bread.T)
         sandwich.inverse = None if relative else sandwich.direct
 
     undetermined = _undetermined(design, information, variance, free[:own])

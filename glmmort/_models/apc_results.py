@@ -218,6 +218,6 @@ class APCResults(MortalityResults):
     def _contrasts(self, rows: Floats, index: pd.Index, alpha: float) -> pd.DataFrame:
         fit = self._fit
         identified = np.abs(rows @ fit.estimate.applied.null).max(axis=1, initial=0) < 1e-6
-        errors = fit.standard_errors(((rows @ fit.covariance) * rows).sum(axis=1))
+        errors = fit.standard_errors(fit.covariance.contrast_variances(rows))
         values, errors = np.where(identified, [rows @ fit.estimate.params, errors], np.nan)
         return interval_table(fit, values, errors, index, alpha)

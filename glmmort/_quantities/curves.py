@@ -127,7 +127,7 @@ def _contrasts(
         paired = known & known[first] & (groups[first] == groups[0])
         if paired.any() and not arbitrary(basis - basis[first])[paired].any():
             contrasts, known, origin = basis - basis[first], paired, show(groups[0])
-    variances = np.einsum("ij,ij->i", contrasts @ fit.covariance[np.ix_(own, own)], contrasts)
+    variances = np.einsum("ij,ij->i", contrasts @ fit.covariance.block(own), contrasts)
     errors = np.where(known & ~arbitrary(contrasts), fit.standard_errors(variances), np.nan)
     if np.isnan(errors[known]).mean() > 0.5:  # The rest are only where the arbitrary part is zero.
         errors[:] = np.nan

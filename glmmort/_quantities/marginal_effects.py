@@ -174,7 +174,7 @@ class MarginalEffects:
             return
         gradients = np.where(lacking[:, None], np.nan, [x for _, x in found.values()])
         self.margeff = pd.Series(points.shares @ effects, names)
-        self.margeff_cov = pd.DataFrame(gradients @ fit.covariance @ gradients.T, names, names)
+        self.margeff_cov = pd.DataFrame(fit.covariance.contrast(gradients), names, names)
         self.margeff_se = pd.Series(fit.standard_errors(np.diag(self.margeff_cov)), names)
         self.tvalues = self.margeff / self.margeff_se.where(self.margeff_se > 0)
         self.pvalues = pd.Series(2 * fit.distribution.sf(self.tvalues.abs()), names)

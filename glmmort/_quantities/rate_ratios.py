@@ -93,7 +93,7 @@ def _named_contrasts(fit: FittedModel, name: str, base: Any) -> pd.DataFrame:
 
 def _ratios(fit: FittedModel, rows: Floats, index: pd.Index, alpha: float) -> pd.DataFrame:
     estimate = rows @ fit.estimate.params
-    errors = fit.standard_errors(((rows @ fit.covariance) * rows).sum(axis=1))
+    errors = fit.standard_errors(fit.covariance.contrast_variances(rows))
     if (arbitrary := undetermined(fit, rows)).any():
         warn(
             f"The data do not determine the ratio of {listing(index[arbitrary])}, which gets NaN: "

@@ -131,7 +131,7 @@ def _predicted_effects(fit: FittedModel, grid: PredictionGrid, year: Any, where:
         for x, slope in zip((design, base_design), slopes, strict=True)
     )
     contrasts = (select - final).tocsr()
-    variance = np.ravel(contrasts.multiply(contrasts @ fit.covariance).sum(axis=1))
+    variance = fit.covariance.contrast_variances(contrasts)
     values = gaps.to_numpy()[at]
     errors = np.where(np.isfinite(values), fit.standard_errors(variance), np.nan)
     return pd.Series(values, first.index).unstack(), pd.Series(errors, first.index).unstack()

@@ -194,7 +194,7 @@ def _log_rate(
 
 def _limits(fit: FittedModel, logs: Floats, gradients: Floats, alpha: float) -> list[Floats]:
     """The values, their standard errors and their limits, from those of their logs."""
-    errors = fit.standard_errors(((gradients @ fit.covariance) * gradients).sum(axis=1))
+    errors = fit.standard_errors(fit.covariance.contrast_variances(gradients))
     values, factor = np.exp(logs), np.exp(fit.critical(alpha) * errors)
     return [values, values * errors, values / factor, values * factor]
 

@@ -331,12 +331,13 @@ class RegressionResults(LikelihoodModelResults):
             NaN wherever a parameter with no standard error is involved.
         """
         fit = self._fit
-        covariance = fit.covariance if cov_p is None else np.asarray(cov_p, dtype=float)
-        covariance = covariance * (1.0 if scale is None else scale / self.scale)
+        factor = 1.0 if scale is None else scale / self.scale
         if r_matrix is not None:
             left = np.asarray(r_matrix, dtype=float)
             right = left if other is None else np.asarray(other, dtype=float)
-            return fit.contrast_covariance(left, right, covariance)
+            return fit.contrast_covariance(left, right, cov_p) * factor
+        whole = fit.covariance.dense() if cov_p is None else np.asarray(cov_p, dtype=float)
+        covariance = whole * factor
         covariance[fit.unknown] = covariance[:, fit.unknown] = np.nan
         frame = pd.DataFrame(covariance, index=fit.setup.names, columns=fit.setup.names)
         if column is None:

@@ -12,9 +12,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._storage.format import RECORDS, VERSION
+from glmmort._storage.migrations import migrate
 from glmmort._storage.supplied import FunctionHolder, rebuild, stored_form
 
 _BY_CLASS = {record.cls: record for record in RECORDS}
@@ -92,6 +94,8 @@ class Archive:
             key = self._keys.setdefault(id(value), f"array{len(self._arrays)}")
             self._arrays[key] = value
             return "array", key
+        if isinstance(value, sparse.csr_array):
+            return "sparse", encode([value.data, value.indices, value.indptr, list(value.shape)])
         if isinstance(value, pd.Series):
             return "series", [self._column(value), encode(value.index), encode(value.name)]
         if isinstance(value, pd.RangeIndex):
@@ -148,6 +152,7 @@ class Archive:
         fields = {
             x: self.decode(stored[key]) for key, x in record.attributes.items() if key in stored
         }
+        fields = migrate(record.cls, fields)
         # A fit is completed by its model, which is stored beside it.
         return fields if record.cls is FittedModel else record.cls(**fields)
 
@@ -167,6 +172,18 @@ def _index(levels: list[Any], names: list[Any]) -> pd.Index:
     return pd.Index(levels[0], name=names[0], tupleize_cols=False)
 
 
+def _sparse(data: Any, indices: Any, pointers: Any, shape: list[int]) -> sparse.csr_array:
+    """SciPy's compiled code trusts a sparse array's indices, so every one is checked first."""
+    try:
+        matrix = sparse.csr_array((data, indices, pointers), tuple(shape))
+        matrix.check_format(full_check=True)
+        if (np.diff(matrix.indptr) < 0).any():  # SciPy omits this for an array with no entries.
+            raise ValueError("its rows are out of order")
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"A sparse array in this saved result is damaged: {error}") from None
+    return matrix
+
+
 def _function(module: str, name: str) -> Any:
     """NotImplemented where it cannot be imported here; the formula reports that if it needs it."""
     try:
@@ -183,6 +200,7 @@ _READERS: dict[str, Any] = {
     "index": lambda x: _index(*x),
     "series": lambda x: pd.Series(x[0], index=x[1], name=x[2]),
     "frame": lambda x: pd.DataFrame(*x),
+    "sparse": lambda x: _sparse(*x),
     "labels": lambda x: _labels(*x),
     "interval": lambda x: pd.Interval(*x),
     "timestamp": pd.Timestamp,

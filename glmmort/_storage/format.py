@@ -9,6 +9,7 @@ from typing import NamedTuple
 from glmmort._data.model_frame import Cells, ModelFrame
 from glmmort._data.table import ColumnTable
 from glmmort._engine.constraints import Constraint, Constraints
+from glmmort._engine.covariance import DenseCovariance, FactoredCovariance
 from glmmort._engine.families import Binomial, BinomialCLogLog, LogNormal, NegativeBinomial, Poisson
 from glmmort._engine.penalties import Penalty
 from glmmort._engine.splines import Spline
@@ -23,8 +24,8 @@ from glmmort._formula.reference import TableReference
 from glmmort._formula.spec import ModelSpec
 from glmmort._formula.variables import NumericColumn, Variable
 
-# Format 2 adds fields, which take their defaults when format 1 is read.
-VERSION = 2
+# A field that an earlier format lacks takes its default. `migrations.py` makes any other change.
+VERSION = 3
 
 
 class Record(NamedTuple):
@@ -78,6 +79,8 @@ RECORDS = (
     Record("Settings", FitSettings, "method options maxiter tol scale cov_type held use_t"),
     Record("Fit", FittedModel, "estimate settings reported unknown covariance scale notes "
            "statistics use_t"),
+    Record("DenseCovariance", DenseCovariance, "matrix"),
+    Record("FactoredCovariance", FactoredCovariance, "blocks left right"),
     Record("Poisson", Poisson),
     Record("Binomial", Binomial),
     Record("BinomialCLogLog", BinomialCLogLog),

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import glmmort as gm
-from glmmort._engine import cholesky, factored_covariance
+from glmmort._engine import cholesky, covariance
 
 
 def towns(count, seed=0):
@@ -54,7 +54,7 @@ def test_factors_give_what_whole_matrices_do(case, monkeypatch):
     data, made = towns(150), []
 
     def counted(*parts):
-        made.append(factored_covariance.FactoredCovariance(*parts))
+        made.append(covariance.FactoredCovariance(*parts))
         return made[-1]
 
     monkeypatch.setattr(cholesky, "FactoredCovariance", counted)

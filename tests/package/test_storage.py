@@ -140,8 +140,21 @@ def stored_state(content):
     return expand(json.loads(arrays["state"].tobytes())["state"])
 
 
+def values_in(state):
+    """The plain values and arrays in some stored state, whatever holds them."""
+    if isinstance(state, dict):
+        state = [item for _, item in state["dict"]] if "dict" in state else list(state.values())
+    return set().union(*map(values_in, state)) if isinstance(state, list) else {state}
+
+
+# A migration puts the values at these places in other containers.
+MIGRATED = {"/fit/record/covariance"}
+
+
 def lost(old, new, place=""):
     """The places at which something in ``old`` is not in ``new``."""
+    if place in MIGRATED:
+        return [] if values_in(old) <= values_in(new) else [place]
     if isinstance(old, dict) and "dict" in old:
         old, new = (
             {key.strip("'") if isinstance(key, str) else str(key): item for key, item in x["dict"]}
