@@ -10,6 +10,7 @@ import pandas as pd
 from glmmort._data.columns import as_names
 from glmmort._data.labels import bounds
 from glmmort._fit.fitted_model import FittedModel
+from glmmort._formula.parsing import plain_source
 from glmmort._formula.penalised_effects import RandomEffect, SmoothEffect
 from glmmort._lifetables.model_rows import Where
 from glmmort._plots.ages import chosen_ages, in_natural_order
@@ -159,9 +160,10 @@ def at_ages(fit: FittedModel, effects: dict[str, EffectPanel], ages: Any) -> dic
     if ages is None:
         return effects
     age, chosen = fit.setup.spec.roles.get("age", "age"), {}
+    titles = _age_titles(fit, age)
     for name, effect in effects.items():
         index = effect.frame.index
-        for level in (i for i, x in enumerate(index.names) if _is_age(x, age)):
+        for level in (i for i, x in enumerate(index.names) if x in titles):
             known = pd.Index(bounds(index.get_level_values(level), age)[0])
             chosen[name] = replace(effect, frame=effect.frame[known.isin(chosen_ages(known, ages))])
     if not chosen:
@@ -169,5 +171,7 @@ def at_ages(fit: FittedModel, effects: dict[str, EffectPanel], ages: Any) -> dic
     return effects | chosen
 
 
-def _is_age(title: Any, age: str) -> bool:
-    return title in (age, f"C({age})") or str(title).startswith(f"C({age},")
+def _age_titles(fit: FittedModel, age: str) -> set[str]:
+    """The titles under which effects go by the age itself, such as "age" and "C(age)"."""
+    variables = [variable for term in fit.setup.predictor.terms for variable in term.variables]
+    return {age} | {x.title for x in variables if plain_source(x.code, fit.setup.inputs) == age}

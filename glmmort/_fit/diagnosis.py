@@ -24,6 +24,10 @@ from glmmort._utils.messages import Finding, listing, warn
 from glmmort._utils.warning_codes import stored_code
 
 _WEAK = 0.25
+# The methods that fit observed rates or their logs. The first two do so for the select effects,
+# and fit Lee-Carter by the Poisson likelihood.
+_POISSON_STAGE_METHODS = ("two_stage", "two_stage_printed")
+_OBSERVED_RATE_METHODS = (*_POISSON_STAGE_METHODS, "two_stage_svd", "svd", "relative")
 
 
 def mark_unknown(estimate: Estimate, design: Design) -> tuple[Floats, Mask]:
@@ -197,7 +201,7 @@ def _bias_findings(fit: FittedModel) -> Iterator[str]:
     A log rate is too low by 1 / (2 deaths), and a fit by the relative loss by 2 / deaths.
     """
     method, setup, sandwich = fit.settings.method, fit.setup, fit.estimate.sandwich
-    if not (method.startswith(("svd", "two_stage", "relative")) and fit.has_deaths):
+    if method not in _OBSERVED_RATE_METHODS or not fit.has_deaths:
         return
     text = (
         "With so few deaths in a cell this estimator is biased, by enough that its intervals are "
@@ -215,7 +219,7 @@ def _bias_findings(fit: FittedModel) -> Iterator[str]:
     elif sandwich is not None and fit.estimate.converged:
         # That is the mean over all parameters. One that many thin cells share can be far worse.
         net = shortfall[cells]
-        if not method.endswith("svd"):
+        if method in _POISSON_STAGE_METHODS:
             net -= poisson_excess(setup.design, at_risk(fit.likelihood), shortfall, cells)
         score = fit.likelihood.weigh(fit.mu) * net
         bias = np.abs(sandwich.bread() @ (sandwich.instruments().T @ score))

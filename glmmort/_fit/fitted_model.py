@@ -65,6 +65,10 @@ class Estimator(NamedTuple):
         Fits the same model to the same rows, less some terms of its formula.
     own_terms
         Counts the terms that the class declares, which come before the formula's.
+    variant
+        The options and the method in brackets, as they stand in the label, or nothing.
+    fits_table
+        Whether the rows are a table's q or m, and not deaths.
     """
 
     model: type
@@ -77,6 +81,8 @@ class Estimator(NamedTuple):
     refit: Callable[[Callable[[Floats], Mask]], "FittedModel"]
     without: Callable[[list[tuple[str, ...]]], "FittedModel"]
     own_terms: Callable[[], int]
+    variant: str = ""
+    fits_table: bool = False
 
 
 @dataclass(eq=False)

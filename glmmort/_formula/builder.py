@@ -257,7 +257,7 @@ class PredictorBuilder:
     def finish(self) -> Predictor:
         for term in self.predictor.terms:
             if isinstance(term, BilinearSpec):
-                identify_product(self.predictor, term)
+                identify_product(self.predictor, term, self.evaluator.table.columns)
         ordered = sorted(self._conventions, key=lambda entry: entry[0])
         self.predictor.constraints.conventions += [rule for _, rule in ordered]
         return self.predictor

@@ -2,6 +2,7 @@
 
 import ast
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -161,6 +162,13 @@ def column_of(code: str) -> str | None:
     if isinstance(node, ast.Call) and _callee(node) == "C" and node.args:
         node = node.args[0]
     return node.id if isinstance(node, ast.Name) else _quoted(node)
+
+
+def plain_source(code: str, columns: Collection[str]) -> str:
+    """The column that some code reads without changing it, or else the code itself."""
+    if code in columns:
+        return code
+    return column_of(code) or code
 
 
 def logged_column(code: str) -> str | None:

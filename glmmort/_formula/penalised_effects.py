@@ -53,6 +53,10 @@ class SmoothEffect(Effect):
     grouped: list[bool] = field(default_factory=list)
 
     @property
+    def smoothed(self) -> list[Variable]:
+        return self.variables[: len(self.margins)]
+
+    @property
     def groups(self) -> list[Variable]:
         return self.variables[len(self.margins) :]
 

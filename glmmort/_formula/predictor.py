@@ -1,9 +1,10 @@
 """A model's terms as they are declared and saved: basis, penalties and rule for new rows."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field, replace
+from enum import Enum
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -41,6 +42,16 @@ class Effect:
     def places(self) -> tuple[Ints, ...]:
         """For each variable, its level in each combination."""
         return np.unravel_index(self.cells, self.shape) if self.variables else ()
+
+    @property
+    def smoothed(self) -> list[Variable]:
+        """The variables along which the effect is a spline. They come before any others."""
+        return []
+
+    @property
+    def is_selection(self) -> bool:
+        """Whether it goes by age and policy year, against the ultimate durations."""
+        return any(variable.kind == "duration" for variable in self.variables)
 
     @property
     def timed(self) -> int | None:
@@ -120,19 +131,86 @@ class RowCoder:
         return column
 
 
+class TermKind(Enum):
+    """What a term is. Each value gives an example."""
+
+    INTERCEPT = "1"
+    NUMERIC = "x, bs(age, df=5) or x:z"
+    CATEGORICAL = "sex, C(age) or sex:x"
+    FREE = "cohort(age, year), or Lee-Carter's alpha"
+    SMOOTH = "smooth(age), or alpha with smooth=True"
+    RANDOM = "random(area), or an effect that is a time series"
+    SELECTION = "select(age, duration), free or smooth"
+    PRODUCT = "bilinear(age, year), with or without penalties"
+
+
+class ColumnFinder(Protocol):
+    """Knows which names in a formula's code are columns of the data, as a `ModelSetup` does."""
+
+    def columns_in(self, codes: Iterable[str]) -> list[str]: ...
+
+
 @dataclass(eq=False)
 class TermSpec(ABC):
-    """A term that can be evaluated on any rows, as with mgcv's ``Predict.matrix``.
+    """A term of a model, which says what it is. Nothing is to be inferred from its name.
 
-    Its basis is that of its ``effects`` times ``numbers``, which holds products of numeric columns.
+    =====================  ==================================================================
+    Its kind               `kind`, and ``in_formula``
+    What it reads          `codes` as the formula writes them, and the data's `columns`
+    Its label              `label`, which is only for display
+    Its basis              that of its ``effects``, times its ``numbers``
+    Its penalties          ``penalties``, on the positions of its parameters
+    Its rule for new rows  `on_rows`, as mgcv's ``Predict.matrix``
+    =====================  ==================================================================
+
+    Attributes
+    ----------
+    effects
+        The parameters that go by the levels of some variables, or along a spline in them.
+    numbers
+        Products of numeric columns.
+    in_formula
+        True for a term of the formula, and False for one that the model's class declares.
     """
 
     effects: list[Effect] = field(default_factory=list)
     numbers: list[list[NumericColumn]] = field(default_factory=list)
     penalties: list[Penalty] = field(default_factory=list, kw_only=True)
+    in_formula: bool = field(default=False, kw_only=True)
+
+    @property
+    @abstractmethod
+    def kind(self) -> TermKind: ...
 
     @abstractmethod
-    def on_rows(self, rows: RowCoder) -> Term: ...
+    def on_rows(self, rows: RowCoder) -> Term:
+        """The term's arrays on some rows, in which it marks those that it has no value for."""
+
+    @property
+    def label(self) -> str:
+        """Such as "smooth(age):sex" or "beta kappa"."""
+        return " ".join(effect.name for effect in self.effects)
+
+    @property
+    def variables(self) -> list[Variable]:
+        """What its effects go by."""
+        return [variable for effect in self.effects for variable in effect.variables]
+
+    @property
+    def numeric_columns(self) -> list[NumericColumn]:
+        """The factors of its ``numbers``."""
+        return [number for product in self.numbers for number in product]
+
+    @property
+    def codes(self) -> list[str]:
+        """The code, or the column's name, of everything that it reads."""
+        codes = [code for variable in self.variables for code in variable.codes]
+        codes += [number.code for number in self.numeric_columns]
+        return list(dict.fromkeys(codes))
+
+    def columns(self, setup: ColumnFinder) -> list[str]:
+        """The columns of the data that it reads."""
+        return setup.columns_in(self.codes)
 
     def _multiplier(self, rows: RowCoder) -> Floats | None:
         return rows.column(self.numbers[0]) if self.numbers else None
@@ -140,13 +218,32 @@ class TermSpec(ABC):
 
 @dataclass(eq=False)
 class LinearSpec(TermSpec):
-    """Numeric columns: one product in ``numbers`` for each parameter in ``positions``."""
+    """Numeric columns: one product in ``numbers`` for each parameter in ``positions``.
+
+    All the numeric terms of a formula share one, so that the engine has them as one matrix.
+    `Predictor.block_terms` gives each its own part.
+    """
 
     positions: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.intp))
+
+    @property
+    def kind(self) -> TermKind:
+        return TermKind.NUMERIC
+
+    @property
+    def label(self) -> str:
+        products = [":".join(number.code for number in product) for product in self.numbers]
+        return " + ".join(dict.fromkeys(products))
 
     def on_rows(self, rows: RowCoder) -> Term:
         matrix = np.column_stack([rows.column(product) for product in self.numbers])
         return Linear(matrix, self.positions, penalties=self.penalties)
+
+    def part(self, positions: Ints) -> "LinearSpec":
+        """The columns whose parameters are among ``positions``."""
+        kept = np.flatnonzero(np.isin(self.positions, positions))
+        numbers = [self.numbers[column] for column in kept]
+        return replace(self, numbers=numbers, positions=self.positions[kept])
 
 
 @dataclass(eq=False)
@@ -155,9 +252,24 @@ class FactorSpec(TermSpec):
 
     saturated: bool = True
 
+    @property
+    def kind(self) -> TermKind:
+        (effect,) = self.effects
+        if not effect.variables:
+            return TermKind.INTERCEPT
+        if effect.is_selection:
+            return TermKind.SELECTION
+        if effect.smoothed:
+            return TermKind.SMOOTH
+        if self.penalties:
+            return TermKind.RANDOM
+        if all(variable.kind == "label" for variable in effect.variables):
+            return TermKind.CATEGORICAL
+        return TermKind.FREE
+
     def on_rows(self, rows: RowCoder) -> Term:
-        levels, multiplier = self.effects[0].on_rows(rows), self._multiplier(rows)
-        return Factor(levels, multiplier, self.saturated, penalties=self.penalties)
+        levels = self.effects[0].on_rows(rows)
+        return Factor(levels, self._multiplier(rows), self.saturated, penalties=self.penalties)
 
 
 @dataclass(eq=False)
@@ -167,14 +279,26 @@ class BilinearSpec(TermSpec):
     groups: list[Ints] | None = None
     absorbed: int = 0
 
+    @property
+    def kind(self) -> TermKind:
+        return TermKind.PRODUCT
+
+    @property
+    def loadings(self) -> list[Effect]:
+        return self.effects[::2]
+
+    @property
+    def indices(self) -> list[Effect]:
+        return self.effects[1::2]
+
     def on_rows(self, rows: RowCoder) -> Term:
-        sides, multiplier = [x.on_rows(rows) for x in self.effects], self._multiplier(rows)
+        sides = [effect.on_rows(rows) for effect in self.effects]
         return Bilinear(
-            sides[::2],
-            sides[1::2],
-            multiplier,
-            self.groups,
-            self.absorbed,
+            loadings=sides[::2],
+            indices=sides[1::2],
+            multiplier=self._multiplier(rows),
+            groups=self.groups,
+            absorbed=self.absorbed,
             penalties=self.penalties,
         )
 
@@ -227,61 +351,92 @@ class Predictor:
 
     @property
     def loadings(self) -> list[Effect]:
-        return [
-            x for term in self.terms if isinstance(term, BilinearSpec) for x in term.effects[::2]
-        ]
+        return [product.loading for product in self.products]
 
     @property
     def penalties(self) -> list[Penalty]:
         return [penalty for term in self.terms for penalty in term.penalties]
 
     @property
-    def products(self) -> list["Product"]:
-        terms = [term for term in self.terms if isinstance(term, BilinearSpec)]
+    def products(self) -> list[Product]:
         return [
-            Product(x, *x.effects[j : j + 2]) for x in terms for j in range(0, len(x.effects), 2)
+            Product(term, loading, index)
+            for term in self.terms
+            if isinstance(term, BilinearSpec)
+            for loading, index in zip(term.loadings, term.indices, strict=True)
         ]
+
+    @property
+    def own_terms(self) -> list[TermSpec]:
+        """The terms that the model's class declares. They come before the formula's."""
+        return [term for term in self.terms if not term.in_formula]
+
+    def formula_terms(self, *kinds: TermKind) -> list[TermSpec]:
+        """The formula's terms of these kinds."""
+        return [term for term in self.terms if term.in_formula and term.kind in kinds]
 
     def effect(self, name: str) -> Effect:
         return next(effect for effect in self.effects if effect.name == name)
 
+    def block_terms(self, block: str) -> list[TermSpec]:
+        """The terms of one block. A product belongs to the block of its first loading."""
+        wanted = self.blocks[block]
+        terms: list[TermSpec] = []
+        for term in self.terms:
+            if isinstance(term, LinearSpec):
+                part = term.part(wanted)
+                if part.numbers:
+                    terms.append(part)
+            elif np.isin(term.effects[0].positions, wanted).any():
+                terms.append(term)
+        return terms
+
     def covariates(self) -> dict[str, Ints]:
-        """The blocks that patsy's own terms make, without the intercept."""
-        plain = [
-            term for term in self.terms if not (term.penalties or isinstance(term, BilinearSpec))
-        ]
-        effects = [x for term in plain for x in term.effects if x.variables]
-        own = [x.positions for x in effects if all(y.kind == "label" for y in x.variables)]
-        own += [term.positions for term in plain if isinstance(term, LinearSpec)]
-        found = {at for positions in own for at in positions.tolist()}
-        return {name: x for name, x in self.blocks.items() if len(x) and x[0] in found}
+        """The blocks of the numeric and categorical terms, which patsy codes."""
+        positions: set[int] = set()
+        for term in self.terms:
+            if isinstance(term, LinearSpec):
+                positions.update(term.positions.tolist())
+            elif term.kind is TermKind.CATEGORICAL:
+                positions.update(term.effects[0].positions.tolist())
+        return {name: own for name, own in self.blocks.items() if len(own) and own[0] in positions}
 
     def used(self) -> Ints:
         """The parameters that belong to a term, which a law's own do not."""
-        numeric = [term.positions for term in self.terms if isinstance(term, LinearSpec)]
-        return np.concatenate(
-            [np.zeros(0, dtype=np.intp), *numeric, *(x.positions for x in self.effects)]
-        )
+        positions = [np.zeros(0, dtype=np.intp)]
+        positions += [term.positions for term in self.terms if isinstance(term, LinearSpec)]
+        positions += [effect.positions for effect in self.effects]
+        return np.concatenate(positions)
 
     def codes(self, blocks: Collection[str] | None = None) -> list[str]:
-        """The code, or column name, of everything that the terms read, or that some blocks do."""
-        wanted = {at for name in blocks or () for at in self.blocks[name].tolist()}
-        effects = [x for x in self.effects if blocks is None or x.name in blocks]
-        codes = [code for effect in effects for x in effect.variables for code in (x.code, x.other)]
+        """The code, or column name, of everything that the terms read, or that some blocks do.
+
+        The variables of all the effects come first, and then the numeric columns.
+        """
+        terms = self.terms if blocks is None else self._cut_to(blocks)
+        codes = [code for term in terms for variable in term.variables for code in variable.codes]
+        codes += [number.code for term in terms for number in term.numeric_columns]
+        return list(dict.fromkeys(codes))
+
+    def _cut_to(self, blocks: Collection[str]) -> list[TermSpec]:
+        """The terms with only the effects and the numeric columns that are in some blocks."""
+        positions = np.array([at for name in blocks for at in self.blocks[name]], dtype=np.intp)
+        terms: list[TermSpec] = []
         for term in self.terms:
-            products = (
-                term.numbers if blocks is None or any(x in effects for x in term.effects) else []
-            )
-            if blocks is not None and isinstance(term, LinearSpec):
-                products = [
-                    x for x, at in zip(term.numbers, term.positions, strict=True) if at in wanted
-                ]
-            codes += [x.code for product in products for x in product]
-        return list(dict.fromkeys(filter(None, codes)))
+            effects = [effect for effect in term.effects if effect.name in blocks]
+            if isinstance(term, LinearSpec):
+                terms.append(term.part(positions))
+            elif effects:
+                terms.append(replace(term, effects=effects))
+        return terms
 
     def apply(self, evaluator: FactorEvaluator) -> RowDesign:
+        """The design on the evaluator's rows."""
         rows = RowCoder(evaluator)
-        design = Design([term.on_rows(rows) for term in self.terms], rows.count, len(self.names))
+        terms = [term.on_rows(rows) for term in self.terms]
         return RowDesign(
-            design, rows.missing, rows.unseen & ~rows.missing, tuple(dict.fromkeys(rows.cautions))
+            design=Design(terms, rows.count, len(self.names)),
+            missing=rows.missing,
+            unseen=rows.unseen & ~rows.missing,
+            cautions=tuple(dict.fromkeys(rows.cautions)),
         )

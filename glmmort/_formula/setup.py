@@ -1,5 +1,6 @@
 """A model's terms bound to its data: what estimation, prediction and forecasts are handed."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol, Self
@@ -21,7 +22,7 @@ from glmmort._formula.evaluator import FactorEvaluator
 from glmmort._formula.grid import PredictionGrid, prediction_grid
 from glmmort._formula.merged_model import MergedDesign
 from glmmort._formula.penalised_effects import SmoothEffect
-from glmmort._formula.predictor import Predictor, RowDesign
+from glmmort._formula.predictor import Predictor, Product, RowDesign
 from glmmort._formula.reference import Reference
 from glmmort._formula.restrictions import given_restrictions
 from glmmort._formula.spec import FROM_ZERO, GRADUATED, ModelSpec, offset_values
@@ -94,6 +95,20 @@ class ModelSetup:
         codes += self.spec.offsets + ([] if self.reference is None else self.reference.inputs)
         return self.environment.columns_in(codes, self.frame.table.columns)
 
+    def columns_in(self, codes: Iterable[str]) -> list[str]:
+        """The columns that some of the formula's code reads."""
+        return self.environment.columns_in(codes, self.inputs)
+
+    @property
+    def selection_product(self) -> Product | None:
+        """The model's own product of age and policy year, as the reduced selection model has."""
+        for product in self.predictor.products:
+            variable = product.indices.variables[0]
+            is_duration = variable.code == self.spec.roles.get("duration") and not variable.role
+            if is_duration and not product.term.in_formula:
+                return product
+        return None
+
     @cached_property
     def grid(self) -> PredictionGrid:
         grid = prediction_grid(self.evaluator(), self.inputs, self.spec.roles)
@@ -152,11 +167,13 @@ class ModelSetup:
 def add_formula_terms(builder: PredictorBuilder, spec: ModelSpec, has_constant: bool) -> None:
     """Complete a predictor, after any terms of the model's own, with those of its formula."""
     predictor, own = builder.predictor, len(builder.predictor.names)
-    special = [term for term in spec.terms if any(map(spec.call, term))]
+    special, own_terms = spec.special_terms, len(predictor.terms)
     add_covariates(builder, [term for term in spec.terms if term not in special], has_constant)
     if own:
         predictor.constraints.dropped_first = np.arange(own, len(predictor.names))
     add_specials(builder, special, spec.special_names)
+    for term in predictor.terms[own_terms:]:
+        term.in_formula = True
     if not builder.finish().names:
         raise ValueError("The formula has no terms. Write 'deaths ~ 1' for a single rate.")
     predictor.constraints.restrictions += given_restrictions(predictor, spec.constraints)

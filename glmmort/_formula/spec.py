@@ -68,6 +68,11 @@ class ModelSpec:
     def call(self, code: str) -> SpecialTerm | None:
         return None if self.formula is None else special(code, self.special_names)
 
+    @property
+    def special_terms(self) -> list[tuple[str, ...]]:
+        """The terms that hold a call such as ``smooth()``, which patsy does not code."""
+        return [term for term in self.terms if any(map(self.call, term))]
+
 
 def offset_values(code: str, evaluator: FactorEvaluator) -> Floats:
     """The argument of an ``offset()`` in a formula, which is NaN where it is missing."""

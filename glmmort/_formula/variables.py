@@ -50,6 +50,11 @@ class Variable:
     def title(self) -> str:
         return "cohort" if self.kind == "cohort" else self.code
 
+    @property
+    def codes(self) -> list[str]:
+        """The code, or the column's name, of everything that it reads."""
+        return [code for code in (self.code, self.other) if code]
+
     def read(self, evaluator: FactorEvaluator) -> CodedLevels:
         if self.kind == "label":
             return evaluator.labels(self.code)

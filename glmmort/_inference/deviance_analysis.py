@@ -18,7 +18,7 @@ from glmmort._formula.predictor import TermSpec
 from glmmort._inference.comparison import comparable_fits, named_results
 from glmmort._inference.hypotheses import undetermined
 from glmmort._inference.likelihood_ratio import likelihood_ratio_test
-from glmmort._inference.smooth_tests import penalised_blocks, smooth_test, spectrum
+from glmmort._inference.smooth_tests import penalised_blocks, smooth_test, spectrum, without_spectra
 from glmmort._inference.statistics import fit_deviance, fit_loglike, overdispersion
 from glmmort._inference.term_tests import term_test
 from glmmort._utils.frames import UnabridgedFrame
@@ -156,7 +156,7 @@ def _test(
     if "smoothing" in fit.estimate.extras:
         judged = replace(fit, use_t=largest.use_t)
         if (ratio := largest.scale / fit.scale) != 1:
-            kept = {x: y for x, y in fit.statistics.items() if not x.startswith("spectrum")}
+            kept = without_spectra(fit.statistics)
             judged = replace(
                 judged, scale=largest.scale, covariance=fit.covariance * ratio, statistics=kept
             )
@@ -251,7 +251,7 @@ def _formula_terms(fit: FittedModel) -> list[tuple[str, ...]]:
 
 def _is_named(fit: FittedModel) -> bool:
     """Whether the model has parameters beside those of its formula."""
-    return bool(fit.setup.baseline or fit.estimator.own_terms())
+    return bool(fit.setup.baseline or fit.setup.predictor.own_terms)
 
 
 def _is_all(fit: FittedModel, terms: Iterable[tuple[str, ...]]) -> bool:
@@ -299,8 +299,10 @@ def _formula_removals(fit: FittedModel) -> dict[str, _Removal]:
 def _is_held(fit: FittedModel, term: tuple[str, ...], blocks: set[str], read: set[str]) -> bool:
     """Whether a constraint is on a term's parameters, which are among some ``blocks``."""
     calls = [call for code in term if (call := fit.setup.spec.call(code))]
-    named = any(set(name.removesuffix(" (covariate)").split(":")) == set(term) for name in blocks)
-    return named or ":".join(term) in blocks or any(set(x.inputs()) & read for x in calls)
+    if calls:
+        return any(set(call.inputs()) & read for call in calls)
+    predictor = fit.setup.predictor
+    return any(set(predictor.codes([x])) == set(term) for x in blocks & set(predictor.covariates()))
 
 
 def _own_removals(fit: FittedModel) -> dict[str, _Removal]:
@@ -308,9 +310,9 @@ def _own_removals(fit: FittedModel) -> dict[str, _Removal]:
     setup = fit.setup
     if not fit.estimator.maximises:
         return {}
-    own, constrained = setup.predictor.terms[: fit.estimator.own_terms()], setup.problem().given
+    own, constrained = setup.predictor.own_terms, setup.problem().given
     return {
-        " ".join(x.name for x in term.effects): _Removal(
+        term.label: _Removal(
             partial(_without_own, fit, term), any(_variables(term) < _variables(x) for x in own)
         )
         for term in own

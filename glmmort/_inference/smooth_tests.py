@@ -6,7 +6,7 @@ rest. Its null distribution depends only on some eigenvalues, and is simulated f
 Crainiceanu and Ruppert (2004) do for linear mixed models.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -22,6 +22,9 @@ from glmmort._formula.predictor import Predictor
 from glmmort._utils.arrays import Floats, Ints, Mask
 
 _DRAWS, _BATCH = 10_000, 1_000
+
+# How the keys of the spectra start, among a fit's saved statistics.
+_SPECTRUM_KEY = "spectrum of "
 
 
 class Spectrum(NamedTuple):
@@ -43,8 +46,13 @@ def penalised_blocks(predictor: Predictor) -> list[str]:
 
 def spectrum(fit: FittedModel, names: list[str]) -> Spectrum:
     """That of some terms together. It is kept, so that it outlives the data."""
-    key = f"spectrum of {' + '.join(names)}"
+    key = _SPECTRUM_KEY + " + ".join(names)
     return Spectrum(*fit.statistic(key, lambda: tuple(_spectrum(fit, names))))
+
+
+def without_spectra(statistics: dict[str, Any]) -> dict[str, Any]:
+    """A fit's statistics less the kept spectra, which hold only for its own covariance."""
+    return {key: x for key, x in statistics.items() if not key.startswith(_SPECTRUM_KEY)}
 
 
 def smooth_test(

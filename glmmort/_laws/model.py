@@ -261,7 +261,7 @@ class MortalityLaw(MortalityModel):
         last = design.lower.max()
         if self._open_age is not None and self._open_age < last:
             raise ValueError(f"open_age is {show(self._open_age)}, but ages run to {show(last)}.")
-        counted = "poisson" in self._losses
+        counted = not self._fits_table
         if counted and design.measure == "probability" and (design.upper - design.lower != 1).any():
             raise ValueError(
                 "A law with the binomial family needs single ages: initial exposure gives a q for "
@@ -308,7 +308,7 @@ class MortalityLaw(MortalityModel):
                 f"{self._setup.frame.rows().name(none)}. Use loss='poisson', or merge ages with "
                 "glmmort.aggregate."
             )
-        counted = "poisson" in self._losses
+        counted = not self._fits_table
         estimate = fit_law(self._design, likelihood, relative, settings.control, start, counted)
         if relative and counted:
             estimate.notes.append(
@@ -332,6 +332,7 @@ class LawOnTable(MortalityLaw):
     """A law for a table of q or of m, as `MortalityLaw.from_probabilities` builds."""
 
     _losses = ("relative",)
+    _fits_table = True
 
     def _exclude(
         self, row_filter: RowFilter, evaluator: FactorEvaluator, roles: dict[str, str]

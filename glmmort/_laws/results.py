@@ -40,7 +40,7 @@ class LawResults(MortalityResults):
     def __init__(self, model: LikelihoodModel, fit: FittedModel) -> None:
         super().__init__(model, fit)
         # A table of q has no deaths, so its fit has a loss in place of a likelihood.
-        self._on_table = fit.estimator.model.__name__ == "LawOnTable"
+        self._on_table = fit.estimator.fits_table
         if self._on_table:
             fit.use_t = True
             fit.statistics |= dict.fromkeys(("llf", "llnull", "deviance", "null_deviance"), np.nan)

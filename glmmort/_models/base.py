@@ -83,6 +83,8 @@ class MortalityModel(LikelihoodModel):
     _needs: ClassVar[tuple[str, ...]] = ("age", "period")
     # Whether the model's own terms hold the constant, so that the formula's is left out.
     _has_constant: ClassVar[bool] = True
+    # Whether the rows are a table's q or m, and not deaths.
+    _fits_table: ClassVar[bool] = False
     _remedy: str = "Use fewer terms, or leave out or merge ages and years with few deaths."
 
     _setup: ModelSetup
@@ -568,6 +570,8 @@ class MortalityModel(LikelihoodModel):
             partial(self._refit, settings),
             partial(self._without_terms, settings),
             self._count_own_terms,
+            self._variant(settings.method),
+            self._fits_table,
         )
 
     def _refit(self, settings: FitSettings, keep: Callable[[Floats], Mask]) -> FittedModel:
@@ -577,12 +581,7 @@ class MortalityModel(LikelihoodModel):
         return fit_of(self._on_years(keep)._fit(settings, None, None))
 
     def _count_own_terms(self) -> int:
-        setup, spec = self._setup, self._setup.spec
-        builder = PredictorBuilder(
-            setup.evaluator(), self.endog, spec.roles, spec.open_age, setup.reference is not None
-        )
-        self._declare(builder)
-        return len(builder.predictor.terms)
+        return len(self._setup.predictor.own_terms)
 
     def _without_terms(self, settings: FitSettings, terms: list[tuple[str, ...]]) -> FittedModel:
         setup = self._setup
@@ -716,6 +715,12 @@ class MortalityModel(LikelihoodModel):
 
     def _label(self, method: str) -> str:
         """A short name for a table of fits."""
+        name = type(self).__name__ + self._variant(method)
+        covariates = self.formula.split("~", 1)[1].strip() if self.formula else "1"
+        return name if covariates == "1" else f"{name}: {covariates}"
+
+    def _variant(self, method: str) -> str:
+        """What sets a fit apart from its class's default, such as "(clip=3, svd)"."""
         details = [
             f"{name}={show(value)}"
             for name, value in self._options.items()
@@ -727,9 +732,7 @@ class MortalityModel(LikelihoodModel):
         details += [family.name] if family.name != "poisson" else []
         details += [family.link.name] if family.link.name == "cloglog" else []
         details += ["constrained parameters"] if self._setup.spec.constraints else []
-        covariates = self.formula.split("~", 1)[1].strip() if self.formula else "1"
-        name = type(self).__name__ + (f"({', '.join(details)})" if details else "")
-        return name if covariates == "1" else f"{name}: {covariates}"
+        return f"({', '.join(details)})" if details else ""
 
     def _axis(self, builder: PredictorBuilder, role: str, least: int = 2) -> Variable:
         """The age, period or duration as a classification with enough levels."""

@@ -5,20 +5,22 @@ one parabola, ``smooth(age) + I(age == 0)`` one curve and ``bs(age) * sex`` a cu
 """
 
 import ast
-from collections.abc import Collection
-from dataclasses import dataclass, replace
+from collections import defaultdict
+from collections.abc import Callable, Collection, Hashable, Iterable
+from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from glmmort._data.labels import parse_label
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._formula.parsing import tree_of
-from glmmort._formula.penalised_effects import SmoothEffect
-from glmmort._formula.predictor import FactorSpec, LinearSpec, Predictor, TermSpec
+from glmmort._formula.predictor import Predictor, TermKind, TermSpec
 from glmmort._formula.variables import Variable
+
+# patsy's splines of one variable, which is their first argument.
+_PATSY_SPLINES = ("bs", "cr", "cc")
 
 
 class Argument(NamedTuple):
@@ -44,45 +46,85 @@ class Curve:
     summed: dict[str, list[Argument]]
 
 
+class _Reading(NamedTuple):
+    """A variable, and a key for the basis function through which a term reads it."""
+
+    argument: Argument
+    basis: Hashable
+
+
+@dataclass(eq=False)
+class _BlockInputs:
+    """What the terms of one block read.
+
+    Attributes
+    ----------
+    numbers
+        The variables of its numeric columns.
+    levels
+        The numeric variables along which it has a spline, or a factor such as ``I(age == 0)``.
+    labels
+        Its categorical variables.
+    smooths_transformed_age
+        Whether it is such as ``smooth(np.log(age))``, whose own levels are not ages.
+    """
+
+    numbers: list[_Reading] = field(default_factory=list)
+    levels: list[_Reading] = field(default_factory=list)
+    labels: list[Argument] = field(default_factory=list)
+    smooths_transformed_age: bool = False
+
+    @property
+    def readings(self) -> list[_Reading]:
+        return self.levels + self.numbers
+
+    @property
+    def arguments(self) -> list[Argument]:
+        """Its variables, numbers first, of which no two read the same column."""
+        return _distinct([reading.argument for reading in self.readings] + self.labels)
+
+
 def find_curves(fit: FittedModel, along: Collection[str] = ()) -> list[Curve]:
     """One for each set of variables of which the formula has more than a straight line.
 
     A smooth or a factor that is alone in its variable makes none, as its own levels show it. In
     the columns ``along`` it does, and so do a straight line and a named model's own effect.
     """
-    reads, bent, slopes = _read_terms(fit, along)
-    age = fit.setup.spec.roles.get("age", "age")
-    curved = [name for name, own in reads.items() if bent & set(own) and name not in slopes]
+    inputs = _read_terms(fit, along)
+    curved = _curved_arguments(fit, inputs.values(), along)
+    reads = {block: own.arguments for block, own in inputs.items()}
+    candidates = [
+        block
+        for block, own in inputs.items()
+        if curved.intersection(reads[block]) and not _is_slope(fit, own)
+    ]
     curves: dict[frozenset[Argument], Curve] = {}
-    for name in curved:
-        whole = frozenset(reads[name])
-        if whole in curves or any(whole < set(reads[other]) for other in curved):
-            continue
-        numbers = sorted((x for x in reads[name] if x.is_numeric), key=lambda x: x not in bent)
-        running = [x for x in numbers if not _is_indicator(fit, x)] or numbers[:1]
-        axes = sorted(running[:2], key=lambda x: x.code != age)
-        groups = [x for x in reads[name] if x not in running]
-        summed = {x: own for x, own in reads.items() if set(own) & {*axes, *groups}}
-        held = [x for other in summed for x in reads[other] if x not in (*axes, *groups)]
-        blocks = [x for x in summed if set(reads[x]) <= whole and set(reads[x]) & set(axes)]
-        curves[whole] = Curve(axes, groups, list(dict.fromkeys(held)), blocks, summed)
+    for block in candidates:
+        arguments = frozenset(reads[block])
+        is_part_of_another = any(arguments < set(reads[other]) for other in candidates)
+        if arguments not in curves and not is_part_of_another:
+            curves[arguments] = _curve(fit, reads[block], reads, curved)
     return list(curves.values())
 
 
 def curve_columns(fit: FittedModel, blocks: Collection[str]) -> set[str]:
     """The variables of any curve, smooth or factor of numbers among some of the formula's terms."""
-    curves = (x for x in find_curves(fit) if len(x.axes) == 1 and set(x.blocks) & set(blocks))
-    found = {curve.axes[0].code for curve in curves}
-    times = [fit.setup.spec.roles.get(x, x) for x in ("age", "period", "duration")]
-    for name in set(_formula_blocks(fit)) & set(blocks):
-        term = block_terms(fit.setup.predictor, name)[0]
-        for effect in [] if term.numbers else term.effects:
-            if isinstance(effect, SmoothEffect):
-                found |= {_smoothed(fit, x).code for x in effect.variables[: len(effect.margins)]}
-                continue
-            for x in effect.variables:
-                if all(map(parse_label, x.levels)):
-                    found |= set(_columns(fit, x.code)) & set(times)
+    found = {
+        curve.axes[0].code
+        for curve in find_curves(fit)
+        if len(curve.axes) == 1 and set(curve.blocks) & set(blocks)
+    }
+    times = {fit.setup.spec.roles.get(role, role) for role in ("age", "period", "duration")}
+    for block in set(_formula_blocks(fit)) & set(blocks):
+        term = fit.setup.predictor.block_terms(block)[0]
+        if term.numbers:
+            continue
+        if term.kind is TermKind.SMOOTH:
+            found |= {_smoothed(fit, variable).code for variable in term.effects[0].smoothed}
+            continue
+        for variable in term.variables:
+            if all(map(parse_label, variable.levels)):
+                found |= times.intersection(_columns(fit, variable.code))
     return found
 
 
@@ -91,19 +133,17 @@ def left_out(fit: FittedModel, drawn: Collection[str], axes: list[Argument]) -> 
 
     A named model's own effects are meant to be read apart, so none is listed for another.
     """
-    predictor, written = fit.setup.predictor, _formula_blocks(fit)
-    written += [name for name in predictor.blocks if name.startswith("random(")]
-    wanted, found = [set(x.columns) for x in axes], []
-    for name in predictor.blocks if set(drawn) & set(written) else written:
-        terms = [] if name in drawn else _additive_terms(predictor, name)
-        numbers = [x for term in terms for product in term.numbers for x in product]
-        variables = [x for term in terms for effect in term.effects for x in effect.variables]
-        read = [set(_columns(fit, x.code)) for x in numbers]
-        read += [set(variable_argument(fit, x).columns) for x in variables]
-        tested = [set(_columns(fit, x.code)) for x in variables if x.kind == "label"]
-        if any(x in read or any(x <= y for y in tested) for x in wanted):
-            found.append(name)
-    if fit.setup.baseline is not None and {fit.setup.spec.roles["age"]} in wanted:
+    predictor = fit.setup.predictor
+    written = _formula_blocks(fit)
+    written += [term.label for term in predictor.formula_terms(TermKind.RANDOM)]
+    candidates = list(predictor.blocks) if set(drawn) & set(written) else written
+    axis_columns = [set(axis.columns) for axis in axes]
+    found = [
+        block
+        for block in candidates
+        if block not in drawn and _varies_along(fit, block, axis_columns)
+    ]
+    if fit.setup.baseline is not None and {fit.setup.spec.roles["age"]} in axis_columns:
         found.append("the law")
     return found
 
@@ -114,86 +154,153 @@ def level_axes(fit: FittedModel, block: str) -> list[Argument]:
     if len(terms) != 1 or terms[0].numbers:
         return []
     effect = terms[0].effects[0]
-    count = len(effect.margins) if isinstance(effect, SmoothEffect) else 1
-    return [variable_argument(fit, x) for x in effect.variables[:count]]
+    variables = effect.smoothed or effect.variables[:1]
+    return [variable_argument(fit, variable) for variable in variables]
 
 
 def variable_argument(fit: FittedModel, variable: Variable) -> Argument:
+    """A classification, as what a term is a function of."""
     columns = _columns(fit, variable.code)
-    columns += _columns(fit, variable.other) if variable.kind == "cohort" else ()
-    return Argument(variable.title, columns, False)
+    if variable.kind == "cohort":
+        columns += _columns(fit, variable.other)
+    return Argument(variable.title, columns, is_numeric=False)
 
 
-def _read_terms(
-    fit: FittedModel, along: Collection[str]
-) -> tuple[dict[str, list[Argument]], set[Argument], set[str]]:
-    """Each term's variables, those of which there is a curve, and the terms that are slopes.
+def _read_terms(fit: FittedModel, along: Collection[str]) -> dict[str, _BlockInputs]:
+    """What each block reads that can be part of a curve.
 
-    A slope, such as ``smooth(age):x``, is a coefficient for each age. It keeps its own panel.
+    Those blocks are the formula's, and any other effect that runs along a column in ``along``.
     """
-    predictor, age = fit.setup.predictor, fit.setup.spec.roles.get("age", "age")
     written = _formula_blocks(fit)
-    own = [x for x in predictor.blocks if {y.code for y in level_axes(fit, x)} & set(along)]
-    terms = {x: block_terms(predictor, x) for x in predictor.blocks if x in (*written, *own)}
-    # For each term, its variables with the basis function that reads each.
-    numbers: dict[str, list[tuple[Argument, object]]] = {name: [] for name in terms}
-    levels: dict[str, list[tuple[Argument, object]]] = {name: [] for name in terms}
-    labels: dict[str, list[Argument]] = {name: [] for name in terms}
-    bent: set[Argument] = set()
-    arguments = cache(partial(_arguments, fit))
-    for name, term in ((x, y) for x in terms for y in terms[x]):
-        for column in (x for product in term.numbers for x in product):
-            own_arguments = arguments(column.code)
-            numbers[name] += [
-                (x, (column.code, column.column)) for x in own_arguments if x.is_numeric
-            ]
-            labels[name] += [x for x in own_arguments if not x.is_numeric]
+    arguments_of = cache(partial(_arguments, fit))  # All the columns of a spline have one code.
+    inputs = {
+        block: _block_inputs(fit, block, arguments_of)
+        for block in fit.setup.predictor.blocks
+        if block in written or any(axis.code in along for axis in level_axes(fit, block))
+    }
+
+    # A factor such as I(age == 0) is a function of a column that other terms read as a number.
+    numeric = {reading.argument.code for own in inputs.values() for reading in own.readings}
+    numeric.update(along)
+    for own in inputs.values():
+        for label in own.labels:
+            if numeric.issuperset(label.columns):
+                own.levels += [_Reading(_number(name), label.code) for name in label.columns]
+    return inputs
+
+
+def _block_inputs(
+    fit: FittedModel, block: str, arguments_of: Callable[[str], list[Argument]]
+) -> _BlockInputs:
+    inputs = _BlockInputs()
+    for term in fit.setup.predictor.block_terms(block):
+        for number in term.numeric_columns:
+            for argument in arguments_of(number.code):
+                if argument.is_numeric:
+                    inputs.numbers.append(_Reading(argument, (number.code, number.column)))
+                else:
+                    inputs.labels.append(argument)
         for effect in term.effects:
-            count = len(effect.margins) if isinstance(effect, SmoothEffect) else 0
-            for variable in effect.variables[:count]:
-                levels[name].append((argument := _smoothed(fit, variable), name))
-                if argument.code == age != variable.code and not term.numbers:
-                    bent.add(argument)  # Its own levels are not ages.
-            labels[name] += [variable_argument(fit, x) for x in effect.variables[count:]]
-    numeric = {x.code for name in terms for x, _ in numbers[name] + levels[name]} | set(along)
-    reads, slopes, bases = {}, set(), dict[Argument, set[object]]()
-    for name in terms:
-        # A factor such as I(age == 0) is a function of a column that other terms read as a number.
-        for label in [x for x in labels[name] if x.columns and set(x.columns) <= numeric]:
-            levels[name] += [(Argument(x, (x,), True), label.code) for x in label.columns]
-        for argument, basis in numbers[name] + levels[name]:
-            bases.setdefault(argument, set()).add(basis)
-        reads[name] = _distinct([x for x, _ in levels[name] + numbers[name]] + labels[name])
-        others = {x for x, _ in numbers[name]} - {x for x, _ in levels[name]}
-        straight = len({basis for _, basis in numbers[name]}) == 1
-        if levels[name] and straight and not all(_is_indicator(fit, x) for x in others):
-            slopes.add(name)
-    return reads, bent | {x for x in bases if len(bases[x]) > 1 or x.code in along}, slopes
+            for variable in effect.smoothed:
+                argument = _smoothed(fit, variable)
+                inputs.levels.append(_Reading(argument, block))
+                is_transformed = variable.code != argument.code
+                if argument.code == _age(fit) and is_transformed and not term.numbers:
+                    inputs.smooths_transformed_age = True
+            groups = effect.variables[len(effect.smoothed) :]
+            inputs.labels += [variable_argument(fit, variable) for variable in groups]
+    return inputs
+
+
+def _curved_arguments(
+    fit: FittedModel, inputs: Iterable[_BlockInputs], along: Collection[str]
+) -> set[Argument]:
+    """The variables that need a curve: chiefly, those that several basis functions read."""
+    bases: defaultdict[Argument, set[Hashable]] = defaultdict(set)
+    curved = set()
+    for own in inputs:
+        for argument, basis in own.readings:
+            bases[argument].add(basis)
+        if own.smooths_transformed_age:
+            curved.add(_number(_age(fit)))
+    return curved | {x for x in bases if len(bases[x]) > 1 or x.code in along}
+
+
+def _is_slope(fit: FittedModel, inputs: _BlockInputs) -> bool:
+    """Whether a block such as ``smooth(age):x`` is a coefficient for each level.
+
+    A slope keeps its own panel. If x has only two values, the block is a curve for a group.
+    """
+    is_straight = len({number.basis for number in inputs.numbers}) == 1
+    if not (inputs.levels and is_straight):
+        return False
+    multipliers = {x.argument for x in inputs.numbers} - {x.argument for x in inputs.levels}
+    return not all(_is_indicator(fit, argument) for argument in multipliers)
+
+
+def _curve(
+    fit: FittedModel,
+    arguments: list[Argument],
+    reads: dict[str, list[Argument]],
+    curved: set[Argument],
+) -> Curve:
+    """The curve in one block's ``arguments``. ``reads`` has those of every block."""
+    numbers = sorted((x for x in arguments if x.is_numeric), key=lambda x: x not in curved)
+    running = [x for x in numbers if not _is_indicator(fit, x)] or numbers[:1]
+    axes = sorted(running[:2], key=lambda x: x.code != _age(fit))
+    groups = [x for x in arguments if x not in running]
+    shown = {*axes, *groups}
+    summed = {block: own for block, own in reads.items() if shown.intersection(own)}
+    held = [x for own in summed.values() for x in own if x not in shown]
+    blocks = [
+        block
+        for block, own in summed.items()
+        if set(own) <= set(arguments) and set(own) & set(axes)
+    ]
+    return Curve(axes, groups, list(dict.fromkeys(held)), blocks, summed)
 
 
 def _formula_blocks(fit: FittedModel) -> list[str]:
     """Patsy's terms, and the formula's smooths of anything but the cohort."""
     predictor = fit.setup.predictor
-    effects = [x.effects[0] for x in predictor.terms if isinstance(x, FactorSpec)]
-    smooths = [x for x in effects if isinstance(x, SmoothEffect) and x.name.startswith("smooth(")]
-    names = [x.name for x in smooths if all(y.kind != "cohort" for y in x.variables)]
-    return [*predictor.covariates(), *names]
+    smooths = [
+        term.label
+        for term in predictor.formula_terms(TermKind.SMOOTH)
+        if all(variable.kind != "cohort" for variable in term.variables)
+    ]
+    return [*predictor.covariates(), *smooths]
 
 
 def _additive_terms(predictor: Predictor, block: str) -> list[TermSpec]:
     """A block's terms, unless it is one side of a product, or a selection effect."""
-    return [
-        term
-        for term in block_terms(predictor, block)
-        if isinstance(term, FactorSpec | LinearSpec)
-        and all(x.kind != "duration" for effect in term.effects for x in effect.variables)
-    ]
+    others = (TermKind.PRODUCT, TermKind.SELECTION)
+    return [term for term in predictor.block_terms(block) if term.kind not in others]
+
+
+def _varies_along(fit: FittedModel, block: str, axis_columns: list[set[str]]) -> bool:
+    """Whether a block reads just the columns of some axis, or has a factor that tests them."""
+    read, tested = [], []
+    for term in _additive_terms(fit.setup.predictor, block):
+        read += [set(_columns(fit, number.code)) for number in term.numeric_columns]
+        read += [set(variable_argument(fit, x).columns) for x in term.variables]
+        tested += [set(_columns(fit, x.code)) for x in term.variables if x.kind == "label"]
+    return any(axis in read or any(axis <= x for x in tested) for axis in axis_columns)
+
+
+def _age(fit: FittedModel) -> str:
+    return fit.setup.spec.roles.get("age", "age")
+
+
+def _number(column: str) -> Argument:
+    return Argument(column, (column,), is_numeric=True)
 
 
 def _smoothed(fit: FittedModel, variable: Variable) -> Argument:
     """The column that a smooth reads, or its expression in several."""
     columns = _columns(fit, variable.code)
-    return Argument(columns[0] if len(columns) == 1 else variable.code, columns, True)
+    if len(columns) == 1:
+        return _number(columns[0])
+    return Argument(variable.code, columns, is_numeric=True)
 
 
 def _distinct_values(fit: FittedModel, name: str) -> pd.Index:
@@ -205,7 +312,7 @@ def _distinct_values(fit: FittedModel, name: str) -> pd.Index:
 
 def _is_indicator(fit: FittedModel, argument: Argument) -> bool:
     """Whether a numeric column has only two values, so that it makes groups."""
-    return 0 < len(_distinct_values(fit, argument.code)) <= 2
+    return len(_distinct_values(fit, argument.code)) in (1, 2)
 
 
 def _holds_numbers(fit: FittedModel, name: str) -> bool:
@@ -213,41 +320,28 @@ def _holds_numbers(fit: FittedModel, name: str) -> bool:
     return values.dtype.kind in "iuf" or all(map(parse_label, values))
 
 
-def block_terms(predictor: Predictor, block: str) -> list[TermSpec]:
-    """The terms of one block. Numeric columns share one term, which is cut down to the block's."""
-    wanted = predictor.blocks[block]
-    terms: list[TermSpec] = []
-    for term in predictor.terms:
-        if isinstance(term, LinearSpec):
-            if len(own := np.flatnonzero(np.isin(term.positions, wanted))):
-                numbers = [term.numbers[at] for at in own]
-                terms.append(replace(term, numbers=numbers, positions=term.positions[own]))
-        elif term.effects and np.isin(term.effects[0].positions, wanted).any():
-            terms.append(term)
-    return terms
-
-
 def _arguments(fit: FittedModel, code: str) -> list[Argument]:
     """The columns that a numeric factor reads, or the expression in ``bs(year - age, df=5)``."""
     columns = _columns(fit, code)
-    if len(columns) > 1 and isinstance(call := tree_of(code), ast.Call) and call.args:
-        first, rest = call.args[0], [*call.args[1:], *(x.value for x in call.keywords)]
-        is_spline = ast.unparse(call.func) in ("bs", "cr", "cc")
-        if is_spline and not any(_columns(fit, ast.unparse(x)) for x in rest):
-            return [Argument(ast.unparse(first), columns, True)]
+    call = tree_of(code) if len(columns) > 1 else None
+    if isinstance(call, ast.Call) and call.args and ast.unparse(call.func) in _PATSY_SPLINES:
+        options = [*call.args[1:], *(keyword.value for keyword in call.keywords)]
+        if not any(_columns(fit, ast.unparse(option)) for option in options):
+            return [Argument(ast.unparse(call.args[0]), columns, is_numeric=True)]
     return [Argument(name, (name,), _holds_numbers(fit, name)) for name in columns]
 
 
 def _columns(fit: FittedModel, code: str) -> tuple[str, ...]:
-    return tuple(fit.setup.environment.columns_in([code], fit.setup.inputs))
+    return tuple(fit.setup.columns_in([code]))
 
 
 def _distinct(arguments: list[Argument]) -> list[Argument]:
-    """One term's variables, numbers first, of which no two read the same column."""
+    """The numbers and then the labels, with expressions that share a column taken apart."""
     numbers = list(dict.fromkeys(x for x in arguments if x.is_numeric))
-    names = [name for x in numbers for name in x.columns]
-    grouping = {name for x in arguments if not x.is_numeric for name in x.columns}
-    if len(set(names)) < len(names) or grouping & set(names):
-        numbers = [Argument(name, (name,), True) for name in dict.fromkeys(names)]
-    labels = [x for x in arguments if not (x.is_numeric or set(x.columns) <= set(names))]
-    return numbers + list(dict.fromkeys(labels))
+    labels = list(dict.fromkeys(x for x in arguments if not x.is_numeric))
+    numeric_columns = [name for number in numbers for name in number.columns]
+    label_columns = {name for label in labels for name in label.columns}
+    is_repeated = len(set(numeric_columns)) < len(numeric_columns)
+    if is_repeated or label_columns.intersection(numeric_columns):
+        numbers = [_number(name) for name in dict.fromkeys(numeric_columns)]
+    return numbers + [x for x in labels if not set(x.columns) <= set(numeric_columns)]

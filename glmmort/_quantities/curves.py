@@ -17,7 +17,7 @@ from glmmort._fit.linear_predictor import warn_of_row_dependence
 from glmmort._formula.evaluator import FactorEvaluator
 from glmmort._formula.predictor import Predictor
 from glmmort._plots.canvas import by_group
-from glmmort._quantities.curve_terms import Argument, Curve, block_terms
+from glmmort._quantities.curve_terms import Argument, Curve
 from glmmort._quantities.effects import interval_table
 from glmmort._utils.arrays import Floats, Ints, Mask
 from glmmort._utils.messages import check_memory, show
@@ -102,7 +102,7 @@ def _contrasts(
     check_memory(len(index) * len(own), "Name fewer effects.")
     parts, known = [], np.ones(len(index), dtype=bool)
     for name, table in tables.items():
-        terms = Predictor(block_terms(predictor, name), predictor.names)
+        terms = Predictor(predictor.block_terms(name), predictor.names)
         rows = terms.apply(fit.setup.evaluator(table))
         parts.append(rows.design.jacobian(params)[:, predictor.blocks[name]].toarray())
         known &= ~(rows.missing | rows.unseen)

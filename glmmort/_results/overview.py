@@ -38,19 +38,14 @@ def overview(
         grids.append(([["", *part.columns.delete(2)], *rows], True))
         room -= len(rows) + 2
     grids += [(effects, True)] if effects else []
-    others = [
-        x
-        for x in notes
-        if x not in fit.statistics.get("warnings", []) and not x.startswith("Formula: ")
-    ]
+    others = [x for x in notes if x not in fit.statistics.get("warnings", [])]
     last = "summary() has every parameter and note, and effects(name) one effect by level."
     return Overview(_title(fit), [*top, *grids, *_within(others, room, "note(s)"), last])
 
 
 def _title(fit: FittedModel) -> str:
     """The model's name, with its options and method."""
-    variant = fit.estimator.label.split(": ")[0].removeprefix(fit.estimator.model.__name__)
-    return f"{fit.estimator.title} {variant}".strip()
+    return f"{fit.estimator.title} {fit.estimator.variant}".strip()
 
 
 def _equation(fit: FittedModel) -> str:

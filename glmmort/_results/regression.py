@@ -731,7 +731,9 @@ class RegressionResults(LikelihoodModelResults):
         statsmodels.iolib.summary.Summary
             Prints as text, and has ``as_html``, ``as_latex`` and ``as_csv``.
         """
-        return text_summary(self._fit, title, self._header(), self._table(alpha), self._notes())
+        return text_summary(
+            self._fit, title, self._header(), self._table(alpha), self._summary_notes()
+        )
 
     def summary2(
         self, alpha: float = 0.05, title: str | None = None, float_format: str = "%.4f"
@@ -751,7 +753,12 @@ class RegressionResults(LikelihoodModelResults):
             ``tables[1]`` has a row for every parameter.
         """
         return frame_summary(
-            self._fit, title, self._header(), self._table(alpha), self._notes(), float_format
+            self._fit,
+            title,
+            self._header(),
+            self._table(alpha),
+            self._summary_notes(),
+            float_format,
         )
 
     def __repr__(self) -> str:
@@ -811,8 +818,12 @@ class RegressionResults(LikelihoodModelResults):
         columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
         return pd.DataFrame(np.column_stack(columns), index=self._fit.setup.names, columns=names)
 
+    def _summary_notes(self) -> list[str]:
+        formula = [f"Formula: {self.model.formula}"] if self.model.formula else []
+        return formula + self._notes()
+
     def _notes(self) -> list[str]:
-        notes = [f"Formula: {self.model.formula}"] if self.model.formula else []
+        notes = []
         if left_out := self._fit.fingerprint["left_out"]:
             reasons = "; ".join(f"{count:,} with {why}" for why, count in left_out.items())
             notes.append(f"Rows left out: {reasons}.")

@@ -18,6 +18,7 @@ from glmmort._fit.fitted_reference import FittedReference
 from glmmort._formula.setup import ModelSetup
 from glmmort._storage.archive import Archive, UnsavableError
 from glmmort._storage.supplied import how_to_supply
+from glmmort._storage.term_origins import recover_origins
 from glmmort._utils.messages import listing, warn
 
 Target = str | os.PathLike[str] | IO[bytes]
@@ -215,6 +216,7 @@ def _results(state: dict[str, Any], namespace: Mapping[str, Any]) -> HasFit:
         environment.capture(lost, namespace[lost])
     parts = (state[x] for x in ("recipe", "environment", "predictor", "family", "sample"))
     setup = ModelSetup(*parts, *state["remarks"])
+    recover_origins(setup.predictor, setup.spec)
     setup.inputs, setup.grid = state["inputs"], state["outline"]
     if isinstance(reference := state.get("reference"), tuple):
         content, names, link = reference

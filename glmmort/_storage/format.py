@@ -58,9 +58,10 @@ RECORDS = (
     Record("Variable", Variable, "kind code other limits levels role times"),
     Record("Number", NumericColumn, "code column curve centre positive"),
     Record("Effect", Effect, "name variables cells positions free basis"),
-    Record("Part", LinearSpec, "effects numbers positions penalties", kind="linear"),
-    Record("Part", FactorSpec, "effects numbers saturated penalties", kind="factor"),
-    Record("Part", BilinearSpec, "effects numbers groups absorbed penalties", kind="bilinear"),
+    Record("Part", LinearSpec, "effects numbers positions penalties in_formula", kind="linear"),
+    Record("Part", FactorSpec, "effects numbers saturated penalties in_formula", kind="factor"),
+    Record("Part", BilinearSpec, "effects numbers groups absorbed penalties in_formula",
+           kind="bilinear"),
     Record("Penalty", Penalty, "positions matrix name smoothing process gaps averaged prior_sd"),
     Record("Spline", Spline, "low high coefficients roughness infancy open_age youth"),
     Record("SmoothEffect", SmoothEffect, "name variables cells positions free basis margins "

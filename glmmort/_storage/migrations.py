@@ -12,6 +12,8 @@ import numpy as np
 
 from glmmort._engine.covariance import DenseCovariance
 from glmmort._fit.fitted_model import FittedModel
+from glmmort._formula.setup import ModelSetup
+from glmmort._storage.term_origins import recover_origins
 
 Fields: TypeAlias = dict[str, Any]
 
@@ -23,7 +25,16 @@ def _fitted_model(fields: Fields) -> Fields:
     return fields
 
 
-_MIGRATIONS: dict[type, Callable[[Fields], Fields]] = {FittedModel: _fitted_model}
+def _model_setup(fields: Fields) -> Fields:
+    """The terms of formats 1 and 2 do not say whether they come from the formula."""
+    recover_origins(fields["predictor"], fields["spec"])
+    return fields
+
+
+_MIGRATIONS: dict[type, Callable[[Fields], Fields]] = {
+    FittedModel: _fitted_model,
+    ModelSetup: _model_setup,
+}
 
 
 def migrate(cls: type, fields: Fields) -> Fields:
