@@ -46,7 +46,7 @@ def rows_of(names, text):
 
 @pytest.mark.parametrize("number", range(29))
 def test_listed_fits(number):
-    listed = shared("r/fits.csv")
+    listed = shared("reference/fits.csv")
     assert len(listed) == 29
     row = listed.iloc[number]
     estimator, options = MODELS[row.model]
