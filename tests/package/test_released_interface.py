@@ -36,7 +36,7 @@ def released(request):
 
 
 def test_there_is_a_release_to_hold():
-    assert "a60be45" in [path.stem for path in RELEASES]
+    assert {"a60be45", "1f1b470"} <= {path.stem for path in RELEASES}
 
 
 @pytest.mark.parametrize(
