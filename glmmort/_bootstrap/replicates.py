@@ -40,8 +40,16 @@ class ReplicateFitter:
         params = estimate.params + self._shift
         if self._prior is not None:
             params += self._prior @ rng.standard_normal(self._prior.shape[1])
-        extras = self._fit.estimate.extras if "point" in estimate.extras else estimate.extras
-        return replace(estimate, params=params, sandwich=None, history={}, extras=extras)
+        if estimate.smoothing is not None:  # The replicate held the fit's smoothing parameters.
+            own = self._fit.estimate
+            estimate = replace(
+                estimate,
+                dispersion_se=own.dispersion_se,
+                shrinkage=own.shrinkage,
+                smoothing=own.smoothing,
+                autoregression=own.autoregression,
+            )
+        return replace(estimate, params=params, sandwich=None, history={})
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_problem"}
@@ -63,7 +71,7 @@ class ReplicateFitter:
             and observed.sandwich.prior is not None
         ):
             self._prior = covariance_root(observed.sandwich.prior().dense())
-            self._settings = replace(fit.settings, held=observed.extras["point"])
+            self._settings = replace(fit.settings, held=observed.smoothing_point)
         if kind != "semiparametric" and isinstance(expected := self._refit(fit.mu), Estimate):
             self._shift = fit.estimate.params - expected.params
 

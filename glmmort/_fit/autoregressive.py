@@ -13,7 +13,7 @@ from glmmort._engine.penalties import Penalty, autoregression
 from glmmort._engine.problem import Problem, Quadratic
 from glmmort._engine.scoring import Solution
 from glmmort._engine.terms import Factor, Term, levels_of
-from glmmort._fit.estimate import Estimate
+from glmmort._fit.estimate import CohortAutoregression, Estimate
 from glmmort._fit.fitted_model import FitSettings
 from glmmort._fit.maximum_likelihood import without_zero_death_levels
 from glmmort._fit.penalised import penalised_estimate
@@ -129,14 +129,14 @@ def fit_autoregressive(
         solution = _interior_maximum(criterion) if joint else solution
     marginal = criterion.value(solution) if isinstance(criterion, _MarginalLikelihood) else None
     estimate = penalised_estimate(criterion, solution, constraints, zero_levels, held is None)
-    extras = estimate.extras
-    extras["phi"] = criterion.phi(number)
-    extras["sigma"] = (criterion.scale / extras["smoothing"][penalty.name]) ** 0.5
-    extras |= {} if marginal is None else {"llf_marginal": float(marginal)}
+    phi = criterion.phi(number)
+    sigma = (criterion.scale / estimate.lambdas[penalty.name]) ** 0.5
+    llf_marginal = None if marginal is None else float(marginal)
+    estimate.autoregression = CohortAutoregression(phi, sigma, llf_marginal)
     how = "REML" if not alone else f"the {'joint' if joint else 'Laplace marginal'} likelihood"
     value = "" if marginal is None else f", marginal log-likelihood {marginal:.3f}"
     estimate.notes.append(
-        f"AR(1) by {how}: phi = {extras['phi']:.4f}, sigma = {extras['sigma']:.4g}{value}. The "
+        f"AR(1) by {how}: phi = {phi:.4f}, sigma = {sigma:.4g}{value}. The "
         "log-likelihood and AIC above are conditional on the cohort effects, and k is their "
         "effective number. Standard errors allow for the uncertainty of phi and sigma."
     )
@@ -145,7 +145,7 @@ def fit_autoregressive(
             "scale and cov_type change only the variance that comes from the deaths; phi and "
             "sigma still assume the family's variation."
         )
-    if (1 - extras["shrinkage"][penalty.positions]).sum() < 0.05:
+    if estimate.effective_shares[penalty.positions].sum() < 0.05:
         estimate.notes.append(
             "sigma is at or near 0: there is no sign of a cohort effect, and phi means little."
         )

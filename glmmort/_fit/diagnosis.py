@@ -21,7 +21,6 @@ from glmmort._formula.predictor import LinearSpec, Predictor
 from glmmort._formula.setup import ModelSetup
 from glmmort._utils.arrays import Floats, Mask
 from glmmort._utils.messages import Finding, listing, warn
-from glmmort._utils.warning_codes import stored_code
 
 _WEAK = 0.25
 # The methods that fit observed rates or their logs. The first two do so for the select effects,
@@ -39,7 +38,8 @@ def mark_unknown(estimate: Estimate, design: Design) -> tuple[Floats, Mask]:
         reported[applied.uninformed] = np.nan
         empty = estimate.zero_levels.positions(design)
         reported[empty], unknown[empty] = -np.inf, True
-    reported[estimate.extras.get("idle", [])] = np.nan  # The shape of a law's absent component.
+    if estimate.law is not None:
+        reported[estimate.law.idle] = np.nan
     return reported, unknown
 
 
@@ -67,8 +67,7 @@ def findings(fit: FittedModel, remedy: str, smoothing: str) -> Iterator[Finding]
             "Other starting values ended elsewhere; this is the best finite maximum found.", None
         )
     yield from penalised_findings(fit)
-    for text in setup.warnings:
-        yield Finding(text, stored_code(text))
+    yield from setup.warnings
     if fit.at_maximum and (
         se := uncertain_cohort_slope(setup.design, estimate.params, fit.covariance)
     ):
@@ -81,7 +80,8 @@ def findings(fit: FittedModel, remedy: str, smoothing: str) -> Iterator[Finding]
     elif weak := _weak_products(fit):
         fit.statistics["weak_products"] = weak
         yield Finding(_weak_product_finding(weak), "weak-product")
-    if fit.understated_variance > 1.2 and np.isfinite(estimate.extras["dispersion_se"]):
+    error = estimate.dispersion_se
+    if error is not None and np.isfinite(error) and fit.understated_variance > 1.2:
         yield Finding(
             f"With {estimate.k:.0f} parameters for {fit.nobs:,} rows the dispersion is "
             "underestimated, so intervals are too narrow. Fit with scale='X2' as well.",
@@ -96,7 +96,6 @@ def findings(fit: FittedModel, remedy: str, smoothing: str) -> Iterator[Finding]
             "amounts-as-counts",
         )
     if isinstance(family, NegativeBinomial):
-        error = estimate.extras.get("dispersion_se")
         source = "as given" if error is None else f"standard error {error:.3g}; k counts it"
         yield Finding(f"Dispersion: {family.dispersion:.6g} ({source}).", None)
 

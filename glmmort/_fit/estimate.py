@@ -4,12 +4,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from glmmort._engine.design import Design
 from glmmort._engine.families import Family
 from glmmort._engine.zero_deaths import ZeroDeathLevels
 from glmmort._fit.sandwich import Sandwich
 from glmmort._utils.arrays import Floats, Ints
+from glmmort._utils.messages import Finding
 
 
 @dataclass(eq=False)
@@ -65,6 +67,65 @@ class AppliedConstraints:
         return np.flatnonzero(fixed | nonzero[ties & nonzero[:, fixed].any(axis=1)].any(axis=0))
 
 
+@dataclass(frozen=True)
+class FittedProcess:
+    """What a random effect follows: its ``kind``, as in `Penalty.process`, with phi and sigma."""
+
+    kind: str
+    phi: float
+    sigma: float
+
+
+@dataclass(frozen=True, eq=False)
+class Smoothing:
+    """The smoothing parameters of a penalised fit.
+
+    Attributes
+    ----------
+    point
+        The argument of its `RestrictedLikelihood`, at which a refit can hold them.
+    lambdas
+        By the name of each penalty, its lambda for the parameters as they are reported.
+    processes
+        By the name of each random effect's penalty, the process that the effect follows.
+    """
+
+    point: Floats
+    lambdas: dict[str, float]
+    processes: dict[str, FittedProcess]
+
+
+@dataclass(frozen=True)
+class CohortAutoregression:
+    """The AR(1) of the autoregressive estimator. Beside other penalties it has no likelihood."""
+
+    phi: float
+    sigma: float
+    llf_marginal: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class LawOptimum:
+    """What the search for a law's parameters found.
+
+    Attributes
+    ----------
+    loss
+        The least value of the loss.
+    idle
+        The parameters that shape a component which is absent, and so have no value.
+    doubts
+        Warnings of what the data do not support.
+    hazard
+        For a `CustomLaw`, its `hazard_profile`.
+    """
+
+    loss: float
+    idle: list[int]
+    doubts: list[Finding]
+    hazard: Floats | None = None
+
+
 @dataclass(eq=False)
 class Estimate:
     """Parameters, all finite, with what is needed to interpret them.
@@ -81,10 +142,20 @@ class Estimate:
         As in the solver's `Solution`.
     notes
         Sentences for the summary.
-    extras
-        Numbers that only this estimator has.
     sandwich
         The source of the covariance. It is not saved.
+    dispersion_se
+        The standard error of a negative binomial's dispersion, if that is estimated.
+    shrinkage
+        For a penalised fit, the share of each parameter that the penalties take.
+    smoothing, autoregression, law
+        The records of a penalised fit, of the autoregressive estimator and of a law.
+    replaced_zeros
+        For a fit to log rates, the number of cells with no deaths that were given some.
+    alpha_bias
+        For the printed two-stage steps, how far they put each age's alpha too high.
+    explained_share
+        For Li and Lee's model, as in `LiLeeResults`.
     """
 
     params: Floats
@@ -98,8 +169,35 @@ class Estimate:
     diverged: bool = False
     multimodal: bool = False
     notes: list[str] = field(default_factory=list)
-    extras: dict[str, Any] = field(default_factory=dict)
     sandwich: Sandwich | None = None
+    dispersion_se: float | None = None
+    shrinkage: Floats | None = None
+    smoothing: Smoothing | None = None
+    autoregression: CohortAutoregression | None = None
+    law: LawOptimum | None = None
+    replaced_zeros: int = 0
+    alpha_bias: Floats | None = None
+    explained_share: pd.DataFrame | None = None
+
+    @property
+    def lambdas(self) -> dict[str, float]:
+        """As in `Smoothing`, and empty for a fit with no penalties."""
+        return {} if self.smoothing is None else self.smoothing.lambdas
+
+    @property
+    def processes(self) -> dict[str, FittedProcess]:
+        """As in `Smoothing`, and empty for a fit with no penalties."""
+        return {} if self.smoothing is None else self.smoothing.processes
+
+    @property
+    def smoothing_point(self) -> Floats | None:
+        """What `FitSettings.held` must be for a refit to keep these smoothing parameters."""
+        return None if self.smoothing is None else self.smoothing.point
+
+    @property
+    def effective_shares(self) -> Floats:
+        """The share of each parameter that the penalties leave to the data."""
+        return np.ones(len(self.params)) if self.shrinkage is None else 1 - self.shrinkage
 
     def unusable(self) -> list[int]:
         """The parameters on which a lack of deaths leaves nothing to build a forecast."""

@@ -216,13 +216,13 @@ class FittedModel:
 
     def penalised_problem(self) -> Problem:
         """The problem on the reported scale, with the penalties and dispersion as estimated."""
-        extras, design = self.estimate.extras, self.setup.design
+        estimate, design = self.estimate, self.setup.design
 
         def chosen(penalty: Penalty) -> Penalty:
             matrix = penalty.matrix
             if penalty.process == AUTOREGRESSIVE and penalty.gaps is not None:
-                matrix = autoregression(penalty.gaps, extras["processes"][penalty.name][1])
-            return replace(penalty, matrix=extras["smoothing"][penalty.name] * matrix)
+                matrix = autoregression(penalty.gaps, estimate.processes[penalty.name].phi)
+            return replace(penalty, matrix=estimate.lambdas[penalty.name] * matrix)
 
         terms = [replace(x, penalties=list(map(chosen, x.penalties))) for x in design.terms]
         live = self.known_dispersion().without(self.estimate.zero_levels.rows(design))
@@ -241,7 +241,7 @@ class FittedModel:
 
     @property
     def estimates_dispersion(self) -> bool:
-        return "dispersion_se" in self.estimate.extras
+        return self.estimate.dispersion_se is not None
 
     @property
     def uses_family_variance(self) -> bool:
@@ -258,7 +258,9 @@ class FittedModel:
     def understated_variance(self) -> float:
         """The factor by which a maximum-likelihood dispersion leaves the variances too small."""
         estimated = self.uses_family_variance and self.estimates_dispersion
-        restricted = self.is_penalised and "llf_marginal" not in self.estimate.extras
+        cohort = self.estimate.autoregression
+        by_marginal_likelihood = cohort is not None and cohort.llf_marginal is not None
+        restricted = self.is_penalised and not by_marginal_likelihood
         return self.wnobs / max(self.df_resid, 1) if estimated and not restricted else 1.0
 
     @property

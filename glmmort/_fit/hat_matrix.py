@@ -32,7 +32,7 @@ def inverse_information(fit: FittedModel) -> Covariance | None:
         sandwich = fit.estimator.estimate(
             problem,
             start=estimate.params,
-            settings=replace(settings, held=estimate.extras.get("point")),
+            settings=replace(settings, held=estimate.smoothing_point),
         ).sandwich
         return None if sandwich is None or sandwich.inverse is None else sandwich.inverse()
 

@@ -69,7 +69,7 @@ def predictor_variances(fit: FittedModel, design: Design, covariance: Covariance
 
 def _new_level_variances(fit: FittedModel, design: Design) -> Floats:
     """The variance of each random effect at the levels that the fit has not seen."""
-    total, processes = np.zeros(design.nobs), fit.estimate.extras.get("processes", {})
+    total, processes = np.zeros(design.nobs), fit.estimate.processes
     if not processes:
         return total
     effects = [(term, x) for term in fit.setup.predictor.terms for x in term.effects]
@@ -77,7 +77,7 @@ def _new_level_variances(fit: FittedModel, design: Design) -> Floats:
         if isinstance(effect, RandomEffect):
             own = [x for x in term.penalties if x.positions[0] in effect.positions]
             # Where each group has its own variance, a new level is given the largest.
-            variance = max(processes[x.name][2] for x in own) ** 2
+            variance = max(processes[x.name].sigma for x in own) ** 2
             total += variance * block.weigh(
                 block.weigh(block.levels.index.codes == len(effect.cells))
             )

@@ -70,9 +70,7 @@ def fit_log_rates(
     mu = likelihood.weigh(likelihood.mean(problem.design.value(estimate.params)))
     sandwich = estimate.sandwich.reweighted(1 / np.bincount(cells, mu)[cells])
     replaced = int((np.bincount(cells, likelihood.deaths) == 0).sum())
-    return replace(
-        estimate, family=likelihood.family, sandwich=sandwich, extras={"replaced": replaced}
-    )
+    return replace(estimate, family=likelihood.family, sandwich=sandwich, replaced_zeros=replaced)
 
 
 def match_yearly_deaths(problem: Problem, estimate: Estimate, control: Control) -> Estimate:

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import cache, partial
-from typing import Any
 
 import numpy as np
 
@@ -76,22 +75,28 @@ def estimate_at(
         inverse=found.covariance,
     )
     k: float = found.rank
-    family, extras = problem.likelihood.family, dict[str, Any]()
+    family, shrinkage, dispersion_se = problem.likelihood.family, None, None
     if zero_levels.empty or separated is not None:
         k = count_parameters(problem, params)
     if design.penalties:
-        extras["shrinkage"] = _split_covariance(sandwich, found, design)
-        k -= float(extras["shrinkage"].sum())
+        shrinkage = _split_covariance(sandwich, found, design)
+        k -= float(shrinkage.sum())
     if isinstance(family, NegativeBinomial) and family.estimated:
         k += 1
         mu = problem.likelihood.mean(design.value(params))
-        extras["dispersion_se"] = dispersion_error(problem.likelihood, mu, family.dispersion)
+        dispersion_se = dispersion_error(problem.likelihood, mu, family.dispersion)
 
     steps = solution.deviances
     history = {"iteration": len(steps), "deviance": steps, "decrement": solution.decrements}
     estimate = Estimate(params, k, family, solution.converged, found.applied, history, zero_levels)
     estimate.diverged, estimate.multimodal = solution.diverged, solution.multimodal
-    return replace(estimate, tied=solution.tied, extras=extras, sandwich=sandwich)
+    return replace(
+        estimate,
+        tied=solution.tied,
+        shrinkage=shrinkage,
+        dispersion_se=dispersion_se,
+        sandwich=sandwich,
+    )
 
 
 def _split_covariance(sandwich: Sandwich, found: Identification, design: Design) -> Floats:

@@ -12,7 +12,7 @@ from glmmort._engine.problem import Problem
 from glmmort._engine.product_scale import ProductScale
 from glmmort._engine.scoring import Solution
 from glmmort._engine.zero_deaths import ZeroDeathLevels
-from glmmort._fit.estimate import Estimate
+from glmmort._fit.estimate import Estimate, FittedProcess, Smoothing
 from glmmort._fit.fitted_model import FitSettings
 from glmmort._fit.maximum_likelihood import (
     estimate_at,
@@ -47,15 +47,11 @@ def penalised_estimate(
     zero_levels: ZeroDeathLevels,
     searched: bool,
 ) -> Estimate:
-    """The estimate at a criterion's latest point.
-
-    Its extras are that ``point``, the ``smoothing`` of each penalty by name, and for each random
-    effect its ``processes`` entry: the kind, phi and sigma.
-    """
+    """The estimate at a criterion's latest point."""
     estimate = estimate_at(solution, constraints, zero_levels)
-    if "dispersion_se" in estimate.extras and isinstance(estimate.family, NegativeBinomial):
+    if estimate.dispersion_se is not None and isinstance(estimate.family, NegativeBinomial):
         data, value = solution.problem.likelihood, solution.problem.design.value(solution.params)
-        estimate.extras["dispersion_se"] = dispersion_error(
+        estimate.dispersion_se = dispersion_error(
             data, data.mean(value), estimate.family.dispersion, criterion.leverages(solution)
         )
     sandwich, scale = estimate.sandwich, criterion.scale
@@ -85,15 +81,15 @@ def penalised_estimate(
     if searched:
         estimate.history = {"iteration": len(criterion.deviances), "deviance": criterion.deviances}
     logs = zip(criterion.penalties, criterion.point, strict=False)
-    estimate.extras |= {
-        "point": criterion.point,
-        "smoothing": {x.name: float(np.exp(log) / growth[x.positions[0]] ** 2) for x, log in logs},
-        "processes": {
-            x.name: (x.process, phi, float(sigma * abs(growth[x.positions[0]])))
+    estimate.smoothing = Smoothing(
+        criterion.point,
+        {x.name: float(np.exp(log) / growth[x.positions[0]] ** 2) for x, log in logs},
+        {
+            x.name: FittedProcess(x.process, phi, float(sigma * abs(growth[x.positions[0]])))
             for x, (phi, sigma) in processes.items()
             if x.process
         },
-    }
+    )
     return estimate
 
 

@@ -40,13 +40,14 @@ def penalised_findings(fit: FittedModel) -> Iterator[Finding]:
 
 
 def _smoothing_note(fit: FittedModel) -> str:
-    extras, parts = fit.estimate.extras, []
-    for name, value in extras["smoothing"].items():
-        process, phi, sigma = extras["processes"].get(name, ("", 0, 0))
-        detail = f", phi {phi:.3f}" if process == AUTOREGRESSIVE else ""
-        parts.append(
-            f"{name} {value:.4g}" + (f" ({process}, sd {sigma:.4g}{detail})" if process else "")
-        )
+    parts = []
+    for name, value in fit.estimate.lambdas.items():
+        part = f"{name} {value:.4g}"
+        process = fit.estimate.processes.get(name)
+        if process is not None:
+            phi = f", phi {process.phi:.3f}" if process.kind == AUTOREGRESSIVE else ""
+            part += f" ({process.kind}, sd {process.sigma:.4g}{phi})"
+        parts.append(part)
     chosen = any(x.smoothing is None for x in fit.setup.predictor.penalties)
     return (
         f"Smoothing parameters{', by REML unless given' * chosen}: {'; '.join(parts)}. k is the "
@@ -73,9 +74,9 @@ def _reference_finding(fit: FittedModel) -> Finding:
 
 
 def _vanishing_variances(fit: FittedModel) -> Iterator[Finding]:
-    shrinkage = fit.estimate.extras["shrinkage"]
+    shares = fit.estimate.effective_shares
     for penalty in fit.setup.predictor.penalties:
-        if penalty.process == INDEPENDENT and (1 - shrinkage[penalty.positions]).mean() < 0.05:
+        if penalty.process == INDEPENDENT and shares[penalty.positions].mean() < 0.05:
             yield Finding(
                 f"The variance of {penalty.name} is estimated at or near 0. The standard errors "
                 "take that as known, so they are too small for its levels and for new ones. To "
@@ -125,7 +126,7 @@ def _vague_levels(fit: FittedModel) -> Iterator[Finding]:
 
 def _rigid_curves(fit: FittedModel) -> Iterator[Finding]:
     """A sentence for each spline whose basis cannot follow the deaths."""
-    setup, shrinkage = fit.setup, fit.estimate.extras["shrinkage"]
+    setup, shares = fit.setup, fit.estimate.effective_shares
     for term, spec in zip(setup.design.terms, setup.predictor.terms, strict=True):
         if not (isinstance(term, Factor) and isinstance(effect := spec.effects[0], SmoothEffect)):
             continue
@@ -142,7 +143,7 @@ def _rigid_curves(fit: FittedModel) -> Iterator[Finding]:
                 )
                 continue
         count, index = len(effect.positions), term.levels.index
-        edf = (1 - shrinkage[effect.positions]).sum()
+        edf = shares[effect.positions].sum()
         if edf > 0.9 * count and index.size > count + 1 and term.multiplier is None:
             squares = (_scores(fit, index.codes) ** 2).sum()
             if stats.chi2.sf(squares, index.size - edf) < 1e-3:

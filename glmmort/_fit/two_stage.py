@@ -121,11 +121,8 @@ def fit_two_stage(
     first.k = k
     first.history = {"iteration": len(rounds), "deviance": deviances, "change": changes}
     first.history["params"] = np.array(rounds)
-    first.extras = {
-        "replaced": len(
-            np.unique(pools[live & (np.bincount(pools, likelihood.deaths) == 0)[pools]])
-        )
-    }
+    no_deaths = (np.bincount(pools, likelihood.deaths) == 0)[pools]
+    first.replaced_zeros = len(np.unique(pools[live & no_deaths]))
     unseen = levels.slots[(levels.index.total(live * 1.0) == 0) & (levels.slots >= 0)]
     first.applied.uninformed += unseen.tolist()
     if printed:
@@ -133,7 +130,7 @@ def fit_two_stage(
         # ultimate durations can take up that gap, so it is divided by their share of the exposure.
         squares = exposure * live * (np.log(rates) - base.design.value(params)) ** 2
         ultimate = exposure * (levels.slots < 0)[levels.index.codes]
-        first.extras["alpha_bias"] = ages.total(squares) / ages.total(ultimate) / 2
+        first.alpha_bias = ages.total(squares) / ages.total(ultimate) / 2
     first.sandwich = sandwich.reweighted(
         1 / (_shares(weights, pools) * np.bincount(pools, mu)[pools])
     )

@@ -43,7 +43,7 @@ class IndexForecast(Distribution):
         _check_names(indices, options)
         self._options, self._defaults = options, defaults
         self._original = original
-        self._processes = estimate.extras.get("processes", {})
+        self._processes = estimate.processes
         self.mean = np.full(sum(x.span.stop for x in indices[-1:]), np.nan)
         self.series: dict[str, SeriesForecast] = {}
         self.blocks, self.sampling = [], []
@@ -94,7 +94,8 @@ class IndexForecast(Distribution):
             return order or self._defaults.get(
                 index.effect.name, (1, 1, 0) if cohort else (0, 1, 0)
             )
-        process, phi, sigma = self._processes[index.penalties[number]]
+        fitted = self._processes[index.penalties[number]]
+        process, phi, sigma = fitted.kind, fitted.phi, fitted.sigma
         if process == RANDOM_WALK and order in (None, (0, 1, 0)):
             return RandomWalk(sigma)
         if order is not None:
@@ -120,7 +121,7 @@ class IndexForecast(Distribution):
             first = seen[seen >= stop - options.lookback][0]
         model = self._model(number, index)
         forecast = forecast_series(name, fitted[first:stop], len(fitted) - stop, model)
-        if isinstance(model, Autoregression) and "point" in self._original.extras and model.phi:
+        if isinstance(model, Autoregression) and self._original.smoothing and model.phi:
             # A replicate's error in the level of the series lasts, as for a floating one.
             error = np.nan_to_num(fitted[stop - 1] - index.fitted(self._original)[number, stop - 1])
             forecast.mean += error * (1 - model.phi ** np.arange(1, len(forecast.mean) + 1))

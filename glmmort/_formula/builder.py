@@ -24,6 +24,7 @@ from glmmort._formula.predictor import (
 )
 from glmmort._formula.variables import NumericColumn, Variable, plain
 from glmmort._utils.arrays import Floats, Ints, Mask
+from glmmort._utils.messages import Finding
 
 MOST_PARAMETERS = 10_000
 
@@ -98,7 +99,7 @@ class PredictorBuilder:
         self.age, self.period, self._open_age = roles.get("age"), roles.get("period"), open_age
         self.predictor = Predictor()
         self.notes: list[str] = []
-        self.warnings: list[str] = []
+        self.warnings: list[Finding] = []
         self._variables: dict[tuple[str, str, str], Variable] = {}
         self._conventions: list[tuple[tuple[int, int], Constraint]] = []
         self._linear: LinearSpec | None = None

@@ -13,7 +13,7 @@ from glmmort._formula.predictor import Effect, FactorSpec
 from glmmort._formula.smoothers import PSpline
 from glmmort._formula.variables import ULTIMATE, Variable
 from glmmort._utils.arrays import Floats, Mask
-from glmmort._utils.messages import listing, show, whole_number
+from glmmort._utils.messages import Finding, listing, show, whole_number
 
 
 def first_duration(levels: list[Any]) -> int:
@@ -97,12 +97,13 @@ def _whole_bands(
     bands = band_ends(*builder.evaluator.bounds(duration)).iloc[:-1]
     split = {x: (start, end) for start, end in bands.items() for x in limits if start < x < end}
     for limit, (start, end) in split.items():
-        builder.warnings.append(
+        text = (
             f"A select period of {show(limit - origin)} years ends inside the band of {duration} "
             f"from {show(start)} to {show(end - 1)}. The whole band is taken as select, which "
             f"makes it {show(end - origin)} years. Give that length or {show(start - origin)}, "
             "or use single durations."
         )
+        builder.warnings.append(Finding(text, "split-duration-band"))
     return [split[x][1] if x in split else x for x in limits]
 
 
@@ -120,12 +121,13 @@ def _anchors(builder: PredictorBuilder, effect: Effect, ultimate: Mask) -> Mask:
     stand_ins = last[alive & ~ultimate[last]]
     if len(stand_ins):
         used = [f"{age.name(ages[i])} (duration {pooled.name(durations[i])})" for i in stand_ins]
-        builder.warnings.append(
+        text = (
             f"There is no ultimate experience (no exposure, or no deaths) at {age.code} "
             f"{listing(used, 12)}. At such an age, alpha and the select effects refer to its "
             "longest duration with deaths, shown in brackets, and not to ultimate mortality. A "
             "shorter select period or wider age groups gives them ultimate experience."
         )
+        builder.warnings.append(Finding(text, "no-ultimate-experience"))
     return np.isin(np.arange(len(ages)), last)
 
 

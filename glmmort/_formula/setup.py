@@ -28,7 +28,7 @@ from glmmort._formula.restrictions import given_restrictions
 from glmmort._formula.spec import FROM_ZERO, GRADUATED, ModelSpec, offset_values
 from glmmort._formula.specials import add_specials, is_axis
 from glmmort._utils.arrays import Floats
-from glmmort._utils.messages import show
+from glmmort._utils.messages import Finding, show
 
 
 class Baseline(Protocol):
@@ -51,7 +51,7 @@ class ModelSetup:
     family: Family
     stored_frame: ModelFrame | None
     notes: list[str]
-    warnings: list[str]
+    warnings: list[Finding]
     baseline: Baseline | None = None
     reference: Reference | None = None
 
@@ -190,10 +190,11 @@ def _check_first_duration(builder: PredictorBuilder, spec: ModelSpec) -> None:
     """Warn where the data counts policy years from 0, but the fitted rows do not show that."""
     name = spec.roles.get("duration", "")
     if FROM_ZERO in spec.flags and builder.evaluator.bounds(name)[0].min() >= 1:
-        builder.warnings.append(
+        text = (
             f"The data has {name} 0 but the fitted rows do not, so 1 is taken as the first policy "
             f"year. If {name} counts completed years, add 1 to it."
         )
+        builder.warnings.append(Finding(text, "first-duration"))
 
 
 def _check_open_age(builder: PredictorBuilder, spec: ModelSpec) -> None:
@@ -220,8 +221,9 @@ def _check_open_age(builder: PredictorBuilder, spec: ModelSpec) -> None:
     ):
         return
     if (last := builder.wide_open_age()) is not None:
-        builder.warnings.append(
+        text = (
             f"The open group {show(last)}+ enters the model as age {show(last)}, though its lives "
             "are years older, which steepens the fitted curve. Leave it out with "
             f"subset='{age} < {show(last)}', or fit a MortalityLaw."
         )
+        builder.warnings.append(Finding(text, "open-age-as-number"))

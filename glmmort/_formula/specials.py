@@ -15,7 +15,7 @@ from glmmort._formula.predictor import FactorSpec
 from glmmort._formula.selection import add_selection
 from glmmort._formula.smoothers import PSpline, RandomProcess, smooth_variable
 from glmmort._formula.variables import NumericColumn, Variable
-from glmmort._utils.messages import choose, whole_number
+from glmmort._utils.messages import Finding, choose, whole_number
 
 
 def is_axis(evaluator: FactorEvaluator, code: str) -> bool:
@@ -60,11 +60,12 @@ def add_specials(
                 (first, loading), (second, index) = _sides(builder, call)
                 builder.bilinear(names[call], first, second, cross, (loading, index))
                 if cross.against:
-                    builder.warnings.append(
+                    text = (
                         f"{code} is in the model alone and by group, so the first group has one "
                         "product and the others have two, and the fit depends on which is first. "
                         f"For a product in each group, write {':'.join(term)} alone."
                     )
+                    builder.warnings.append(Finding(text, "unequal-products"))
             else:
                 age, duration = (
                     builder.variable("axis", str(call.arguments[0])),

@@ -153,7 +153,7 @@ def _test(
     if not (fit.estimate.converged and smaller.estimate.converged):
         warn("A fit did not converge, so there is no test.", "not-converged")
         return row | {"pvalue": np.nan}
-    if "smoothing" in fit.estimate.extras:
+    if fit.estimate.smoothing is not None:
         judged = replace(fit, use_t=largest.use_t)
         if (ratio := largest.scale / fit.scale) != 1:
             kept = without_spectra(fit.statistics)

@@ -66,7 +66,7 @@ def mape(fit: FittedModel, kind: str, truth: Floats | None) -> float:
 def effective_parameters(fit: FittedModel) -> pd.Series:
     """Each term's share of k: its parameters, less what constraints and penalties take of them."""
     estimate, blocks = fit.estimate, fit.setup.predictor.blocks
-    shares = 1 - estimate.extras.get("shrinkage", np.zeros(len(fit.reported)))
+    shares = estimate.effective_shares
     if len(rows := estimate.applied.rows):
         shares = shares - (orth((rows / np.linalg.norm(rows, axis=1)[:, None]).T) ** 2).sum(axis=1)
     shares[estimate.applied.uninformed] = 0

@@ -17,7 +17,7 @@ from glmmort._laws.design import LawDesign
 from glmmort._laws.intervals import LIMIT
 from glmmort._lifetables.inputs import exclusive_ends
 from glmmort._utils.arrays import Floats, Mask
-from glmmort._utils.messages import listing, show
+from glmmort._utils.messages import Finding, listing, show
 
 _MEANINGS = {
     "central": (
@@ -41,7 +41,7 @@ def convention(design: LawDesign) -> list[str]:
     ]
 
 
-def cautions(design: LawDesign, exposure: Floats, bare: Mask, names: list[str]) -> list[str]:
+def cautions(design: LawDesign, exposure: Floats, bare: Mask, names: list[str]) -> list[Finding]:
     """Warnings of a last age that looks open, and of covariates whose origin distorts the law."""
     found = []
     lower, upper, interval = design.intervals
@@ -51,21 +51,23 @@ def cautions(design: LawDesign, exposure: Floats, bare: Mask, names: list[str]) 
         falling = (totals[-4:-1] < 0.95 * totals[-5:-2]).all()
         if falling and totals[-1] > totals[-2] > 100:
             last = show(lower[-1])
-            found.append(
+            text = (
                 f"Age {last} has more exposure than the age before it, as if it held all older "
                 f"ages, but it is taken to end at {show(upper[-1])}. If it is open, pass "
                 f"open_age={last}; if not, label the ages as groups."
             )
+            found.append(Finding(text, "open-age-as-closed"))
     if design.linear is not None and not design.spec.scalable:
         matrix = design.linear.matrix
         spread = np.ptp(matrix, axis=0)
         far = (np.abs(matrix).min(axis=0) > 3 * spread) & (spread > 0)
         if distant := [names[i] for i in design.linear.positions[far]]:
-            found.append(
+            text = (
                 f"The law describes lives with {listing(distant)} = 0, far from the data, and a "
                 f"multiple of the {design.spec.title} hazard need not be the same law. Centre the "
                 "covariate, as in I(year - 2000)."
             )
+            found.append(Finding(text, "uncentred-covariate"))
     return found
 
 
@@ -89,7 +91,7 @@ def check_width(width: Any) -> float | Widths | None:
     return None if width is None else float(width)
 
 
-def infer_widths(lower: Floats, upper: Floats, name: str) -> tuple[Widths, list[str]]:
+def infer_widths(lower: Floats, upper: Floats, name: str) -> tuple[Widths, list[Finding]]:
     """The width at each age, as `AgeGroups` infers it, and a warning if the spacing is uneven."""
     bare = np.unique(lower[np.isnan(upper) & ~np.isnan(lower)])
     if (fractional := bare % 1 != 0).any():
@@ -100,10 +102,11 @@ def infer_widths(lower: Floats, upper: Floats, name: str) -> tuple[Widths, list[
     groups, adult, cautions = AgeGroups.infer(lower, upper), bare[bare >= CHILDHOOD], []
     step, gaps = spacing(adult), np.diff(adult)
     if (gaps > step).any() and (step > 1 or (gaps >= 4).sum() > 2 or groups.width[-1] > 1):
-        cautions.append(
+        text = (
             f"The ages are unevenly spaced. The groups are taken to cover "
             f"{describe(groups.lower, groups.upper)}. Label them, as in '25-34', or pass width=."
         )
+        cautions.append(Finding(text, "uneven-ages"))
     widths = groups.upper - groups.lower
     return dict(zip(groups.lower.tolist(), widths.tolist(), strict=True)), cautions
 

@@ -1,7 +1,6 @@
 """A law's estimate, its standard errors, and the parameters that are not identified."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +13,7 @@ from glmmort._engine.likelihood import Likelihood
 from glmmort._engine.scoring import Control
 from glmmort._engine.terms import Factor, Linear
 from glmmort._engine.zero_deaths import ZeroDeathLevels, find_zero_death_levels
-from glmmort._fit.estimate import AppliedConstraints, Estimate
+from glmmort._fit.estimate import AppliedConstraints, Estimate, LawOptimum
 from glmmort._fit.sandwich import Sandwich
 from glmmort._laws.design import LawDesign
 from glmmort._laws.objective import LawObjective
@@ -22,7 +21,7 @@ from glmmort._laws.optimizer import LawOptimizer
 from glmmort._laws.search import first_start, minimise
 from glmmort._laws.spec import LawSpec, gradient
 from glmmort._utils.arrays import Floats, Mask
-from glmmort._utils.messages import listing
+from glmmort._utils.messages import Finding, listing
 
 # Standard errors of a log parameter: one that spans a factor of 50 each way, and a vast one.
 _WIDE, _UNBOUNDED = 2.0, 1e3
@@ -55,13 +54,12 @@ def fit_law(
     if len(spec.weights):
         applied.rows = np.isin(np.arange(design.size), spec.weights)[None] * 1.0
         applied.texts.append(" + ".join(spec.names[i] for i in spec.weights) + " = 1")
-    extras: dict[str, Any] = {"loss": optimizer.loss}
-    if spec.is_custom:
-        extras["hazard"] = hazard_profile(spec, objective.params(point))
+    hazard = hazard_profile(spec, objective.params(point)) if spec.is_custom else None
+    dispersion_se = None
     family, mu = objective.likelihood.family, objective.mean(point)
     if isinstance(family, NegativeBinomial) and family.estimated:
         k += 1
-        extras["dispersion_se"] = dispersion_error(objective.likelihood, mu, family.dispersion)
+        dispersion_se = dispersion_error(objective.likelihood, mu, family.dispersion)
 
     free = optimizer.movable & ~optimizer.on_limit
     information = objective.quadratic(point)[1][np.ix_(free, free)]
@@ -78,22 +76,30 @@ def fit_law(
         sandwich.inverse = None if relative else sandwich.direct
 
     undetermined = _undetermined(design, information, variance, free[:own])
-    applied.unbounded, extras["idle"], extras["doubts"] = _unsupported(optimizer, undetermined)
+    applied.unbounded, idle, doubts = _unsupported(optimizer, undetermined)
     applied.unbounded += _separated(objective, root)
     if spec.is_custom and (jumps := _jump_ages(objective, point, applied.unbounded)):
         applied.unbounded += jumps
-        extras["doubts"].append(
+        text = (
             f"The hazard jumps at an age that {listing([spec.names[i] for i in jumps])} sets. The "
             "fit then has many local optima, so that has no standard error, and the others' are "
             "too small. Fix the age in the function, and compare the fits for several ages."
         )
+        doubts.append(Finding(text, "hazard-jump"))
     history = {
         "iteration": len(optimizer.losses),
         "loss" if relative else "deviance": optimizer.losses,
     }
     params, converged = objective.params(point), optimizer.converged
     estimate = Estimate(params, k, family, converged, applied, history, zero_levels)
-    return replace(estimate, extras=extras, sandwich=sandwich)
+    optimum = LawOptimum(optimizer.loss, idle, doubts, hazard)
+    return replace(estimate, sandwich=sandwich, dispersion_se=dispersion_se, law=optimum)
+
+
+def law_optimum(estimate: Estimate) -> LawOptimum:
+    """The record that `fit_law` gives every estimate of a law."""
+    assert estimate.law is not None
+    return estimate.law
 
 
 def hazard_profile(spec: LawSpec, params: Floats) -> Floats:
@@ -220,7 +226,7 @@ def _separated(objective: LawObjective, root: Floats) -> list[int]:
 
 def _unsupported(
     optimizer: LawOptimizer, undetermined: Mask
-) -> tuple[list[int], list[int], list[str]]:
+) -> tuple[list[int], list[int], list[Finding]]:
     """The parameters with no standard error, those with no value either, and the reasons."""
     design, limit = optimizer.objective.design, optimizer.on_limit
     spec, unknown, absent, cautions = design.spec, [], [], []
@@ -250,9 +256,10 @@ def _unsupported(
         unknown += affected.tolist()
         subject = f"the {part.name} component" if several else f"the {spec.title} law"
         remedy = "Fit ages that show it, or a law without it." if several else "Try another law."
-        cautions.append(
+        text = (
             f"The data {verdict} {subject}: {fault}. There is no standard error for "
             f"{listing([spec.names[i] for i in affected])}. Do not use the law beyond the fitted "
             f"ages. {remedy}{advice if getattr(part.curve, 'gaps', None) else ''}"
         )
+        cautions.append(Finding(text, "unsupported-law"))
     return unknown, absent, cautions

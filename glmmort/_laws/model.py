@@ -18,7 +18,7 @@ from glmmort._formula.setup import ModelSetup
 from glmmort._laws.baseline import LawBaseline, cautions, check_width, convention, infer_widths
 from glmmort._laws.catalogue import check_distinct_starts, find_law, read_law
 from glmmort._laws.design import LawDesign
-from glmmort._laws.estimate import fit_law, hazard_profile
+from glmmort._laws.estimate import fit_law, hazard_profile, law_optimum
 from glmmort._laws.law import read_params, table_column
 from glmmort._laws.results import LawResults
 from glmmort._lifetables.inputs import (
@@ -34,7 +34,6 @@ from glmmort._models.options import not_maximised
 from glmmort._results.results import MortalityResults
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import Finding, choose, listing, positive, show, warn
-from glmmort._utils.warning_codes import stored_code
 
 
 class MortalityLaw(MortalityModel):
@@ -228,10 +227,11 @@ class MortalityLaw(MortalityModel):
         if np.nanmax(lower) != spec.open_age or not np.isnan(upper[lower == spec.open_age]).all():
             spec.open_age = None
         elif measure != "central" and (lower[setup.frame.cells.kept] == spec.open_age).any():
-            setup.warnings.append(
+            text = (
                 f"The data marks age {show(spec.open_age)} as open, but this fit cannot take it "
                 "as one, so its rate is too high for its age. Leave it out, or fit central rates."
             )
+            setup.warnings.append(Finding(text, "open-age-as-closed"))
 
     def _declare(self, builder: PredictorBuilder) -> None:
         spec, name = find_law(self.law), self._setup.spec.roles["age"]
@@ -281,7 +281,7 @@ class MortalityLaw(MortalityModel):
         law, estimate = options.get("law", "carriere"), fields["estimate"]
         if (spec := find_law(law)).is_custom:
             found = hazard_profile(spec, estimate.params)
-            if not np.allclose(found, estimate.extras["hazard"], 1e-9, 1e-14, equal_nan=True):
+            if not np.allclose(found, estimate.law.hazard, 1e-9, 1e-14, equal_nan=True):
                 raise ValueError(
                     f"The function supplied for the law {show(law)} does not give the hazard that "
                     "was fitted. Supply the function as it was then, or fit the law again."
@@ -312,14 +312,13 @@ class MortalityLaw(MortalityModel):
         estimate = fit_law(self._design, likelihood, relative, settings.control, start, counted)
         if relative and counted:
             estimate.notes.append(
-                f"The relative loss is {estimate.extras['loss']:.6g}. {not_maximised('It')} "
+                f"The relative loss is {law_optimum(estimate).loss:.6g}. {not_maximised('It')} "
                 "Standard errors carry the deaths' variation through it to first order."
             )
         return estimate
 
     def _findings(self, fit: FittedModel) -> list[Finding]:
-        own = [Finding(x, stored_code(x)) for x in fit.estimate.extras["doubts"]]
-        return own + super()._findings(fit)
+        return law_optimum(fit.estimate).doubts + super()._findings(fit)
 
     def _index_models(self, estimate: Estimate) -> dict[str, Any]:
         raise ValueError(

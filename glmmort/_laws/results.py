@@ -15,6 +15,7 @@ from glmmort._inference.statistics import relative_residuals
 from glmmort._laws.baseline import LawBaseline
 from glmmort._laws.catalogue import find_law
 from glmmort._laws.design import LawDesign
+from glmmort._laws.estimate import law_optimum
 from glmmort._laws.intervals import LIMIT
 from glmmort._laws.kolmogorov_smirnov import ks_verdict, largest_gap
 from glmmort._laws.law import Law, check_defined
@@ -60,7 +61,7 @@ class LawResults(MortalityResults):
     @property
     def loss(self) -> float:
         """What the fit minimised: the deviance, or the sum of squared relative errors."""
-        return self._fit.estimate.extras["loss"]
+        return law_optimum(self._fit.estimate).loss
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """As for `MortalityResults`. It warns of parameters whose estimates are skewed."""

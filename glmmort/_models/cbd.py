@@ -11,7 +11,7 @@ from glmmort._formula.builder import NO_INTERACTION, Interaction, PredictorBuild
 from glmmort._formula.variables import NumericColumn, Variable
 from glmmort._models.cohorts import CohortModel
 from glmmort._utils.arrays import Floats
-from glmmort._utils.messages import choose
+from glmmort._utils.messages import Finding, choose
 
 
 def age_polynomial(age: Variable, curve: list[float], positive: bool = False) -> Interaction:
@@ -75,11 +75,12 @@ class CBD(CohortModel):
             builder.factor("gamma", self._cohort(builder))
         elif self.xc is not None:
             if abs(self.xc - np.mean(age.levels)) > 30 * np.ptp(age.levels):
-                builder.warnings.append(
+                text = (
                     f"xc = {self.xc:g} is so far from the ages that rounding error may hide part "
                     "of the cohort effect, and the fit may fall short of its maximum. Leave out "
                     "xc to estimate it, or use variant='M6'."
                 )
+                builder.warnings.append(Finding(text, "distant-xc"))
             distance = NumericColumn(age.code, 0, [0.0, -1.0], float(self.xc))
             builder.factor("gamma", self._cohort(builder), NO_INTERACTION.times(distance))
         elif self.variant == "M8":

@@ -59,10 +59,10 @@ class CohortModel(MortalityModel):
         return fit_autoregressive(problem, penalty, constraints, settings, start)
 
     def _index_models(self, estimate: Estimate) -> dict[str, Any]:
-        extras = estimate.extras
-        if "phi" not in extras:
+        found = estimate.autoregression
+        if found is None:
             return {}
-        return {self._cohort_effect: Autoregression(extras["phi"], extras["sigma"])}
+        return {self._cohort_effect: Autoregression(found.phi, found.sigma)}
 
     def _cohort(self, builder: PredictorBuilder) -> Variable:
         roles = self._setup.spec.roles

@@ -36,7 +36,9 @@ class LiLeeResults(MortalityResults):
         measured against constant rates by age: in deviance for "ml", and for "svd" in squared log
         rates, which is Li and Lee's explanation ratio.
         """
-        return self._fit.estimate.extras["explained"].copy()
+        shares = self._fit.estimate.explained_share
+        assert shares is not None
+        return shares.copy()
 
 
 class LiLee(MortalityModel):
@@ -142,13 +144,9 @@ class LiLee(MortalityModel):
         late = problem.part([alpha, own, *covariates], carried.value(one.params), ages.size)
         late = late.on(late.likelihood.without(one.zero_levels.rows(pooled.design)))
         two = stage(late, None if start is None else np.append(start, np.zeros(ages.size)))
-        replaced = two.extras.get("replaced", 0)
         estimate = trim(join(design, (pooled.design, one), (late, two), carried), design.size)
         estimate.k -= ages.size
-        estimate.extras = {
-            "replaced": replaced,
-            "explained": self._explained(problem, estimate, settings),
-        }
+        estimate.explained_share = shares = self._explained(problem, estimate, settings)
         if settings.method == "svd":
             estimate.notes += log_rate_notes("The SVD", estimate, zero_deaths)
         else:
@@ -158,7 +156,6 @@ class LiLee(MortalityModel):
                 "The mix of populations changes over the years, so B and K are fitted with an "
                 "alpha for each population, and not to the pooled deaths."
             )
-        shares = estimate.extras["explained"]
         estimate.notes += [
             f"Two stages: k counts B and K from the pooled fit ({one.k - ages.size:g}), and each "
             f"population's alpha, beta and kappa with any covariates ({two.k:g}). Standard errors "

@@ -65,7 +65,7 @@ def log_rate_notes(name: str, estimate: Estimate, zero_deaths: float | None) -> 
         f"{not_maximised(name)} Standard errors are approximate: they carry Poisson variation in "
         "the log rates through this estimator to first order, which needs about ten deaths a cell."
     ]
-    if count := estimate.extras.pop("replaced", 0):
+    if count := estimate.replaced_zeros:
         notes.append(
             f"To take logarithms, {count} cell(s) with no deaths were given {zero_deaths:g}."
         )

@@ -140,10 +140,11 @@ class SelectLeeCarter(MortalityModel):
 
     def _findings(self, fit: FittedModel) -> list[Finding]:
         found = super()._findings(fit)
-        if fit.settings.method != "two_stage_printed":
+        bias = fit.estimate.alpha_bias
+        if bias is None:
             return found
         alpha = fit.setup.predictor.effect("alpha")
-        bias, errors = fit.estimate.extras["alpha_bias"], fit.errors[alpha.positions]
+        errors = fit.errors[alpha.positions]
         if not fit.estimate.converged:
             text = (
                 "The printed steps are slow where little of an age's exposure is ultimate, or "

@@ -84,7 +84,8 @@ class RegressionResults(LikelihoodModelResults):
     @property
     def dispersion_se(self) -> float:
         """The standard error of an estimated ``dispersion``, and otherwise NaN."""
-        return self._fit.estimate.extras.get("dispersion_se", np.nan)
+        error = self._fit.estimate.dispersion_se
+        return np.nan if error is None else error
 
     @property
     def nobs(self) -> int:
@@ -113,9 +114,7 @@ class RegressionResults(LikelihoodModelResults):
         A term with several penalties has an entry for each, such as "smooth(age):sex[male]" or
         "select (duration)". A model with no penalty has none.
         """
-        return pd.Series(
-            self._fit.estimate.extras.get("smoothing", {}), dtype=float, name="smoothing"
-        )
+        return pd.Series(self._fit.estimate.lambdas, dtype=float, name="smoothing")
 
     @property
     def df_model(self) -> float:

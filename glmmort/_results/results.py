@@ -43,17 +43,17 @@ class MortalityResults(RegressionResults):
     @property
     def phi(self) -> float:
         """The cohort effect's autocorrelation, for ``method="autoregressive"``."""
-        return self._extra("phi")
+        return self._of_autoregression("phi")
 
     @property
     def sigma(self) -> float:
         """The standard deviation of the cohort effect's innovations, for that method."""
-        return self._extra("sigma")
+        return self._of_autoregression("sigma")
 
     @property
     def llf_marginal(self) -> float:
         """The Laplace marginal log-likelihood, for that method with no smooth or random term."""
-        return self._extra("llf_marginal")
+        return self._of_autoregression("llf_marginal")
 
     def forecast(
         self,
@@ -520,10 +520,11 @@ class MortalityResults(RegressionResults):
         factors = select_factor_panel(self._fit, year, where, ages, alpha)
         return draw_select_factors(factors, 1 - alpha, ax)
 
-    def _extra(self, name: str) -> float:
-        if name not in self._fit.estimate.extras:
+    def _of_autoregression(self, name: str) -> float:
+        value = getattr(self._fit.estimate.autoregression, name, None)
+        if value is None:
             raise AttributeError(f"Only method='autoregressive' has {name}.")
-        return self._fit.estimate.extras[name]
+        return value
 
     def _store_statistics(self, keeps_data: bool) -> None:
         """Compute the figures that must outlive the data."""

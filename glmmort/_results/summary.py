@@ -47,7 +47,7 @@ def frame_summary(
 
 def _term_table(fit: FittedModel) -> pd.DataFrame | None:
     """For a fit with penalties, each term's parameters and their effective number."""
-    if "smoothing" not in fit.estimate.extras:
+    if fit.estimate.smoothing is None:
         return None
     edf, blocks = effective_parameters(fit), fit.setup.predictor.blocks
     return pd.DataFrame({"parameters": [len(blocks.get(x, [0])) for x in edf.index], "edf": edf})

@@ -152,6 +152,7 @@ class Archive:
         fields = {
             x: self.decode(stored[key]) for key, x in record.attributes.items() if key in stored
         }
+        fields |= {x: self.decode(stored[x]) for x in record.retired.split() if x in stored}
         fields = migrate(record.cls, fields)
         # A fit is completed by its model, which is stored beside it.
         return fields if record.cls is FittedModel else record.cls(**fields)

@@ -17,8 +17,8 @@ from glmmort._fit.fitted_model import FittedModel, HasFit, fit_of
 from glmmort._fit.fitted_reference import FittedReference
 from glmmort._formula.setup import ModelSetup
 from glmmort._storage.archive import Archive, UnsavableError
+from glmmort._storage.migrations import migrate
 from glmmort._storage.supplied import how_to_supply
-from glmmort._storage.term_origins import recover_origins
 from glmmort._utils.messages import listing, warn
 
 Target = str | os.PathLike[str] | IO[bytes]
@@ -214,9 +214,17 @@ def _results(state: dict[str, Any], namespace: Mapping[str, Any]) -> HasFit:
         del environment.values[lost]
     for lost in set(environment.lost).intersection(namespace):
         environment.capture(lost, namespace[lost])
-    parts = (state[x] for x in ("recipe", "environment", "predictor", "family", "sample"))
-    setup = ModelSetup(*parts, *state["remarks"])
-    recover_origins(setup.predictor, setup.spec)
+    notes, warnings = state["remarks"]
+    fields = {
+        "spec": state["recipe"],
+        "environment": environment,
+        "predictor": state["predictor"],
+        "family": state["family"],
+        "stored_frame": state["sample"],
+        "notes": notes,
+        "warnings": warnings,
+    }
+    setup = ModelSetup(**migrate(ModelSetup, fields))
     setup.inputs, setup.grid = state["inputs"], state["outline"]
     if isinstance(reference := state.get("reference"), tuple):
         content, names, link = reference

@@ -14,7 +14,14 @@ from glmmort._engine.families import Binomial, BinomialCLogLog, LogNormal, Negat
 from glmmort._engine.penalties import Penalty
 from glmmort._engine.splines import Spline
 from glmmort._engine.zero_deaths import ZeroDeathLevels
-from glmmort._fit.estimate import AppliedConstraints, Estimate
+from glmmort._fit.estimate import (
+    AppliedConstraints,
+    CohortAutoregression,
+    Estimate,
+    FittedProcess,
+    LawOptimum,
+    Smoothing,
+)
 from glmmort._fit.fitted_model import FitSettings, FittedModel
 from glmmort._formula.environment import Environment
 from glmmort._formula.grid import PredictionGrid
@@ -23,6 +30,7 @@ from glmmort._formula.predictor import BilinearSpec, Effect, FactorSpec, LinearS
 from glmmort._formula.reference import TableReference
 from glmmort._formula.spec import ModelSpec
 from glmmort._formula.variables import NumericColumn, Variable
+from glmmort._utils.messages import Finding
 
 # A field that an earlier format lacks takes its default. `migrations.py` makes any other change.
 VERSION = 3
@@ -32,13 +40,15 @@ class Record(NamedTuple):
     """A stored class.
 
     ``fields`` lists the stored fields, as ``stored:attribute`` where the two names differ. Classes
-    that share a stored name are told apart by a stored field ``kind``.
+    that share a stored name are told apart by a stored field ``kind``. ``retired`` lists the
+    fields that only earlier formats have, which are read for the class's migration.
     """
 
     name: str
     cls: type
     fields: str = ""
     kind: str | None = None
+    retired: str = ""
 
     @property
     def attributes(self) -> dict[str, str]:
@@ -76,7 +86,14 @@ RECORDS = (
            "void:uninformed unbounded linear"),
     Record("Boundary", ZeroDeathLevels, "empty"),
     Record("Estimate", Estimate, "params k family converged choice:applied history tied notes "
-           "boundary:zero_levels endless:diverged contested:multimodal extras influence:sandwich"),
+           "boundary:zero_levels endless:diverged contested:multimodal influence:sandwich "
+           "dispersion_se shrinkage smoothing autoregression law replaced_zeros alpha_bias "
+           "explained_share", retired="extras"),
+    Record("Smoothing", Smoothing, "point lambdas processes"),
+    Record("FittedProcess", FittedProcess, "process:kind phi sigma"),
+    Record("CohortAutoregression", CohortAutoregression, "phi sigma llf_marginal"),
+    Record("LawOptimum", LawOptimum, "loss idle doubts hazard"),
+    Record("Finding", Finding, "text code"),
     Record("Settings", FitSettings, "method options maxiter tol scale cov_type held use_t"),
     Record("Fit", FittedModel, "estimate settings reported unknown covariance scale notes "
            "statistics use_t"),

@@ -11,11 +11,43 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from glmmort._engine.covariance import DenseCovariance
+from glmmort._fit.estimate import (
+    CohortAutoregression,
+    Estimate,
+    FittedProcess,
+    LawOptimum,
+    Smoothing,
+)
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._formula.setup import ModelSetup
 from glmmort._storage.term_origins import recover_origins
+from glmmort._utils.messages import Finding
 
 Fields: TypeAlias = dict[str, Any]
+
+# The keys of ``extras`` that each become one field of an estimate.
+_PLAIN_EXTRAS = {
+    "dispersion_se": "dispersion_se",
+    "shrinkage": "shrinkage",
+    "replaced": "replaced_zeros",
+    "alpha_bias": "alpha_bias",
+    "explained": "explained_share",
+}
+# Formats 1 and 2 hold a warning as a bare sentence, which is known by some words that never vary.
+_PHRASES = {
+    "is in the model alone and by group": "unequal-products",
+    "years ends inside the band of": "split-duration-band",
+    "so 1 is taken as the first policy year": "first-duration",
+    "There is no ultimate experience": "no-ultimate-experience",
+    "which steepens the fitted curve": "open-age-as-number",
+    "is so far from the ages that rounding error": "distant-xc",
+    "The ages are unevenly spaced": "uneven-ages",
+    "as open, but this fit cannot take it as one": "open-age-as-closed",
+    "has more exposure than the age before it": "open-age-as-closed",
+    "The law describes lives with": "uncentred-covariate",
+    "Do not use the law beyond the fitted ages": "unsupported-law",
+    "The hazard jumps at an age that": "hazard-jump",
+}
 
 
 def _fitted_model(fields: Fields) -> Fields:
@@ -26,14 +58,44 @@ def _fitted_model(fields: Fields) -> Fields:
 
 
 def _model_setup(fields: Fields) -> Fields:
-    """The terms of formats 1 and 2 do not say whether they come from the formula."""
+    """In formats 1 and 2, terms do not say where they come from, and warnings have no codes."""
     recover_origins(fields["predictor"], fields["spec"])
+    return fields | {"warnings": _with_codes(fields["warnings"])}
+
+
+def _estimate(fields: Fields) -> Fields:
+    """Formats 1 and 2 hold whatever only one estimator has in a dictionary, ``extras``."""
+    fields = dict(fields)
+    extras = fields.pop("extras", {})
+    fields |= {name: extras[key] for key, name in _PLAIN_EXTRAS.items() if key in extras}
+    if "point" in extras:
+        processes = {name: FittedProcess(*x) for name, x in extras["processes"].items()}
+        fields["smoothing"] = Smoothing(extras["point"], extras["smoothing"], processes)
+    if "phi" in extras:
+        fields["autoregression"] = CohortAutoregression(
+            extras["phi"], extras["sigma"], extras.get("llf_marginal")
+        )
+    if "loss" in extras:
+        doubts = _with_codes(extras["doubts"])
+        fields["law"] = LawOptimum(extras["loss"], extras["idle"], doubts, extras.get("hazard"))
     return fields
+
+
+def _with_codes(warnings: list[str | Finding]) -> list[Finding]:
+    return [x if isinstance(x, Finding) else _coded(x) for x in warnings]
+
+
+def _coded(text: str) -> Finding:
+    for phrase, code in _PHRASES.items():
+        if phrase in text:
+            return Finding(text, code)
+    return Finding(text, "saved-warning")  # The first release had other words for some.
 
 
 _MIGRATIONS: dict[type, Callable[[Fields], Fields]] = {
     FittedModel: _fitted_model,
     ModelSetup: _model_setup,
+    Estimate: _estimate,
 }
 
 

@@ -206,31 +206,6 @@ CATEGORIES: dict[str, type[Warning]] = {
     "saved-warning": IdentificationWarning,
 }
 
-# A model's own warnings and a law's doubts are saved as bare sentences, and a model that was loaded
-# issues its own again when it is fitted. So each is known by some words that never vary.
-STORED_PHRASES = {
-    "is in the model alone and by group": "unequal-products",
-    "years ends inside the band of": "split-duration-band",
-    "so 1 is taken as the first policy year": "first-duration",
-    "There is no ultimate experience": "no-ultimate-experience",
-    "which steepens the fitted curve": "open-age-as-number",
-    "is so far from the ages that rounding error": "distant-xc",
-    "The ages are unevenly spaced": "uneven-ages",
-    "as open, but this fit cannot take it as one": "open-age-as-closed",
-    "has more exposure than the age before it": "open-age-as-closed",
-    "The law describes lives with": "uncentred-covariate",
-    "Do not use the law beyond the fitted ages": "unsupported-law",
-    "The hazard jumps at an age that": "hazard-jump",
-}
-
-
-def stored_code(text: str) -> str:
-    """The code of a warning that is kept as a bare sentence."""
-    for phrase, code in STORED_PHRASES.items():
-        if phrase in text:
-            return code
-    return "saved-warning"  # An earlier release may have used other words.
-
 
 def silence(*codes: str) -> AbstractContextManager[object]:
     """Ignore the warnings that have these codes.

@@ -1,6 +1,6 @@
 """Saved results."""
 
-import dataclasses
+import inspect
 import io
 import json
 import pickle
@@ -148,13 +148,17 @@ def values_in(state):
 
 
 # A migration puts the values at these places in other containers.
-MIGRATED = {"/fit/record/covariance"}
+MIGRATED = {"/fit/record/covariance", "/remarks"}
 
 
 def lost(old, new, place=""):
     """The places at which something in ``old`` is not in ``new``."""
     if place in MIGRATED:
         return [] if values_in(old) <= values_in(new) else [place]
+    if isinstance(old, dict) and "extras" in old:  # They become fields of the same estimate.
+        rest = {key: item for key, item in old.items() if key != "extras"}
+        kept = values_in(old["extras"]) <= values_in(new)
+        return lost(rest, new, place) + ([] if kept else [f"{place}/extras"])
     if isinstance(old, dict) and "dict" in old:
         old, new = (
             {key.strip("'") if isinstance(key, str) else str(key): item for key, item in x["dict"]}
@@ -179,7 +183,7 @@ def test_every_stored_field_is_read(path):
 
 @pytest.mark.parametrize("record", RECORDS, ids=lambda record: record.cls.__name__)
 def test_every_field_of_a_saved_class_has_a_stored_name(record):
-    fields = {field.name for field in dataclasses.fields(record.cls) if field.init}
+    fields = set(inspect.signature(record.cls).parameters)
     rebuilt = {"setup", "estimator"} if record.name == "Fit" else set()
     assert set(record.attributes.values()) == fields - rebuilt
 

@@ -13,7 +13,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import glmmort as gm
 from glmmort._utils import messages
-from glmmort._utils.warning_codes import CATEGORIES, STORED_PHRASES, stored_code
+from glmmort._utils.warning_codes import CATEGORIES
 
 SOURCE = Path(gm.__file__).parent
 MANUAL = Path(__file__).resolve().parents[2] / "docs" / "warnings.md"
@@ -57,7 +57,7 @@ def issued(call):
 
 
 def test_the_table_has_exactly_the_codes_that_are_used():
-    used = {*STORED_PHRASES.values(), stored_code("Words that no warning has.")}
+    used = set()
     for call in calls("warn", "Finding"):
         assert len(call.args) == 2, ast.unparse(call)
         code = call.args[1]
@@ -78,20 +78,6 @@ def test_codes_are_lower_case_words():
 
 def test_no_warning_is_issued_without_a_code():
     assert calls("warnings.warn", "warnings.warn_explicit") == []
-
-
-def test_each_stored_phrase_belongs_to_one_sentence():
-    texts = strings(nodes())
-    counts = {phrase: sum(phrase in text for text in texts) for phrase in STORED_PHRASES}
-    assert counts == dict.fromkeys(STORED_PHRASES, 1)
-
-
-def test_each_stored_warning_has_its_own_code():
-    stores = calls("builder.warnings.append", "setup.warnings.append")
-    assert stores
-    for call in stores:
-        text = " ".join(strings(ast.walk(call)))
-        assert stored_code(text) != "saved-warning", text
 
 
 def test_a_warning_shows_its_code_and_the_notes_do_not():
