@@ -14,7 +14,6 @@ from glmmort._forecast.simulation import Simulation
 from glmmort._graduation.goodness_of_fit import graduation_tests
 from glmmort._graduation.graduate import graduate
 from glmmort._graduation.plots import plot_graduation
-from glmmort._graduation.ratios import plot_mortality_ratio, smr
 from glmmort._graduation.table import graduated_life_table
 from glmmort._inference.comparison import compare
 from glmmort._inference.deviance_analysis import anova
@@ -52,6 +51,7 @@ from glmmort._models.renshaw_haberman import RenshawHaberman
 from glmmort._models.select import ReducedSelect, SelectLeeCarter
 from glmmort._quantities.marginal_effects import MarginalEffects
 from glmmort._quantities.prediction import Prediction
+from glmmort._reference.ratios import plot_mortality_ratio, smr
 from glmmort._results.combination import Combination, combine
 from glmmort._results.comparison_plots import plot_effects, plot_fits, plot_select_factors
 from glmmort._results.results import MortalityResults

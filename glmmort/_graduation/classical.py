@@ -4,21 +4,7 @@ import numpy as np
 from scipy.linalg import solveh_banded
 
 from glmmort._graduation.banded import TOO_STIFF, penalty_bands
-from glmmort._utils.arrays import Floats, Ints, divide
-
-
-def heterogeneity(
-    deaths: Floats, expected: Floats, curve: Ints, variance: Floats | None = None
-) -> tuple[Floats, Floats]:
-    """Each curve's SMR and Lee's h2, the variance of its ratios beyond chance. Rows are ages.
-
-    The ``variance`` of the deaths is by default Poisson's.
-    """
-    ratio = divide(np.bincount(curve, deaths), np.bincount(curve, expected))
-    fitted = expected * ratio[curve]
-    excess = np.bincount(curve, (deaths - fitted) ** 2 - (deaths if variance is None else variance))
-    h2 = np.maximum(divide(excess, np.bincount(curve, fitted**2)), 0)
-    return ratio, np.where(ratio == 0, 0, h2)
+from glmmort._utils.arrays import Floats, divide
 
 
 def partial_smr(deaths: Floats, expected: Floats, total: Floats, smr: Floats, h2: Floats) -> Floats:

@@ -10,6 +10,7 @@ from glmmort._data.table import first_rows
 from glmmort._graduation import classical, poisson
 from glmmort._graduation.curves import CurveLayout, positions
 from glmmort._reference.experience import Experience
+from glmmort._reference.heterogeneity import heterogeneity
 from glmmort._utils.arrays import Floats, Mask, divide
 from glmmort._utils.messages import warn
 from glmmort._utils.parallel import one_thread
@@ -68,9 +69,7 @@ def keep_raw(columns: Columns, rows: Experience, apart: Mask, upper: float) -> N
 
 def by_partial_smr(rows: Experience, curves: CurveLayout, reference: Floats) -> Columns:
     expected, total = rows.exposure * reference, curves.total(rows.deaths)
-    smr, h2 = (
-        x[curves.curve] for x in classical.heterogeneity(rows.deaths, expected, curves.curve)
-    )
+    smr, h2 = (x[curves.curve] for x in heterogeneity(rows.deaths, expected, curves.curve))
     _warn_of_no_deaths(curves, total == 0)
     ratio = classical.partial_smr(rows.deaths, expected, total, smr, h2)
     return {"rate": reference * ratio, "smr": smr, "h2": h2}

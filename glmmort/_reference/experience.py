@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -22,9 +22,8 @@ from glmmort._data.columns import check_present, find_column, numeric_column
 from glmmort._data.marks import check_central
 from glmmort._data.outliers import check_outliers
 from glmmort._data.table import combine
-from glmmort._fit.fitted_model import fit_of
+from glmmort._fit.fitted_model import HasFit, fit_of
 from glmmort._formula.spec import AMOUNTS
-from glmmort._results.results import MortalityResults
 from glmmort._utils.arrays import Floats, Ints
 from glmmort._utils.messages import listing, name_rows, no_column, show, warn
 
@@ -40,6 +39,13 @@ class ColumnNames(NamedTuple):
     exposure: Any = "exposure"
 
 
+@runtime_checkable
+class HasFittedRows(HasFit, Protocol):
+    """Results, whose fitted rows may stand in for data."""
+
+    def fitted_frame(self) -> pd.DataFrame: ...
+
+
 @dataclass
 class RowKeys:
     """The age and year of each row of a frame. ``year`` is 0 throughout where there is none."""
@@ -51,6 +57,12 @@ class RowKeys:
     year: Floats
     year_end: Floats
     has_year: bool
+
+    @classmethod
+    def without_axes(cls, frame: pd.DataFrame, names: ColumnNames) -> Self:
+        """The keys of rows that are matched on neither the age nor the year."""
+        zero, unknown = np.zeros(len(frame)), np.full(len(frame), np.nan)
+        return cls(frame, names, zero, unknown, zero, unknown, has_year=False)
 
     @cached_property
     def cell(self) -> Ints:
@@ -155,10 +167,7 @@ def read_keys(frame: pd.DataFrame, names: ColumnNames) -> RowKeys:
 
 def read_rows(data: Any, names: ColumnNames) -> Experience:
     """The rows of a frame, or the fitted rows of a result."""
-    data = as_pandas(data)
-    frame = data if isinstance(data, pd.DataFrame) else fitted_rows(data)
-    if frame is None:
-        raise TypeError(f"data must be a DataFrame or a fitted result, not {type(data).__name__}.")
+    frame = _as_frame(as_pandas(data))
     keys = read_keys(frame, names)
     check_outliers(keys.age, "age", names.age, frame.index)
     check_outliers(keys.year, "year", names.period, frame.index)
@@ -182,18 +191,19 @@ def read_rows(data: Any, names: ColumnNames) -> Experience:
     )
 
 
-def fitted_rows(result: object) -> pd.DataFrame | None:
-    """The fitted rows of results, and None for anything else."""
-    if not isinstance(result, MortalityResults):
-        return None
-    fit = fit_of(result)
+def _as_frame(data: Any) -> pd.DataFrame:
+    if isinstance(data, pd.DataFrame):
+        return data
+    if not isinstance(data, HasFittedRows):
+        raise TypeError(f"data must be a DataFrame or a fitted result, not {type(data).__name__}.")
+    fit = fit_of(data)
     if fit.family.name == "binomial":
         raise ValueError(
             "A binomial fit's rates are probabilities, and this needs central rates. Pass its "
             "life_table() as the reference, or fit with the Poisson family."
         )
-    frame, spec = result.fitted_frame(), fit.setup.spec
-    if AMOUNTS in spec.flags:
+    frame = data.fitted_frame()
+    if AMOUNTS in fit.setup.spec.flags:
         frame.attrs[DEATH_TOTAL] = 0.0  # The counts are not among a model's columns.
     return frame
 

@@ -1,85 +1,140 @@
-"""A standard table as a reference: its select rates, and its age basis."""
+"""A life table or a select table as a reference."""
 
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glmmort._data.age_basis import AGE_BASIS, check_age_basis
+from glmmort._data.columns import check_present, find_column
 from glmmort._data.labels import bounds, tidy
 from glmmort._data.marks import marked_ends
-from glmmort._fit.fitted_model import HasFit, fit_of
 from glmmort._formula.selection import band_ends, first_duration
-from glmmort._lifetables.generational import GenerationalTable
 from glmmort._lifetables.intervals import central_rate, named_sexes
+from glmmort._lifetables.life_table import LifeTable
 from glmmort._lifetables.select_table import SelectTable
+from glmmort._reference.frames import SeriesSource, TableMatch, match_frame
+from glmmort._reference.open_group import table_rates
+from glmmort._reference.source import MatchRequest, OffsetSource
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import show, warn
 
-
-def check_reference_basis(basis: str | None, reference: Any) -> None:
-    """Warn if a reference is known to count ages otherwise than the data."""
-    if isinstance(reference, pd.DataFrame | pd.Series):
-        theirs = reference.attrs.get(AGE_BASIS)
-    elif isinstance(reference, HasFit):
-        theirs = fit_of(reference).setup.spec.age_basis
-    else:
-        theirs = getattr(reference, "age_basis", None)
-    check_age_basis(basis, theirs)
+# Lapses and deaths make exposure fall from one policy year to the next. A last year that has this
+# many times the exposure of the one before it probably holds the later years too.
+_POOLED_DURATION_RATIO = 1.5
 
 
-def refuse_generational(reference: Any) -> None:
-    if isinstance(reference, GenerationalTable):
-        raise ValueError(
-            "A generational table is for one year of issue, so it cannot be a reference. Give the "
-            "table of the study's middle year, from improve(..., year=...)."
-        )
+@dataclass(frozen=True)
+class LifeTableSource(OffsetSource):
+    """A life table's central rates."""
+
+    table: LifeTable
+
+    @property
+    def age_basis(self) -> str | None:
+        return self.table.age_basis
+
+    def match(self, request: MatchRequest) -> TableMatch:
+        return SeriesSource(table_rates(request.rows.keys, self.table._columns())).match(request)
 
 
-def select_rates(
-    table: SelectTable, data: pd.DataFrame, name: str, exposure: Floats
-) -> tuple[pd.DataFrame, Floats, float]:
-    """A select table's central rates by attained age and duration.
+@dataclass(frozen=True)
+class SelectTableSource(OffsetSource):
+    """A select table's central rates, q / (1 - q / 2), by attained age and policy year."""
 
-    Also returns the data's durations with the ultimate ones pooled, and the first of those.
-    """
-    lower, upper = bounds(data[name], name)
-    bands = band_ends(lower, np.fmin(upper, marked_ends(data, "duration", lower)))
-    origin = first_duration(list(np.unique(lower[exposure > 0])))
-    ultimate = origin + table.select_period
-    wide = (bands.index < ultimate) & (bands > bands.index + 1) & np.isfinite(bands)
-    start, end = data.attrs.get("last_duration", (np.nan, np.nan))
-    summed = start == bands.index[-1] and end >= start + 1
-    stated = (summed or np.isinf(upper).any()) and bands.index[-1] < ultimate
-    if wide.any() or stated:
-        raise ValueError(
-            f"The band of {name} from {show(bands.index[wide.argmax() if wide.any() else -1])} has "
-            f"several policy years of the reference's select period, {table.select_period}. Use "
-            "single policy years that far."
-        )
-    totals = pd.Series(exposure).groupby(lower).sum()
-    if bands.index[-1] < ultimate and len(totals) > 1 and totals.iloc[-1] > 1.5 * totals.iloc[-2]:
-        warn(
-            f"The last {name}, {show(bands.index[-1])}, has much more exposure than the one "
-            "before, but gets the select rate of that one policy year. If it pools later years, "
-            f"tabulate single ones through the select period, {table.select_period}.",
-            "pooled-last-duration",
-        )
-    cells = table.to_frame(long=True)
-    theirs = named_sexes(cells.attrs["sex"]) or ()
-    labels = data["sex"].unique() if "sex" in data and len(theirs) == 1 else []
-    if others := [x for x in labels if named_sexes(x) not in (None, theirs)]:
-        warn(
-            f"The data has sex {others[0]!r}, but the reference is of sex {theirs[0]!r} alone.",
-            "sex-mismatch",
-        )
-    years = pd.to_numeric(cells["policy_year"], errors="coerce").fillna(table.select_period + 1)
-    q = cells["q"].to_numpy(float)
-    frame = {"age": cells["attained_age"], name: years.astype(int) + origin - 1}
-    pooled = tidy(np.minimum(lower, ultimate))
-    return pd.DataFrame(frame).assign(rate=central_rate(q, 0.5, 1.0)), pooled, float(ultimate)
+    table: SelectTable
 
+    missing_column_advice = (
+        "The reference's rates go by it. For ultimate rates alone, give its .ultimate."
+    )
 
-def without_duration_marks(attrs: dict[Any, Any]) -> dict[Any, Any]:
-    """The marks that still hold once `select_rates` has pooled the ultimate durations."""
-    return {name: x for name, x in attrs.items() if "duration" not in str(name)}
+    @cached_property
+    def cells(self) -> pd.DataFrame:
+        return self.table.to_frame(long=True)
+
+    @property
+    def age_basis(self) -> str | None:
+        return self.table.age_basis
+
+    @property
+    def sex(self) -> Any:
+        return self.cells.attrs["sex"]
+
+    def columns(self, available: pd.Index, roles: dict[str, str]) -> list[str]:
+        return [roles.get("age", "age"), roles.get("duration", "duration")]
+
+    def match(self, request: MatchRequest) -> TableMatch:
+        rows, name = request.rows, request.roles.get("duration", "duration")
+        data, select_period = rows.keys.frame, self.table.select_period
+        remedy = "A select table goes by it. Name it with duration=, or give the table's .ultimate."
+        column = find_column(data, name, name, remedy)
+        check_present(column, column.isna().to_numpy())
+        durations, ends = bounds(column, name)
+        origin = first_duration(list(np.unique(durations[rows.exposure > 0])))
+        ultimate = origin + select_period
+        self._check_single_years(data, name, durations, ends, ultimate)
+        self._check_last_duration(name, durations, rows.exposure, ultimate)
+        self._check_sex(data)
+
+        # All the ultimate durations become the first of them, so the marks of bands do not hold.
+        pooled = data.assign(**{name: tidy(np.minimum(durations, ultimate))})
+        pooled.attrs = {key: x for key, x in data.attrs.items() if "duration" not in str(key)}
+        rows = replace(rows, keys=replace(rows.keys, frame=pooled))
+        request = replace(request, rows=rows, groups=[*request.groups, name])
+        match = match_frame(request, self._rates(name, origin))
+        axes = [*match.axes, name] if name in match.keys else match.axes
+        return replace(match, axes=axes, longest=(name, float(ultimate)))
+
+    def _rates(self, name: str, origin: int) -> pd.DataFrame:
+        """The table as a frame, with its first policy year numbered ``origin`` as the data's is."""
+        policy_years = pd.to_numeric(self.cells["policy_year"], errors="coerce")
+        policy_years = policy_years.fillna(self.table.select_period + 1).astype(int)
+        keys = pd.DataFrame({"age": self.cells["attained_age"], name: policy_years + origin - 1})
+        return keys.assign(rate=central_rate(self.cells["q"].to_numpy(float), 0.5, 1.0))
+
+    def _check_single_years(
+        self, data: pd.DataFrame, name: str, durations: Floats, ends: Floats, ultimate: int
+    ) -> None:
+        """Refuse a band that is known to hold several policy years of the select period."""
+        bands = band_ends(durations, np.fmin(ends, marked_ends(data, "duration", durations)))
+        starts = bands.index
+        several = np.array(np.isfinite(bands) & (bands > starts + 1))
+        summed_from, summed_to = data.attrs.get("last_duration", (np.nan, np.nan))
+        last_is_summed = summed_from == starts[-1] and summed_to >= summed_from + 1
+        if last_is_summed or np.isinf(ends).any():
+            several[-1] = True
+        refused = starts[several & (starts < ultimate)]
+        if len(refused):
+            raise ValueError(
+                f"The band of {name} from {show(refused[0])} has several policy years of the "
+                f"reference's select period, {self.table.select_period}. Use single policy years "
+                "that far."
+            )
+
+    def _check_last_duration(
+        self, name: str, durations: Floats, exposure: Floats, ultimate: int
+    ) -> None:
+        """Warn of a last select duration that has the exposure of several policy years."""
+        totals = pd.Series(exposure).groupby(durations).sum()
+        last = totals.index[-1]
+        if len(totals) < 2 or last >= ultimate:
+            return
+        if totals.iloc[-1] > _POOLED_DURATION_RATIO * totals.iloc[-2]:
+            warn(
+                f"The last {name}, {show(last)}, has much more exposure than the one before, but "
+                "gets the select rate of that one policy year. If it pools later years, tabulate "
+                f"single ones through the select period, {self.table.select_period}.",
+                "pooled-last-duration",
+            )
+
+    def _check_sex(self, data: pd.DataFrame) -> None:
+        theirs = named_sexes(self.sex) or ()
+        if "sex" not in data or len(theirs) != 1:
+            return
+        others = [x for x in data["sex"].unique() if named_sexes(x) not in (None, theirs)]
+        if others:
+            warn(
+                f"The data has sex {others[0]!r}, but the reference is of sex {theirs[0]!r} alone.",
+                "sex-mismatch",
+            )

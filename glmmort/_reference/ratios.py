@@ -10,9 +10,9 @@ from glmmort._data.amounts import DEATH_COUNTS, PERSON_YEARS, SQUARES, squared_c
 from glmmort._data.columns import as_names, check_present
 from glmmort._data.labels import bounds, tidy
 from glmmort._data.table import combine, first_rows
-from glmmort._graduation.classical import heterogeneity
 from glmmort._plots.graduation import mortality_ratios
 from glmmort._reference.experience import ColumnNames, Experience, read_rows
+from glmmort._reference.heterogeneity import heterogeneity
 from glmmort._reference.matching import reference_rates
 from glmmort._utils.arrays import Floats, divide
 from glmmort._utils.messages import choose, positive, tails, warn

@@ -1,0 +1,168 @@
+"""A fitted model as a reference."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from glmmort._data.table import ColumnTable
+from glmmort._engine.families import Family
+from glmmort._fit.fitted_model import FittedModel, HasFit, fit_of
+from glmmort._fit.fitted_reference import FittedReference
+from glmmort._lifetables.intervals import central_rate
+from glmmort._reference.bands import check_pooled, check_widths
+from glmmort._reference.experience import ColumnNames, Experience, RowKeys, read_keys
+from glmmort._reference.frames import match_frame
+from glmmort._reference.open_group import check_last_group, is_finer
+from glmmort._reference.source import Match, MatchRequest, OffsetSource, RateSource
+from glmmort._utils.arrays import Floats
+from glmmort._utils.messages import show, warn
+
+_AXES = ("age", "period", "duration")
+
+
+@dataclass(frozen=True)
+class FitMatch:
+    """A fit whose predictions suit the rows of ``frame`` as they are.
+
+    ``names`` has the data's name for each column that the fit reads.
+    """
+
+    results: HasFit
+    names: dict[str, str]
+    frame: pd.DataFrame
+
+    def rates(self) -> Floats:
+        frame = self.frame.copy(deep=False)
+        for own, ours in self.names.items():
+            if own != ours:
+                frame[own] = self.frame[ours]
+        rates = _predicted_rates(self.results, frame)
+        if fit_of(self.results).family.name == "binomial":
+            return central_rate(rates, 0.5, 1.0)
+        return rates
+
+    def as_offset(self, family: Family) -> FittedReference:
+        return FittedReference(fit_of(self.results), self.names, family.link.name)
+
+    def log_variances(self, table: ColumnTable) -> Floats:
+        return FittedReference(fit_of(self.results), self.names, "log").variances(table)
+
+
+@dataclass(frozen=True)
+class FitSource(OffsetSource):
+    """A fit: its predictions, or its fitted deaths where they must be pooled over an open group."""
+
+    results: HasFit
+
+    @property
+    def fit(self) -> FittedModel:
+        return fit_of(self.results)
+
+    @property
+    def age_basis(self) -> str | None:
+        return self.fit.setup.spec.age_basis
+
+    @property
+    def sex(self) -> Any:
+        return self.fit.setup.spec.sex
+
+    def columns(self, available: pd.Index, roles: dict[str, str]) -> list[str]:
+        """Only what the fit reads. If that is not the age, a model's ages are not matched."""
+        return list(self._names_by_role(roles).values())
+
+    def match(self, request: MatchRequest) -> Match:
+        ours, names = request.rows.keys, self._names(request)
+        predictions = FitMatch(self.results, names, ours.frame)
+        if ours.names.age not in ours.frame:
+            return predictions
+        fitted = self._fitted_rows(names, ours)
+        if ours.names.age not in fitted:
+            return predictions
+        theirs = read_keys(fitted, ColumnNames(ours.names.age, None))
+        if is_finer(ours, theirs):
+            return self._pooled(request, fitted)
+        _check_groups(request.rows, theirs, [name for name in names.values() if name in fitted])
+        return predictions
+
+    def _names_by_role(self, roles: dict[str, str]) -> dict[str, str]:
+        """For each column that the fit reads, the data's column of the same role, or name."""
+        setup = self.fit.setup
+        own_roles = setup.spec.roles
+        renamed = {own_roles[x]: roles[x] for x in _AXES if x in own_roles and x in roles}
+        read = list(setup.inputs)
+        if "offset" in own_roles:
+            read.append(own_roles["offset"])
+        return {name: renamed.get(name, name) for name in read}
+
+    def _names(self, request: MatchRequest) -> dict[str, str]:
+        names, available = self._names_by_role(request.roles), request.rows.keys.frame.columns
+        if request.own_names_first:
+            for own, ours in names.items():
+                if own in available or ours not in available:
+                    names[own] = own
+        return names
+
+    def _fitted_rows(self, names: dict[str, str], ours: RowKeys) -> pd.DataFrame:
+        """The fit's rows by the data's names, with its fitted deaths unless it has no data."""
+        fit, setup = self.fit, self.fit.setup
+        if setup.stored_frame is None:
+            fitted = setup.grid.profiles.frame().rename(columns=names)
+        else:
+            stored = setup.frame.rows().frame()
+            # A column that the fit does not read, such as the year, may still tell its rows apart.
+            ours_too = [*ours.frame.columns, "year"] if ours.has_year else list(ours.frame.columns)
+            taken = [*names, *names.values(), ours.names.deaths, ours.names.exposure]
+            unread = [name for name in stored if name in ours_too and name not in taken]
+            exposure = fit.likelihood.exposure
+            fitted = stored[[*names, *unread]].rename(columns=names)
+            fitted = fitted.assign(deaths=fit.mu, exposure=exposure, rate=fit.mu / exposure)
+        fitted.attrs = {} if setup.spec.open_age is None else {"open_age": setup.spec.open_age}
+        return fitted
+
+    def _pooled(self, request: MatchRequest, fitted: pd.DataFrame) -> Match:
+        if self.fit.family.name == "binomial" or self.fit.setup.stored_frame is None:
+            raise ValueError(
+                f"The data's age group from {show(request.rows.keys.open_age)} is open, and this "
+                "reference cannot be pooled over it. Fit the reference to the same age groups."
+            )
+        if request.wants_forecast:
+            warn(
+                "The reference's fitted deaths are pooled over the data's open age group, so it is "
+                "taken as a table and has no forecast. For one, fit it to the same age groups.",
+                "reference-without-forecast",
+            )
+        return match_frame(request, fitted)
+
+
+@dataclass(frozen=True)
+class PredictionSource(RateSource):
+    """Anything else that has ``predict``, such as a combination of fits. Nothing is checked."""
+
+    given: Any
+
+    def rates(self, request: MatchRequest) -> Floats:
+        return _predicted_rates(self.given, request.rows.keys.frame)
+
+
+def _predicted_rates(given: Any, frame: pd.DataFrame) -> Floats:
+    """The rates of ``predict``, with its warnings, such as that a law's hazard has fallen."""
+    if not hasattr(given, "predict"):
+        kind = repr(given) if isinstance(given, str | None) else type(given).__name__
+        raise ValueError(
+            "reference must be a frame, a Series of rates by age, a LifeTable, a SelectTable, a "
+            f"fitted result or 'aggregate', not {kind}."
+        )
+    return np.asarray(given.predict(frame, which="rate"), dtype=float)
+
+
+def _check_groups(rows: Experience, theirs: RowKeys, read: list[str]) -> None:
+    """Check the data's groups against those of a fit, which reads the columns ``read``."""
+    check_widths(rows.keys, theirs)
+    # The fit's open group is left to `check_last_group`.
+    closed = replace(theirs, age_end=np.where(np.isinf(theirs.age_end), np.nan, theirs.age_end))
+    check_widths(closed, rows.keys)
+    check_last_group(rows, theirs)
+    # Only the columns that the fit reads can make its rates finer than the data's groups.
+    check_pooled(rows.keys, theirs.frame[read])
