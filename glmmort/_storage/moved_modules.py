@@ -11,6 +11,7 @@ MOVED_MODULES = {
     "glmmort._results.influence": "glmmort._inference.influence",
     "glmmort._results.marginal_effects": "glmmort._quantities.marginal_effects",
     "glmmort._results.prediction": "glmmort._quantities.prediction",
+    "glmmort._uncertainty.bootstrap": "glmmort._bootstrap.bootstrap",
 }
 
 

@@ -44,6 +44,10 @@ def test_a_file_gives_the_same_when_it_is_written_again(path):
         again = pickle.loads(pickle.dumps(loaded))
     else:
         file = io.BytesIO()
-        loaded.save(file)
+        if path.stem == "law_custom":
+            with pytest.warns(gm.DataWarning, match="beard, which cannot be saved"):
+                loaded.save(file)
+        else:
+            loaded.save(file)
         again = gm.load(io.BytesIO(file.getvalue()), namespace={"beard": scripts.beard})
     assert_as_released(path, again)
