@@ -18,17 +18,33 @@ from glmmort._forecast.pooled_design import PooledDesign
 from glmmort._forecast.simulation import Simulation
 from glmmort._formula.spec import GRADUATED
 from glmmort._storage.files import Saveable
+from glmmort._uncertainty.draws import ParameterDraws
+from glmmort._uncertainty.percentiles import LOG_OF_ZERO, draw_quantiles, percentile_limits
 from glmmort._utils.arrays import Mask
 from glmmort._utils.messages import (
     check_memory,
     choose,
     collect_warnings,
     listing,
-    tails,
     warn,
     whole_number,
 )
 from glmmort._utils.parallel import Seed, failure_reasons, one_thread, run_all, spawn
+
+# Beside its parameters, each replicate holds about this many numbers' worth of objects.
+_OVERHEAD = 1000
+# A law's level that some replicate raises by this factor was, in the fit, zero but for rounding.
+_FROM_ZERO = 1e3
+# A bias of half a standard error takes a 95% percentile interval down to a coverage of 83%, since
+# the bias of the estimate is in the replicates twice.
+_LARGE_BIAS = 0.5
+# A median of n draws has a standard error of 1.25 / sqrt(n) of theirs. Four of those allow for
+# chance among the many parameters that are checked.
+_MEDIAN_CHANCE = 5.0
+# With fewer replicates, their 16% and 84% points are too rough to measure a standard error by.
+_FEWEST_CHECKED = 20
+# Replicates that span less than this are those of a parameter that a constraint fixes.
+_NO_SPREAD = 1e-9
 
 
 class Bootstrap(Saveable):
@@ -50,9 +66,8 @@ class Bootstrap(Saveable):
         self, results: HasFit, n: int, seed: Seed, kind: str, n_jobs: int | None, progress: bool
     ) -> None:
         self.kind = choose("kind", kind, ("semiparametric", "residual", "parametric"))
-        self._fit = fit = fit_of(results)
-        # Beside its parameters, each replicate holds about a thousand numbers' worth of objects.
-        check_memory(whole_number("n", n, 1) * (len(fit.reported) + 1000), "Use a smaller n.")
+        fit = fit_of(results)
+        check_memory(whole_number("n", n, 1) * (len(fit.reported) + _OVERHEAD), "Use a smaller n.")
         _check_fit(fit)
         with one_thread():
             task = ReplicateFitter(fit, kind)
@@ -69,11 +84,12 @@ class Bootstrap(Saveable):
                 "failed-replicates",
             )
         kept = {i: x for i, x in enumerate(outcomes) if not isinstance(x, str)}
-        self._estimates: list[Estimate] = list(kept.values())
-        rows = np.array([mark_unknown(x, fit.setup.design)[0] for x in self._estimates])
+        self._draws = ParameterDraws(fit, list(kept.values()))
+        rows = np.array([mark_unknown(x, fit.setup.design)[0] for x in self._draws.estimates])
         self.params = pd.DataFrame(rows, pd.Index(list(kept), name="replicate"), fit.setup.names)
         self._check_centred()
-        if (undetermined := self._undetermined).any():
+        undetermined = self._undetermined
+        if undetermined.any():
             warn(
                 f"The fit does not determine {listing(self.params.columns[undetermined], 9)}. The "
                 "replicates start from its values and can stay near them, so these have no "
@@ -104,10 +120,9 @@ class Bootstrap(Saveable):
             The lower bound in column 0 and the upper in column 1, as for the fit. They are NaN for
             a parameter of a law that the fit does not determine, unless it is a level at 0.
         """
-        shares = list(tails(alpha))
-        limits = np.quantile(np.maximum(self.params.to_numpy(), -1e300), shares, axis=0)
+        limits = percentile_limits(self.params.to_numpy(), alpha)
         limits[:, self._undetermined] = np.nan
-        return pd.DataFrame(np.where(limits < -1e280, -np.inf, limits).T, index=self.params.columns)
+        return pd.DataFrame(limits.T, index=self.params.columns)
 
     def simulate(
         self,
@@ -146,13 +161,14 @@ class Bootstrap(Saveable):
         options = ForecastOptions(jump_off, order, cohort_order, lookback, drift_uncertainty)
         past = self._fit.setup.grid.periods
         design = PooledDesign(Members([self._fit]), past, steps, options, data, resampled=True)
-        total = len(self._estimates) if n is None else whole_number("n", n, 1)
+        total = len(self._draws) if n is None else whole_number("n", n, 1)
         design.check_paths(total)
-        estimates = self._estimates[:total]
+        estimates = self._draws.estimates[:total]
         counts = [len(part) for part in np.array_split(range(total), len(estimates))]
         tasks = list(zip(estimates, counts, spawn(seed, len(estimates)), strict=True))
         drawn = run_all(partial(_draw_paths, design), tasks, n_jobs, progress, "simulate")
-        if troubled := sum(trouble for _, trouble in drawn):
+        troubled = sum(trouble for _, trouble in drawn)
+        if troubled:
             warn(
                 f"The ARIMA models of {troubled} replicates did not converge. Try a smaller order.",
                 "arima-not-converged",
@@ -163,13 +179,17 @@ class Bootstrap(Saveable):
         return f"<Bootstrap, {self.kind}: {len(self.params)} replicates, {self.n_failed} failed>"
 
     def _parts(self, remove_data: bool) -> tuple[FittedModel | None, dict[str, Any]]:
-        parts = {"kind": self.kind, "params": self.params, "estimates": self._estimates}
+        parts = {"kind": self.kind, "params": self.params, "estimates": self._draws.estimates}
         return self._fit, parts | {"failures": self.failures}
 
     def _restore(self, fit: FittedModel, parts: dict[str, Any]) -> None:
-        self._fit, self._estimates, self.kind = fit, parts["estimates"], parts["kind"]
+        self._draws, self.kind = ParameterDraws(fit, parts["estimates"]), parts["kind"]
         self.params, self.failures = parts["params"], parts["failures"].astype(object)
         self.n_failed = len(self.failures)
+
+    @property
+    def _fit(self) -> FittedModel:
+        return self._draws.fit
 
     @property
     def _finite(self) -> pd.DataFrame:
@@ -185,20 +205,21 @@ class Bootstrap(Saveable):
         if fit.setup.baseline is not None:
             found[fit.estimate.applied.unbounded] = True
         size, values = np.abs(fit.reported), self.params.to_numpy()
-        rises = (values.max(axis=0) > 1e3 * size) & (values.min(axis=0) >= 0)
+        rises = (values.max(axis=0) > _FROM_ZERO * size) & (values.min(axis=0) >= 0)
         at_zero = (size == 0) | (rises & (found.sum() == 1))
         return found & ~at_zero & ~np.isnan(size)
 
     def _check_centred(self) -> None:
         """Warn of a bias that would leave percentile intervals well short of their level."""
-        low, middle, high = np.quantile(np.maximum(self.params, -1e300), [0.16, 0.5, 0.84], axis=0)
+        count = len(self.params)
+        finite = np.maximum(self.params.to_numpy(), LOG_OF_ZERO)
+        low, median, high = draw_quantiles(finite, [0.16, 0.5, 0.84])
         with np.errstate(all="ignore"):
-            bias = np.abs(middle - self._fit.reported) / (high - low) * 2
-        # The second part allows for the chance variation of a median.
-        biased = (
-            (bias > 0.5 + 5 / len(self.params) ** 0.5) & (high - low > 1e-9) & ~self._fit.unknown
-        )
-        if len(self.params) >= 20 and biased.any():
+            spread = high - low  # Two standard errors, which an outlier does not disturb.
+            bias = np.abs(median - self._fit.reported) / (spread / 2)
+        is_large = bias > _LARGE_BIAS + _MEDIAN_CHANCE / count**0.5
+        biased = is_large & (spread > _NO_SPREAD) & ~self._fit.unknown
+        if count >= _FEWEST_CHECKED and biased.any():
             warn(
                 f"The replicates of {listing(self.params.columns[biased])} are not centred on the "
                 "estimate, because the estimator is biased with so few deaths. Their percentile "

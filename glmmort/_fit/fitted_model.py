@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
-from scipy import stats
 
 from glmmort._engine.covariance import Covariance, DenseCovariance
 from glmmort._engine.families import Family, NegativeBinomial
@@ -20,7 +19,6 @@ from glmmort._fit.identification import estimable_null_space
 from glmmort._formula.setup import ModelSetup
 from glmmort._formula.spec import AMOUNTS
 from glmmort._utils.arrays import Floats, Mask
-from glmmort._utils.messages import tails
 
 
 @dataclass(eq=False)
@@ -182,14 +180,6 @@ class FittedModel:
         """
         indefinite = self.statistics.get("indefinite", False)
         return np.sqrt(np.where(variances < 0, np.nan if indefinite else 0, variances))
-
-    @property
-    def distribution(self) -> Any:
-        return stats.t(self.df_inference) if self.use_t else stats.norm
-
-    def critical(self, alpha: float) -> float:
-        """The number of standard errors on each side of an interval."""
-        return float(self.distribution.isf(tails(alpha)[0]))
 
     def deviance_residuals(self) -> Floats:
         size = np.sqrt(np.maximum(self.likelihood.deviance(self.mu), 0))

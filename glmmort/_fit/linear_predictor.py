@@ -8,11 +8,16 @@ from glmmort._engine.design import Design
 from glmmort._engine.leverage import row_variances
 from glmmort._fit.estimate import Estimate
 from glmmort._fit.fitted_model import FittedModel
-from glmmort._formula.penalised_effects import RandomEffect
 from glmmort._formula.predictor import Predictor, RowDesign
 from glmmort._formula.setup import ModelSetup
 from glmmort._utils.arrays import Floats, Mask
 from glmmort._utils.messages import issue, listing, warn
+
+# A value that moves by more than this along a unit vector of the null space is not determined. That
+# space comes from a fit that has converged only to a tolerance, so a zero is never exact.
+NULL_MOVEMENT = 1e-5
+# A predictor beyond this size is a rate within one in three million of 0 or 1.
+_AT_LIMIT = 15
 
 
 def linear_predictor(rows: RowDesign, estimate: Estimate) -> tuple[Floats, Mask]:
@@ -24,9 +29,12 @@ def linear_predictor(rows: RowDesign, estimate: Estimate) -> tuple[Floats, Mask]
     eta = estimate.value(design)
     arbitrary = design.depends_on(estimate.params, applied.uninformed)
     if applied.null.size and not estimate.diverged:  # Divergence leaves no true null space.
-        moved = np.abs(design.jacobian(estimate.params) @ applied.null).max(axis=1) > 1e-5
-        # A row that the fit drives to a rate of 0 or 1 stays there along the null space.
-        arbitrary |= moved & (np.abs(eta) < 15) if applied.unbounded else moved
+        movements = np.abs(design.jacobian(estimate.params) @ applied.null)
+        moved = movements.max(axis=1) > NULL_MOVEMENT
+        if applied.unbounded:
+            # A row that the fit drives to a rate of 0 or 1 stays there along the null space.
+            moved &= np.abs(eta) < _AT_LIMIT
+        arbitrary |= moved
     undetermined = (rows.unseen | (arbitrary & ~np.isneginf(eta))) & ~rows.missing
     return np.where(undetermined | rows.missing, np.nan, eta), undetermined
 
@@ -54,12 +62,6 @@ def predict_rows(
     return rows.design, eta
 
 
-def prediction_errors(fit: FittedModel, design: Design) -> Floats:
-    """The standard error of each row's predictor."""
-    variances = predictor_variances(fit, design, fit.covariance)
-    return fit.standard_errors(variances + _new_level_variances(fit, design))
-
-
 def predictor_variances(fit: FittedModel, design: Design, covariance: Covariance) -> Floats:
     """The variance of each row's predictor under some covariance of the parameters."""
     if fit.setup.baseline is None:
@@ -67,25 +69,9 @@ def predictor_variances(fit: FittedModel, design: Design, covariance: Covariance
     return covariance.contrast_variances(design.jacobian(fit.estimate.params))
 
 
-def _new_level_variances(fit: FittedModel, design: Design) -> Floats:
-    """The variance of each random effect at the levels that the fit has not seen."""
-    total, processes = np.zeros(design.nobs), fit.estimate.processes
-    if not processes:
-        return total
-    effects = [(term, x) for term in fit.setup.predictor.terms for x in term.effects]
-    for (term, effect), block in zip(effects, design.blocks(fit.estimate.params), strict=True):
-        if isinstance(effect, RandomEffect):
-            own = [x for x in term.penalties if x.positions[0] in effect.positions]
-            # Where each group has its own variance, a new level is given the largest.
-            variance = max(processes[x.name].sigma for x in own) ** 2
-            total += variance * block.weigh(
-                block.weigh(block.levels.index.codes == len(effect.cells))
-            )
-    return total
-
-
 def warn_of_row_dependence(setup: ModelSetup) -> None:
-    if unstable := setup.environment.unstable:
+    unstable = setup.environment.unstable
+    if unstable:
         warn(
             f"The value of {listing(unstable)} in one row depends on the other rows, so it may "
             "mean something else on new data. Use center(), standardize() or constants.",

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from glmmort._data.labels import tidy
+from glmmort._fit.grid_rows import GridRows
 from glmmort._forecast.forecast import Forecast
 from glmmort._forecast.observations import ObservedCells
 from glmmort._formula.setup import ModelSetup
@@ -95,11 +96,12 @@ class Backtest:
 
 def forecast_errors(forecast: Forecast, whole: ModelSetup, alpha: float) -> pd.DataFrame:
     """The rows of `Backtest.errors` for one forecast. ``whole`` is the model on all the years."""
-    design = forecast._design
+    path = forecast._paths
+    design = path.design
     grid, future = design.grid, design.future
     cells = ObservedCells(whole, grid, future)
     deaths, exposure, profiles, steps = cells.deaths, cells.exposure, cells.profiles, cells.steps
-    limits = forecast._rate_quantiles(profiles, future[steps], [alpha / 2, 0.5, 1 - alpha / 2])
+    limits = path.quantiles(GridRows(profiles, future[steps]), [alpha / 2, 0.5, 1 - alpha / 2])
     (lower, rate, upper), observed = limits, deaths / exposure
     # On the scale of the rates, each side widens by the deaths' own standard error.
     critical, noise = stats.norm.isf(alpha / 2), cells.noise(design.fit, rate)

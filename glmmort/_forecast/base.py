@@ -8,18 +8,20 @@ from scipy import stats
 
 from glmmort._data.labels import tidy
 from glmmort._fit.fitted_model import FittedModel
+from glmmort._fit.grid_rows import GridRows
 from glmmort._forecast import fan_chart
 from glmmort._forecast.design import IndexPaths
 from glmmort._forecast.lack_of_fit import LackOfFit
 from glmmort._forecast.members import Members, restored_members, stored_members
 from glmmort._forecast.options import ForecastOptions
+from glmmort._forecast.paths import ForecastPaths
 from glmmort._forecast.pooled_design import PooledDesign
 from glmmort._lifetables.life_table import LifeTable
 from glmmort._lifetables.model_rows import Where
-from glmmort._lifetables.model_tables import Columns, ModelTables
+from glmmort._lifetables.model_tables import ModelTables
 from glmmort._lifetables.sample import LifeTableSample
 from glmmort._storage.files import Saveable
-from glmmort._utils.arrays import Floats, Ints
+from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import choose, collect_warnings, listing, tails, warn
 
 Table = TypeVar("Table", LifeTable, LifeTableSample)
@@ -31,11 +33,10 @@ class ForecastBase(Saveable, Generic[Table]):
     _table: type[Table]
 
     def __init__(self, projection: PooledDesign, batches: list[IndexPaths]) -> None:
-        self._hold(projection, batches)
+        self._hold(ForecastPaths(projection, batches))
 
-    def _hold(self, design: PooledDesign, batches: list[IndexPaths]) -> None:
-        self._design, self._batches, self._grid = design, batches, design.grid
-        self._link = design.fit.family.link
+    def _hold(self, paths: ForecastPaths) -> None:
+        self._paths, self._design, self._grid = paths, paths.design, paths.design.grid
 
     def _check_coverage(self) -> None:
         """Warn where 95% intervals would cover under 92% even if the indices were random walks."""
@@ -109,7 +110,7 @@ class ForecastBase(Saveable, Generic[Table]):
         shares = list(tails(alpha))
         self._check_coverage()
         if choose("which", which, ("rates", "indices", "cohorts")) == "rates":
-            limits = self._rate_quantiles(*self._future_rows(), shares)
+            limits = self._paths.quantiles(self._future_rows(), shares)
             if (certain := (limits[0] == limits[1]) & (limits[0] > 0)).any():
                 limits[:, certain] = np.nan
                 warn(
@@ -119,10 +120,9 @@ class ForecastBase(Saveable, Generic[Table]):
                     "no-period-index",
                 )
             frames = [self._by_profile(x) for x in limits]
-
         else:
             role = "period" if which == "indices" else "cohort"
-            frames = [self._by_time(x, role) for x in self._value_quantiles(shares)]
+            frames = [self._by_time(x, role) for x in self._paths.index_quantiles(shares)]
         return pd.concat(frames, axis=1, keys=["lower", "upper"])
 
     def life_table(
@@ -146,7 +146,7 @@ class ForecastBase(Saveable, Generic[Table]):
         LifeTable or LifeTableSample
             A simulation has a table for each path, which gives intervals for premiums and the like.
         """
-        if len(self._batches[0].paths) * len(self._batches) > 1:  # The tables give intervals.
+        if len(self._paths) > 1:  # The tables give intervals.
             self._check_coverage()
         return self._tables.life_table(self._table, year, cohort, where, sex, closure)
 
@@ -171,14 +171,11 @@ class ForecastBase(Saveable, Generic[Table]):
         -------
         matplotlib.figure.Figure
         """
-        design = self._design
         if ages is not None:
             profiles = fan_chart.profiles_at(self._tables, ages, where)
             self._check_coverage()
-            return fan_chart.plot_rates(
-                design, profiles, self._rate_quantiles, self._rates, self.uncertainty, ax
-            )
-        if not design.indices:
+            return fan_chart.plot_rates(self._paths, profiles, self.uncertainty, ax)
+        if not self._design.indices:
             raise ValueError("The model has no index to draw. Give ages= to draw its rates.")
         if where:
             warn(
@@ -186,7 +183,7 @@ class ForecastBase(Saveable, Generic[Table]):
                 "where-unused",
             )
         self._check_coverage()
-        return fan_chart.plot_indices(design, self._value_quantiles, self.uncertainty, ax)
+        return fan_chart.plot_indices(self._paths, self.uncertainty, ax)
 
     def __repr__(self) -> str:
         names = [name for index in self._design.indices for name in index.names]
@@ -215,7 +212,7 @@ class ForecastBase(Saveable, Generic[Table]):
         parts |= {"resampled": design.resampled, "past": design.past, "excess": design.excess}
         parts["members"] = stored_members(design.members, remove_data)
         parts["lack_of_fit"] = None if design.lack_of_fit is None else vars(design.lack_of_fit)
-        return design.fit, parts | {"batches": [tuple(batch) for batch in self._batches]}
+        return design.fit, parts | {"batches": [tuple(batch) for batch in self._paths.batches]}
 
     def _restore(self, fit: FittedModel, parts: dict[str, Any]) -> None:
         options = ForecastOptions(**parts["options"])
@@ -225,33 +222,14 @@ class ForecastBase(Saveable, Generic[Table]):
             design = PooledDesign(members, past, parts["steps"], options, parts["data"], resampled)
         if parts.get("lack_of_fit"):
             design.lack_of_fit, design.excess = LackOfFit(**parts["lack_of_fit"]), parts["excess"]
-        self._hold(design, [IndexPaths(*batch) for batch in parts["batches"]])
-
-    def _rate_quantiles(self, profiles: Ints, years: Floats, shares: list[float]) -> Floats:
-        """Shares down, rows across."""
-        raise NotImplementedError
-
-    def _value_quantiles(self, shares: list[float]) -> Floats:
-        """Shares down, the values of all indices across."""
-        raise NotImplementedError
+        self._hold(ForecastPaths(design, [IndexPaths(*batch) for batch in parts["batches"]]))
 
     @property
     def _tables(self) -> ModelTables:
-        return ModelTables(self._design.fit, self._design.years, self._rates)
+        return ModelTables(self._paths)
 
-    def _future_rows(self) -> tuple[Ints, Floats]:
-        count, future = len(self._grid.profiles), self._design.future
-        return np.repeat(np.arange(count), len(future)), np.tile(future, count)
-
-    def _rates(self, profiles: Ints, years: Floats, columns: Columns | None = None) -> Floats:
-        """Paths down, rows across."""
-        predictions = self._design.predict(self._batches, profiles, years, columns)
-        extra, found = self._design.extra_slopes(profiles, years), []
-        for (eta, slopes), (_, mean, paths) in zip(predictions, self._batches, strict=True):
-            found.append(eta + (slopes @ (paths[:, : len(mean)] - mean).T).T)
-            if paths.shape[1] > len(mean):
-                found[-1] += (extra @ paths[:, len(mean) :].T).T
-        return self._link.inverse(np.vstack(found))
+    def _future_rows(self) -> GridRows:
+        return GridRows.crossed(np.arange(len(self._grid.profiles)), self._design.future)
 
     def _by_profile(self, values: Floats) -> pd.DataFrame:
         frame = pd.DataFrame(values.reshape(-1, len(self.years)), self._grid.index, self.years)

@@ -19,6 +19,7 @@ from glmmort._engine.zero_deaths import ZeroDeathLevels
 from glmmort._fit.estimate import AppliedConstraints, Estimate
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.fitted_reference import FittedReference
+from glmmort._fit.grid_rows import GridRows
 from glmmort._fit.linear_predictor import linear_predictor, warn_of_row_dependence
 from glmmort._fit.sandwich import scale_rows
 from glmmort._forecast.distribution import Distribution
@@ -28,8 +29,7 @@ from glmmort._forecast.options import ForecastOptions
 from glmmort._forecast.time_index import time_indices
 from glmmort._formula.penalised_effects import NO_FORECAST, SmoothEffect
 from glmmort._formula.predictor import Predictor, RowDesign
-from glmmort._lifetables.model_tables import Columns
-from glmmort._utils.arrays import Floats, Ints, Mask
+from glmmort._utils.arrays import Floats, Mask
 from glmmort._utils.messages import (
     check_memory,
     collect_warnings,
@@ -137,16 +137,15 @@ class ForecastDesign:
     def predict(
         self,
         batches: list[IndexPaths],
-        profiles: Ints,
-        years: Floats,
-        columns: Columns | None = None,
+        grid_rows: GridRows,
     ) -> Iterator[tuple[Floats, sparse.csr_array]]:
         """For each batch, the predictor of some grid rows at the vector's mean, and its slopes.
 
-        These give the predictor on every path. Any ``columns`` replace the profiles' own.
+        These give the predictor on every path.
         """
+        profiles, years = grid_rows.profiles, grid_rows.years
         table = self.grid.rows(profiles, years, self.covariates)
-        table.columns |= columns or {}
+        table.columns |= grid_rows.columns
         for name in self.grid.varying:
             if (absent := table.columns[name].isna()).any() and self.covariates is not None:
                 keys = self.covariates.columns.drop(self.grid.varying)

@@ -1,33 +1,30 @@
 """The data behind a fan chart."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from glmmort._data.labels import tidy
+from glmmort._fit.grid_rows import GridRows
 from glmmort._forecast.observations import ObservedCells, observations
+from glmmort._forecast.paths import ForecastPaths
 from glmmort._forecast.pooled_design import PooledDesign
 from glmmort._formula.spec import GRADUATED
 from glmmort._lifetables.model_rows import Where
-from glmmort._lifetables.model_tables import Columns, ModelTables
+from glmmort._lifetables.model_tables import ModelTables
 from glmmort._plots.ages import chosen_ages
 from glmmort._plots.canvas import rate_label
 from glmmort._plots.colours import MOST_IN_LEGEND
 from glmmort._plots.forecasts import Fan, draw_index_fans, draw_rate_fans
-from glmmort._utils.arrays import Floats, Ints, Mask
+from glmmort._utils.arrays import Ints, Mask
 from glmmort._utils.messages import listing, show
 
 _SHARES = [0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975]
-# Paths down, and across the rows of some profiles, years and covariates.
-Rates = Callable[[Ints, Floats, Columns], Floats]
 
 
-def plot_indices(
-    design: PooledDesign, quantiles: Callable[[list[float]], Floats], counted: str, ax: Any
-) -> Any:
-    found, fans = quantiles(_SHARES), {}
+def plot_indices(paths: ForecastPaths, counted: str, ax: Any) -> Any:
+    design, found, fans = paths.design, paths.index_quantiles(_SHARES), {}
     for index in design.indices:
         for name, block in zip(index.names, index.series(found).swapaxes(0, 1), strict=True):
             fans[name] = _fan(pd.DataFrame(block.T, index.times), index.future)
@@ -46,19 +43,11 @@ def profiles_at(tables: ModelTables, ages: Any, where: Where) -> Ints:
     return np.array([tables.one_group(others | {grid.age: x}, None)[0][-1] for x in wanted])
 
 
-def plot_rates(
-    design: PooledDesign,
-    profiles: Ints,
-    quantiles: Callable[[Ints, Floats, list[float]], Floats],
-    rates: Rates,
-    counted: str,
-    ax: Any,
-) -> Any:
+def plot_rates(paths: ForecastPaths, profiles: Ints, counted: str, ax: Any) -> Any:
+    design = paths.design
     grid, setup = design.grid, design.with_shocks
     times = pd.Index(tidy(design.years), name=grid.period)
-    found = quantiles(
-        np.repeat(profiles, len(times)), np.tile(design.years, len(profiles)), _SHARES
-    )
+    found = paths.quantiles(GridRows.crossed(profiles, design.years), _SHARES)
     found = found.T.reshape(len(profiles), len(times), -1)
     remark, cells = "", None
     if setup.stored_frame is None:
@@ -73,7 +62,7 @@ def plot_rates(
     for profile, label, table in zip(profiles, labels, found, strict=True):
         frame = pd.DataFrame(table, times)
         if grid.varying and cells is not None:
-            past = _fitted_rates(design, profile, rates)
+            past = _fitted_rates(paths, profile)
             frame = pd.concat([pd.DataFrame(dict.fromkeys(frame, past)), frame])
         fan = _fan(frame, frame.index.to_numpy() > grid.periods[-1] + 1e-6)
         if cells is not None:
@@ -92,15 +81,16 @@ def plot_rates(
     return draw_rate_fans(fans, rate_label(design.fit.family.name), heading, remark, points, ax)
 
 
-def _fitted_rates(design: PooledDesign, profile: int, rates: Rates) -> pd.Series:
+def _fitted_rates(paths: ForecastPaths, profile: int) -> pd.Series:
     """A profile's rates by past year, at the data's values of the covariates that change."""
-    grid = design.grid
-    rows = observations(design.with_shocks, grid, grid.periods)
+    grid = paths.design.grid
+    rows = observations(paths.design.with_shocks, grid, grid.periods)
     known = [rows.table.columns[name].notna() for name in grid.varying]
     own = (rows.profiles == profile) & np.all(known, axis=0)
     table, exposure = rows.table.take(own), rows.exposure[own]
     years, columns = grid.years(table), {name: table.columns[name] for name in grid.varying}
-    expected = exposure * np.median(rates(rows.profiles[own], years, columns), axis=0)
+    rates = paths.rates(GridRows(rows.profiles[own], years, columns))
+    expected = exposure * np.median(rates, axis=0)
     totals = pd.DataFrame({"expected": expected, "exposure": exposure}).dropna()
     totals = totals.groupby(pd.Series(tidy(years), name=grid.period)).sum()
     return totals["expected"] / totals["exposure"]

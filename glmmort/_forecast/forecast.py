@@ -5,21 +5,25 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse, stats
 
 from glmmort._fit.estimate import Estimate
 from glmmort._fit.fitted_model import FittedModel
+from glmmort._fit.grid_rows import GridRows
 from glmmort._forecast.base import ForecastBase
-from glmmort._forecast.design import IndexPaths
-from glmmort._forecast.distribution import Distribution, degrees_of_freedom
+from glmmort._forecast.distribution import Distribution
+from glmmort._forecast.paths import CentralPath
 from glmmort._forecast.pooled_design import PooledDesign
 from glmmort._lifetables.forecast_generations import generational_table
 from glmmort._lifetables.generational import GenerationalTable
 from glmmort._lifetables.life_table import LifeTable
 from glmmort._lifetables.model_rows import Where
-from glmmort._lifetables.model_tables import Columns, ModelTables, with_errors
-from glmmort._utils.arrays import Floats, Ints
+from glmmort._lifetables.model_tables import ModelTables
 from glmmort._utils.messages import collect_warnings, listing, warn
+
+# Mortality at one age does not rise by this factor from a trend, only from noise in a loading.
+_ABSURD_RISE = 10
+# With this standard error of a log rate, a 95% interval for next year spans a factor of 2.7.
+_NOISY_ERROR = 0.25
 
 
 class Forecast(ForecastBase[LifeTable]):
@@ -30,11 +34,11 @@ class Forecast(ForecastBase[LifeTable]):
     """
 
     _table = LifeTable
+    _paths: CentralPath
 
     def __init__(self, projection: PooledDesign, estimate: Estimate) -> None:
-        self._distribution, series = projection.distribution(estimate)
-        mean = self._distribution.mean
-        super().__init__(projection, [IndexPaths(estimate, mean, mean[None])])
+        distribution, series = projection.distribution(estimate)
+        self._hold(CentralPath(projection, estimate, distribution))
         steps = {name: index.time.step for index in projection.indices for name in index.names}
         self._drift = {name: series[name].drift / step for name, step in steps.items()}
         self._sd = {name: series[name].sd / step**0.5 for name, step in steps.items()}
@@ -43,17 +47,17 @@ class Forecast(ForecastBase[LifeTable]):
     @cached_property
     def rates(self) -> pd.DataFrame:
         """Ages down, years across. Covariates come before age in the index, and durations after."""
-        return self._by_profile(self._rates(*self._future_rows())[0])
+        return self._by_profile(self._paths.rates(self._future_rows())[0])
 
     @property
     def indices(self) -> pd.DataFrame:
         """The period indices, with years down."""
-        return self._by_time(self._batches[0].mean, "period")
+        return self._by_time(self._paths.distribution.mean, "period")
 
     @property
     def cohorts(self) -> pd.DataFrame:
         """The effects of the cohorts that the fit has not seen."""
-        return self._by_time(self._batches[0].mean, "cohort")
+        return self._by_time(self._paths.distribution.mean, "cohort")
 
     @property
     def drift(self) -> pd.Series:
@@ -93,26 +97,24 @@ class Forecast(ForecastBase[LifeTable]):
             return generational_table(
                 GenerationalTable, self._tables, year, issue_year, where, sex, closure
             )
-        design, source = self._design, self
-        fit = design.fit
-        if not design.has_errors:
-            with collect_warnings():  # They were issued for this forecast.
-                parts = design.members, design.past, len(design.future), design.options
-                design = PooledDesign(*parts, design.covariates, with_errors=True)
-                source = Forecast(design, fit.estimate)
+        return ModelTables(self._with_parameter_errors()).select_table(year, where, sex, closure)
 
-        def rates(profiles: Ints, years: Floats, columns: Columns) -> Floats:
-            eta, errors, df = source._errors(profiles, years, columns)
-            # The table's intervals are normal, and are made as wide as the t's at 95%.
-            return with_errors(fit, eta, errors * stats.t.isf(0.025, df) / stats.norm.isf(0.025))
-
-        return ModelTables(fit, self._design.years, rates).select_table(year, where, sex, closure)
+    def _with_parameter_errors(self) -> CentralPath:
+        """The same central path, with a spread that includes the error of the fitted parameters."""
+        design = self._design
+        if design.has_errors:
+            return self._paths
+        arguments = design.members, design.past, len(design.future), design.options
+        estimate = design.fit.estimate
+        with collect_warnings():  # They were issued for this forecast.
+            design = PooledDesign(*arguments, design.covariates, with_errors=True)
+            return CentralPath(design, estimate, design.distribution(estimate)[0])
 
     def _check_plausible(self) -> None:
         """Warn of a forecast that a few deaths, or erratic indices, make absurd."""
         count, ends = len(self._grid.profiles), self._design.future[[0, -1]]
-        eta, errors, _ = self._errors(np.tile(np.arange(count), 2), np.repeat(ends, count))
-        first, last = eta.reshape(2, count)
+        wald = self._paths.wald(GridRows(np.tile(np.arange(count), 2), np.repeat(ends, count)))
+        first, last = wald.centre.reshape(2, count)
         if len(self._design.designs) > 1 and np.isnan(first).any():
             ages = listing(self._grid.index[np.isnan(first)])
             warn(
@@ -120,22 +122,22 @@ class Forecast(ForecastBase[LifeTable]):
                 "Fit it with smooth=True, or pool those ages.",
                 "no-combined-rate",
             )
-        if (soaring := last > first + np.log(10)).any():
+        soaring = last > first + np.log(_ABSURD_RISE)
+        if soaring.any():
             warn(
                 "Forecast mortality rises more than tenfold at "
                 f"{listing(self._grid.index[soaring])}. "
                 "That is usually noise from a few deaths: pool these ages (glmmort.aggregate).",
                 "rising-forecast",
             )
-        if {index.role for index in self._design.indices} == {
-            "cohort"
-        } and not self._design.options.is_full:
+        roles = {index.role for index in self._design.indices}
+        if roles == {"cohort"} and not self._design.options.is_full:
             warn(
                 "The model has no period index, so the forecast has no uncertainty for the cohorts "
                 "that the fit has seen. Add a period effect such as C(year).",
                 "no-period-index",
             )
-        noisy = np.median(errors[:count]) > 0.25
+        noisy = np.median(wald.errors[:count]) > _NOISY_ERROR
         if noisy and self._design.has_errors:
             observed = self._design.options.jump_off == "observed"
             warn(
@@ -154,38 +156,13 @@ class Forecast(ForecastBase[LifeTable]):
 
     def _parts(self, remove_data: bool) -> tuple[FittedModel | None, dict[str, Any]]:
         fit, parts = super()._parts(remove_data)
-        parts |= {"root": self._distribution.root, "blocks": self._distribution.blocks}
+        distribution = self._paths.distribution
+        parts |= {"root": distribution.root, "blocks": distribution.blocks}
         return fit, parts | {"drift": self._drift, "innovation_sd": self._sd}
 
     def _restore(self, fit: FittedModel, parts: dict[str, Any]) -> None:
         super()._restore(fit, parts)
-        self._distribution = Distribution(
-            self._batches[0].mean, parts["root"], parts.get("blocks", [])
-        )
+        estimate, mean, _ = self._paths.batches[0]
+        distribution = Distribution(mean, parts["root"], parts.get("blocks", []))
+        self._hold(CentralPath(self._design, estimate, distribution))
         self._drift, self._sd = parts["drift"], parts["innovation_sd"]
-
-    def _errors(
-        self, profiles: Ints, years: Floats, columns: Columns | None = None
-    ) -> tuple[Floats, Floats, Floats]:
-        """The centre, scale and degrees of freedom of each row's predictor, as a t distribution."""
-        ((eta, slopes),) = self._design.predict(self._batches, profiles, years, columns)
-        variances, doubts = self._distribution.spread(slopes)
-        variances += np.ravel(self._design.extra_slopes(profiles, years).sum(axis=1)) ** 2
-        return eta, np.sqrt(variances), degrees_of_freedom(variances, doubts)
-
-    def _rate_quantiles(self, profiles: Ints, years: Floats, shares: list[float]) -> Floats:
-        return self._link.inverse(_quantiles(*self._errors(profiles, years), shares))
-
-    def _value_quantiles(self, shares: list[float]) -> Floats:
-        mean = self._distribution.mean
-        variances, doubts = self._distribution.spread(sparse.eye_array(len(mean), format="csr"))
-        return _quantiles(mean, np.sqrt(variances), degrees_of_freedom(variances, doubts), shares)
-
-
-def _quantiles(centre: Floats, scale: Floats, df: Floats, shares: list[float]) -> Floats:
-    """Shares down. The t's quantiles are slow, so they are found once for nearly equal df."""
-    inverses, places = np.unique(np.round(1 / df, 4), return_inverse=True)
-    with np.errstate(divide="ignore"):
-        found = stats.t.ppf(np.array(shares)[:, None], 1 / inverses)
-    found[:, inverses == 0] = stats.norm.ppf(shares)[:, None]
-    return centre + found[:, places] * scale

@@ -8,11 +8,11 @@ import pandas as pd
 
 from glmmort._data.age_groups import spacing
 from glmmort._fit.fitted_model import FittedModel
+from glmmort._fit.grid_rows import GridRows, fitted_rows
 from glmmort._fit.linear_predictor import row_predictor
 from glmmort._forecast.design import ForecastDesign, IndexPaths
 from glmmort._forecast.observations import ObservedCells
 from glmmort._forecast.options import ForecastOptions
-from glmmort._lifetables.model_rows import fitted_rows
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import collect_warnings, listing, show, warn
 
@@ -98,7 +98,7 @@ def last_predictors(fit: FittedModel) -> PastForecasts:
     years = grid.periods[-1] - step * np.arange(2, -1, -1)
     table = np.full((count, 3), np.nan)
     for number in np.flatnonzero(np.isin(years, grid.periods)):
-        rows = fitted_rows(fit.setup, np.arange(count), np.full(count, years[number]))
+        rows = fitted_rows(fit.setup, GridRows.in_year(np.arange(count), years[number]))
         table[:, number] = row_predictor(fit, rows)[1]
     return PastForecasts(years[:1] - step, table[None], np.zeros((1, count, 3)))
 
@@ -132,8 +132,8 @@ def _forecast_from(fit: FittedModel, options: ForecastOptions, origin: float) ->
             distribution, count = design.extend(earlier.estimate), len(design.grid.profiles)
             future = design.future[np.isin(design.future, grid.periods)]
             batch = IndexPaths(earlier.estimate, distribution.mean, distribution.mean[None])
-            rows = np.repeat(np.arange(count), len(future)), np.tile(future, count)
-            ((eta, slopes),) = design.predict([batch], *rows)
+            rows = GridRows(np.repeat(np.arange(count), len(future)), np.tile(future, count))
+            ((eta, slopes),) = design.predict([batch], rows)
             found = np.array([eta, distribution.sampling_variances(slopes)])
     except ValueError as error:
         return str(error)

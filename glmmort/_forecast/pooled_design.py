@@ -8,6 +8,7 @@ from scipy import sparse
 
 from glmmort._data.age_groups import spacing
 from glmmort._fit.estimate import Estimate
+from glmmort._fit.grid_rows import SAME_YEAR, GridRows
 from glmmort._forecast.design import ForecastDesign, IndexPaths
 from glmmort._forecast.distribution import Distribution
 from glmmort._forecast.lack_of_fit import LackOfFit, learn_lack_of_fit
@@ -15,8 +16,7 @@ from glmmort._forecast.members import Members
 from glmmort._forecast.options import ForecastOptions
 from glmmort._forecast.shock_years import check_last_years, without_shocks
 from glmmort._forecast.time_series import SeriesForecast
-from glmmort._lifetables.model_tables import Columns
-from glmmort._utils.arrays import Floats, Ints
+from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import check_memory, collect_warnings, issue, whole_number
 
 
@@ -99,8 +99,8 @@ class PooledDesign:
         last = members.last_residuals() if self.options.jump_off == "fitted" else None
         lack_of_fit = learn_lack_of_fit(self.grid, past, last)
         batch = IndexPaths(self.fit.estimate, distribution.mean, distribution.mean[None])
-        rows = np.repeat(np.arange(count), len(self.future)), np.tile(self.future, count)
-        ((_, slopes),) = self.predict([batch], *rows)
+        rows = GridRows.crossed(np.arange(count), self.future)
+        ((_, slopes),) = self.predict([batch], rows)
         # The past errors are net of errors of estimation, which therefore come on top.
         own = distribution.spread(slopes)[0] - distribution.sampling_variances(slopes)
         own = own.reshape(count, -1)
@@ -123,35 +123,34 @@ class PooledDesign:
     def predict(
         self,
         batches: list[IndexPaths],
-        profiles: Ints,
-        years: Floats,
-        columns: Columns | None = None,
+        rows: GridRows,
     ) -> Iterator[tuple[Floats, sparse.csr_array]]:
         """As `ForecastDesign.predict`. The slopes leave out the lack of fit."""
         if len(self.designs) == 1:
-            yield from self.designs[0].predict(batches, profiles, years, columns)
+            yield from self.designs[0].predict(batches, rows)
             return
         ((_, mean, _),) = batches
-        total, parts = np.zeros(len(years)), []
+        total, parts = np.zeros(len(rows)), []
         for design, weight, start in zip(
             self.designs, self.members.weights, self.starts, strict=False
         ):
             own = IndexPaths(design.fit.estimate, mean[start : start + design.size], mean[:0])
-            ((eta, slopes),) = design.predict([own], profiles, years, columns)
+            ((eta, slopes),) = design.predict([own], rows)
             # A level with no deaths in one member must not make the mean rate zero.
             total += weight * np.where(np.isfinite(eta), eta, np.nan) if weight else 0
             parts.append(slopes * weight**0.5)
         yield total, sparse.hstack(parts, format="csr")
 
-    def extra_slopes(self, profiles: Ints, years: Floats) -> sparse.csr_array:
-        """Those of some rows' predictors by the lack of fit's part of the vector."""
+    def extra_slopes(self, rows: GridRows) -> sparse.csr_array:
+        """The slopes of some rows' predictors by the lack of fit's part of the vector."""
         if self.lack_of_fit is None:
-            return sparse.csr_array((len(years), 0))
-        rows = np.flatnonzero(years >= self.future[0] - 1e-6)
-        steps, own = np.searchsorted(self.future, years[rows] - 1e-6), profiles[rows]
-        places = self.lack_of_fit.units[own] * len(self.future) + steps
+            return sparse.csr_array((len(rows), 0))
+        later = np.flatnonzero(rows.years >= self.future[0] - SAME_YEAR)
+        profiles = rows.profiles[later]
+        steps = np.searchsorted(self.future, rows.years[later] - SAME_YEAR)
+        places = self.lack_of_fit.units[profiles] * len(self.future) + steps
         return sparse.csr_array(
-            (self.excess[own, steps], (rows, places)), (len(years), self.extra_size)
+            (self.excess[profiles, steps], (later, places)), (len(rows), self.extra_size)
         )
 
 

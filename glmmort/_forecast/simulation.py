@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from glmmort._data.labels import bounds, tidy
+from glmmort._fit.grid_rows import GridRows
 from glmmort._forecast.base import ForecastBase
 from glmmort._lifetables.attained_rates import without_certain
 from glmmort._lifetables.forecast_generations import generational_table
@@ -13,11 +14,9 @@ from glmmort._lifetables.generational import GenerationalTableSample
 from glmmort._lifetables.model_rows import Where
 from glmmort._lifetables.sample import LifeTableSample
 from glmmort._lifetables.select_sample import SelectTableSample
-from glmmort._utils.arrays import Floats, Ints
-from glmmort._utils.messages import tails, warn
-
-# Quantiles of rates are found this many numbers at a time.
-_AT_ONCE = 4_000_000
+from glmmort._uncertainty.percentiles import percentile_limits
+from glmmort._utils.arrays import Floats
+from glmmort._utils.messages import warn
 
 
 class Simulation(ForecastBase[LifeTableSample]):
@@ -30,12 +29,12 @@ class Simulation(ForecastBase[LifeTableSample]):
     _table = LifeTableSample
 
     def __len__(self) -> int:
-        return sum(len(paths) for _, _, paths in self._batches)
+        return len(self._paths)
 
     @property
     def indices(self) -> pd.DataFrame:
         """The period indices, with a row for each path and year."""
-        paths = self._paths()
+        paths = self._paths.vectors()
         columns: dict[str, Floats] = {}
         for x in (x for x in self._design.indices if x.role == "period"):
             block = x.series(paths)[:, :, x.time.place(self._design.future)]
@@ -61,7 +60,7 @@ class Simulation(ForecastBase[LifeTableSample]):
         DataFrame
             Ages down, years across.
         """
-        return self._by_profile(self._rate_quantiles(*self._future_rows(), [q])[0])
+        return self._by_profile(self._paths.quantiles(self._future_rows(), [q])[0])
 
     def path_rates(self, year: int) -> pd.DataFrame:
         """Every path's rates in one year.
@@ -77,7 +76,7 @@ class Simulation(ForecastBase[LifeTableSample]):
             Paths down, ages across.
         """
         index = self._grid.index
-        rates = self._rates(np.arange(len(index)), np.full(len(index), self._tables.year(year)))
+        rates = self._paths.rates(GridRows.in_year(np.arange(len(index)), self._tables.year(year)))
         return pd.DataFrame(rates, pd.RangeIndex(len(rates), name="path"), index)
 
     def select_table(
@@ -151,19 +150,6 @@ class Simulation(ForecastBase[LifeTableSample]):
         median = pd.DataFrame(np.median(factors, axis=0), ages, years)
         if alpha is None:
             return median
-        limits = without_certain(np.quantile(factors, tails(alpha), axis=0), median.to_numpy() != 1)
+        limits = without_certain(percentile_limits(factors, alpha), median.to_numpy() != 1)
         frames = [median, *(pd.DataFrame(x, ages, years) for x in limits)]
         return pd.concat(frames, axis=1, keys=["estimate", "lower", "upper"])
-
-    def _paths(self) -> Floats:
-        return np.vstack([paths for _, _, paths in self._batches])
-
-    def _rate_quantiles(self, profiles: Ints, years: Floats, shares: list[float]) -> Floats:
-        size = max(_AT_ONCE // len(self), 1)
-        parts = (slice(start, start + size) for start in range(0, len(years), size))
-        return np.hstack(
-            [np.quantile(self._rates(profiles[x], years[x]), shares, axis=0) for x in parts]
-        )
-
-    def _value_quantiles(self, shares: list[float]) -> Floats:
-        return np.quantile(self._paths(), shares, axis=0)

@@ -16,11 +16,12 @@ from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.penalised import likelihood_estimate
 from glmmort._formula.predictor import TermSpec
 from glmmort._inference.comparison import comparable_fits, named_results
-from glmmort._inference.hypotheses import undetermined
 from glmmort._inference.likelihood_ratio import likelihood_ratio_test
 from glmmort._inference.smooth_tests import penalised_blocks, smooth_test, spectrum, without_spectra
 from glmmort._inference.statistics import fit_deviance, fit_loglike, overdispersion
 from glmmort._inference.term_tests import term_test
+from glmmort._uncertainty.delta import parameters
+from glmmort._uncertainty.estimability import undetermined
 from glmmort._utils.frames import UnabridgedFrame
 from glmmort._utils.messages import choose, collect_warnings, issue, warn
 from glmmort._utils.parallel import one_thread
@@ -190,7 +191,7 @@ def _penalised_test(fit: FittedModel, smaller: FittedModel, nested: bool) -> flo
 
 def _is_aliased(fit: FittedModel, names: list[str]) -> bool:
     positions = np.concatenate([fit.setup.predictor.blocks[name] for name in names])
-    return bool(undetermined(fit, np.eye(len(fit.reported))[positions]).all())
+    return bool(undetermined(fit, parameters(fit, positions).gradient).all())
 
 
 def _shares_inputs(fit: FittedModel, smaller: FittedModel) -> bool:

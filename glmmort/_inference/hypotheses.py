@@ -18,7 +18,7 @@ from glmmort._fit.diagnosis import check_products
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._formula.restrictions import read_hypothesis
 from glmmort._inference.null_distributions import check_reference
-from glmmort._utils.arrays import Floats, Mask
+from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import choose, listing, warn
 
 
@@ -74,15 +74,6 @@ def wald_test(
     if as_f:
         return ContrastResults(F=statistic / df, df_denom=fit.df_inference, df_num=df)
     return ContrastResults(statistic=statistic, df_denom=df, distribution="chi2", dist_args=(df,))
-
-
-def undetermined(fit: FittedModel, rows: Floats) -> Mask:
-    """Which combinations of the parameters depend on a constraint, or on one with no estimate."""
-    null, units = fit.null_space or (np.zeros((rows.shape[1], 0)), np.ones(rows.shape[1]))
-    scaled, lacking = rows / units, fit.unknown.copy()
-    arbitrary = np.linalg.norm(scaled @ null, axis=1) > 1e-6 * np.linalg.norm(scaled, axis=1)
-    lacking[fit.estimate.applied.anchors] = False
-    return arbitrary | rows[:, lacking].any(axis=1)
 
 
 def split_by_constraints(fit: FittedModel, rows: Floats) -> tuple[Floats, Floats]:

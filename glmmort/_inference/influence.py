@@ -17,9 +17,10 @@ from glmmort._fit.hat_matrix import (
     leverages,
     observed_correction,
 )
-from glmmort._fit.linear_predictor import prediction_errors, predictor_variances
+from glmmort._fit.linear_predictor import predictor_variances
 from glmmort._fit.sandwich import scale_rows
 from glmmort._plots.residuals import draw_influence
+from glmmort._uncertainty.delta import prediction_errors
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import check_memory, warn
 

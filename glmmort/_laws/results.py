@@ -10,6 +10,7 @@ from glmmort._data.columns import as_frame, find_column
 from glmmort._data.labels import OLDEST, bounds
 from glmmort._data.table import ColumnTable
 from glmmort._fit.fitted_model import FittedModel
+from glmmort._fit.grid_rows import GridRows, fitted_rows
 from glmmort._fit.linear_predictor import predict_rows
 from glmmort._inference.statistics import relative_residuals
 from glmmort._laws.baseline import LawBaseline
@@ -22,7 +23,7 @@ from glmmort._laws.law import Law, check_defined
 from glmmort._laws.old_age import describe_peak, peak_age, warn_of_fall
 from glmmort._laws.spec import LawSpec
 from glmmort._lifetables.life_table import LifeTable
-from glmmort._lifetables.model_rows import Where, check_timeless, fitted_rows, with_sex
+from glmmort._lifetables.model_rows import Where, check_timeless, with_sex
 from glmmort._lifetables.model_tables import check_one_date, fitted_tables
 from glmmort._lifetables.select_table import SelectTable
 from glmmort._plots.laws import draw_components
@@ -300,7 +301,7 @@ class LawResults(MortalityResults):
             )
         setup, grid = self._fit.setup, self._fit.setup.grid
         profiles = np.arange(len(grid.profiles))
-        rows = fitted_rows(setup, profiles, np.resize(grid.periods[:1], len(profiles)))
+        rows = fitted_rows(setup, GridRows.crossed(profiles, grid.periods[:1]))
         lower, upper, _ = cast(LawDesign, setup.apply(setup.evaluator(rows)).design).intervals
         if (apart := np.abs(upper[:-1] - lower[1:]) > 1e-9).any():
             raise ValueError(

@@ -1,4 +1,4 @@
-"""The rows of a fit's prediction grid that a user asks for, and the fit's predictor on them."""
+"""The rows of a fit's prediction grid that a user asks for, and how they follow duration."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,7 +8,6 @@ import pandas as pd
 
 from glmmort._data.age_groups import spacing
 from glmmort._data.labels import bounds, tidy
-from glmmort._data.table import ColumnTable
 from glmmort._formula.grid import PredictionGrid
 from glmmort._formula.penalised_effects import SmoothEffect
 from glmmort._formula.predictor import TermSpec
@@ -79,24 +78,6 @@ def check_one_group(grid: PredictionGrid, profiles: Ints) -> None:
             f"The rates differ by {name} ({listing(found)}). Choose one, as in "
             f"where={{{name!r}: {found[0]!r}}}."
         )
-
-
-def fitted_rows(setup: ModelSetup, profiles: Ints, years: Floats) -> ColumnTable:
-    """Rows for pairs of a profile and a fitted year, with the data's own values of the rest."""
-    grid = setup.grid
-    table = grid.rows(profiles, years)
-    if grid.period and (grid.varying or setup.stored_frame is not None):
-        fitted = setup.frame.rows()
-        if grid.varying:
-            known = fitted.frame()[[*table.columns, *grid.varying]]
-            known[grid.period] = tidy(grid.years(fitted))
-            by_year = known[[grid.period, *grid.varying]].drop_duplicates()
-            known = by_year if by_year[grid.period].is_unique else known.drop_duplicates()
-            table = grid.rows(profiles, years, known)
-        # A term such as C(year) matches the data's own labels for the years.
-        labels = fitted.columns[grid.period].groupby(grid.years(fitted)).first()
-        table.columns[grid.period] = labels.loc[years].reset_index(drop=True)
-    return table
 
 
 def duration_covariates(setup: ModelSetup, terms: list[TermSpec], name: str) -> tuple[bool, bool]:

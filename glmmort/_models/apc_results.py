@@ -8,7 +8,6 @@ import pandas as pd
 
 from glmmort._data.age_groups import spacing
 from glmmort._engine.constraints import Constraints
-from glmmort._engine.design import Design
 from glmmort._engine.factors import LevelEffects
 from glmmort._engine.terms import Factor, Term
 from glmmort._fit.maximum_likelihood import maximum_likelihood
@@ -19,11 +18,15 @@ from glmmort._inference.null_distributions import (
     p_value,
 )
 from glmmort._inference.statistics import deviance, loglike
-from glmmort._quantities.effects import interval_table, level_estimates, level_index
+from glmmort._quantities.effects import level_coding, level_estimates, level_index
 from glmmort._results.results import MortalityResults
+from glmmort._uncertainty.delta import combinations, delta_method
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import choose
 from glmmort._utils.parallel import one_thread
+
+# A contrast that moves by less than this along the null space is identified, but for rounding.
+_ORTHOGONAL = 1e-6
 
 
 class APCResults(MortalityResults):
@@ -78,7 +81,7 @@ class APCResults(MortalityResults):
             do not identify it.
         """
         effect = self._fit.setup.predictor.effect(choose("name", name, ("age", "period", "cohort")))
-        coding = Design([], 0, len(self._fit.setup.names)).coding(effect.levels()).toarray()
+        coding = level_coding(self._fit, effect).toarray()
         levels, times = self._live_levels(name)
         phases = self._phases(times)
         rows, middles = [], []
@@ -207,7 +210,7 @@ class APCResults(MortalityResults):
     def _live_levels(self, name: str) -> tuple[np.ndarray, Floats]:
         """The numbers and the values of the levels that have an estimate."""
         effect = self._fit.setup.predictor.effect(name)
-        live = np.flatnonzero(~np.isnan(level_estimates(self._fit, effect)[1]))
+        live = np.flatnonzero(~np.isnan(level_estimates(self._fit, effect).errors))
         return live, np.array(effect.variables[0].levels, dtype=float)[live]
 
     def _live_positions(self, name: str) -> tuple[np.ndarray, Floats]:
@@ -216,8 +219,7 @@ class APCResults(MortalityResults):
         return self._fit.setup.predictor.blocks[name][live], times
 
     def _contrasts(self, rows: Floats, index: pd.Index, alpha: float) -> pd.DataFrame:
+        """Linear combinations of the parameters, with NaN where they are not identified."""
         fit = self._fit
-        identified = np.abs(rows @ fit.estimate.applied.null).max(axis=1, initial=0) < 1e-6
-        errors = fit.standard_errors(fit.covariance.contrast_variances(rows))
-        values, errors = np.where(identified, [rows @ fit.estimate.params, errors], np.nan)
-        return interval_table(fit, values, errors, index, alpha)
+        identified = np.abs(rows @ fit.estimate.applied.null).max(axis=1, initial=0) < _ORTHOGONAL
+        return delta_method(fit, combinations(fit, rows).without(~identified)).frame(index, alpha)

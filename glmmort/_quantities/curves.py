@@ -8,17 +8,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from scipy.spatial import KDTree
 
 from glmmort._data.labels import tidy
 from glmmort._data.table import ColumnTable, combine, first_rows
 from glmmort._fit.fitted_model import FittedModel
-from glmmort._fit.linear_predictor import warn_of_row_dependence
+from glmmort._fit.linear_predictor import NULL_MOVEMENT, warn_of_row_dependence
 from glmmort._formula.evaluator import FactorEvaluator
 from glmmort._formula.predictor import Predictor
 from glmmort._plots.canvas import by_group
 from glmmort._quantities.curve_terms import Argument, Curve
-from glmmort._quantities.effects import interval_table
+from glmmort._uncertainty.delta import delta_method, parameters, wald_estimates
+from glmmort._uncertainty.wald import Wald
 from glmmort._utils.arrays import Floats, Ints, Mask
 from glmmort._utils.messages import check_memory, show
 
@@ -26,6 +28,11 @@ from glmmort._utils.messages import check_memory, show
 _ALONG_CURVE, _ALONG_SURFACE = 200, 60
 # A surface is blank further than this from the data, in a square of side 1.
 _TOO_FAR = 0.06
+# A weight in a contrast that is smaller than this is the rounding error of taking off a mean.
+_NO_WEIGHT = 1e-10
+# If more than this share of a curve is arbitrary, the rest is only where the arbitrary part happens
+# to be zero, and gets no interval either.
+_MOSTLY_ARBITRARY = 0.5
 
 # Values of a curve's variable, by group.
 Points = dict[Any, Floats]
@@ -41,7 +48,7 @@ def curve_table(
     warn_of_row_dependence(fit.setup)
     source = fit.setup.evaluator(_source_rows(fit, curve))
     index, picks, near = _grid(source, curve)
-    remarks = ["Blank where there is no data nearby."] * (not near.all())
+    remarks = [] if near.all() else ["Blank where there is no data nearby."]
     for argument in curve.held:
         values = _values(source, argument)
         rows = first_rows(combine([values], len(values), sort=True))
@@ -57,13 +64,13 @@ def curve_table(
             for name in x.columns
         }
         tables[block] = ColumnTable(columns, pd.RangeIndex(int(near.sum())))
-    estimate, errors, origin = _contrasts(fit, curve, tables, index[near], centre)
-    if np.isnan(errors[~np.isnan(estimate)]).any():
+    wald, origin = _contrasts(fit, curve, tables, index[near], centre)
+    if np.isnan(wald.errors[~np.isnan(wald.estimate)]).any():
         remarks.append(
             "Where there is no interval, the fit does not identify the curve: other terms can take "
             "part of it."
         )
-    frame = interval_table(fit, estimate, errors, index[near], alpha)
+    frame = wald.frame(index[near], alpha)
     return frame.reindex(index), origin, " ".join(remarks)
 
 
@@ -74,7 +81,9 @@ def shared_points(frames: list[pd.DataFrame]) -> Points:
     for group in (x for x in curves[0] if all(len(own.get(x, ())) for own in curves)):
         values = [own[group].index.to_numpy(float) for own in curves]
         low, high = max(x.min() for x in values), min(x.max() for x in values)
-        if inside := [y for x in values if len(y := x[(low <= x) & (x <= high)])]:
+        spanned = [x[(low <= x) & (x <= high)] for x in values]
+        inside = [x for x in spanned if len(x)]
+        if inside:
             points[group] = min(inside, key=len)
     return points
 
@@ -95,43 +104,57 @@ def _contrasts(
     tables: dict[str, ColumnTable],
     index: pd.Index,
     centre: Points | None,
-) -> tuple[Floats, Floats, str]:
+) -> tuple[Wald, str]:
     """The terms' sum in some rows less its mean, or failing that, less the first group's."""
-    predictor, applied, params = fit.setup.predictor, fit.estimate.applied, fit.estimate.params
-    own = np.concatenate([predictor.blocks[name] for name in curve.summed])
+    own = np.concatenate([fit.setup.predictor.blocks[name] for name in curve.summed])
     check_memory(len(index) * len(own), "Name fewer effects.")
-    parts, known = [], np.ones(len(index), dtype=bool)
-    for name, table in tables.items():
-        terms = Predictor(predictor.block_terms(name), predictor.names)
-        rows = terms.apply(fit.setup.evaluator(table))
-        parts.append(rows.design.jacobian(params)[:, predictor.blocks[name]].toarray())
-        known &= ~(rows.missing | rows.unseen)
-    basis = np.hstack(parts)
-    # A level with no deaths has no finite estimate, whatever number stands in its place.
-    lacking = ~np.isfinite(fit.reported[own]) & ~np.isin(own, applied.pinned + applied.uninformed)
-    known &= ~basis[:, lacking].any(axis=1)
+    basis, known = _basis(fit, tables, own)
     if not known.any():
-        return np.full(len(index), np.nan), np.full(len(index), np.nan), "its mean"
-
-    def arbitrary(contrasts: Floats) -> Mask:
-        moved = np.abs(contrasts @ applied.null[own]) if applied.null.size else 0 * contrasts
-        uninformed = np.abs(contrasts[:, np.isin(own, applied.uninformed)]) > 1e-10
-        return (moved.max(axis=1) > 1e-5) | uninformed.any(axis=1)
+        nothing = np.full(len(index), np.nan)
+        return wald_estimates(fit, nothing, nothing), "its mean"
 
     contrasts, origin = basis - _mean(basis[known], index[known], centre), "its mean"
-    if curve.groups and arbitrary(contrasts)[known].all():
+    if curve.groups and _is_arbitrary(fit, contrasts, own)[known].all():
         levels = index.to_frame(index=False)
         places = combine([levels.iloc[:, i] for i in range(len(curve.axes))], len(index))
         first = first_rows(places)[places]
         groups = index.droplevel(list(range(len(curve.axes))))
         paired = known & known[first] & (groups[first] == groups[0])
-        if paired.any() and not arbitrary(basis - basis[first])[paired].any():
-            contrasts, known, origin = basis - basis[first], paired, show(groups[0])
-    variances = np.einsum("ij,ij->i", contrasts @ fit.covariance.block(own), contrasts)
-    errors = np.where(known & ~arbitrary(contrasts), fit.standard_errors(variances), np.nan)
-    if np.isnan(errors[known]).mean() > 0.5:  # The rest are only where the arbitrary part is zero.
-        errors[:] = np.nan
-    return np.where(known, contrasts @ params[own], np.nan), errors, origin
+        differences = basis - basis[first]
+        if paired.any() and not _is_arbitrary(fit, differences, own)[paired].any():
+            contrasts, known, origin = differences, paired, show(groups[0])
+
+    values = parameters(fit, own) @ sparse.csr_array(contrasts).T
+    wald = delta_method(fit, values.without(~known))
+    lacking = np.isnan(wald.errors) | _is_arbitrary(fit, contrasts, own)
+    if lacking[known].mean() > _MOSTLY_ARBITRARY:
+        lacking[:] = True
+    return wald.without_errors(lacking), origin
+
+
+def _basis(fit: FittedModel, tables: dict[str, ColumnTable], own: Ints) -> tuple[Floats, Mask]:
+    """The columns of the parameters ``own``, and the rows in which the curve has a value."""
+    predictor, applied = fit.setup.predictor, fit.estimate.applied
+    parts, unseen = [], []
+    for name, table in tables.items():
+        terms = Predictor(predictor.block_terms(name), predictor.names)
+        rows = terms.apply(fit.setup.evaluator(table))
+        parts.append(rows.design.jacobian(fit.estimate.params)[:, predictor.blocks[name]].toarray())
+        unseen.append(rows.missing | rows.unseen)
+    basis = np.hstack(parts)
+    # A level with no deaths has no finite estimate, whatever number stands in its place.
+    lacking = ~np.isfinite(fit.reported[own]) & ~np.isin(own, applied.pinned + applied.uninformed)
+    return basis, ~np.any(unseen, axis=0) & ~basis[:, lacking].any(axis=1)
+
+
+def _is_arbitrary(fit: FittedModel, contrasts: Floats, own: Ints) -> Mask:
+    """Which contrasts of the parameters ``own`` can change while the fitted rates do not."""
+    applied = fit.estimate.applied
+    uninformed = np.abs(contrasts[:, np.isin(own, applied.uninformed)])
+    arbitrary = uninformed.max(axis=1, initial=0) > _NO_WEIGHT
+    if applied.null.size:
+        arbitrary |= np.abs(contrasts @ applied.null[own]).max(axis=1) > NULL_MOVEMENT
+    return arbitrary
 
 
 def _grid(source: FactorEvaluator, curve: Curve) -> tuple[pd.Index, dict[Argument, Ints], Mask]:

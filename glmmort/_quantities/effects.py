@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from glmmort._data.labels import parse_label
-from glmmort._engine.leverage import level_variances
+from glmmort._data.labels import parse_label, tidy
+from glmmort._engine.design import Design
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._formula.predictor import Effect
-from glmmort._utils.arrays import Floats
+from glmmort._uncertainty.delta import delta_method_by_level, wald_estimates
+from glmmort._uncertainty.wald import Wald
 from glmmort._utils.messages import listing
 
 
@@ -25,29 +27,22 @@ def level_index(effect: Effect) -> pd.Index:
     return pd.MultiIndex.from_arrays(columns, names=names)
 
 
+def level_coding(fit: FittedModel, effect: Effect) -> sparse.csr_array:
+    """The matrix that takes the parameters to the effect's value at each of its levels."""
+    return Design([], 0, len(fit.reported)).coding(effect.levels())
+
+
 def find_level(levels: pd.Index, wanted: Any) -> int:
     """The place of a level, which for a group such as "65-69" is its lower bound; or -1."""
     parts = wanted if isinstance(wanted, tuple) else (wanted,)
-    lower = tuple((parse_label(x) or [x])[0] for x in parts)
-    return int(
-        levels.get_indexer(
-            pd.Index(
-                [wanted, lower if len(lower) > 1 else lower[0]], dtype=object, tupleize_cols=False
-            )
-        ).max()
-    )
-
-
-def interval_table(
-    fit: FittedModel, estimate: Floats, errors: Floats, index: pd.Index, alpha: float
-) -> pd.DataFrame:
-    """Estimates with their standard errors and Wald intervals."""
-    reach = fit.critical(alpha) * errors
-    columns = np.column_stack([estimate, errors, estimate - reach, estimate + reach])
-    return pd.DataFrame(columns, index, ["estimate", "se", "lower", "upper"])
+    lower_bounds = tuple((parse_label(part) or [part])[0] for part in parts)
+    as_bounds = lower_bounds if len(parts) > 1 else lower_bounds[0]
+    spellings = pd.Index([wanted, as_bounds], dtype=object, tupleize_cols=False)
+    return int(levels.get_indexer(spellings).max())
 
 
 def effect_table(fit: FittedModel, name: str, alpha: float) -> pd.DataFrame:
+    """A term by its levels, or by its parameters if it has none."""
     predictor = fit.setup.predictor
     if name not in predictor.blocks:
         raise ValueError(
@@ -55,31 +50,33 @@ def effect_table(fit: FittedModel, name: str, alpha: float) -> pd.DataFrame:
         )
     own = predictor.blocks[name]
     found = [effect for effect in predictor.effects if effect.name == name and effect.variables]
-    if len(found) == 1 and len(found[0].positions) == len(own):
-        return interval_table(fit, *_by_level(fit, found[0]), alpha)
-    return interval_table(fit, fit.reported[own], fit.errors[own], fit.setup.names[own], alpha)
+    if len(found) != 1 or len(found[0].positions) != len(own):
+        wald = wald_estimates(fit, fit.reported[own], fit.errors[own])
+        return wald.frame(fit.setup.names[own], alpha)
+    (effect,) = found
+    table = level_estimates(fit, effect).frame(level_index(effect), alpha)
+    return _without_ultimate(table, effect)
 
 
-def level_estimates(fit: FittedModel, effect: Effect) -> tuple[Floats, Floats]:
-    """The estimate and the standard error at each of an effect's levels."""
+def level_estimates(fit: FittedModel, effect: Effect) -> Wald:
+    """The value of an effect at each of its levels."""
     levels = effect.levels()
     if levels.basis is None:
-        return levels.table(fit.reported), levels.table(fit.errors)
-    unknown = abs(levels.basis) @ fit.unknown[levels.positions] > 0
-    errors = fit.standard_errors(level_variances(levels, fit.covariance))
-    # A parameter with no estimate spoils only the levels that it reaches.
-    lacking = abs(levels.basis) @ ~np.isfinite(fit.reported[levels.positions]) > 0
-    values = np.where(lacking, np.nan, levels.table(fit.estimate.params))
-    return values, np.where(unknown, np.nan, errors)
+        return wald_estimates(fit, levels.table(fit.reported), levels.table(fit.errors))
+    # A parameter with no estimate, or no standard error, spoils only the levels that it reaches.
+    reach = abs(levels.basis)
+    no_estimate = reach @ ~np.isfinite(fit.reported[levels.positions]) > 0
+    no_error = reach @ fit.unknown[levels.positions] > 0
+    values = np.where(no_estimate, np.nan, levels.table(fit.estimate.params))
+    return delta_method_by_level(fit, levels, values).without_errors(no_error)
 
 
-def _by_level(fit: FittedModel, effect: Effect) -> tuple[Floats, Floats, pd.Index]:
-    (estimate, errors), index = level_estimates(fit, effect), level_index(effect)
-    durations = [i for i, x in enumerate(effect.variables) if x.kind == "duration"]
-    if durations and isinstance(index, pd.MultiIndex):  # Leave out the ultimate durations.
-        rows = np.isfinite(index.get_level_values(durations[0]))
-        index = index[rows].remove_unused_levels()
-        values = pd.to_numeric(index.levels[durations[0]], downcast="integer")
-        values = values.astype(np.int64) if values.dtype.kind == "i" else values
-        return estimate[rows], errors[rows], index.set_levels(values, level=durations[0])
-    return estimate, errors, index
+def _without_ultimate(table: pd.DataFrame, effect: Effect) -> pd.DataFrame:
+    """A selection effect's table without its ultimate durations, where the effect is zero."""
+    if not (effect.is_selection and isinstance(table.index, pd.MultiIndex)):
+        return table
+    level = [variable.kind for variable in effect.variables].index("duration")
+    select = np.isfinite(table.index.get_level_values(level))
+    index = table.index[select].remove_unused_levels()
+    durations = pd.Index(tidy(index.levels[level].to_numpy(float)), name=index.names[level])
+    return table[select].set_axis(index.set_levels(durations, level=level))

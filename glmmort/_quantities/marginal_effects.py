@@ -7,30 +7,44 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from glmmort._data.table import ColumnTable
 from glmmort._fit.fitted_model import FittedModel, HasFit, fit_of
-from glmmort._formula.penalised_effects import SmoothEffect, read_values
-from glmmort._formula.predictor import FactorSpec
-from glmmort._inference.hypotheses import undetermined
-from glmmort._utils.arrays import Floats, Mask
+from glmmort._formula.penalised_effects import read_values
+from glmmort._formula.predictor import TermKind
+from glmmort._quantities.margin_points import (
+    MarginPoints,
+    evaluation_points,
+    fitted_points,
+    varying_columns,
+    with_held_columns,
+)
+from glmmort._uncertainty.delta import (
+    combinations,
+    delta_method,
+    joint_covariance,
+    parameters,
+    wald_estimates,
+)
+from glmmort._uncertainty.estimability import undetermined
+from glmmort._uncertainty.linearised import Linearised
+from glmmort._utils.arrays import Floats
 from glmmort._utils.coefficient_table import coefficient_summary
 from glmmort._utils.markup import Summary
-from glmmort._utils.messages import check_memory, choose, listing, warn
+from glmmort._utils.messages import choose, listing, warn
 
 _TITLES = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
+# The step of a central difference, as a share of the variable's range. Near the cube root of the
+# machine's precision, the errors of truncation and of rounding are both small.
+_STEP = 1e-5
 
 
-class _Points(NamedTuple):
-    """Where effects are evaluated: the predictor, its Jacobian, and the weights of the mean."""
+class _Effect(NamedTuple):
+    """A covariate's effect at each point, their mean, and the slope of the predictor behind it."""
 
-    eta: Floats
-    jacobian: sparse.csc_array
-    shares: Floats
-
-    def column(self, position: int) -> Floats:
-        return self.jacobian[:, [position]].toarray().ravel()
+    by_point: Floats
+    mean: Linearised
+    coefficient: Linearised
 
 
 class MarginalEffects:
@@ -67,50 +81,43 @@ class MarginalEffects:
                 "median or at zero. Use method='dydx' or 'eydx', at 'overall', 'mean' or 'all'."
             )
         _check_model(fit, at)
-        rows = _fitted_points(fit)
-        columns = _varying_columns(fit, rows)
-        points = _evaluation_points(fit, rows, at, atexog or {}, columns)
-        found, directions = {}, {}
+        rows = fitted_points(fit)
+        columns = varying_columns(fit, rows)
+        held = with_held_columns(fit, rows, atexog or {}, columns)
+        points = evaluation_points(fit, held, at, columns)
+
+        effects = {}
         for name, position in columns.items():
-            values, directions[name] = (
-                rows.column(position),
-                np.eye(1, len(fit.reported), position)[0],
-            )
-            whole = not (values % 1).any() and values.min() >= 0
-            if whole and (dummy if values.max() == 1 else count):
-                found[name] = self._difference(points, position, is_dummy=values.max() == 1)
+            values, coefficient = rows.column(position), parameters(fit, [position])
+            is_count = not (values % 1).any() and values.min() >= 0
+            is_dummy = is_count and values.max() == 1
+            if is_dummy and dummy:
+                own = points.column(position)
+                effects[name] = self._difference(points, coefficient, -own, 1 - own, 1)
+            elif is_count and not is_dummy and count:
+                effects[name] = self._difference(points, coefficient, -1.0, 1.0, 2)
             else:
-                unit = sparse.csr_array(([1.0], ([0], [position])), (1, len(fit.reported)))
-                found[name] = self._derivative(points, unit, points.column(position))
+                effects[name] = self._derivative(points, coefficient, points.column(position))
         for name, slopes, values in _smooth_slopes(fit):
-            directions[name] = rows.shares @ slopes
+            mean_slope = slopes @ rows.shares
             if at == "mean":
-                slopes, values = (
-                    sparse.csr_array((rows.shares @ slopes)[None]),
-                    rows.shares @ values,
-                )
-            found[name] = self._derivative(points, slopes, values)
-        if not found:
+                slopes, values = mean_slope, rows.shares @ values
+            effect = self._derivative(points, slopes, values)
+            effects[name] = effect._replace(coefficient=mean_slope)
+        if not effects:
             raise ValueError(
                 "The model has no covariates, so it has no marginal effects. To compare ages, "
                 "years or groups, use rate_ratios(name) or standardize()."
             )
         _check_separate(fit, dummy)
-        lacking = undetermined(fit, np.array(list(directions.values())))
-        if lacking.any():
-            warn(
-                f"The data do not determine the effect of {listing(np.array(list(found))[lacking])}"
-                ", which gets NaN: it is aliased with another term, or a level has no deaths.",
-                "undetermined-effect",
-            )
-        self._collect(found, points, lacking)
+        self._report(effects)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """The lower bound in column 0 and the upper in column 1; ``alpha`` 0.05 gives 95%."""
         if self._at == "all":
             raise ValueError("at='all' gives effects without standard errors. Use at='overall'.")
-        reach = self._fit.critical(alpha) * self.margeff_se
-        return pd.DataFrame({0: self.margeff - reach, 1: self.margeff + reach})
+        wald = wald_estimates(self._fit, self.margeff.to_numpy(), self.margeff_se.to_numpy())
+        return pd.DataFrame(wald.limits(alpha).T, self.margeff.index, [0, 1])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The effects with their tests and intervals, under statsmodels' headings."""
@@ -129,55 +136,68 @@ class MarginalEffects:
     def __repr__(self) -> str:
         return repr(self.margeff) if self._at == "all" else str(self.summary())
 
-    def _slopes(self, eta: Floats) -> tuple[Floats, Floats, Floats]:
-        """The rate or its log, and its first two derivatives by the predictor."""
+    def _outcome(self, predictor: Linearised) -> tuple[Linearised, Linearised]:
+        """The rate or its log, whichever ``method`` asks for, and its slope by the predictor."""
         link = self._fit.family.link
-        rate = link.inverse(eta)
-        slope, change = link.slope(rate), link.slope_change(rate)
-        if self._method.startswith("dy"):
-            return rate, slope, slope * change
-        relative = np.divide(slope, rate, np.ones(len(rate)), where=rate > 0)
-        with np.errstate(divide="ignore"):
-            return np.log(rate), relative, relative * (change - relative)
+        rate = link.inverse(predictor.values)
+        slope, slope_change = link.slope(rate), link.slope_change(rate)
+        if self._method in ("dydx", "dyex"):
+            outcome, curvature = rate, slope * slope_change
+        else:
+            with np.errstate(divide="ignore"):
+                outcome = np.log(rate)
+            slope = np.divide(slope, rate, np.ones(len(rate)), where=rate > 0)
+            curvature = slope * (slope_change - slope)
+        return predictor.chain(outcome, slope), predictor.chain(slope, curvature)
 
-    def _derivative(self, points: _Points, slopes: Any, values: Floats) -> tuple[Floats, Floats]:
-        """Each point's effect, and the gradient of their mean, given the Jacobian's slopes in x."""
-        _, first, second = self._slopes(points.eta)
-        if self._method.endswith("ex"):
-            first, second = first * values, second * values
-        by_x, weights = slopes @ self._fit.estimate.params, points.shares * first
-        direct = (weights if slopes.shape[0] > 1 else weights.sum(keepdims=True)) @ slopes
-        return first * by_x, direct + (points.shares * second * by_x) @ points.jacobian
+    def _derivative(self, points: MarginPoints, coefficient: Linearised, values: Floats) -> _Effect:
+        """The effect of a covariate with these ``values``, whose slope is ``coefficient``."""
+        effects = self._outcome(points.predictor)[1] * coefficient
+        if self._method in ("dyex", "eyex"):
+            effects = effects * values
+        return _Effect(effects.values, effects @ points.shares, coefficient)
 
-    def _difference(self, points: _Points, position: int, is_dummy: bool) -> tuple[Floats, Floats]:
-        """As `_derivative`, for the change from 0 to 1, or half that from one less to one more."""
-        values, gradient = points.column(position), np.zeros(len(self._fit.reported))
-        effects = np.zeros(len(values))
-        steps = {-1: -values, 1: 1 - values} if is_dummy else {-0.5: -1.0, 0.5: 1.0}
-        live = np.isfinite(points.eta) | self._method.startswith("dy")
-        shares = points.shares * live / (points.shares @ live)
-        for sign, step in steps.items():
-            eta = np.where(live, points.eta, 0) + step * self._fit.estimate.params[position]
-            level, slope, _ = self._slopes(eta)
-            effects = effects + sign * level
-            gradient += sign * (shares * slope) @ points.jacobian
-            gradient[position] += sign * shares @ (slope * step)
-        return np.where(live, effects, shares @ effects), gradient
+    def _difference(
+        self,
+        points: MarginPoints,
+        coefficient: Linearised,
+        down: Floats | float,
+        up: Floats | float,
+        units: int,
+    ) -> _Effect:
+        """The change in the outcome between two moves of a covariate that are ``units`` apart."""
+        # A rate of zero has no log, so such points are given the mean effect of the others.
+        defined = np.isfinite(points.predictor.values) | (self._method == "dydx")
+        low, high = ((points.predictor + coefficient * move)[defined] for move in (down, up))
+        effects = (self._outcome(high)[0] - self._outcome(low)[0]) / units
+        mean = effects @ (points.shares[defined] / points.shares[defined].sum())
+        by_point = np.full(len(defined), mean.values[0])
+        by_point[defined] = effects.values
+        return _Effect(by_point, mean, coefficient)
 
-    def _collect(
-        self, found: dict[str, tuple[Floats, Floats]], points: _Points, lacking: Mask
-    ) -> None:
-        fit, names = self._fit, list(found)
-        effects = np.where(lacking, np.nan, np.column_stack([x for x, _ in found.values()]))
+    def _report(self, effects: dict[str, _Effect]) -> None:
+        """Set the public attributes."""
+        fit, names = self._fit, list(effects)
+        coefficients = Linearised.concatenate([x.coefficient for x in effects.values()])
+        lacking = undetermined(fit, coefficients.gradient)
+        if lacking.any():
+            warn(
+                f"The data do not determine the effect of {listing(np.array(names)[lacking])}"
+                ", which gets NaN: it is aliased with another term, or a level has no deaths.",
+                "undetermined-effect",
+            )
         if self._at == "all":
-            self.margeff: Any = pd.DataFrame(effects, fit.setup.frame.index, names)
+            by_point = np.column_stack([x.by_point for x in effects.values()])
+            by_point[:, lacking] = np.nan
+            self.margeff: Any = pd.DataFrame(by_point, fit.setup.frame.index, names)
             return
-        gradients = np.where(lacking[:, None], np.nan, [x for _, x in found.values()])
-        self.margeff = pd.Series(points.shares @ effects, names)
-        self.margeff_cov = pd.DataFrame(fit.covariance.contrast(gradients), names, names)
-        self.margeff_se = pd.Series(fit.standard_errors(np.diag(self.margeff_cov)), names)
-        self.tvalues = self.margeff / self.margeff_se.where(self.margeff_se > 0)
-        self.pvalues = pd.Series(2 * fit.distribution.sf(self.tvalues.abs()), names)
+        means = Linearised.concatenate([x.mean for x in effects.values()]).without(lacking)
+        wald = delta_method(fit, means)
+        self.margeff = pd.Series(wald.estimate, names)
+        self.margeff_se = pd.Series(wald.se, names)
+        self.margeff_cov = pd.DataFrame(joint_covariance(fit, means), names, names)
+        self.tvalues = pd.Series(wald.statistics, names)
+        self.pvalues = pd.Series(wald.pvalues, names)
 
 
 def _check_model(fit: FittedModel, at: str) -> None:
@@ -195,75 +215,25 @@ def _check_model(fit: FittedModel, at: str) -> None:
         )
 
 
-def _fitted_points(fit: FittedModel) -> _Points:
-    design, data = fit.setup.design, fit.likelihood
-    eta = fit.estimate.value(design) + (0 if data.offset is None else data.offset)
-    jacobian = sparse.csc_array(design.jacobian(fit.estimate.params))
-    return _Points(eta, jacobian, data.copies / data.count)
-
-
-def _varying_columns(fit: FittedModel, rows: _Points) -> dict[str, int]:
-    """The position of each covariate's parameter, unless its column is a constant."""
-    positions = sorted(at for own in fit.setup.predictor.covariates().values() for at in own)
-    check_memory(fit.nobs * len(positions), "Merge rows with glmmort.aggregate.")
-    return {fit.setup.names[at]: int(at) for at in positions if np.ptp(rows.column(at)) > 0}
-
-
-def _evaluation_points(
-    fit: FittedModel, rows: _Points, at: str, atexog: Mapping[Any, float], columns: dict[str, int]
-) -> _Points:
-    params, (eta, jacobian, shares) = fit.estimate.params, rows
-    if not isinstance(atexog, Mapping):
-        raise TypeError("atexog must be a mapping from covariates to values, as in {'age': 70}.")
-    for key, value in atexog.items():
-        is_place = isinstance(key, int | np.integer) and key in columns.values()
-        position = key if is_place else columns[choose("Each key of atexog", key, columns)]
-        change = value - _Points(eta, jacobian, shares).column(position)
-        unit = sparse.csr_array(([1.0], ([0], [position])), (1, len(params)))
-        eta = eta + change * params[position]
-        jacobian = sparse.csc_array(jacobian + sparse.csr_array(change[:, None]) @ unit)
-    if at in ("overall", "all"):
-        return _Points(eta, jacobian, shares)
-    if not np.isfinite(eta).all():
-        raise ValueError(f"Some fitted rates are 0, so at={at!r} has no meaning. Use 'overall'.")
-    point = shares @ jacobian
-    if at == "mean":
-        return _Points(np.array([shares @ eta]), sparse.csc_array(point[None]), np.ones(1))
-    for position in columns.values():
-        values = _Points(eta, jacobian, shares).column(position)
-        point[position] = _median(values, shares) if at == "median" else 0
-    return _Points(np.array([point @ params]), sparse.csc_array(point[None]), np.ones(1))
-
-
-def _median(values: Floats, shares: Floats) -> float:
-    order = np.argsort(values)
-    middle = np.searchsorted(np.cumsum(shares[order]), [0.5 - 1e-12, 0.5 + 1e-12])
-    return float(values[order][middle].mean())
-
-
-def _smooth_slopes(fit: FittedModel) -> Iterator[tuple[str, sparse.csr_array, Floats]]:
-    """For each column in a ``smooth()``, the slope of those terms' Jacobian, and its values."""
+def _smooth_slopes(fit: FittedModel) -> Iterator[tuple[str, Linearised, Floats]]:
+    """For each column in a ``smooth()``: its name, those terms' slope in each row, its values."""
     setup, fitted = fit.setup, fit.setup.evaluator()
     smooths = [
-        (term, x)
-        for term in setup.predictor.terms
-        if isinstance(term, FactorSpec) and isinstance(effect := term.effects[0], SmoothEffect)
-        if setup.spec.formula and effect.name.startswith("smooth(")
-        for x in effect.variables[: len(effect.margins)]
-        if x.kind == "axis" and x.code in fitted.table.columns
+        (term, variable)
+        for term in setup.predictor.formula_terms(TermKind.SMOOTH)
+        for variable in term.effects[0].smoothed
+        if variable.kind == "axis" and variable.code in fitted.table.columns
     ]
-    for variable in {x.code: x for _, x in smooths}.values():
-        terms = replace(
-            setup.predictor, terms=[term for term, x in smooths if x.code == variable.code]
-        )
+    for code, variable in {x.code: x for _, x in smooths}.items():
+        terms = replace(setup.predictor, terms=[term for term, x in smooths if x.code == code])
         values = read_values(variable, fitted)
-        step, sides = 1e-5 * np.ptp(values), []
+        step = _STEP * np.ptp(values)
+        bases = []
         for moved in (values - step, values + step):
-            columns = fitted.table.columns | {variable.code: pd.Series(moved)}
-            rows = terms.apply(setup.evaluator(ColumnTable(columns, fitted.table.index)))
-            sides.append(rows.design.jacobian(fit.estimate.params))
-        name = variable.code if variable.code not in setup.names else f"{variable.code} (smooth)"
-        yield name, (sides[1] - sides[0]) / (2 * step), values
+            table = ColumnTable(fitted.table.columns | {code: pd.Series(moved)}, fitted.table.index)
+            bases.append(terms.apply(setup.evaluator(table)).design.jacobian(fit.estimate.params))
+        name = f"{code} (smooth)" if code in setup.names else code
+        yield name, combinations(fit, (bases[1] - bases[0]) / (2 * step)), values
 
 
 def _check_separate(fit: FittedModel, dummy: bool) -> None:
@@ -276,9 +246,10 @@ def _check_separate(fit: FittedModel, dummy: bool) -> None:
         is_factor = any(x.name == name for x in predictor.effects)
         if name in covariates and len(own) > 1 and (dummy or not is_factor):
             linked |= set(read)
-    smooth = [x.name for x in predictor.effects if x.name.startswith("smooth(")]
+    smooth = [term.effects[0].name for term in predictor.formula_terms(TermKind.SMOOTH)]
     reported = setup.environment.columns_in(predictor.codes([*covariates, *smooth]), setup.inputs)
-    if names := [x for x in reported if x in linked or readers[x] > 1]:
+    names = [x for x in reported if x in linked or readers[x] > 1]
+    if names:
         warn(
             f"Several of the model's columns depend on {listing(names)}. As in statsmodels, each "
             "effect moves one of them and holds the others, so none is the whole effect of that "

@@ -1,6 +1,6 @@
 """Predictions for fitted or new rows, with intervals."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,10 @@ from glmmort._fit.fitted_model import FittedModel, HasFit, fit_of
 from glmmort._fit.linear_predictor import predict_rows
 from glmmort._formula.inputs import exog_columns
 from glmmort._formula.spec import ModelSpec
+from glmmort._uncertainty.delta import wald_estimates
+from glmmort._uncertainty.wald import IDENTITY, Wald
 from glmmort._utils.arrays import Floats
-from glmmort._utils.messages import choose, tails, warn
+from glmmort._utils.messages import choose, warn
 
 
 class Prediction:
@@ -31,28 +33,33 @@ class Prediction:
         self, results: HasFit, which: str, eta: pd.Series, errors: Floats, exposure: Floats | float
     ) -> None:
         fit = fit_of(results)
-        self._link, self._distribution = fit.family.link, fit.distribution
-        self._which, self._eta, self._errors, self._exposure = which, eta, errors, exposure
-        self.predicted_mean = self.predicted = self._on_scale(eta)
-        slope = 1.0 if which == "linear" else exposure * self._link.slope(self._link.inverse(eta))
-        self.se_mean = self.se = pd.Series(errors * slope, index=eta.index)
+        scale = IDENTITY if which == "linear" else fit.family.link
+        self._wald = wald_estimates(fit, eta.to_numpy(), errors, scale)
+        self._exposure = 1.0 if which == "linear" else exposure
+        self.predicted = pd.Series(self._exposure * self._wald.estimate, eta.index)
+        self.se = pd.Series(self._exposure * self._wald.se, eta.index)
+        self.predicted_mean, self.se_mean = self.predicted, self.se
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """The lower bound in column 0 and the upper in column 1; ``alpha`` 0.05 gives 95%."""
-        reach = self._distribution.isf(tails(alpha)[0]) * self._errors
-        return pd.DataFrame(
-            {0: self._on_scale(self._eta - reach), 1: self._on_scale(self._eta + reach)}
-        )
+        with np.errstate(over="ignore"):
+            lower, upper = self._exposure * self._wald.limits(alpha)
+        return pd.DataFrame({0: lower, 1: upper}, self.predicted.index)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``, as for a GLM."""
         columns = np.column_stack([self.predicted, self.se, self.conf_int(alpha)])
         names = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
-        return pd.DataFrame(columns, index=self._eta.index, columns=names)
+        return pd.DataFrame(columns, index=self.predicted.index, columns=names)
 
-    def _on_scale(self, eta: pd.Series) -> pd.Series:
-        with np.errstate(over="ignore"):
-            return eta if self._which == "linear" else self._exposure * self._link.inverse(eta)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_wald" not in state:  # Earlier releases pickled its parts.
+            is_linear = state.pop("_which") == "linear"
+            link, distribution = state.pop("_link"), state.pop("_distribution")
+            (df,) = getattr(distribution, "args", [np.inf])
+            centre, errors = state.pop("_eta").to_numpy(), state.pop("_errors")
+            state["_wald"] = Wald(centre, errors, df, IDENTITY if is_linear else link)
+        vars(self).update(state)
 
 
 def new_rows(data: Any, exog: Any) -> Any:
@@ -62,38 +69,59 @@ def new_rows(data: Any, exog: Any) -> Any:
     return exog if data is None else data
 
 
-def predict(
-    fit: FittedModel, data: Any, which: str, exposure: Any, offset: Any
-) -> tuple[Design, pd.Series, Floats | float]:
-    """The design and the predictor of a user's rows, and what turns their rates into ``which``."""
+class PredictedRows(NamedTuple):
+    """Some rows' design, their predictor with every offset, and what multiplies their rates."""
+
+    design: Design
+    predictor: pd.Series
+    exposure: Floats | float
+
+
+def predict(fit: FittedModel, data: Any, which: str, exposure: Any, offset: Any) -> PredictedRows:
+    """A user's rows, or the fitted ones. ``exposure`` and ``offset`` replace the model's own."""
     choose("which", which, ("mean", "rate", "linear"))
     setup, roles = fit.setup, fit.setup.spec.roles
     if data is None:
         table, design = setup.frame.rows(), setup.design
-        frame, eta = table.frame(), fit.estimate.value(design)
+        frame, predictor = table.frame(), fit.estimate.value(design)
     else:
         frame = _as_frame(setup.spec, data)
         remedy = "The model reads it, so predict needs it."
         table = ColumnTable.from_frame(frame, setup.inputs, remedy)
-        design, eta = predict_rows(fit, table)
-    eta = eta + setup.formula_offset(table)
+        design, predictor = predict_rows(fit, table)
+
+    predictor = predictor + setup.formula_offset(table)
     if setup.reference is not None:
-        known = setup.reference.offset(table)
-        if (lacking := np.isnan(known) & ~np.isnan(eta)).any():
+        reference = setup.reference.offset(table)
+        lacking = np.isnan(reference) & ~np.isnan(predictor)
+        if lacking.any():
             warn(
                 f"The reference has no positive rate for {table.name(lacking)}, which get NaN.",
                 "no-reference-rate",
             )
-        eta = eta + known
-    if (offset := roles.get("offset") if offset is None else offset) is not None:
+        predictor = predictor + reference
+    if offset is None:
+        offset = roles.get("offset")
+    if offset is not None:
         remedy = "The model has an offset: add that column, or pass offset= to predict."
-        eta = eta + numeric_column(find_column(frame, offset, "offset", remedy), signed=True)
-    scale: Floats | float = 1.0
-    exposure = roles.get("exposure") if exposure is None else exposure
+        column = find_column(frame, offset, "offset", remedy)
+        predictor = predictor + numeric_column(column, signed=True)
+
+    multiplier: Floats | float = 1.0
+    if exposure is None:
+        exposure = roles.get("exposure")
     if which == "mean" and exposure is not None:
         remedy = 'Expected deaths need it, or exposure=. For rates, pass which="rate".'
-        scale = numeric_column(find_column(frame, exposure, "exposure", remedy))
-    return design, pd.Series(eta, index=frame.index), scale
+        multiplier = numeric_column(find_column(frame, exposure, "exposure", remedy))
+    return PredictedRows(design, pd.Series(predictor, index=frame.index), multiplier)
+
+
+def predicted_values(fit: FittedModel, rows: PredictedRows, which: str) -> pd.Series:
+    """The predictions alone, which cost far less than their standard errors."""
+    if which == "linear":
+        return rows.predictor
+    with np.errstate(over="ignore"):
+        return rows.exposure * fit.family.link.inverse(rows.predictor)
 
 
 def _as_frame(spec: ModelSpec, data: Any) -> pd.DataFrame:

@@ -1,221 +1,210 @@
-"""Selection effects laid out by age and duration, and the length of the select period."""
+"""Selection effects laid out by age and duration."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
-from glmmort._data.table import combine
+from glmmort._data.table import ColumnTable, combine
 from glmmort._fit.fitted_model import FittedModel
+from glmmort._fit.grid_rows import GridRows, fitted_rows
 from glmmort._fit.linear_predictor import row_predictor
-from glmmort._fit.sandwich import scale_rows
 from glmmort._formula.grid import PredictionGrid
 from glmmort._formula.predictor import Effect
-from glmmort._formula.selection import first_duration
 from glmmort._formula.variables import ULTIMATE
 from glmmort._lifetables.attained_rates import without_certain
-from glmmort._lifetables.model_rows import (
-    Where,
-    columns_follow_duration,
-    duration_covariates,
-    fitted_rows,
-)
+from glmmort._lifetables.model_rows import Where, columns_follow_duration, duration_covariates
 from glmmort._lifetables.model_tables import fitted_tables
 from glmmort._quantities.effects import level_estimates, level_index
-from glmmort._utils.arrays import Floats, Ints
-from glmmort._utils.messages import choose, listing, warn
+from glmmort._quantities.rate_ratios import LARGE_PROBABILITY
+from glmmort._uncertainty.delta import (
+    delta_method,
+    linearised_predictor,
+    parameters,
+    wald_estimates,
+)
+from glmmort._uncertainty.linearised import Linearised
+from glmmort._uncertainty.wald import LOG, Wald
+from glmmort._utils.arrays import Ints, Mask
+from glmmort._utils.messages import listing, warn
 
-Effects = tuple[pd.DataFrame, pd.DataFrame]
+# Log factors that differ by less than this are one factor, predicted with rounding error.
+_SAME_FACTOR = 1e-7
+# It stands in for the log of a factor of zero, so that two such factors can be found equal.
+_LOG_OF_ZERO = -1e3
 
 
-def select_effects(fit: FittedModel, year: Any = None, where: Where = None) -> Effects:
-    """Log select factors and their standard errors, with ages down and durations across.
+class SelectEffects(NamedTuple):
+    """Log select factors and their standard errors, with ages down and durations across."""
 
-    They are one term's parameters where no other term bears on them, and else come from prediction.
-    """
+    values: pd.DataFrame
+    errors: pd.DataFrame
+
+    def factors(self, fit: FittedModel) -> Wald:
+        return wald_estimates(fit, self.values.to_numpy(float), self.errors.to_numpy(float), LOG)
+
+
+def select_effects(fit: FittedModel, year: Any = None, where: Where = None) -> SelectEffects:
+    """One term's parameters if no other term changes with duration, and otherwise predictions."""
     setup, grid = fit.setup, fit.setup.grid.by_duration()
-    predictor = setup.predictor
-    terms = [
-        t for t in predictor.terms for x in t.effects for v in x.variables if v.kind == "duration"
-    ]
-    if not terms and not (grid.age and grid.duration):
-        raise ValueError(
-            "The model has no selection effect. Use SelectLeeCarter, or select() in the formula."
-        )
+    terms = setup.predictor.terms
+    selection_terms = [term for term in terms if any(x.is_selection for x in term.effects)]
+    is_chosen = year is not None or bool(where)
     if not (grid.age and grid.duration):
-        if len(terms) > 1 or year is not None or where:
+        if not selection_terms:
+            raise ValueError(
+                "The model has no selection effect. Use SelectLeeCarter, or select() in the "
+                "formula."
+            )
+        if len(selection_terms) > 1 or is_chosen:
             raise ValueError("select() is not on columns of the data. Read it with effects(name).")
-        return _term_effects(fit, terms[0].effects[0])
-    if year is None and not where and not columns_follow_duration(setup, grid):
-        reduced = fit.estimator.model.__name__ == "ReducedSelect"
-        others = predictor.terms[2:] if reduced else predictor.terms  # After alpha and beta kappa.
-        if not any(duration_covariates(setup, others, grid.duration)):
-            if reduced and not terms:
-                return _reduced_effects(fit)
-            if not reduced and len(terms) == 1 and not terms[0].numbers:
-                return _term_effects(fit, terms[0].effects[0])
+        return _term_effects(fit, selection_terms[0].effects[0])
+
+    is_reduced = setup.selection_product is not None
+    others = [term for term in terms if term.in_formula] if is_reduced else terms
+    needs_prediction = (
+        is_chosen
+        or columns_follow_duration(setup, grid)
+        or any(duration_covariates(setup, others, grid.duration))
+    )
+    if not needs_prediction:
+        if is_reduced and not selection_terms:
+            return _reduced_effects(fit)
+        if not is_reduced and len(selection_terms) == 1 and not selection_terms[0].numbers:
+            return _term_effects(fit, selection_terms[0].effects[0])
     return _predicted_effects(fit, grid, year, where)
 
 
 def select_factors(fit: FittedModel, year: Any, where: Where, alpha: float | None) -> pd.DataFrame:
-    values, errors = select_effects(fit, year, where)
-    factors = np.exp(values)
+    effects = select_effects(fit, year, where)
+    factors = np.exp(effects.values)
     if alpha is not None:
-        limits = [np.exp(values + side * fit.critical(alpha) * errors) for side in (-1, 1)]
-        known = without_certain(np.array(limits), (factors != 1).to_numpy())
-        limits = [pd.DataFrame(x, factors.index, factors.columns) for x in known]
-        factors = pd.concat([factors, *limits], axis=1, keys=["estimate", "lower", "upper"])
+        limits = without_certain(effects.factors(fit).limits(alpha), (factors != 1).to_numpy())
+        frames = [pd.DataFrame(x, factors.index, factors.columns) for x in limits]
+        factors = pd.concat([factors, *frames], axis=1, keys=["estimate", "lower", "upper"])
     if fit.family.name == "binomial" and year is None and not where:
-        grid = fit.setup.grid
-        if grid.varying and fit.setup.stored_frame is None:
-            return factors
-        rows = fitted_rows(fit.setup, *_in_years(np.arange(len(grid.profiles)), grid.periods))
-        if (most := np.nanmax(fit.family.link.inverse(row_predictor(fit, rows)[1]))) > 0.1:
-            kind = "odds" if fit.family.link.name == "logit" else "hazards"
-            warn(
-                f"These factors are ratios of {kind}, which differ from ratios of q where q is as "
-                f"high as {most:.2g}. For ratios of q, give year= and any group as where=.",
-                "not-rate-ratios",
-            )
+        _check_ratios_of_q(fit)
     return factors
 
 
-def _in_years(profiles: Ints, years: Floats) -> tuple[Ints, Floats]:
-    """Every pair of a profile and a year."""
-    years = years if len(years) else np.array([np.nan])
-    return np.repeat(profiles, len(years)), np.tile(years, len(profiles))
+def _check_ratios_of_q(fit: FittedModel) -> None:
+    """Warn if the factors on the scale of a binomial link are far from ratios of probabilities."""
+    grid = fit.setup.grid
+    if grid.varying and fit.setup.stored_frame is None:
+        return
+    rows = fitted_rows(fit.setup, GridRows.crossed(np.arange(len(grid.profiles)), grid.periods))
+    largest = np.nanmax(fit.family.link.inverse(row_predictor(fit, rows)[1]))
+    if largest > LARGE_PROBABILITY:
+        kind = "odds" if fit.family.link.name == "logit" else "hazards"
+        warn(
+            f"These factors are ratios of {kind}, which differ from ratios of q where q is as "
+            f"high as {largest:.2g}. For ratios of q, give year= and any group as where=.",
+            "not-rate-ratios",
+        )
 
 
-def _predicted_effects(fit: FittedModel, grid: PredictionGrid, year: Any, where: Where) -> Effects:
+def _predicted_effects(
+    fit: FittedModel, grid: PredictionGrid, year: Any, where: Where
+) -> SelectEffects:
     """Each cell's prediction against that of its age and group at the last duration."""
-    if strays := {grid.age, grid.duration} & set(where or {}):
+    strays = {grid.age, grid.duration} & set(where or {})
+    if strays:
         raise ValueError(f"where cannot name {listing(strays)}. Take it from the result.")
     chosen = np.flatnonzero(grid.where(where))
     years = grid.periods if year is None else np.array([fitted_tables(fit).year(year)])
-    ages, durations = (grid.values(x).to_numpy() for x in (grid.age, grid.duration))
     groups = grid.grouping(chosen)[0]
-    keys = [ages[chosen], *(grid.profiles.columns[x].iloc[chosen] for x in groups)]
-    lives = combine(keys, len(chosen))
-    longest = chosen[pd.Series(durations[chosen]).groupby(lives).idxmax().to_numpy()[lives]]
-    (own, dates), (base, _) = _in_years(chosen, years), _in_years(longest, years)
-    rows, ultimate = (fitted_rows(fit.setup, x, dates) for x in (own, base))
-    short = durations[base] < durations.max()
-    if not columns_follow_duration(fit.setup, grid):
-        last = grid.profiles.columns[grid.duration].iloc[np.full(len(base), durations.argmax())]
-        ultimate.columns[grid.duration], short = last.reset_index(drop=True), short & False
-    (design, eta), (base_design, base_eta) = (row_predictor(fit, x) for x in (rows, ultimate))
-    slopes = np.ones((2, len(eta)))
-    with np.errstate(all="ignore"):
-        if year is not None or where:  # Ratios of rates, also where the link is not the log.
-            rates = fit.family.link.inverse(np.array([eta, base_eta]))
-            (eta, base_eta), slopes = (
-                np.log(rates),
-                np.nan_to_num(fit.family.link.slope(rates) / rates),
-            )
-        gaps = pd.Series(np.where(short | ~np.isfinite(base_eta), np.nan, eta - base_eta))
-    axes = [
-        pd.Series(x[own], name=name) for x, name in ((ages, grid.age), (durations, grid.duration))
+    rows = GridRows.crossed(chosen, years)
+    ultimate_rows, no_ultimate = _ultimate_rows(fit, grid, chosen, groups, years)
+
+    as_rates = year is not None or bool(where)
+    select = _log_mortality(fit, fitted_rows(fit.setup, rows), as_rates)
+    ultimate = _log_mortality(fit, fitted_rows(fit.setup, ultimate_rows), as_rates)
+    with np.errstate(invalid="ignore"):
+        log_factors = (select - ultimate).without(no_ultimate | ~np.isfinite(ultimate.values))
+
+    cells = [
+        pd.Series(grid.values(name).to_numpy()[rows.profiles], name=name)
+        for name in (grid.age, grid.duration)
     ]
-    finite = gaps.clip(lower=-1e3)
-    for keys, remedy in (
-        ([own], "year. Choose one with year="),
-        (axes, f"{listing(groups)}. Choose one group with where="),
-    ):
-        if (finite.groupby(keys).max() - finite.groupby(keys).min() > 1e-7).any():
-            raise ValueError(f"The select factors differ by {remedy}.")
-    first = gaps.notna().groupby(axes).idxmax()
-    at, params = first.to_numpy(), fit.estimate.params
-    select, final = (
-        scale_rows(x.jacobian(params)[at], slope[at])
-        for x, slope in zip((design, base_design), slopes, strict=True)
-    )
-    contrasts = (select - final).tocsr()
-    variance = fit.covariance.contrast_variances(contrasts)
-    values = gaps.to_numpy()[at]
-    errors = np.where(np.isfinite(values), fit.standard_errors(variance), np.nan)
-    return pd.Series(values, first.index).unstack(), pd.Series(errors, first.index).unstack()
+    by_row = pd.Series(log_factors.values)
+    _check_one_factor(by_row, [rows.profiles], "year. Choose one with year=")
+    _check_one_factor(by_row, cells, f"{listing(groups)}. Choose one group with where=")
+    first = by_row.notna().groupby(cells).idxmax()
+    wald = delta_method(fit, log_factors[first.to_numpy()])
+    return SelectEffects(*(pd.Series(x, first.index).unstack() for x in (wald.estimate, wald.se)))
 
 
-def _term_effects(fit: FittedModel, effect: Effect) -> Effects:
-    """The parameters of a selection term."""
-    predictor, grid = fit.setup.predictor, fit.setup.grid
-    pooled = effect.variables[1]
-    durations = grid.values(pooled.code) if pooled.code == grid.duration else None
-    columns = sorted(set(pooled.levels if durations is None else durations) - {ULTIMATE})
-    empty = fit.estimate.zero_levels.empty
-    number = next(i for i, term in enumerate(predictor.terms) if effect in term.effects)
-    empty_baseline = np.isin(np.arange(len(effect.cells)), empty.get(number, [])) & (
-        effect.levels().slots < 0
-    )
-    undefined = np.isin(
-        effect.places[0], effect.places[0][empty_baseline]
-    )  # Ages with no deaths at all.
-    tables = []
-    for values in level_estimates(fit, effect):
-        by_cell = np.where(undefined, np.nan, values)
-        table = pd.Series(by_cell, index=level_index(effect)).unstack(1)
-        limits = table.index.get_level_values(0).map(pooled.limits).to_numpy()
+def _ultimate_rows(
+    fit: FittedModel, grid: PredictionGrid, profiles: Ints, groups: list[str], years: Any
+) -> tuple[GridRows, Mask]:
+    """For each profile in each year, its age and group at the last duration, and which lack one."""
+    ages, durations = (grid.values(name).to_numpy() for name in (grid.age, grid.duration))
+    keys = [ages[profiles], *(grid.profiles.columns[name].iloc[profiles] for name in groups)]
+    lives = combine(keys, len(profiles))
+    longest = profiles[pd.Series(durations[profiles]).groupby(lives).idxmax().to_numpy()[lives]]
+    rows = GridRows.crossed(longest, years)
+    if columns_follow_duration(fit.setup, grid):  # Their values at another duration are unknown.
+        return rows, durations[rows.profiles] < durations.max()
+    last = grid.profiles.take(np.full(len(rows), durations.argmax())).columns[grid.duration]
+    return replace(rows, columns={grid.duration: last}), np.zeros(len(rows), dtype=bool)
+
+
+def _log_mortality(fit: FittedModel, rows: ColumnTable, as_rates: bool) -> Linearised:
+    """The predictor of some rows, or with ``as_rates`` the log of their rates under any link."""
+    predictor = linearised_predictor(fit, *row_predictor(fit, rows))
+    return predictor.from_scale(fit.family.link).to_scale(LOG) if as_rates else predictor
+
+
+def _check_one_factor(log_factors: pd.Series, keys: list[Any], remedy: str) -> None:
+    """Raise if rows with the same keys have different factors."""
+    grouped = log_factors.clip(lower=_LOG_OF_ZERO).groupby(keys)
+    if (grouped.max() - grouped.min() > _SAME_FACTOR).any():
+        raise ValueError(f"The select factors differ by {remedy}.")
+
+
+def _term_effects(fit: FittedModel, effect: Effect) -> SelectEffects:
+    """The parameters of a selection term, with the ultimate's at each duration that it pools."""
+    grid, duration = fit.setup.grid, effect.variables[1]
+    known = grid.values(duration.code) if duration.code == grid.duration else duration.levels
+    durations = sorted(set(known) - {ULTIMATE})
+    undefined = _at_ages_without_deaths(fit, effect)
+
+    def laid_out(by_level: Any) -> pd.DataFrame:
+        table = pd.Series(np.where(undefined, np.nan, by_level), level_index(effect)).unstack(1)
+        select_periods = table.index.get_level_values(0).map(duration.limits).to_numpy()
         ultimate = table.get(ULTIMATE, np.nan)
-        table = table.reindex(columns=np.array(columns, dtype=float))
-        for duration in table:
-            table[duration] = table[duration].where(duration < limits, ultimate)
-        tables.append(table.set_axis(pd.Index(columns, name=pooled.code), axis=1))
-    return tables[0], tables[1]
+        table = table.reindex(columns=np.array(durations, dtype=float))
+        for column in table:
+            table[column] = table[column].where(column < select_periods, ultimate)
+        return table.set_axis(pd.Index(durations, name=duration.code), axis=1)
+
+    wald = level_estimates(fit, effect)
+    return SelectEffects(laid_out(wald.estimate), laid_out(wald.errors))
 
 
-def _reduced_effects(fit: FittedModel) -> Effects:
-    """The reduced model's ``beta (kappa - the last kappa)``, with delta-method standard errors."""
+def _at_ages_without_deaths(fit: FittedModel, effect: Effect) -> Mask:
+    """The levels of a selection effect whose age has no deaths, even in its baseline."""
+    terms = fit.setup.predictor.terms
+    number = next(i for i, term in enumerate(terms) if effect in term.effects)
+    is_empty = np.isin(np.arange(len(effect.cells)), fit.estimate.zero_levels.empty.get(number, []))
+    is_baseline = effect.levels().slots < 0
+    ages = effect.places[0]
+    return np.isin(ages, ages[is_empty & is_baseline])
+
+
+def _reduced_effects(fit: FittedModel) -> SelectEffects:
+    """The reduced model's ``beta (kappa - the last kappa)``."""
     beta, kappa = (fit.setup.predictor.effect(name) for name in ("beta", "kappa"))
-    identity = np.eye(len(fit.reported))
-    loadings, gaps = (
-        identity[beta.positions],
-        identity[kappa.positions] - identity[kappa.positions[-1]],
-    )
-    index = np.nan_to_num(fit.reported[kappa.positions], neginf=np.nan)
-    b, g = fit.reported[beta.positions][:, None], index - index[-1]
-    variance = (
-        fit.errors[beta.positions][:, None] ** 2 * g**2
-        + 2 * b * g * fit.contrast_covariance(loadings, gaps)
-        + b**2 * fit.contrast_covariance(gaps, gaps).diagonal()
-    )
+    loadings = replace(parameters(fit, beta.positions), values=fit.reported[beta.positions])
+    reported_index = np.nan_to_num(fit.reported[kappa.positions], neginf=np.nan)
+    index = replace(parameters(fit, kappa.positions), values=reported_index)
+    gaps = index - index[-1]
+
+    ages, durations = np.indices((len(loadings), len(gaps))).reshape(2, -1)
+    unknown_gaps = abs(gaps.gradient) @ fit.unknown > 0
+    unknown = fit.unknown[beta.positions][ages] | unknown_gaps[durations]
+    wald = delta_method(fit, loadings[ages] * gaps[durations]).without_errors(unknown)
     labels = level_index(beta), level_index(kappa)
-    return pd.DataFrame(b * g, *labels), pd.DataFrame(fit.standard_errors(variance), *labels)
-
-
-def select_period(
-    effects: Effects, reach: float | pd.DataFrame, direction: str | None
-) -> pd.Series:
-    """The policy years for which the log factors lie more than ``reach`` from 0."""
-    values = effects[0]
-    below, above = values < -reach, values > reach
-    sides = {None: below, "below": below, "above": above, "either": below | above}
-    counted = sides[choose("direction", direction, sides)]
-    unbroken = (counted | values.isna()).cummin(axis=1)
-    if direction is None:
-        _warn_of_high_factors(effects, ~unbroken & ((~unbroken).cumsum(axis=1) == 1) & above)
-    durations = values.columns.to_numpy()
-    ends = np.append(durations[1:], durations[-1] + 1) - first_duration(list(durations))
-    lengths = ((unbroken & counted).to_numpy() * ends).max(axis=1)
-    return pd.Series(np.ceil(lengths).astype(int), index=values.index, name="select_period")
-
-
-def _warn_of_high_factors(effects: Effects, stops: pd.DataFrame) -> None:
-    """Warn if the factors above 1 at which the count ``stops`` are too high to be chance.
-
-    That is so if one is by itself, or if those of the first duration are together.
-    """
-    values, errors = effects
-    scores = values / errors.where(errors > 0)
-    alone = (stops & (scores > stats.norm.isf(0.001 / len(values)))).any(axis=1)
-    first = scores.iloc[:, 0].dropna()
-    weights = 1 / errors.iloc[:, 0][first.index]
-    together = first @ weights > stats.norm.isf(0.005) * np.linalg.norm(weights)
-    high = alone | stops.iloc[:, 0] & (together or stops.iloc[:, 0].all())
-    if high.any():
-        warn(
-            f"At age {listing(values.index[high])} the count stops at a factor above 1, so a "
-            "refit with these lengths would pool that raised mortality with the ultimate. Pass "
-            "direction='either' to count it, or direction='below' to leave it out.",
-            "raised-select-mortality",
-        )
+    tables = (x.reshape(len(loadings), len(gaps)) for x in (wald.estimate, wald.errors))
+    return SelectEffects(*(pd.DataFrame(x, *labels) for x in tables))

@@ -134,7 +134,7 @@ def _effects(fit: FittedModel, names: list[str]) -> list[list[str]]:
     predictor, edf, rows = fit.setup.predictor, effective_parameters(fit), []
     for name in names:
         found = [x for x in predictor.effects if x.name == name]
-        by_level = [level_estimates(fit, x)[0] for x in found]
+        by_level = [level_estimates(fit, x).estimate for x in found]
         values = np.concatenate(by_level or [fit.reported[predictor.blocks[name]]])
         variable = found[0].variables[0] if found else None
         span = (

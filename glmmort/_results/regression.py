@@ -11,7 +11,6 @@ from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTes
 from glmmort._data.age_basis import AGE_BASIS
 from glmmort._data.columns import align_column, as_floats
 from glmmort._fit.fitted_model import FittedModel
-from glmmort._fit.linear_predictor import prediction_errors
 from glmmort._inference import hypotheses
 from glmmort._inference.comparison import comparable_fits
 from glmmort._inference.deviance_analysis import drop1
@@ -28,11 +27,13 @@ from glmmort._inference.statistics import (
 from glmmort._inference.term_tests import term_tests
 from glmmort._quantities.effects import effect_table
 from glmmort._quantities.marginal_effects import MarginalEffects
-from glmmort._quantities.prediction import Prediction, new_rows, predict
+from glmmort._quantities.prediction import Prediction, new_rows, predict, predicted_values
 from glmmort._quantities.rate_ratios import rate_ratios
 from glmmort._quantities.standardization import standardize
 from glmmort._results.overview import overview
 from glmmort._results.summary import frame_summary, text_summary
+from glmmort._uncertainty.delta import prediction_errors, wald_estimates
+from glmmort._uncertainty.wald import Wald
 from glmmort._utils.arrays import Floats
 from glmmort._utils.coefficient_table import format_number
 from glmmort._utils.markup import Overview, Summary, Summary2
@@ -283,13 +284,12 @@ class RegressionResults(LikelihoodModelResults):
     @property
     def tvalues(self) -> pd.Series:
         """Estimates over their standard errors."""
-        errors = self.bse
-        return self.params / errors.where(errors > 0)
+        return self._by_name(self._wald.statistics)
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values for each parameter being zero."""
-        return self._by_name(2 * self._fit.distribution.sf(np.abs(self.tvalues)))
+        return self._by_name(self._wald.pvalues)
 
     @property
     def cov_type(self) -> str:
@@ -357,8 +357,7 @@ class RegressionResults(LikelihoodModelResults):
         DataFrame
             The lower bound in column 0 and the upper in column 1, as in statsmodels.
         """
-        reach = self._fit.critical(alpha) * self.bse
-        return pd.DataFrame({0: self.params - reach, 1: self.params + reach})
+        return pd.DataFrame(self._wald.limits(alpha).T, self._fit.setup.names, [0, 1])
 
     @property
     def effect_names(self) -> list[str]:
@@ -670,8 +669,8 @@ class RegressionResults(LikelihoodModelResults):
         A cohort or a combination of levels that was not in the fit gives NaN, with a warning.
         Smooth and random terms do have values at new levels, as `MortalityGLM` describes.
         """
-        _, eta, scale = predict(self._fit, new_rows(data, exog), which, exposure, offset)
-        return Prediction(self, which, eta, np.zeros(len(eta)), scale).predicted
+        rows = predict(self._fit, new_rows(data, exog), which, exposure, offset)
+        return predicted_values(self._fit, rows, which)
 
     def get_prediction(
         self,
@@ -693,9 +692,9 @@ class RegressionResults(LikelihoodModelResults):
         -------
         Prediction
         """
-        design, eta, scale = predict(self._fit, new_rows(data, exog), which, exposure, offset)
-        errors = np.where(np.isfinite(eta), prediction_errors(self._fit, design), np.nan)
-        return Prediction(self, which, eta, errors, scale)
+        rows = predict(self._fit, new_rows(data, exog), which, exposure, offset)
+        errors = prediction_errors(self._fit, rows.design)
+        return Prediction(self, which, rows.predictor, errors, rows.exposure)
 
     def fitted_frame(self) -> pd.DataFrame:
         """The fitted rows with the model's columns, and the fit in place of the observations.
@@ -829,6 +828,10 @@ class RegressionResults(LikelihoodModelResults):
         if constraints := self._fit.constraint_texts():
             notes.append(f"Constraints: {'; '.join(constraints)}.")
         return notes + self._fit.notes
+
+    @property
+    def _wald(self) -> Wald:
+        return wald_estimates(self._fit, self._fit.reported, self._fit.errors)
 
     def _by_name(self, values: Floats) -> pd.Series:
         return pd.Series(values, index=self._fit.setup.names, copy=True)

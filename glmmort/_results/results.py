@@ -4,7 +4,6 @@ import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from glmmort._bootstrap.bootstrap import Bootstrap
@@ -23,11 +22,11 @@ from glmmort._lifetables.model_rows import Where
 from glmmort._lifetables.model_tables import fitted_tables
 from glmmort._lifetables.select_table import SelectTable
 from glmmort._plots.effects import draw_effects, draw_select_factors
-from glmmort._quantities.select_effects import select_effects, select_factors, select_period
+from glmmort._quantities.select_effects import select_effects, select_factors
+from glmmort._quantities.select_period import select_period
 from glmmort._results.regression import RegressionResults
 from glmmort._storage import files
 from glmmort._storage.files import Target
-from glmmort._utils.messages import choose
 from glmmort._utils.parallel import Seed
 
 
@@ -457,11 +456,7 @@ class MortalityResults(RegressionResults):
             Policy years, by age.
         """
         effects = select_effects(self._fit, year, where)
-        if choose("rule", rule, ("threshold", "test")) == "test":
-            return select_period(effects, self._fit.critical(alpha) * effects[1], direction)
-        if not 0 < threshold <= 1:
-            raise ValueError(f"threshold must lie between 0 and 1, not {threshold!r}.")
-        return select_period(effects, -np.log(threshold), direction)
+        return select_period(self._fit, effects, rule, threshold, alpha, direction)
 
     def select_table(
         self,
@@ -486,7 +481,7 @@ class MortalityResults(RegressionResults):
         SelectTable
             Its ``conf_int`` has pointwise intervals.
         """
-        return fitted_tables(self._fit, errors=True).select_table(year, where, sex, closure)
+        return fitted_tables(self._fit).select_table(year, where, sex, closure)
 
     def plot_select_factors(
         self,

@@ -40,17 +40,15 @@ class Linearised(NDArrayOperatorsMixin):
     gradient: sparse.csr_array
 
     @classmethod
-    def of_parameters(cls, matrix: Any, params: Floats) -> "Linearised":
-        """The linear combinations ``matrix @ params``."""
-        return cls(matrix @ params, sparse.csr_array(matrix))
-
-    @classmethod
     def concatenate(cls, parts: Sequence["Linearised"]) -> "Linearised":
         gradient = sparse.csr_array(sparse.vstack([part.gradient for part in parts]))
         return cls(np.concatenate([part.values for part in parts]), gradient)
 
     def __len__(self) -> int:
         return len(self.values)
+
+    def __array__(self, *args: Any, **kwargs: Any) -> Floats:
+        raise TypeError("This function has no rule for a gradient. Apply it to draws.")
 
     def __getitem__(self, key: Any) -> "Linearised":
         places = np.atleast_1d(np.arange(len(self))[key])

@@ -9,14 +9,14 @@ from glmmort._utils.messages import tails
 
 # NumPy cannot interpolate from minus infinity, the log of a rate of zero, so a number stands in for
 # it. A quantile to which that number has contributed is far below any real one.
-_STAND_IN, _BELOW_ANY_REAL = -1e300, -1e280
+LOG_OF_ZERO, _BELOW_ANY_REAL = -1e300, -1e280
 
 
 def draw_quantiles(draws: Floats, shares: Sequence[float]) -> Floats:
     """Quantiles over the first axis, with shares down. One NaN among the draws gives NaN."""
     if not np.isneginf(draws).any():
         return np.quantile(draws, shares, axis=0)
-    quantiles = np.quantile(np.maximum(draws, _STAND_IN), shares, axis=0)
+    quantiles = np.quantile(np.maximum(draws, LOG_OF_ZERO), shares, axis=0)
     return np.where(quantiles < _BELOW_ANY_REAL, -np.inf, quantiles)
 
 

@@ -1,14 +1,14 @@
 """Wald intervals and tests: an estimate give or take a multiple of its standard error."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from glmmort._engine.links import LINKS, Link
-from glmmort._utils.arrays import Floats, divide
+from glmmort._utils.arrays import Floats, Mask, divide
 from glmmort._utils.messages import tails
 
 # Quantiles of the t distribution are slow to compute, so estimates share one where the reciprocals
@@ -96,6 +96,14 @@ class Wald:
         """The columns ``estimate``, ``se``, ``lower`` and ``upper``."""
         columns = np.column_stack([self.estimate, self.se, *self.limits(alpha)])
         return pd.DataFrame(columns, index, ["estimate", "se", "lower", "upper"])
+
+    def reported_as(self, scale: Link) -> "Wald":
+        """The same centres, taken as being on this scale. `LOG` reports log ratios as ratios."""
+        return replace(self, scale=scale)
+
+    def without_errors(self, lacking: Mask) -> "Wald":
+        """The same estimates, of which some have no standard error."""
+        return replace(self, errors=np.where(lacking, np.nan, self.errors))
 
     def _reported(self, values: Floats) -> Floats:
         with np.errstate(over="ignore"):  # An estimate from very few deaths has no upper limit.

@@ -63,5 +63,4 @@ def test_the_search_finds_each_way_to_dispatch_on_a_name(line):
 
 def test_the_package_dispatches_on_no_name():
     found = {path: dispatches(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py")}
-    unconverted = {"select_effects.py", "marginal_effects.py"}
-    assert not {path: x for path, x in found.items() if x and path.name not in unconverted}
+    assert not {path: x for path, x in found.items() if x}

@@ -1,0 +1,26 @@
+"""Which combinations of the parameters the data determine."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import norm
+
+from glmmort._fit.fitted_model import FittedModel
+from glmmort._utils.arrays import Floats, Mask
+
+# A combination is estimable if it is orthogonal to the null space of the information. That space is
+# known only to about the root of the machine's precision, so a cosine below this counts as zero.
+_ORTHOGONAL = 1e-6
+
+
+def undetermined(fit: FittedModel, combinations: Floats | sparse.csr_array) -> Mask:
+    """Which rows depend on an identifying constraint, or on a parameter with no estimate."""
+    rows = sparse.csr_array(combinations)
+    lacking = fit.unknown.copy()
+    lacking[fit.estimate.applied.anchors] = False  # Each is exactly 0, in place of a baseline.
+    uses_lacking = abs(rows) @ lacking > 0
+    if fit.null_space is None:
+        return uses_lacking
+    null, units = fit.null_space
+    scaled = sparse.csr_array(rows.multiply(1 / units))
+    arbitrary = np.linalg.norm(scaled @ null, axis=1) > _ORTHOGONAL * norm(scaled, axis=1)
+    return arbitrary | uses_lacking
