@@ -39,7 +39,7 @@ _TITLES = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx"
 _STEP = 1e-5
 
 
-class _Effect(NamedTuple):
+class _Margin(NamedTuple):
     """A covariate's effect at each point, their mean, and the slope of the predictor behind it."""
 
     by_point: Floats
@@ -150,12 +150,12 @@ class MarginalEffects:
             curvature = slope * (slope_change - slope)
         return predictor.chain(outcome, slope), predictor.chain(slope, curvature)
 
-    def _derivative(self, points: MarginPoints, coefficient: Linearised, values: Floats) -> _Effect:
+    def _derivative(self, points: MarginPoints, coefficient: Linearised, values: Floats) -> _Margin:
         """The effect of a covariate with these ``values``, whose slope is ``coefficient``."""
         effects = self._outcome(points.predictor)[1] * coefficient
         if self._method in ("dyex", "eyex"):
             effects = effects * values
-        return _Effect(effects.values, effects @ points.shares, coefficient)
+        return _Margin(effects.values, effects @ points.shares, coefficient)
 
     def _difference(
         self,
@@ -164,7 +164,7 @@ class MarginalEffects:
         down: Floats | float,
         up: Floats | float,
         units: int,
-    ) -> _Effect:
+    ) -> _Margin:
         """The change in the outcome between two moves of a covariate that are ``units`` apart."""
         # A rate of zero has no log, so such points are given the mean effect of the others.
         defined = np.isfinite(points.predictor.values) | (self._method == "dydx")
@@ -173,9 +173,9 @@ class MarginalEffects:
         mean = effects @ (points.shares[defined] / points.shares[defined].sum())
         by_point = np.full(len(defined), mean.values[0])
         by_point[defined] = effects.values
-        return _Effect(by_point, mean, coefficient)
+        return _Margin(by_point, mean, coefficient)
 
-    def _report(self, effects: dict[str, _Effect]) -> None:
+    def _report(self, effects: dict[str, _Margin]) -> None:
         """Set the public attributes."""
         fit, names = self._fit, list(effects)
         coefficients = Linearised.concatenate([x.coefficient for x in effects.values()])
