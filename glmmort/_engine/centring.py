@@ -6,21 +6,22 @@ from glmmort._engine.design import Design
 from glmmort._engine.factors import LevelEffects
 from glmmort._engine.problem import Problem
 from glmmort._engine.terms import Factor
-from glmmort._utils.arrays import Floats
+from glmmort._utils.arrays import Floats, Ints
 
 
 def level_effect(design: Design, loading: LevelEffects) -> LevelEffects | None:
     """A factor with a free intercept for each level of a loading, as alpha is for beta."""
+    # An intercept can stand in for one baseline.
+    most_baselines = 1 if len(design.constant) else 0
     for term in design.terms:
-        if isinstance(term, Factor) and term.multiplier is None and term.levels.basis is None:
-            levels = term.levels
-            baselines = levels.index.size - len(levels.positions)
-            nested = (
-                levels.index.size >= loading.index.size
-                and levels.index.within(loading.index) is not None
-            )
-            if nested and not term.penalties and baselines <= min(len(design.constant), 1):
-                return levels
+        if not isinstance(term, Factor) or term.multiplier is not None or term.penalties:
+            continue
+        levels = term.levels
+        if levels.basis is not None or levels.index.size < loading.index.size:
+            continue
+        baselines = levels.index.size - len(levels.positions)
+        if baselines <= most_baselines and levels.index.within(loading.index) is not None:
+            return levels
     return None
 
 
@@ -42,21 +43,29 @@ def recentre(problem: Problem, params: Floats) -> Floats:
     Such an index makes its loading nearly collinear with alpha, and rounding error then hides the
     rank of the information.
     """
+    for term in problem.design.bilinears:
+        if term.multiplier is not None or term.penalties:
+            continue
+        for left, right in term.products():
+            indices = params[right]
+            # An index is near enough to zero if its mean is within one standard deviation of it.
+            near_zero = np.abs(indices.sum(axis=0)) <= len(indices) * indices.std(axis=0)
+            if not near_zero.all():
+                params = _centred(problem, term.loadings[0], left, right, params)
+    return params
+
+
+def _centred(
+    problem: Problem, loading: LevelEffects, left: Ints, right: Ints, params: Floats
+) -> Floats:
+    """The parameters with one product's indices centred, if a factor can take their means."""
     design = problem.design
-    for term in design.bilinears:
-        for left, right in (
-            term.products() if term.multiplier is None and not term.penalties else ()
-        ):
-            values = params[right]
-            if (np.abs(values.sum(axis=0)) <= len(values) * values.std(axis=0)).all():
-                continue
-            loading = term.loadings[0]
-            level = level_effect(design, loading)
-            moved = [] if level is None else [*right.flat, *level.positions, *design.constant]
-            if level is not None and not problem.given[moved].any():
-                params, centres = params.copy(), values.mean(axis=0)
-                absorbed = np.zeros(len(params))
-                absorbed[left[:, 0]] = params[left] @ centres
-                params[right] -= centres
-                raise_levels(design, level, loading, params, loading.table(absorbed))
+    level = level_effect(design, loading)
+    if level is None or problem.given[[*right.flat, *level.positions, *design.constant]].any():
+        return params
+    params, means = params.copy(), params[right].mean(axis=0)
+    absorbed = np.zeros(len(params))
+    absorbed[left[:, 0]] = params[left] @ means
+    params[right] -= means
+    raise_levels(design, level, loading, params, loading.table(absorbed))
     return params

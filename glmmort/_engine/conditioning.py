@@ -11,12 +11,17 @@ import numpy as np
 from glmmort._engine.terms import Linear
 from glmmort._utils.arrays import Floats, Ints
 
+# A column is aliased if earlier ones leave under this share of its length, which is rounding error.
 _ALIASED = 1e-11
 
 
 @dataclass(eq=False)
 class OrthonormalColumns:
-    """Orthonormal ``matrix`` columns, zero where a column depends on earlier ones."""
+    """Orthonormal ``matrix`` columns, zero where a column depends on earlier ones.
+
+    They are the term's columns, less their ``means``, times the ``transform``. The parameters at
+    ``constant`` take up those means.
+    """
 
     matrix: Floats
     positions: Ints
@@ -31,18 +36,25 @@ class OrthonormalColumns:
         lifted[self.constant] -= self.means @ lifted[self.positions]
         return lifted
 
+    def log_determinant(self) -> float:
+        """The log of the determinant of `lift`, whose matrix is triangular."""
+        return float(np.log(self.transform.diagonal()).sum())
+
     def gradients(self, by_parameter: Floats) -> Floats:
         """Convert gradients (on the first axis) to these coordinates: the transpose of `lift`."""
-        own = by_parameter[self.positions] - np.outer(
-            self.means, by_parameter[self.constant].sum(0)
-        )
+        by_intercept = by_parameter[self.constant].sum(axis=0)
+        own = by_parameter[self.positions] - np.outer(self.means, by_intercept)
         internal = by_parameter.copy()
         internal[self.positions] = self.transform.T @ own
         return internal
 
 
 def condition(term: Linear, constant: Ints) -> OrthonormalColumns:
-    """Orthonormalise a term, centring it if the parameters at ``constant`` span a constant."""
+    """Orthonormalise a term, centring it if the parameters at ``constant`` span a constant.
+
+    The triangle of a QR factorisation has the columns' inner products in few rows. Gram-Schmidt
+    is run on that, twice for each column, since one pass leaves rounding error in the overlaps.
+    """
     count = term.matrix.shape[1]
     means = term.matrix.mean(axis=0) if len(constant) else np.zeros(count)
     centred = term.matrix - means

@@ -27,6 +27,12 @@ class Design:
     def with_terms(self, terms: list[Term], extra: int = 0) -> "Design":
         return Design(terms, self.nobs, self.size + extra)
 
+    def with_same_columns(self, terms: list[Term]) -> "Design":
+        """Other terms with the same numeric columns, which need not be orthonormalised again."""
+        design = self.with_terms(terms)
+        design.numeric = self.numeric
+        return design
+
     @cached_property
     def bilinears(self) -> list[Bilinear]:
         return [term for term in self.terms if isinstance(term, Bilinear)]
@@ -56,13 +62,14 @@ class Design:
     def constant(self) -> Ints:
         """The parameters that act together as an intercept: raising each by 1 raises all rows."""
         for term in self.terms:
-            if isinstance(term, Factor) and term.multiplier is None:
-                levels = term.levels
-                if levels.basis is not None:
-                    if term.penalties and levels.starts_with_constant:
-                        return levels.positions[:1]
-                elif levels.free is None and not (levels.index.role or term.penalties):
-                    return levels.positions
+            if not isinstance(term, Factor) or term.multiplier is not None:
+                continue
+            levels = term.levels
+            if term.penalties:
+                if levels.basis is not None and levels.starts_with_constant:
+                    return levels.positions[:1]
+            elif levels.is_plain and not levels.index.role:
+                return levels.positions
         return np.zeros(0, dtype=np.intp)
 
     @cached_property
@@ -114,29 +121,35 @@ class Design:
     def jacobian(self, params: Floats, internal: bool = False) -> sparse.csr_array:
         """The derivative of each row's predictor, by parameter or in the solver's coordinates."""
         blocks = self.blocks(params)
-        # Effects with no basis give one entry a row each, so they are laid side by side.
-        plain = [x for x in blocks if x.levels.basis is None]
-        columns = np.empty((self.nobs, len(plain)), dtype=np.int32)
+        jacobian = self._columns_without_basis([x for x in blocks if x.levels.basis is None])
+        for block in blocks:
+            if block.levels.basis is not None:
+                jacobian = jacobian + self._columns_with_basis(block)
+        numeric = self.numeric if internal else self.linear
+        if numeric is not None:
+            columns = sparse.csr_array(numeric.matrix) @ self.selector(numeric.positions)
+            jacobian = jacobian + columns
+        return jacobian
+
+    def _columns_without_basis(self, blocks: list[JacobianBlock]) -> sparse.csr_array:
+        """Each of these effects gives one entry a row, so they are laid side by side."""
+        columns = np.empty((self.nobs, len(blocks)), dtype=np.int32)
         entries = np.ones(columns.shape)
-        for at, (levels, values) in enumerate(plain):
-            columns[:, at] = levels.slots[levels.index.codes]
-            entries[:, at] = 1 if values is None else values
+        for number, (levels, values) in enumerate(blocks):
+            columns[:, number] = levels.slots[levels.index.codes]
+            entries[:, number] = 1 if values is None else values
         stored = (columns >= 0) & (entries != 0)
         pointers = np.append(0, stored.sum(axis=1).cumsum())
         shape = self.nobs, self.size
         jacobian = sparse.csr_array((entries[stored], columns[stored], pointers), shape)
         jacobian.sum_duplicates()
-        for levels, values in (x for x in blocks if x.levels.basis is not None):
-            own = np.ones(self.nobs) if values is None else values
-            parts = own, levels.index.codes, np.arange(self.nobs + 1)
-            rows = sparse.csr_array(parts, (self.nobs, levels.index.size))
-            jacobian = jacobian + rows @ self.coding(levels)
-        numeric = self.numeric if internal else self.linear
-        if numeric is not None:
-            jacobian = jacobian + sparse.csr_array(numeric.matrix) @ self.selector(
-                numeric.positions
-            )
         return jacobian
+
+    def _columns_with_basis(self, block: JacobianBlock) -> sparse.csr_array:
+        index, pointers = block.levels.index, np.arange(self.nobs + 1)
+        values = block.weigh(np.ones(self.nobs))
+        by_level = sparse.csr_array((values, index.codes, pointers), (self.nobs, index.size))
+        return by_level @ self.coding(block.levels)
 
     def coding(self, levels: LevelEffects) -> sparse.csr_array:
         """The matrix that takes the parameter vector to the value of each level."""
@@ -145,6 +158,7 @@ class Design:
         return self.selector(levels.slots)
 
     def selector(self, positions: Ints) -> sparse.csr_array:
+        """The matrix that picks out some parameters. A position of -1 gives a row of zeros."""
         rows = np.flatnonzero(positions >= 0)
         shape = (len(positions), self.size)
         return sparse.csr_array((np.ones(len(rows)), (rows, positions[rows])), shape=shape)

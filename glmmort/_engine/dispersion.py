@@ -12,6 +12,20 @@ from glmmort._engine.families import NegativeBinomial
 from glmmort._engine.likelihood import Likelihood
 from glmmort._utils.arrays import Floats
 
+# The dispersion has settled if it changes by this share, which is far below its standard error.
+_SETTLED = 1e-7
+# Near zero the estimate has few digits. It has then settled if a row's variance changes by this
+# share, for the median row or one with _FEWEST_DEATHS, whichever has more.
+_SETTLED_VARIANCE, _FEWEST_DEATHS = 1e-6, 1e3
+# The search is on the log scale, so it starts here if the moment estimate is not positive.
+_LEAST_GUESS = 1e-6
+# The dispersion is 0 if no row's variance would exceed the Poisson's by this share.
+_AS_POISSON = 1e-5
+# The search for an upper bound stops at this log dispersion, which no real deaths approach.
+_MOST_LOG_DISPERSION = 20
+# The root of the score is found well within _SETTLED.
+_ROOT_TOLERANCE = 1e-10
+
 
 class _Fit(Protocol):
     converged: bool
@@ -38,9 +52,9 @@ def fit_dispersion(
         mu = mean(fit)
         dispersion = best_dispersion(likelihood, mu, 0.0 if leverages is None else leverages(fit))
         fit = refit(fit, replace(likelihood, family=NegativeBinomial(dispersion)))
-        # Near zero the estimate has few digits, but then no row's variance depends on them.
-        enough = max(1e-7 * dispersion, 1e-6 / max(float(np.median(mu)), 1e3))
-        if abs(dispersion - previous) <= enough or not fit.converged:
+        typical_deaths = max(float(np.median(mu)), _FEWEST_DEATHS)
+        tolerance = max(_SETTLED * dispersion, _SETTLED_VARIANCE / typical_deaths)
+        if abs(dispersion - previous) <= tolerance or not fit.converged:
             return fit
         previous = dispersion
     fit.converged = False
@@ -57,10 +71,12 @@ def dispersion_error(
     if dispersion == 0:
         return np.nan
     y, size = likelihood.deaths, 1 / dispersion
-    bend = polygamma(1, size) - polygamma(1, y + size) - 1 / size
-    bend += (2 * mu + size - y) / (mu + size) ** 2
-    bend = likelihood.weigh(bend) - leverages * (size**-2 - (mu + size) ** -2) / 2
-    information = (bend * (1 - leverages / likelihood.copies)).sum()
+    # Minus the second derivative of each row's log-likelihood by the size.
+    curvature = polygamma(1, size) - polygamma(1, y + size) - 1 / size
+    curvature += (2 * mu + size - y) / (mu + size) ** 2
+    adjustment = leverages * (size**-2 - (mu + size) ** -2) / 2
+    residual_shares = 1 - leverages / likelihood.copies
+    information = ((likelihood.weigh(curvature) - adjustment) * residual_shares).sum()
     return float(dispersion**2 / np.sqrt(information)) if information > 0 else np.nan
 
 
@@ -72,12 +88,15 @@ def _score(likelihood: Likelihood, mu: Floats, dispersion: float) -> float:
 
 
 def best_dispersion(likelihood: Likelihood, mu: Floats, leverages: Floats | float = 0.0) -> float:
-    """The best dispersion for given means, with Cox and Reid's adjustment for any leverages."""
+    """The best dispersion for given means, with Cox and Reid's adjustment for any leverages.
+
+    The root of the score is bracketed by unit steps in log dispersion from the moment estimate.
+    """
     y = likelihood.deaths
     if likelihood.weights is not None:
         mu = np.where(likelihood.weights > 0, mu, y)
     excess = likelihood.weigh((y - mu) ** 2 - y).sum() + (leverages * mu).sum()
-    guess = max(excess / likelihood.weigh(mu**2).sum(), 1e-6)
+    guess = max(excess / likelihood.weigh(mu**2).sum(), _LEAST_GUESS)
 
     def score(log_dispersion: float) -> float:
         dispersion = float(np.exp(log_dispersion))
@@ -85,11 +104,12 @@ def best_dispersion(likelihood: Likelihood, mu: Floats, leverages: Floats | floa
         return _score(likelihood, mu, dispersion) + float(adjustment)
 
     low = high = np.log(guess)
-    floor = np.log(1e-5 / y.max())  # Below this, no row's variance differs from the Poisson's.
+    floor = np.log(_AS_POISSON / y.max())
     while score(low) <= 0:
         low -= 1
-        if low < floor or (excess <= 0 and low < np.log(guess) - 1):
+        underdispersed = excess <= 0 and low < np.log(guess) - 1
+        if low < floor or underdispersed:
             return 0.0
-    while score(high) > 0 and high < 20:
+    while score(high) > 0 and high < _MOST_LOG_DISPERSION:
         high += 1
-    return float(np.exp(brentq(score, low, high, xtol=1e-10)))
+    return float(np.exp(brentq(score, low, high, xtol=_ROOT_TOLERANCE)))

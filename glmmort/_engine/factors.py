@@ -11,7 +11,15 @@ from scipy import sparse
 from glmmort._engine.tensor_grid import TensorGrid
 from glmmort._utils.arrays import Floats, Ints, row_blocks
 
+# On more rows than this, totals are summed a run of rows at a time, so that the copy of the codes
+# that `bincount` makes stays in the cache.
 _MANY_ROWS = 1 << 18
+# The fewest rows in such a run. It is longer where there are many totals to add up for each run.
+_SHORTEST_RUN = 1 << 16
+# A table of pairs of levels is sparse if it has more cells than this for each row of the data.
+_MOST_CELLS_PER_ROW = 10
+# A column of a basis is constant if it differs from 1 only by rounding error.
+_ROUNDING = 1e-12
 
 
 @dataclass(eq=False)
@@ -38,55 +46,55 @@ class FactorCodes:
 
     def total(self, values: Floats | None = None) -> Floats:
         """The sum of ``values`` over the rows of each level."""
-        if values is not None and len(values) > _MANY_ROWS and self._pattern is None:
-            return np.add.reduce(
-                [
-                    np.bincount(self.codes[x], values[x], self.size)
-                    for x in row_blocks(len(values), max(1 << 16, 20 * self.size))
-                ]
-            )
-        if values is None or self._pattern is None:
+        if values is None:
+            return np.bincount(self.codes, None, self.size).astype(float)
+        if self._pattern is not None:
+            cycles, run = self._pattern
+            by_run = values if len(run) == 1 else values.reshape(-1, len(run)) @ run
+            return cycles @ by_run.reshape(-1, self.size)
+        if len(values) <= _MANY_ROWS:
             return np.bincount(self.codes, values, self.size).astype(float, copy=False)
-        cycles, run = self._pattern
-        by_run = values if len(run) == 1 else values.reshape(-1, len(run)) @ run
-        return cycles @ by_run.reshape(-1, self.size)
+        runs = row_blocks(len(values), max(_SHORTEST_RUN, 20 * self.size))
+        return np.add.reduce([np.bincount(self.codes[x], values[x], self.size) for x in runs])
 
     @cached_property
     def _pattern(self) -> tuple[Floats, Floats] | None:
         """Vectors of ones that sum over the cycles and the runs of the codes, if these are regular.
 
-        They are in a complete, sorted table, where totals by level are then matrix products.
+        The codes 0, 0, 1, 1, 0, 0, 1, 1 have two cycles, and runs of two. Codes are regular in a
+        complete, sorted table, where totals by level are then matrix products.
         """
-        run = (
-            int((self.codes > 0).argmax()) if self.size > 1 and len(self.codes) else len(self.codes)
-        )
-        if not run or len(self.codes) % (run * self.size):
+        count = len(self.codes)
+        run = int((self.codes > 0).argmax()) if self.size > 1 and count else count
+        if not run or count % (run * self.size):
             return None
-        blocks = self.codes.reshape(-1, self.size, run)
-        regular = (blocks == np.arange(self.size)[:, None]).all()
-        return (np.ones(len(blocks)), np.ones(run)) if regular else None
+        cycles = self.codes.reshape(-1, self.size, run)
+        regular = (cycles == np.arange(self.size)[:, None]).all()
+        return (np.ones(len(cycles)), np.ones(run)) if regular else None
 
     def cross(self, other: "FactorCodes", values: Floats) -> Floats:
         """The sum of ``values`` for each pair of levels, this index down and the other across."""
         size = self.size * other.size
 
-        def pairs(rows: slice) -> Ints:
+        def pair_codes(rows: slice) -> Ints:
             return np.multiply(self.codes[rows], other.size, dtype=np.intp) + other.codes[rows]
 
-        if len(blocks := row_blocks(len(values), max(1 << 16, 4 * size))) > 1:
-            totals: Any = sum(np.bincount(pairs(rows), values[rows], size) for rows in blocks)
+        runs = row_blocks(len(values), max(_SHORTEST_RUN, 4 * size))
+        if len(runs) > 1:
+            totals: Any = sum(np.bincount(pair_codes(rows), values[rows], size) for rows in runs)
         else:
             if other not in self._pairs:
-                self._pairs[other] = pairs(blocks[0])
+                self._pairs[other] = pair_codes(runs[0])
             totals = np.bincount(self._pairs[other], values, size)
         return totals.reshape(self.size, other.size)
 
     def pairs(self, other: "FactorCodes", values: Floats) -> Any:
         """As `cross`, but a sparse array where most pairs of levels have no row."""
-        if (parent := self.within(other)) is not None:
+        parent = self.within(other)
+        if parent is not None:
             pointers = np.arange(self.size + 1)
             return sparse.csr_array((self.total(values), parent, pointers), (self.size, other.size))
-        if self.size * other.size <= 10 * len(values):
+        if self.size * other.size <= _MOST_CELLS_PER_ROW * len(values):
             return self.cross(other, values)
         return sparse.csr_array((values, (self.codes, other.codes)), (self.size, other.size))
 
@@ -116,6 +124,11 @@ class LevelEffects:
     free: Ints | None = None
     basis: Any = None
     grid: TensorGrid | None = None
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether every level has a parameter of its own."""
+        return self.free is None and self.basis is None
 
     def table(self, params: Floats) -> Floats:
         """The value of each level."""
@@ -152,16 +165,19 @@ class LevelEffects:
         """The levels that some of the parameters reach, and the matrix that gives their values."""
         own = np.searchsorted(self.positions, positions)
         if self.basis is None:
-            return own if self.free is None else self.free[own], np.eye(len(own))
+            reached = own if self.free is None else self.free[own]
+            return reached, np.eye(len(own))
         whole = np.array_equal(positions, self.positions)
         columns = dense(self.basis if whole else self.basis[:, own])
         reached = np.flatnonzero(columns.any(axis=1))
-        return reached, columns if len(reached) == len(columns) else columns[reached]
+        if len(reached) < len(columns):
+            columns = columns[reached]
+        return reached, columns
 
     @property
     def starts_with_constant(self) -> bool:
         """Whether the first column of the basis is 1 at every level."""
-        return bool(np.abs(dense(self.basis[:, :1]) - 1).max(initial=0) < 1e-12)
+        return bool(np.abs(dense(self.basis[:, :1]) - 1).max(initial=0) < _ROUNDING)
 
     @cached_property
     def slots(self) -> Ints:

@@ -7,8 +7,8 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import betainc, betaln, gammainc, gammaincc, gammaln, ndtr, xlogy
 
-from glmmort._engine.links import CLogLog, Link, Log, Logit
-from glmmort._utils.arrays import Floats
+from glmmort._engine.links import NEARLY_CERTAIN, CLogLog, Link, Log, Logit
+from glmmort._utils.arrays import TINY, Floats
 
 
 class Family(ABC):
@@ -95,9 +95,8 @@ class Binomial(Family):
     def draw(self, rng: np.random.Generator, mu: Floats, n: Floats, scale: Floats) -> Floats:
         # A fractional exposure counts as whole lives and one life of smaller weight.
         lives, part = np.divmod(n / scale, 1)
-        return (
-            rng.binomial(lives.astype(np.int64), mu / n) + part * rng.binomial(1, mu / n)
-        ) * scale
+        among_whole_lives = rng.binomial(lives.astype(np.int64), mu / n)
+        return (among_whole_lives + part * rng.binomial(1, mu / n)) * scale
 
     def tails(self, y: Floats, mu: Floats, n: Floats) -> tuple[Floats, Floats]:
         fewer, more = betainc(n - y + 1, y, 1 - mu / n), betainc(y + 1, n - y, mu / n)
@@ -111,12 +110,12 @@ class BinomialCLogLog(Binomial):
     link = CLogLog()
 
     def working(self, y: Floats, mu: Floats, n: Floats) -> tuple[Floats, Floats]:
-        q = np.clip(mu / n, 1e-300, 1 - 1e-16)
-        ratio = -np.log1p(-q) / q
-        return (y - mu) * ratio, self.variance(mu, n) * ratio**2
+        q = np.clip(mu / n, TINY, NEARLY_CERTAIN)
+        hazard_over_q = -np.log1p(-q) / q
+        return (y - mu) * hazard_over_q, self.variance(mu, n) * hazard_over_q**2
 
     def excess_information(self, y: Floats, mu: Floats, n: Floats) -> Floats:
-        q = np.clip(mu / n, 1e-300, 1 - 1e-16)
+        q = np.clip(mu / n, TINY, NEARLY_CERTAIN)
         return -self.working(y, mu, n)[0] * (1 - self.link.slope(q) / q)
 
 
@@ -138,7 +137,8 @@ class NegativeBinomial(Family):
         return (y - mu) * shrink, mu * shrink
 
     def excess_information(self, y: Floats, mu: Floats, n: Floats) -> Floats:
-        return self.dispersion * np.prod(self.working(y, mu, n), axis=0)
+        score, information = self.working(y, mu, n)
+        return self.dispersion * (score * information)
 
     def tails(self, y: Floats, mu: Floats, n: Floats) -> tuple[Floats, Floats]:
         if self.dispersion == 0:

@@ -64,7 +64,9 @@ class Likelihood:
                 value = np.where(self.weights > 0, value, self._crude)
             mu = self.mean(value)
             score, information = self.working(mu)
-            if isinstance(self.family, Poisson):  # The common case needs no logarithm.
+            if isinstance(self.family, Poisson):
+                # The deviance is 2 sum(y log(y / mu) - (y - mu)), and that logarithm is at hand as
+                # the saturated predictor less this one.
                 total = 2 * (self.weighted_deaths @ (self._crude - value) - score.sum())
             else:
                 total = self.deviance(mu).sum()
@@ -88,17 +90,22 @@ class Likelihood:
         return self.weigh(score), self.weigh(information)
 
     def first_guess(self) -> tuple[Floats, Floats]:
-        """The empirical predictor, made finite, and weights for fitting it by least squares."""
+        """The empirical predictor, made finite, and weights for fitting it by least squares.
+
+        Half a death is added to each row, or what the overall rate gives it if that is less. A
+        binomial row is also kept short of losing every life.
+        """
         if isinstance(self.family, LogNormal):
             return self._crude, self.weigh(np.ones(len(self.deaths)))
-        mu = self.deaths + np.minimum(0.5, self.exposure * self._overall)
+        mu = self.deaths + np.minimum(0.5, self.exposure * self._overall_rate)
         if isinstance(self.family, Binomial):
             mu = np.minimum(mu, self.exposure * (self.deaths + 0.5) / (self.deaths + 1))
         return self._predictor(mu), self.working(mu)[1]
 
     def _in_blocks(self, by_row: Callable[[Floats, Floats, Floats], Floats], mu: Floats) -> Floats:
         """A function of deaths, means and exposure, with short working arrays on many rows."""
-        if len(blocks := row_blocks(len(self.deaths))) == 1:
+        blocks = row_blocks(len(self.deaths))
+        if len(blocks) == 1:
             return by_row(self.deaths, mu, self.exposure)
         result = np.empty(len(self.deaths))
         for rows in blocks:
@@ -106,7 +113,7 @@ class Likelihood:
         return result
 
     @cached_property
-    def _overall(self) -> float:
+    def _overall_rate(self) -> float:
         return float(self.deaths.sum() / self.exposure.sum())
 
     @cached_property

@@ -8,6 +8,9 @@ from scipy.special import expit, logit, xlog1py
 
 from glmmort._utils.arrays import Floats
 
+# A probability is kept below this, so that the logarithm of its complement is finite.
+NEARLY_CERTAIN = 1 - 1e-16
+
 
 class Link(ABC):
     """Called with rates, gives the linear predictor."""
@@ -80,7 +83,7 @@ class CLogLog(Link):
         return -xlog1py(1 - rate, -rate)
 
     def slope_change(self, rate: Floats) -> Floats:
-        return 1 + np.log1p(-np.minimum(rate, 1 - 1e-16))
+        return 1 + np.log1p(-np.minimum(rate, NEARLY_CERTAIN))
 
 
 LINKS = {link.name: link for link in (Log(), Logit(), CLogLog())}

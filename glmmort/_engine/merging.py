@@ -16,6 +16,12 @@ from glmmort._engine.likelihood import Likelihood
 from glmmort._engine.terms import Bilinear, Linear, Term
 from glmmort._utils.arrays import Floats, Ints, row_blocks
 
+# The codes are combined in one 64-bit key, which is renumbered before it can overflow.
+_LARGEST_KEY = 2**62
+# Keys are renumbered through a table of every possible key, which needs no sort, unless the table
+# would have more entries than this many for each row, plus this many that cost little in any case.
+_TABLE_PER_ROW, _SMALL_TABLE = 2, 100_000
+
 
 class MergedRows(NamedTuple):
     """The merged row that each row goes to, and one of the rows that go to each."""
@@ -29,9 +35,10 @@ class MergedRows(NamedTuple):
         return sums
 
     def likelihood(self, whole: Likelihood, value: Floats | None = None) -> Likelihood:
-        """That of the sums. ``value`` is a part of the predictor that is held fixed."""
-        exposure = whole.exposure if value is None and whole.offset is None else None
-        if exposure is None:
+        """The likelihood of the sums. ``value`` is a part of the predictor that is held."""
+        if value is None and whole.offset is None:
+            exposure = whole.exposure
+        else:
             exposure = whole.mean(np.zeros(1) if value is None else value)
         deaths, exposure = self.total(whole.weighted_deaths), self.total(whole.weigh(exposure))
         live = exposure > 0
@@ -43,7 +50,7 @@ def distinct_rows(columns: Iterable[tuple[Ints, int]], count: int) -> MergedRows
     """Merge the rows that agree in each of some codes, which come with their number of levels."""
     key, size = np.zeros(count, dtype=np.int64), 1
     for codes, levels in columns:
-        if size * levels > 2**62:
+        if size * levels > _LARGEST_KEY:
             key, size = _renumbered(key, size)
             key = key.astype(np.int64)
         key *= levels
@@ -58,7 +65,7 @@ def distinct_rows(columns: Iterable[tuple[Ints, int]], count: int) -> MergedRows
 
 def _renumbered(key: Ints, size: int) -> tuple[Ints, int]:
     """Codes 0, 1, ... in the order of the keys, and how many there are."""
-    if size > 2 * len(key) + 100_000:
+    if size > _TABLE_PER_ROW * len(key) + _SMALL_TABLE:
         found, places = np.unique(key, return_inverse=True)
         return places.astype(np.int32), len(found)
     present = np.zeros(size, dtype=bool)
@@ -72,7 +79,8 @@ def design_on(design: Design, rows: Ints | slice, narrow: bool = False) -> Desig
     indices: dict[FactorCodes, FactorCodes] = {}
 
     def effects(levels: LevelEffects) -> LevelEffects:
-        if (index := levels.index) not in indices:
+        index = levels.index
+        if index not in indices:
             kind = np.min_scalar_type(-index.size - 1) if narrow else np.intp
             codes = index.codes[rows].astype(kind, copy=False)
             indices[index] = FactorCodes(codes, index.size, index.role, index.times)
@@ -83,8 +91,8 @@ def design_on(design: Design, rows: Ints | slice, narrow: bool = False) -> Desig
             return replace(term, matrix=term.matrix[rows])
         multiplier = None if term.multiplier is None else term.multiplier[rows]
         if isinstance(term, Bilinear):
-            loadings, others = (list(map(effects, x)) for x in (term.loadings, term.indices))
-            return replace(term, loadings=loadings, indices=others, multiplier=multiplier)
+            left, right = list(map(effects, term.loadings)), list(map(effects, term.indices))
+            return replace(term, loadings=left, indices=right, multiplier=multiplier)
         return replace(term, levels=effects(term.levels), multiplier=multiplier)
 
     count = len(range(design.nobs)[rows] if isinstance(rows, slice) else rows)

@@ -12,7 +12,11 @@ from glmmort._utils.arrays import Floats, Ints
 
 @dataclass(eq=False)
 class TensorGrid:
-    """The basis ``kron(down, across)[cells] @ change``, with its products from the margins."""
+    """The basis ``kron(down, across)[cells] @ change``, with its products from the margins.
+
+    For margins A and B, and a vector x laid out as the table X, kron(A, B) x is A X B'. Weighted
+    squares come in the same way from the products of each margin's columns in pairs.
+    """
 
     down: Floats
     across: Floats
@@ -63,4 +67,5 @@ class TensorGrid:
 
     @cached_property
     def _squares(self) -> tuple[Floats, Floats]:
+        """For each margin, the products of its columns in pairs."""
         return tensor_product([self.down] * 2), tensor_product([self.across] * 2)

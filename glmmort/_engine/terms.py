@@ -13,9 +13,9 @@ from glmmort._utils.arrays import Floats, Ints
 
 def times(first: Floats | None, second: Floats | None) -> Floats | None:
     """A product in which None stands for a column of ones."""
-    if first is None or second is None:
-        return second if first is None else first
-    return first * second
+    if first is None:
+        return second
+    return first if second is None else first * second
 
 
 class JacobianBlock(NamedTuple):
@@ -30,6 +30,10 @@ class JacobianBlock(NamedTuple):
     def project(self, by_row: Floats) -> Floats:
         """The transposed columns times a vector."""
         return self.levels.reduce(self.levels.index.total(self.weigh(by_row)))
+
+    def information(self, weights: Floats) -> Floats:
+        """Each column's weighted sum of squares, for an effect with no basis."""
+        return self.project(self.weigh(weights))
 
 
 @dataclass(eq=False)
@@ -114,8 +118,8 @@ class Bilinear(TermBase):
         right = np.column_stack([levels.positions for levels in self.indices])
         if self.groups is None:
             return [(left, right)]
-        first, second = self.groups
-        return [(left[first == group], right[second == group]) for group in np.unique(first)]
+        of_left, of_right = self.groups
+        return [(left[of_left == group], right[of_right == group]) for group in np.unique(of_left)]
 
 
 Term: TypeAlias = Linear | Factor | Bilinear

@@ -35,9 +35,7 @@ class ZeroDeathLevels:
         """The parameters whose estimate is minus infinity."""
         found = [np.zeros(0, dtype=np.intp)]
         for number, empty in self.empty.items():
-            term = design.terms[number]
-            slots = term.positions if isinstance(term, Linear) else limiting_effect(term).slots
-            found.append(slots[empty])
+            found.append(_slots(design.terms[number])[empty])
         positions = np.concatenate(found)
         return positions[positions >= 0]
 
@@ -58,33 +56,38 @@ def find_zero_death_levels(
     if deaths.min() > 0:
         return zero_levels
     for number, term in enumerate(design.terms):
-        empty = np.flatnonzero(_empty(term, deaths, restricted))
+        if not isinstance(term, Linear) and term.penalties_on(limiting_effect(term)):
+            continue  # A penalty keeps its levels finite.
+        empty = _empty(term, deaths, restricted)
         if given is not None and given.any():
-            slots = term.positions if isinstance(term, Linear) else limiting_effect(term).slots
-            empty = empty[
-                ~np.where(slots >= 0, given[slots], given[slots[slots >= 0]].any())[empty]
-            ]
-        # A penalty keeps its levels finite.
-        if len(empty) and (
-            isinstance(term, Linear) or not term.penalties_on(limiting_effect(term))
-        ):
-            zero_levels.empty[number] = empty
+            slots = _slots(term)
+            any_given = given[slots[slots >= 0]].any()
+            empty &= ~np.where(slots >= 0, given[slots], any_given)
+        if empty.any():
+            zero_levels.empty[number] = np.flatnonzero(empty)
     return zero_levels
 
 
+def _slots(term: Term) -> Ints:
+    """The position of the parameter of each level or numeric column, or -1 where it has none."""
+    return term.positions if isinstance(term, Linear) else limiting_effect(term).slots
+
+
 def _empty(term: Term, deaths: Floats, restricted: Mask) -> Mask:
+    """The levels or columns whose rows have no deaths, and can all be sent to a rate of zero."""
     if isinstance(term, Linear):
         matrix = term.matrix
         return (matrix.min(axis=0) >= 0) & matrix.any(axis=0) & (deaths @ matrix == 0)
     levels = limiting_effect(term)
     index, multiplier = levels.index, term.multiplier
-    tied = restricted[levels.positions].sum()
+    tied = restricted[levels.positions].any()
     if tied and isinstance(term, Bilinear) and index.role != "cohort":
         return np.zeros(index.size, dtype=bool)
     if multiplier is None:
         empty = (index.total() > 0) & (index.total(deaths) == 0)
     else:
         size = np.abs(multiplier)
-        positive = index.total(size - multiplier) == 0
-        empty = positive & (index.total(size) > 0) & (index.total(deaths * size) == 0)
-    return empty if isinstance(term, Factor) and term.saturated else empty & (levels.slots >= 0)
+        never_negative = index.total(size - multiplier) == 0
+        empty = never_negative & (index.total(size) > 0) & (index.total(deaths * size) == 0)
+    saturated = isinstance(term, Factor) and term.saturated
+    return empty if saturated else empty & (levels.slots >= 0)

@@ -10,10 +10,18 @@ Floats: TypeAlias = NDArray[Any]
 Ints: TypeAlias = NDArray[Any]
 Mask: TypeAlias = NDArray[np.bool_]
 
+# A floor that keeps a logarithm or a quotient finite, and changes no number of ordinary size.
+TINY = 1e-300
+
 
 def divide(top: Floats, bottom: Floats) -> Floats:
     """A ratio that is NaN where the denominator is not positive."""
     return top / np.where(bottom > 0, bottom, np.nan)
+
+
+def divide_or_zero(top: Floats | float, bottom: Floats) -> Floats:
+    """A ratio that is zero where the denominator is not positive."""
+    return top / np.where(bottom > 0, bottom, np.inf)
 
 
 def row_blocks(count: int, size: int = 1 << 16) -> list[slice]:
