@@ -16,6 +16,13 @@ from glmmort._engine.product_scale import ProductScale
 from glmmort._engine.terms import Bilinear, Factor, Term
 from glmmort._utils.arrays import Floats, Mask
 
+# A null direction of unit length that moves the products by less than this leaves them alone, and
+# shows in them only as rounding error.
+_NO_MOVEMENT = 1e-4
+# Across a held scale the Hessian is not positive, unless the restriction outweighs the penalties.
+# So it is given this multiple of a typical parameter's information.
+_HELD_SCALE_WEIGHT = 1000
+
 
 @dataclass(eq=False)
 class Problem:
@@ -33,32 +40,36 @@ class Problem:
     def on(self, likelihood: Likelihood) -> "Problem":
         """The same model for other data on the same rows."""
         problem = replace(self, likelihood=likelihood)
-        problem.__dict__["layout"] = self.layout
+        problem.layout = self.layout
         return problem
 
     def part(
         self, terms: Sequence[Term], offset: Floats | None = None, extra: int = 0
     ) -> "Problem":
         """The problem of some terms alone, with the restrictions that concern them."""
-        design = self.design.with_terms(list(terms), extra)
         likelihood = self.likelihood if offset is None else self.likelihood.shifted(offset)
-        own = [rule for rule in self.restrictions if design.used[rule.positions].all()]
-        scales = [x for x in self.scales if design.used[x.left].all()]
-        return Problem(design, likelihood, own, scales)
+        return self._within(self.design.with_terms(list(terms), extra), likelihood)
 
     def given_loadings(self, params: Floats) -> "Problem":
         """The linear problem that is left when the loadings are held at ``params``."""
         terms: list[Term] = []
         for term in self.design.terms:
             if isinstance(term, Bilinear):
-                for levels, values in term.blocks(params)[1::2]:
-                    terms.append(Factor(levels, values, penalties=term.penalties_on(levels)))
+                for index, loading_rows in term.blocks(params)[1::2]:
+                    terms.append(Factor(index, loading_rows, penalties=term.penalties_on(index)))
             else:
                 terms.append(term)
-        part = self.part(terms)
-        part.design.__dict__["numeric"] = self.design.numeric
-        self._linear_layout = part.__dict__["layout"] = self._linear_layout or part.layout
-        return part
+        linear = self._within(self.design.with_same_columns(terms), self.likelihood)
+        # The layout does not depend on the loadings, so the first one serves again.
+        if self._linear_layout is None:
+            self._linear_layout = linear.layout
+        linear.layout = self._linear_layout
+        return linear
+
+    def _within(self, design: Design, likelihood: Likelihood) -> "Problem":
+        restrictions = [rule for rule in self.restrictions if design.used[rule.positions].all()]
+        scales = [scale for scale in self.scales if design.used[scale.left].all()]
+        return Problem(design, likelihood, restrictions, scales)
 
     @cached_property
     def coupled(self) -> Mask:
@@ -70,6 +81,7 @@ class Problem:
 
     @cached_property
     def restricted(self) -> Mask:
+        """The solver's coordinates that are in any restriction."""
         restricted = np.zeros(self.design.size, dtype=bool)
         for rule in self.restrictions:
             restricted[rule.positions] = True
@@ -88,6 +100,7 @@ class Problem:
 
     @cached_property
     def layout(self) -> BlockLayout:
+        """Restrictions and penalties that tie parameters together keep those out of the blocks."""
         border = self.restricted.copy()
         for penalty in self.design.penalties:
             border[penalty.positions] |= not penalty.is_diagonal
@@ -95,19 +108,22 @@ class Problem:
 
     @cached_property
     def restriction_rows(self) -> Floats:
+        """Orthonormal rows that span the restrictions."""
         rows = stack(self.restrictions, self.design.size)
-        return np.linalg.qr(rows.T)[0].T * self.restricted if len(rows) else rows
+        return self._orthonormal_rows(rows.T) if len(rows) else rows
 
     @cached_property
     def solver_rows(self) -> Floats:
         """As `restriction_rows`, in the solver's coordinates."""
-        rows, numeric = self.restriction_rows, self.design.numeric
+        numeric = self.design.numeric
         if numeric is None or not self.given.any():
-            return rows
-        return (
-            np.linalg.qr(numeric.gradients(stack(self.restrictions, self.design.size).T))[0].T
-            * self.restricted
-        )
+            return self.restriction_rows
+        rows = stack(self.restrictions, self.design.size)
+        return self._orthonormal_rows(numeric.gradients(rows.T))
+
+    def _orthonormal_rows(self, columns: Floats) -> Floats:
+        # The factorisation leaves rounding error at the parameters that are not restricted.
+        return np.linalg.qr(columns)[0].T * self.restricted
 
     @cached_property
     def origin(self) -> Floats:
@@ -119,7 +135,8 @@ class Problem:
 
     def restrict(self, params: Floats) -> Floats:
         """The nearest parameters that obey the restrictions."""
-        if not len(rows := self.restriction_rows):
+        rows = self.restriction_rows
+        if not len(rows):
             return params
         params, target = params.copy(), self.origin.copy()
         for scale in self.scales:
@@ -128,6 +145,7 @@ class Problem:
         return params - (rows @ (params - target)) @ rows
 
     def at(self, params: Floats) -> WorkingValues:
+        """The working values. The deviance includes the penalties, but the rows' scores do not."""
         deviance, score, information = self.likelihood.at(self.design.value(params))
         for penalty in self.design.penalties:
             own = params[penalty.positions]
@@ -136,7 +154,15 @@ class Problem:
 
 
 class Quadratic:
-    """The score and information at ``params``, in the solver's coordinates."""
+    """The score u and information H at ``params``, in the solver's coordinates.
+
+    Both include the penalties S, so u = J'(each row's score) - S b and H = J'WJ + S. For
+    restrictions with orthonormal rows C, the inverse of H within them is
+
+        H^-1 - H^-1 C' (C H^-1 C')^-1 C H^-1,
+
+    and a step is that matrix times u.
+    """
 
     def __init__(self, problem: Problem, params: Floats, point: WorkingValues) -> None:
         self.problem, self.origin = problem, params
@@ -165,8 +191,8 @@ class Quadratic:
     def observed(self, damping: float = 0.0) -> Cholesky:
         """The factorised Hessian, which adds the curvature of the bilinear terms."""
         matrix = self._information()
+        score = self.point.score
         for term in self.problem.design.bilinears:
-            score = self.point.score
             curvature = -score if term.multiplier is None else -score * term.multiplier
             for loading, index in zip(term.loadings, term.indices, strict=True):
                 matrix.add_pair(loading, index, curvature)
@@ -188,25 +214,24 @@ class Quadratic:
         The factorisation holds an arbitrary set of aliased parameters fixed. Without this, the
         iterations would depend on the coding, and the scale of a product could grow without limit.
         """
-        units, factors, null = self._scaled_null_space
-        # Null directions that leave the products alone show there only as rounding error.
-        if np.abs(null[factors]).max(initial=0) < 1e-4:
+        units, in_products, null = self._scaled_null_space
+        if np.abs(null[in_products]).max(initial=0) < _NO_MOVEMENT:
             return step
-        moves = np.linalg.pinv(null[factors], 1e-4) @ (step * units)[factors]
+        moves = np.linalg.pinv(null[in_products], _NO_MOVEMENT) @ (step * units)[in_products]
         return step - null @ moves / units
 
     @cached_property
     def _scaled_null_space(self) -> tuple[Floats, Mask, Floats]:
         """Each parameter's scale, which parameters are in products, and the scaled null space."""
         design = self.problem.design
-        units, factors = np.ones(design.size), np.zeros(design.size, dtype=bool)
+        units, in_products = np.ones(design.size), np.zeros(design.size, dtype=bool)
         for term in design.bilinears:
             for loading, index in zip(term.loadings, term.indices, strict=True):
                 units[loading.positions] = np.ptp(index.table(self._params)) or 1
                 units[index.positions] = np.abs(loading.table(self._params)).max() or 1
-                factors[loading.positions] = factors[index.positions] = True
+                in_products[loading.positions] = in_products[index.positions] = True
         null = design.lift(self.factor.null_space()) * units[:, None]
-        return units, factors, np.linalg.qr(null)[0]
+        return units, in_products, np.linalg.qr(null)[0]
 
     def inverse(self) -> Floats:
         """A generalised inverse of the information within the restrictions."""
@@ -220,24 +245,39 @@ class Quadratic:
         pulls = inverse @ rows.T
         return inverse.plus_product(-pulls, _solve(rows @ pulls, pulls.T).T)
 
+    def log_determinant(self) -> float:
+        """log|H| within the restrictions, for the parameters and not the solver's coordinates.
+
+        If Z spans what the restrictions allow, |Z'HZ| = |H| |C H^-1 C'|. The result is out by a
+        constant if numeric columns are aliased or restricted.
+        """
+        log, rows = self.factor.log_determinant(), self.problem.solver_rows
+        if len(rows):
+            log += np.linalg.slogdet(rows @ self.factor.solve(rows.T))[1]
+        numeric = self.problem.design.numeric
+        return log if numeric is None else log - 2 * numeric.log_determinant()
+
     def _information(self) -> Information:
         problem = self.problem
         matrix = Information(problem.design, problem.layout, self._columns, self.point.information)
         if problem.restrictions:
-            # This changes no restricted solution, and keeps restricted directions out of the
-            # null space.
-            positions = np.flatnonzero(problem.restricted)
-            rows = problem.solver_rows[:, positions]
-            size = np.median(matrix.border.diagonal()[problem.layout.place[positions]])
-            # Across a held scale the Hessian is not positive, unless this outweighs the penalties.
-            weight = (size or 1.0) * (1000 if problem.scales else 1)
-            matrix.add(positions, positions, weight * rows.T @ rows, mirror=False)
+            self._add_restrictions(matrix)
         for penalty in problem.design.penalties:
-            if penalty.is_diagonal:
-                matrix.add_diagonal(penalty.positions, penalty.matrix)
-            else:
-                matrix.add(penalty.positions, penalty.positions, penalty.matrix, mirror=False)
+            matrix.add_penalty(penalty)
         return matrix
+
+    def _add_restrictions(self, matrix: Information) -> None:
+        """Add a multiple of C'C, which keeps restricted directions out of the null space.
+
+        It changes no restricted solution.
+        """
+        problem = self.problem
+        positions = np.flatnonzero(problem.restricted)
+        rows = problem.solver_rows[:, positions]
+        weight = np.median(matrix.border.diagonal()[problem.layout.place[positions]]) or 1.0
+        if problem.scales:
+            weight *= _HELD_SCALE_WEIGHT
+        matrix.add(positions, positions, weight * rows.T @ rows, mirror=False)
 
 
 def _solve(matrix: Floats, right: Floats) -> Floats:

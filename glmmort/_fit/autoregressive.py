@@ -7,90 +7,100 @@ from scipy.optimize import minimize_scalar
 
 from glmmort._engine.constraints import Constraints
 from glmmort._engine.covariance import Covariance
-from glmmort._engine.design import Design
 from glmmort._engine.families import LogNormal
+from glmmort._engine.likelihood import WorkingValues
 from glmmort._engine.penalties import Penalty, autoregression
 from glmmort._engine.problem import Problem, Quadratic
-from glmmort._engine.scoring import Solution
-from glmmort._engine.terms import Factor, Term, levels_of
+from glmmort._engine.scoring import Control, Solution
+from glmmort._engine.terms import Factor, levels_of
 from glmmort._fit.estimate import CohortAutoregression, Estimate
 from glmmort._fit.fitted_model import FitSettings
 from glmmort._fit.maximum_likelihood import without_zero_death_levels
 from glmmort._fit.penalised import penalised_estimate
-from glmmort._fit.smoothing import RestrictedLikelihood, information_slopes
-from glmmort._utils.arrays import Floats
+from glmmort._fit.smoothing import LEAST_SCALE, RestrictedLikelihood, information_slopes
+from glmmort._utils.arrays import Floats, Ints
+
+# A step that promises to gain more deviance than this, and more than the last one, is diverging.
+_DIVERGING = 1.0
+# The information is reused while each Newton decrement is this many times smaller than the last.
+_FAST = 10
+# A cohort effect with fewer effective parameters than this is shrunk almost wholly to zero.
+_NO_EFFECT = 0.05
+# The joint likelihood is maximised by turns, which converge only linearly. So many are allowed, and
+# they go on until log lambda has nearly stopped, with phi found more exactly than that.
+_MOST_TURNS, _SETTLED, _PHI_TOLERANCE = 2000, 2e-7, 1e-10
+# At a phi of 1 or -1, an AR(1) has no stationary distribution.
+_MOST_PHI = 0.9999
+# Innovations with a smaller variance move no rate visibly: the turns are heading for a sigma of 0.
+_NO_VARIANCE = 1e-10
 
 
 class _MarginalLikelihood(RestrictedLikelihood):
-    """The likelihood with only the cohort effect integrated out, as in glmmTMB."""
+    """The likelihood with only the cohort effect integrated out, as in glmmTMB.
 
-    def fit(self, point: Floats) -> Solution:
-        """The other parameters maximise the whole approximation, its determinant too."""
-        solution = super().fit(point)
+    The criterion is V of `RestrictedLikelihood`, with H the information of the cohort effect alone.
+    """
+
+    def fit(self, point: Floats, control: Control | None = None) -> Solution:
+        """The fit at which the other parameters minimise the whole of V, its log|H| too.
+
+        It starts from the penalised maximum, and takes scoring steps on the tilted score.
+        """
+        control = control or self._control
+        solution = super().fit(point, control)
         problem, params = solution.problem, solution.params
         if not solution.converged or solution.quadratic is None:
             return solution
         quadratic, previous = solution.quadratic, np.inf
-        for _ in range(self._control.maxiter):
+        for _ in range(control.maxiter):
             working = problem.at(params)
             quadratic.move(params, working)
-            step, decrement = quadratic.step(
-                quadratic.factor, quadratic.score - self._tilt(quadratic, params)
-            )
-            if decrement <= self._control.tol:
-                solution.params, solution.deviance = (
-                    params + step,
-                    problem.at(params + step).deviance,
-                )
+            score = quadratic.score - self._tilt(problem, params, working)
+            step, decrement = quadratic.step(quadratic.factor, score)
+            if decrement <= control.tol:
+                solution.params = params + step
+                solution.deviance = problem.at(solution.params).deviance
                 return solution
-            if not decrement < max(previous, 1.0):
+            if not decrement < max(previous, _DIVERGING):
                 break
-            params = params + step * (1 if decrement < previous else 0.5)
-            if decrement > previous / 10:
+            params = params + (step if decrement < previous else step / 2)
+            if decrement > previous / _FAST:
                 quadratic = Quadratic(problem, params, problem.at(params))
             previous = decrement
         solution.converged = False
         return solution
 
-    def _tilt(self, quadratic: Quadratic, params: Floats) -> Floats:
-        """The slope of half the log determinant by the other parameters, as the cohorts follow."""
-        problem, design = quadratic.problem, quadratic.problem.design
-        cohort, inverse = self._cohort(problem, params)
+    def _tilt(self, problem: Problem, params: Floats, working: WorkingValues) -> Floats:
+        """The slope of log|H| / 2 by the other parameters, as the cohort effect follows them.
+
+        Let X and Z be the Jacobians of the other parameters and of the cohort effect, and s the
+        slope of log|H| by each row's predictor. The cohort effect moves by -H^-1 Z'WX, so the
+        slope is X'(s - W Z H^-1 Z's) / 2.
+        """
+        part = self._cohort_part(problem, params, working)
+        design, cohort, inverse = problem.design, part.problem.design, part.compact_inverse()
         slopes = information_slopes(problem, cohort, params, inverse)
         absorbed = cohort.value(inverse @ cohort.project(cohort.blocks(params), slopes))
-        tilt = design.project(
-            design.blocks(params), slopes - quadratic.point.information * absorbed
-        )
+        tilt = design.project(design.blocks(params), slopes - working.information * absorbed)
         return np.where(cohort.used, 0, tilt / 2)
 
-    def value(self, solution: Solution) -> float:
-        problem, (penalty,) = solution.problem, self.penalties
-        likelihood, allowed = problem.likelihood, self.unrestricted(penalty)
-        if isinstance(likelihood.family, LogNormal):
-            likelihood = replace(likelihood, family=LogNormal(self.scale))
-        inverse = self._cohort(problem, solution.params)[1].block(penalty.positions)
-        shrinkage = np.linalg.slogdet(allowed.T @ penalty.matrix @ inverse @ allowed)[1]
-        return (
-            likelihood.loglike(likelihood.deaths) + (shrinkage - solution.deviance / self.scale) / 2
-        )
-
-    def _cohort(self, problem: Problem, params: Floats) -> tuple[Design, Covariance]:
-        """The cohort effect as a model of its own, and the inverse of its information."""
+    def _cohort_part(self, problem: Problem, params: Floats, working: WorkingValues) -> Quadratic:
+        """The quadratic approximation in the cohort effect alone."""
         (penalty,) = self.penalties
-        block = next(
-            x for x in problem.design.blocks(params) if penalty.positions[0] in x.levels.positions
-        )
-        part = problem.part([Factor(*block, penalties=[penalty])])
-        return part.design, Quadratic(part, params, problem.at(params)).compact_inverse()
+        blocks = problem.design.blocks(params)
+        block = next(x for x in blocks if penalty.positions[0] in x.levels.positions)
+        part = problem.part([Factor(block.levels, block.values, penalties=[penalty])])
+        return Quadratic(part, params, working)
 
-    def _integrated(self, quadratic: Quadratic, inverse: Covariance) -> tuple[Design, Covariance]:
-        return self._cohort(quadratic.problem, quadratic.origin)
+    def _integrated(self, quadratic: Quadratic) -> Quadratic:
+        return self._cohort_part(quadratic.problem, quadratic.origin, quadratic.point)
 
     def _estimate_scale(self, solution: Solution, rank: int, inverse: Covariance) -> float:
-        estimated = isinstance(solution.problem.likelihood.family, LogNormal)
-        return (
-            max(solution.deviance / solution.problem.likelihood.count, 1e-12) if estimated else 1.0
-        )
+        """The error variance of log rates that maximises the likelihood, and otherwise 1."""
+        likelihood = solution.problem.likelihood
+        if not isinstance(likelihood.family, LogNormal):
+            return 1.0
+        return max(solution.deviance / likelihood.count, LEAST_SCALE)
 
 
 def fit_autoregressive(
@@ -105,83 +115,112 @@ def fit_autoregressive(
     Beside other penalties it is chosen with them by REML. With ``variance="joint"``, go on to the
     interior maximum of the joint likelihood, if there is one.
     """
-    held, joint = settings.held, settings.options.get("variance") == "joint"
-
-    def with_penalty(term: Term) -> Term:
-        if not any(penalty.positions[0] in x.positions for x in levels_of(term)):
-            return term
-        others = [x for x in term.penalties if x.positions[0] != penalty.positions[0]]
-        return replace(term, penalties=[*others, penalty])
-
-    problem, zero_levels = without_zero_death_levels(
-        problem.part([with_penalty(term) for term in problem.design.terms])
-    )
-    alone, number = len(problem.design.penalties) == 1, problem.design.penalties.index(penalty)
+    problem, zero_levels = without_zero_death_levels(_with_penalty(problem, penalty))
+    alone = len(problem.design.penalties) == 1
+    joint = settings.options.get("variance") == "joint"
     if joint and not alone:
         raise ValueError("variance='joint' cannot be combined with smooth or random terms.")
-    criterion = (_MarginalLikelihood if alone else RestrictedLikelihood)(
-        problem, settings.control, None if alone else settings.scale, start
-    )
-    if held is not None:
-        solution = RestrictedLikelihood.fit(criterion, held) if joint else criterion.fit(held)
+    criterion: RestrictedLikelihood
+    if alone:
+        criterion = _MarginalLikelihood(problem, settings.control, None, start)
     else:
-        solution = criterion.maximise()
-        solution = _interior_maximum(criterion) if joint else solution
-    marginal = criterion.value(solution) if isinstance(criterion, _MarginalLikelihood) else None
-    estimate = penalised_estimate(criterion, solution, constraints, zero_levels, held is None)
-    phi = criterion.phi(number)
+        criterion = RestrictedLikelihood(problem, settings.control, settings.scale, start)
+
+    solution = _solution(criterion, settings.held, joint)
+    llf_marginal = criterion.log_likelihood(solution) if alone else None
+    searched = settings.held is None
+    estimate = penalised_estimate(criterion, solution, constraints, zero_levels, searched)
+
+    own_copy = criterion.penalties[problem.design.penalties.index(penalty)]
+    phi = criterion.phi(criterion.number_of(own_copy))
     sigma = (criterion.scale / estimate.lambdas[penalty.name]) ** 0.5
-    llf_marginal = None if marginal is None else float(marginal)
     estimate.autoregression = CohortAutoregression(phi, sigma, llf_marginal)
-    how = "REML" if not alone else f"the {'joint' if joint else 'Laplace marginal'} likelihood"
-    value = "" if marginal is None else f", marginal log-likelihood {marginal:.3f}"
-    estimate.notes.append(
-        f"AR(1) by {how}: phi = {phi:.4f}, sigma = {sigma:.4g}{value}. The "
-        "log-likelihood and AIC above are conditional on the cohort effects, and k is their "
-        "effective number. Standard errors allow for the uncertainty of phi and sigma."
-    )
+    estimate.notes.append(_description(estimate.autoregression, joint))
     if alone and (settings.scale is not None or settings.cov_type != "nonrobust"):
         estimate.notes.append(
             "scale and cov_type change only the variance that comes from the deaths; phi and "
             "sigma still assume the family's variation."
         )
-    if estimate.effective_shares[penalty.positions].sum() < 0.05:
+    if estimate.effective_shares[penalty.positions].sum() < _NO_EFFECT:
         estimate.notes.append(
             "sigma is at or near 0: there is no sign of a cohort effect, and phi means little."
         )
     return estimate
 
 
+def _with_penalty(problem: Problem, penalty: Penalty) -> Problem:
+    """The problem with this penalty in place of any other on the same parameters."""
+    first, terms = penalty.positions[0], []
+    for term in problem.design.terms:
+        if any(first in levels.positions for levels in levels_of(term)):
+            others = [x for x in term.penalties if x.positions[0] != first]
+            term = replace(term, penalties=[*others, penalty])
+        terms.append(term)
+    return problem.part(terms)
+
+
+def _solution(criterion: RestrictedLikelihood, held: Floats | None, joint: bool) -> Solution:
+    """The fit at the ``held`` point, or at the best one."""
+    if held is not None:
+        return _joint_fit(criterion, held) if joint else criterion.fit(held)
+    solution = criterion.maximise()
+    return _interior_maximum(criterion) if joint else solution
+
+
+def _description(series: CohortAutoregression, joint: bool) -> str:
+    how, value = "REML", ""
+    if series.llf_marginal is not None:
+        how = "the joint likelihood" if joint else "the Laplace marginal likelihood"
+        value = f", marginal log-likelihood {series.llf_marginal:.3f}"
+    return (
+        f"AR(1) by {how}: phi = {series.phi:.4f}, sigma = {series.sigma:.4g}{value}. The "
+        "log-likelihood and AIC above are conditional on the cohort effects, and k is their "
+        "effective number. Standard errors allow for the uncertainty of phi and sigma."
+    )
+
+
+def _joint_fit(criterion: RestrictedLikelihood, point: Floats) -> Solution:
+    """The penalised maximum, without the tilt that the marginal likelihood adds."""
+    return RestrictedLikelihood.fit(criterion, point)
+
+
 def _interior_maximum(criterion: RestrictedLikelihood) -> Solution:
     """Alternate between the effects and their AR(1); the likelihood is unbounded at sigma 0."""
     (penalty,), point = criterion.penalties, criterion.point
-    gaps = np.asarray(penalty.gaps)
-    for _ in range(2000):
-        solution = RestrictedLikelihood.fit(criterion, point)
+    for _ in range(_MOST_TURNS):
+        solution = _joint_fit(criterion, point)
+        likelihood, design = solution.problem.likelihood, solution.problem.design
+        if isinstance(likelihood.family, LogNormal):
+            squares = likelihood.at(design.value(solution.params)).deviance
+            criterion.scale = squares / likelihood.count
         effects = solution.params[penalty.positions]
-        if isinstance(solution.problem.likelihood.family, LogNormal):
-            design = solution.problem.design
-            squares = solution.problem.likelihood.at(design.value(solution.params)).deviance
-            criterion.scale = squares / solution.problem.likelihood.count
-
-        def variance(phi: float, effects: Floats = effects) -> float:
-            return float(effects @ autoregression(gaps, phi) @ effects) / len(effects)
-
-        def loss(phi: float, count: int = len(effects)) -> float:
-            return count * np.log(variance(phi)) - np.linalg.slogdet(autoregression(gaps, phi))[1]
-
-        phi = minimize_scalar(
-            loss, bounds=(-0.9999, 0.9999), method="bounded", options={"xatol": 1e-10}
-        ).x
-        if variance(phi) < 1e-10:
+        phi, variance = _fit_series(effects, np.asarray(penalty.gaps))
+        if variance < _NO_VARIANCE:
             raise ValueError(
                 "The joint likelihood has no interior maximum on this data: sigma goes to 0. Use "
                 "variance='marginal'."
             )
-        previous, point = (
-            point,
-            np.array([np.log(criterion.scale / variance(phi)), np.arctanh(phi)]),
-        )
-        if abs(point[0] - previous[0]) < 2e-7:
-            return RestrictedLikelihood.fit(criterion, point)
+        last_log_lambda = point[0]
+        point = np.array([np.log(criterion.scale / variance), np.arctanh(phi)])
+        if abs(point[0] - last_log_lambda) < _SETTLED:
+            return _joint_fit(criterion, point)
     return replace(solution, converged=False)
+
+
+def _fit_series(effects: Floats, gaps: Ints) -> tuple[float, float]:
+    """The maximum-likelihood phi and innovation variance of an AR(1) that is known exactly.
+
+    For n effects b and the precision Q at unit innovations, the best variance is v = b'Qb / n. Then
+    phi minimises n log v - log|Q|.
+    """
+
+    def variance(phi: float) -> float:
+        return float(effects @ autoregression(gaps, phi) @ effects) / len(effects)
+
+    def loss(phi: float) -> float:
+        log_determinant = np.linalg.slogdet(autoregression(gaps, phi))[1]
+        return len(effects) * np.log(variance(phi)) - log_determinant
+
+    bounds, options = (-_MOST_PHI, _MOST_PHI), {"xatol": _PHI_TOLERANCE}
+    phi = minimize_scalar(loss, bounds=bounds, method="bounded", options=options).x
+    return phi, variance(phi)

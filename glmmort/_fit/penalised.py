@@ -8,6 +8,7 @@ import numpy as np
 from glmmort._engine.constraints import Constraints
 from glmmort._engine.dispersion import dispersion_error
 from glmmort._engine.families import NegativeBinomial
+from glmmort._engine.penalties import Penalty
 from glmmort._engine.problem import Problem
 from glmmort._engine.product_scale import ProductScale
 from glmmort._engine.scoring import Solution
@@ -57,21 +58,22 @@ def penalised_estimate(
     sandwich, scale = estimate.sandwich, criterion.scale
     assert sandwich is not None and sandwich.direct is not None and sandwich.prior is not None
     units, shrinkage = natural_units(solution.problem.design, estimate.params), sandwich.prior
-    processes, roots = {}, [np.zeros((len(units), 0))]
+    processes: dict[Penalty, tuple[float, float]] = {}
+    roots = [np.zeros((len(units), 0))]
     averaged = searched and solution.converged and any(x.averaged for x in criterion.penalties)
     if averaged:
         inverse = sandwich.direct() + shrinkage()
         mode = estimate.params + inverse @ _score(solution.problem, estimate.params)
         for held in solution.problem.scales:  # A penalty shrinks a loading towards the flat one.
             mode[held.left] -= held.flat
-    for number, penalty in enumerate(criterion.penalties):
+    for number, parameter in enumerate(criterion.lambdas):
         phi, sigma = criterion.phi(number), (scale / np.exp(criterion.point[number])) ** 0.5
-        if averaged and penalty.averaged:
-            size = 1.0 if criterion.on_loadings[number] else units[penalty.positions[0]]
-            unit = size * criterion.spreads[number] ** 0.5
+        if averaged and parameter.averaged:
+            size = 1.0 if parameter.on_loadings else units[parameter.penalties[0].positions[0]]
+            unit = size * parameter.spread**0.5
             phi, sigma, root = average_over_smoothing(criterion, number, mode, inverse, unit)
             roots.append(root)
-        processes[penalty] = phi, sigma
+        processes |= dict.fromkeys(parameter.penalties, (phi, sigma))
     added = np.hstack(roots)
     if averaged or scale != 1:
         sandwich.prior = cache(lambda: (scale * shrinkage()).plus_squares(added))
@@ -80,7 +82,7 @@ def penalised_estimate(
         growth *= _report_scale(estimate, held)
     if searched:
         estimate.history = {"iteration": len(criterion.deviances), "deviance": criterion.deviances}
-    logs = zip(criterion.penalties, criterion.point, strict=False)
+    logs = [(x, criterion.point[n]) for n, y in enumerate(criterion.lambdas) for x in y.penalties]
     estimate.smoothing = Smoothing(
         criterion.point,
         {x.name: float(np.exp(log) / growth[x.positions[0]] ** 2) for x, log in logs},

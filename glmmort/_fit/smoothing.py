@@ -1,104 +1,150 @@
-"""The restricted likelihood of a model's smoothing parameters, and its maximum."""
+"""The restricted likelihood (REML) of a model's smoothing parameters, and its maximum.
+
+The method is that of Wood (2011), "Fast stable restricted maximum likelihood and marginal
+likelihood estimation of semiparametric generalized linear models", Journal of the Royal
+Statistical Society B 73(1), 3-36, with the expected information in place of the observed.
+
+    theta   the point: each log lambda, then atanh(phi) for each AR(1)
+    S       the total penalty, the sum of each lambda times its penalties
+    b       the parameters that minimise D(b) + b'Sb, where D is the deviance
+    H       J'WJ + S, for the Jacobian J of the predictor and each row's information W
+    c       the scale, so that the prior precision of the parameters is S / c
+
+With every parameter integrated out by Laplace's method, minus twice the log-likelihood is
+
+    V(theta) = (D(b) + b'Sb) / c + log|H| - log|S|+ + a constant.                         (1)
+
+Write S_j and S_jk for the derivatives of S. For a log lambda, S_j and S_jj are both its own part
+of S. The first term of (1) is at its minimum in b, so b's movement counts only through W, and
+
+    db / d theta_j = -H^-1 S_j b.
+
+Let s be the slope of log|H| by each row's predictor, and r = H^-1 J's. For any matrix A, let
+
+    g(A) = b'Ab / c + tr(H^-1 A) - tr(S^- A) - r'Ab.                                      (2)
+
+Then the gradient and the Hessian are
+
+    dV / d theta_j            = g(S_j),                                                   (3)
+    d2V / d theta_j d theta_k = g(S_jk) - 2 b'S_j H^-1 S_k b / c
+                                - tr(H^-1 S_j H^-1 S_k) + tr(S^- S_j S^- S_k).            (4)
+
+The gradient is exact under a canonical link, for a known scale and a predictor with no product.
+The Hessian leaves out the further terms in which W changes, so it is exact only if W is constant.
+
+A half-normal prior on the standard deviation that a lambda allows adds
+
+    c w exp(-theta_j)                                                                     (5)
+
+to V, where w is that lambda's `SmoothingParameter.prior_weight`.
+"""
 
 from dataclasses import replace
 from itertools import combinations_with_replacement
+from typing import TypeAlias
 
 import numpy as np
-from scipy.linalg import null_space
 
-from glmmort._engine.constraints import stack
 from glmmort._engine.covariance import Covariance
 from glmmort._engine.design import Design
-from glmmort._engine.factors import LevelEffects
+from glmmort._engine.families import LogNormal
 from glmmort._engine.leverage import row_variances
-from glmmort._engine.penalised_covariance import (
-    lift_covariance,
-    pair_trace,
-    penalty_shares,
-)
-from glmmort._engine.penalties import AUTOREGRESSIVE, Penalty, autoregression
+from glmmort._engine.penalised_covariance import lift_covariance, pair_trace, penalty_shares
+from glmmort._engine.penalties import Penalty, summed
+from glmmort._engine.penalty_determinant import PenaltyDeterminant
 from glmmort._engine.problem import Problem, Quadratic
 from glmmort._engine.product_scale import product_scales
 from glmmort._engine.scoring import Control, Solution
 from glmmort._engine.search import solve
 from glmmort._engine.smoothness_search import Slopes, search_smoothness
-from glmmort._engine.terms import Bilinear, Term, levels_of
-from glmmort._utils.arrays import Floats, Mask
+from glmmort._fit.smoothing_parameters import SmoothingParameter, smoothing_parameters
+from glmmort._utils.arrays import TINY, Floats
 
-# How far log lambda may go from where penalty and data balance. A penalty that is not diagonal
-# would hide the rank of the information if it were much stronger.
-_BELOW, _ABOVE, _ABOVE_DENSE = 20.0, 25.0, 11.5
+# How far log lambda may go from where penalty and data balance. At _BELOW and _ABOVE, one of the
+# two counts for nothing. A penalty that is not diagonal would hide the rank of the information if
+# it were much stronger than _ABOVE_COUPLED allows.
+_BELOW, _ABOVE, _ABOVE_COUPLED = 20.0, 25.0, 11.5
+# This keeps phi within 0.9999 of zero. At 1, an AR(1) has no stationary distribution.
 _MOST_ATANH = 5.0
+# The search starts at a precision that lets an effect move log rates by about 0.1, but no further
+# than this below the balance, where the criterion bends enough for Newton's method.
+_START_PRECISION, _START_BELOW = 100, 8
+# It starts with no standard deviation over half the scale of its prior, and with phi near 0.46.
+_START_PRIOR_PRECISION, _START_ATANH = 4, 0.5
+# While the slopes are steep, a fit with this Newton decrement gives them well enough.
+_ROUGHEST = 1e-3
+# The steps of central differences, which balance truncation against rounding error. A second
+# difference divides by the square of its step, so it needs a longer one.
+_FIRST_DIFFERENCE, _SECOND_DIFFERENCE = 1e-4, 1e-3
+# Floors that keep an estimated scale finite and positive when the fit repeats the data.
+_FEWEST_RESIDUAL_DF, LEAST_SCALE = 0.5, 1e-12
+
+# A derivative of S, as the derivatives of the penalties that change.
+_Derivative: TypeAlias = list[Penalty]
 
 
 class RestrictedLikelihood:
     """Laplace's approximation to the likelihood with every parameter integrated out.
-
-    Its argument, ``point``, holds log lambda for each penalty and then atanh(phi) for each AR(1).
-    Lambda is in units of deviance, so the prior precision is lambda over the ``scale``.
-
-    With few deaths, a product can run off towards wild loadings on a vanishing index. So a smooth
-    loading's standard deviation about its mean of 1 has a standard half-normal prior.
 
     Attributes
     ----------
     problem
         A copy of the problem given. Its ``penalties`` are rewritten at each point, and its
         products have their scales held.
-    balance
-        As `balanced_smoothing`.
-    spreads, on_loadings
-        The variance of a typical level that each penalty allows at a precision of 1, and whether
-        it is on a loading.
-    solution
-        The fit at the latest point.
+    lambdas
+        The smoothing parameters, in the order of the point. Their penalties are the copy's.
+    determinant
+        log|S|+ at the latest point.
+    point, solution
+        The latest theta, and the fit there.
+    deviances
+        The deviance at each point that the search has tried.
     """
 
     def __init__(
         self, problem: Problem, control: Control, scale: str | float | None, start: Floats | None
     ) -> None:
-        self._given, self._control, self._start = problem.design.penalties, control, start
-        self._scale_rule = scale or ("X2" if problem.likelihood.family.name == "lognormal" else 1.0)
+        self._control, self._start = control, start
+        lognormal = isinstance(problem.likelihood.family, LogNormal)
+        self._scale_rule = scale or ("X2" if lognormal else 1.0)
         self.scale = 1.0 if isinstance(self._scale_rule, str) else float(self._scale_rule)
-        design = problem.design.with_terms(
-            [replace(x, penalties=list(map(replace, x.penalties))) for x in problem.design.terms]
+
+        self.problem = _working_copy(problem)
+        design = self.problem.design
+        self.penalties = design.penalties
+        self._unscaled = dict(zip(self.penalties, problem.design.penalties, strict=True))
+        self.lambdas = smoothing_parameters(self.problem)
+        self.determinant = PenaltyDeterminant(
+            self.penalties, self.problem.restrictions, design.size
         )
-        design.__dict__["numeric"] = problem.design.numeric
-        scales = product_scales(design, problem.likelihood.weighted_deaths)
-        rules = problem.restrictions + [rule for x in scales for rule in x.constraints()]
-        self.problem = Problem(design, problem.likelihood, rules, scales)
-        self.penalties, self.balance = design.penalties, balanced_smoothing(problem)
-        self._serial = [i for i, x in enumerate(self.penalties) if x.process == AUTOREGRESSIVE]
-        self.spreads, self.on_loadings = _spreads(design)
-        limits = [
-            1.0 if x else y.prior_sd for x, y in zip(self.on_loadings, self.penalties, strict=True)
-        ]
-        prior_sds = np.array([np.inf if x is None else x for x in limits])
-        self._prior_weights = np.append(self.spreads / prior_sds**2, np.zeros(len(self._serial)))
-        # The start lets each effect move log rates by about 0.1, or less where deaths are few.
-        logs = np.clip(np.log(100 * self.scale * self.spreads), self.balance - 8, self.balance)
-        self.point = np.append(logs, np.full(len(self._serial), 0.5))
-        self.point = np.maximum(self.point, np.log(4 * self.scale * self._prior_weights + 1e-300))
-        for i, given in enumerate(self._given):
-            self.point[i] = self.point[i] if given.smoothing is None else np.log(given.smoothing)
+
+        # For the number of each lambda that has a phi, the place of that phi in the point.
+        with_phi = [number for number, x in enumerate(self.lambdas) if x.has_phi]
+        self._phi_places = {x: place for place, x in enumerate(with_phi, len(self.lambdas))}
+        self.point = np.array(
+            [*map(self._first_log_lambda, self.lambdas), *[_START_ATANH] * len(with_phi)]
+        )
         self.solution: Solution | None = None
         self.deviances: list[float] = []
 
+    def number_of(self, penalty: Penalty) -> int:
+        """The place in the point of the lambda of one of the ``penalties``."""
+        return next(number for number, x in enumerate(self.lambdas) if penalty in x.penalties)
+
     def phi(self, number: int) -> float:
-        """The autocorrelation of one penalty's process, or 0 if it has none."""
-        if number not in self._serial:
+        """The autocorrelation that goes with one lambda, or 0 if it has none."""
+        if number not in self._phi_places:
             return 0.0
-        return float(np.tanh(self.point[len(self.penalties) + self._serial.index(number)]))
+        return float(np.tanh(self.point[self._phi_places[number]]))
 
-    def assign(self, point: Floats) -> None:
-        self.point = point
-        for i, penalty in enumerate(self.penalties):
-            penalty.matrix = self._matrix(i, self.phi(i))
-
-    def fit(self, point: Floats) -> Solution:
+    def fit(self, point: Floats, control: Control | None = None) -> Solution:
         """The penalised maximum at a point, from the last one that converged."""
-        self.assign(point)
-        solution = solve(self.problem, self._control, self._start, self.leverages)
+        self.point = point
+        for number, parameter in enumerate(self.lambdas):
+            scaled = self._penalties_at(number, self.phi(number))
+            for penalty, current in zip(parameter.penalties, scaled, strict=True):
+                penalty.matrix = current.matrix
+        solution = solve(self.problem, control or self._control, self._start, self.leverages)
         if solution.converged:
             if self.solution is not None:
                 solution.tied += self.solution.tied
@@ -109,37 +155,54 @@ class RestrictedLikelihood:
 
     def maximise(self) -> Solution:
         """The fit at the best point. It has converged only if the search has too."""
-        free = np.array([x.smoothing is None for x in self._given])
-        above = np.array([_ABOVE if x.is_diagonal else _ABOVE_DENSE for x in self._given])
-        limits = np.full(len(self._serial), _MOST_ATANH)
-        logs = self.point[: len(free)]
-        low = np.append(np.where(free, self.balance - _BELOW, logs), -limits)
-        high = np.append(np.where(free, self.balance + above, logs), limits)
-        given_control, gradient = self._control, np.ones(1)
+        low, high = self._bounds()
         # Beside a product, a cohort's trend lies on a ridge, where a rough fit stops anywhere.
         design = self.problem.design
-        ridge = design.bilinears and design.has_cohorts
-        roughest = 0 if ridge else 1e-3
+        roughest = 0 if design.bilinears and design.has_cohorts else _ROUGHEST
+        exact = control = self._control
+        steepest = 1.0
 
-        def slopes(point: Floats) -> Slopes | None:
-            """Far from the best point, a rough fit gives the slopes well enough."""
-            nonlocal gradient
-            rough = roughest * min(np.abs(gradient).max(), 1) ** 2
-            self._control = Control(given_control.maxiter, max(rough, given_control.tol))
-            if (found := self.slopes(point)) is not None:
-                gradient = found.gradient * (low < high)
-            return found
+        def rough_slopes(point: Floats) -> Slopes | None:
+            """The slopes from a fit whose tolerance falls with the square of the last gradient."""
+            nonlocal control, steepest
+            control = Control(exact.maxiter, max(roughest * min(steepest, 1) ** 2, exact.tol))
+            slopes = self.slopes(point, control)
+            if slopes is not None:
+                steepest = np.abs(slopes.gradient * (low < high)).max()
+            return slopes
 
-        point, found = search_smoothness(slopes, self.point, low, high, self._control.maxiter)
-        exact, self._control = self._control == given_control, given_control
-        solution = self.solution if point is self.point and exact else self.fit(point)
-        assert solution is not None
+        best, found = search_smoothness(rough_slopes, self.point, low, high, exact.maxiter)
+        solution = self.solution
+        if solution is None or best is not self.point or control != exact:
+            solution = self.fit(best)
         solution.converged &= found
         return solution
 
-    def slopes(self, point: Floats) -> Slopes | None:
-        """Those of minus twice the log-likelihood. The Hessian holds the information fixed."""
-        solution = self.fit(point)
+    def log_likelihood(self, solution: Solution) -> float:
+        """-V / 2 by (1), for the fit at the latest point. It leaves out the priors of (5).
+
+        The constant is the saturated log-likelihood, plus log(2 pi c) / 2 for each direction that
+        is integrated out and has no penalty.
+        """
+        problem, params = solution.problem, solution.params
+        likelihood = problem.likelihood
+        if isinstance(likelihood.family, LogNormal):
+            likelihood = replace(likelihood, family=LogNormal(self.scale))
+        integrated = self._integrated(Quadratic(problem, params, problem.at(params)))
+        prior = self.determinant.value()
+        criterion = solution.deviance / self.scale + integrated.log_determinant() - prior.log
+        unpenalised = (integrated.rank - prior.rank) * np.log(2 * np.pi * self.scale)
+        return float(likelihood.loglike(likelihood.deaths) + (unpenalised - criterion) / 2)
+
+    def slopes(self, point: Floats, control: Control | None = None) -> Slopes | None:
+        """The gradient and Hessian of V at a point, or None if the fit there does not converge.
+
+        1. Fit b, invert H, and estimate the scale c if it is not known.
+        2. Find the derivatives of S, and g of each by (2).
+        3. Put the gradient together by (3), and the Hessian by (4).
+        4. Add the derivatives of the priors (5).
+        """
+        solution = self.fit(point, control)
         problem, params = solution.problem, solution.params
         working = problem.likelihood.at(problem.design.value(params))
         self.deviances.append(working.deviance)
@@ -148,155 +211,148 @@ class RestrictedLikelihood:
         quadratic = Quadratic(problem, params, working)
         inverse = quadratic.compact_inverse()
         self.scale = self._estimate_scale(solution, quadratic.rank, inverse)
-        design, integrated = self._integrated(quadratic, inverse)
-        response = integrated @ design.project(
-            design.blocks(params), information_slopes(problem, design, params, integrated)
-        )
-        priors = [self._prior_covariance(penalty) for penalty in self.penalties]
+        # The H of log|H| is that of the terms integrated out, but b moves by the whole H.
+        part = self._integrated(quadratic)
+        part_inverse = inverse if part is quadratic else part.compact_inverse()
 
-        def slope(number: int, change: Penalty) -> float:
-            own = params[change.positions]
-            pull = change.times(own)
-            trace = penalty_shares(change, integrated).sum() - _own_trace(
-                change.times(priors[number])
-            )
-            return float(own @ pull / self.scale + trace - response[change.positions] @ pull)
+        derivatives = self._derivatives()
+        prior_traces, prior_pair_traces = self.determinant.traces(derivatives)
+        totals = [summed(derivative) for derivative in derivatives]
+        response = _determinant_response(problem, part.problem.design, params, part_inverse)
+        g = np.zeros(len(totals))
+        for j, total in enumerate(totals):
+            own = params[total.positions]
+            pull = total.times(own)
+            traces = penalty_shares(total, part_inverse).sum() - prior_traces[j]
+            g[j] = own @ pull / self.scale + traces - response[total.positions] @ pull
 
-        changes = list(enumerate(self.penalties)) + [self._by_phi(i, 1) for i in self._serial]
-        gradient = np.array([slope(*change) for change in changes])
-        hessian = np.diag(
-            np.append(gradient[: len(priors)], [slope(*self._by_phi(i, 2)) for i in self._serial])
-        )
-        for j, i in enumerate(self._serial, len(priors)):
-            hessian[i, j] = gradient[j]
-        pulls = np.zeros((len(params), len(changes)))
-        for j, (_, change) in enumerate(changes):
-            pulls[change.positions, j] = change.times(params[change.positions])
-        responses = pulls.T @ (inverse @ pulls)
-        shares = [x.times(priors[i]) for i, x in changes]
-        for j, k in combinations_with_replacement(range(len(changes)), 2):
-            first, second = changes[j][1], changes[k][1]
-            hessian[j, k] -= 2 * responses[j, k] / self.scale + pair_trace(
-                first, second, integrated
-            )
-            if first.positions[0] == second.positions[0]:
-                hessian[j, k] += (shares[j] * shares[k].T).sum()
+        count = len(point)
+        gradient, hessian = g[:count], self._second_derivative_terms(g)
+        pulls = np.zeros((len(params), count))
+        for j, total in enumerate(totals[:count]):
+            pulls[total.positions, j] = total.times(params[total.positions])
+        movements = pulls.T @ (inverse @ pulls)
+        for j, k in combinations_with_replacement(range(count), 2):
+            trace = pair_trace(totals[j], totals[k], part_inverse)
+            hessian[j, k] -= 2 * movements[j, k] / self.scale + trace
+            hessian[j, k] += prior_pair_traces[j, k]
             hessian[k, j] = hessian[j, k]
-        variances = self.scale * self._prior_weights * np.exp(-point)
-        return Slopes(gradient - variances, hessian + np.diag(variances))
+
+        weights = np.zeros(count)
+        weights[: len(self.lambdas)] = [x.prior_weight for x in self.lambdas]
+        priors = self.scale * weights * np.exp(-point)
+        return Slopes(gradient - priors, hessian + np.diag(priors))
 
     def leverages(self, solution: Solution) -> Floats:
         """Each row's leverage under the terms that are integrated out."""
         problem, params = solution.problem, solution.params
-        quadratic = Quadratic(problem, params, problem.at(params))
-        design, inverse = self._integrated(quadratic, quadratic.compact_inverse())
-        variances = row_variances(design, params, lift_covariance(design, inverse))
-        return np.clip(quadratic.point.information * variances, 0, 1)
+        part = self._integrated(Quadratic(problem, params, problem.at(params)))
+        design = part.problem.design
+        variances = row_variances(design, params, lift_covariance(design, part.compact_inverse()))
+        return np.clip(part.point.information * variances, 0, 1)
 
-    def _integrated(self, quadratic: Quadratic, inverse: Covariance) -> tuple[Design, Covariance]:
-        """The terms that are integrated out, and the inverse of their information."""
-        return quadratic.problem.design, inverse
+    def _integrated(self, quadratic: Quadratic) -> Quadratic:
+        """The part of a quadratic approximation whose parameters are integrated out."""
+        return quadratic
 
     def _estimate_scale(self, solution: Solution, rank: int, inverse: Covariance) -> float:
+        """Pearson's chi-squared or the deviance, over the residual degrees of freedom."""
         if not isinstance(self._scale_rule, str):
             return self.scale
-        likelihood, design = solution.problem.likelihood, solution.problem.design
-        mu = likelihood.mean(design.value(solution.params))
-        squares = (
-            likelihood.pearson(mu) ** 2 if self._scale_rule == "X2" else likelihood.deviance(mu)
-        )
-        k = rank - sum(penalty_shares(x, inverse).sum() for x in self.penalties)
-        return max(float(np.nansum(squares)) / max(likelihood.count - k, 0.5), 1e-12)
+        likelihood = solution.problem.likelihood
+        mu = likelihood.mean(solution.problem.design.value(solution.params))
+        if self._scale_rule == "X2":
+            squares = likelihood.pearson(mu) ** 2
+        else:
+            squares = likelihood.deviance(mu)
+        effective = rank - sum(penalty_shares(x, inverse).sum() for x in self.penalties)
+        residual_df = max(likelihood.count - effective, _FEWEST_RESIDUAL_DF)
+        return max(float(np.nansum(squares)) / residual_df, LEAST_SCALE)
 
-    def _matrix(self, number: int, phi: float) -> Floats:
-        given = self._given[number]
-        if number in self._serial and given.gaps is not None:
-            return np.exp(self.point[number]) * autoregression(given.gaps, phi)
-        return np.exp(self.point[number]) * given.matrix
+    def _first_log_lambda(self, parameter: SmoothingParameter) -> float:
+        """The given log lambda, or else where the search starts."""
+        if parameter.given is not None:
+            return np.log(parameter.given)
+        typical = np.log(_START_PRECISION * self.scale * parameter.spread)
+        near_balance = np.clip(typical, parameter.balance - _START_BELOW, parameter.balance)
+        within_prior = np.log(_START_PRIOR_PRECISION * self.scale * parameter.prior_weight + TINY)
+        return max(near_balance, within_prior)
 
-    def _by_phi(self, number: int, order: int) -> tuple[int, Penalty]:
-        """The first or second derivative of a penalty by atanh(phi)."""
-        width = 1e-4 if order == 1 else 1e-3
-        down, here, up = (
-            self._matrix(number, np.tanh(np.arctanh(self.phi(number)) + width * side))
-            for side in (-1, 0, 1)
-        )
-        matrix = (up - down) / (2 * width) if order == 1 else (up + down - 2 * here) / width**2
-        return number, replace(self.penalties[number], matrix=matrix)
+    def _bounds(self) -> tuple[Floats, Floats]:
+        """The least and the greatest point of the search. They hold a given lambda where it is."""
+        low, high = np.full(len(self.point), -_MOST_ATANH), np.full(len(self.point), _MOST_ATANH)
+        for number, parameter in enumerate(self.lambdas):
+            if parameter.given is not None:
+                low[number] = high[number] = self.point[number]
+                continue
+            diagonal = all(map(self.determinant.is_diagonal_at, parameter.penalties))
+            low[number] = parameter.balance - _BELOW
+            high[number] = parameter.balance + (_ABOVE if diagonal else _ABOVE_COUPLED)
+        return low, high
 
-    def _prior_covariance(self, penalty: Penalty) -> Floats:
-        """The generalised inverse of all the penalties on these parameters."""
-        if penalty.is_diagonal:
-            total = sum(x.matrix for x in self.penalties if x.positions[0] == penalty.positions[0])
-            return 1 / np.where(np.greater(total, 0), total, np.inf)
-        allowed = self.unrestricted(penalty)
-        if penalty.process == AUTOREGRESSIVE and allowed.shape[0] == allowed.shape[1]:
-            return np.linalg.inv(penalty.matrix)
-        return (
-            allowed @ np.linalg.pinv(allowed.T @ penalty.matrix @ allowed, 1e-13, True) @ allowed.T
-        )
+    def _penalties_at(self, number: int, phi: float) -> list[Penalty]:
+        """The penalties of one lambda, at its latest value and at this phi."""
+        multiple = np.exp(self.point[number])
+        return [self._unscaled[x].scaled(multiple, phi) for x in self.lambdas[number].penalties]
 
-    def unrestricted(self, penalty: Penalty) -> Floats:
-        """A basis of the values that the restrictions allow a penalty's parameters."""
-        own = [
-            x for x in self.problem.restrictions if np.isin(x.positions, penalty.positions).all()
-        ]
-        if not own:
-            return np.eye(len(penalty.positions))
-        return null_space(stack(own, self.problem.design.size)[:, penalty.positions])
+    def _derivatives(self) -> list[_Derivative]:
+        """S_j for each coordinate of the point, and after those S_jj for each phi."""
+        by_log_lambda = [parameter.penalties for parameter in self.lambdas]
+        by_phi = [self._by_phi(number, order) for order in (1, 2) for number in self._phi_places]
+        return by_log_lambda + by_phi
+
+    def _by_phi(self, number: int, order: int) -> _Derivative:
+        """The first or second derivative of S by one atanh(phi), from central differences."""
+        step = _FIRST_DIFFERENCE if order == 1 else _SECOND_DIFFERENCE
+        centre = np.arctanh(self.phi(number))
+        nearby = [self._penalties_at(number, np.tanh(centre + x)) for x in (-step, 0, step)]
+        derivative = []
+        for down, here, up in zip(*nearby, strict=True):
+            if order == 1:
+                matrix = (up.matrix - down.matrix) / (2 * step)
+            else:
+                matrix = (up.matrix + down.matrix - 2 * here.matrix) / step**2
+            derivative.append(replace(here, matrix=matrix))
+        return derivative
+
+    def _second_derivative_terms(self, g: Floats) -> Floats:
+        """The matrix of g(S_jk) in (4), from g of each of the `_derivatives`."""
+        terms = np.diag(g[: len(self.point)])
+        for number, place in self._phi_places.items():
+            terms[number, place] = terms[place, number] = g[place]
+            terms[place, place] = g[place + len(self._phi_places)]
+        return terms
 
 
 def information_slopes(
     problem: Problem, part: Design, params: Floats, inverse: Covariance
 ) -> Floats:
-    """The slope of the log determinant of a part's information, by each row's predictor."""
+    """The slope s of log|H| by each row's predictor, where ``inverse`` is H^-1 for some terms.
+
+    For a row with information w and Jacobian x, that is the slope of w times x' H^-1 x.
+    """
     value = problem.design.value(params)
-    down, up = (problem.likelihood.at(value + step).information for step in (-1e-4, 1e-4))
-    return (up - down) / 2e-4 * row_variances(part, params, lift_covariance(part, inverse))
+    down = problem.likelihood.at(value - _FIRST_DIFFERENCE).information
+    up = problem.likelihood.at(value + _FIRST_DIFFERENCE).information
+    variances = row_variances(part, params, lift_covariance(part, inverse))
+    return (up - down) / (2 * _FIRST_DIFFERENCE) * variances
 
 
-def _own_trace(matrix: Floats) -> float:
-    return float(matrix.sum() if matrix.ndim == 1 else matrix.trace())
+def _determinant_response(
+    problem: Problem, part: Design, params: Floats, inverse: Covariance
+) -> Floats:
+    """The r = H^-1 J's of (2), which is how log|H| responds to a pull on each parameter."""
+    slopes = information_slopes(problem, part, params, inverse)
+    return inverse @ part.project(part.blocks(params), slopes)
 
 
-def _spreads(design: Design) -> tuple[Floats, Mask]:
-    spreads, on_loadings = [], []
-    for term in design.terms:
-        for penalty in term.penalties:
-            levels = _levels_under(term, penalty)
-            on_loadings.append(isinstance(term, Bilinear) and levels in term.loadings)
-            if levels.basis is None:
-                spreads.append(1.0)
-                continue
-            diagonal, basis = penalty.diagonal, levels.part(penalty.positions)[1]
-            by_level = np.einsum(
-                "ij,ij,j->i", basis, basis, 1 / np.where(diagonal > 0, diagonal, np.inf)
-            )
-            spreads.append(by_level @ by_level / (by_level.sum() or 1.0) or 1.0)
-    return np.array(spreads), np.array(on_loadings)
-
-
-def _levels_under(term: Term, penalty: Penalty) -> LevelEffects:
-    return next(x for x in levels_of(term) if penalty in term.penalties_on(x))
-
-
-def balanced_smoothing(problem: Problem) -> Floats:
-    """For each penalty, the log of the multiple that makes it about as strong as the data."""
-    weights, logs = problem.likelihood.first_guess()[1], []
-    for term in problem.design.terms:
-        for penalty in term.penalties:
-            levels = _levels_under(term, penalty)
-            multiplier = getattr(term, "multiplier", None)
-            totals = levels.index.total(weights if multiplier is None else weights * multiplier**2)
-            if isinstance(term, Bilinear) and levels in term.loadings:
-                totals = totals * 0.1**2  # An index moves log rates by about this much.
-            if levels.grid is not None:
-                by_parameter = levels.grid.gram(totals).diagonal()
-            elif levels.basis is not None:
-                by_parameter = totals @ levels.basis**2
-            else:
-                by_parameter = levels.reduce(totals)
-            own = by_parameter[np.searchsorted(levels.positions, penalty.positions)]
-            active = penalty.diagonal > 0
-            logs.append(np.log(own[active].mean() or 1.0) - np.log(penalty.diagonal[active]).mean())
-    return np.array(logs)
+def _working_copy(problem: Problem) -> Problem:
+    """The problem with its own copy of each penalty, and the scale of each product held."""
+    terms = [
+        replace(term, penalties=[replace(penalty) for penalty in term.penalties])
+        for term in problem.design.terms
+    ]
+    design = problem.design.with_same_columns(terms)
+    scales = product_scales(design, problem.likelihood.weighted_deaths)
+    restrictions = problem.restrictions + [rule for x in scales for rule in x.constraints()]
+    return Problem(design, problem.likelihood, restrictions, scales)

@@ -17,7 +17,7 @@ from glmmort._engine.penalties import INDEPENDENT, Penalty
 from glmmort._engine.problem import Problem, Quadratic
 from glmmort._engine.product_scale import product_scales
 from glmmort._fit.fitted_model import FittedModel
-from glmmort._fit.smoothing import balanced_smoothing
+from glmmort._fit.smoothing_parameters import balanced_smoothing
 from glmmort._formula.predictor import Predictor
 from glmmort._utils.arrays import Floats, Ints, Mask
 

@@ -72,7 +72,8 @@ RECORDS = (
     Record("Part", FactorSpec, "effects numbers saturated penalties in_formula", kind="factor"),
     Record("Part", BilinearSpec, "effects numbers groups absorbed penalties in_formula",
            kind="bilinear"),
-    Record("Penalty", Penalty, "positions matrix name smoothing process gaps averaged prior_sd"),
+    Record("Penalty", Penalty, "positions matrix name smoothing process gaps averaged prior_sd "
+           "shared"),
     Record("Spline", Spline, "low high coefficients roughness infancy open_age youth"),
     Record("SmoothEffect", SmoothEffect, "name variables cells positions free basis margins "
            "curves first_duration bands grouped"),
