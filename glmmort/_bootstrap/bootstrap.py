@@ -187,6 +187,11 @@ class Bootstrap(Saveable):
         self.params, self.failures = parts["params"], parts["failures"].astype(object)
         self.n_failed = len(self.failures)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_draws" not in state:  # Earlier releases pickled its parts.
+            state["_draws"] = ParameterDraws(state.pop("_fit"), state.pop("_estimates"))
+        vars(self).update(state)
+
     @property
     def _fit(self) -> FittedModel:
         return self._draws.fit

@@ -224,6 +224,12 @@ class ForecastBase(Saveable, Generic[Table]):
             design.lack_of_fit, design.excess = LackOfFit(**parts["lack_of_fit"]), parts["excess"]
         self._hold(ForecastPaths(design, [IndexPaths(*batch) for batch in parts["batches"]]))
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_paths" not in state:  # Earlier releases pickled its parts.
+            state["_paths"] = ForecastPaths(state["_design"], state.pop("_batches"))
+            del state["_link"]
+        vars(self).update(state)
+
     @property
     def _tables(self) -> ModelTables:
         return ModelTables(self._paths)

@@ -162,7 +162,16 @@ class Forecast(ForecastBase[LifeTable]):
 
     def _restore(self, fit: FittedModel, parts: dict[str, Any]) -> None:
         super()._restore(fit, parts)
-        estimate, mean, _ = self._paths.batches[0]
-        distribution = Distribution(mean, parts["root"], parts.get("blocks", []))
-        self._hold(CentralPath(self._design, estimate, distribution))
+        mean = self._paths.batches[0].mean
+        self._centre_on(Distribution(mean, parts["root"], parts.get("blocks", [])))
         self._drift, self._sd = parts["drift"], parts["innovation_sd"]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        distribution = state.pop("_distribution", None)  # Earlier releases pickled it apart.
+        super().__setstate__(state)
+        if distribution is not None:
+            self._centre_on(distribution)
+
+    def _centre_on(self, distribution: Distribution) -> None:
+        """Make the one path that was restored a central one, with this distribution."""
+        self._hold(CentralPath(self._design, self._paths.batches[0].estimate, distribution))
