@@ -10,6 +10,7 @@ from glmmort._utils.arrays import Floats
 
 TOO_STIFF = "The penalty is too strong for the data to be solved. Lower smoothing or order."
 
+# The least width of a block of the inverse. Narrower ones would spend their time in Python's loop.
 _BLOCK = 48
 
 
@@ -34,7 +35,10 @@ def inverse_diagonal(factor: Floats) -> Floats:
     """The diagonal of a matrix's inverse, from its banded Cholesky factor.
 
     In blocks at least as wide as the band the factor is bidiagonal, and Takahashi's recursion
-    gives each diagonal block of the inverse from the next.
+    gives each diagonal block Z of the inverse from the next. With L the factor's diagonal block,
+    B the block below it, and G = B L^-1,
+
+        Z = (L L')^-1 + G' Z_next G.
     """
     band, size = factor.shape[0] - 1, factor.shape[1]
     width = max(band, _BLOCK)

@@ -12,9 +12,16 @@ from glmmort._reference.experience import RowKeys
 from glmmort._utils.arrays import Floats, Ints, Mask
 from glmmort._utils.messages import listing, name_rows, show
 
-# The most steps along the ages or the years, unless the data fills half of them.
+# The most steps along the ages or the years, unless the data fills half of them. More come from a
+# mistyped value, and would make a huge grid that is nearly empty.
 _MOST_STEPS = 500
+# The banded factor of a surface takes memory in proportion to its cells times its shorter side.
 _MOST_SURFACE_CELLS = 100_000
+# Impossible ages in less than this share of the rows are mistakes. In more, the unit is not years.
+_MISTYPED_SHARE = 0.25
+# Groups that were inferred from integers must fill this share of their curves. With less, the
+# integers are more likely to be counts or identifiers than groups.
+_LEAST_FILLED = 0.25
 
 
 def positions(values: Floats) -> Ints:
@@ -22,23 +29,30 @@ def positions(values: Floats) -> Ints:
     levels, at = np.unique(values, return_inverse=True)
     gaps = np.round(np.diff(levels), 9)
     steps = np.round(gaps / stats.mode(gaps).mode, 6) if len(gaps) else gaps
-    return np.append(0, np.cumsum(np.where(steps % 1 == 0, steps, 1))).astype(int)[at]
+    # A gap that is no multiple of the commonest one counts as one step.
+    steps = np.where(steps % 1 == 0, steps, 1)
+    return np.append(0, np.cumsum(steps)).astype(int)[at]
 
 
 def _check_size(keys: RowKeys, surface: bool) -> None:
     """Refuse a grid that is too large, as one mistyped age or year makes it."""
-    if (old := keys.age > OLDEST).any() and old.mean() < 0.25:
+    old = keys.age > OLDEST
+    if old.any() and old.mean() < _MISTYPED_SHARE:
         raise ValueError(
             f"Column {keys.names.age!r} has {show(keys.age.max())} in "
             f"{name_rows(keys.frame.index[old])}, and the limit is {OLDEST}. Correct it, or leave "
             "those rows out."
         )
+    axes = [(keys.names.age, keys.age)]
+    if surface:
+        axes.append((keys.names.period, keys.year))
     cells = 1
-    for name, values in [(keys.names.age, keys.age), (keys.names.period, keys.year)][: 1 + surface]:
+    for name, values in axes:
         levels = np.unique(values)
         steps = int(positions(levels)[-1]) + 1
         cells *= steps
-        if not 0 < steps <= max(_MOST_STEPS, 2 * len(levels)):
+        overflowed = steps <= 0
+        if overflowed or steps > max(_MOST_STEPS, 2 * len(levels)):
             raise ValueError(
                 f"Column {name!r} runs from {show(levels[0])} to {show(levels[-1])} in mostly "
                 f"empty steps, and the limit is {_MOST_STEPS}. Correct the first or the last "
@@ -72,7 +86,7 @@ class CurveLayout:
                 "Name the columns that tell them apart with by=, or pool them with gm.aggregate."
             )
         whole = [name for name in by if inferred and keys.frame[name].dtype.kind in "iu"]
-        if whole and len(flat) < self.shape[0] * self.shape[1] / 4:
+        if whole and len(flat) < _LEAST_FILLED * self.shape[0] * self.shape[1]:
             raise ValueError(
                 f"Rows of one age and year differ in {listing(whole)}, which leaves few ages in "
                 f"each group. If those are the groups, pass by={by}; if not, pool the rows with "
@@ -85,11 +99,13 @@ class CurveLayout:
             )
 
     def spread(self, values: Floats) -> Floats:
+        """The rows' values in the array of curves, with 0 where there is no row."""
         array = np.zeros(self.shape)
         array[self.curve, self.place] = values
         return array
 
     def gather(self, array: Floats) -> Floats:
+        """Each row's value in an array of curves."""
         return array[self.curve, self.place]
 
     def total(self, values: Floats) -> Floats:

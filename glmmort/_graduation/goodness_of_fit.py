@@ -16,11 +16,20 @@ from glmmort._fit.sandwich import scale_rows, sum_rows
 from glmmort._formula.spec import AMOUNTS
 from glmmort._reference.experience import ColumnNames, read_rows
 from glmmort._reference.matching import reference_rates
+from glmmort._uncertainty.wald import Wald
 from glmmort._utils.arrays import Floats, Ints, Mask
 from glmmort._utils.frames import UnabridgedFrame
 from glmmort._utils.messages import collect_warnings, issue, name_rows, show, warn
 
+# Each half of the cumulative deviations needs two cells.
 _FEWEST_CELLS = 4
+# A deviation z below this, or a variance below this share of the deaths' own, is zero but for the
+# error of the fit.
+_NEGLIGIBLE = 1e-6
+# The bounds between which the z are counted, finest first. The last cut the normal into thirds.
+_NORMAL_BOUNDS = ([-2, -1, 0, 1, 2], [-1, 0, 1], [-0.4307, 0.4307])
+# Pearson's test wants an expected count that rounds to 5 or more in each range.
+_LEAST_EXPECTED_COUNT = 4.5
 _AMOUNTS = (
     "The tests need counts of deaths, and these are weighted by amounts. Use the columns "
     "'unweighted_deaths' and 'unweighted_exposure'."
@@ -39,6 +48,15 @@ class _Deviations(NamedTuple):
     frame: pd.DataFrame
     fit: FittedModel | None = None
     parameters: Floats | None = None
+
+
+class _Outcome(NamedTuple):
+    """One row of the table of tests."""
+
+    statistic: float
+    df: float
+    pvalue: float
+    cells: int
 
 
 def graduation_tests(
@@ -110,7 +128,8 @@ def graduation_tests(
     remedy = "A fit keeps only the columns that it reads." if found.fit else ""
     axis = bounds(check_present(find_column(found.frame, across, "across", remedy)), across)[0]
     keys = {x: check_present(find_column(found.frame, x, "by", remedy)) for x in as_names(by)}
-    groups, tables = combine(keys.values(), len(axis), sort=True), {}
+    groups = combine(keys.values(), len(axis), sort=True)
+    tables = {}
     for row in first_rows(groups):
         label = tuple(column.iloc[row] for column in keys.values())
         with collect_warnings(f"In group {show(label)}: " if label else "") as caught:
@@ -138,7 +157,7 @@ def _of_frame(data: Any, reference: Any, duration: str, parameters: float | None
     frame = as_pandas(data)
     if not isinstance(frame, pd.DataFrame):
         raise TypeError(f"data must be a fit or a DataFrame, not {type(data).__name__}.")
-    shares, graduated = None, "raw_deaths" in frame.columns
+    graduated = "raw_deaths" in frame.columns
     names = ColumnNames(deaths="raw_deaths" if graduated else "deaths")
     if reference is not None or not (graduated or "expected" in frame.columns):
         if reference is None and "rate" not in frame.columns:
@@ -158,11 +177,13 @@ def _of_frame(data: Any, reference: Any, duration: str, parameters: float | None
         expected = rows.exposure
     if rows.weighted:
         raise ValueError(_AMOUNTS)
-    if (lacking := ~(expected > 0) & (rows.deaths > 0)).any():
+    lacking = ~(expected > 0) & (rows.deaths > 0)
+    if lacking.any():
         warn(
             f"No deaths are expected in {name_rows(frame.index[lacking])}, which are left out.",
             "no-expected-deaths",
         )
+    shares = None
     if graduated and reference is None and parameters is None:
         shares = _graduation_shares(frame)
     expected = np.nan_to_num(expected)
@@ -185,20 +206,32 @@ def _graduation_shares(frame: pd.DataFrame) -> Floats | None:
 def _cells(axis: Floats, variances: Floats, least: float) -> tuple[Ints, Floats, Floats]:
     """Each row's cell, and each cell's first and last value, after merging thin neighbours."""
     values, places = np.unique(axis, return_inverse=True)
-    numbers, cell, total = np.zeros(len(values), dtype=np.intp), 0, 0.0
+    numbers = np.zeros(len(values), dtype=np.intp)
+    cell, total = 0, 0.0
     for at, expected in enumerate(np.bincount(places, variances)):
-        numbers[at], total = cell, total + expected
-        cell, total = (cell + 1, 0.0) if total >= least else (cell, total)
+        numbers[at] = cell
+        total += expected
+        if total >= least:
+            cell, total = cell + 1, 0.0
     numbers = np.minimum(numbers, max(cell - 1, 0))  # What is left joins the last full cell.
     first = first_rows(numbers)
-    return numbers[places], values[first], values[np.append(first[1:], len(values)) - 1]
+    last = np.append(first[1:], len(values)) - 1
+    return numbers[places], values[first], values[last]
 
 
 def _covariance(found: _Deviations, rows: Mask, cells: Ints, variances: Floats) -> Floats:
-    """That of the cells' deviations, which fitting makes smaller than the deaths' own."""
-    if (fit := found.fit) is None:
+    """The covariance of the cells' deviations, which fitting makes smaller than the deaths' own.
+
+    Let V hold the variances of the cells' deaths, T the derivatives of their expected deaths by
+    the parameters, I the information, and B the inverse of I plus any penalty. The estimate moves
+    by B times the score, whose covariance with the deaths is T. So to first order the deviations
+    have the covariance V - 2 T B T' + T B I B T'.
+    """
+    fit = found.fit
+    if fit is None:
         return np.diag(variances)
-    if (inverse := inverse_information(fit)) is None:
+    inverse = inverse_information(fit)
+    if inverse is None:
         raise ValueError(
             "This estimator has no hat matrix, so its degrees of freedom by age are unknown. Give "
             "a frame with its fittedvalues as 'expected', and parameters=."
@@ -221,7 +254,8 @@ def _tests(
     least: float,
 ) -> pd.DataFrame:
     cells, first, last = _cells(axis[rows], found.variances[rows], least)
-    if (count := len(first)) < _FEWEST_CELLS:
+    count = len(first)
+    if count < _FEWEST_CELLS:
         raise ValueError(
             f"The tests need {_FEWEST_CELLS} cells by {across} that each expect {least:g} deaths, "
             f"and the data has {count}. Pool the groups, or use smr."
@@ -231,52 +265,66 @@ def _tests(
     df = float((covariance.diagonal() / variances).sum()) - (parameters or 0)
     if found.parameters is not None:  # Pooling several curves leaves about the mean of their edf.
         df -= found.parameters[rows].sum() * len(np.unique(axis[rows])) / rows.sum()
-    if (df := round(df, 6)) < 1 or not np.abs(z).max() > 1e-6:
+    df = round(df, 6)
+    if df < 1 or not np.abs(z).max() > _NEGLIGIBLE:
         raise ValueError(
             f"The rates reproduce the deaths at each {across}, so there is nothing to test. Test "
             "across= another column, or each year or group with by=."
         )
-    tests: dict[str, tuple[Any, ...]] = {
-        "chi-squared": (z @ z, df, stats.chi2.sf(z @ z, df), count)
+    chi_squared = float(z @ z)
+    tests = {
+        "chi-squared": _Outcome(chi_squared, df, stats.chi2.sf(chi_squared, df), count),
+        "standardised deviations": _normality(z / np.sqrt(df / count)),
+        **_sign_tests(z),
     }
-    tests["standardised deviations"] = (*_normality(z / np.sqrt(df / count)), count)
-    tests |= {name: (x, np.nan, p, count) for name, (x, p) in _sign_tests(z).items()}
-    spans = [np.arange(count) < count // 2, np.arange(count) >= count // 2, np.ones(count, bool)]
-    if ages is not None:
-        spans = [(first >= ages[0]) & (first <= ages[1])]
-        if not spans[0].any():
-            raise ValueError(f"No cell starts at {across} {show(ages[0])} to {show(ages[1])}.")
-    for span in spans:
+    for span in _spans(first, across, ages):
         total, variance = gaps[span].sum(), span @ covariance @ span
-        if (free := variance > 1e-6 * variances[span].sum()) or ages is not None:
-            pvalue = 2 * stats.norm.sf(abs(total) / variance**0.5) if free else np.nan
-            name = f"cumulative deviations {show(first[span][0])}-{show(last[span][-1])}"
-            tests[name] = (total / variances[span].sum() ** 0.5, np.nan, pvalue, int(span.sum()))
-    columns = ["statistic", "df", "pvalue", "cells"]
-    return pd.DataFrame(tests.values(), pd.Index(list(tests), name="test"), columns)
+        unfitted_variance = variances[span].sum()
+        if variance > _NEGLIGIBLE * unfitted_variance:
+            pvalue = Wald(np.array([total]), np.sqrt([variance])).pvalues[0]
+        elif ages is not None:
+            pvalue = np.nan
+        else:  # The fit has made this total zero, and the user did not ask for it.
+            continue
+        name = f"cumulative deviations {show(first[span][0])}-{show(last[span][-1])}"
+        tests[name] = _Outcome(total / unfitted_variance**0.5, np.nan, pvalue, int(span.sum()))
+    return pd.DataFrame(list(tests.values()), pd.Index(list(tests), name="test"))
 
 
-def _normality(z: Floats) -> tuple[float, int, float]:
+def _spans(starts: Floats, across: str, ages: tuple[float, float] | None) -> list[Mask]:
+    """The runs of cells whose deviations are summed: by default each half, and the whole."""
+    if ages is None:
+        first_half = np.arange(len(starts)) < len(starts) // 2
+        return [first_half, ~first_half, np.ones(len(starts), dtype=bool)]
+    span = (starts >= ages[0]) & (starts <= ages[1])
+    if not span.any():
+        raise ValueError(f"No cell starts at {across} {show(ages[0])} to {show(ages[1])}.")
+    return [span]
+
+
+def _normality(z: Floats) -> _Outcome:
     """Pearson's test of the counts of z between bounds that leave about 5 or more in each range."""
-    for inner in ([-2, -1, 0, 1, 2], [-1, 0, 1], [-0.4307, 0.4307]):
+    for inner in _NORMAL_BOUNDS:
         expected = len(z) * np.diff(stats.norm.cdf([-np.inf, *inner, np.inf]))
-        if expected.min() >= 4.5:
+        if expected.min() >= _LEAST_EXPECTED_COUNT:
             break
     counts = np.bincount(np.searchsorted(inner, z), minlength=len(expected))
     statistic = float(((counts - expected) ** 2 / expected).sum())
-    return statistic, len(inner), stats.chi2.sf(statistic, len(inner))
+    return _Outcome(statistic, len(inner), stats.chi2.sf(statistic, len(inner)), len(z))
 
 
-def _sign_tests(z: Floats) -> dict[str, tuple[float, float]]:
-    """The statistic and p-value of the signs, of their groups, and of the serial correlation."""
+def _sign_tests(z: Floats) -> dict[str, _Outcome]:
+    """The tests of the signs, of their groups, and of the serial correlation."""
     positive, count = z > 0, len(z)
-    signs, groups = int(positive.sum()), int((positive & ~np.append(False, positive[:-1])).sum())
+    starts_group = positive & ~np.append(False, positive[:-1])
+    signs, groups = int(positive.sum()), int(starts_group.sum())
     # Given the numbers of signs, the number of positive groups is hypergeometric.
     stevens = stats.hypergeom.cdf(groups, count, count - signs + 1, signs) if signs else 1.0
     centred = z - z.mean()
     correlation = float(centred[:-1] @ centred[1:] / (centred @ centred))
+    serial_pvalue = stats.norm.sf(correlation * count**0.5)
     return {
-        "signs": (signs, stats.binomtest(signs, count).pvalue),
-        "groups of signs": (groups, stevens),
-        "serial correlation": (correlation, stats.norm.sf(correlation * count**0.5)),
+        "signs": _Outcome(signs, np.nan, stats.binomtest(signs, count).pvalue, count),
+        "groups of signs": _Outcome(groups, np.nan, stevens, count),
+        "serial correlation": _Outcome(correlation, np.nan, serial_pvalue, count),
     }

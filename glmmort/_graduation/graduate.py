@@ -9,6 +9,7 @@ from glmmort._graduation import methods
 from glmmort._graduation.curves import CurveLayout
 from glmmort._reference.experience import ColumnNames, read_rows
 from glmmort._reference.matching import reference_rates
+from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import choose, listing, positive, tails, whole_number
 
 _METHODS = ("partial_smr", "whittaker_ratio", "whittaker", "whittaker_poisson")
@@ -119,8 +120,9 @@ def graduate(
     >>> bool((smooth.rate > 0).all())
     True
     """
-    _check_options(choose("method", method, _METHODS), reference, order, smoothing, surface)
-    _, upper = tails(alpha)
+    choose("method", method, _METHODS)
+    _check_options(method, reference, order, smoothing, surface)
+    tails(alpha)  # Refuses a bad level before any work is done.
     given = _each_axis("order", 2 if order is None else order, surface)
     orders = tuple(whole_number("order", each, 1) for each in given)
     rows = read_rows(data, ColumnNames(age, period, deaths, exposure))
@@ -132,17 +134,18 @@ def graduate(
     if reference is not None:
         rates = methods.positive_reference(reference_rates(rows, reference, curves.by), curves)
     counts, unit = rows.in_claims() if method in _METHODS_ON_COUNTS else (rows, 1.0)
+    # A ratio to a reference is as smooth in an open group as before it.
     apart = methods.wide_open_group(rows) & (rates is None)
     inner = methods.without(counts, apart)
     if method == "whittaker_poisson":
         lambdas = _lambdas(smoothing, surface)
-        columns = methods.by_poisson(inner, curves, rates, orders, lambdas, upper, unit)
+        columns = methods.by_poisson(inner, curves, rates, orders, lambdas, alpha, unit)
     elif method == "partial_smr" and rates is not None:
         columns = methods.by_partial_smr(inner, curves, rates)
     else:
         h = None if smoothing is None else positive("smoothing", smoothing)
         columns = methods.by_whittaker(inner, curves, rates, orders[0], h)
-    methods.keep_raw(columns, counts, apart, upper)
+    methods.keep_raw(columns, counts, apart, alpha)
     if rates is not None:
         columns["reference_rate"] = rates
     columns["raw_deaths"] = rows.given_deaths
@@ -172,7 +175,7 @@ def _each_axis(name: str, value: Any, surface: bool) -> list[Any]:
     return list(value)
 
 
-def _lambdas(smoothing: Any, surface: bool) -> Any:
+def _lambdas(smoothing: Any, surface: bool) -> str | Floats:
     if smoothing is None or isinstance(smoothing, str):
         return choose("smoothing", (smoothing or "reml").lower(), ("reml", "aic"))
     return np.array([positive("smoothing", x) for x in _each_axis("smoothing", smoothing, surface)])
@@ -183,8 +186,10 @@ def _with_columns(frame: pd.DataFrame, columns: dict[str, Any]) -> pd.DataFrame:
     own = [name for name in frame.columns if name in _ADDED]
     if "graduation" in frame.columns:
         frame = frame.drop(columns=own)
-    elif clash := [name for name in own if name in columns]:
-        raise ValueError(f"The result needs the column names {listing(clash)}. Rename yours.")
+    else:
+        clashes = [name for name in own if name in columns]
+        if clashes:
+            raise ValueError(f"The result needs the column names {listing(clashes)}. Rename yours.")
     result = frame.copy()
     for name, values in columns.items():
         result[name] = values

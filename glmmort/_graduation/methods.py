@@ -1,21 +1,29 @@
 """The columns that each method adds, and its handling of ages and years with no deaths."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from scipy.special import gammaincinv, ndtri
 
 from glmmort._data.table import first_rows
 from glmmort._graduation import classical, poisson
 from glmmort._graduation.curves import CurveLayout, positions
+from glmmort._reference.count_limits import poisson_limits
 from glmmort._reference.experience import Experience
 from glmmort._reference.heterogeneity import heterogeneity
-from glmmort._utils.arrays import Floats, Mask, divide
+from glmmort._uncertainty.wald import LOG, Wald
+from glmmort._utils.arrays import Floats, Ints, Mask, divide
 from glmmort._utils.messages import warn
 from glmmort._utils.parallel import one_thread
 
 Columns = dict[str, Floats]
+
+# An open group in which lives last more than this many steps of age has a rate far above the
+# curve's next point, and would bend the ages before it.
+_WIDE_OPEN_STEPS = 3
+# An open group is set apart only if that leaves the three ages that a second difference needs.
+_FEWEST_AGES = 4
+# A graduated ratio below this share of the overall one is zero but for rounding.
+_ROUNDING = 1e-10
 
 
 def positive_reference(rates: Floats, curves: CurveLayout) -> Floats:
@@ -38,15 +46,13 @@ def positive_reference(rates: Floats, curves: CurveLayout) -> Floats:
 
 
 def wide_open_group(rows: Experience) -> Mask:
-    """The rows of an open group in which lives last over three times the step between ages.
-
-    Its rate lies far above the curve's next point, and would bend the ages before it.
-    """
+    """The rows of an open group that is too wide to be one more point of the curve."""
     ages, last = np.unique(rows.keys.age), rows.keys.age == rows.keys.open_age
-    if len(ages) < 4 or not rows.deaths[last].any():
+    if len(ages) < _FEWEST_AGES or not rows.deaths[last].any():
         return np.zeros(len(last), dtype=bool)
     lifetime = rows.exposure[last].sum() / rows.deaths[last].sum()
-    return np.asarray(last & (rows.exposure > 0) & (lifetime > 3 * (ages[-1] - ages[-2])))
+    is_wide = lifetime > _WIDE_OPEN_STEPS * (ages[-1] - ages[-2])
+    return np.asarray(last & (rows.exposure > 0) & is_wide)
 
 
 def without(rows: Experience, apart: Mask) -> Experience:
@@ -54,13 +60,14 @@ def without(rows: Experience, apart: Mask) -> Experience:
     return replace(rows, deaths=rows.deaths * ~apart, exposure=rows.exposure * ~apart)
 
 
-def keep_raw(columns: Columns, rows: Experience, apart: Mask, upper: float) -> None:
+def keep_raw(columns: Columns, rows: Experience, apart: Mask, alpha: float) -> None:
     """Give some rows their own rates, with exact Poisson intervals."""
     deaths, exposure = rows.deaths[apart], rows.exposure[apart]
+    lower, upper = poisson_limits(deaths, alpha)
     own = {
         "rate": deaths / exposure,
-        "rate_lower": np.nan_to_num(gammaincinv(deaths, 1 - upper)) / exposure,
-        "rate_upper": gammaincinv(deaths + 1, upper) / exposure,
+        "rate_lower": lower / exposure,
+        "rate_upper": upper / exposure,
         "log_rate_se": divide(np.ones(len(deaths)), np.sqrt(deaths)),
     }
     for name in own.keys() & columns.keys():
@@ -69,7 +76,8 @@ def keep_raw(columns: Columns, rows: Experience, apart: Mask, upper: float) -> N
 
 def by_partial_smr(rows: Experience, curves: CurveLayout, reference: Floats) -> Columns:
     expected, total = rows.exposure * reference, curves.total(rows.deaths)
-    smr, h2 = (x[curves.curve] for x in heterogeneity(rows.deaths, expected, curves.curve))
+    curve_smr, curve_h2 = heterogeneity(rows.deaths, expected, curves.curve)
+    smr, h2 = curve_smr[curves.curve], curve_h2[curves.curve]
     _warn_of_no_deaths(curves, total == 0)
     ratio = classical.partial_smr(rows.deaths, expected, total, smr, h2)
     return {"rate": reference * ratio, "smr": smr, "h2": h2}
@@ -93,8 +101,7 @@ def by_whittaker(
     ratio = curves.gather(classical.whittaker(observed, weights, h, order))
     overall = divide(curves.total(rows.deaths), curves.total(expected))
     _warn_of_no_deaths(curves, ~(overall > 0))
-    # What is zero but for rounding counts as zero.
-    negative = (ratio <= 1e-10 * overall) & (overall > 0)
+    negative = (ratio <= _ROUNDING * overall) & (overall > 0)
     if negative.any():
         if reference is None:
             ratio, stand_in = curves.interpolate(ratio, negative), "the neighbouring ages"
@@ -113,25 +120,31 @@ def by_poisson(
     curves: CurveLayout,
     reference: Floats | None,
     orders: tuple[int, ...],
-    smoothing: Any,
-    upper: float,
+    smoothing: str | Floats,
+    alpha: float,
     claim: float,
 ) -> Columns:
     """The penalised Poisson fit of each curve or, given two orders, of each group's surface.
 
     The rows are in units of ``claim``, while lambda refers to the deaths as they were given.
     """
-    smoothing = smoothing if isinstance(smoothing, str) else smoothing / claim
+    if not isinstance(smoothing, str):
+        smoothing = smoothing / claim
     scale = 1.0 if reference is None else reference
     expected, surface = rows.exposure * scale, len(orders) == 2
-    unit = curves.group if surface else curves.curve
-    places = np.array([curves.place, positions(rows.keys.year)][: len(orders)])
-    log_ratio, se, total_se, edf, *lambdas = np.full((4 + len(orders), len(unit)), np.nan)
+    # A unit is what is smoothed at once: a curve, or a group's surface.
+    if surface:
+        unit, places = curves.group, np.array([curves.place, positions(rows.keys.year)])
+    else:
+        unit, places = curves.curve, np.array([curves.place])
+    log_ratio, se, total_se, edf = np.full((4, len(unit)), np.nan)
+    lambdas = np.full((len(orders), len(unit)), np.nan)
     empty, lowered, failed = np.zeros((3, len(unit)), dtype=bool)
     with one_thread():
-        for own in np.split(np.argsort(unit, kind="stable"), np.cumsum(np.bincount(unit))[:-1]):
+        for own in _rows_of_each(unit):
             if not rows.deaths[own].any():
-                empty[own], log_ratio[own] = True, -np.inf if expected[own].any() else np.nan
+                empty[own] = True
+                log_ratio[own] = -np.inf if expected[own].any() else np.nan
                 continue
             if len(own) == 1:
                 log_ratio[own] = np.log(rows.deaths[own] / expected[own])
@@ -139,15 +152,16 @@ def by_poisson(
                 edf[own] = 1
                 continue
             at = tuple(places[:, own] - places[:, own].min(axis=1, keepdims=True))
-            deaths, means = np.zeros((2, *(axis.max() + 1 for axis in at)))
+            shape = [axis.max() + 1 for axis in at]
+            deaths, means = np.zeros(shape), np.zeros(shape)
             deaths[at], means[at] = rows.deaths[own], expected[own]
             feasible = poisson.feasible_orders(deaths, orders)
             fit = poisson.smooth(deaths, means, feasible, smoothing)
-            log_ratio[own], se[own], edf[own] = fit.log_ratio[at], fit.se[at], fit.edf
-            total_se[own] = fit.total_se[at]
-            lowered[own], failed[own] = feasible != orders, not fit.converged
-            for column, value in zip(lambdas, fit.smoothing, strict=True):
-                column[own] = value * claim
+            log_ratio[own], se[own], total_se[own] = fit.log_ratio[at], fit.se[at], fit.total_se[at]
+            edf[own] = fit.edf
+            lambdas[:, own] = fit.smoothing[:, None] * claim
+            lowered[own] = feasible != orders
+            failed[own] = not fit.converged
 
     def name(chosen: Mask) -> str:
         found = np.flatnonzero(chosen)
@@ -162,11 +176,19 @@ def by_poisson(
         )
     if failed.any():
         warn(f"The fit did not converge for {name(failed)}. Raise smoothing.", "not-converged")
-    margin = ndtri(upper) * total_se
+    ratios = Wald(log_ratio, total_se, scale=LOG)
     with np.errstate(over="ignore"):
-        rate, low, high = (scale * np.exp(log_ratio + shift) for shift in (0, -margin, margin))
-    columns = {"rate": rate, "rate_lower": low, "rate_upper": high, "log_rate_se": se, "edf": edf}
-    return columns | dict(zip(["smoothing", "smoothing_period"], lambdas, strict=False))
+        rate, (lower, upper) = scale * ratios.estimate, scale * ratios.limits(alpha)
+    columns = {"rate": rate, "rate_lower": lower, "rate_upper": upper, "log_rate_se": se}
+    columns |= {"edf": edf, "smoothing": lambdas[0]}
+    if surface:
+        columns["smoothing_period"] = lambdas[1]
+    return columns
+
+
+def _rows_of_each(unit: Ints) -> list[Ints]:
+    """The rows that have each code, in their order."""
+    return np.split(np.argsort(unit, kind="stable"), np.cumsum(np.bincount(unit))[:-1])
 
 
 def _warn_of_no_deaths(curves: CurveLayout, empty: Mask) -> None:

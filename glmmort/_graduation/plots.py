@@ -18,6 +18,8 @@ from glmmort._utils.messages import listing, no_column, show
 
 _REMEDY = "Pass the frame that graduate() returns."
 _ADDED = ("raw_deaths", "rate", "smoothing", "smoothing_period")
+# Two sums of the same rows differ by less than this share of themselves.
+_ROUNDING = 1e-9
 
 
 def plot_graduation(
@@ -54,8 +56,8 @@ def plot_graduation(
     -------
     matplotlib.figure.Figure
     """
-    is_named = isinstance(graduated, Mapping)
-    if not len(given := graduated if is_named else {"graduated": graduated}):
+    given = graduated if isinstance(graduated, Mapping) else {"graduated": graduated}
+    if not len(given):
         raise ValueError(f"There is no graduation to draw. {_REMEDY}")
     names = ColumnNames(age, period, "raw_deaths", exposure)
     panels: dict[str, dict[Any, pd.DataFrame]] = {}
@@ -67,9 +69,10 @@ def plot_graduation(
         keys = read_keys(frame[_chosen(keys, where, ages)], names)
         curves, remark = _curves(keys, by)
         check_panels(len(curves), ax, "Choose some with where=, or pool them with by=.")
+        fixed = [f"{column} = {show(value)}" for column, value in (where or {}).items()]
         for heading, curve in curves.items():
-            fixed = [f"{x} = {show(y)}" for x, y in (where or {}).items()]
-            panels.setdefault(", ".join(fixed + [heading] * bool(heading)), {})[name] = curve
+            title = ", ".join([*fixed, heading] if heading else fixed)
+            panels.setdefault(title, {})[name] = curve
     for own in panels.values():
         _reconcile(own, list(given))
     return draw_against_observed(panels, "death rate", "raw", remark, ax, "pointwise interval")
@@ -89,9 +92,9 @@ def _chosen(keys: RowKeys, where: Mapping[str, Any] | None, ages: Any) -> Mask:
             known = column[chosen].drop_duplicates()
             raise ValueError(f"No rows have {name} = {wanted!r}; it takes {listing(known, 12)}.")
         chosen &= found
-    return (
-        chosen if ages is None else chosen & np.isin(keys.age, chosen_ages(keys.age[chosen], ages))
-    )
+    if ages is not None:
+        chosen &= np.isin(keys.age, chosen_ages(keys.age[chosen], ages))
+    return chosen
 
 
 def _curves(keys: RowKeys, by: Any) -> tuple[dict[str, pd.DataFrame], str]:
@@ -99,17 +102,17 @@ def _curves(keys: RowKeys, by: Any) -> tuple[dict[str, pd.DataFrame], str]:
     frame, names, groups = keys.frame, keys.names, as_names(by)
     if by is None:
         groups = keys.separating([x for x in frame.columns if x not in _ADDED])
-        groups += [names.period] * bool(np.ptp(keys.year))
+        if np.ptp(keys.year):
+            groups.append(names.period)
     labels = [keys.column(name) for name in groups]
     order = [keys.year if x == names.period else y for x, y in zip(groups, labels, strict=True)]
     codes = combine(order, len(frame), sort=True)
-    deaths, exposure = (
-        numeric_column(find_column(frame, x, role))
-        for x, role in (("raw_deaths", "deaths"), (names.exposure, "exposure"))
-    )
+    deaths = numeric_column(find_column(frame, "raw_deaths", "deaths"))
+    exposure = numeric_column(find_column(frame, names.exposure, "exposure"))
     columns = {"rate": "rate", "reference": "reference_rate"}
     pooled = pd.MultiIndex.from_arrays([codes, keys.age]).has_duplicates
-    columns |= {} if pooled else {"lower": "rate_lower", "upper": "rate_upper"}
+    if not pooled:
+        columns |= {"lower": "rate_lower", "upper": "rate_upper"}
     rates = pd.DataFrame(
         {x: numeric_column(frame[y], signed=True) for x, y in columns.items() if y in frame}
     )
@@ -124,7 +127,7 @@ def _curves(keys: RowKeys, by: Any) -> tuple[dict[str, pd.DataFrame], str]:
         pairs = zip(groups, labels, strict=True)
         heading = ", ".join(f"{name} = {show(x.iloc[members[0]])}" for name, x in pairs)
         curves[heading] = curve.assign(expected=curve["rate"] * curve["exposure"])
-    remarks = ["The rows of each age are pooled by exposure."] * pooled
+    remarks = ["The rows of each age are pooled by exposure."] if pooled else []
     if not used.all():
         remarks.append(f"Rows with no exposure or no count have no raw rate: {(~used).sum():,}.")
     return curves, " ".join(remarks)
@@ -147,7 +150,7 @@ def _reconcile(curves: dict[Any, pd.DataFrame], names: list[Any]) -> None:
         return all(
             set(columns) <= {*x} & {*first}
             and x.index.equals(first.index)
-            and np.allclose(x[columns], first[columns], rtol=1e-9, atol=0, equal_nan=True)
+            and np.allclose(x[columns], first[columns], rtol=_ROUNDING, atol=0, equal_nan=True)
             for x in others
         )
 

@@ -2,6 +2,10 @@
 
 A surface has a parameter for each of thousands of cells, so its solver is banded. The search for
 lambda is that of the models' smooth terms.
+
+With d the deaths, e the expected deaths and eta their log ratio, the means are mu = e exp(eta). The
+fit minimises deviance(eta) + eta' S eta, where S sums lambda D'D over the axes and D takes
+differences. The Hessian of half of that is H = diag(mu) + S, and H^-1 is the Bayesian covariance.
 """
 
 import math
@@ -16,8 +20,22 @@ from glmmort._engine.smoothness_search import numerical_slopes, search_smoothnes
 from glmmort._graduation.banded import TOO_STIFF, inverse_diagonal, penalty_bands, penalty_spectrum
 from glmmort._utils.arrays import Floats
 
-_MAXITER = 200
-_LEAST, _MOST = 1e-3, 1e8
+_MAXITER, _MOST_HALVINGS = 200, 50
+# Newton's decrement, score' H^-1 score, is the fall in the objective that a full step promises. The
+# fit has converged below the first of these. Below the second, rounding in the objective could
+# reject a good step, so the step is taken untested.
+_CONVERGED, _TRUSTED = 1e-12, 1e-4
+# The range of lambda, from next to no smoothing to a polynomial. The upper end is in units of the
+# mean deaths of a cell, against which the penalty works.
+_LEAST_LAMBDA, _MOST_LAMBDA = 1e-3, 1e8
+# The points of the coarse scan of log lambda, fewer for a surface since each costs more; and the
+# most steps of the search that follows.
+_CURVE_SCAN, _SURFACE_SCAN, _SEARCH_STEPS = 14, 9, 30
+# The grid of falls in log lambda over which the posterior is averaged. It is left once a log weight
+# is `_NEGLIGIBLE` below the greatest, which makes that weight a four-hundredth of it.
+_WEAKENINGS, _NEGLIGIBLE = np.arange(-3.0, 40, 1.5), 6
+# These keep a trial step's exponential, and the logarithm for a cell with no exposure, finite.
+_HIGHEST_LOG_RATIO, _TINY = 200, 1e-300
 
 
 @dataclass
@@ -71,11 +89,12 @@ def smooth(
         raise ValueError(TOO_STIFF) from None
     variance = inverse_diagonal(factor)
     eta, total = problem.eta, variance
+    edf = float(variance @ mean)
     if isinstance(smoothing, str) and problem.axes:
         total = np.maximum(problem.posterior_variance(lambdas), variance)
     arrays = (x.reshape(problem.shape).transpose(axes) for x in (eta, variance**0.5, total**0.5))
     log_ratio, se, total_se = arrays
-    return WhittakerFit(log_ratio, se, total_se, lambdas[turn], float(variance @ mean), converged)
+    return WhittakerFit(log_ratio, se, total_se, lambdas[turn], edf, converged)
 
 
 class _PenalisedPoisson:
@@ -86,7 +105,7 @@ class _PenalisedPoisson:
         self.deaths, self.expected = deaths.ravel(), expected.ravel()
         self.axes = [axis for axis, order in enumerate(orders) if order > 0]
         self.eta = np.full(deaths.size, np.log(deaths.sum() / expected.sum()))
-        self.saturated = xlogy(self.deaths, self.deaths / np.maximum(self.expected, 1e-300)).sum()
+        self.saturated = xlogy(self.deaths, self.deaths / np.maximum(self.expected, _TINY)).sum()
         strides = [math.prod(self.shape[axis + 1 :]) for axis in range(deaths.ndim)]
         depth = max(order * stride for order, stride in zip(orders, strides, strict=True))
         self.bands = np.zeros((deaths.ndim, depth + 1, deaths.size))
@@ -108,13 +127,13 @@ class _PenalisedPoisson:
             score = self.deaths - mean - pull
             step = cho_solve_banded((factor, True), score, check_finite=False)
             decrement = score @ step
-            if converged := decrement < 1e-12:
+            converged = decrement < _CONVERGED
+            if converged:
                 eta = eta + step
                 break
-            for _ in range(50):
+            for _ in range(_MOST_HALVINGS):
                 trial, pull = self._objective(eta + step, lambdas)
-                # Close to the optimum, rounding in the objective would reject a good step.
-                if trial <= value or decrement < 1e-4:
+                if trial <= value or decrement < _TRUSTED:
                     break
                 step = step / 2
             eta, value = eta + step, trial
@@ -124,18 +143,20 @@ class _PenalisedPoisson:
     def choose(self, criterion: str) -> Floats:
         """The best lambdas: a coarse scan, since there can be several minima, then the search."""
         count, lambdas = len(self.axes), np.zeros(len(self.shape))
-        low, high = np.log(_LEAST), np.log(_MOST * max(self.deaths.mean(), 1))
+        low, high = np.log(_LEAST_LAMBDA), np.log(_MOST_LAMBDA * max(self.deaths.mean(), 1))
 
         def score(logs: Floats) -> float:
             lambdas[self.axes] = np.exp(logs)
             return self._criterion(lambdas, criterion)
 
-        scan = np.linspace(high, low, 14 if count == 1 else 9)
+        scan = np.linspace(high, low, _CURVE_SCAN if count == 1 else _SURFACE_SCAN)
         start = min((np.full(count, x) for x in scan), key=score)
-        for axis in np.eye(count, dtype=bool) if count > 1 else ():
-            start = min((np.where(axis, x, start) for x in scan), key=score)
+        if count > 1:  # After the lambdas together, each by itself.
+            for axis in np.eye(count, dtype=bool):
+                start = min((np.where(axis, x, start) for x in scan), key=score)
         limits = np.full(count, low), np.full(count, high)
-        found = search_smoothness(partial(numerical_slopes, score), start, *limits, 30)[0]
+        slopes = partial(numerical_slopes, score)
+        found = search_smoothness(slopes, start, *limits, _SEARCH_STEPS)[0]
         lambdas[self.axes] = np.exp(found)
         return lambdas
 
@@ -145,18 +166,29 @@ class _PenalisedPoisson:
         The weights are the restricted likelihood, under a flat prior on the penalty's standard
         deviation. Without this, a curve that is nearly straight gets the intervals of a line.
         """
-        estimate, logs, squares = self.eta, list[float](), []
-        for step in np.arange(-3.0, 40, 1.5):
-            criterion = self._criterion(weaker := lambdas * np.exp(-step), "reml")
-            if np.isfinite(criterion):
-                logs.append((step - criterion) / 2)
-                squares.append(inverse_diagonal(self.solve(weaker)[0]) + (self.eta - estimate) ** 2)
-                if logs[-1] < max(logs) - 6 or weaker.max() < _LEAST:
-                    break
-        return np.average(squares, axis=0, weights=np.exp(np.array(logs) - max(logs)))
+        estimate = self.eta
+        log_weights: list[float] = []
+        squares = []
+        for step in _WEAKENINGS:
+            weaker = lambdas * np.exp(-step)
+            criterion = self._criterion(weaker, "reml")
+            if not np.isfinite(criterion):
+                continue
+            # The standard deviation goes as exp(step / 2), and so does its flat prior on this grid.
+            log_weights.append((step - criterion) / 2)
+            variance = inverse_diagonal(self.solve(weaker)[0])
+            squares.append(variance + (self.eta - estimate) ** 2)
+            if log_weights[-1] < max(log_weights) - _NEGLIGIBLE or weaker.max() < _LEAST_LAMBDA:
+                break
+        weights = np.exp(np.array(log_weights) - max(log_weights))
+        return np.average(squares, axis=0, weights=weights)
 
     def _criterion(self, lambdas: Floats, criterion: str) -> float:
-        """AIC, or minus twice the Laplace restricted likelihood, each up to a constant."""
+        """AIC, or minus twice the Laplace restricted likelihood, each up to a constant.
+
+        AIC  = deviance + 2 trace(H^-1 diag(mu))
+        REML = deviance + eta' S eta + log det H - the sum of the logs of S's positive eigenvalues
+        """
         try:
             factor, mean, _ = self.solve(lambdas)
         except np.linalg.LinAlgError:
@@ -169,14 +201,14 @@ class _PenalisedPoisson:
             for axis in self.axes
         ]
         prior = reduce(np.add.outer, spectra)
-        log_ratio = 2 * np.log(factor[0]).sum() - np.log(prior[prior > 0]).sum()
-        return self._objective(self.eta, lambdas)[0] + log_ratio
+        log_determinants = 2 * np.log(factor[0]).sum() - np.log(prior[prior > 0]).sum()
+        return self._objective(self.eta, lambdas)[0] + log_determinants
 
     def _mean(self, eta: Floats) -> Floats:
-        return self.expected * np.exp(np.minimum(eta, 200))
+        return self.expected * np.exp(np.minimum(eta, _HIGHEST_LOG_RATIO))
 
     def _objective(self, eta: Floats, lambdas: Floats) -> tuple[float, Floats]:
-        """The penalised deviance, and the penalty's matrix times eta, both from differences."""
+        """The penalised deviance, and the penalty's pull S eta, both from differences."""
         value = 2 * (self.saturated - self.deaths @ eta + (self._mean(eta) - self.deaths).sum())
         grid, pull = eta.reshape(self.shape), np.zeros(self.shape)
         for axis in self.axes:

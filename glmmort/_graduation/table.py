@@ -17,6 +17,18 @@ from glmmort._reference.experience import ColumnNames, Experience, read_rows
 from glmmort._utils.arrays import Floats, Mask, divide
 from glmmort._utils.messages import choose, listing, show, whole_number
 
+# No smooth curve follows the fall in mortality after birth, so groups below this age keep their
+# own rates.
+_END_OF_INFANCY = 5
+# A second difference needs three groups.
+_FEWEST_GROUPS = 3
+# By default Gompertz's law is fitted from this many years before the age at which it takes over.
+_OVERLAP = 10
+# The knots are corrected until each group's rate is right to this relative error, or so many times.
+_TOLERANCE, _MOST_CORRECTIONS = 1e-10, 50
+# A q of 1 would leave no survivors, and so no weights, at the later ages.
+_HIGHEST_Q = 0.999
+
 
 def graduated_life_table(
     data: Any,
@@ -78,7 +90,8 @@ def graduated_life_table(
     if method == "whittaker_poisson" and (smoothing is None or isinstance(smoothing, str)):
         rows = rows.in_claims()[0]
     keys, groups = rows.keys, as_names(by)
-    if by is None and (found := keys.separating(keys.frame.columns)):
+    found = keys.separating(keys.frame.columns) if by is None else []
+    if found:
         raise ValueError(
             f"The data has several groups of {listing(found)}. Pass by={found} for a table of "
             "each, or by=[] to pool them."
@@ -101,7 +114,8 @@ def _pool(rows: Experience, chosen: Mask) -> tuple[Floats, Floats, AgeGroups]:
     keys = rows.keys
     _, first, at = np.unique(keys.age[chosen], return_index=True, return_inverse=True)
     ages, _ = read_ages(find_column(keys.frame, keys.names.age, "age")[chosen].iloc[first])
-    closed = slice(None if np.isfinite(keys.age_end[chosen][first[-1]]) else -1)
+    last_is_closed = np.isfinite(keys.age_end[chosen][first[-1]])
+    closed = slice(None) if last_is_closed else slice(-1)
     deaths, exposure = (np.bincount(at, x[chosen])[closed] for x in (rows.deaths, rows.exposure))
     return deaths, exposure, ages[closed]
 
@@ -114,15 +128,17 @@ def _single_rates(
     tail_from: int,
     fit_from: int | None,
 ) -> pd.Series:
-    # No smooth curve follows the fall in mortality after birth.
-    young = (ages.lower < 5) & (ages.lower[:1] == 0).any()
-    if (~young).sum() < 3:
+    from_birth = (ages.lower[:1] == 0).any()
+    young = (ages.lower < _END_OF_INFANCY) & from_birth
+    if (~young).sum() < _FEWEST_GROUPS:
         raise ValueError("The table needs at least three closed age groups after childhood.")
     if not exposure[young].all():
         raise ValueError("An age below 5 has no exposure. Start the table at a later age.")
     raw = divide(deaths, exposure)
     start = min(tail_from, ages.lower[-1] + ages.width[-1])
-    fitted = ~young & (ages.lower + ages.width > (start - 10 if fit_from is None else fit_from))
+    if fit_from is None:
+        fit_from = start - _OVERLAP
+    fitted = ~young & (ages.lower + ages.width > fit_from)
     if start < ages.lower[~young][0] or (deaths[fitted] > 0).sum() < 2:
         raise ValueError(
             f"Gompertz's law from age {show(start)} needs deaths in two closed age groups, and "
@@ -134,7 +150,7 @@ def _single_rates(
     smooth = graduate(groups, **options)["rate"].to_numpy()
     single, group = ages.single_years()
     rates = raw[group]
-    if young[0] and ages.width[0] > 1:
+    if young[0] and ages.width[0] > 1:  # The first year of life takes its share of the deaths.
         width = ages.width[0]
         rates[group == 0] *= (1 - INFANT_SHARE) * width / (width - 1)
         rates[0] = INFANT_SHARE * width * raw[0]
@@ -152,13 +168,14 @@ def _spline(rates: Floats, ages: AgeGroups) -> Floats:
     single, group = ages.single_years()
     basis = CubicSpline(ages.middle, np.eye(len(rates)), bc_type="natural")(single + 0.5)
     knots = np.log(rates)
-    for _ in range(50):
+    for _ in range(_MOST_CORRECTIONS):
         m = np.exp(basis @ knots)
         q, a = bounded(m)
-        hazard = np.append(0, np.cumsum(-np.log1p(-np.minimum(q[:-1], 0.999))))
-        lived = np.exp(hazard[first_rows(group)][group] - hazard) * (1 - (1 - a) * q)
+        hazard = np.append(0, np.cumsum(-np.log1p(-np.minimum(q[:-1], _HIGHEST_Q))))
+        alive = np.exp(hazard[first_rows(group)][group] - hazard)  # Of those who enter the group.
+        lived = alive * (1 - (1 - a) * q)
         gap = np.log(rates * np.bincount(group, lived) / np.bincount(group, lived * m))
-        if np.abs(gap).max() < 1e-10:
+        if np.abs(gap).max() < _TOLERANCE:
             break
         knots = knots + gap
     return m

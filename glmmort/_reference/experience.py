@@ -27,7 +27,8 @@ from glmmort._formula.spec import AMOUNTS
 from glmmort._utils.arrays import Floats, Ints
 from glmmort._utils.messages import listing, name_rows, no_column, show, warn
 
-_ROLES = ("age", "period", "deaths", "exposure")
+# A message describes this many rows, and counts the rest.
+_ROWS_SHOWN = 3
 
 
 class ColumnNames(NamedTuple):
@@ -91,7 +92,9 @@ class RowKeys:
             return []
         frame, skipped = self.frame, {*self.names, "graduation"}
         labels = [x for x in among if x not in skipped and self.column(x).dtype.kind != "f"]
-        for name in sorted(labels, key=lambda x: (frame[x].dtype.kind in "iu", frame[x].nunique())):
+        # Text comes before integers, which may be counts, and few levels come before many.
+        labels.sort(key=lambda name: (frame[name].dtype.kind in "iu", frame[name].nunique()))
+        for name in labels:
             finer = combine([codes, frame[name]], len(codes))
             if finer.max() > codes.max():
                 codes = finer
@@ -108,14 +111,18 @@ class RowKeys:
 
     def describe(self, rows: Ints, by: list[Any], *, age: bool = True, year: bool = True) -> str:
         """Such as "(sex male, year 2003, age 7) and 2 more"."""
-        parts = [(name, self.frame[name].iloc[rows[:3]]) for name in by]
-        parts += [(self.names.period, self.year[rows[:3]])] * (year and self.has_year)
-        parts += [(self.names.age, self.age[rows[:3]])] * age
+        first = rows[:_ROWS_SHOWN]
+        parts: list[tuple[Any, Any]] = [(name, self.frame[name].iloc[first]) for name in by]
+        if year and self.has_year:
+            parts.append((self.names.period, self.year[first]))
+        if age:
+            parts.append((self.names.age, self.age[first]))
         if not parts:
             return "the data"
         texts = zip(*([f"{name} {show(x)}" for x in values] for name, values in parts), strict=True)
         shown = [f"({', '.join(text)})" for text in texts]
-        return listing(shown + [""] * (len(rows) - len(shown)), 3)
+        only_counted = [""] * (len(rows) - len(shown))
+        return listing(shown + only_counted, _ROWS_SHOWN)
 
 
 @dataclass
@@ -156,13 +163,17 @@ class Experience:
 def read_keys(frame: pd.DataFrame, names: ColumnNames) -> RowKeys:
     if len(frame) == 0:
         raise ValueError("The data has no rows.")
-    if strays := [role for role, name in zip(_ROLES, names, strict=True) if np.ndim(name)]:
-        raise TypeError(f"{strays[0]}= must be the name of a column; add it to the frame first.")
+    for role, name in zip(ColumnNames._fields, names, strict=True):
+        if np.ndim(name):
+            raise TypeError(f"{role}= must be the name of a column; add it to the frame first.")
+    age, age_end = _scale(frame, names.age, "age")
+    # The default column of years may be absent, but one that the user names must be there.
     has_year = names.period is not None and (names.period != "year" or "year" in frame.columns)
-    age = _scale(frame, names.age, "age")
-    zero = np.zeros(len(frame))
-    year = _scale(frame, names.period, "period") if has_year else (zero, zero + np.nan)
-    return RowKeys(frame, names, age[0], age[1], year[0], year[1], has_year)
+    if has_year:
+        year, year_end = _scale(frame, names.period, "period")
+    else:
+        year, year_end = np.zeros(len(frame)), np.full(len(frame), np.nan)
+    return RowKeys(frame, names, age, age_end, year, year_end, has_year)
 
 
 def read_rows(data: Any, names: ColumnNames) -> Experience:

@@ -12,6 +12,14 @@ from glmmort._utils.messages import show, warn
 
 # A reference whose last age is at least this holds nearly all the deaths of an open group.
 _NEARLY_ALL = 99
+# An open group seldom starts before this age, so an earlier last age is taken as closed.
+_YOUNGEST_OPEN_AGE = 60
+# At old ages exposure falls with age. With no exposures in the reference to go by, a last age looks
+# open if it has this many times the exposure of each of the two before it.
+_OPEN_EXPOSURE_RATIO = 2.5
+# Unless the reference's exposure from an age on is this many times that at the age alone, an open
+# group and a closed one are too alike to be told apart.
+_DISTINGUISHABLE_RATIO = 1.3
 
 
 def is_finer(keys: RowKeys, other: RowKeys) -> bool:
@@ -49,7 +57,8 @@ def pooled_keys(keys: RowKeys, other: RowKeys) -> RowKeys:
 
 def pooled_rates(other: RowKeys, rates: Floats, cell: Ints) -> Floats:
     """For each row of the reference, the rate of all the rows of its ``cell`` together."""
-    exposure = np.nan_to_num(_exposure(other))  # type: ignore[arg-type]
+    exposure = numeric_column(find_column(other.frame, other.names.exposure, "exposure"))
+    exposure = np.nan_to_num(exposure)
     deaths = numeric_column(find_column(other.frame, other.names.deaths, "deaths"))
     deaths = np.where(exposure > 0, rates * exposure, np.nan_to_num(deaths))
     pooled = divide(np.bincount(cell, deaths), np.bincount(cell, exposure))
@@ -75,8 +84,9 @@ def table_rates(keys: RowKeys, table: pd.DataFrame) -> pd.Series:
 def check_last_group(rows: Experience, other: RowKeys) -> None:
     """Warn where the last group may be open on one side and closed on the other."""
     keys, last = rows.keys, rows.keys.age.max()
-    for side, one, two in (("data", keys, other), ("reference", other, keys)):
-        if two.open_age == last == one.age.max() and one.is_cut_short:
+    for side, closed, opened in (("data", keys, other), ("reference", other, keys)):
+        both_end_there = opened.open_age == last and closed.age.max() == last
+        if both_end_there and closed.is_cut_short:
             warn(
                 f"Age {show(last)} seems to be closed in the {side}, but is open in the other. "
                 "Leave that age out of the data or, if it is open in both, set the "
@@ -95,16 +105,23 @@ def check_last_group(rows: Experience, other: RowKeys) -> None:
 def _looks_open(rows: Experience, other: RowKeys) -> bool:
     """Whether the last age has too much exposure, beside the age before it, to be closed."""
     ages, at = np.unique(rows.keys.age, return_inverse=True)
-    if len(ages) < 3 or not 60 <= ages[-1] < min(other.age.max(), _NEARLY_ALL):
+    if len(ages) < 3 or ages[-1] < _YOUNGEST_OPEN_AGE:
+        return False
+    if ages[-1] >= min(other.age.max(), _NEARLY_ALL):
         return False
     earlier, before, last = np.bincount(at, rows.exposure)[-3:]
-    if (exposure := _exposure(other)) is None:
-        return bool(last > 2.5 * max(earlier, before) > 0)
-    parts = (other.age == ages[-2], other.age == ages[-1], other.age >= ages[-1])
-    base, closed, opened = (np.nansum(exposure[part]) for part in parts)
-    if min(before, base, closed) <= 0 or opened < 1.3 * closed:
+    their_exposure = _exposure(other)
+    if their_exposure is None:
+        largest = max(earlier, before)
+        return bool(largest > 0 and last > _OPEN_EXPOSURE_RATIO * largest)
+    their_before = np.nansum(their_exposure[other.age == ages[-2]])
+    if_closed = np.nansum(their_exposure[other.age == ages[-1]])
+    if_open = np.nansum(their_exposure[other.age >= ages[-1]])
+    if min(before, their_before, if_closed) <= 0 or if_open < _DISTINGUISHABLE_RATIO * if_closed:
         return False
-    return bool(last / before > closed ** (1 / 3) * opened ** (2 / 3) / base)
+    # The line is drawn two thirds of the way from closed to open, on the log scale.
+    borderline = if_closed ** (1 / 3) * if_open ** (2 / 3)
+    return bool(last / before > borderline / their_before)
 
 
 def _exposure(other: RowKeys) -> Floats | None:

@@ -1,23 +1,40 @@
 """Observed over expected deaths: the standardised mortality ratio, overall and by age."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import gammaincinv, ndtri
+from scipy.special import ndtri
 
 from glmmort._data.amounts import DEATH_COUNTS, PERSON_YEARS, SQUARES, squared_claims
 from glmmort._data.columns import as_names, check_present
 from glmmort._data.labels import bounds, tidy
 from glmmort._data.table import combine, first_rows
 from glmmort._plots.graduation import mortality_ratios
-from glmmort._reference.experience import ColumnNames, Experience, read_rows
+from glmmort._reference.count_limits import gamma_limits
+from glmmort._reference.experience import ColumnNames, Experience, RowKeys, read_rows
 from glmmort._reference.heterogeneity import heterogeneity
 from glmmort._reference.matching import reference_rates
-from glmmort._utils.arrays import Floats, divide
+from glmmort._utils.arrays import Floats, Ints, divide
 from glmmort._utils.messages import choose, positive, tails, warn
 
+# More panels than this are too small to read in one figure.
 _MOST_PANELS = 24
+
+
+class _Claims(NamedTuple):
+    """Observed and expected deaths, and the sums of their squared amounts, by row or by group.
+
+    For counts every amount is 1, so the squares are the deaths again.
+    """
+
+    observed: Floats
+    expected: Floats
+    squares: Floats
+    expected_squares: Floats
+
+    def summed(self, groups: Ints) -> "_Claims":
+        return _Claims(*(np.bincount(groups, values) for values in self))
 
 
 def smr(
@@ -86,9 +103,8 @@ def smr(
     """
     groups = as_names(by)
     rows = _rows(data, ColumnNames(age, period, deaths, exposure), amounts)
-    overall, _ = _ratios(
-        rows, reference, groups, alpha, duration, age, positive("tolerance", tolerance)
-    )
+    tolerance = positive("tolerance", tolerance)
+    overall, _ = _ratios(rows, reference, groups, alpha, duration, age, tolerance)
     return overall if groups else overall.iloc[0].rename(None)
 
 
@@ -154,57 +170,81 @@ def _ratios(
     tolerance: float = 0.05,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The ratios by group, and by the column ``across`` with each group's place in ``panel``."""
-    limits, keys, names = tails(alpha), rows.keys, rows.keys.names
-    axis = (
-        keys.age if across == names.age else bounds(check_present(keys.column(across)), across)[0]
-    )
-    group, own = keys.group_codes(by), keys.separating(keys.frame.columns)
-    if not isinstance(reference, str):
-        own += [name for name in by if name not in (*own, names.age, names.period)]
-    rates = reference_rates(rows, reference, own, duration)
-    unknown = np.isnan(rates)
-    if (lost := np.flatnonzero(unknown & (rows.exposure > 0))).size:
-        warn(
-            f"The reference has no rate for {keys.describe(lost, own)}; those rows are left out.",
-            "no-reference-rate",
-        )
+    upper_tail, keys = tails(alpha)[1], rows.keys
+    if across == keys.names.age:
+        axis = keys.age
+    else:
+        axis = bounds(check_present(keys.column(across)), across)[0]
+    group = keys.group_codes(by)
+    rates = _matched_rates(rows, reference, by, duration)
+    by_row, understated = _claims(rows, rates)
+    by_row = _Claims(*(np.where(np.isnan(rates), 0, values) for values in by_row))
+
     cell = combine([group, axis], len(group))
-    terms, spread = _terms(rows, rates)
-    sums = np.array([np.bincount(cell, np.where(unknown, 0, x)) for x in terms])
-    first = first_rows(cell)
-    owner = group[first]
-    totals = np.array([np.bincount(owner, x) for x in sums])
-    overall = _intervals(totals, limits)
+    cell_rows = first_rows(cell)
+    cell_group = group[cell_rows]
+    by_cell = by_row.summed(cell)
+    totals = by_cell.summed(cell_group)
+
+    overall = _intervals(totals, alpha)
     se = overall.pop("se")
-    overall["h2"] = heterogeneity(sums[0], sums[1], owner, sums[2])[1]
+    _, h2 = heterogeneity(by_cell.observed, by_cell.expected, cell_group, by_cell.squares)
+    overall["h2"] = h2
     if rows.weighted:
         overall["se"] = se
     # The ratio's variance is itself times the expected squares, over the expected deaths squared.
-    claims = divide(totals[0] * totals[1], totals[3] * spread)
-    overall["credibility"] = np.minimum(tolerance * np.sqrt(claims) / ndtri(limits[1]), 1)
-    rank = np.arange(len(overall))
+    # So it is as precise as the ratio of a count of this many deaths.
+    count = divide(totals.observed * totals.expected, totals.expected_squares * understated)
+    overall["credibility"] = np.minimum(tolerance * np.sqrt(count) / ndtri(upper_tail), 1)
+
+    panel = np.arange(len(overall))
     if by:
-        labels = keys.frame[by].iloc[first_rows(group)].reset_index(drop=True)
-        scales = {names.age: keys.age, names.period: keys.year}
-        order = labels.sort_values(
-            by,
-            key=lambda x: pd.Series(scales[x.name][first_rows(group)]) if x.name in scales else x,
-        ).index
-        overall = overall.set_axis(labels.set_index(by).index).iloc[order]
-        rank = np.argsort(order)
-    ages = _intervals(sums, limits).assign(age=tidy(axis[first]), panel=rank[owner])
-    return overall, ages.sort_values("age")
+        labels, order = _sorted_groups(keys, by, first_rows(group))
+        overall = overall.set_axis(labels).iloc[order]
+        panel = np.argsort(order)
+    cells = _intervals(by_cell, alpha).assign(age=tidy(axis[cell_rows]), panel=panel[cell_group])
+    return overall, cells.sort_values("age")
 
 
-def _terms(rows: Experience, rates: Floats) -> tuple[list[Floats], float]:
-    """By row: observed and expected deaths, and the observed and expected squared claims.
+def _matched_rates(rows: Experience, reference: Any, by: list[Any], duration: str) -> Floats:
+    """The reference's rate for each row, with a warning of exposed rows that have none."""
+    keys = rows.keys
+    groups = keys.separating(keys.frame.columns)
+    # "aggregate" pools within the data's own groups, however the ratios are reported.
+    if not isinstance(reference, str):
+        groups += [name for name in by if name not in (*groups, keys.names.age, keys.names.period)]
+    rates = reference_rates(rows, reference, groups, duration)
+    lost = np.flatnonzero(np.isnan(rates) & (rows.exposure > 0))
+    if len(lost):
+        warn(
+            f"The reference has no rate for {keys.describe(lost, groups)}; those rows are left "
+            "out.",
+            "no-reference-rate",
+        )
+    return rates
 
-    The last take a row's amounts as equal. The second value is the factor by which the claims show
-    that to be too little.
+
+def _sorted_groups(keys: RowKeys, by: list[Any], first: Ints) -> tuple[pd.Index, Ints]:
+    """The labels of the groups that start at the rows ``first``, and the order that sorts them."""
+    labels = keys.frame[by].iloc[first].reset_index(drop=True)
+    numbers = {keys.names.age: keys.age, keys.names.period: keys.year}
+
+    def sort_key(column: pd.Series) -> pd.Series:
+        """Ages and years go by their lower bounds, so that "5-9" comes before "10-14"."""
+        return pd.Series(numbers[column.name][first]) if column.name in numbers else column
+
+    return labels.set_index(by).index, labels.sort_values(by, key=sort_key).index.to_numpy()
+
+
+def _claims(rows: Experience, rates: Floats) -> tuple[_Claims, float]:
+    """The claims by row, and the factor by which their expected squares are too small.
+
+    The expected squares take the amounts within a row as equal. The observed squares show how
+    much that leaves out.
     """
     expected = rows.exposure * rates
     if not rows.weighted:
-        return [rows.deaths, expected, rows.deaths, expected], 1.0
+        return _Claims(rows.deaths, expected, rows.deaths, expected), 1.0
     squares, at_risk, exact = squared_claims(rows.deaths, rows.exposure, rows.keys.frame)
     if not exact:
         effect = (
@@ -217,23 +257,16 @@ def _terms(rows: Experience, rates: Floats) -> tuple[list[Floats], float]:
             f"the cells of tabulate with their column {SQUARES!r}, in the unit of the deaths.",
             "amounts-as-counts",
         )
-    even = np.nansum(rows.deaths * at_risk)
-    spread = max(float(np.nansum(squares) / even), 1.0) if even > 0 else 1.0
-    return [rows.deaths, expected, squares, np.where(expected > 0, expected * at_risk, 0)], spread
+    if_equal = np.nansum(rows.deaths * at_risk)
+    understated = max(float(np.nansum(squares) / if_equal), 1.0) if if_equal > 0 else 1.0
+    expected_squares = np.where(expected > 0, expected * at_risk, 0)
+    return _Claims(rows.deaths, expected, squares, expected_squares), understated
 
 
-def _intervals(sums: Floats, limits: tuple[float, float]) -> pd.DataFrame:
-    """Gamma intervals for a sum of claims, from the sums of `_terms`; for counts, Garwood's.
-
-    The lower limit matches the sum's mean and variance. The upper limit allows for one more claim,
-    of the size that the observed or the expected squares suggest, whichever is larger.
-    """
-    observed, expected, squares, expected_squares = sums
-    claim = divide(squares, observed)
-    low = np.where(observed > 0, claim * gammaincinv(observed / claim, limits[0]), 0)
-    more = np.fmax(claim, divide(expected_squares, expected))
-    scale = divide(squares + more**2, observed + more)
-    high = scale * gammaincinv((observed + more) / scale, limits[1])
-    counts = {"smr": observed, "lower": low, "upper": high, "se": np.sqrt(squares)}
-    ratios = {name: divide(count, expected) for name, count in counts.items()}
+def _intervals(claims: _Claims, alpha: float) -> pd.DataFrame:
+    """The ratios of observed to expected claims, with their limits and standard errors."""
+    observed, expected, squares, expected_squares = claims
+    lower, upper = gamma_limits(observed, squares, divide(expected_squares, expected), alpha)
+    sums = {"smr": observed, "lower": lower, "upper": upper, "se": np.sqrt(squares)}
+    ratios = {name: divide(values, expected) for name, values in sums.items()}
     return pd.DataFrame({"observed": observed, "expected": expected, **ratios})
