@@ -1,9 +1,9 @@
-"""From rates or probabilities to a survival curve, and the warnings about its closure."""
+"""From rates or probabilities to a survival curve, and what is known of its last age."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,17 +15,16 @@ from glmmort._lifetables import intervals
 from glmmort._lifetables.closure import NoTrendError, continuation, expectation, trend
 from glmmort._lifetables.inputs import check_complete, check_range, until_certain_death
 from glmmort._lifetables.survival import SurvivalCurve
-from glmmort._utils.arrays import Floats
-from glmmort._utils.messages import Finding, choose, listing, show, warn
+from glmmort._utils.arrays import Floats, Mask
+from glmmort._utils.messages import choose, listing, show, warn
 
 CLOSURES = (None, "constant", "gompertz")
+# From a curve and an age x: each path's value at that age, times its survivors l(x).
 Valuation = Callable[[SurvivalCurve, float], Floats]
+Ending = Literal["chosen", "held", "certain", "estimated"]
 
-_TOLERANCE = 0.005
-_REMEDY = (
-    "supply older ages (for a cohort, later years), or build the table with "
-    "closure='gompertz' to continue the rise in its rates; closure='constant' accepts it as it is."
-)
+# No population has a rate above 1 before this age, so such rates are probably per 1,000.
+_OLDEST_WITH_RATES_BELOW_ONE = 85
 
 
 @dataclass
@@ -34,17 +33,6 @@ class FallingHazard:
 
     level: SurvivalCurve
     text: str
-
-    def warning(self, curve: SurvivalCurve, formula: Valuation, age: float) -> Finding | None:
-        """A warning if a value on ``curve`` depends materially on the fall."""
-        ours, other = (formula(x, age)[0] / max(x.at(age)[0], 1e-300) for x in (curve, self.level))
-        if abs(ours - other) <= 2 * _TOLERANCE * abs(other):
-            return None
-        return Finding(
-            f"The value at age {show(age)} is {ours:.4g}, against {other:.4g} if the hazard did "
-            f"not fall. {self.text}",
-            "falling-hazard",
-        )
 
 
 @dataclass
@@ -59,81 +47,58 @@ class MortalityBasis:
 
     curve: SurvivalCurve
     ages: AgeGroups
-    ending: str = "chosen"
+    ending: Ending = "chosen"
     gap: str | None = None
     falling: FallingHazard | None = None
 
     def value(self, formula: Valuation, age: float, reach: float) -> Floats:
-        """A valuation's result for a life of ``age``, which depends on ``reach`` more years."""
-        first, last = self.ages.lower[[0, -1]]
+        """Each path's value for a life of ``age``, which depends on ``reach`` more years."""
+        if self.gap and age + reach > self.ages.lower[-1] + 1:
+            raise ValueError(self.gap)
+        alive = self.survivors_at(age)
+        return formula(self.curve, age) / alive
+
+    def survivors_at(self, age: float) -> Floats:
+        """Each path's l(x), at an age that some lives of every path reach."""
+        first = self.ages.lower[0]
         if age < first:
             raise ValueError(f"The table starts at age {show(first)}, after age {show(age)}.")
-        if self.gap and age + reach > last + 1:
-            raise ValueError(self.gap)
         alive = self.curve.at(age)
         if not alive.all():
             raise ValueError(f"Nobody in the table lives to age {show(age)}.")
-        return formula(self.curve, age) / alive
-
-    def closure_warning(self, formula: Valuation, age: float, reach: float) -> Finding | None:
-        """A warning if the value depends materially on how the table is closed."""
-        if self.falling:
-            return self.falling.warning(self.curve, formula, age)
-        last, held = self.ages.lower[-1], self.ending == "held"
-        known = self.ages.width[-1] if held and not self.ages.is_open else 0
-        if self.ending == "chosen" or age + reach <= last + known:
-            return None
-        curve, rates = self._typical, self._typical.rates[0]
-        if held:
-            exhausted = last >= 95 and rates[-1] >= 0.2
-        else:
-            exhausted = last >= 95 or (self.ending == "certain" and rates[-2:].min() >= 0.25)
-        if exhausted:
-            return None
-        alive = curve.at(age)[0]
-        if self.ending != "estimated" and self._continued is not None:
-            ours = formula(curve, age)[0] / alive
-            other = formula(self._continued, age)[0] / max(self._continued.at(age)[0], 1e-300)
-            if abs(ours - other) <= _TOLERANCE * abs(other):
-                return None
-            effect = f"is {ours:.4g}, against about {other:.3g} if the rates went on rising"
-        else:
-            plateau = held and last >= 80 and rates[-1] >= rates[-10:].max() / 2
-            share = min(curve.at(last)[0] / alive, 1)
-            if plateau or share < 0.01:
-                return None
-            effect = f"depends on that, as {share:.0%} of the lives get there"
-        cause = {
-            "held": f"holds its rate, {rates[-1]:.3g}, for the rest of life",
-            "certain": "lets everyone left die within a year",
-            "estimated": "has only an extrapolated rate from there on (ax= can give the true one)",
-        }[self.ending]
-        hint = f" If that rate is for all older ages, label it '{show(last)}+'." if known else ""
-        term = "a shorter term" if np.isfinite(reach) else "a term"
-        return Finding(
-            f"The table stops at age {show(last)} and {cause}. The value at age {show(age)} "
-            f"{effect}. Give {term}, {_REMEDY}{hint}",
-            "table-closure",
-        )
+        return alive
 
     @cached_property
-    def _typical(self) -> SurvivalCurve:
-        curve = self.curve
-        return SurvivalCurve(
-            curve.lower, *(x.mean(axis=0, keepdims=True) for x in (curve.q, curve.a))
-        )
+    def mean_curve(self) -> SurvivalCurve:
+        """The curve of the mean q and a over the paths."""
+        q = self.curve.q.mean(axis=0, keepdims=True)
+        a = self.curve.a.mean(axis=0, keepdims=True)
+        return SurvivalCurve(self.curve.lower, q, a)
 
     @cached_property
-    def _continued(self) -> SurvivalCurve | None:
-        m, q, a = self._typical.rates, self._typical.q.copy(), self._typical.a.copy()
+    def continued_curve(self) -> SurvivalCurve | None:
+        """The mean curve with the Gompertz closure, or None if its last rates do not rise."""
+        m, q, a = self.mean_curve.rates, self.mean_curve.q.copy(), self.mean_curve.a.copy()
         if self.ending == "certain":
             m[:, -1] = np.nan
         else:
+            # The curve's last interval lasts one year. The closure starts from its whole width.
             q[:, -1:], a[:, -1:] = intervals.from_rates(m[:, -1:], self.ages[-1:], ("female",))
         try:
-            return _extended(m, q, a, self.ages).curve
+            return _gompertz_basis(m, q, a, self.ages).curve
         except NoTrendError:
             return None
+
+
+class _Columns(NamedTuple):
+    """A table's m, q and a before it is closed, and the ending that they imply."""
+
+    m: Floats
+    q: Floats
+    a: Floats
+    ending: Ending
+    # Whether the last rate is 1 / ax, from the user's expectation of life at that age.
+    has_given_expectation: bool = False
 
 
 def build(
@@ -142,104 +107,117 @@ def build(
     """The basis for rates or probabilities with paths down and ages across."""
     name = "q" if probabilities else "m"
     choose("closure", closure, CLOSURES)
-    sexes, given = intervals.read_sex(sex), _read_ax(ax, ages)
+    sexes, given_a = intervals.read_sex(sex), _read_ax(ax, ages)
     if probabilities:
         values, ages = until_certain_death(values, ages)
-        given = given[: len(ages.lower)]
+        given_a = given_a[: len(ages.lower)]
     check_complete(values, ages, name)
     check_range(values, ages, name, 1 if probabilities else np.inf)
     convert = _from_probabilities if probabilities else _from_rates
-    m, q, a, ending = convert(values, ages, sexes, given)
+    m, q, a, ending, has_given_expectation = convert(values, ages, sexes, given_a)
+
     if closure == "gompertz":
-        if ending != "held" and np.isnan(given[-1]):
+        # After a last probability of 1 the last interval is open, and only ax can give its rate.
+        if ending != "held" and np.isnan(given_a[-1]):
             m[:, -1] = np.nan
-        return _extended(
-            m, q, a, AgeGroups(ages.lower, ages.width, ages.is_open or ending != "held")
-        )
+        is_open = ages.is_open or ending != "held" or has_given_expectation
+        return _gompertz_basis(m, q, a, AgeGroups(ages.lower, ages.width, is_open))
+
     if ending == "estimated":
-        try:
-            m[:, -1] = 1 / expectation(*trend(m, ages, len(ages.lower) - 1))
-        except NoTrendError as error:
-            last = show(ages.lower[-1])
-            raise ValueError(
-                f"q = 1 does not say how long the open group from age {last} lives. Give its "
-                f"expectation of life, as in ax={{{last}: 5.5}}. {error}"
-            ) from None
+        m[:, -1] = 1 / _extrapolated_expectation(m, ages)
     if not m[:, -1].all():
         raise ValueError(
             f"{name} is 0 at the last age, {show(ages.lower[-1])}, which is open, so its lives "
             "would never die. Pool the oldest ages, or pass closure='gompertz'."
         )
-    if probabilities and ending in ("held", "certain"):
-        q[:, -1], a[:, -1] = _yearly(values[:, -1], ages), 0.5
+    # The curve's last interval is one year that repeats for ever.
+    if probabilities and ending != "estimated" and not has_given_expectation:
+        q[:, -1], a[:, -1] = _last_for_one_year(values, ages), 0.5
     else:
         q[:, -1], a[:, -1] = intervals.bounded(m[:, -1])
-    ending = "held" if ending == "given" else ending
     return MortalityBasis(SurvivalCurve(ages.lower, q, a), ages, "chosen" if closure else ending)
 
 
-def _from_rates(
-    values: Floats, ages: AgeGroups, sexes: tuple[str, ...], given: Floats
-) -> tuple[Floats, Floats, Floats, str]:
-    implausible = (values > 1) & (ages.lower < 85)
+def _from_rates(m: Floats, ages: AgeGroups, sexes: tuple[str, ...], given_a: Floats) -> _Columns:
+    implausible = (m > 1) & (ages.lower < _OLDEST_WITH_RATES_BELOW_ONE)
     if implausible.any():
         warn(
             f"m is above 1 at {ages.name(implausible)}. Rates are deaths per person-year, not "
             "per 1,000; if these are, they rest on very little exposure.",
             "implausible-rates",
         )
-    q, a = _closed(values, ages, sexes, intervals.from_rates)
-    own = np.append(~np.isnan(given[:-1]), False)
-    if (values * given > 1)[:, :-1].any():
-        where = ages.name((values * given > 1) & own)
-        raise ValueError(f"ax is above 1 / m at {where}, which would make q exceed 1.")
-    a[:, own] = given[own]
-    q[:, own] = np.minimum(intervals.probability(values[:, own], given[own], ages.width[own]), 1)
-    given[-1] = np.nan  # The open group's a is 1 / m.
-    return values.copy(), q, a, "held"
+    q, a = np.empty_like(m), np.empty_like(m)
+    for part in _closed_and_last(ages):
+        q[:, part], a[:, part] = intervals.from_rates(m[:, part], ages[part], sexes)
+    is_given = _closed_with_given_a(given_a)
+    too_late = (m * given_a > 1) & is_given
+    if too_late.any():
+        raise ValueError(
+            f"ax is above 1 / m at {ages.name(too_late)}, which would make q exceed 1."
+        )
+    a[:, is_given] = given_a[is_given]
+    given_q = intervals.probability(m[:, is_given], given_a[is_given], ages.width[is_given])
+    q[:, is_given] = np.minimum(given_q, 1)
+    return _Columns(m.copy(), q, a, "held")
 
 
 def _from_probabilities(
-    values: Floats, ages: AgeGroups, sexes: tuple[str, ...], given: Floats
-) -> tuple[Floats, Floats, Floats, str]:
-    certain = bool((values[:, -1] == 1).all())
-    q, a = _closed(values, ages, sexes, lambda q, *rest: (q, intervals.years_lived(q, *rest)))
-    own = np.append(~np.isnan(given[:-1]), False)
-    a[:, own] = given[own]
+    q: Floats, ages: AgeGroups, sexes: tuple[str, ...], given_a: Floats
+) -> _Columns:
+    q, a = q.copy(), np.empty_like(q)
+    for part in _closed_and_last(ages):
+        a[:, part] = intervals.years_lived(q[:, part], ages[part], sexes)
+    is_given = _closed_with_given_a(given_a)
+    a[:, is_given] = given_a[is_given]
     m = intervals.central_rate(q, a, ages.width)
-    m[:, -1] = intervals.central_rate(_yearly(values[:, -1], ages), np.array(0.5), 1.0)
-    if not certain:
-        return m, q, a, "held"
-    if not np.isnan(given[-1]) and (ages.is_open or ages.width[-1] > 1 or given[-1] != 0.5):
-        m[:, -1] = 1 / given[-1]
-        return m, q, a, "given"
-    return m, q, a, "estimated" if ages.is_open or ages.width[-1] > 1 else "certain"
+    m[:, -1] = intervals.central_rate(_last_for_one_year(q, ages), 0.5, 1.0)
+    if not (q[:, -1] == 1).all():
+        return _Columns(m, q, a, "held")
+
+    # A last probability of 1 ends a single age within the year, with a = 1/2. In a group of ages
+    # it does not say how long the lives last.
+    is_group, last_a = ages.is_open or ages.width[-1] > 1, given_a[-1]
+    if not np.isnan(last_a) and (is_group or last_a != 0.5):
+        m[:, -1] = 1 / last_a
+        return _Columns(m, q, a, "held", has_given_expectation=True)
+    return _Columns(m, q, a, "estimated" if is_group else "certain")
 
 
-def _yearly(q: Floats, ages: AgeGroups) -> Floats:
-    """The last interval's probability, for one year."""
-    return q if ages.width[-1] == 1 else 1 - (1 - q) ** (1 / ages.width[-1])
+def _closed_and_last(ages: AgeGroups) -> list[slice]:
+    """The closed intervals and the last one, whose rate must not enter the slope of the others."""
+    last = slice(-1, None)
+    return [last] if len(ages.lower) == 1 else [slice(-1), last]
 
 
-def _closed(
-    values: Floats,
-    ages: AgeGroups,
-    sexes: tuple[str, ...],
-    rule: Callable[..., tuple[Floats, Floats]],
-) -> tuple[Floats, Floats]:
-    """The q and a by a rule for closed intervals, applied separately to the last interval."""
-    q, a = np.empty_like(values), np.empty_like(values)
-    for part in [slice(-1), slice(-1, None)][len(ages.lower) == 1 :]:
-        q[:, part], a[:, part] = rule(values[:, part], ages[part], sexes)
-    return q, a
+def _closed_with_given_a(given_a: Floats) -> Mask:
+    return np.append(~np.isnan(given_a[:-1]), False)
 
 
-def _extended(m: Floats, q: Floats, a: Floats, ages: AgeGroups) -> MortalityBasis:
-    count, older, rates = continuation(m, ages)
-    more_q, more_a = intervals.bounded(rates)
-    lower = np.append(ages.lower[:count], older)
+def _last_for_one_year(q: Floats, ages: AgeGroups) -> Floats:
+    """The one-year probability that compounds to that of the last interval."""
+    width = ages.width[-1]
+    return q[:, -1] if width == 1 else 1 - (1 - q[:, -1]) ** (1 / width)
+
+
+def _extrapolated_expectation(m: Floats, ages: AgeGroups) -> Floats:
+    """The expectation of life at the last age, by Gompertz's law through the rates before it."""
+    try:
+        return expectation(*trend(m, ages, len(ages.lower) - 1))
+    except NoTrendError as error:
+        last = show(ages.lower[-1])
+        raise ValueError(
+            f"q = 1 does not say how long the open group from age {last} lives. Give its "
+            f"expectation of life, as in ax={{{last}: 5.5}}. {error}"
+        ) from None
+
+
+def _gompertz_basis(m: Floats, q: Floats, a: Floats, ages: AgeGroups) -> MortalityBasis:
+    """The basis whose last rates go on rising by Gompertz's law, in single ages."""
+    kept, older_ages, older_rates = continuation(m, ages)
+    older_q, older_a = intervals.bounded(older_rates)
+    lower = np.append(ages.lower[:kept], older_ages)
     curve = SurvivalCurve(
-        lower, np.hstack([q[:, :count], more_q]), np.hstack([a[:, :count], more_a])
+        lower, np.hstack([q[:, :kept], older_q]), np.hstack([a[:, :kept], older_a])
     )
     return MortalityBasis(curve, AgeGroups(lower, curve.width))
 
@@ -275,15 +253,19 @@ def single_year_basis(
 
     ``lacking`` gives the error for going beyond that many years.
     """
-    absent = np.append(np.isnan(q).any(axis=0), (q[:, -1] == 0).any())
-    count = int(absent.argmax()) if absent.any() else q.shape[1]
-    is_open = is_open and not absent.any() and bool((q[:, -1] < 1).all())
-    ages = AgeGroups(age + np.arange(count), np.ones(count), is_open)
-    if not absent.any():
+    is_missing = np.isnan(q).any(axis=0)
+    # A last probability of 0 cannot go on applying, since the lives would never die.
+    can_be_closed = not is_missing.any() and not (q[:, -1] == 0).any()
+    years = int(is_missing.argmax()) if is_missing.any() else q.shape[1]
+    lower, width = age + np.arange(years), np.ones(years)
+    if can_be_closed:
+        ages = AgeGroups(lower, width, is_open and bool((q[:, -1] < 1).all()))
+        # Any Gompertz closure is in the probabilities already.
         return build(q, ages, probabilities=True, sex=sex, closure="constant" if closure else None)
-    if count == 0:
-        raise ValueError(lacking(count))
-    q = q[:, :count]
-    curve = SurvivalCurve(ages.lower, q, intervals.years_lived(q, ages, intervals.read_sex(sex)))
+    if years == 0:
+        raise ValueError(lacking(years))
+    q, ages = q[:, :years], AgeGroups(lower, width)
+    curve = SurvivalCurve(lower, q, intervals.years_lived(q, ages, intervals.read_sex(sex)))
     # Whatever follows certain death is not needed.
-    return MortalityBasis(curve, ages, gap=None if (q == 1).any(axis=1).all() else lacking(count))
+    all_die = (q == 1).any(axis=1).all()
+    return MortalityBasis(curve, ages, gap=None if all_die else lacking(years))

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmort._lifetables.contingencies import exact_age
-from glmmort._lifetables.life_table import LifeTable, LifeTableBase
+from glmmort._lifetables.life_table import LifeTable
+from glmmort._lifetables.life_table_base import LifeTableBase
+from glmmort._lifetables.valuation import exact_age
 from glmmort._plots.effects import draw_curves
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import collect_warnings, issue, listing, show, tails

@@ -7,7 +7,7 @@ import numpy as np
 from glmmort._data.age_groups import AgeGroups, read_ages
 from glmmort._lifetables import intervals
 from glmmort._lifetables.basis import CLOSURES
-from glmmort._lifetables.closure import continuation
+from glmmort._lifetables.closure import RATIO_AGES, continuation
 from glmmort._lifetables.generational import GenerationalTable, PolicyYearRates
 from glmmort._lifetables.model_tables import ModelTables, Where
 from glmmort._utils.arrays import Floats
@@ -23,30 +23,43 @@ def generational_table(
     sex: str | None,
     closure: str | None,
 ) -> GenerationalTable:
+    """The table, or the sample of them, in which each policy year has its own calendar year."""
     if year is not None:
         raise ValueError("Give year= for one calendar year's table or issue_year=, not both.")
     choose("closure", closure, CLOSURES)
     select, ultimate, labels, sex = tables.by_policy_year(issue_year, where, sex)
-    if tables.fit.family.name == "binomial":
-        select, ultimate = (intervals.central_rate(x, 0.5, 1.0) for x in (select, ultimate))
+    is_binomial = tables.fit.family.name == "binomial"
+    if is_binomial:  # The closure works on central rates.
+        select = intervals.central_rate(select, 0.5, 1.0)
+        ultimate = intervals.central_rate(ultimate, 0.5, 1.0)
+
+    # The rates by path, policy year and single age.
     ages = read_ages(labels)[0]
-    single, group = ages.single_years()
+    single_ages, group = ages.single_years()
     rates = np.concatenate([select, ultimate[:, select.shape[1] :]], axis=1)
     if closure == "gompertz":
         rates = _continued(rates, ultimate, ages)
+    elif ages.is_open:  # The open group is one last age.
+        rates = rates[:, :, group[single_ages <= ages.lower[-1]]]
     else:
-        rates = rates[:, :, group[single <= ages.lower[-1]] if ages.is_open else group]
-    yearly = AgeGroups(single[0] + np.arange(rates.shape[2]), np.ones(rates.shape[2]))
-    flat = rates.reshape(-1, rates.shape[2])
-    if tables.fit.family.name == "binomial":
-        q = np.minimum(intervals.probability(flat, 0.5, 1.0), 1)
+        rates = rates[:, :, group]
+
+    attained = single_ages[0] + np.arange(rates.shape[2])
+    if is_binomial:
+        q = np.minimum(intervals.probability(rates, 0.5, 1.0), 1)
     else:
-        q = intervals.from_rates(np.nan_to_num(flat), yearly, intervals.read_sex(sex))[0]
-    q = np.where(np.isnan(flat), np.nan, q).reshape(rates.shape)
-    issued, is_open = single[single <= yearly.lower[-1]], ages.is_open and closure != "gompertz"
-    table = kind(
-        PolicyYearRates(q, single[0], issued, is_open, closure, sex, "Forecast further"), issue_year
+        rows = rates.reshape(-1, len(attained))
+        q = intervals.yearly_probabilities(rows, attained, intervals.read_sex(sex))
+    by_policy_year = PolicyYearRates(
+        q=q.reshape(rates.shape),
+        first_age=single_ages[0],
+        issue_ages=single_ages[single_ages <= attained[-1]],
+        is_open=ages.is_open and closure != "gompertz",
+        closure=closure,
+        sex=sex,
+        remedy="Forecast further",
     )
+    table = kind(by_policy_year, issue_year)
     table.age_basis = tables.fit.setup.spec.age_basis
     return table
 
@@ -54,16 +67,24 @@ def generational_table(
 def _continued(rates: Floats, ultimate: Floats, ages: AgeGroups) -> Floats:
     """The rates at single ages to 120, by Gompertz's law through each year's ultimate rates.
 
-    Each policy year keeps its ratio to those at its last five ages. The ages that the closure
-    adds have the last year's rates after the forecast ends.
+    Each policy year keeps its ratio to the ultimate rates at its last ages. The ages that the
+    closure adds have the last year's rates after the forecast ends.
     """
-    paths, years, _ = ultimate.shape
-    count, _, older = continuation(ultimate.reshape(paths * years, -1), ages)
-    known = np.where(np.isnan(rates), np.nan, ultimate)[:, :, -5:]
+    path_count, year_count, _ = ultimate.shape
+    kept, _, older = continuation(ultimate.reshape(path_count * year_count, -1), ages)
+    older = older.reshape(path_count, year_count, -1)
+
+    last_rates = rates[:, :, -RATIO_AGES:]
+    last_ultimate = np.where(np.isnan(last_rates), np.nan, ultimate[:, :, -RATIO_AGES:])
     with np.errstate(invalid="ignore"):
-        ratios = np.nan_to_num(np.nansum(rates[:, :, -5:], 2) / np.nansum(known, 2), nan=1)
-    older, group = older.reshape(paths, years, -1), ages.single_years()[1]
-    fitted = rates[:, :, group[group < count]]
-    later = np.concatenate([np.full_like(fitted[:, -1:], np.nan), older[:, -1:]], axis=2)
-    within = np.concatenate([fitted, older * ratios[:, :, None]], axis=2)
-    return np.concatenate([within, later.repeat(older.shape[2], axis=1)], axis=1)
+        ratios = np.nansum(last_rates, axis=2) / np.nansum(last_ultimate, axis=2)
+    ratios = np.nan_to_num(ratios, nan=1)
+
+    group = ages.single_years()[1]
+    modelled = rates[:, :, group[group < kept]]
+    forecast_years = np.concatenate([modelled, older * ratios[:, :, None]], axis=2)
+    unknown = np.full_like(modelled[:, -1:], np.nan)
+    later_year = np.concatenate([unknown, older[:, -1:]], axis=2)
+    # A life needs one later year at most for each age that was added.
+    later_years = later_year.repeat(older.shape[2], axis=1)
+    return np.concatenate([forecast_years, later_years], axis=1)

@@ -8,7 +8,8 @@ import pandas as pd
 
 from glmmort._data.age_groups import AgeGroups
 from glmmort._lifetables.inputs import by_age, check_range
-from glmmort._lifetables.life_table import LifeTable, LifeTableBase
+from glmmort._lifetables.life_table import LifeTable
+from glmmort._lifetables.life_table_base import LifeTableBase
 from glmmort._lifetables.select_table import SelectTable
 from glmmort._plots.tables import rate_curves, ratio_curves, survival_curves
 from glmmort._utils.messages import listing, positive, show, tails

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from glmmort._data.arrow import as_pandas
+from glmmort._lifetables.improvement import FIRST_CALENDAR_YEAR
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import listing
 
@@ -34,32 +35,40 @@ class Discount:
     def _force(self, times: Any) -> Any:
         """The force of interest, summed from time 0."""
         forces, last = np.log1p(self.rates), len(self.rates) - 1
-        sums = np.append(0, forces[:-1].cumsum())
-        return (
-            np.interp(times, np.arange(last + 1), sums) + np.maximum(times - last, 0) * forces[-1]
-        )
+        at_whole_years = np.append(0, forces[:-1].cumsum())
+        up_to_last = np.interp(times, np.arange(last + 1), at_whole_years)
+        return up_to_last + np.maximum(times - last, 0) * forces[-1]
 
 
 NO_INTEREST = Discount(np.zeros(1))
 
 
 def read_interest(interest: Any) -> Discount:
+    """The discount for a user's rate, or list or Series of forward rates."""
     given = as_pandas(interest)
-    if isinstance(given, pd.Series):
-        years = given.index.tolist()
-        if years not in (list(range(len(years))), list(range(1, len(years) + 1))) and not (
-            given.index.dtype.kind in "iu" and years[0] > 1500 and (np.diff(years) == 1).all()
-        ):
-            raise ValueError(
-                "A curve of interest needs a forward rate for every year in order from the first, "
-                f"but its index is {listing(years)}. Interpolate it, or pass its values."
-            )
+    if isinstance(given, pd.Series) and not _has_every_year(given.index):
+        raise ValueError(
+            "A curve of interest needs a forward rate for every year in order from the first, "
+            f"but its index is {listing(given.index.tolist())}. Interpolate it, or pass its values."
+        )
     rates = list(given) if np.ndim(given) == 1 else [given]
-    if not rates or any(
-        isinstance(x, bool) or not isinstance(x, Real) or not -1 < float(x) < 1 for x in rates
-    ):
+    if not rates or not all(_is_rate(rate) for rate in rates):
         raise ValueError(
             "interest must be one yearly rate between -1 and 1, such as 0.05 for 5%, or a list of "
             f"such forward rates, not {interest!r}."
         )
     return Discount(np.array(rates, dtype=float))
+
+
+def _has_every_year(index: pd.Index) -> bool:
+    """Whether an index counts the years from 0 or from 1, or is a run of calendar years."""
+    years, count = index.tolist(), len(index)
+    if years in (list(range(count)), list(range(1, count + 1))):
+        return True
+    are_calendar_years = index.dtype.kind in "iu" and years[0] > FIRST_CALENDAR_YEAR
+    return are_calendar_years and bool((np.diff(years) == 1).all())
+
+
+def _is_rate(value: Any) -> bool:
+    """Whether a value can be a yearly rate. One of 1 or more is probably a percentage."""
+    return isinstance(value, Real) and not isinstance(value, bool) and abs(float(value)) < 1

@@ -1,17 +1,11 @@
 """One life table."""
 
-from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glmmort._data.age_groups import AgeGroups
-from glmmort._fit.fitted_model import FittedModel
-from glmmort._lifetables.basis import FallingHazard, MortalityBasis, build
-from glmmort._lifetables.contingencies import exact_age
-from glmmort._lifetables.generational import ImprovableTable, PolicyYearRates
-from glmmort._lifetables.improvement import multiplied
+from glmmort._lifetables.basis import build
 from glmmort._lifetables.inputs import (
     by_age,
     check_complete,
@@ -19,88 +13,10 @@ from glmmort._lifetables.inputs import (
     read_values,
     warn_if_named,
 )
-from glmmort._lifetables.intervals import years_lived
-from glmmort._lifetables.survival import SurvivalCurve
+from glmmort._lifetables.life_table_base import LifeTableBase
 from glmmort._plots.tables import survival_curves
-from glmmort._utils.arrays import Floats, divide
-from glmmort._utils.messages import positive, show, warn
-
-
-class LifeTableBase(ImprovableTable):
-    """A table, or a sample of tables, with the same curve for every age."""
-
-    def __init__(self, basis: MortalityBasis) -> None:
-        if not isinstance(basis, MortalityBasis):
-            name = type(self).__name__
-            raise TypeError(f"Build it with {name}.from_rates or {name}.from_probabilities.")
-        self._basis = basis
-
-    @property
-    def ages(self) -> pd.Index:
-        """The lower bounds of the age intervals."""
-        return self._basis.ages.index
-
-    def _basis_at(self, age: float) -> MortalityBasis:
-        return self._basis
-
-    def _first_age(self) -> float:
-        return float(self._basis.ages.lower[0])
-
-    def _times(self, factors: Floats) -> Self:
-        def times(curve: SurvivalCurve) -> SurvivalCurve:
-            yearly = np.where(curve.width == 1, curve.q, 1 - (1 - curve.q) ** (1 / curve.width))
-            q = multiplied(yearly, factors, curve.lower + curve.width / 2)
-            wide, ages = curve.width != 1, AgeGroups(curve.lower, curve.width)
-            q, a = np.where(wide, 1 - (1 - q) ** curve.width, q), curve.a
-            if wide.any():  # Heavier mortality brings a group's deaths earlier in it.
-                new, old = (years_lived(x, ages, ("female", "male")) for x in (q, curve.q))
-                a = np.where(wide, a * new / old, a)
-            return SurvivalCurve(curve.lower, q, a)
-
-        basis, falling = self._basis, self._basis.falling
-        falling = falling and FallingHazard(times(falling.level), falling.text)
-        return type(self)(replace(basis, curve=times(basis.curve), falling=falling))
-
-    def _policy_year_rates(self) -> PolicyYearRates:
-        basis, curve = self._basis, self._basis.curve
-        if basis.falling:
-            warn(basis.falling.text, "falling-hazard")
-        ages = np.arange(np.ceil(curve.lower[0]), curve.lower[-1] + 1)
-        alive = curve.survivors(np.append(ages, ages[-1] + 1))
-        q = np.nan_to_num(1 - divide(alive[:, 1:], alive[:, :-1]), nan=1)
-        if np.array_equal(ages, curve.lower):
-            q = curve.q
-        closure = "constant" if basis.ending == "chosen" else None
-        return PolicyYearRates(q[:, None], ages[0], ages, basis.ages.is_open, closure, None)
-
-    def _describe(self) -> str:
-        return f"ages {show(self.ages[0])} to {show(self.ages[-1])}"
-
-    def _parts(self, remove_data: bool) -> tuple[None, dict[str, Any]]:
-        basis, ages, falling = self._basis, self._basis.ages, self._basis.falling
-        parts: dict[str, Any] = {
-            "curve": basis.curve.columns,
-            "ages": (ages.lower, ages.width, ages.is_open),
-        }
-        parts["falling"] = falling and (falling.level.columns, falling.text)
-        return None, parts | {"ending": basis.ending, "gap": basis.gap, "age_basis": self.age_basis}
-
-    def _restore(self, fit: FittedModel, parts: dict[str, Any]) -> None:
-        curve, ages, falling = (
-            SurvivalCurve(*parts["curve"]),
-            AgeGroups(*parts["ages"]),
-            parts["falling"],
-        )
-        falling = falling and FallingHazard(SurvivalCurve(*falling[0]), falling[1])
-        self._basis = MortalityBasis(curve, ages, parts["ending"], parts["gap"], falling)
-        self.age_basis = parts.get("age_basis")
-
-    def _survivors(self, age: Any) -> pd.DataFrame:
-        """Survival from an age up to the last one: ages down, paths across."""
-        start = self._first_age() if age is None else exact_age(age)
-        alive = self._basis.value(lambda curve, x: curve.at(x) ** 2, start, 0)
-        ages = np.append(np.arange(start, self.ages[-1]), max(self.ages[-1], start))
-        return pd.DataFrame(self._basis.curve.survivors(ages).T / alive, index=ages)
+from glmmort._utils.arrays import divide
+from glmmort._utils.messages import positive
 
 
 class LifeTable(LifeTableBase):
@@ -242,7 +158,8 @@ class LifeTable(LifeTableBase):
         LifeTable
         """
         alive, grid = by_age(survivors, ages, "survivors")
-        alive[np.isnan(alive) & (np.cumsum(alive == 0) > 0)] = 0
+        extinct = np.cumsum(alive == 0) > 0
+        alive[np.isnan(alive) & extinct] = 0
         check_complete(alive, grid, "survivors")
         check_range(alive, grid, "survivors")
         rising = np.append(alive[0] == 0, np.diff(alive) > 0)
@@ -251,7 +168,8 @@ class LifeTable(LifeTableBase):
                 f"survivors must start above 0 and never rise, but fails at {grid.name(rising)}."
             )
         kept = alive > 0
-        q = (1 - np.append(alive[1:], 0)[kept] / alive[kept])[None]
+        next_alive = np.append(alive[1:], 0)
+        q = 1 - next_alive[None, kept] / alive[None, kept]
         return cls(build(q, grid[kept], probabilities=True, sex=sex, closure=closure, ax=ax))
 
     def to_frame(self, radix: float = 100_000) -> pd.DataFrame:
@@ -303,7 +221,7 @@ class LifeTable(LifeTableBase):
             "dx": radix * alive * q,
             "Lx": radix * curve.lived[0],
             "Tx": radix * remaining,
-            "ex": remaining / np.where(alive > 0, alive, np.nan),
+            "ex": divide(remaining, alive),
         }
         return pd.DataFrame(columns, index=self.ages)
 

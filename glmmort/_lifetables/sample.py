@@ -9,15 +9,16 @@ from glmmort._data.age_groups import AgeGroups
 from glmmort._data.columns import as_floats
 from glmmort._lifetables.basis import MortalityBasis, build
 from glmmort._lifetables.inputs import in_order, open_age_of
-from glmmort._lifetables.life_table import LifeTable, LifeTableBase
-from glmmort._lifetables.summaries import by_path, summarise
+from glmmort._lifetables.life_table import LifeTable
+from glmmort._lifetables.life_table_base import LifeTableBase
 from glmmort._lifetables.survival import SurvivalCurve
+from glmmort._lifetables.table_sample import TableSample
 from glmmort._plots.tables import survival_curves
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import tails
 
 
-class LifeTableSample(LifeTableBase):
+class LifeTableSample(TableSample, LifeTableBase):
     """Life tables on the same ages, one for each simulated path.
 
     The methods are those of :class:`LifeTable`, with the same arithmetic. Each gives a Series by
@@ -65,47 +66,6 @@ class LifeTableSample(LifeTableBase):
         """
         return cls(build(*_paths(q, ages, "q"), probabilities=True, sex=sex, closure=closure))
 
-    def conf_int(
-        self,
-        quantity: str = "life_expectancy",
-        age: Any = None,
-        interest: Any = None,
-        *,
-        alpha: float = 0.05,
-        pay_years: int | None = None,
-        term: float | None = None,
-        deferral: int | None = None,
-        endowment: bool | None = None,
-        due: bool | None = None,
-        frequency: int | None = None,
-        curtate: bool | None = None,
-        duration: Any = None,
-    ) -> pd.DataFrame:
-        """Summarise a value over the paths, with a percentile interval.
-
-        Parameters
-        ----------
-        quantity : {"life_expectancy", "survival", "annuity", "insurance", "premium", "reserve"}
-            The method to call.
-        age : float or list of float, optional
-            Exact age; by default the first of the table.
-        interest : float or list of float, optional
-            Effective yearly rate or forward rates, for the methods that need one.
-        alpha : float
-            The share of paths outside the interval.
-        pay_years, term, deferral, endowment, due, frequency, curtate, duration : optional
-            Passed to the method. One that it does not take raises.
-
-        Returns
-        -------
-        DataFrame
-            By age: ``mean``, ``median``, ``sd``, ``lower`` and ``upper``.
-        """
-        options = {"interest": interest, "pay_years": pay_years, "term": term, "deferral": deferral}
-        options |= {"endowment": endowment, "due": due, "frequency": frequency, "curtate": curtate}
-        options["duration"] = duration
-        return summarise(self, quantity, self._first_age() if age is None else age, alpha, options)
-
     def plot(self, age: float | None = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
         """Draw the median survival curve with a pointwise band.
 
@@ -130,13 +90,10 @@ class LifeTableSample(LifeTableBase):
     def __getitem__(self, path: int) -> LifeTable:
         basis, row = self._basis, [operator.index(path)]
         curve = SurvivalCurve(basis.curve.lower, basis.curve.q[row], basis.curve.a[row])
-        return self._like(LifeTable(MortalityBasis(curve, basis.ages, basis.ending)))
+        return self._with_age_basis(LifeTable(MortalityBasis(curve, basis.ages, basis.ending)))
 
     def __repr__(self) -> str:
         return f"LifeTableSample, {len(self):,} paths, {self._describe()}"
-
-    def _label(self, values: Floats, ages: pd.Index, scalar: bool, name: str) -> Any:
-        return by_path(values, ages, scalar, name)
 
 
 def _paths(values: Any, ages: Any, name: str) -> tuple[Floats, AgeGroups]:
@@ -145,6 +102,5 @@ def _paths(values: Any, ages: Any, name: str) -> tuple[Floats, AgeGroups]:
         raise ValueError(f"{name} must have paths down and ages across, not shape {array.shape}.")
     if ages is None and not isinstance(values, pd.DataFrame):
         raise ValueError(f"Pass ages, one for each column of {name}.")
-    return in_order(
-        array, values.columns if ages is None else ages, name, open_age_of(values, ages)
-    )
+    labels = values.columns if ages is None else ages
+    return in_order(array, labels, name, open_age_of(values, ages))

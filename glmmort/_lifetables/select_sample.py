@@ -1,7 +1,6 @@
 """Many select tables at once, one for each simulated path."""
 
 import operator
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -10,16 +9,16 @@ import pandas as pd
 
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._lifetables.attained_rates import AttainedRates, without_certain
-from glmmort._lifetables.basis import MortalityBasis
-from glmmort._lifetables.generational import ImprovableTable, PolicyYearRates
-from glmmort._lifetables.select_table import SelectTable, attained_table, limit_frame
-from glmmort._lifetables.summaries import by_path, summarise
-from glmmort._lifetables.survival import SurvivalCurve
+from glmmort._lifetables.select_frames import limit_frame
+from glmmort._lifetables.select_inputs import read_model_rates
+from glmmort._lifetables.select_probabilities import SelectProbabilities
+from glmmort._lifetables.select_table import SelectTable, SelectTableBase, attained_table
+from glmmort._lifetables.table_sample import TableSample
+from glmmort._uncertainty.percentiles import percentile_limits
 from glmmort._utils.arrays import Floats
-from glmmort._utils.messages import tails
 
 
-class SelectTableSample(ImprovableTable):
+class SelectTableSample(TableSample, SelectTableBase):
     """Select tables on the same ages, one for each path of ``simulation.select_table``.
 
     The values are those of :class:`SelectTable`. Each method gives a Series by path, or for a list
@@ -72,15 +71,16 @@ class SelectTableSample(ImprovableTable):
         DataFrame
             For "q", as `SelectTable.conf_int`. Otherwise as `LifeTableSample.conf_int`.
         """
-        if quantity != "q":
-            age = self._first_age() if age is None else age
-            table = summarise(self, quantity, age, alpha, {"interest": interest, **options})
-            table[["lower", "upper"]] = without_certain(table[["lower", "upper"]].to_numpy().T).T
-            return table
-        if options or age is not None or interest is not None:
-            raise TypeError("The intervals of q take only alpha. Name another quantity first.")
-        limits = np.quantile(self._rates.values, tails(alpha), axis=0)
-        return limit_frame(self._median, self._rates, limits, self._sex, self._factors)
+        if quantity == "q":
+            if options or age is not None or interest is not None:
+                raise TypeError("The intervals of q take only alpha. Name another quantity first.")
+            limits = percentile_limits(self._rates.values, alpha)
+            return limit_frame(self._rates, limits, self._sex, self._factors)
+        summary = super().conf_int(quantity, age, interest, alpha=alpha, **options)
+        # Rates that follow a reference are the same on every path, and so may a value be.
+        limits = summary[["lower", "upper"]].to_numpy().T
+        summary["lower"], summary["upper"] = without_certain(limits)
+        return summary
 
     def __len__(self) -> int:
         return len(self._rates.values)
@@ -93,44 +93,26 @@ class SelectTableSample(ImprovableTable):
         return f"SelectTableSample, {len(self):,} paths, select period {self._median.select_period}"
 
     @cached_property
-    def _tables(self) -> list[SelectTable]:
-        return [self[path] for path in range(len(self))]
-
-    def _first_age(self) -> float:
-        return float(self._median.ages[0])
-
-    def _basis_at(self, age: float) -> MortalityBasis:
-        bases = [table._basis_at(age) for table in self._tables]
-        _check_alike({len(x.curve.lower) for x in bases})
-        q, a = np.vstack([x.curve.q for x in bases]), np.vstack([x.curve.a for x in bases])
-        return replace(bases[0], curve=SurvivalCurve(bases[0].curve.lower, q, a))
+    def _cells(self) -> SelectProbabilities:  # type: ignore[override]
+        """Built on first use, since the median and the limits of q need no path to be closed."""
+        rates = self._rates
+        return read_model_rates(rates, rates.values, self._sex, self._closure, self._factors)
 
     def _times(self, factors: Floats) -> Self:
         product = factors if self._factors is None else factors * self._factors
         return type(self)(self._rates, self._sex, self._closure, product)
 
-    def _policy_year_rates(self) -> PolicyYearRates:
-        each = [table._policy_year_rates() for table in self._tables]
-        _check_alike({x.q.shape[2] for x in each})
-        return replace(each[0], q=np.concatenate([x.q for x in each]))
-
-    def _label(self, values: Floats, ages: pd.Index, scalar: bool, name: str) -> Any:
-        return by_path(values, ages, scalar, name)
-
     def _parts(self, remove_data: bool) -> tuple[None, dict[str, Any]]:
-        parts = {"rates": tuple(self._rates), "sex": self._sex, "closure": self._closure}
-        return None, parts | {"factors": self._factors, "age_basis": self.age_basis}
+        return None, {
+            "rates": tuple(self._rates),
+            "sex": self._sex,
+            "closure": self._closure,
+            "factors": self._factors,
+            "age_basis": self.age_basis,
+        }
 
     def _restore(self, fit: FittedModel, parts: dict[str, Any]) -> None:
         self._rates, self._sex = AttainedRates(*parts["rates"]), parts["sex"]
         self._closure, self._factors = parts["closure"], parts.get("factors")
         self.age_basis = parts.get("age_basis")
         self._median = self.median()
-
-
-def _check_alike(lengths: set[int]) -> None:
-    if len(lengths) > 1:
-        raise ValueError(
-            "The paths' tables end at different ages, because the oldest rates are too "
-            "uncertain. Leave out closure= and give a term, or fit with smooth=True."
-        )

@@ -10,12 +10,19 @@ from glmmort._lifetables.intervals import central_rate, mean_share, tilt
 from glmmort._utils.arrays import Floats, Ints
 from glmmort._utils.messages import show
 
+# Stands in for 0 under a logarithm or as a divisor.
+TINY = 1e-300
+# An age such as x + 12 * (1 / 12) may miss the start of an interval by rounding, up to this much.
+_AGE_ROUNDING = 1e-9
+
 
 class SurvivalCurve:
     """Survival from q and a, with paths down and ages across.
 
     The last interval is one year wide and repeats for ever. Inside an interval the deaths have an
     exponential density with mean a, so they are uniform where a is half the width.
+
+    ``alive``, ``lived`` and ``remaining`` are the life table's l, L and T, on a radix of 1.
     """
 
     def __init__(self, lower: Floats, q: Floats, a: Floats) -> None:
@@ -24,7 +31,8 @@ class SurvivalCurve:
         self.alive = np.ones_like(q)
         np.cumprod(1 - q[:, :-1], axis=1, out=self.alive[:, 1:])
         self.lived = self.alive * (self.width - (self.width - a) * q)
-        # A select table can stop at a zero rate; it then refuses any value that goes further.
+        # The repeats of the last year sum to L / q. A select table can stop at a q of 0, and then
+        # refuses any value that goes further.
         self.lived[:, -1] /= np.where(q[:, -1] > 0, q[:, -1], 1.0)
         self.remaining = np.cumsum(self.lived[:, ::-1], axis=1)[:, ::-1]
 
@@ -39,75 +47,93 @@ class SurvivalCurve:
 
     def survivors(self, ages: Floats) -> Floats:
         """The share of the first age's lives that reaches each age."""
-        at, repeats, part = self._locate(ages)
-        alive = self.alive[:, at]
+        interval, repeats, part = self._locate(ages)
+        alive = self.alive[:, interval]
         if repeats.any():
             alive[:, repeats > 0] *= (1 - self.q[:, -1:]) ** repeats[repeats > 0]
         inside = part > 0
         if inside.any():
-            used, position = np.unique(at[inside], return_inverse=True)
-            z = tilt(self.a[:, used] / self.width[used])[:, position]
-            alive[:, inside] *= 1 - self.q[:, at[inside]] * _died(z, part[inside])
+            distinct, position = np.unique(interval[inside], return_inverse=True)
+            z = tilt(self.a[:, distinct] / self.width[distinct])[:, position]
+            alive[:, inside] *= 1 - self.q[:, interval[inside]] * _died(z, part[inside])
         return alive
 
     def at(self, age: float) -> Floats:
+        """Each path's survivors at one age, l(x)."""
         return self.survivors(np.array([age]))[:, 0]
 
     def years_after(self, age: float) -> Floats:
-        """The years lived beyond an age, for each life at the first age."""
+        """The years lived beyond an age, T(x), for each life at the first age."""
         if math.isinf(age):
             return np.zeros(len(self.q))
-        at, repeats, part = (item[0] for item in self._locate(np.array([age])))
-        years = self.remaining[:, at]
+        (interval,), (repeats,), (part,) = self._locate(np.array([age]))
+        years = self.remaining[:, interval]
         if part > 0:
-            q, width = self.q[:, at], self.width[at]
-            z = tilt(self.a[:, at] / width)
+            q, width = self.q[:, interval], self.width[interval]
+            z = tilt(self.a[:, interval] / width)
             died = q * _died(z, part)
+            # Survivors have lived the whole of the part gone by, and the dead a share of it.
             spent = width * part * (1 - died + died * mean_share(z * part))
-            years = years - self.alive[:, at] * spent
+            years = years - self.alive[:, interval] * spent
         return years * (1 - self.q[:, -1]) ** repeats
 
     def discounted(
-        self, start: float, years: float, v: Discount, frequency: int = 1, deaths: bool = False
+        self,
+        start: float,
+        years: float,
+        discount: Discount,
+        frequency: int = 1,
+        deaths: bool = False,
     ) -> Floats:
         """The value at ``start`` of 1 a year in advance to those alive, or of 1 after each death.
 
-        It is for each life at the first age. Once in the last interval and at the last rate of
-        interest, each year is a fixed multiple of the one before: a geometric series.
+        For each life at the first age, and with x the start, these are the sums over the years k of
+        v(k) l(x + k), or of v(k + 1) (l(x + k) - l(x + k + 1)). The terms are added one by one up
+        to a whole year in the last interval and at the last rate of interest.
         """
-        listed = int(min(years, max(math.ceil(self.lower[-1] - start), v.uneven_years) + 1))
-        if listed == 0:
+        uneven_years = max(math.ceil(self.lower[-1] - start), discount.uneven_years)
+        summed_years = int(min(years, uneven_years + 1))
+        if summed_years == 0:
             return np.zeros(len(self.q))
-        times = np.arange(listed * frequency + deaths) / frequency
+        payments = summed_years * frequency
+        times = np.arange(payments + 1 if deaths else payments) / frequency
         amounts = self.survivors(start + times)
-        weights = v(times) / frequency
+        weights = discount(times) / frequency
         if deaths:
             amounts, weights = amounts[:, :-1] - amounts[:, 1:], weights[1:]
         total = np.einsum("ij,j->i", amounts, weights)
-        if years == listed:
+        if years == summed_years:
             return total
-        final = np.einsum("ij,j->i", amounts[:, -frequency:], weights[-frequency:])
-        ratio = np.where(final > 0, (1 - self.q[:, -1]) / (1 + v.rates[-1]), 0.0)
+        last_year = np.einsum("ij,j->i", amounts[:, -frequency:], weights[-frequency:])
+        return total + self._later_years(last_year, years - summed_years, discount.rates[-1])
+
+    def _later_years(self, last_year: Floats, years: float, interest: float) -> Floats:
+        """The value of so many more years, each worth r = (1 - q) / (1 + i) times the one before.
+
+        The geometric series r + ... + r^n is written with exprel, so that it holds at r = 1.
+        """
+        ratio = np.where(last_year > 0, (1 - self.q[:, -1]) / (1 + interest), 0.0)
         if math.isinf(years):
             if (ratio >= 1).any():
                 raise ValueError(
-                    f"At interest {show(v.rates[-1])} the payments grow faster than the lives of "
+                    f"At interest {show(interest)} the payments grow faster than the lives of "
                     f"age {show(self.lower[-1])} and over die, so the value is infinite. Give a "
                     "term, or closure='gompertz'."
                 )
-            return total + final * ratio / (1 - ratio)
-        growth, more = np.log(np.maximum(ratio, 1e-300)), years - listed
-        return total + final * ratio * more * exprel(more * growth) / exprel(growth)
+            return last_year * ratio / (1 - ratio)
+        growth = np.log(np.maximum(ratio, TINY))
+        return last_year * ratio * years * exprel(years * growth) / exprel(growth)
 
     def _locate(self, ages: Floats) -> tuple[Ints, Floats, Floats]:
         """Each age's interval, the whole years spent in the last one, and the share gone by."""
-        at = np.searchsorted(self.lower, ages + 1e-9, side="right") - 1
-        part = (ages - self.lower[at]) / self.width[at]
-        repeats = np.where(at == len(self.lower) - 1, np.floor(part + 1e-9), 0.0)
+        interval = np.searchsorted(self.lower, ages + _AGE_ROUNDING, side="right") - 1
+        part = (ages - self.lower[interval]) / self.width[interval]
+        is_last = interval == len(self.lower) - 1
+        repeats = np.where(is_last, np.floor(part + _AGE_ROUNDING), 0.0)
         part = part - repeats
-        return at, repeats, np.where(part > 1e-9, part, 0.0)
+        return interval, repeats, np.where(part > _AGE_ROUNDING, part, 0.0)
 
 
 def _died(z: Floats, part: Floats) -> Floats:
-    """The share of an interval's deaths that falls in its first ``part``."""
+    """The share of an interval's deaths in its first ``part``: (1 - e^(-z part)) / (1 - e^-z)."""
     return part * exprel(-z * part) / exprel(-z)

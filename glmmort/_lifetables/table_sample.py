@@ -1,0 +1,82 @@
+"""What makes a table a sample: its values are labelled by path, and have percentile intervals."""
+
+from typing import Any
+
+import pandas as pd
+
+from glmmort._lifetables.contingencies import LifeContingencies, value_names
+from glmmort._uncertainty.percentiles import draw_quantiles
+from glmmort._utils.arrays import Floats
+from glmmort._utils.messages import choose, tails
+
+
+class TableSample(LifeContingencies):
+    """Tables of one kind on the same ages, one for each path."""
+
+    def conf_int(
+        self,
+        quantity: str = "life_expectancy",
+        age: Any = None,
+        interest: Any = None,
+        *,
+        alpha: float = 0.05,
+        pay_years: int | None = None,
+        term: float | None = None,
+        deferral: int | None = None,
+        endowment: bool | None = None,
+        due: bool | None = None,
+        frequency: int | None = None,
+        curtate: bool | None = None,
+        duration: Any = None,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """Summarise a value over the paths, with a percentile interval.
+
+        Parameters
+        ----------
+        quantity : {"life_expectancy", "survival", "annuity", "insurance", "premium", "reserve"}
+            The method to call.
+        age : float or list of float, optional
+            Exact age; by default the first of the table.
+        interest : float or list of float, optional
+            Effective yearly rate or forward rates, for the methods that need one.
+        alpha : float
+            The share of paths outside the interval.
+        pay_years, term, deferral, endowment, due, frequency, curtate, duration, **options
+            Passed to the method. One that it does not take raises.
+
+        Returns
+        -------
+        DataFrame
+            By age, or by duration for several reserves: ``mean``, ``median``, ``sd``, ``lower``
+            and ``upper``.
+        """
+        method = getattr(self, choose("quantity", quantity, value_names()))
+        shares = tails(alpha)
+        arguments = {
+            "interest": interest,
+            "pay_years": pay_years,
+            "term": term,
+            "deferral": deferral,
+            "endowment": endowment,
+            "due": due,
+            "frequency": frequency,
+            "curtate": curtate,
+            "duration": duration,
+            **options,
+        }
+        given = {name: value for name, value in arguments.items() if value is not None}
+        if age is None:
+            age = self._first_age()
+        # A list of ages or of durations makes the method return a frame, with paths down.
+        has_list = pd.api.types.is_list_like(age) or pd.api.types.is_list_like(duration)
+        values = method(age if has_list else [age], **given)
+        summary = values.agg(["mean", "median", "std"]).T.rename(columns={"std": "sd"})
+        summary["lower"], summary["upper"] = draw_quantiles(values.to_numpy(), shares)
+        return summary
+
+    def _label(self, values: Floats, index: pd.Index, is_scalar: bool, name: str) -> Any:
+        paths = pd.RangeIndex(len(values), name="path")
+        if is_scalar:
+            return pd.Series(values[:, 0], index=paths, name=name)
+        return pd.DataFrame(values, index=paths, columns=index)
