@@ -40,16 +40,21 @@ class RowFilter:
     """Leaves out unusable rows, and counts each under the first reason that applies."""
 
     def __init__(self, table: ColumnTable, strict: bool) -> None:
-        self.table, self.strict = table, strict
+        """With ``strict``, a row that looks like a mistake raises, and is not left out."""
+        self.table = table
+        self.strict = strict
         self.kept = np.ones(len(table), dtype=bool)
         self.left_out: dict[str, int] = {}
 
     def drop(self, rows: Mask, reason: str) -> None:
-        if count := int((rows & self.kept).sum()):
+        """Leave out some rows, for a reason that reads well after "12 with"."""
+        count = int((rows & self.kept).sum())
+        if count:
             self.left_out[reason] = self.left_out.get(reason, 0) + count
             self.kept &= ~rows
 
     def missing(self, rows: Mask, name: str) -> None:
+        """Leave out the rows that have no value of ``name``."""
         if self.strict and (rows & self.kept).any():
             raise ValueError(
                 f"{name!r} is missing in {self.table.name(rows & self.kept)}. Fill it in, or pass "
@@ -58,6 +63,7 @@ class RowFilter:
         self.drop(rows, f"missing {name}")
 
     def unexposed(self, deaths: Floats, exposure: Floats, name: str) -> None:
+        """Leave out the rows with no exposure, and warn of any that have deaths."""
         impossible = (exposure == 0) & (deaths > 0) & self.kept
         if impossible.any():
             message = f"There are deaths but no {name!r} in {self.table.name(impossible)}."
@@ -78,6 +84,7 @@ class RowFilter:
         weights: Floats | None,
         frequencies: Floats | None,
     ) -> Cells:
+        """The values in the rows that are kept, from those in all the rows."""
         kept = self.kept
         if not kept.any():
             reasons = ", ".join(f"{count:,} with {why}" for why, count in self.left_out.items())
@@ -87,11 +94,14 @@ class RowFilter:
             raise ValueError("The model needs deaths, but there are none in any usable row.")
         if frequencies is not None:
             weights = frequencies if weights is None else weights * frequencies
-        offset, weights, frequencies = (
-            None if x is None else x[rows] for x in (offset, weights, frequencies)
-        )
         return Cells(
-            deaths[rows], exposure[rows], offset, weights, kept, self.left_out, frequencies
+            deaths=deaths[rows],
+            exposure=exposure[rows],
+            offset=None if offset is None else offset[rows],
+            weights=None if weights is None else weights[rows],
+            kept=kept,
+            left_out=self.left_out,
+            frequencies=None if frequencies is None else frequencies[rows],
         )
 
 
@@ -104,9 +114,11 @@ class ModelFrame:
 
     @property
     def index(self) -> pd.Index:
+        """The labels of the fitted rows."""
         return self.table.index if self.cells.kept.all() else self.table.index[self.cells.kept]
 
     def rows(self) -> ColumnTable:
+        """The columns in the fitted rows."""
         return self.table if self.cells.kept.all() else self.table.take(self.cells.kept)
 
     def align(self, values: Any, name: str) -> pd.Series:
@@ -128,5 +140,5 @@ class ModelFrame:
 
 
 def _digest(*columns: Floats) -> str:
-    ordered = np.stack(columns)[:, np.lexsort(columns)] + 0.0
+    ordered = np.stack(columns)[:, np.lexsort(columns)] + 0.0  # The sum turns -0.0 into 0.0.
     return hashlib.sha256(ordered.astype("<f8").tobytes()).hexdigest()

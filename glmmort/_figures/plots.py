@@ -9,7 +9,7 @@ from glmmort._data.labels import tidy
 from glmmort._figures.effect_plots import group_codes
 from glmmort._figures.residual_map import pooled_residuals, residual_map
 from glmmort._fit.fitted_model import FittedModel
-from glmmort._formula.specials import is_axis
+from glmmort._formula.evaluator import is_axis
 from glmmort._inference.statistics import quantile_residuals, relative_residuals
 from glmmort._plots.ages import chosen_ages, in_natural_order
 from glmmort._plots.canvas import rate_label

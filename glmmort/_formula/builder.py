@@ -1,18 +1,18 @@
 """Declare terms on the rows of a fit."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
 from glmmort._data.table import combine
-from glmmort._engine.constraints import Constraint, no_trend
 from glmmort._engine.factors import FactorCodes
 from glmmort._engine.penalties import Penalty
 from glmmort._engine.terms import Factor
+from glmmort._formula.conventions import Conventions
 from glmmort._formula.evaluator import FactorEvaluator
-from glmmort._formula.penalised_effects import SmoothEffect
+from glmmort._formula.interaction import NO_INTERACTION, Interaction
 from glmmort._formula.penalised_products import identify_product
 from glmmort._formula.predictor import (
     BilinearSpec,
@@ -26,49 +26,24 @@ from glmmort._formula.variables import NumericColumn, Variable, plain
 from glmmort._utils.arrays import Floats, Ints, Mask
 from glmmort._utils.messages import Finding
 
+# The information of this many parameters takes 800 MB as a dense matrix. A larger model is most
+# often a mistake, such as an identifier used as a factor.
 MOST_PARAMETERS = 10_000
+# Up to this many combinations of levels, a count for each (80 MB) is quicker than sorting the rows.
+_MOST_COUNTED_COMBINATIONS = 10**7
+# Those in an open group that starts at this age or later have so few years left that its lower
+# bound stands for their age well enough.
+_NARROW_OPEN_AGE = 95
 
 
 def check_size(count: float, culprit: str) -> None:
+    """Refuse a model with too many parameters, before anything of that size is made."""
     if count > MOST_PARAMETERS:
         raise ValueError(
             f"With {culprit} the model has {count:,.0f} parameters, and the limit is "
             f"{MOST_PARAMETERS:,}. An identifier or a continuous column cannot be a factor: leave "
             "it out, make it numeric, or group it (glmmort.aggregate, glmmort.tabulate)."
         )
-
-
-@dataclass(frozen=True)
-class Interaction:
-    """What a term is crossed with: it has a copy for each group, multiplied by numeric columns.
-
-    ``against`` codes the groups against their first level, for a term that is also a main effect.
-    ``inline`` names parameters ``alpha[65,east]`` in place of ``alpha[65]:region[east]``.
-    """
-
-    groups: tuple[Variable, ...] = ()
-    numbers: tuple[NumericColumn, ...] = ()
-    label: str = ""
-    against: bool = False
-    inline: bool = False
-
-    def name(self, stem: str) -> str:
-        """The name of an effect, such as "kappa:sex"."""
-        groups = "" if self.inline else "".join(f":{group.code}" for group in self.groups)
-        return stem + groups + self.label
-
-    def suffix(self, places: Sequence[int]) -> str:
-        """What follows the names of one group's parameters, such as ":sex[male]"."""
-        mark, pairs = "T." if self.against else "", zip(self.groups, places, strict=True)
-        return "".join(f":{x.code}[{mark}{x.name(at)}]" for x, at in pairs) + self.label
-
-    def times(self, number: NumericColumn) -> "Interaction":
-        return Interaction(
-            self.groups, (*self.numbers, number), self.label, self.against, self.inline
-        )
-
-
-NO_INTERACTION = Interaction()
 
 
 class Smoother(Protocol):
@@ -85,7 +60,20 @@ class Smoother(Protocol):
 
 
 class PredictorBuilder:
-    """Collects terms into a `Predictor`. ``deaths`` says which levels are informative."""
+    """Collects terms into a `Predictor`.
+
+    A model declares its terms with `intercept`, `factor` and `bilinear`, on the classifications
+    that `variable` gives. The methods after those are for code that makes a new kind of effect.
+
+    Attributes
+    ----------
+    evaluator, deaths
+        The rows of the fit, and their deaths, which say which levels are informative.
+    age, period
+        The names of these columns, or None.
+    notes, warnings
+        What the summary is to say of the terms, and what ``fit`` is to warn of.
+    """
 
     def __init__(
         self,
@@ -95,85 +83,38 @@ class PredictorBuilder:
         open_age: float | None = None,
         has_reference: bool = False,
     ) -> None:
-        self.evaluator, self.deaths, self.has_reference = evaluator, deaths, has_reference
-        self.age, self.period, self._open_age = roles.get("age"), roles.get("period"), open_age
+        self.evaluator = evaluator
+        self.deaths = deaths
+        self.age = roles.get("age")
+        self.period = roles.get("period")
+        self.has_reference = has_reference
         self.predictor = Predictor()
+        self.conventions = Conventions()
         self.notes: list[str] = []
         self.warnings: list[Finding] = []
+        self._open_age = open_age
         self._variables: dict[tuple[str, str, str], Variable] = {}
-        self._conventions: list[tuple[tuple[int, int], Constraint]] = []
         self._linear: LinearSpec | None = None
 
     def variable(self, kind: str, code: str, other: str = "") -> Variable:
-        """A classification, with the levels found in these rows."""
-        if (kind, code, other) not in self._variables:
-            variable = self._variables[kind, code, other] = self.bind(Variable(kind, code, other))
-            if kind == "cohort" or (kind == "axis" and code == self.period):
-                variable.role = "cohort" if kind == "cohort" else "period"
+        """A classification, with the levels found in these rows. Terms share it."""
+        key = (kind, code, other)
+        if key not in self._variables:
+            variable = self.bind(Variable(kind, code, other))
+            if kind == "cohort":
+                variable.role = "cohort"
+            elif kind == "axis" and code == self.period:
+                variable.role = "period"
+            if variable.role:
                 variable.times = np.array(variable.levels, dtype=float)
-        return self._variables[kind, code, other]
-
-    def bind(self, variable: Variable) -> Variable:
-        levels = variable.read(self.evaluator).levels
-        check_size(len(levels), variable.title)
-        variable.levels = [plain(level) for level in levels]
-        return variable
-
-    def add_parameters(self, block: str, names: list[str]) -> Ints:
-        """Positions for new parameters."""
-        start = len(self.predictor.names)
-        check_size(start + len(names), block)
-        self.predictor.names.extend(names)
-        positions = np.arange(start, start + len(names))
-        self.predictor.blocks[block] = np.append(
-            self.predictor.blocks.get(block, positions[:0]), positions
-        )
-        return positions
-
-    def column(self, position: int, product: list[NumericColumn]) -> None:
-        """A numeric column with one coefficient."""
-        if self._linear is None:
-            self._linear = LinearSpec()
-            self.predictor.terms.append(self._linear)
-        self._linear.numbers.append(product)
-        self._linear.positions = np.append(self._linear.positions, position)
+            self._variables[key] = variable
+        return self._variables[key]
 
     def intercept(self) -> None:
+        """Add a constant."""
         position = self.add_parameters("Intercept", ["Intercept"])
         effect = Effect("Intercept", [], np.zeros(1, dtype=np.intp), position)
-        self.predictor.terms.append(FactorSpec([effect]))
-
-    def combinations(self, name: str, variables: Sequence[Variable]) -> Effect:
-        """An effect on the combinations that occur, as yet without parameters."""
-        shape = [len(variable.levels) for variable in variables]
-        cells = np.arange(shape[0])
-        if len(variables) > 1:
-            flat = np.ravel_multi_index([x.locate(self.evaluator) for x in variables], shape)
-            small = np.prod(shape, dtype=float) < 1e7
-            cells = np.flatnonzero(np.bincount(flat)) if small else np.unique(flat)
-        check_size(len(cells), name)
-        return Effect(name, list(variables), cells, cells[:0])
-
-    def parameterise(self, effect: Effect, cross: Interaction, free: Mask | None = None) -> Effect:
-        """Give parameters to an effect, whose last variables are the interaction's groups."""
-        own = len(effect.variables) - len(cross.groups)
-        places, stem = effect.places, effect.name
-        if cross.against:
-            later = np.logical_and.reduce([place > 0 for place in places[own:]])
-            free = later if free is None else free & later
-        if cross.inline or not cross.groups:
-            names = [f"{stem}[{label}]{cross.label}" for label in effect.labels()]
-        else:
-            names = []
-            for cell in zip(*places, strict=True):
-                labels = [x.name(i) for x, i in zip(effect.variables, cell, strict=True)]
-                names.append(f"{stem}[{','.join(labels[:own])}]{cross.suffix(cell[own:])}")
-        effect.name = cross.name(stem)
-        if free is not None:
-            effect.free = np.flatnonzero(free)
-            names = [names[i] for i in effect.free]
-        effect.positions = self.add_parameters(effect.name, names)
-        return effect
+        self.add(FactorSpec([effect]))
 
     def factor(
         self,
@@ -182,11 +123,11 @@ class PredictorBuilder:
         cross: Interaction = NO_INTERACTION,
         smoother: Smoother | None = None,
     ) -> Effect:
-        """One parameter for each level, or the effect that a ``smoother`` makes."""
-        effect, penalties = self._effect(name, variable, cross, smoother, False)
+        """Add one parameter for each level, or the effect that a ``smoother`` makes."""
+        effect, penalties = self._effect(name, variable, cross, smoother, in_product=False)
         self.add(FactorSpec([effect], saturated=smoother is None, penalties=penalties), cross)
         if variable.role:
-            self._add_conventions(effect, cross, 2 if variable.role == "cohort" else 1)
+            self._add_conventions(effect, in_product=False)
         return effect
 
     def bilinear(
@@ -197,71 +138,120 @@ class PredictorBuilder:
         cross: Interaction = NO_INTERACTION,
         smoothers: tuple[Smoother | None, Smoother | None] = (None, None),
     ) -> list[Effect]:
-        """A loading on ``first`` times an index on ``second``, for each pair of names."""
-        if len(names) >= len(second.levels) or len(names) > len(first.levels):
+        """Add a loading on ``first`` times an index on ``second``, for each pair of names."""
+        rank = len(names)
+        if len(first.levels) < rank or len(second.levels) < rank + 1:
             raise ValueError(
-                f"A product of {len(names)} factor(s) needs at least {len(names)} value(s) of "
-                f"{first.title} and {len(names) + 1} of {second.title}, but the data has "
+                f"A product of {rank} factor(s) needs at least {rank} value(s) of "
+                f"{first.title} and {rank + 1} of {second.title}, but the data has "
                 f"{len(first.levels)} and {len(second.levels)}."
             )
-        made = [
-            self._effect(name, variable, cross, smoother, True)
-            for pair in names
-            for name, variable, smoother in zip(pair, (first, second), smoothers, strict=True)
-        ]
-        effects = [effect for effect, _ in made]
-        term = BilinearSpec(effects, penalties=[x for _, penalties in made for x in penalties])
+        term = BilinearSpec()
+        for pair in names:
+            for name, variable, smoother in zip(pair, (first, second), smoothers, strict=True):
+                effect, penalties = self._effect(name, variable, cross, smoother, in_product=True)
+                term.effects.append(effect)
+                term.penalties += penalties
         if cross.groups:
-            term.groups = [effect.group_numbers for effect in effects[:2]]
+            term.groups = [term.loadings[0].group_numbers, term.indices[0].group_numbers]
         self.add(term, cross)
-        for effect in effects:
-            self._add_conventions(effect, cross, 1)
-        return effects
+        for effect in term.effects:
+            self._add_conventions(effect, in_product=True)
+        return term.effects
 
-    def add(self, term: TermSpec, cross: Interaction) -> None:
-        term.numbers = [list(cross.numbers)] if cross.numbers else []
+    def finish(self) -> Predictor:
+        """The predictor, with the constraints that depend on all of its terms."""
+        for term in self.predictor.terms:
+            if isinstance(term, BilinearSpec):
+                identify_product(self.predictor, term, self.evaluator.table.columns)
+        self.predictor.constraints.conventions += self.conventions.in_order()
+        return self.predictor
+
+    def bind(self, variable: Variable) -> Variable:
+        """Give a variable the levels found in these rows."""
+        levels = variable.read(self.evaluator).levels
+        check_size(len(levels), variable.title)
+        variable.levels = [plain(level) for level in levels]
+        return variable
+
+    def combinations(self, name: str, variables: Sequence[Variable]) -> Effect:
+        """An effect on the combinations that occur, as yet without parameters."""
+        shape = [len(variable.levels) for variable in variables]
+        if len(variables) == 1:
+            cells = np.arange(shape[0])
+        else:
+            places = [variable.locate(self.evaluator) for variable in variables]
+            row_cells = np.ravel_multi_index(places, shape)
+            if math.prod(shape) < _MOST_COUNTED_COMBINATIONS:
+                cells = np.flatnonzero(np.bincount(row_cells))
+            else:
+                cells = np.unique(row_cells)
+        check_size(len(cells), name)
+        return Effect(name, list(variables), cells, positions=np.zeros(0, dtype=np.intp))
+
+    def parameterise(self, effect: Effect, cross: Interaction, free: Mask | None = None) -> Effect:
+        """Give a parameter to each level of an effect, or to those that are ``free``.
+
+        The effect's last variables are the groups of ``cross``.
+        """
+        names = _level_names(effect, cross)
+        if cross.against:
+            group_places = effect.places[-len(cross.groups) :]
+            after_baseline = np.logical_and.reduce([places > 0 for places in group_places])
+            free = after_baseline if free is None else free & after_baseline
+        if free is not None:
+            effect.free = np.flatnonzero(free)
+            names = [names[level] for level in effect.free]
+        effect.name = cross.name(effect.name)
+        effect.positions = self.add_parameters(effect.name, names)
+        return effect
+
+    def add_parameters(self, block: str, names: list[str]) -> Ints:
+        """Add parameters to a block, which may be new, and return their positions."""
+        start = len(self.predictor.names)
+        check_size(start + len(names), block)
+        self.predictor.names.extend(names)
+        positions = np.arange(start, start + len(names))
+        earlier = self.predictor.blocks.get(block, np.zeros(0, dtype=np.intp))
+        self.predictor.blocks[block] = np.append(earlier, positions)
+        return positions
+
+    def add(self, term: TermSpec, cross: Interaction = NO_INTERACTION) -> None:
+        """Add a term whose effects have their parameters, times any numbers of ``cross``."""
+        if cross.numbers:
+            term.numbers = [list(cross.numbers)]
         self.predictor.terms.append(term)
+
+    def column(self, position: int, product: list[NumericColumn]) -> None:
+        """Add a numeric column, whose coefficient is the parameter at ``position``."""
+        if self._linear is None:
+            self._linear = LinearSpec()
+            self.add(self._linear)
+        self._linear.numbers.append(product)
+        self._linear.positions = np.append(self._linear.positions, position)
 
     def has_levels(self, variables: Sequence[Variable]) -> bool:
         """Whether the terms so far give a free level to each combination, or with none to all."""
-        count = len(self.deaths)
-        codes = combine([x.locate(self.evaluator) for x in variables], count)
-        wanted = FactorCodes(codes, int(codes.max()) + 1)
+        codes = combine([x.locate(self.evaluator) for x in variables], len(self.deaths))
+        combinations = FactorCodes(codes, int(codes.max()) + 1)
         design = self.predictor.apply(self.evaluator).design
+        has_constant = len(design.constant) > 0
         for term in design.terms:
-            if isinstance(term, Factor) and term.multiplier is None and term.saturated:
-                whole = len(term.levels.positions) == term.levels.index.size or len(design.constant)
-                if whole and term.levels.index.within(wanted) is not None:
-                    return True
-        return not variables and bool(len(design.constant))
+            if not (isinstance(term, Factor) and term.saturated and term.multiplier is None):
+                continue
+            has_baseline = len(term.levels.positions) != term.levels.index.size
+            moves_every_level = has_constant or not has_baseline
+            if moves_every_level and term.levels.index.within(combinations) is not None:
+                return True
+        return has_constant and not variables
 
     def wide_open_age(self) -> float | None:
         """Where the last age group starts, if it is open and its lives are years older."""
         assert self.age is not None
         lower, upper = self.evaluator.bounds(self.age)
-        is_open = (last := float(lower.max())) == self._open_age or np.isinf(upper).any()
-        return last if is_open and last < 95 else None
-
-    def add_polynomial_conventions(self, effect: Effect, positions: Ints, first: int) -> None:
-        """Set to zero those unpenalised parameters of a spline that other terms make redundant.
-
-        They are its constant, its slope and so on, from the power ``first``.
-        """
-        cohort = effect.variables[0].role == "cohort" and len(positions) + first <= 3
-        for power, position in enumerate(positions, first):
-            shape = "level" if power == 0 else "trend"
-            text = f"{effect.name} has no {shape} that other terms can take"
-            # Those of a cohort effect come with the other cohorts', and trends of the rest last.
-            rank = (0, power) if cohort else (1, 0) if power == 0 else (2, -position)
-            self._conventions.append((rank, Constraint(np.array([position]), np.ones(1), text)))
-
-    def finish(self) -> Predictor:
-        for term in self.predictor.terms:
-            if isinstance(term, BilinearSpec):
-                identify_product(self.predictor, term, self.evaluator.table.columns)
-        ordered = sorted(self._conventions, key=lambda entry: entry[0])
-        self.predictor.constraints.conventions += [rule for _, rule in ordered]
-        return self.predictor
+        last = float(lower.max())
+        is_open = last == self._open_age or np.isinf(upper).any()
+        return last if is_open and last < _NARROW_OPEN_AGE else None
 
     def _effect(
         self,
@@ -273,21 +263,26 @@ class PredictorBuilder:
     ) -> tuple[Effect, list[Penalty]]:
         if smoother is not None:
             return smoother.effect(self, name, [variable], cross, in_product)
-        return self.parameterise(self.combinations(name, [variable, *cross.groups]), cross), []
+        effect = self.combinations(name, [variable, *cross.groups])
+        return self.parameterise(effect, cross), []
 
-    def _add_conventions(self, effect: Effect, cross: Interaction, degree: int) -> None:
-        """Add the identifying constraints that centre and detrend an effect, cohorts first."""
-        if isinstance(effect, SmoothEffect):
-            return
-        variable, places = effect.variables[0], effect.places[0]
-        numeric = variable.kind != "label"
-        values = np.array(variable.levels if numeric else range(len(variable.levels)), dtype=float)
-        values = values[places if effect.free is None else places[effect.free]]
-        groups = effect.group_numbers
-        for group in np.unique(groups) if cross.groups else [0]:
-            rows = groups == group
-            if variable.role == "cohort":
-                self.predictor.constraints.smoothest.append(effect.positions[rows])
-            for power in range(degree + 1 if numeric else 1):
-                rule = no_trend(effect.name, effect.positions[rows], values[rows], power)
-                self._conventions.append(((variable.role != "cohort", power), rule))
+    def _add_conventions(self, effect: Effect, in_product: bool) -> None:
+        if effect.smoothed:
+            return  # A spline has had those of its polynomials from its smoother.
+        self.conventions.add_free(effect, in_product)
+        if effect.variables[0].role == "cohort":
+            groups = effect.group_numbers
+            for group in np.unique(groups):
+                self.predictor.constraints.smoothest.append(effect.positions[groups == group])
+
+
+def _level_names(effect: Effect, cross: Interaction) -> list[str]:
+    """A parameter's name for each level of an effect, such as "select[65,1]:sex[male]"."""
+    if cross.inline or not cross.groups:
+        return [f"{effect.name}[{label}]{cross.label}" for label in effect.labels()]
+    own_variables = effect.variables[: -len(cross.groups)]
+    names = []
+    for cell in zip(*effect.places, strict=True):
+        levels = ",".join(x.name(place) for x, place in zip(own_variables, cell, strict=False))
+        names.append(f"{effect.name}[{levels}]{cross.suffix(cell[len(own_variables) :])}")
+    return names

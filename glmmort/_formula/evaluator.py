@@ -1,5 +1,6 @@
 """Evaluate a formula's factors on a table, as numbers or as integer codes."""
 
+from collections.abc import Iterable
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -89,6 +90,10 @@ class FactorEvaluator:
             self._bounds[code] = bounds(column, code)
         return self._bounds[code]
 
+    def columns_in(self, codes: Iterable[str]) -> list[str]:
+        """The table's columns that some pieces of code read."""
+        return self.environment.columns_in(codes, self.table.columns)
+
     def forget_bounds(self) -> None:
         """Free the memory of the bounds, which are quick to find again."""
         self._bounds.clear()
@@ -147,6 +152,15 @@ class FactorEvaluator:
         if value.shape[1] != 1:
             raise ValueError(f"{code} gives {value.shape[1]} columns where one is needed.")
         return pd.Series(value[:, 0])
+
+
+def is_axis(evaluator: FactorEvaluator, code: str) -> bool:
+    """Whether every value is a number or a group of numbers."""
+    try:
+        evaluator.bounds(code)
+    except ValueError:
+        return False
+    return True
 
 
 def code_numbers(values: Floats) -> CodedLevels:

@@ -9,8 +9,7 @@ import pandas as pd
 
 from glmmort._data.labels import bounds, parse_label, tidy
 from glmmort._data.table import ColumnTable, combine, first_rows
-from glmmort._formula.evaluator import FactorEvaluator
-from glmmort._formula.specials import is_axis
+from glmmort._formula.evaluator import FactorEvaluator, is_axis
 from glmmort._formula.variables import plain
 from glmmort._utils.arrays import Floats, Ints, Mask
 from glmmort._utils.messages import listing

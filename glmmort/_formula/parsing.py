@@ -5,7 +5,7 @@ import math
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from patsy import ModelDesc, PatsyError
 from patsy.parse_formula import parse_formula
@@ -68,6 +68,11 @@ class Formula:
     @property
     def factors(self) -> list[str]:
         return list(dict.fromkeys(code for term in self.terms for code in term))
+
+    def calls(self, special_names: tuple[str, ...]) -> list[SpecialTerm]:
+        """The special terms, and those within them. ``special_names`` is as for `special`."""
+        outer = (special(code, special_names) for code in self.factors)
+        return [inner for call in outer if call is not None for inner in call.calls()]
 
     def expressions(self, ours: tuple[str, ...]) -> list[str]:
         """All the code that is evaluated. ``ours`` is as for `special`."""
@@ -180,9 +185,16 @@ def logged_column(code: str) -> str | None:
     return column_of(ast.unparse(node.args[0])) if is_log else None
 
 
+class CodeNames(NamedTuple):
+    """The names that some code reads as values, and those that it calls."""
+
+    read: tuple[str, ...]
+    called: tuple[str, ...]
+
+
 @lru_cache(maxsize=1024)
-def names_in(code: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The names that code reads as values, and those it calls."""
+def names_in(code: str) -> CodeNames:
+    """The names that code takes from outside itself, with the x of any ``Q("x")``."""
     nodes = list(ast.walk(tree_of(code)))
     callees = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
     names = [node for node in nodes if isinstance(node, ast.Name)]
@@ -193,7 +205,7 @@ def names_in(code: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
     called = [node.id for node in names if id(node) in callees]
     if inner := {"bilinear", "select"} & set(called):
         raise ValueError(f"{inner.pop()}() is a term of its own, and cannot stand inside {code}.")
-    return tuple(dict.fromkeys(values)), tuple(dict.fromkeys(called))
+    return CodeNames(tuple(dict.fromkeys(values)), tuple(dict.fromkeys(called)))
 
 
 def tree_of(code: str) -> ast.expr:

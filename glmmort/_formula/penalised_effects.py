@@ -13,8 +13,8 @@ from glmmort._engine.splines import Spline, tensor_product
 from glmmort._engine.tensor_grid import TensorGrid
 from glmmort._formula.evaluator import FactorEvaluator
 from glmmort._formula.predictor import Effect, RowCoder
-from glmmort._formula.variables import MISSING, UNSEEN, Variable, flatten, plain
-from glmmort._utils.arrays import Floats, Ints
+from glmmort._formula.variables import MISSING, UNSEEN, Variable, flatten
+from glmmort._utils.arrays import Floats, Ints, Mask
 from glmmort._utils.messages import Finding, check_memory, listing, show
 
 NO_FORECAST = (
@@ -22,8 +22,15 @@ NO_FORECAST = (
     "smooth=True on a named model, C(year) or bilinear(smooth(age), year) for the years, and "
     "random(cohort(age, year), ar=1) for the cohorts."
 )
-# With more groups than this the basis is a sparse array.
+# A row has values in the columns of its own group alone. With more groups than this, the basis is
+# therefore mostly zeros, and is held as a sparse array.
 _FEW_GROUPS = 3
+# A value this little beyond the end of a spline differs from that end by rounding error.
+_RANGE_TOLERANCE = 1e-9
+# A surface is summed from its margins, at a cost for each point of their grid. That pays only if
+# the grid is not tiny, and if it has at most this many points for each one that the rows have.
+_LARGEST_TINY_GRID = 100
+_MOST_GRID_POINTS_PER_ROW = 4
 
 
 @dataclass(eq=False)
@@ -58,132 +65,171 @@ class SmoothEffect(Effect):
 
     @property
     def groups(self) -> list[Variable]:
+        """The variables for whose combinations it has separate curves."""
         return self.variables[len(self.margins) :]
 
     @property
+    def has_open_age(self) -> bool:
+        """Whether it has a column of its own for an open age group."""
+        return any(margin.open_age is not None for margin in self.margins)
+
+    @property
     def group_numbers(self) -> Ints:
-        return np.repeat(list(self.curves), [x.shape[1] for x in self.curves.values()])
+        widths = [change.shape[1] for change in self.curves.values()]
+        return np.repeat(list(self.curves), widths)
 
     @property
     def cell_groups(self) -> Ints:
+        """The group of each level."""
         return flatten(self.groups, list(self.places[len(self.margins) :]), len(self.cells))
 
     def cell_values(self) -> list[Floats]:
         """Where each level lies on each margin."""
-        pairs = list(zip(self.variables, self.places, strict=True))[: len(self.margins)]
-        return self._coordinates([np.array(x.levels, dtype=float)[at] for x, at in pairs])
+        values = [
+            np.array(variable.levels, dtype=float)[places]
+            for variable, places in zip(self.smoothed, self.places, strict=False)
+        ]
+        return self._coordinates(values)
 
     def columns(self, values: list[Floats]) -> Floats:
+        """The tensor product of the margins at some points, given by their value on each."""
         return tensor_product([spline(x) for spline, x in zip(self.margins, values, strict=True)])
 
     def levels(self, index: FactorCodes | None = None) -> LevelEffects:
         return replace(super().levels(index), basis=self._level_basis)
 
     def on_rows(self, rows: RowCoder) -> LevelEffects:
-        own = self.variables[: len(self.margins)]
-        values = self._coordinates([read_values(x, rows.evaluator) for x in own])
-        places = [rows.locate(x) for x in self.groups]
-        groups = flatten(self.groups, places, rows.count)
-        missing = np.any([*map(np.isnan, values), *(x == MISSING for x in places)], axis=0)
+        """The basis is evaluated once for each distinct point and group among the rows."""
+        values = self._coordinates([read_values(x, rows.evaluator) for x in self.smoothed])
+        group_places = [rows.locate(variable) for variable in self.groups]
+        groups = flatten(self.groups, group_places, rows.count)
+
+        missing = np.zeros(rows.count, dtype=bool)
+        for column in values:
+            missing |= np.isnan(column)
+        for places in group_places:
+            missing |= places == MISSING
         rows.missing |= missing
         rows.unseen |= ~np.isin(groups, self.cell_groups)
-        values = [
-            self._check_range(variable, spline, np.where(missing, spline.low, x), rows)
-            for variable, spline, x in zip(own, self.margins, values, strict=True)
-        ]
+        for margin, spline in enumerate(self.margins):
+            values[margin] = np.where(missing, spline.low, values[margin])
+            if self.grouped[margin]:
+                self._check_groups(margin, values[margin], rows)
+            self._check_range(margin, values[margin], rows)
+
         codes = combine([*values, groups], rows.count, sort=True)
-        first = first_rows(codes)
-        index = FactorCodes(codes, len(first))
-        if len(own) == 1 and own[0].role:
-            index.role, index.times = own[0].role, values[0][first]
-        values = [x[first] for x in values]
-        basis, grid = self._basis(values, groups[first]), self._grid(values)
-        return LevelEffects(index, self.positions, basis=basis, grid=grid)
+        examples = first_rows(codes)
+        points = [column[examples] for column in values]
+        index = FactorCodes(codes, len(examples))
+        if len(self.smoothed) == 1 and self.smoothed[0].role:
+            index.role = self.smoothed[0].role
+            index.times = points[0]
+        basis = self._basis(points, groups[examples])
+        return LevelEffects(index, self.positions, basis=basis, grid=self._grid(points))
 
     @cached_property
     def _level_basis(self) -> Any:
         return self._basis(self.cell_values(), self.cell_groups)
 
     def _coordinates(self, values: list[Floats]) -> list[Floats]:
-        if (duration := self.variables[len(values) - 1]).kind != "duration":
+        """The values on the margins' own scales, which differ only for a select effect.
+
+        With policy years s counted from 1, and u the first ultimate one at that age, the margin is
+
+            min(1, (sqrt(s) - 1) / (sqrt(u) - 1)).
+        """
+        if not self.is_selection:
             return values
-        if (values[1] < self.first_duration).any():
+        ages, durations = values
+        variable = self.smoothed[1]
+        if (durations < self.first_duration).any():
             raise ValueError(
-                f"{duration.code} {show(np.nanmin(values[1]))} is before the first policy year of "
+                f"{variable.code} {show(np.nanmin(durations))} is before the first policy year of "
                 f"the fit, which is {self.first_duration}."
             )
         for start, end in self.bands.items():
-            values = [
-                values[0],
-                np.where((start < values[1]) & (values[1] < end), start, values[1]),
-            ]
-        limits = np.interp(values[0], list(duration.limits), list(duration.limits.values()))
-        years, last = (np.sqrt(x - self.first_duration + 1) - 1 for x in (values[1], limits))
-        share = years / np.maximum(last, 1e-300)
-        return [values[0], np.where(values[1] >= limits, 1.0, share)]
+            durations = np.where((start < durations) & (durations < end), start, durations)
+        ultimate = np.interp(ages, list(variable.limits), list(variable.limits.values()))
+        elapsed = np.sqrt(durations - self.first_duration + 1) - 1
+        whole = np.sqrt(ultimate - self.first_duration + 1) - 1
+        share = elapsed / np.maximum(whole, 1e-300)  # An age may have no select period.
+        return [ages, np.where(durations >= ultimate, 1.0, share)]
 
-    def _check_range(self, variable: Variable, spline: Spline, x: Floats, rows: RowCoder) -> Floats:
-        outside = (x < spline.low - 1e-9) | (x > spline.high + 1e-9)
-        if self.grouped[self.variables.index(variable)]:
-            between = np.setdiff1d(x[~outside], variable.levels)
-            if len(between):
-                rows.cautions.append(
-                    Finding(
-                        f"The fit is to age groups, so {variable.title} {listing(between)} is "
-                        "taken as the start of a group as wide as those, and not as a single age.",
-                        "age-within-group",
-                    )
-                )
-        if outside.any():
-            found = (
-                f"{variable.title} {listing(np.unique(x[outside]))} lies outside the fitted range, "
-                f"{show(spline.low)} to {show(spline.high)}"
+    def _check_groups(self, margin: int, values: Floats, rows: RowCoder) -> None:
+        """Caution against taking a value between the starts of age groups for a single age."""
+        variable = self.variables[margin]
+        between = np.setdiff1d(values[~self._is_outside(margin, values)], variable.levels)
+        if len(between):
+            text = (
+                f"The fit is to age groups, so {variable.title} {listing(between)} is "
+                "taken as the start of a group as wide as those, and not as a single age."
             )
-            if variable.role == "period":
-                raise ValueError(f"{found}. {NO_FORECAST}")
-            if variable.role:
-                rows.unseen |= outside
-            else:
-                rows.cautions.append(
-                    Finding(
-                        f"{found}. There the smooth is continued as a straight line, and its "
-                        "standard errors do not allow for any other shape.",
-                        "extrapolated-smooth",
-                    )
-                )
-        return x
+            rows.cautions.append(Finding(text, "age-within-group"))
 
-    def _grid(self, values: list[Floats]) -> TensorGrid | None:
-        """The basis of one surface by its margins, if the values fill much of their grid."""
-        if self.groups or len(values) != 2:
-            return None
-        (x, i), (z, j) = (np.unique(x, return_inverse=True) for x in values)
-        if not 100 < len(x) * len(z) <= 4 * len(i):
-            return None
-        down, across = self.margins[0](x), self.margins[1](z)
-        if self.variables[1].kind == "duration":
-            across[z == 1] = 0
-        return TensorGrid(down, across, i * len(z) + j, sparse.csr_array(self.curves[0]))
+    def _is_outside(self, margin: int, values: Floats) -> Mask:
+        spline = self.margins[margin]
+        return (values < spline.low - _RANGE_TOLERANCE) | (values > spline.high + _RANGE_TOLERANCE)
 
-    def _basis(self, values: list[Floats], groups: Ints) -> Any:
+    def _check_range(self, margin: int, values: Floats, rows: RowCoder) -> None:
+        """Beyond a margin's ends, a year is refused, a cohort is unseen, and the rest goes on."""
+        variable, spline = self.variables[margin], self.margins[margin]
+        outside = self._is_outside(margin, values)
+        if not outside.any():
+            return
+        problem = (
+            f"{variable.title} {listing(np.unique(values[outside]))} lies outside the fitted "
+            f"range, {show(spline.low)} to {show(spline.high)}"
+        )
+        if variable.role == "period":
+            raise ValueError(f"{problem}. {NO_FORECAST}")
+        if variable.role == "cohort":
+            rows.unseen |= outside
+            return
+        text = (
+            f"{problem}. There the smooth is continued as a straight line, and its "
+            "standard errors do not allow for any other shape."
+        )
+        rows.cautions.append(Finding(text, "extrapolated-smooth"))
+
+    def _grid(self, points: list[Floats]) -> TensorGrid | None:
+        """The basis of one surface by its margins, if the points fill much of their grid."""
+        if self.groups or len(points) != 2:
+            return None
+        down_values, down_places = np.unique(points[0], return_inverse=True)
+        across_values, across_places = np.unique(points[1], return_inverse=True)
+        size = len(down_values) * len(across_values)
+        if size <= _LARGEST_TINY_GRID or size > _MOST_GRID_POINTS_PER_ROW * len(points[0]):
+            return None
+        down, across = self.margins[0](down_values), self.margins[1](across_values)
+        if self.is_selection:
+            across[across_values == 1] = 0
+        cells = down_places * len(across_values) + across_places
+        return TensorGrid(down, across, cells, sparse.csr_array(self.curves[0]))
+
+    def _basis(self, points: list[Floats], groups: Ints) -> Any:
+        """The matrix that takes the parameters to the effect at some points, each in its group."""
         width = max(len(x) for x in self.curves.values()) * min(len(self.curves), _FEW_GROUPS)
         check_memory(len(groups) * width, f"Round the values of {self.name}, or lower its df.")
-        if (grid := self._grid(values)) is not None:
+        grid = self._grid(points)
+        if grid is not None:
             return grid.dense()
-        columns = self.columns(values)
-        if self.variables[len(values) - 1].kind == "duration":
-            columns[values[1] == 1] = 0  # It is zero there but for rounding error.
+        columns = self.columns(points)
+        if self.is_selection:
+            columns[points[1] == 1] = 0  # It is zero there but for rounding error.
         if not self.groups:
             return columns @ self.curves[0]
+
+        # Sorted by group, the basis is block diagonal. Its rows then go back to the points' order.
         members = [np.flatnonzero(groups == group) for group in self.curves]
-        blocks = [columns[at] @ x for at, x in zip(members, self.curves.values(), strict=True)]
+        blocks = [
+            sparse.coo_array(columns[own] @ change)
+            for own, change in zip(members, self.curves.values(), strict=True)
+        ]
         order = np.concatenate(members)
-        place = sparse.csr_array(
+        unsort = sparse.csr_array(
             (np.ones(len(order)), (order, np.arange(len(order)))), (len(groups), len(order))
         )
-        basis = sparse.csr_array(
-            place @ sparse.block_diag(list(map(sparse.coo_array, blocks)), "csr")
-        )
+        basis = sparse.csr_array(unsort @ sparse.block_diag(blocks, "csr"))
         return dense(basis) if len(blocks) <= _FEW_GROUPS else basis
 
 
@@ -194,32 +240,31 @@ class RandomEffect(Effect):
     def on_rows(self, rows: RowCoder) -> LevelEffects:
         codes = self.level_codes(rows)
         rows.missing |= codes == MISSING
-        if not (new := codes == UNSEEN).any():
+        is_new = codes == UNSEEN
+        if not is_new.any():
             return super().on_rows(rows)
-        rows.cautions.append(
-            Finding(
-                f"{self.name} has no estimate for the {self.variables[0].title} of "
-                f"{rows.evaluator.table.name(new)}. Its effect there is 0, and the standard error "
-                "allows for the variation between levels.",
-                "new-random-level",
-            )
+        text = (
+            f"{self.name} has no estimate for the {self.variables[0].title} of "
+            f"{rows.evaluator.table.name(is_new)}. Its effect there is 0, and the standard error "
+            "allows for the variation between levels."
         )
+        rows.cautions.append(Finding(text, "new-random-level"))
+        # These rows get one more level, which has no parameter.
         count = len(self.cells)
         index = FactorCodes(np.where(codes < 0, count, codes), count + 1)
-        return LevelEffects(
-            index, self.positions, np.arange(count) if self.free is None else self.free
-        )
+        free = np.arange(count) if self.free is None else self.free
+        return LevelEffects(index, self.positions, free)
 
     def level_codes(self, rows: RowCoder) -> Ints:
         """Each row's level, `MISSING` or `UNSEEN`."""
-        first, *groups = self.variables
-        codes, found = first.read(rows.evaluator)
-        known = {level: place for place, level in enumerate(first.levels)}
-        places = np.array([known.get(plain(level), UNSEEN) for level in found] + [MISSING])[codes]
+        variable, *groups = self.variables
+        places = variable.recode(variable.read(rows.evaluator))
         return self.find([places, *map(rows.locate, groups)], rows.count)
 
 
 def read_values(variable: Variable, evaluator: FactorEvaluator) -> Floats:
     """Each row's number, where a group stands for its lower bound."""
     values = evaluator.bounds(variable.code)[0]
-    return values - evaluator.bounds(variable.other)[0] if variable.kind == "cohort" else values
+    if variable.kind == "cohort":
+        return values - evaluator.bounds(variable.other)[0]
+    return values

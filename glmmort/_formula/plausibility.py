@@ -6,8 +6,7 @@ from scipy.special import logsumexp
 from glmmort._data.labels import check_spelling
 from glmmort._data.model_frame import Cells
 from glmmort._data.outliers import check_outliers
-from glmmort._formula.evaluator import FactorEvaluator
-from glmmort._formula.specials import is_axis
+from glmmort._formula.evaluator import FactorEvaluator, is_axis
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import warn
 

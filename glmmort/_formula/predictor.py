@@ -1,5 +1,6 @@
 """A model's terms as they are declared and saved: basis, penalties and rule for new rows."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
@@ -23,8 +24,15 @@ from glmmort._utils.messages import Finding
 class Effect:
     """Parameters for the combinations of some variables' levels.
 
-    ``cells`` numbers the combinations that exist, the first variable running slowest. The other
-    fields are those of `LevelEffects`.
+    Attributes
+    ----------
+    name
+        Its key in `Predictor.blocks`, and its name in ``effects()``.
+    cells
+        The combinations that exist, which are its levels. Each is a number among all the
+        combinations, the first variable running slowest.
+    positions, free, basis
+        As for `LevelEffects`.
     """
 
     name: str
@@ -58,6 +66,18 @@ class Effect:
         """Which variable is the period or the cohort."""
         return next((i for i, variable in enumerate(self.variables) if variable.role), None)
 
+    @property
+    def group_numbers(self) -> Ints:
+        """For an effect on one variable and its crossing, the group of each parameter."""
+        groups = self.cells % math.prod(self.shape[1:])
+        return groups if self.free is None else groups[self.free]
+
+    @property
+    def parameter_levels(self) -> Ints:
+        """For an effect with no basis, each parameter's level of the first variable."""
+        places = self.places[0]
+        return places if self.free is None else places[self.free]
+
     def labels(self) -> list[str]:
         """Such as "65,1", for each combination."""
         columns = [
@@ -68,43 +88,49 @@ class Effect:
 
     def find(self, codes: list[Ints], count: int) -> Ints:
         """Each row's combination from its levels: `MISSING`, or `UNSEEN` if there is none."""
-        if len(codes) == 1 and len(self.cells) == self.shape[0]:
+        has_all_combinations = len(self.cells) == math.prod(self.shape)
+        if has_all_combinations and len(codes) == 1:
             return codes[0]
-        found = flat = flatten(self.variables, codes, count)
-        if len(self.cells) < np.prod(self.shape):
-            found = np.minimum(np.searchsorted(self.cells, flat), len(self.cells) - 1)
-            found[self.cells[found] != flat] = UNSEEN
-        for fault in (UNSEEN, MISSING):
+        cells = flatten(self.variables, codes, count)
+        if has_all_combinations:
+            found = cells
+        else:
+            found = np.minimum(np.searchsorted(self.cells, cells), len(self.cells) - 1)
+            found[self.cells[found] != cells] = UNSEEN
+        for fault in (UNSEEN, MISSING):  # A row that has both faults counts as missing.
             for column in codes:
                 found[column == fault] = fault
         return found
 
     def levels(self, index: FactorCodes | None = None) -> LevelEffects:
         """The array form; without ``index``, one that can only give tables."""
-        index = index or FactorCodes(np.zeros(0, dtype=np.intp), len(self.cells))
+        if index is None:
+            index = FactorCodes(np.zeros(0, dtype=np.intp), len(self.cells))
         return LevelEffects(index, self.positions, self.free, self.basis)
 
     def on_rows(self, rows: "RowCoder") -> LevelEffects:
+        """The array form on some rows. A row at a level with no estimate is marked as unseen."""
         return self.levels(rows.codes(self))
-
-    @property
-    def group_numbers(self) -> Ints:
-        """For an effect on one variable and its crossing, the group of each parameter."""
-        groups = self.cells % int(np.prod(self.shape[1:]))
-        return groups if self.free is None else groups[self.free]
 
 
 class RowCoder:
-    """Codes the effects and numeric columns of some rows, and marks rows that have no value."""
+    """Codes the effects and numeric columns of some rows, and marks rows that have no value.
+
+    A marked row is given the first level and numbers of 0, so that the engine can compute with it.
+    ``missing``, ``unseen`` and ``cautions`` end up in the `RowDesign`.
+    """
 
     def __init__(self, evaluator: FactorEvaluator) -> None:
-        self.evaluator, self.count = evaluator, len(evaluator.table)
-        self.missing, self.unseen = np.zeros((2, self.count), dtype=bool)
+        self.evaluator = evaluator
+        self.count = len(evaluator.table)
+        self.missing = np.zeros(self.count, dtype=bool)
+        self.unseen = np.zeros(self.count, dtype=bool)
+        self.cautions: list[Finding] = []
         self._levels: dict[Variable, Ints] = {}
         self._factors: dict[tuple[object, ...], FactorCodes] = {}
-        self.cautions: list[Finding] = []
 
     def locate(self, variable: Variable) -> Ints:
+        """As `Variable.locate`, but computed once."""
         if variable not in self._levels:
             self._levels[variable] = variable.locate(self.evaluator)
         return self._levels[variable]
@@ -113,22 +139,30 @@ class RowCoder:
         """An effect's level in these rows. Effects with the same levels share their codes."""
         key = (*effect.variables, effect.cells.tobytes())
         if key not in self._factors:
-            codes = effect.find([self.locate(x) for x in effect.variables], self.count)
-            if self.count and codes.min() < 0:
-                self.missing[codes == MISSING] = self.unseen[codes == UNSEEN] = True
-                codes = np.maximum(codes, 0)
-            factor = self._factors[key] = FactorCodes(codes, len(effect.cells))
-            if (timed := effect.timed) is not None:
-                variable = effect.variables[timed]
-                assert variable.times is not None
-                factor.role, factor.times = variable.role, variable.times[effect.places[timed]]
+            self._factors[key] = self._code(effect)
         return self._factors[key]
 
     def column(self, product: list[NumericColumn]) -> Floats:
-        column = np.prod([x.read(self.evaluator) for x in product], axis=0)
-        self.missing |= (absent := np.isnan(column))
+        """The product of some numeric columns."""
+        column = np.prod([number.read(self.evaluator) for number in product], axis=0)
+        absent = np.isnan(column)
+        self.missing |= absent
         column[absent] = 0
         return column
+
+    def _code(self, effect: Effect) -> FactorCodes:
+        codes = effect.find([self.locate(variable) for variable in effect.variables], self.count)
+        if self.count and codes.min() < 0:
+            self.missing |= codes == MISSING
+            self.unseen |= codes == UNSEEN
+            codes = np.maximum(codes, 0)
+        factor = FactorCodes(codes, len(effect.cells))
+        if effect.timed is not None:
+            variable = effect.variables[effect.timed]
+            assert variable.times is not None
+            factor.role = variable.role
+            factor.times = variable.times[effect.places[effect.timed]]
+        return factor
 
 
 class TermKind(Enum):
@@ -317,13 +351,19 @@ class Product(NamedTuple):
     def groups(self) -> list[tuple[Ints, Ints]]:
         """The positions of the loadings and of the index in each group that has its own."""
         left, right = self.loading.positions, self.indices.positions
-        first, second = self.term.groups or (0 * left, 0 * right)
-        return [(left[first == group], right[second == group]) for group in np.unique(first)]
+        if self.term.groups is None:
+            return [(left, right)]
+        left_groups, right_groups = self.term.groups
+        return [
+            (left[left_groups == group], right[right_groups == group])
+            for group in np.unique(left_groups)
+        ]
 
 
 class RowDesign(NamedTuple):
     """A design on some rows, and the rows it has no value for.
 
+    A ``missing`` row lacks an input, and an ``unseen`` one is at a level with no estimate.
     ``cautions`` tells of rows that have a value, but lie outside what was fitted.
     """
 

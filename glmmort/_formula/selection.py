@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from glmmort._data.labels import parse_label
-from glmmort._formula.builder import NO_INTERACTION, Interaction, PredictorBuilder
-from glmmort._formula.penalised_effects import SmoothEffect
+from glmmort._formula.builder import PredictorBuilder
+from glmmort._formula.interaction import NO_INTERACTION, Interaction
 from glmmort._formula.predictor import Effect, FactorSpec
 from glmmort._formula.smoothers import PSpline
 from glmmort._formula.variables import ULTIMATE, Variable
@@ -30,10 +30,10 @@ def band_ends(lower: Floats, upper: Floats) -> pd.Series:
     stated = pd.Series(upper).groupby(lower).max()
     starts = stated.index.to_numpy(float)
     following = np.append(starts[1:], np.inf)
-    singles_follow = np.logical_or.accumulate((following - starts == 1)[::-1])[::-1]
-    return np.minimum(
-        stated.fillna(pd.Series(np.where(singles_follow, starts + 1, np.inf), starts)), following
-    )
+    is_single = following - starts == 1
+    singles_follow = np.logical_or.accumulate(is_single[::-1])[::-1]
+    assumed = pd.Series(np.where(singles_follow, starts + 1, np.inf), starts)
+    return np.minimum(stated.fillna(assumed), following)
 
 
 def duration_variables(effects: list[Effect]) -> list[Variable]:
@@ -51,7 +51,10 @@ def add_selection(
     age_effect: bool = True,
     smooth: bool = False,
 ) -> Effect:
-    """Add the term. ``age_effect`` says that the model has a free level for each age."""
+    """Add the term, which is zero after the select ``period``: a number, or one for each age.
+
+    ``age_effect`` says that the model has a free level for each age.
+    """
     durations = builder.evaluator.axis(duration).levels
     if len(durations) < 2 or durations[0] < 0:
         raise ValueError(
@@ -61,66 +64,84 @@ def add_selection(
     origin = first_duration(durations)
     if origin == 0:
         builder.notes.append(f"{duration} starts at 0, which is taken as the first policy year.")
+
+    # For each age, the first ultimate duration. All from there on are pooled.
     if period is None:
         limits = [durations[-1]] * len(age.levels)
     else:
-        limits = [origin + length for length in _lengths(period, age)]
+        limits = [origin + length for length in _select_periods(period, age)]
     if min(limits) > durations[-1]:
         raise ValueError(
             f"The select period leaves no ultimate experience: {duration!r} ends at "
             f"{durations[-1]}. Use a select period of at most {durations[-1] - origin}."
         )
-    pairs = dict(zip(age.levels, _whole_bands(builder, duration, limits, origin), strict=True))
-    pooled = builder.bind(Variable("duration", duration, age.code, pairs))
-    if smooth:
-        effect, penalties = PSpline(first_duration=origin, averaged=True).effect(
-            builder, name, [age, pooled], cross
-        )
-        assert isinstance(effect, SmoothEffect)
-        ends = band_ends(*builder.evaluator.bounds(duration)).iloc[:-1]
-        effect.bands = {float(x): float(end) for x, end in ends.items() if end > x + 1}
-        builder.add(FactorSpec([effect], saturated=False, penalties=penalties), cross)
-        return effect
-    effect = builder.combinations(name, [age, pooled, *cross.groups])
-    baseline = np.array(pooled.levels)[effect.places[1]] == ULTIMATE
-    if age_effect and not cross.groups and not cross.numbers:
-        baseline = _anchors(builder, effect, baseline)
-    builder.parameterise(effect, cross, ~baseline)
-    builder.add(FactorSpec([effect], saturated=age_effect and cross is NO_INTERACTION), cross)
+    bands = band_ends(*builder.evaluator.bounds(duration)).iloc[:-1]
+    limits = _after_whole_bands(builder, duration, bands, limits, origin)
+    limit_by_age = dict(zip(age.levels, limits, strict=True))
+    pooled = builder.bind(Variable("duration", duration, age.code, limit_by_age))
+
+    if not smooth:
+        return _add_free(builder, name, [age, pooled], cross, age_effect)
+    spline = PSpline(first_duration=origin, averaged=True)
+    effect, penalties = spline.effect(builder, name, [age, pooled], cross)
+    effect.bands = {float(start): float(end) for start, end in bands.items() if end > start + 1}
+    builder.add(FactorSpec([effect], saturated=False, penalties=penalties), cross)
     return effect
 
 
-def _whole_bands(
-    builder: PredictorBuilder, duration: str, limits: list[Any], origin: int
+def _add_free(
+    builder: PredictorBuilder,
+    name: str,
+    variables: list[Variable],
+    cross: Interaction,
+    age_effect: bool,
+) -> Effect:
+    """Add a parameter for each age and duration, but for each age's baseline."""
+    effect = builder.combinations(name, [*variables, *cross.groups])
+    baseline = np.array(variables[1].levels)[effect.places[1]] == ULTIMATE
+    saturated = age_effect and not cross.groups and not cross.numbers
+    if saturated:
+        baseline = _baselines(builder, effect, is_ultimate=baseline)
+    builder.parameterise(effect, cross, free=~baseline)
+    builder.add(FactorSpec([effect], saturated=saturated), cross)
+    return effect
+
+
+def _after_whole_bands(
+    builder: PredictorBuilder, duration: str, bands: pd.Series, limits: list[Any], origin: int
 ) -> list[Any]:
     """The first ultimate durations, moved to the end of any band of durations that they split."""
-    bands = band_ends(*builder.evaluator.bounds(duration)).iloc[:-1]
-    split = {x: (start, end) for start, end in bands.items() for x in limits if start < x < end}
-    for limit, (start, end) in split.items():
-        text = (
-            f"A select period of {show(limit - origin)} years ends inside the band of {duration} "
-            f"from {show(start)} to {show(end - 1)}. The whole band is taken as select, which "
-            f"makes it {show(end - origin)} years. Give that length or {show(start - origin)}, "
-            "or use single durations."
-        )
-        builder.warnings.append(Finding(text, "split-duration-band"))
-    return [split[x][1] if x in split else x for x in limits]
+    moved = {}
+    for start, end in bands.items():
+        for limit in dict.fromkeys(limit for limit in limits if start < limit < end):
+            moved[limit] = end
+            text = (
+                f"A select period of {show(limit - origin)} years ends inside the band of "
+                f"{duration} from {show(start)} to {show(end - 1)}. The whole band is taken as "
+                f"select, which makes it {show(end - origin)} years. Give that length or "
+                f"{show(start - origin)}, or use single durations."
+            )
+            builder.warnings.append(Finding(text, "split-duration-band"))
+    return [moved.get(limit, limit) for limit in limits]
 
 
-def _anchors(builder: PredictorBuilder, effect: Effect, ultimate: Mask) -> Mask:
+def _baselines(builder: PredictorBuilder, effect: Effect, is_ultimate: Mask) -> Mask:
     """Each age's baseline: its longest duration with deaths, which should be the ultimate one."""
-    age, pooled = effect.variables
-    codes = effect.find(
-        [x.locate(builder.evaluator) for x in effect.variables], len(builder.deaths)
-    )
-    informed = np.bincount(codes, builder.deaths, len(effect.cells)) > 0
+    age, duration = effect.variables
     ages, durations = effect.places
-    alive = np.bincount(ages, informed) > 0
-    last = np.zeros(len(age.levels), dtype=np.intp)
-    np.maximum.at(last, ages, np.arange(len(ages)) * (informed | ~alive[ages]))
-    stand_ins = last[alive & ~ultimate[last]]
+    row_places = [variable.locate(builder.evaluator) for variable in effect.variables]
+    row_levels = effect.find(row_places, len(builder.deaths))
+    level_has_deaths = np.bincount(row_levels, builder.deaths, len(effect.cells)) > 0
+    age_has_deaths = np.bincount(ages, level_has_deaths) > 0
+
+    # The levels run by duration within each age, so the longest is the one numbered highest.
+    candidates = np.flatnonzero(level_has_deaths | ~age_has_deaths[ages])
+    baselines = np.zeros(len(age.levels), dtype=np.intp)
+    np.maximum.at(baselines, ages[candidates], candidates)
+
+    stand_ins = baselines[age_has_deaths & ~is_ultimate[baselines]]
     if len(stand_ins):
-        used = [f"{age.name(ages[i])} (duration {pooled.name(durations[i])})" for i in stand_ins]
+        used = [f"{age.name(ages[i])} (duration {duration.name(durations[i])})" for i in stand_ins]
         text = (
             f"There is no ultimate experience (no exposure, or no deaths) at {age.code} "
             f"{listing(used, 12)}. At such an age, alpha and the select effects refer to its "
@@ -128,23 +149,24 @@ def _anchors(builder: PredictorBuilder, effect: Effect, ultimate: Mask) -> Mask:
             "shorter select period or wider age groups gives them ultimate experience."
         )
         builder.warnings.append(Finding(text, "no-ultimate-experience"))
-    return np.isin(np.arange(len(ages)), last)
+    return np.isin(np.arange(len(effect.cells)), baselines)
 
 
-def _lengths(period: Any, age: Variable) -> list[int]:
+def _select_periods(period: Any, age: Variable) -> list[int]:
+    """The length of the select period at each age."""
     if not isinstance(period, Mapping | pd.Series):
-        return [whole_number("The select period, unless a mapping from age,", period)] * len(
-            age.levels
-        )
+        length = whole_number("The select period, unless a mapping from age,", period)
+        return [length] * len(age.levels)
     given = {(parse_label(key) or [key])[0]: length for key, length in period.items()}
-    if absent := [level for level in age.levels if level not in given]:
+    absent = [level for level in age.levels if level not in given]
+    if absent:
         raise ValueError(f"The select period has no length for age {listing(absent)}. Add it.")
-    lengths = (given[level] for level in age.levels)
     return [
-        whole_number(f"The select period of age {show(level)}", int(x) if _whole(x) else x)
-        for level, x in zip(age.levels, lengths, strict=True)
+        whole_number(f"The select period of age {show(level)}", _int_if_whole(given[level]))
+        for level in age.levels
     ]
 
 
-def _whole(value: Any) -> bool:
-    return isinstance(value, float) and value.is_integer()
+def _int_if_whole(value: Any) -> Any:
+    """A Series of lengths holds floats if any is missing."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value

@@ -1,4 +1,10 @@
-"""The ways to penalise an effect: as a P-spline, or as a random process."""
+"""The ways to penalise an effect: as a P-spline, or as a random process.
+
+Either adds lambda b'Sb to the deviance, for the effect's parameters b. For a P-spline, b'Sb is the
+sum of squared differences of the B-splines' coefficients (Eilers and Marx, 1996, "Flexible
+smoothing with B-splines and penalties"). For a random process, S is its precision matrix at unit
+variance, and lambda is the scale over the variance.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,20 +21,40 @@ from glmmort._engine.penalties import (
     random_walk,
 )
 from glmmort._engine.splines import Spline, orthogonalise, p_spline, tensor_penalties
-from glmmort._formula.builder import Interaction, PredictorBuilder, check_size
+from glmmort._formula.builder import PredictorBuilder, check_size
+from glmmort._formula.interaction import Interaction
 from glmmort._formula.penalised_effects import RandomEffect, SmoothEffect, read_values
 from glmmort._formula.predictor import Effect
 from glmmort._formula.variables import Variable
 from glmmort._utils.arrays import Floats, Ints
 from glmmort._utils.messages import listing, positive, whole_number
 
-# The most B-splines by default: for a curve, for the ages of a surface, and for its other margins.
-# One curve in age has a knot at every age, since a nation's deaths show that much detail.
-_CURVE, _SURFACE_AGES, _SURFACE, _AGE_CURVE = 40, 20, 12, 130
+# The most B-splines by default. One curve in age has a knot at every age, since a nation's deaths
+# show that much detail. A surface has the product of its margins' counts, so each gets fewer.
+_MOST_FOR_AGE_CURVE = 130
+_MOST_FOR_CURVE = 40
+_MOST_FOR_AGES_OF_SURFACE = 20
+_MOST_FOR_SURFACE = 12
+# Cubic B-splines on one interval number four.
+_FEWEST_B_SPLINES = 4
+# The penalties of a spline and of a time series are set up as dense matrices of this size.
+_MOST_DF = 1_000
+_LONGEST_SERIES = 1_000
+# A curve in age gets further parts only if it has more ages than one cubic can pass through.
+_FEWEST_AGES_FOR_PARTS = 5
+# The hump of young adults shows against a curve only if the ages reach beyond both of these.
+_BEFORE_HUMP, _AFTER_HUMP = 20, 40
 # The prior scale, in log rate, of the further parts of a curve in age.
 _PART_SD = {"infancy": 4.0, "youth": 1.0, "open age": 1.0}
-# A variable with more distinct values than this is reported at evenly spaced ones.
-_MOST_REPORTED, _REPORTED = 400, 100
+# A variable with more distinct values than the first is continuous, and effects() would have a row
+# for nearly every row of the data. It is reported at the second number of evenly spaced values.
+_MOST_REPORTED, _REPORTED_IF_CONTINUOUS = 400, 100
+# Ages that are typically this far apart are the starts of groups, and not single ages.
+_NARROWEST_AGE_GROUP = 2
+# A variance needs two levels, and a time series one more for its correlation or its drift.
+_FEWEST_INDEPENDENT_LEVELS, _FEWEST_SERIES_LEVELS = 2, 3
+# The phi of an AR(1) until the fit has estimated it.
+_STARTING_PHI = 0.5
 
 
 @dataclass(frozen=True)
@@ -52,84 +78,113 @@ class PSpline:
         variables: Sequence[Variable],
         cross: Interaction,
         in_product: bool = False,
-    ) -> tuple[Effect, list[Penalty]]:
-        plain = not (in_product or cross.numbers or self.first_duration is not None)
-        margins = self._margins(builder, name, variables, plain, bool(cross.groups))
-        effect = _reported_levels(builder, name, variables, cross, margins)
-        effect.name, centred = cross.name(name), plain and builder.has_levels(cross.groups)
-        effect.first_duration = 1 if self.first_duration is None else self.first_duration
-        effect.grouped = [x.code == builder.age and _is_grouped(x) for x in variables]
-        templates = self._penalties(name, variables, margins, in_product)
-        free = sum((x.matrix for x in templates), np.zeros(np.prod([x.size for x in margins]))) == 0
-        columns, groups = effect.columns(effect.cell_values()), effect.cell_groups
-        penalties, positions, count = [], [], int(free.sum()) - centred
-        for group, places in _groups(groups, cross):
-            suffix, change = cross.suffix(places), orthogonalise(columns[groups == group], free)
+    ) -> tuple[SmoothEffect, list[Penalty]]:
+        """A curve or surface for each group of ``cross``, each with penalties of its own."""
+        # 1. Choose a spline for each variable. The basis is their tensor product.
+        is_log_rate = not (in_product or cross.numbers or self._is_selection)
+        margins = self._margins(builder, name, variables, is_log_rate, bool(cross.groups))
+        effect = _on_reported_levels(builder, cross.name(name), variables, cross, margins)
+        if self.first_duration is not None:
+            effect.first_duration = self.first_duration
+        is_centred = is_log_rate and builder.has_levels(cross.groups)
+
+        # 2. Find the penalties on that basis. Each is diagonal, and zero on the polynomials.
+        tensor = self._penalties(name, variables, margins, in_product)
+        unpenalised = np.ones(np.prod([margin.size for margin in margins]), dtype=bool)
+        for penalty in tensor:
+            unpenalised &= penalty.matrix == 0
+
+        # 3. In each group, put the polynomials first and make the other columns orthogonal to
+        # them. The first is then the constant, and without it the curve sums to zero.
+        first_power = 1 if is_centred else 0
+        polynomial_count = int(unpenalised.sum()) - first_power
+        columns, cell_groups = effect.columns(effect.cell_values()), effect.cell_groups
+        penalties = []
+        for group, suffix in cross.suffixes(cell_groups).items():
+            change = orthogonalise(columns[cell_groups == group], unpenalised)
             if change is None:
                 raise ValueError(
                     f"{name}{suffix} has too few distinct values of "
                     f"{' and '.join(x.title for x in variables)} to fix its unpenalised part. Use "
                     "order=1, or merge or leave out that group."
                 )
-            effect.curves[group] = change = change[:, int(centred) :]
-            labels = [f"{name}[basis {i + 1}]{suffix}" for i in range(change.shape[1])]
-            positions.append(own := builder.add_parameters(effect.name, labels))
-            builder.add_polynomial_conventions(effect, own[:count], int(centred))
-            for x in templates:
-                diagonal = np.append(np.zeros(count), x.matrix[~free])
-                penalties.append(
-                    replace(x, positions=own, matrix=diagonal, name=name + suffix + x.name)
-                )
-        effect.positions = np.concatenate(positions)
-        if centred:
+            effect.curves[group] = change[:, first_power:]
+            count = effect.curves[group].shape[1]
+            names = [f"{name}[basis {i + 1}]{suffix}" for i in range(count)]
+            positions = builder.add_parameters(effect.name, names)
+            effect.positions = np.append(effect.positions, positions)
+            builder.conventions.add_polynomials(effect, positions[:polynomial_count], first_power)
+            for penalty in tensor:
+                diagonal = np.append(np.zeros(polynomial_count), penalty.matrix[~unpenalised])
+                label = name + suffix + penalty.name
+                penalties.append(replace(penalty, positions=positions, matrix=diagonal, name=label))
+        if is_centred:
             builder.notes.append(f"{effect.name} sums to zero over the values in effects().")
         return effect, penalties
 
-    def _penalties(
-        self, name: str, variables: Sequence[Variable], margins: list[Spline], in_product: bool
-    ) -> list[Penalty]:
-        """Those on the tensor product's own columns, each named for its variable or its part."""
-        lambdas, penalties = _for_each(name, "smoothing", self.smoothing, len(variables)), []
-        for (number, part), diagonal in tensor_penalties(margins).items():
-            title = part or (variables[number].title if len(variables) > 1 else "")
-            penalty = Penalty(np.zeros(0, dtype=np.intp), diagonal, title and f" ({title})", None)
-            if part:
-                penalty.averaged, penalty.prior_sd = True, _PART_SD[part]
-            elif lambdas[number] is None:
-                penalty.averaged = self.averaged or in_product
-            else:
-                penalty.smoothing = positive(f"The smoothing of {name}", lambdas[number])
-            penalties.append(penalty)
-        return penalties
+    @property
+    def _is_selection(self) -> bool:
+        return self.first_duration is not None
 
     def _margins(
         self,
         builder: PredictorBuilder,
         name: str,
         variables: Sequence[Variable],
-        plain: bool,
-        grouped: bool,
+        is_log_rate: bool,
+        has_groups: bool,
     ) -> list[Spline]:
-        """A spline for each variable. ``plain`` says that the effect is itself a log rate."""
-        counts, orders = (
-            _for_each(name, x, getattr(self, x), len(variables)) for x in ("df", "order")
-        )
-        curve, margins = len(variables) == 1, []
-        for variable, df, order in zip(variables, counts, orders, strict=True):
+        """A spline for each variable. ``is_log_rate`` says that the effect multiplies nothing."""
+        dfs = _for_each(name, "df", self.df, len(variables))
+        orders = _for_each(name, "order", self.order, len(variables))
+        is_curve = len(variables) == 1
+        # A ratio to a reference, or to ultimate mortality, is smooth at all ages.
+        is_ratio = builder.has_reference or self._is_selection
+        margins = []
+        for variable, df, order in zip(variables, dfs, orders, strict=True):
             is_age = variable.kind == "axis" and variable.code == builder.age
-            most = _CURVE if curve else _SURFACE_AGES if is_age else _SURFACE
-            most = _AGE_CURVE if curve and is_age and plain and not grouped else most
-            spline = _spline(
-                name, variable, df, whole_number(f"The order of {name}", order, 1), most
-            )
-            # A ratio to a reference, or to ultimate mortality, is smooth at all ages.
-            ratio = builder.has_reference or self.first_duration is not None
-            if is_age and df is None and not ratio and len(variable.levels) > 4:
-                spline.infancy, spline.open_age = 0 <= spline.low < 1, builder.wide_open_age()
-                spline.youth = curve and plain and 0 <= spline.low < 20 and spline.high > 40
+            if not is_curve:
+                most = _MOST_FOR_AGES_OF_SURFACE if is_age else _MOST_FOR_SURFACE
+            elif is_age and is_log_rate and not has_groups:
+                most = _MOST_FOR_AGE_CURVE
+            else:
+                most = _MOST_FOR_CURVE
+            order = whole_number(f"The order of {name}", order, 1)
+            spline = _spline(name, variable, df, order, most)
+            has_enough_ages = len(variable.levels) >= _FEWEST_AGES_FOR_PARTS
+            if is_age and df is None and not is_ratio and has_enough_ages:
+                spans_hump = 0 <= spline.low < _BEFORE_HUMP and spline.high > _AFTER_HUMP
+                spline.infancy = 0 <= spline.low < 1
+                spline.youth = is_curve and is_log_rate and spans_hump
+                spline.open_age = builder.wide_open_age()
             margins.append(spline)
-        check_size(np.prod([x.size for x in margins], dtype=float), name)
+        check_size(np.prod([margin.size for margin in margins], dtype=float), name)
         return margins
+
+    def _penalties(
+        self, name: str, variables: Sequence[Variable], margins: list[Spline], in_product: bool
+    ) -> list[Penalty]:
+        """The penalties on the tensor product's own columns, which have no positions yet.
+
+        The name of each is only an ending, such as " (age)" or " (infancy)".
+        """
+        lambdas = _for_each(name, "smoothing", self.smoothing, len(variables))
+        penalties = []
+        for (margin, part), diagonal in tensor_penalties(margins).items():
+            penalty = Penalty(np.zeros(0, dtype=np.intp), diagonal, smoothing=None)
+            if part:
+                penalty.name = f" ({part})"
+            elif len(variables) > 1:
+                penalty.name = f" ({variables[margin].title})"
+            if part:
+                penalty.averaged = True
+                penalty.prior_sd = _PART_SD[part]
+            elif lambdas[margin] is None:
+                penalty.averaged = self.averaged or in_product
+            else:
+                penalty.smoothing = positive(f"The smoothing of {name}", lambdas[margin])
+            penalties.append(penalty)
+        return penalties
 
 
 @dataclass(frozen=True)
@@ -146,41 +201,49 @@ class RandomProcess:
         cross: Interaction,
         in_product: bool = False,
     ) -> tuple[Effect, list[Penalty]]:
+        """A parameter for each level, and a penalty for each group of ``cross``."""
         (variable,) = variables
-        least = 2 if self.process == INDEPENDENT else 3
-        if len(variable.levels) < least:
+        is_independent = self.process == INDEPENDENT
+        fewest = _FEWEST_INDEPENDENT_LEVELS if is_independent else _FEWEST_SERIES_LEVELS
+        if len(variable.levels) < fewest:
             raise ValueError(
-                f"As a random effect, {name} needs at least {least} values of {variable.title}, "
+                f"As a random effect, {name} needs at least {fewest} values of {variable.title}, "
                 f"but the data has {listing(variable.names)}. Make it a free effect."
             )
         effect = builder.combinations(name, [variable, *cross.groups])
-        if self.process == INDEPENDENT:
+        if is_independent:
             effect = RandomEffect(name, effect.variables, effect.cells, effect.positions)
         builder.parameterise(effect, cross)
-        places = effect.places[0] if effect.free is None else effect.places[0][effect.free]
+
         groups, penalties = effect.group_numbers, []
-        for group, at in _groups(groups, cross):
-            own, label = effect.positions[groups == group], name + cross.suffix(at)
-            if self.process == INDEPENDENT:
-                penalties.append(Penalty(own, np.ones(len(own)), label, None, INDEPENDENT))
-            elif len(own) < least:
+        for group, suffix in cross.suffixes(groups).items():
+            positions, label = effect.positions[groups == group], name + suffix
+            if is_independent:
+                identity = np.ones(len(positions))
+                penalties.append(Penalty(positions, identity, label, None, INDEPENDENT))
+                continue
+            if len(positions) < fewest:
                 raise ValueError(
-                    f"{label} has under {least} values of {variable.title}. Leave it out."
+                    f"{label} has under {fewest} values of {variable.title}. Leave it out."
                 )
-            else:
-                times = np.array(variable.levels, dtype=float)
-                gaps = np.diff(times[places[groups == group]]) / spacing(times)
-                penalties.append(series_penalty(own, gaps, label, self.process))
+            times = np.array(variable.levels, dtype=float)
+            gaps = np.diff(times[effect.parameter_levels[groups == group]]) / spacing(times)
+            penalties.append(series_penalty(positions, gaps, label, self.process))
         return effect, penalties
 
 
 def series_penalty(positions: Ints, gaps: Floats, name: str, process: str) -> Penalty:
     """The penalty of a time series whose levels are these numbers of steps apart."""
-    if len(positions) > 1000:
-        raise ValueError(f"{name} has {len(positions):,} levels, and a time series can have 1,000.")
+    if len(positions) > _LONGEST_SERIES:
+        raise ValueError(
+            f"{name} has {len(positions):,} levels, and a time series can have {_LONGEST_SERIES:,}."
+        )
     steps = np.maximum(np.round(gaps), 1).astype(np.intp)
-    matrix = autoregression(steps, 0.5) if process == AUTOREGRESSIVE else random_walk(steps)
-    return Penalty(positions, matrix, name, None, process, steps, averaged=True)
+    if process == AUTOREGRESSIVE:
+        precision = autoregression(steps, _STARTING_PHI)
+    else:
+        precision = random_walk(steps)
+    return Penalty(positions, precision, name, None, process, steps, averaged=True)
 
 
 def smooth_variable(builder: PredictorBuilder, code: str) -> Variable:
@@ -195,65 +258,69 @@ def smooth_variable(builder: PredictorBuilder, code: str) -> Variable:
         ) from None
     if len(values) <= _MOST_REPORTED:
         return builder.variable("axis", code)
-    variable.levels = np.linspace(values[0], values[-1], _REPORTED).tolist()
+    variable.levels = np.linspace(values[0], values[-1], _REPORTED_IF_CONTINUOUS).tolist()
     if code == builder.period:
-        variable.role, variable.times = "period", np.array(variable.levels)
+        variable.role = "period"
+        variable.times = np.array(variable.levels)
     return variable
 
 
 def _spline(name: str, variable: Variable, df: Any, order: int, most: int) -> Spline:
-    count = max(min(len(variable.levels) + 2, most), order + 1, 4)
+    """``df`` B-splines, or by default enough for a knot at each level, up to ``most``."""
+    fewest = max(_FEWEST_B_SPLINES, order + 1)
+    count = max(min(len(variable.levels) + 2, most), fewest)
     if variable.kind == "duration":
         return p_spline(0, 1, count, order, ends_at_zero=True)
-    if len(variable.levels) < max(order, 2):
+    fewest_values = max(order, 2)
+    if len(variable.levels) < fewest_values:
         raise ValueError(
-            f"{name} needs at least {max(order, 2)} distinct values of {variable.title}, but the "
+            f"{name} needs at least {fewest_values} distinct values of {variable.title}, but the "
             f"data has {listing(variable.names)}. Leave the term out, or lower its order."
         )
-    if (
-        df is not None
-        and (count := whole_number(f"The df of {name}", df, max(4, order + 1))) > 1000
-    ):
-        raise ValueError(f"The df of {name} is {df:,}, and the limit is 1,000.")
+    if df is not None:
+        count = whole_number(f"The df of {name}", df, fewest)
+        if count > _MOST_DF:
+            raise ValueError(f"The df of {name} is {df:,}, and the limit is {_MOST_DF:,}.")
     return p_spline(float(variable.levels[0]), float(variable.levels[-1]), count, order)
 
 
-def _is_grouped(variable: Variable) -> bool:
-    """Whether most of some ages are groups of several years."""
-    return variable.kind == "axis" and bool(np.median(np.diff(variable.levels)) >= 2)
-
-
 def _for_each(name: str, option: str, value: Any, count: int) -> list[Any]:
+    """An option's value for each of ``count`` variables."""
     values = list(value) if isinstance(value, tuple | list | np.ndarray) else [value] * count
     if len(values) != count:
         raise ValueError(f"The {option} of {name} must be one number, or one for each variable.")
     return values
 
 
-def _reported_levels(
+def _on_reported_levels(
     builder: PredictorBuilder,
     name: str,
     variables: Sequence[Variable],
     cross: Interaction,
     margins: list[Spline],
 ) -> SmoothEffect:
-    """An effect on the combinations that occur. A continuous value counts as the nearest level."""
-    places = []
-    for x in variables:
-        levels = np.array(x.levels, dtype=float)
-        if x.kind == "duration":
-            places.append(x.locate(builder.evaluator))
-        else:
-            values = read_values(x, builder.evaluator)
-            places.append(np.searchsorted((levels[1:] + levels[:-1]) / 2, values))
-    places += [x.locate(builder.evaluator) for x in cross.groups]
-    every = [*variables, *cross.groups]
-    cells = np.unique(np.ravel_multi_index(places, [len(x.levels) for x in every]))
-    return SmoothEffect(name, every, cells, cells[:0], margins=margins)
+    """An effect on the combinations that occur, as yet without parameters."""
+    places = [_nearest_levels(variable, builder) for variable in variables]
+    places += [group.locate(builder.evaluator) for group in cross.groups]
+    all_variables = [*variables, *cross.groups]
+    shape = [len(variable.levels) for variable in all_variables]
+    cells = np.unique(np.ravel_multi_index(places, shape))
+    grouped = [variable.code == builder.age and _is_grouped(variable) for variable in variables]
+    no_positions = np.zeros(0, dtype=np.intp)
+    return SmoothEffect(name, all_variables, cells, no_positions, margins=margins, grouped=grouped)
 
 
-def _groups(groups: Ints, cross: Interaction) -> list[tuple[int, tuple[Any, ...]]]:
-    """The number of each group that has its own parameters, and its level of each variable."""
-    shape = [len(x.levels) for x in cross.groups]
-    found = [(int(x), np.unravel_index(x, shape) if shape else ()) for x in np.unique(groups)]
-    return [(group, places) for group, places in found if not cross.against or all(places)]
+def _nearest_levels(variable: Variable, builder: PredictorBuilder) -> Ints:
+    """Each row's level. A continuous value counts as the nearest one."""
+    if variable.kind == "duration":
+        return variable.locate(builder.evaluator)
+    levels = np.array(variable.levels, dtype=float)
+    midpoints = (levels[1:] + levels[:-1]) / 2
+    return np.searchsorted(midpoints, read_values(variable, builder.evaluator))
+
+
+def _is_grouped(variable: Variable) -> bool:
+    """Whether most of some ages are groups of several years."""
+    if variable.kind != "axis":
+        return False
+    return bool(np.median(np.diff(variable.levels)) >= _NARROWEST_AGE_GROUP)

@@ -1,198 +1,269 @@
-"""The special terms of a formula, such as ``bilinear()`` and ``smooth()``."""
+"""Add the special terms of a formula, such as ``bilinear()`` and ``smooth()``, to a predictor."""
 
 from collections import Counter
+from collections.abc import Callable
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 from glmmort._engine.factors import FactorCodes
-from glmmort._engine.penalties import AUTOREGRESSIVE
-from glmmort._formula.builder import NO_INTERACTION, Interaction, PredictorBuilder, Smoother
+from glmmort._engine.penalties import AUTOREGRESSIVE, INDEPENDENT
+from glmmort._formula.builder import PredictorBuilder, Smoother
 from glmmort._formula.covariates import category
 from glmmort._formula.environment import Categories
-from glmmort._formula.evaluator import FactorEvaluator
-from glmmort._formula.parsing import PENALISED, SpecialTerm, special
+from glmmort._formula.evaluator import is_axis
+from glmmort._formula.interaction import NO_INTERACTION, Interaction
+from glmmort._formula.parsing import SpecialTerm, special
 from glmmort._formula.predictor import FactorSpec
 from glmmort._formula.selection import add_selection
 from glmmort._formula.smoothers import PSpline, RandomProcess, smooth_variable
 from glmmort._formula.variables import NumericColumn, Variable
 from glmmort._utils.messages import Finding, choose, whole_number
 
+# A product gets names for at most this many ranks, so that a mistyped rank cannot fill the memory
+# before the builder compares it with the numbers of levels.
+_MOST_RANK = 100
 
-def is_axis(evaluator: FactorEvaluator, code: str) -> bool:
-    """Whether every value is a number or a group of numbers."""
-    try:
-        evaluator.bounds(code)
-    except ValueError:
-        return False
-    return True
+
+class _Written(NamedTuple):
+    """A term as the formula has it: all its ``factors``, and the ``code`` of the special one."""
+
+    factors: tuple[str, ...]
+    code: str
+    call: SpecialTerm
+
+
+class _Side(NamedTuple):
+    """The loading or the index of a product."""
+
+    variable: Variable
+    smoother: Smoother | None
+
+
+# For each rank, the names of the loading and of the index. A lone effect has no loading.
+_EffectNames = list[tuple[str, str]]
 
 
 def add_specials(
-    builder: PredictorBuilder, terms: list[tuple[str, ...]], ours: tuple[str, ...]
+    builder: PredictorBuilder, terms: list[tuple[str, ...]], special_names: tuple[str, ...]
 ) -> None:
-    """Add terms that each hold one special factor. ``ours`` is as for `special`."""
+    """Add terms that each hold one special factor. ``special_names`` is as for `special`."""
     if not terms:
         return
-    calls = {}
-    for term in terms:
-        found = [(code, call) for code in term if (call := special(code, ours))]
-        if len(found) > 1:
-            raise ValueError(
-                f"{':'.join(term)} crosses two special terms. Cross each with covariates only; "
-                "for an age loading on the cohort effect, write bilinear(age, cohort(age, year))."
-            )
-        calls[term] = found[0]
-    names = _names(builder, list(dict.fromkeys(call for _, call in calls.values())))
-    for term, (code, call) in sorted(calls.items(), key=lambda item: len(item[0])):
-        others = [other for other in term if other != code]
-        for cross in _interactions(builder, code, others, {frozenset(term) for term in terms}):
-            if call.function == "cohort":
-                builder.factor(names[call][0][1], _variable(builder, call), cross)
-            elif call.function == "random":
-                builder.factor(code, _variable(builder, call), cross, _smoother(builder, call))
-            elif call.function == "smooth":
-                variables = [_spline_variable(builder, x) for x in call.arguments]
-                effect, penalties = PSpline(**_options(builder, call)).effect(
-                    builder, code, variables, cross
-                )
-                builder.add(FactorSpec([effect], saturated=False, penalties=penalties), cross)
-            elif call.function == "bilinear":
-                (first, loading), (second, index) = _sides(builder, call)
-                builder.bilinear(names[call], first, second, cross, (loading, index))
-                if cross.against:
-                    text = (
-                        f"{code} is in the model alone and by group, so the first group has one "
-                        "product and the others have two, and the fit depends on which is first. "
-                        f"For a product in each group, write {':'.join(term)} alone."
-                    )
-                    builder.warnings.append(Finding(text, "unequal-products"))
-            else:
-                age, duration = (
-                    builder.variable("axis", str(call.arguments[0])),
-                    str(call.arguments[1]),
-                )
-                options, stem = _options(builder, call), names[call][0][1]
-                smooth = choose(
-                    "The smooth of select()", options.get("smooth", False), (True, False)
-                )
-                add_selection(
-                    builder,
-                    stem,
-                    age,
-                    duration,
-                    options.get("period"),
-                    cross,
-                    _has_effect(builder, age),
-                    smooth,
-                )
+    written = [_read_term(factors, special_names) for factors in terms]
+    names = _effect_names(builder, list(dict.fromkeys(term.call for term in written)))
+    present = {frozenset(factors) for factors in terms}
+    for term in sorted(written, key=lambda term: len(term.factors)):  # Main effects come first.
+        add = _ADDERS[term.call.function]
+        for cross in _interactions(builder, term, present):
+            add(builder, term, names[term.call], cross)
+
+
+def _read_term(factors: tuple[str, ...], special_names: tuple[str, ...]) -> _Written:
+    calls = {code: special(code, special_names) for code in factors}
+    found = [_Written(factors, code, call) for code, call in calls.items() if call is not None]
+    if len(found) > 1:
+        raise ValueError(
+            f"{':'.join(factors)} crosses two special terms. Cross each with covariates only; "
+            "for an age loading on the cohort effect, write bilinear(age, cohort(age, year))."
+        )
+    return found[0]
+
+
+def _add_cohort(
+    builder: PredictorBuilder, term: _Written, names: _EffectNames, cross: Interaction
+) -> None:
+    ((_, name),) = names
+    builder.factor(name, _variable(builder, term.call), cross)
+
+
+def _add_random(
+    builder: PredictorBuilder, term: _Written, names: _EffectNames, cross: Interaction
+) -> None:
+    builder.factor(term.code, _variable(builder, term.call), cross, _process(builder, term.call))
+
+
+def _add_smooth(
+    builder: PredictorBuilder, term: _Written, names: _EffectNames, cross: Interaction
+) -> None:
+    variables = [_spline_variable(builder, argument) for argument in term.call.arguments]
+    spline = PSpline(**_options(builder, term.call))
+    effect, penalties = spline.effect(builder, term.code, variables, cross)
+    builder.add(FactorSpec([effect], saturated=False, penalties=penalties), cross)
+
+
+def _add_bilinear(
+    builder: PredictorBuilder, term: _Written, names: _EffectNames, cross: Interaction
+) -> None:
+    loading, index = _sides(builder, term.call)
+    smoothers = (loading.smoother, index.smoother)
+    builder.bilinear(names, loading.variable, index.variable, cross, smoothers)
+    if cross.against:
+        text = (
+            f"{term.code} is in the model alone and by group, so the first group has one "
+            "product and the others have two, and the fit depends on which is first. "
+            f"For a product in each group, write {':'.join(term.factors)} alone."
+        )
+        builder.warnings.append(Finding(text, "unequal-products"))
+
+
+def _add_select(
+    builder: PredictorBuilder, term: _Written, names: _EffectNames, cross: Interaction
+) -> None:
+    ((_, name),) = names
+    age_code, duration = term.call.inputs()
+    age = builder.variable("axis", age_code)
+    options = _options(builder, term.call)
+    smooth = choose("The smooth of select()", options.get("smooth", False), (True, False))
+    age_effect = _has_free_ages(builder, age)
+    add_selection(builder, name, age, duration, options.get("period"), cross, age_effect, smooth)
+
+
+# What adds one copy of each special term, by the name of its function.
+_ADDERS: dict[str, Callable[[PredictorBuilder, _Written, _EffectNames, Interaction], None]] = {
+    "bilinear": _add_bilinear,
+    "cohort": _add_cohort,
+    "random": _add_random,
+    "select": _add_select,
+    "smooth": _add_smooth,
+}
 
 
 def _options(builder: PredictorBuilder, call: SpecialTerm) -> dict[str, Any]:
-    evaluator = builder.evaluator
-    return {x: evaluator.environment.evaluate(code, evaluator.table) for x, code in call.options}
+    """The values of a call's options, which may use the caller's variables."""
+    environment, table = builder.evaluator.environment, builder.evaluator.table
+    return {option: environment.evaluate(code, table) for option, code in call.options}
 
 
-def _variable(builder: PredictorBuilder, side: str | SpecialTerm) -> Variable:
-    if isinstance(side, str):
-        return builder.variable("axis" if is_axis(builder.evaluator, side) else "label", side)
-    first, *others = side.arguments
-    if side.function == "cohort":
-        return builder.variable("cohort", str(others[0]), str(first))
-    if side.function == "smooth":
-        if others:
+def _variable(builder: PredictorBuilder, argument: str | SpecialTerm) -> Variable:
+    """What an effect goes by, from a column's code or from a call around it."""
+    if isinstance(argument, str):
+        kind = "axis" if is_axis(builder.evaluator, argument) else "label"
+        return builder.variable(kind, argument)
+    if argument.function == "cohort":
+        age, period = argument.inputs()
+        return builder.variable("cohort", period, age)
+    if argument.function == "smooth":
+        if len(argument.arguments) > 1:
             raise ValueError("A smooth within bilinear() can have only one variable.")
-        return _spline_variable(builder, first)
-    if _smoother(builder, side) == RandomProcess() and isinstance(first, str):
-        return builder.variable(
-            "axis" if first in (builder.age, builder.period) else "label", first
-        )
-    if (variable := _variable(builder, first)).kind == "label":
+        return _spline_variable(builder, argument.arguments[0])
+    return _random_variable(builder, argument)
+
+
+def _spline_variable(builder: PredictorBuilder, argument: str | SpecialTerm) -> Variable:
+    if isinstance(argument, str):
+        return smooth_variable(builder, argument)
+    return _variable(builder, argument)
+
+
+def _random_variable(builder: PredictorBuilder, call: SpecialTerm) -> Variable:
+    """The levels of an independent effect are labels, even if they are numbers, but for time."""
+    (group,) = call.arguments
+    if _process(builder, call).process == INDEPENDENT and isinstance(group, str):
+        kind = "axis" if group in (builder.age, builder.period) else "label"
+        return builder.variable(kind, group)
+    variable = _variable(builder, group)
+    if variable.kind == "label":
         raise ValueError(
             f"An AR(1) needs levels in order, but {variable.title} is not a number. Leave out ar=."
         )
     return variable
 
 
-def _spline_variable(builder: PredictorBuilder, side: str | SpecialTerm) -> Variable:
-    return smooth_variable(builder, side) if isinstance(side, str) else _variable(builder, side)
+def _process(builder: PredictorBuilder, call: SpecialTerm) -> RandomProcess:
+    order = choose("The ar of random()", _options(builder, call).get("ar", 0), (0, 1))
+    return RandomProcess(AUTOREGRESSIVE if order else INDEPENDENT)
 
 
-def _smoother(builder: PredictorBuilder, side: str | SpecialTerm) -> Smoother | None:
-    if isinstance(side, str) or side.function == "cohort":
-        return None
-    options = _options(builder, side)
-    if side.function == "smooth":
-        return PSpline(**options)
-    serial = choose("The ar of random()", options.get("ar", 0), (0, 1))
-    return RandomProcess(AUTOREGRESSIVE) if serial else RandomProcess()
+def _side(builder: PredictorBuilder, argument: str | SpecialTerm) -> _Side:
+    variable = _variable(builder, argument)
+    if isinstance(argument, str) or argument.function == "cohort":
+        return _Side(variable, None)
+    if argument.function == "smooth":
+        return _Side(variable, PSpline(**_options(builder, argument)))
+    return _Side(variable, _process(builder, argument))
 
 
-def _sides(builder: PredictorBuilder, call: SpecialTerm) -> list[tuple[Variable, Smoother | None]]:
+def _sides(builder: PredictorBuilder, call: SpecialTerm) -> tuple[_Side, _Side]:
     """The loading and the index. Time is the index on whichever side it stands."""
-    sides = [(_variable(builder, x), _smoother(builder, x)) for x in call.arguments]
-    if sides[0][0].role and not sides[1][0].role:
-        sides.reverse()
-    if isinstance(sides[0][1], RandomProcess):
+    loading, index = (_side(builder, argument) for argument in call.arguments)
+    if loading.variable.role and not index.variable.role:
+        loading, index = index, loading
+    if isinstance(loading.smoother, RandomProcess):
         raise ValueError(
             "A loading cannot be random(), whose mean is 0. Use smooth() for it, or put random() "
             "on the second side of bilinear()."
         )
-    return sides
+    return loading, index
 
 
-def _names(
+def _usual_names(builder: PredictorBuilder, call: SpecialTerm) -> _EffectNames:
+    """The names of the literature. A smooth or random term has none: it goes by its code."""
+    if call.function == "cohort":
+        return [("", "gamma")]
+    if call.function == "select":
+        return [("", "select")]
+    if call.function != "bilinear":
+        return []
+    rank = whole_number("rank", _options(builder, call).get("rank", 1), 1)
+    _, index = _sides(builder, call)
+    pair = ("beta0", "gamma") if index.variable.role == "cohort" else ("beta", "kappa")
+    return [pair] * min(rank, _MOST_RANK)
+
+
+def _effect_names(
     builder: PredictorBuilder, calls: list[SpecialTerm]
-) -> dict[SpecialTerm, list[tuple[str, str]]]:
-    """The names of each rank's loading and index, numbered where a name would repeat."""
+) -> dict[SpecialTerm, _EffectNames]:
+    """Each call's usual names, numbered where one would repeat or an earlier parameter has it."""
     taken = {name.split("[")[0] for name in builder.predictor.names}
-    stems = {}
-    for call in (x for x in calls if x.function not in PENALISED):
-        if call.function != "bilinear":
-            stems[call] = [("", "gamma" if call.function == "cohort" else "select")]
-            continue
-        rank = whole_number("rank", _options(builder, call).get("rank", 1), 1)
-        cohort = _sides(builder, call)[1][0].role == "cohort"
-        stems[call] = [("beta0", "gamma") if cohort else ("beta", "kappa")] * min(rank, 100)
-    totals = Counter(stem for pairs in stems.values() for _, stem in pairs)
-    seen: Counter[str] = Counter()
-    names: dict[SpecialTerm, list[tuple[str, str]]] = {}
-    for call, pairs in stems.items():
+    usual = {call: _usual_names(builder, call) for call in calls}
+    totals = Counter(index for pairs in usual.values() for _, index in pairs)
+    counts: Counter[str] = Counter()
+    names: dict[SpecialTerm, _EffectNames] = {call: [] for call in calls}
+    for call, pairs in usual.items():
         for loading, index in pairs:
-            seen[index] += 1
-            clash = index in taken or loading in taken
-            suffix = str(seen[index] + clash) if clash or totals[index] > 1 else ""
+            counts[index] += 1
+            if index in taken or loading in taken:
+                suffix = str(counts[index] + 1)  # The one that has the name counts as the first.
+            elif totals[index] > 1:
+                suffix = str(counts[index])
+            else:
+                suffix = ""
             while index + suffix in taken:
                 suffix += "_"
-            names.setdefault(call, []).append((loading + suffix, index + suffix))
+            names[call].append((loading + suffix, index + suffix))
     return names
 
 
 def _interactions(
-    builder: PredictorBuilder, code: str, others: list[str], present: set[frozenset[str]]
+    builder: PredictorBuilder, term: _Written, present: set[frozenset[str]]
 ) -> list[Interaction]:
-    if not others:
+    """What a term is crossed with, once for each combination of its numeric factors' columns.
+
+    ``present`` holds the factors of every special term in the formula.
+    """
+    values = {code: builder.evaluator.value(code) for code in term.factors if code != term.code}
+    if not values:
         return [NO_INTERACTION]
-    values = {other: builder.evaluator.value(other) for other in others}
-    numeric = [other for other in others if not isinstance(values[other], Categories)]
-    groups = tuple(category(builder, other) for other in others if other not in numeric)
-    against = bool(groups) and frozenset([code, *numeric]) in present
+    widths = {code: x.shape[1] for code, x in values.items() if not isinstance(x, Categories)}
+    groups = tuple(category(builder, code) for code in values if code not in widths)
+    against = bool(groups) and frozenset([term.code, *widths]) in present
     interactions = []
-    for columns in product(*(range(values[other].shape[1]) for other in numeric)):
-        pairs = list(zip(numeric, columns, strict=True))
-        label = "".join(f":{x}[{j}]" if values[x].shape[1] > 1 else f":{x}" for x, j in pairs)
-        interactions.append(
-            Interaction(groups, tuple(NumericColumn(*pair) for pair in pairs), label, against)
+    for columns in product(*map(range, widths.values())):
+        numbers = tuple(map(NumericColumn, widths, columns))
+        label = "".join(
+            f":{x.code}[{x.column}]" if widths[x.code] > 1 else f":{x.code}" for x in numbers
         )
+        interactions.append(Interaction(groups, numbers, label, against))
     return interactions
 
 
-def _has_effect(builder: PredictorBuilder, age: Variable) -> bool:
+def _has_free_ages(builder: PredictorBuilder, age: Variable) -> bool:
     """Whether the terms so far give each age a free level."""
     ages = FactorCodes(age.locate(builder.evaluator), len(age.levels))
     for term in builder.predictor.terms:
         if isinstance(term, FactorSpec) and term.saturated and not term.numbers:
-            for variable in term.effects[0].variables:
-                own = FactorCodes(variable.locate(builder.evaluator), len(variable.levels))
-                if own.within(ages) is not None:
+            for variable in term.variables:
+                levels = FactorCodes(variable.locate(builder.evaluator), len(variable.levels))
+                if levels.within(ages) is not None:
                     return True
     return False

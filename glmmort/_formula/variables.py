@@ -11,7 +11,9 @@ from glmmort._formula.evaluator import CodedLevels, FactorEvaluator, code_number
 from glmmort._utils.arrays import Floats, Ints
 from glmmort._utils.messages import listing, show
 
+# The level in which a selection effect pools the ultimate durations.
 ULTIMATE = math.inf
+# The codes of a row that has no value, and of one whose level the fit has not seen.
 MISSING, UNSEEN = -1, -2
 
 
@@ -19,9 +21,9 @@ def plain(level: Any) -> Any:
     """A level as a number or as text, the forms in which it is matched and saved."""
     if type(level) in (int, str, float, bool):
         return level
-    return (
-        level.item() if isinstance(level, np.generic) and level.dtype.kind in "iufb" else str(level)
-    )
+    if isinstance(level, np.generic) and level.dtype.kind in "iufb":
+        return level.item()
+    return str(level)
 
 
 @dataclass(eq=False)
@@ -56,34 +58,43 @@ class Variable:
         return [code for code in (self.code, self.other) if code]
 
     def read(self, evaluator: FactorEvaluator) -> CodedLevels:
+        """The levels that some rows have, which need not be those of the fit."""
         if self.kind == "label":
             return evaluator.labels(self.code)
         if self.kind == "axis":
             return evaluator.axis(self.code)
         if self.kind == "cohort":
             return evaluator.cohort(self.other, self.code)
-        codes, ages = evaluator.axis(self.other)
-        first = np.array([self.limits.get(age, np.nan) for age in ages] + [np.nan])[codes]
-        duration = evaluator.bounds(self.code)[0]
-        return code_numbers(np.where(duration >= first, ULTIMATE, duration))
+        age_codes, ages = evaluator.axis(self.other)
+        limits = [self.limits.get(age, np.nan) for age in ages]
+        first_ultimate = np.array([*limits, np.nan])[age_codes]  # A missing age has the code -1.
+        durations = evaluator.bounds(self.code)[0]
+        return code_numbers(np.where(durations >= first_ultimate, ULTIMATE, durations))
 
     def locate(self, evaluator: FactorEvaluator) -> Ints:
         """Each row's level, `MISSING`, or `UNSEEN` for a new cohort. Other new values raise."""
-        codes, found = self.read(evaluator)
-        if found == self.levels:
-            return codes
-        found = [plain(level) for level in found]
-        known = {level: place for place, level in enumerate(self.levels)}
-        new = [level for level in found if level not in known]
+        found = self.read(evaluator)
+        if found.levels == self.levels:
+            return found.codes
+        known = set(self.levels)
+        new = [level for level in map(plain, found.levels) if level not in known]
         if new and self.kind != "cohort":
             raise ValueError(self._unseen(new))
-        return np.array([known.get(level, UNSEEN) for level in found] + [MISSING])[codes]
+        return self.recode(found)
+
+    def recode(self, found: CodedLevels) -> Ints:
+        """Each row's place among the fitted levels, `MISSING` or `UNSEEN`."""
+        known = {level: place for place, level in enumerate(self.levels)}
+        places = [known.get(plain(level), UNSEEN) for level in found.levels]
+        return np.array([*places, MISSING])[found.codes]
 
     @cached_property
     def names(self) -> list[str]:
         """The levels as text."""
         names = [str(level) if type(level) is int else show(level) for level in self.levels]
-        return [x.replace("inf", "ultimate") for x in names] if self.kind == "duration" else names
+        if self.kind == "duration":
+            return [name.replace(show(ULTIMATE), "ultimate") for name in names]
+        return names
 
     def name(self, place: int) -> str:
         return self.names[place]

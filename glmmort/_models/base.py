@@ -34,11 +34,14 @@ from glmmort._formula import inputs
 from glmmort._formula.builder import PredictorBuilder
 from glmmort._formula.environment import Environment
 from glmmort._formula.evaluator import FactorEvaluator
+from glmmort._formula.formula_terms import add_formula_terms
 from glmmort._formula.merged_model import MergedDesign, merge_rows
 from glmmort._formula.reference import Reference
 from glmmort._formula.restrictions import read_constraints
-from glmmort._formula.setup import Baseline, ModelSetup, add_formula_terms
-from glmmort._formula.spec import ModelSpec, model_frame
+from glmmort._formula.roles import default_name
+from glmmort._formula.setup import Baseline, ModelSetup
+from glmmort._formula.spec import ModelSpec
+from glmmort._formula.usable_rows import model_frame
 from glmmort._formula.variables import Variable
 from glmmort._models.options import resolve_family
 from glmmort._reference.offsets import ReferenceSource, add_reference
@@ -738,7 +741,7 @@ class MortalityModel(LikelihoodModel):
         """The age, period or duration as a classification with enough levels."""
         variable = builder.variable("axis", self._setup.spec.roles[role])
         if len(variable.levels) < least:
-            noun = inputs.default_name(role)
+            noun = default_name(role)
             raise ValueError(
                 f"{type(self).__name__} needs at least {least} {noun}s, but column "
                 f"{variable.code!r} has only {listing(variable.levels)} in the usable rows."

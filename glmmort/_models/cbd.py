@@ -7,7 +7,8 @@ from glmmort._engine.problem import Problem
 from glmmort._fit.estimate import Estimate
 from glmmort._fit.fitted_model import FitSettings
 from glmmort._fit.line_loading import fit_line_loading
-from glmmort._formula.builder import NO_INTERACTION, Interaction, PredictorBuilder
+from glmmort._formula.builder import PredictorBuilder
+from glmmort._formula.interaction import NO_INTERACTION, Interaction
 from glmmort._formula.variables import NumericColumn, Variable
 from glmmort._models.cohorts import CohortModel
 from glmmort._utils.arrays import Floats

@@ -13,7 +13,8 @@ from glmmort._fit.fitted_model import FitSettings
 from glmmort._fit.log_rates import at_risk, fit_log_rates
 from glmmort._fit.maximum_likelihood import maximum_likelihood
 from glmmort._fit.sequential import join, trim
-from glmmort._formula.builder import Interaction, PredictorBuilder
+from glmmort._formula.builder import PredictorBuilder
+from glmmort._formula.interaction import Interaction
 from glmmort._formula.predictor import Effect
 from glmmort._models.base import MortalityModel
 from glmmort._models.options import log_rate_notes, not_maximised, only_for

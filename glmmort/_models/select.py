@@ -13,7 +13,8 @@ from glmmort._fit.estimate import Estimate
 from glmmort._fit.fitted_model import FitSettings, FittedModel
 from glmmort._fit.monotone import fit_monotone
 from glmmort._fit.two_stage import duration_cells, fit_two_stage, mean_residuals
-from glmmort._formula.builder import NO_INTERACTION, PredictorBuilder
+from glmmort._formula.builder import PredictorBuilder
+from glmmort._formula.interaction import NO_INTERACTION
 from glmmort._formula.selection import add_selection
 from glmmort._models.base import MortalityModel
 from glmmort._models.options import (

@@ -10,7 +10,7 @@ from glmmort._data.columns import as_frame, check_present, find_column, numeric_
 from glmmort._data.labels import bounds, tidy
 from glmmort._data.table import ColumnTable, combine, first_rows
 from glmmort._fit.fitted_model import FittedModel
-from glmmort._formula.specials import is_axis
+from glmmort._formula.evaluator import is_axis
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import listing, show, warn
 

@@ -1,0 +1,65 @@
+"""What a term is crossed with, and the names of its copies."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from glmmort._formula.variables import NumericColumn, Variable
+from glmmort._utils.arrays import Ints
+
+
+@dataclass(frozen=True)
+class Interaction:
+    """What a term is crossed with: it has a copy for each group, multiplied by numeric columns.
+
+    Attributes
+    ----------
+    groups, numbers
+        The categorical factors and the numeric columns.
+    label
+        What the numeric columns add to a name, such as ":income".
+    against
+        Whether the groups are coded against their first level, since the term is also in the
+        model alone. The first level of each variable then has no copy.
+    inline
+        Whether parameters are named ``alpha[65,east]``, in place of ``alpha[65]:region[east]``.
+    """
+
+    groups: tuple[Variable, ...] = ()
+    numbers: tuple[NumericColumn, ...] = ()
+    label: str = ""
+    against: bool = False
+    inline: bool = False
+
+    def name(self, stem: str) -> str:
+        """The name of an effect, such as "kappa:sex"."""
+        groups = "" if self.inline else "".join(f":{group.code}" for group in self.groups)
+        return stem + groups + self.label
+
+    def suffix(self, places: Sequence[int]) -> str:
+        """What follows the names of one group's parameters, such as ":sex[male]"."""
+        mark = "T." if self.against else ""
+        levels = [
+            f":{group.code}[{mark}{group.name(place)}]"
+            for group, place in zip(self.groups, places, strict=True)
+        ]
+        return "".join(levels) + self.label
+
+    def suffixes(self, group_numbers: Ints) -> dict[int, str]:
+        """The `suffix` of each of these groups that has a copy of the term, by its number."""
+        shape = [len(group.levels) for group in self.groups]
+        suffixes = {}
+        for number in np.unique(group_numbers).tolist():
+            places = [int(place) for place in np.unravel_index(number, shape)]
+            is_baseline = self.against and 0 in places
+            if not is_baseline:
+                suffixes[number] = self.suffix(places)
+        return suffixes
+
+    def times(self, number: NumericColumn) -> "Interaction":
+        """The same crossing, with one more numeric column."""
+        return replace(self, numbers=(*self.numbers, number))
+
+
+NO_INTERACTION = Interaction()
