@@ -22,6 +22,21 @@ Matrix: TypeAlias = Floats | sparse.sparray | sparse.spmatrix
 
 # The most numbers in a working array, which is 16 MB, however many contrasts are asked for.
 _AT_ONCE = 2_000_000
+# Sparse blocks that fill more of the matrix than this save little memory, and are slower to use.
+_FULLEST_BLOCKS = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Rescaling:
+    """The linear map A = (I - ``along`` ``row``') diag(``units``), which keeps factors narrow."""
+
+    units: Floats
+    along: Floats
+    row: Floats
+
+    def __call__(self, columns: Floats) -> Floats:
+        scaled = columns * self.units[:, None]
+        return scaled - np.outer(self.along, self.row @ scaled)
 
 
 class Covariance(ABC):
@@ -93,8 +108,20 @@ class Covariance(ABC):
     def __sub__(self, other: "Covariance") -> "Covariance":
         return self + other * -1.0
 
+    def projected(self, moves: Floats, rows: Floats) -> "Covariance":
+        """(I - M C) V (I - M C)', for a few columns of ``moves`` M and as many ``rows`` C.
+
+        That is V - M H' - H M', where H = V C' - M C V C' / 2.
+        """
+        half = self @ rows.T
+        half -= moves @ (rows @ half) / 2
+        return self.plus_product(-np.hstack([moves, half]), np.hstack([half, moves]))
+
     def mapped(self, change: Callable[[Floats], Floats]) -> "Covariance":
-        """A V A', as a whole matrix, for any linear map A that acts on an array's first axis."""
+        """A V A', for a linear map A that acts on an array's first axis.
+
+        The result is a whole matrix, unless V is in factors and A is a `Rescaling`.
+        """
         return DenseCovariance(change(change(self.dense()).T))
 
 
@@ -225,6 +252,36 @@ class FactoredCovariance(Covariance):
         return FactoredCovariance(
             self.blocks, np.hstack([self.left, left]), np.hstack([self.right, right])
         )
+
+    def mapped(self, change: Callable[[Floats], Floats]) -> Covariance:
+        if not isinstance(change, Rescaling):
+            return super().mapped(change)
+        return self.rescaled(change.units).projected(change.along[:, None], change.row[None])
+
+    def sandwich(self, scores: sparse.csr_array) -> Covariance:
+        """V Z'Z V, where each row of Z holds the ``scores`` of one independent unit.
+
+        With V = B + L R', that is B Z'Z B + H R' + R H', where H = B Z'Z L + R L'Z'Z L / 2. A few
+        clusters that each span many blocks would fill B Z'Z B, so V Z' is the factor for those.
+        """
+        units, size = scores.shape[0], self.size
+        through_blocks = sparse.csr_array(scores @ self.blocks)
+        most_entries = (np.diff(through_blocks.indptr).astype(float) ** 2).sum()
+        if 2 * units < size and units * size < most_entries:
+            root = self @ scores.T
+            return FactoredCovariance(sparse.csr_array((size, size)), root, root)
+        half, width = np.zeros(self.left.shape), self.left.shape[1]
+        inner = np.zeros((width, width))
+        for part in row_blocks(units, max(_AT_ONCE // max(width, 1), 1)):
+            through_left = scores[part] @ self.left
+            half += through_blocks[part].T @ through_left
+            inner += through_left.T @ through_left
+        half += self.right @ inner / 2
+        blocks = sparse.csr_array(through_blocks.T @ through_blocks)
+        found = FactoredCovariance(
+            blocks, np.hstack([half, self.right]), np.hstack([self.right, half])
+        )
+        return DenseCovariance(found.dense()) if blocks.nnz > _FULLEST_BLOCKS * size**2 else found
 
     def __matmul__(self, other: Matrix) -> Floats:
         return self.blocks @ other + self.left @ (self.right.T @ other)

@@ -8,40 +8,41 @@ import pandas as pd
 from glmmort._data.arrow import as_pandas, columns_of
 from glmmort._data.model_frame import ModelFrame
 from glmmort._data.table import combine
-from glmmort._engine.covariance import Covariance
+from glmmort._engine.covariance import Covariance, FactoredCovariance
 from glmmort._engine.matrix_roots import is_indefinite
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.hat_matrix import NO_HAT_MATRIX, leverages, observed_correction
-from glmmort._fit.sandwich import Sandwich, scale_rows, sum_rows
-from glmmort._utils.arrays import Ints
+from glmmort._fit.sandwich import Sandwich, scale_rows, sum_rows, unit_scores
+from glmmort._utils.arrays import Floats, Ints, Mask
 from glmmort._utils.messages import Finding, listing
 
 # A sandwich's 95% interval covers under about 92% if fewer independent units than this lie behind
 # a parameter, or if the mean leverage is higher than this.
 _FEWEST_UNITS, _MOST_LEVERAGE = 15, 0.15
+# A leverage this near 1 is 1 to rounding error.
+_FITTED_EXACTLY = 1e-8
 COV_TYPES = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster")
 
 
 def read_clusters(frame: ModelFrame, cov_type: str, keywords: dict[str, Any]) -> list[Ints]:
     """The cluster of each fitted row, in each of the ways that the covariance clusters them."""
     allowed = ("groups", "use_correction") if cov_type == "cluster" else ()
-    if strays := [name for name in keywords if name not in allowed]:
+    strays = [name for name in keywords if name not in allowed]
+    if strays:
         raise ValueError(f"cov_type={cov_type!r} takes no cov_kwds {strays[0]!r}.")
     if cov_type != "cluster":
         return []
     groups = as_pandas(keywords.get("groups"))
+    row_counts = (len(frame.table), len(frame.index))
     if isinstance(groups, pd.DataFrame):
         ways = columns_of(groups, keywords["groups"])
     elif isinstance(groups, np.ndarray) and groups.ndim == 2:
         ways = list(groups.T)
-    elif isinstance(groups, list | tuple) and len(groups) not in (
-        len(frame.table),
-        len(frame.index),
-    ):
+    elif isinstance(groups, list | tuple) and len(groups) not in row_counts:
         ways = list(groups) if all(isinstance(x, str) or np.ndim(x) for x in groups) else [groups]
     else:
         ways = [groups]
-    if not 0 < len(ways) < 3:
+    if len(ways) not in (1, 2):
         raise ValueError(f"groups has {len(ways)} columns, and clusters go in one or two ways.")
     return [_codes(frame, way) for way in ways]
 
@@ -69,20 +70,18 @@ def add_covariance(fit: FittedModel, clusters: list[Ints], correct: bool) -> Non
     sandwich = fit.estimate.sandwich
     assert sandwich is not None
     if fit.settings.cov_type != "nonrobust":
-        fit.covariance = _robust(fit, sandwich, clusters, correct)
+        covariance = _robust(fit, sandwich, clusters, correct)
+    elif sandwich.direct is not None:
+        covariance = fit.scale * sandwich.direct()
     else:
-        own = sandwich.direct or (
-            lambda: sandwich.covariance(fit.likelihood.working(fit.mu)[1] ** 0.5)
-        )
-        fit.covariance = own() * fit.scale
+        information = fit.likelihood.working(fit.mu)[1]  # It is the variance of a row's score.
+        covariance = fit.scale * sandwich.covariance(information**0.5)
     if sandwich.prior is not None:
-        fit.covariance += sandwich.prior()
-    fit.statistics["independent_units"] = min(
-        (int(x.max()) + 1 for x in clusters), default=fit.wnobs
-    )
+        covariance = covariance + sandwich.prior()
     fixed = fit.estimate.applied.fixed()
-    if len(fixed):
-        fit.covariance = fit.covariance.without(fixed)
+    fit.covariance = covariance.without(fixed) if len(fixed) else covariance
+    counts = [int(codes.max()) + 1 for codes in clusters]
+    fit.statistics["independent_units"] = min(counts, default=fit.wnobs)
     if len(clusters) == 2:
         known = np.flatnonzero(~fit.unknown)
         fit.statistics["indefinite"] = is_indefinite(fit.covariance.block(known))
@@ -92,28 +91,45 @@ def _robust(
     fit: FittedModel, sandwich: Sandwich, clusters: list[Ints], correct: bool
 ) -> Covariance:
     """The sandwich covariance. As in statsmodels, its bread is the observed information."""
-    kind, copies = fit.settings.cov_type, fit.likelihood.copies
-    score, inverse = fit.likelihood.working(fit.mu)[0], sandwich.inverse and sandwich.inverse()
-    if kind in ("HC2", "HC3"):
-        if inverse is None:
-            raise ValueError(f"{NO_HAT_MATRIX} Use cov_type='HC1'.")
-        left = 1 - leverages(fit, inverse) / copies
-        # A row that is fitted exactly has no score, and sandwich_findings warns of that.
-        score = score / np.where(left > 1e-8, left, np.inf) ** (1 if kind == "HC3" else 0.5)
-    if inverse is not None and (correction := observed_correction(fit, inverse)) is not None:
-        sandwich = sandwich.mapped(correction.__matmul__)
-    if not clusters:
-        factor = fit.wnobs / max(fit.df_resid, 1) if kind == "HC1" else 1
-        return factor * sandwich.covariance(score / copies**0.5)
+    inverse = None if sandwich.inverse is None else sandwich.inverse()
+    score = _robust_score(fit, inverse)
+    correction = None if inverse is None else observed_correction(fit, inverse)
+    if correction is not None:
+        sandwich = sandwich.mapped(lambda change: correction @ change)
+    # The difference that two-way clusters take may be indefinite, which factors cannot be.
+    keeps_factors = correction is None and len(clusters) < 2
+
+    def covariance(score: Floats, codes: Ints | None = None) -> Covariance:
+        if keeps_factors and isinstance(inverse, FactoredCovariance):
+            jacobian = fit.setup.design.jacobian(fit.estimate.params)
+            return inverse.sandwich(unit_scores(jacobian, score, codes))
+        return sandwich.covariance(score, codes)
 
     def clustered(codes: Ints) -> Covariance:
         count = codes.max() + 1
         factor = count / (count - 1) * (fit.wnobs - 1) / max(fit.df_resid, 1) if correct else 1
-        return factor * sandwich.covariance(score, codes)
+        return factor * covariance(score, codes)
 
+    if not clusters:
+        factor = fit.wnobs / max(fit.df_resid, 1) if fit.settings.cov_type == "HC1" else 1
+        return factor * covariance(score / fit.likelihood.copies**0.5)
     if len(clusters) == 1:
         return clustered(clusters[0])
+    # Cameron, Gelbach and Miller (2011): each way, less the clusters that the two ways share.
     return clustered(clusters[0]) + clustered(clusters[1]) - clustered(combine(clusters, fit.nobs))
+
+
+def _robust_score(fit: FittedModel, inverse: Covariance | None) -> Floats:
+    """Each row's score. HC3 divides it by 1 less the leverage, and HC2 by the root of that."""
+    kind, score = fit.settings.cov_type, fit.likelihood.working(fit.mu)[0]
+    if kind not in ("HC2", "HC3"):
+        return score
+    if inverse is None:
+        raise ValueError(f"{NO_HAT_MATRIX} Use cov_type='HC1'.")
+    residual_share = 1 - leverages(fit, inverse) / fit.likelihood.copies
+    # A row that is fitted exactly has no score, and sandwich_findings warns of that.
+    divisor = np.where(residual_share > _FITTED_EXACTLY, residual_share, np.inf)
+    return score / divisor ** (1 if kind == "HC3" else 0.5)
 
 
 def sandwich_findings(fit: FittedModel, clusters: list[Ints]) -> list[Finding]:
@@ -133,22 +149,16 @@ def sandwich_findings(fit: FittedModel, clusters: list[Ints]) -> list[Finding]:
                 "indefinite-covariance",
             )
         )
-    jacobian, few = fit.setup.design.jacobian(fit.estimate.params), np.zeros_like(fit.unknown)
-    shares = scale_rows(jacobian.multiply(jacobian), fit.likelihood.working(fit.mu)[1])
-    totals = np.ravel(shares.sum(axis=0))
-    rows = [] if clusters else [scale_rows(shares, fit.likelihood.copies**-0.5)]
-    for parts in rows + [sum_rows(shares, codes) for codes in clusters]:
-        few |= totals**2 < _FEWEST_UNITS * np.ravel(parts.multiply(parts).sum(axis=0))
-    few &= ~fit.unknown
+    few = _rests_on_few_units(fit, clusters)
     corrected = fit.settings.cov_type in ("HC1", "HC2", "HC3")
-    if few.any() or (fit.df_resid < (1 - _MOST_LEVERAGE) * fit.wnobs and not corrected):
+    high_leverage = fit.df_resid < (1 - _MOST_LEVERAGE) * fit.wnobs
+    if few.any() or (high_leverage and not corrected):
         units = "clusters" if clusters else "rows"
-        cause = (
-            f"{listing(fit.setup.names[few])} rest on the equivalent of under {_FEWEST_UNITS} "
-            + units
-            if few.any()
-            else f"the model has {fit.estimate.k:g} parameters for only {fit.nobs:,} rows"
-        )
+        if few.any():
+            names = listing(fit.setup.names[few])
+            cause = f"{names} rest on the equivalent of under {_FEWEST_UNITS} {units}"
+        else:
+            cause = f"the model has {fit.estimate.k:g} parameters for only {fit.nobs:,} rows"
         fault = "unreliable" if corrected else "too small"
         found.append(
             Finding(
@@ -158,3 +168,21 @@ def sandwich_findings(fit: FittedModel, clusters: list[Ints]) -> list[Finding]:
             )
         )
     return found
+
+
+def _rests_on_few_units(fit: FittedModel, clusters: list[Ints]) -> Mask:
+    """Which parameters have their information in too few rows, or clusters of either way.
+
+    Units that hold the information w count as sum(w)^2 / sum(w^2) equal ones.
+    """
+    jacobian = fit.setup.design.jacobian(fit.estimate.params)
+    by_row = scale_rows(jacobian.multiply(jacobian), fit.likelihood.working(fit.mu)[1])
+    totals = np.ravel(by_row.sum(axis=0))
+    if clusters:
+        ways = [sum_rows(by_row, codes) for codes in clusters]
+    else:
+        ways = [scale_rows(by_row, fit.likelihood.copies**-0.5)]
+    few = np.zeros_like(fit.unknown)
+    for by_unit in ways:
+        few |= totals**2 < _FEWEST_UNITS * np.ravel(by_unit.multiply(by_unit).sum(axis=0))
+    return few & ~fit.unknown

@@ -136,11 +136,8 @@ class Identification:
 
     def covariance(self) -> Covariance:
         """The inverse information within the constraints, which is N (N' I N)^-1 N'."""
-        moves = self._moves
         inverse = lift_covariance(self._problem.design, self.quadratic.compact_inverse())
-        pulls = inverse @ self._rows.T
-        pulls -= moves @ (self._rows @ pulls) / 2
-        return inverse.plus_product(-np.hstack([moves, pulls]), np.hstack([pulls, moves]))
+        return inverse.projected(self._moves, self._rows)
 
     def constrain(self, change: Floats) -> Floats:
         """The equivalent change of parameters that keeps to the constraints."""

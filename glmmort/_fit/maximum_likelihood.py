@@ -6,6 +6,7 @@ from functools import cache, partial
 import numpy as np
 
 from glmmort._engine.constraints import Constraints
+from glmmort._engine.covariance import Covariance, DenseCovariance
 from glmmort._engine.design import Design
 from glmmort._engine.dispersion import dispersion_error
 from glmmort._engine.families import NegativeBinomial
@@ -20,6 +21,21 @@ from glmmort._fit.estimate import Estimate
 from glmmort._fit.identification import Identification
 from glmmort._fit.sandwich import Sandwich
 from glmmort._utils.arrays import Floats, Ints, Mask
+
+# A covariance of up to this many parameters is reported as a whole matrix, of 8 MB at most.
+# Seeded draws depend on its rounding, and scaling or adding factors would round it differently.
+_MOST_REPORTED_WHOLE = 1000
+# The deviance that one more step may promise, before the maximum is searched for again.
+_LARGEST_DECREMENT = 1e-7
+# That search starts beside the maximum, so it gets few steps.
+_MOST_POLISHING_STEPS = 50
+# A last step is a correction only if it is this small beside the largest parameter.
+_LARGEST_CORRECTION = 1e-4
+# A step this short is rounding error, and cannot change the deviance.
+_NEGLIGIBLE_STEP = 1e-9
+# Two deviances are the same to rounding error if they differ by this, plus this share of one.
+_DEVIANCE_ERROR = 1e-6
+_RELATIVE_DEVIANCE_ERROR = 1e-10
 
 
 def maximum_likelihood(
@@ -56,60 +72,103 @@ def estimate_at(
         # The null space was computed one iteration earlier. One constrained step removes the
         # resulting error, unless that is so large that the maximum must be found again.
         step, decrement = found.quadratic.step(found.quadratic.factor)
-        if decrement > 1e-7:
-            again = maximise(problem, found.params, Control(50))
-            if again.converged and again.deviance <= solution.deviance + 1e-6:
+        if decrement > _LARGEST_DECREMENT:
+            again = maximise(problem, found.params, Control(_MOST_POLISHING_STEPS))
+            if again.converged and again.deviance <= solution.deviance + _DEVIANCE_ERROR:
                 solution = again.after(solution)
                 found, separated = _identify(solution, constraints, zero_levels, exact)
-        elif np.abs(step := found.constrain(step)).max() < 1e-4 * np.abs(found.params).max():
-            step[found.applied.pinned + found.applied.anchors] = 0
-            # A step of mere rounding error needs no check. Along a ridge, a short one can do harm.
-            negligible = np.abs(step).max() < 1e-9
-            if negligible or not _is_worse(problem.at(found.params + step).deviance, solution):
-                found.params += step
-    quadratic, params = found.quadratic, found.params
-    sandwich = Sandwich(
-        lambda: found.project(quadratic.inverse()),
-        lambda: design.jacobian(params, internal=True),
-        found.covariance,
-        inverse=found.covariance,
-    )
+        else:
+            _take_last_step(found, found.constrain(step), solution)
+    params, family = found.params, problem.likelihood.family
+
+    # k is the rank of the information, less what the penalties take, plus any dispersion.
     k: float = found.rank
-    family, shrinkage, dispersion_se = problem.likelihood.family, None, None
     if zero_levels.empty or separated is not None:
         k = count_parameters(problem, params)
+    sandwich, shrinkage, dispersion_se = _sandwich(found, design), None, None
     if design.penalties:
-        shrinkage = _split_covariance(sandwich, found, design)
+        inverse = found.covariance()
+        sandwich = _with_prior(sandwich, inverse, design)
+        shrinkage = _shrinkage(inverse, design)
         k -= float(shrinkage.sum())
     if isinstance(family, NegativeBinomial) and family.estimated:
         k += 1
         mu = problem.likelihood.mean(design.value(params))
         dispersion_se = dispersion_error(problem.likelihood, mu, family.dispersion)
 
-    steps = solution.deviances
-    history = {"iteration": len(steps), "deviance": steps, "decrement": solution.decrements}
-    estimate = Estimate(params, k, family, solution.converged, found.applied, history, zero_levels)
-    estimate.diverged, estimate.multimodal = solution.diverged, solution.multimodal
-    return replace(
-        estimate,
+    history = {
+        "iteration": len(solution.deviances),
+        "deviance": solution.deviances,
+        "decrement": solution.decrements,
+    }
+    return Estimate(
+        params,
+        k,
+        family,
+        solution.converged,
+        found.applied,
+        history,
+        zero_levels,
         tied=solution.tied,
-        shrinkage=shrinkage,
-        dispersion_se=dispersion_se,
+        diverged=solution.diverged,
+        multimodal=solution.multimodal,
         sandwich=sandwich,
+        dispersion_se=dispersion_se,
+        shrinkage=shrinkage,
     )
 
 
-def _split_covariance(sandwich: Sandwich, found: Identification, design: Design) -> Floats:
-    """Split the Bayesian covariance V into the deaths' part and the penalties' part, V S V.
+def _take_last_step(found: Identification, step: Floats, solution: Solution) -> None:
+    """Add a step to the identified parameters, if it is small and does no harm."""
+    is_correction = np.abs(step).max() < _LARGEST_CORRECTION * np.abs(found.params).max()
+    if not is_correction:
+        return
+    step[found.applied.pinned + found.applied.anchors] = 0
+    # Along a ridge even a short step can raise the deviance.
+    negligible = np.abs(step).max() < _NEGLIGIBLE_STEP
+    if negligible or not _is_worse(solution.problem.at(found.params + step).deviance, solution):
+        found.params += step
 
-    Returns the diagonal of S V, which is the share of each parameter that the penalties S take.
+
+def _sandwich(found: Identification, design: Design) -> Sandwich:
+    """The sandwich of maximum likelihood, whose own covariance is the inverse information."""
+
+    def inverse() -> Covariance:
+        return _as_reported(found.covariance())
+
+    return Sandwich(
+        bread=lambda: found.project(found.quadratic.inverse()),
+        instruments=lambda: design.jacobian(found.params, internal=True),
+        direct=inverse,
+        inverse=inverse,
+    )
+
+
+def _with_prior(sandwich: Sandwich, inverse: Covariance, design: Design) -> Sandwich:
+    """Split the Bayesian covariance V = (I + S)⁻¹ between the deaths and the penalties S.
+
+    V = V I V + V S V. A scale or a robust covariance replaces only the first part.
     """
-    covariance, shares = found.covariance(), np.zeros(design.size)
+
+    @cache
+    def prior() -> Covariance:
+        return _as_reported(prior_part(design.penalties, inverse))
+
+    return replace(sandwich, direct=lambda: _as_reported(inverse) - prior(), prior=prior)
+
+
+def _shrinkage(inverse: Covariance, design: Design) -> Floats:
+    """The diagonal of S V, which is the share of each parameter that the penalties S take."""
+    shares = np.zeros(design.size)
     for penalty in design.penalties:
-        shares[penalty.positions] += penalty_shares(penalty, covariance)
-    sandwich.prior = prior = cache(partial(prior_part, design.penalties, covariance))
-    sandwich.direct = lambda: covariance - prior()
+        shares[penalty.positions] += penalty_shares(penalty, inverse)
     return shares
+
+
+def _as_reported(covariance: Covariance) -> Covariance:
+    if covariance.size > _MOST_REPORTED_WHOLE:
+        return covariance
+    return DenseCovariance(covariance.dense())
 
 
 def _identify(
@@ -118,9 +177,10 @@ def _identify(
     """The identification, and the rows that the fit drives to a bound, if any."""
     problem = solution.problem
     near = solution.quadratic if solution.converged else None
-    separated = None if near is None else separated_rows(problem, solution.params, near.point)[0]
-    if separated is not None and not separated.any():
-        separated = None
+    separated = None
+    if near is not None:
+        rows = separated_rows(problem, solution.params, near.point)[0]
+        separated = rows if rows.any() else None
     anchors = _anchors(problem.design, zero_levels)
     identify = partial(Identification, problem, solution.params, constraints, near, anchors)
     found = identify(separated, exact)
@@ -130,11 +190,14 @@ def _identify(
 
 
 def _is_worse(deviance: float, solution: Solution) -> bool:
-    return not deviance <= solution.deviance + 1e-6 + 1e-10 * abs(solution.deviance)
+    """Whether a deviance is above the solution's by more than rounding error, or is NaN."""
+    relative_error = _RELATIVE_DEVIANCE_ERROR * abs(solution.deviance)
+    return not deviance <= solution.deviance + _DEVIANCE_ERROR + relative_error
 
 
 def count_parameters(problem: Problem, params: Floats) -> int:
     """The rank of the Jacobian on all rows, with any penalties. A rate of zero counts."""
+    # A zero on one side of a product would hide the other side, so unequal values replace zeros.
     generic = params.copy()
     for term in problem.design.bilinears:
         for levels in (*term.loadings, *term.indices):

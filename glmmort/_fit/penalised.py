@@ -6,9 +6,9 @@ from functools import cache
 import numpy as np
 
 from glmmort._engine.constraints import Constraints
+from glmmort._engine.covariance import Covariance, Rescaling
 from glmmort._engine.dispersion import dispersion_error
 from glmmort._engine.families import NegativeBinomial
-from glmmort._engine.penalties import Penalty
 from glmmort._engine.problem import Problem
 from glmmort._engine.product_scale import ProductScale
 from glmmort._engine.scoring import Solution
@@ -22,8 +22,14 @@ from glmmort._fit.maximum_likelihood import (
 )
 from glmmort._fit.null_space import natural_units
 from glmmort._fit.smoothing import RestrictedLikelihood
-from glmmort._fit.smoothing_uncertainty import average_over_smoothing
+from glmmort._fit.smoothing_uncertainty import Averaged, average_over_smoothing
 from glmmort._utils.arrays import Floats
+
+# Loadings whose sum is under this share of their total size nearly cancel. Dividing by that sum
+# would give them an arbitrary scale.
+_LEAST_LOADING_SUM = 1e-3
+# An entry of a constraint under this share of its largest is rounding error.
+_NEGLIGIBLE_WEIGHT = 1e-12
 
 
 def likelihood_estimate(
@@ -33,12 +39,10 @@ def likelihood_estimate(
     if not problem.design.penalties:
         return maximum_likelihood(problem, constraints, settings.control, start)
     problem, zero_levels = without_zero_death_levels(problem)
-    criterion, held = (
-        RestrictedLikelihood(problem, settings.control, settings.scale, start),
-        settings.held,
-    )
+    criterion = RestrictedLikelihood(problem, settings.control, settings.scale, start)
+    held = settings.held
     solution = criterion.maximise() if held is None else criterion.fit(held)
-    return penalised_estimate(criterion, solution, constraints, zero_levels, held is None)
+    return penalised_estimate(criterion, solution, constraints, zero_levels, searched=held is None)
 
 
 def penalised_estimate(
@@ -48,51 +52,86 @@ def penalised_estimate(
     zero_levels: ZeroDeathLevels,
     searched: bool,
 ) -> Estimate:
-    """The estimate at a criterion's latest point."""
+    """The estimate at a criterion's latest point, which was ``searched`` for or else given."""
     estimate = estimate_at(solution, constraints, zero_levels)
-    if estimate.dispersion_se is not None and isinstance(estimate.family, NegativeBinomial):
-        data, value = solution.problem.likelihood, solution.problem.design.value(solution.params)
-        estimate.dispersion_se = dispersion_error(
-            data, data.mean(value), estimate.family.dispersion, criterion.leverages(solution)
-        )
-    sandwich, scale = estimate.sandwich, criterion.scale
-    assert sandwich is not None and sandwich.direct is not None and sandwich.prior is not None
-    units, shrinkage = natural_units(solution.problem.design, estimate.params), sandwich.prior
-    processes: dict[Penalty, tuple[float, float]] = {}
-    roots = [np.zeros((len(units), 0))]
-    averaged = searched and solution.converged and any(x.averaged for x in criterion.penalties)
-    if averaged:
-        inverse = sandwich.direct() + shrinkage()
-        mode = estimate.params + inverse @ _score(solution.problem, estimate.params)
-        for held in solution.problem.scales:  # A penalty shrinks a loading towards the flat one.
-            mode[held.left] -= held.flat
-    for number, parameter in enumerate(criterion.lambdas):
-        phi, sigma = criterion.phi(number), (scale / np.exp(criterion.point[number])) ** 0.5
-        if averaged and parameter.averaged:
-            size = 1.0 if parameter.on_loadings else units[parameter.penalties[0].positions[0]]
-            unit = size * parameter.spread**0.5
-            phi, sigma, root = average_over_smoothing(criterion, number, mode, inverse, unit)
-            roots.append(root)
-        processes |= dict.fromkeys(parameter.penalties, (phi, sigma))
-    added = np.hstack(roots)
-    if averaged or scale != 1:
-        sandwich.prior = cache(lambda: (scale * shrinkage()).plus_squares(added))
-    growth = np.ones(len(units))
-    for held in solution.problem.scales:
-        growth *= _report_scale(estimate, held)
+    if estimate.dispersion_se is not None:
+        estimate.dispersion_se = _restricted_dispersion_error(criterion, solution)
     if searched:
         estimate.history = {"iteration": len(criterion.deviances), "deviance": criterion.deviances}
-    logs = [(x, criterion.point[n]) for n, y in enumerate(criterion.lambdas) for x in y.penalties]
-    estimate.smoothing = Smoothing(
-        criterion.point,
-        {x.name: float(np.exp(log) / growth[x.positions[0]] ** 2) for x, log in logs},
-        {
-            x.name: FittedProcess(x.process, phi, float(sigma * abs(growth[x.positions[0]])))
-            for x, (phi, sigma) in processes.items()
-            if x.process
-        },
-    )
+    averages = {}
+    if searched and solution.converged:
+        averages = _averages(criterion, solution.problem, estimate)
+    _widen_prior(estimate, criterion.scale, list(averages.values()))
+    multipliers = np.ones(len(estimate.params))
+    for product in solution.problem.scales:
+        multipliers *= _report_scale(estimate, product)
+    estimate.smoothing = _smoothing(criterion, averages, multipliers)
     return estimate
+
+
+def _restricted_dispersion_error(criterion: RestrictedLikelihood, solution: Solution) -> float:
+    """The standard error of a dispersion, from the likelihood that allows for the leverages."""
+    likelihood = solution.problem.likelihood
+    assert isinstance(likelihood.family, NegativeBinomial)
+    mu = likelihood.mean(solution.problem.design.value(solution.params))
+    leverages = criterion.leverages(solution)
+    return dispersion_error(likelihood, mu, likelihood.family.dispersion, leverages)
+
+
+def _averages(
+    criterion: RestrictedLikelihood, problem: Problem, estimate: Estimate
+) -> dict[int, Averaged]:
+    """By number, the average over each lambda whose uncertainty the standard errors allow for."""
+    numbers = [i for i, parameter in enumerate(criterion.lambdas) if parameter.averaged]
+    if not numbers:
+        return {}
+    sandwich = estimate.sandwich
+    assert sandwich is not None and sandwich.direct is not None and sandwich.prior is not None
+    inverse = sandwich.direct() + sandwich.prior()
+    mode = estimate.params + inverse @ _score(problem, estimate.params)
+    for product in problem.scales:  # A penalty shrinks a loading towards the flat one.
+        mode[product.left] -= product.flat
+    units, averages = natural_units(problem.design, estimate.params), {}
+    for number in numbers:
+        parameter = criterion.lambdas[number]
+        size = 1.0 if parameter.on_loadings else units[parameter.penalties[0].positions[0]]
+        unit = size * parameter.spread**0.5
+        averages[number] = average_over_smoothing(criterion, number, mode, inverse, unit)
+    return averages
+
+
+def _widen_prior(estimate: Estimate, scale: float, averages: list[Averaged]) -> None:
+    """Put the penalties' part of the covariance on the fit's scale, and add the averages' part."""
+    sandwich = estimate.sandwich
+    assert sandwich is not None and sandwich.prior is not None
+    unscaled = sandwich.prior
+
+    @cache
+    def prior() -> Covariance:
+        scaled = scale * unscaled()
+        return scaled.plus_squares(np.hstack([x.root for x in averages])) if averages else scaled
+
+    sandwich.prior = prior
+
+
+def _smoothing(
+    criterion: RestrictedLikelihood, averages: dict[int, Averaged], multipliers: Floats
+) -> Smoothing:
+    """The smoothing parameters, for parameters that are reported times these ``multipliers``."""
+    lambdas, processes = {}, {}
+    for number, parameter in enumerate(criterion.lambdas):
+        fitted_lambda = np.exp(criterion.point[number])
+        if number in averages:
+            phi, sigma = averages[number].phi, averages[number].sigma
+        else:
+            phi, sigma = criterion.phi(number), (criterion.scale / fitted_lambda) ** 0.5
+        for penalty in parameter.penalties:
+            multiplier = multipliers[penalty.positions[0]]
+            lambdas[penalty.name] = float(fitted_lambda / multiplier**2)
+            if penalty.process:
+                reported_sigma = float(sigma * abs(multiplier))
+                processes[penalty.name] = FittedProcess(penalty.process, phi, reported_sigma)
+    return Smoothing(criterion.point, lambdas, processes)
 
 
 def _score(problem: Problem, params: Floats) -> Floats:
@@ -103,37 +142,39 @@ def _score(problem: Problem, params: Floats) -> Floats:
     return score
 
 
-def _report_scale(estimate: Estimate, held: ProductScale) -> Floats:
-    """Rescale a product so that its first loading sums to 1. Returns the multipliers."""
-    params, applied, left, right = (
-        estimate.params,
-        estimate.applied,
-        held.left[:, 0],
-        held.right[:, 0],
-    )
-    basis, growth = held.term.loadings[0].part(left)[1], np.ones(len(params))
-    values = basis @ params[left]
-    if held.left.shape[1] > 1:
-        applied.texts.append("the loadings have fixed moments, weighted by deaths")
-    if held.term.absorbed or abs(values.sum()) < 1e-3 * np.abs(values).sum():
-        applied.texts.append(f"{{{left[0]}}} has a fixed size, weighted by deaths")
-        return growth
-    growth[left], growth[right] = 1 / values.sum(), values.sum()
-    estimate.params = params = params * growth  # The sandwich keeps the fit's own parameters.
-    along, row = np.zeros((2, len(params)))
-    along[left], along[right], row[left] = params[left], -params[right], basis.sum(axis=0)
+def _report_scale(estimate: Estimate, product: ProductScale) -> Floats:
+    """Rescale a product so that its first loading sums to 1. Returns the multipliers.
 
-    def change(by_parameter: Floats) -> Floats:
-        scaled = by_parameter * growth[:, None]
-        return scaled - np.outer(along, row @ scaled)
+    With s the sum of the loading b, the reported b / s and s k have the same product as b and k.
+    To first order, a change of the parameters is multiplied in the same way, and then moved along
+    (b, -k) until it leaves the sum at 1.
+    """
+    applied, size = estimate.applied, len(estimate.params)
+    loading, index = product.left[:, 0], product.right[:, 0]
+    basis = product.term.loadings[0].part(loading)[1]
+    values = basis @ estimate.params[loading]
+    multipliers = np.ones(size)
+    if product.left.shape[1] > 1:
+        applied.texts.append("the loadings have fixed moments, weighted by deaths")
+    if product.term.absorbed or abs(values.sum()) < _LEAST_LOADING_SUM * np.abs(values).sum():
+        applied.texts.append(f"{{{loading[0]}}} has a fixed size, weighted by deaths")
+        return multipliers
+    multipliers[loading], multipliers[index] = 1 / values.sum(), values.sum()
+    params = estimate.params * multipliers  # A new array: the sandwich reads the fit's own.
+    along, sum_gradient = np.zeros(size), np.zeros(size)
+    along[loading], along[index] = params[loading], -params[index]
+    sum_gradient[loading] = basis.sum(axis=0)
+    change = Rescaling(multipliers, along, sum_gradient)
 
     # The sum takes the place of the constraint that held the scale.
-    rows = applied.rows / growth
+    rows = applied.rows / multipliers
     pulls = rows @ along
-    rows = rows + np.outer(pulls, row - pulls @ rows / (pulls @ pulls))
-    rows[np.abs(rows) < 1e-12 * np.abs(rows).max(axis=1, keepdims=True)] = 0
-    estimate.applied = replace(applied, rows=rows, null=change(applied.null))
-    applied.texts.insert(0, f"sum({{{left[0]}}}) = 1")
+    rows = rows + np.outer(pulls, sum_gradient - pulls @ rows / (pulls @ pulls))
+    rows[np.abs(rows) < _NEGLIGIBLE_WEIGHT * np.abs(rows).max(axis=1, keepdims=True)] = 0
+    texts = [f"sum({{{loading[0]}}}) = 1", *applied.texts]
+
     assert estimate.sandwich is not None
+    estimate.params = params
+    estimate.applied = replace(applied, rows=rows, null=change(applied.null), texts=texts)
     estimate.sandwich = estimate.sandwich.mapped(change)
-    return growth
+    return multipliers

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from glmmort._engine.covariance import Covariance, DenseCovariance
 from glmmort._utils.arrays import Floats, Ints
+
+LazyCovariance: TypeAlias = Callable[[], Covariance]
 
 
 def scale_rows(matrix: sparse.csr_array, by_row: Floats) -> sparse.csr_array:
@@ -20,33 +23,50 @@ def sum_rows(matrix: sparse.csr_array, clusters: Ints) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(clusters)), (clusters, rows))) @ matrix
 
 
+def unit_scores(
+    instruments: sparse.csr_array, score: Floats, clusters: Ints | None
+) -> sparse.csr_array:
+    """The score of each independent unit, which is a row or a cluster, by parameter."""
+    by_row = scale_rows(instruments, score)
+    return by_row if clusters is None else sum_rows(by_row, clusters)
+
+
 @dataclass(eq=False)
 class Sandwich:
     """To first order, the estimate moves by ``bread() @ instruments().T @ score``.
 
-    ``score`` has one entry a row; for Poisson deaths it is observed less expected. The bread maps
-    into the null space of the constraints, so no sandwich inverts a singular matrix. ``direct``
-    gives the model's own covariance where that needs no sandwich. ``prior`` gives the further
-    covariance that comes from penalties, and not from the deaths. ``inverse`` gives that of the
-    information plus any penalties, for an estimate that solves the likelihood's own equations.
+    ``score`` has one entry a row; for Poisson deaths it is observed less expected. Each attribute
+    is a function, because most fits need few of these matrices.
+
+    Attributes
+    ----------
+    bread
+        It maps into the null space of the constraints, so no sandwich inverts a singular matrix.
+    instruments
+        The weight of each row's score in each estimating equation.
+    direct
+        The covariance that comes from the deaths, at scale 1, where that needs no sandwich.
+    prior
+        The further covariance that comes from penalties.
+    inverse
+        The inverse of the information plus any penalties, for an estimate that solves the
+        likelihood's own equations.
     """
 
     bread: Callable[[], Floats]
     instruments: Callable[[], sparse.csr_array]
-    direct: Callable[[], Covariance] | None = None
-    prior: Callable[[], Covariance] | None = None
-    inverse: Callable[[], Covariance] | None = None
+    direct: LazyCovariance | None = None
+    prior: LazyCovariance | None = None
+    inverse: LazyCovariance | None = None
 
     def covariance(self, score: Floats, clusters: Ints | None = None) -> Covariance:
-        """The covariance if rows, or clusters of rows, are independent with these scores."""
-        parts = scale_rows(self.instruments(), score)
-        if clusters is not None:
-            parts = sum_rows(parts, clusters)
-        bread = self.bread()
-        if parts.shape[0] <= parts.shape[1]:
-            root = parts @ bread.T
+        """A Z'Z A', for the bread A and the scores Z of independent rows or clusters."""
+        scores, bread = unit_scores(self.instruments(), score, clusters), self.bread()
+        units, equations = scores.shape
+        if units <= equations:
+            root = scores @ bread.T
             return DenseCovariance(root.T @ root)
-        covariance = bread @ (parts.T @ parts).toarray() @ bread.T
+        covariance = bread @ (scores.T @ scores).toarray() @ bread.T
         return DenseCovariance((covariance + covariance.T) / 2)
 
     def then(
@@ -69,13 +89,18 @@ class Sandwich:
     def mapped(self, change: Callable[[Floats], Floats]) -> "Sandwich":
         """The sandwich of a linear function of the estimate, applied on the first axis."""
 
-        def both_sides(
-            covariance: Callable[[], Covariance] | None,
-        ) -> Callable[[], Covariance] | None:
-            return None if covariance is None else lambda: covariance().mapped(change)
+        def both_sides(covariance: LazyCovariance | None) -> LazyCovariance | None:
+            if covariance is None:
+                return None
+            return lambda: covariance().mapped(change)
 
-        parts = map(both_sides, (self.direct, self.prior, self.inverse))
-        return Sandwich(lambda: change(self.bread()), self.instruments, *parts)
+        return Sandwich(
+            bread=lambda: change(self.bread()),
+            instruments=self.instruments,
+            direct=both_sides(self.direct),
+            prior=both_sides(self.prior),
+            inverse=both_sides(self.inverse),
+        )
 
     def reweighted(self, by_row: Floats) -> "Sandwich":
         """The sandwich when each row's score is ``by_row`` times the score of its deaths."""

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.linalg import block_diag
 
 from glmmort._engine import covariance as module
-from glmmort._engine.covariance import DenseCovariance, FactoredCovariance
+from glmmort._engine.covariance import DenseCovariance, FactoredCovariance, Rescaling
 from glmmort._engine.penalised_covariance import pair_trace, penalty_shares, prior_part
 from glmmort._engine.penalties import Penalty
 
@@ -120,6 +120,33 @@ def test_the_root_behind_the_draws_is_exact_in_any_units(rng, dense):
     assert not root[:, units == 0].any()
     root = root[:, units > 0] / units[units > 0]
     assert_allclose(root.T @ root, whole[units > 0][:, units > 0], atol=1e-7)
+
+
+def test_projection_and_rescaling_keep_the_kind(case, rng):
+    covariance, whole, _ = case
+    moves, rows = rng.normal(size=(len(whole), 2)), rng.normal(size=(2, len(whole)))
+    units, identity = rng.normal(size=len(whole)), np.eye(len(whole))
+    rescaled = covariance.mapped(Rescaling(units, moves[:, 0], rows[0]))
+    for found, change in [
+        (covariance.projected(moves, rows), identity - moves @ rows),
+        (rescaled, (identity - moves[:, :1] @ rows[:1]) * units),
+    ]:
+        assert type(found) is type(covariance)
+        assert_allclose(found.dense(), change @ whole @ change.T, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("units", "entries", "kind"),
+    [(200, 1, FactoredCovariance), (3, 15, FactoredCovariance), (200, 15, DenseCovariance)],
+)
+def test_a_sandwich_keeps_factors_that_are_smaller(rng, units, entries, kind, monkeypatch):
+    monkeypatch.setattr(module, "_AT_ONCE", 200)
+    held, whole, _ = factors(rng)
+    scores = rng.normal(size=(units, held.size))
+    scores[:, BORDER:] *= rng.random((units, held.size - BORDER)).argsort(axis=1) < entries
+    found = held.sandwich(sparse.csr_array(scores))
+    assert type(found) is kind
+    assert_allclose(found.dense(), whole @ scores.T @ scores @ whole, atol=1e-8)
 
 
 def test_products_with_penalties(case, rng):
