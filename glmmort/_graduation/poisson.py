@@ -18,7 +18,7 @@ from scipy.special import xlogy
 
 from glmmort._engine.smoothness_search import numerical_slopes, search_smoothness
 from glmmort._graduation.banded import TOO_STIFF, inverse_diagonal, penalty_bands, penalty_spectrum
-from glmmort._utils.arrays import Floats
+from glmmort._utils.arrays import TINY, Floats
 
 _MAXITER, _MOST_HALVINGS = 200, 50
 # Newton's decrement, score' H^-1 score, is the fall in the objective that a full step promises. The
@@ -34,8 +34,8 @@ _CURVE_SCAN, _SURFACE_SCAN, _SEARCH_STEPS = 14, 9, 30
 # The grid of falls in log lambda over which the posterior is averaged. It is left once a log weight
 # is `_NEGLIGIBLE` below the greatest, which makes that weight a four-hundredth of it.
 _WEAKENINGS, _NEGLIGIBLE = np.arange(-3.0, 40, 1.5), 6
-# These keep a trial step's exponential, and the logarithm for a cell with no exposure, finite.
-_HIGHEST_LOG_RATIO, _TINY = 200, 1e-300
+# Keeps the exponential of a wild trial step finite.
+_HIGHEST_LOG_RATIO = 200
 
 
 @dataclass
@@ -105,7 +105,7 @@ class _PenalisedPoisson:
         self.deaths, self.expected = deaths.ravel(), expected.ravel()
         self.axes = [axis for axis, order in enumerate(orders) if order > 0]
         self.eta = np.full(deaths.size, np.log(deaths.sum() / expected.sum()))
-        self.saturated = xlogy(self.deaths, self.deaths / np.maximum(self.expected, _TINY)).sum()
+        self.saturated = xlogy(self.deaths, self.deaths / np.maximum(self.expected, TINY)).sum()
         strides = [math.prod(self.shape[axis + 1 :]) for axis in range(deaths.ndim)]
         depth = max(order * stride for order, stride in zip(orders, strides, strict=True))
         self.bands = np.zeros((deaths.ndim, depth + 1, deaths.size))

@@ -19,6 +19,15 @@ from glmmort._lifetables.inputs import exclusive_ends
 from glmmort._utils.arrays import Floats, Mask
 from glmmort._utils.messages import Finding, listing, show
 
+# A bare last age looks open if it is this old, and its exposure rises after falling by a twentieth
+# at each of the three ages before. With under so many person-years, such a rise can be chance.
+_OLD_AGE, _FALLING, _LEAST_EXPOSURE = 70, 0.95, 100
+# A covariate is far from 0 if its nearest value is this many times its range away.
+_FAR = 3
+# Among single ages, a few wide gaps are missing ages. More than two gaps of four years or more, the
+# width of the narrowest usual group, are taken for groups.
+_WIDE_GAP, _MOST_WIDE_GAPS = 4, 2
+
 _MEANINGS = {
     "central": (
         "A row's rate is the law's central rate over its age interval ({}), so a single age x has "
@@ -47,21 +56,20 @@ def cautions(design: LawDesign, exposure: Floats, bare: Mask, names: list[str]) 
     lower, upper, interval = design.intervals
     totals = np.bincount(interval, exposure)
     unstated = design.measure == "central" and bare[interval.argmax()] and np.isfinite(upper[-1])
-    if unstated and len(totals) > 4 and lower[-1] >= 70:
-        falling = (totals[-4:-1] < 0.95 * totals[-5:-2]).all()
-        if falling and totals[-1] > totals[-2] > 100:
-            last = show(lower[-1])
-            text = (
-                f"Age {last} has more exposure than the age before it, as if it held all older "
-                f"ages, but it is taken to end at {show(upper[-1])}. If it is open, pass "
-                f"open_age={last}; if not, label the ages as groups."
-            )
-            found.append(Finding(text, "open-age-as-closed"))
+    if unstated and _looks_open(lower[-1], totals):
+        last = show(lower[-1])
+        text = (
+            f"Age {last} has more exposure than the age before it, as if it held all older "
+            f"ages, but it is taken to end at {show(upper[-1])}. If it is open, pass "
+            f"open_age={last}; if not, label the ages as groups."
+        )
+        found.append(Finding(text, "open-age-as-closed"))
     if design.linear is not None and not design.spec.scalable:
         matrix = design.linear.matrix
         spread = np.ptp(matrix, axis=0)
-        far = (np.abs(matrix).min(axis=0) > 3 * spread) & (spread > 0)
-        if distant := [names[i] for i in design.linear.positions[far]]:
+        far = (np.abs(matrix).min(axis=0) > _FAR * spread) & (spread > 0)
+        distant = [names[i] for i in design.linear.positions[far]]
+        if distant:
             text = (
                 f"The law describes lives with {listing(distant)} = 0, far from the data, and a "
                 f"multiple of the {design.spec.title} hazard need not be the same law. Centre the "
@@ -71,37 +79,51 @@ def cautions(design: LawDesign, exposure: Floats, bare: Mask, names: list[str]) 
     return found
 
 
+def _looks_open(last_age: float, exposure: Floats) -> bool:
+    """Whether the last of some exposures by age rises, after the three before it have fallen."""
+    if len(exposure) < 5 or last_age < _OLD_AGE:
+        return False
+    falling = (exposure[-4:-1] < _FALLING * exposure[-5:-2]).all()
+    return bool(falling and exposure[-1] > exposure[-2] and exposure[-2] > _LEAST_EXPOSURE)
+
+
 Widths = dict[float, float]
 
 
 def check_width(width: Any) -> float | Widths | None:
     """The ``width`` option in plain numbers."""
-    several = isinstance(width, Mapping | pd.Series)
-    given = dict(width) if several else {0: 1 if width is None else width}
-    numeric = all(
-        isinstance(x, Real) and not isinstance(x, bool) for x in (*given, *given.values())
+    if width is None:
+        return None
+    if isinstance(width, Mapping | pd.Series):
+        given = dict(width)
+        numeric = all(map(_is_number, [*given, *given.values()]))
+        if given and numeric and min(given.values()) > 0:
+            return {float(age): float(given[age]) for age in sorted(given)}
+    elif _is_number(width) and 0 < width < np.inf:
+        return float(width)
+    raise ValueError(
+        "width must be a positive number of years, or a mapping from the age at which each "
+        f"width starts, such as {{0: 1, 1: 4, 5: 5}}, not {width!r}."
     )
-    if not (given and numeric and min(given.values()) > 0 and (several or given[0] < np.inf)):
-        raise ValueError(
-            "width must be a positive number of years, or a mapping from the age at which each "
-            f"width starts, such as {{0: 1, 1: 4, 5: 5}}, not {width!r}."
-        )
-    if several:
-        return {float(age): float(given[age]) for age in sorted(given)}
-    return None if width is None else float(width)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
 
 
 def infer_widths(lower: Floats, upper: Floats, name: str) -> tuple[Widths, list[Finding]]:
     """The width at each age, as `AgeGroups` infers it, and a warning if the spacing is uneven."""
     bare = np.unique(lower[np.isnan(upper) & ~np.isnan(lower)])
-    if (fractional := bare % 1 != 0).any():
+    fractional = bare % 1 != 0
+    if fractional.any():
         raise ValueError(
             f"Column {name!r} has ages that are not whole ({listing(bare[fractional], 3)}). For "
             "exact ages or midpoints, pass rate='hazard'; if they start intervals, pass width=."
         )
     groups, adult, cautions = AgeGroups.infer(lower, upper), bare[bare >= CHILDHOOD], []
     step, gaps = spacing(adult), np.diff(adult)
-    if (gaps > step).any() and (step > 1 or (gaps >= 4).sum() > 2 or groups.width[-1] > 1):
+    grouped = step > 1 or (gaps >= _WIDE_GAP).sum() > _MOST_WIDE_GAPS or groups.width[-1] > 1
+    if grouped and (gaps > step).any():
         text = (
             f"The ages are unevenly spaced. The groups are taken to cover "
             f"{describe(groups.lower, groups.upper)}. Label them, as in '25-34', or pass width=."
@@ -116,9 +138,9 @@ def upper_bounds(lower: Floats, upper: Floats, width: Any, open_age: float | Non
     known = width if isinstance(width, dict) else {0.0: width or 1.0}
     closed = {age: years for age, years in known.items() if years < np.inf} or {0.0: 1.0}
     place = np.maximum(np.searchsorted(list(closed), lower, side="right") - 1, 0)
-    opened = [age for age in known if age not in closed] + [
-        np.nan if open_age is None else open_age
-    ]
+    opened = [age for age in known if age not in closed]
+    if open_age is not None:
+        opened.append(open_age)
     guessed = np.where(np.isin(lower, opened), np.inf, lower + np.array([*closed.values()])[place])
     return np.where(np.isnan(upper), guessed, upper)
 
@@ -127,12 +149,12 @@ def describe(lower: Floats, upper: Floats) -> str:
     """Such as "1 year from age 0, 4 years from age 1, open at 85", for intervals in order."""
     widths = np.round(upper - lower, 9)
     changes = np.append(True, widths[1:] != widths[:-1])
-    words = [
-        f"open at {show(age)}"
-        if np.isinf(years)
-        else f"{show(years)} year{'s' * bool(years != 1)} from age {show(age)}"
-        for age, years in zip(lower[changes], widths[changes], strict=True)
-    ]
+    words = []
+    for age, years in zip(lower[changes], widths[changes], strict=True):
+        if np.isinf(years):
+            words.append(f"open at {show(age)}")
+        else:
+            words.append(f"{show(years)} {'year' if years == 1 else 'years'} from age {show(age)}")
     return listing(words, 6) + ("" if np.isinf(upper[-1]) else f", ending at {show(upper[-1])}")
 
 
@@ -170,11 +192,11 @@ class LawBaseline:
             faults["is an open group, whose q is 1,"] = np.isinf(upper)
         if self.measure == "hazard":
             faults["is a group, which needs rate='central',"] = ~np.isnan(stated)
-            faults["is 0, where this hazard is 0 or infinite,"] = (
-                lower == 0
-            ) & spec.singular_at_birth
-        for fault, rows in faults.items():
-            if (rows := rows & ~absent).any():
+            if spec.singular_at_birth:
+                faults["is 0, where this hazard is 0 or infinite,"] = lower == 0
+        for fault, faulty in faults.items():
+            rows = faulty & ~absent
+            if rows.any():
                 raise ValueError(
                     f"Column {name!r} {fault} in {evaluator.table.name(rows)}. Correct these "
                     "ages, or leave the rows out."

@@ -14,6 +14,7 @@ from glmmort._utils.messages import choose
 
 # A law as the user gives it: a name, a function, or the components of a mixture.
 LawChoice = str | CustomLaw | tuple[str | CustomLaw, ...]
+# The ways to start a mixture are combinations of places, whose number grows quickly with its size.
 _MOST_COMPONENTS = 12
 
 

@@ -16,8 +16,15 @@ from glmmort._storage.supplied import FunctionHolder
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import listing, show
 
+# The ages at which a function is tried out.
 _AGES = np.arange(0.5, 100)
-_PROFILE_AGES = np.arange(0.25, 130, 0.5)
+# The ages at which a function is known to be unchanged. Saved files hold its hazard at these.
+PROFILE_AGES = np.arange(0.25, 130, 0.5)
+# Hazards that differ by less than these, relatively and absolutely, differ by rounding alone.
+_RELATIVE_ROUNDING, _ABSOLUTE_ROUNDING = 1e-9, 1e-14
+# The size that a parameter which starts at 0 is taken to have, and the relative step by which its
+# effect on the hazard is measured.
+_SIZE_AT_ZERO, _STEP = 1e-3, 1e-6
 # How far a positive parameter with no bounds may move from its start, as a factor.
 _REACH = 1e50
 _ADVICE = (
@@ -84,7 +91,7 @@ class CustomLaw(FunctionHolder, stored=("start", "bounds")):
         self._start = _read_start(start)
         self._bounds = _read_bounds({} if bounds is None else bounds, self._start)
         _check_function(self)
-        self._original = _profile(self, _PROFILE_AGES).tobytes()
+        self._original = _profile(self, PROFILE_AGES).tobytes()
 
     def __repr__(self) -> str:
         return f"CustomLaw({self.name}, {self._start})"
@@ -118,8 +125,10 @@ class CustomLaw(FunctionHolder, stored=("start", "bounds")):
         return dict(self._bounds)
 
     def _check_unchanged(self) -> None:
-        now = _profile(self, _PROFILE_AGES).ravel()
-        if now.tobytes() != self._original and not _agree(now, np.frombuffer(self._original)):
+        now = _profile(self, PROFILE_AGES).ravel()
+        if now.tobytes() == self._original:
+            return
+        if not same_hazards(now, np.frombuffer(self._original)):
             raise ValueError(
                 f"The function of the law {self.name} no longer gives the hazard that it gave when "
                 "the CustomLaw was made, as when it reads a variable that has changed since. Bind "
@@ -150,12 +159,14 @@ def _parameter(law: CustomLaw, place: int, start: Floats) -> Parameter:
     if low >= 0:
         return Parameter(name, max(low, value / _REACH), min(high, value * _REACH))
     # The unit of a parameter of either sign is the change that moves the log hazard by about 1.
-    step = 1e-6 * (abs(value) or 1e-3)
-    here, there = (_values(law, _AGES, start + x * np.eye(len(start))[place]) for x in (0, step))
+    step = _STEP * (abs(value) or _SIZE_AT_ZERO)
+    moved = start.copy()
+    moved[place] += step
+    here, there = _values(law, _AGES, start), _values(law, _AGES, moved)
     with np.errstate(all="ignore"):
         slopes = np.nan_to_num(np.log(there / here) / step, posinf=0, neginf=0)
     size = np.sqrt(np.mean(slopes**2))
-    unit = 1 / size if size > 0 else abs(value) or 1.0
+    unit = 1 / size if size > 0 else (abs(value) or 1.0)
     return Parameter(name, low, high, unit=min(unit, (high - low) / 10))
 
 
@@ -176,12 +187,14 @@ def _values(law: CustomLaw, x: Floats, theta: Floats) -> Floats:
 def _profile(law: CustomLaw, ages: Floats) -> Floats:
     """The hazard near the start, where no parameter is at a 0 or a 1 that would hide a term."""
     start, highs = np.array(list(law.start.values())), np.array(list(law.bounds.values()))[:, 1]
-    moved = start + np.minimum(np.where(start, np.abs(start), 1e-3) / 16, (highs - start) / 2)
+    sizes = np.where(start, np.abs(start), _SIZE_AT_ZERO)
+    moved = start + np.minimum(sizes / 16, (highs - start) / 2)
     return np.array([_values(law, ages, theta) for theta in (start, moved)])
 
 
-def _agree(first: Floats, second: Floats) -> bool:
-    return np.allclose(first, second, 1e-9, 1e-14, equal_nan=True)
+def same_hazards(first: Floats, second: Floats) -> bool:
+    """Whether two runs of hazards are equal but for rounding."""
+    return np.allclose(first, second, _RELATIVE_ROUNDING, _ABSOLUTE_ROUNDING, equal_nan=True)
 
 
 def _check_function(law: CustomLaw) -> None:
@@ -208,9 +221,9 @@ def _check_function(law: CustomLaw) -> None:
             "and not its logarithm, or give another start."
         )
     whole = _profile(law, _AGES)
-    for some in (slice(70, 20, -3), slice(65, 66)):
+    for some in (slice(70, 20, -3), slice(65, 66)):  # Some ages in reverse, and one alone.
         try:
-            elementwise = _agree(_profile(law, _AGES[some]), whole[:, some])
+            elementwise = same_hazards(_profile(law, _AGES[some]), whole[:, some])
         except (ValueError, IndexError):
             elementwise = False
         if not elementwise:
@@ -234,7 +247,8 @@ def _read_start(start: Any) -> dict[str, float]:
 def _read_bounds(bounds: Any, start: dict[str, float]) -> dict[str, tuple[float, float]]:
     if not isinstance(bounds, Mapping):
         raise TypeError("bounds must map parameters to pairs, as in {'c': (None, 1)}.")
-    if strays := [name for name in bounds if name not in start]:
+    strays = [name for name in bounds if name not in start]
+    if strays:
         raise ValueError(f"bounds names {listing(strays)}, but start has {listing(start, 12)}.")
     found = {}
     for name, value in start.items():

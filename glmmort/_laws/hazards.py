@@ -9,6 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from glmmort._utils.arrays import TINY
+
+# exp overflows just above 709. This leaves room to multiply the result.
+LARGEST_EXPONENT = 600.0
+# The inverse Weibull's share of deaths is exp(-power), which has underflowed once log power is 7.
+_LARGEST_LOG_POWER = 7.0
+# log(1 - exp(-x)) is most precise by expm1 below about log 2, and by log1p above it.
+_LOG_2 = 0.7
+
 
 class Hazard(NamedTuple):
     """Two functions of the age and then the parameters.
@@ -21,7 +30,7 @@ class Hazard(NamedTuple):
     gaps: Callable[[Any], Any] | None = None
 
 
-def _capped(exponent: Any, most: float = 600.0) -> Any:
+def _capped(exponent: Any, most: float = LARGEST_EXPONENT) -> Any:
     """An exponential that does not overflow."""
     return np.exp(np.where(np.real(exponent) < most, exponent, most))
 
@@ -46,15 +55,20 @@ def _weibull_hazard(x: Any, m: Any, sigma: Any) -> Any:
     return np.where(x > 0, shape * _weibull_cumulative(x, m, sigma) / np.where(x, x, 1), at_birth)
 
 
+def _inverse_power(x: Any, m: Any, sigma: Any) -> Any:
+    """(x / m)^(-m / sigma). The inverse Weibull's survival is 1 - exp(-that power)."""
+    return _capped(-_log_power(x, m, sigma), _LARGEST_LOG_POWER) + TINY
+
+
 def _inverse_weibull_cumulative(x: Any, m: Any, sigma: Any) -> Any:
-    power = _capped(-_log_power(x, m, sigma), 7.0) + 1e-300
-    early = np.real(power) > 0.7
+    power = _inverse_power(x, m, sigma)
+    early = np.real(power) > _LOG_2
     dead = np.exp(-np.where(early, power, 1.0))
     return -np.where(early, np.log1p(-dead), np.log(-np.expm1(-power))) * (x > 0)
 
 
 def _inverse_weibull_hazard(x: Any, m: Any, sigma: Any) -> Any:
-    power = _capped(-_log_power(x, m, sigma), 7.0) + 1e-300
+    power = _inverse_power(x, m, sigma)
     return m / sigma * power * np.exp(-power) / -np.expm1(-power) * (x > 0) / np.where(x, x, 1)
 
 

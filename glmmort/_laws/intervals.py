@@ -1,4 +1,17 @@
-"""A law's rate over age intervals, and the derivatives of its logarithm."""
+"""A law's rate over age intervals, and the derivatives of its logarithm.
+
+Let H(t) be the hazard integrated from an interval's start to age t, and W its value at the end,
+each times the row's hazard ratio. Then
+
+    q = 1 - exp(-W),    L = the integral of exp(-H(t)) over the interval,    m = q / L.
+
+So logit q = log q + W, and log m = log q - log L, where q is 1 in an open interval. Their
+derivatives by any parameter are
+
+    (logit q)' = W' / q,    (log m)' = W' / (exp(W) - 1) + the mean of H' over the years lived.
+
+In the code W is ``whole``, and H at the quadrature points is ``partial``.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,12 +21,12 @@ import numpy as np
 from scipy import sparse
 from scipy.special import exprel
 
+from glmmort._laws.hazards import LARGEST_EXPONENT
 from glmmort._laws.spec import LawSpec, gradient
-from glmmort._utils.arrays import Floats, Ints
+from glmmort._utils.arrays import TINY, Floats, Ints
 
 # Survival is cut to zero at this age, because some laws have no finite expectation of life.
 LIMIT = 130.0
-_TINY = 1e-300
 
 
 class Quadrature(NamedTuple):
@@ -69,7 +82,7 @@ class IntervalRates:
 
     def _value(self, theta: Floats, log_ratio: Floats) -> Floats:
         if self.measure == "hazard":
-            return np.log(self.spec.hazard(self.lower, theta) + _TINY)[self.interval] + log_ratio
+            return np.log(self.spec.hazard(self.lower, theta) + TINY)[self.interval] + log_ratio
         whole, partial = self._gathered(theta, np.exp(log_ratio))
         log_q = np.log(-np.expm1(-whole))
         if self.measure == "probability":
@@ -79,29 +92,33 @@ class IntervalRates:
     def slopes(self, theta: Floats, log_ratio: Floats) -> tuple[Floats, Floats]:
         """The derivatives of `value` by the parameters, and by ``log_ratio``."""
         if self.measure == "hazard":
-            hazard = self.spec.hazard(self.lower, theta)[:, None] + _TINY
+            hazard = self.spec.hazard(self.lower, theta)[:, None] + TINY
             by_theta = gradient(self.spec.hazard, self.lower, theta) / hazard
             return by_theta[self.interval], np.ones(len(log_ratio))
         ratio = np.exp(log_ratio)
         whole, partial = self._gathered(theta, ratio)
-        moves, inner = self._from_start(self.spec.cumulative_slopes(self._ages, theta))
+        from_birth = self.spec.cumulative_slopes(self._ages, theta)
+        whole_slopes, partial_slopes = self._from_start(from_birth)
         if self.measure == "probability":
-            pull = -1 / np.expm1(-whole)
-            return (pull * ratio)[:, None] * moves[self.interval], pull * whole
-        pull = np.where(self._open, 0, 1 / (whole * exprel(np.minimum(whole, 600))))
+            by_whole = -1 / np.expm1(-whole)
+            return (by_whole * ratio)[:, None] * whole_slopes[self.interval], by_whole * whole
+        odds = whole * exprel(np.minimum(whole, LARGEST_EXPONENT))  # exp(W) - 1
+        by_whole = np.where(self._open, 0, 1 / odds)
         (cell, node), lived = self._pairs, self._lived(partial)
         shares = lived / self._total(lived)[cell]
-        mean = sparse.csr_array((shares, (cell, node)), shape=(len(ratio), len(inner))) @ inner
-        by_theta = ratio[:, None] * (pull[:, None] * moves[self.interval] + mean)
-        return by_theta, pull * whole + self._total(shares * partial)
+        averaging = sparse.csr_array((shares, (cell, node)), (len(ratio), len(partial_slopes)))
+        mean_slopes = averaging @ partial_slopes
+        by_theta = ratio[:, None] * (by_whole[:, None] * whole_slopes[self.interval] + mean_slopes)
+        return by_theta, by_whole * whole + self._total(shares * partial)
 
     def _gathered(self, theta: Floats, ratio: Floats) -> tuple[Floats, Floats]:
         """Each cell's cumulative hazard from its interval's start to the end, and to each node."""
         whole, partial = self._from_start(self.spec.cumulative(self._ages, theta))
         cell, node = self._pairs
-        return np.maximum(ratio * whole[self.interval], _TINY), ratio[cell] * partial[node]
+        return np.maximum(ratio * whole[self.interval], TINY), ratio[cell] * partial[node]
 
     def _from_start(self, values: Floats) -> tuple[Floats, Floats]:
+        """From values at `_ages`, their changes since the start: at each end, and at each node."""
         start, end, inside = np.split(values, [len(self.lower), 2 * len(self.lower)])
         return end - start, inside - start[self._nodes.owner]
 
@@ -121,7 +138,8 @@ class IntervalRates:
 
     @cached_property
     def _nodes(self) -> Quadrature:
-        needed = slice(None if self.measure == "central" else 0)
+        """The quadrature points, of which only a central rate needs any."""
+        needed = slice(None) if self.measure == "central" else slice(0)
         return quadrature(self.lower[needed], self._end[needed], self.order)
 
     @cached_property

@@ -21,6 +21,21 @@ from glmmort._plots.laws import draw_components
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import choose, listing, positive, show, warn, whole_number
 
+# A fall in the hazard is worth a warning once it adds a tenth to the years lived, and more than
+# the error of their quadrature.
+_MATERIAL_GAIN, _QUADRATURE_ERROR = 1.1, 1e-6
+# Values are computed once, so they get twice the quadrature points of a fit.
+_QUADRATURE_ORDER = 24
+# A closure continues the rise of this many years before the hazard's peak.
+_YEARS_OF_TREND = 15.0
+# Ending the lives at `LIMIT` moves a table's values visibly if more than this share reach it.
+_MOST_SURVIVORS = 1e-3
+# Below this q, the share of the year lived by those who die is lost in rounding, and is a half.
+# That share is kept as far from 0 and 1, which a table cannot take.
+_LEAST_Q = 1e-9
+# Published weights are rounded, so their sum may miss 1 by this much.
+_WEIGHT_ROUNDING = 0.005
+
 
 class Law:
     """A mortality law with given parameters, as a function of exact age.
@@ -115,16 +130,7 @@ class Law:
         ages, end = _ages(age), _ages(positive("limit", limit))
         if (ages > end).any():
             raise ValueError(f"age {listing(ages[ages > end])} is beyond the limit, {show(limit)}.")
-        if (peak := peak_age(self._spec, self._theta)) < end[0] and len(ages):
-            oldest = min(ages.max(), LIMIT - 1)
-            level = self._table(pd.DataFrame(), int(oldest), int(LIMIT) - 1, "constant")
-            years = level.life_expectancy(oldest, term=end[0] - oldest)
-            if (total := self._lived(np.array([oldest]), end)[0]) > 1.1 * years + 1e-6:
-                warn(
-                    f"{describe_peak(peak)} The total at age {show(oldest)} is {total:.3g}, "
-                    f"against {years:.3g} if it did not fall. {TABLE_REMEDY}",
-                    "falling-hazard",
-                )
+        self._warn_of_longer_life(ages, end[0])
         end, present = np.repeat(end, len(ages)), self._spec.parts(ages[:0], self._theta)
         columns = {
             name: self.component(name)._lived(ages, end) if name in present else np.nan
@@ -224,7 +230,8 @@ class Law:
             raise ValueError(
                 f"age must start one of the table's intervals ({listing(table.ages)}), not {age!r}."
             )
-        if closure is None and (peak := peak_age(self._spec, self._theta)) < np.inf:
+        peak = peak_age(self._spec, self._theta) if closure is None else np.inf
+        if peak < np.inf:
             closure = "constant"
             warn(
                 f"{describe_peak(peak)} The table holds it at that peak. Pass closure='gompertz' "
@@ -280,7 +287,7 @@ class Law:
     def _lived(self, lower: Floats, upper: Floats) -> Floats:
         """The years lived in each interval by a life that enters it."""
         check_defined(self._spec, self._theta, lower, upper)
-        nodes = quadrature(lower, upper, 24)
+        nodes = quadrature(lower, upper, _QUADRATURE_ORDER)
         alive = np.exp(self._cumulative(lower)[nodes.owner] - self._cumulative(nodes.ages))
         return np.bincount(nodes.owner, nodes.weights * alive, len(lower))
 
@@ -297,13 +304,30 @@ class Law:
         upper = np.append(lower[1:], LIMIT)
         q, lived = self._q(lower, upper), self._lived(lower, upper)
         if closure and peak < np.inf:
-            before, later = peak - np.arange(15.0, 0, -1), lower >= peak
+            before, later = peak - np.arange(_YEARS_OF_TREND, 0, -1), lower >= peak
             m = self._q(before, before + 1) / self._lived(before, before + 1)
             q[later], lived[later] = continued(m, peak, lower[later], closure)
         return q, lived
 
+    def _warn_of_longer_life(self, ages: Floats, end: float) -> None:
+        """Warn if a fall in the hazard lengthens the life, before ``end``, of the oldest age."""
+        peak = peak_age(self._spec, self._theta)
+        if peak >= end or not len(ages):
+            return
+        oldest = min(ages.max(), LIMIT - 1)
+        level = self._table(pd.DataFrame(), int(oldest), int(LIMIT) - 1, "constant")
+        years = level.life_expectancy(oldest, term=end - oldest)
+        total = self._lived(np.array([oldest]), np.array([end]))[0]
+        if total > _MATERIAL_GAIN * years + _QUADRATURE_ERROR:
+            warn(
+                f"{describe_peak(peak)} The total at age {show(oldest)} is {total:.3g}, "
+                f"against {years:.3g} if it did not fall. {TABLE_REMEDY}",
+                "falling-hazard",
+            )
+
     def _warn_of_survivors(self, start: float, closure: str | None) -> None:
-        if (left := np.prod(1 - self._yearly(start, closure)[0])) > 1e-3:
+        left = np.prod(1 - self._yearly(start, closure)[0])
+        if left > _MOST_SURVIVORS:
             warn(
                 f"The law leaves {left:.1%} of the lives of age {show(start)} alive at "
                 f"{show(LIMIT)}, where the table ends them, so its oldest ages are too light. "
@@ -315,13 +339,15 @@ class Law:
         self, young: pd.DataFrame, start: float, last_age: int, closure: str | None
     ) -> LifeTable:
         """The rows ``young`` of a life table, and then the law's."""
-        if not start <= whole_number("last_age", last_age) < LIMIT:
+        whole_number("last_age", last_age)
+        if not start <= last_age < LIMIT:
             raise ValueError(
                 f"last_age must be at least {show(start)} and below {show(LIMIT)}, not {last_age}."
             )
         yearly = self._yearly(start, choose("closure", closure, CLOSURES))
         basis = _basis(young, start, last_age, *yearly)
-        if closure is None and (peak := peak_age(self._spec, self._theta)) < np.inf:
+        peak = peak_age(self._spec, self._theta) if closure is None else np.inf
+        if peak < np.inf:
             level = _basis(young, start, last_age, *self._yearly(start, "constant")).curve
             basis.falling = FallingHazard(level, f"{describe_peak(peak)} {TABLE_REMEDY}")
         return LifeTable(basis)
@@ -334,8 +360,10 @@ def _basis(
     lower = np.arange(start, last_age + 1.0)[: len(q)]
     last = len(lower) - 1
     expectation = np.cumprod(np.append(1, 1 - q[last:-1])) @ lived[last:]
-    years = np.where(q > 1e-9, 1 - (1 - lived) / np.maximum(q, 1e-9), 0.5).clip(1e-9, 1 - 1e-9)
-    q, years = np.append(q[:last], 1.0), np.append(years[:last], max(expectation, 1e-9))
+    # The years lived are 1 - q + a q, where a is the share of the year lived by those who die.
+    shares = np.where(q > _LEAST_Q, 1 - (1 - lived) / np.maximum(q, _LEAST_Q), 0.5)
+    shares = shares.clip(_LEAST_Q, 1 - _LEAST_Q)
+    q, years = np.append(q[:last], 1.0), np.append(shares[:last], max(expectation, _LEAST_Q))
     if len(young):
         lower = np.append(young.index, lower)
         q, years = np.append(young["qx"], q), np.append(young["ax"], years)
@@ -358,14 +386,14 @@ def read_params(spec: LawSpec, params: Any) -> Floats:
     if theta.shape != (len(spec.names),):
         raise ValueError(f"{wanted}, but those given have shape {theta.shape}.")
     bad = ~(((theta > 0) | spec.signed) & np.isfinite(theta))
-    if theta[spec.levels].any():
+    if theta[spec.levels].any():  # An absent component may have any other parameters.
         for own in spec.positions:
             bad[own] &= theta[own[0]] != 0
     if bad.any():
         kind = "finite" if spec.signed[bad.argmax()] else "positive and finite"
         raise ValueError(f"{spec.names[bad.argmax()]} must be {kind}, not {show(theta[bad][0])}.")
     total = theta[spec.weights].sum()
-    if len(spec.weights) and abs(total - 1) > 0.005:  # Printed weights are inexact.
+    if len(spec.weights) and abs(total - 1) > _WEIGHT_ROUNDING:
         raise ValueError(f"The mixture's weights must sum to 1, but sum to {show(total)}.")
     return theta
 
@@ -379,7 +407,8 @@ def check_defined(spec: LawSpec, theta: Floats, lower: Floats, upper: Floats) ->
         bad |= np.isnan(spec.hazard(upper, theta)) & (upper > 0)
     if bad.any():
         gaps = spec.gaps(theta)
-        age = np.append(gaps[gaps >= lower[bad][0]], np.inf)[0].clip(max=upper[bad][0])
+        start, end = lower[bad][0], upper[bad][0]
+        age = gaps[gaps >= start].min(initial=end)
         raise ValueError(
             f"The hazard of the {spec.title} law is negative, NaN or not integrable at age "
             f"{show(round(age, 1))}, on which this value depends. Use other ages, or make the "
@@ -396,7 +425,8 @@ def _ages(age: Any) -> Floats:
     ages = np.atleast_1d(as_floats(age, "age"))
     if ages.ndim > 1:
         raise ValueError(f"age must be one age or a list of them, but has shape {ages.shape}.")
-    if (bad := ~((ages >= 0) & (ages <= OLDEST))).any():
+    bad = ~((ages >= 0) & (ages <= OLDEST))
+    if bad.any():
         raise ValueError(f"Ages must lie between 0 and {OLDEST}, not {listing(ages[bad])}.")
     return ages
 

@@ -19,7 +19,13 @@ LOCATED = {
     "inverse_weibull": (hazards.INVERSE_WEIBULL, (1e-4, 200), (0.02, 20)),
     "gompertz": (hazards.MODAL_GOMPERTZ, (1e-2, 200), (0.1, 100)),
 }
+# Each start costs a short search, so only this many of the ways to place the components are tried.
 _MOST_STARTS = 16
+# The limits of a weight over the main component's. They are wide, since any component may be the
+# largest, and one that is not needed is removed outright.
+_LEAST_WEIGHT, _MOST_WEIGHT = 1e-30, 1e6
+# Data that starts before this age can show a component whose hazard falls from birth.
+_END_OF_INFANCY = 5
 Limits = tuple[float, float]
 
 
@@ -30,12 +36,26 @@ class MixturePart(NamedTuple):
     spec: LawSpec | None = None
 
 
+class _Place(NamedTuple):
+    """Where a component starts: its share of the deaths, their typical age, and their spread."""
+
+    weight: float
+    age: float
+    spread: float
+
+    @property
+    def is_hump(self) -> bool:
+        """Whether its hazard rises at first. A Weibull's falls from birth if sigma exceeds m."""
+        return self.spread < self.age
+
+
 def located(
     number: int, name: str, curve: hazards.Hazard, m: Limits, sigma: Limits, weight: float = 20
 ) -> Component:
     """A component with parameters rho, m and sigma. ``weight`` limits rho over the main one's."""
     over = "" if curve is hazards.MODAL_GOMPERTZ else f"m{number}"
-    rho, scale = Parameter(f"rho{number}", 1e-30, weight), Parameter(f"sigma{number}", *sigma, over)
+    rho = Parameter(f"rho{number}", _LEAST_WEIGHT, weight)
+    scale = Parameter(f"sigma{number}", *sigma, over)
     return Component(name, curve, (rho, Parameter(f"m{number}", *m), scale))
 
 
@@ -44,20 +64,17 @@ def mixture_of(parts: Sequence[MixturePart]) -> MixtureSpec:
     components = []
     for number, (kind, spec) in enumerate(parts, 1):
         name = _numbered(kind, number) if kinds.count(kind) > 1 else kind
-        components.append(
-            _whole_law(number, name, spec) if spec else located(number, name, *LOCATED[kind], 1e6)
-        )
+        if spec:
+            components.append(_whole_law(number, name, spec))
+        else:
+            components.append(located(number, name, *LOCATED[kind], _MOST_WEIGHT))
     names = [[x.name for x in part.parameters] for part in components]
     every = [name for own in names for name in own]
-    if clashes := [name for name in every if every.count(name) > 1]:
+    clashes = [name for name in every if every.count(name) > 1]
+    if clashes:
         raise ValueError(f"The mixture has two parameters {clashes[0]}. Rename the CustomLaw's.")
     terms = (f"{x[0]} {kind}({listing(x[1:], 12)})" for kind, x in zip(kinds, names, strict=True))
-    # The main component holds the deaths of old age.
-    ranks = [
-        0 if x.name == "inverse_weibull" else 1 if x.name == "weibull" or _is_custom(x) else 2
-        for x in parts
-    ]
-    main = max(range(len(parts)), key=lambda place: (ranks[place], place))
+    main = max(range(len(parts)), key=lambda place: (_fitness_for_old_age(parts[place]), place))
     return MixtureSpec(
         "Mixture",
         f"survival(x) = {' + '.join(terms)}",
@@ -77,8 +94,13 @@ def mixture_of(parts: Sequence[MixturePart]) -> MixtureSpec:
     )
 
 
-def _is_custom(part: MixturePart) -> bool:
-    return part.spec is not None and part.spec.is_custom
+def _fitness_for_old_age(part: MixturePart) -> int:
+    """A rank by which the main component, which holds the deaths of old age, is chosen."""
+    if part.name == "inverse_weibull":  # Its hazard falls in the end.
+        return 0
+    if part.name == "weibull" or (part.spec is not None and part.spec.is_custom):
+        return 1
+    return 2
 
 
 def _numbered(name: str, number: int) -> str:
@@ -98,37 +120,50 @@ def _whole_law(number: int, name: str, spec: LawSpec) -> Component:
         spec.gaps if spec.is_custom else None,
     )
     own = [Parameter(_numbered(x.name, number), *x[1:]) for x in spec.parameters]
-    return Component(name, curve, (Parameter(f"rho{number}", 1e-30, 1e6), *own))
+    return Component(name, curve, (Parameter(f"rho{number}", _LEAST_WEIGHT, _MOST_WEIGHT), *own))
 
 
 def _starts(parts: Sequence[MixturePart], main: int, crude: CrudeHazard) -> Starts:
     """The main component in old age, and the others at different ones of the remaining places."""
     level, slope = crude.gompertz()
     mode = float(np.clip(np.log(slope / level) / slope, 20, 150))
-    infants, young = 0.9 * crude.within(0, 8, 0.01), 0.5 * crude.within(15, 35, 0.02)
-    # Each place is a weight, a location and a spread.
-    places: list[tuple[float, float, float]] = [(infants, 1, 2), (young, 23, 6)]
-    places += [(2 * young, 45, 25), (0.1, mode - 20, 9)]
-    places += [(2 * infants, 20, 65), (0.3, mode + 8, 0.7 / slope), (0.05, mode - 10, 5)]
-    shown = [x for x in places if x[1] > crude.age[0] - 1 and (x[2] < x[1] or crude.age[0] < 5)]
+    shown = _likely_places(crude, mode, slope)
     quantiles = np.linspace(0.2, 0.9, max(len(parts) - len(shown), 1))
-    places = shown + [(0.1, age, 8) for age in np.quantile(crude.age, quantiles)]
-    others = [place for place in range(len(parts)) if place != main]
+    places = shown + [_Place(0.1, age, 8) for age in np.quantile(crude.age, quantiles)]
+    others = [number for number in range(len(parts)) if number != main]
     count = max(len(shown), len(others) + 1)
     # Components take the places from youngest to oldest in the order listed, and then in reverse.
     sets = sorted(combinations(range(count), len(others)), key=sum)
-    rising = [
-        sorted(x, key=lambda at: (places[at][2] < places[at][1], places[at][1])) for x in sets
-    ]
+    rising = [sorted(x, key=lambda at: (places[at].is_hump, places[at].age)) for x in sets]
     choices = rising[:_MOST_STARTS]
     if len({parts[other].name for other in others}) > 1:
         choices += [x[::-1] for x in rising[: _MOST_STARTS // 4]]
     starts = []
     for choice in choices:
         chosen = {other: places[at] for other, at in zip(others, choice, strict=True)}
-        chosen[main] = (max(1 - sum(x[0] for x in chosen.values()), 0.1), mode, 1 / slope)
+        weight_left = 1 - sum(place.weight for place in chosen.values())
+        chosen[main] = _Place(max(weight_left, 0.1), mode, 1 / slope)
         start = []
-        for place, (_, spec) in enumerate(parts):
-            start += [chosen[place][0], *(spec.starts(crude)[0] if spec else chosen[place][1:])]
+        for number, part in enumerate(parts):
+            weight, age, spread = chosen[number]
+            shape = part.spec.starts(crude)[0] if part.spec else [age, spread]
+            start += [weight, *shape]
         starts.append(start)
     return starts
+
+
+def _likely_places(crude: CrudeHazard, mode: float, slope: float) -> list[_Place]:
+    """The usual places of a lesser component that the data's ages can show, likeliest first."""
+    infants, young = 0.9 * crude.within(0, 8, 0.01), 0.5 * crude.within(15, 35, 0.02)
+    places = [
+        _Place(infants, 1, 2),  # Infancy.
+        _Place(young, 23, 6),  # The accident hump.
+        _Place(2 * young, 45, 25),  # Middle age.
+        _Place(0.1, mode - 20, 9),  # Premature deaths.
+        _Place(2 * infants, 20, 65),  # A slow fall through childhood.
+        _Place(0.3, mode + 8, 0.7 / slope),  # The long-lived.
+        _Place(0.05, mode - 10, 5),  # A narrow peak before the mode.
+    ]
+    first_age = crude.age[0]
+    reached = [place for place in places if place.age > first_age - 1]
+    return [place for place in reached if place.is_hump or first_age < _END_OF_INFANCY]

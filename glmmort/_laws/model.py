@@ -17,6 +17,7 @@ from glmmort._formula.evaluator import FactorEvaluator
 from glmmort._formula.setup import ModelSetup
 from glmmort._laws.baseline import LawBaseline, cautions, check_width, convention, infer_widths
 from glmmort._laws.catalogue import check_distinct_starts, find_law, read_law
+from glmmort._laws.custom import same_hazards
 from glmmort._laws.design import LawDesign
 from glmmort._laws.estimate import fit_law, hazard_profile, law_optimum
 from glmmort._laws.law import read_params, table_column
@@ -34,6 +35,11 @@ from glmmort._models.options import not_maximised
 from glmmort._results.results import MortalityResults
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import Finding, choose, listing, positive, show, warn
+
+# A coefficient this low stands for minus infinity, as that of a level with no deaths does.
+_NO_DEATHS = -700
+# No human central rate comes near this, so a table that exceeds it is probably per 1,000.
+_HIGHEST_RATE = 10
 
 
 class MortalityLaw(MortalityModel):
@@ -152,7 +158,9 @@ class MortalityLaw(MortalityModel):
         check_one_table(q, m)
         warn_if_named(q, "rates", "Give central rates as m=, and q to from_probabilities.")
         warn_if_named(m, "probabilities", "Use from_probabilities, or rename it if it holds m.")
-        return _on_table(*((q, "q") if m is None else (m, "m")), law, weights, width)
+        if m is None:
+            return _on_table(q, "q", law, weights, width)
+        return _on_table(m, "m", law, weights, width)
 
     def fit(  # type: ignore[override]
         self,
@@ -224,7 +232,9 @@ class MortalityLaw(MortalityModel):
         if self.rate == "central" and options.get("width") is None:
             options["width"], uneven = infer_widths(lower, upper, spec.roles["age"])
             setup.warnings += uneven
-        if np.nanmax(lower) != spec.open_age or not np.isnan(upper[lower == spec.open_age]).all():
+        # The mark of an open age holds only for a last age whose label states no end.
+        is_last = np.nanmax(lower) == spec.open_age
+        if not (is_last and np.isnan(upper[lower == spec.open_age]).all()):
             spec.open_age = None
         elif measure != "central" and (lower[setup.frame.cells.kept] == spec.open_age).any():
             text = (
@@ -254,7 +264,8 @@ class MortalityLaw(MortalityModel):
                 "A law cannot take smooth(), random() or a reference. Give the fitted law as the "
                 "reference= of glmmort.glm, with those terms in its formula."
             )
-        if clashes := list(names[names.duplicated()]):
+        clashes = list(names[names.duplicated()])
+        if clashes:
             raise ValueError(
                 f"The {self._title} uses the name {clashes[0]!r} itself. Rename that covariate."
             )
@@ -279,9 +290,10 @@ class MortalityLaw(MortalityModel):
         cls, options: dict[str, Any], setup: ModelSetup, fields: dict[str, Any]
     ) -> MortalityResults:
         law, estimate = options.get("law", "carriere"), fields["estimate"]
-        if (spec := find_law(law)).is_custom:
+        spec = find_law(law)
+        if spec.is_custom:
             found = hazard_profile(spec, estimate.params)
-            if not np.allclose(found, estimate.law.hazard, 1e-9, 1e-14, equal_nan=True):
+            if not same_hazards(found, estimate.law.hazard):
                 raise ValueError(
                     f"The function supplied for the law {show(law)} does not give the hazard that "
                     "was fitted. Supply the function as it was then, or fit the law again."
@@ -295,14 +307,18 @@ class MortalityLaw(MortalityModel):
     def _start(self, start_params: Any) -> Floats:
         start, design = self._vector(start_params), self._design
         read_params(design.spec, start[: design.own])
-        start[design.own :][start[design.own :] <= -700] = 0  # A level with no deaths.
-        for own in design.spec.positions if len(design.spec.levels) else ():
-            start[own[1:]] += start[own[0]] == 0  # An absent component's shape is arbitrary.
+        coefficients = start[design.own :]
+        coefficients[coefficients <= _NO_DEATHS] = 0
+        if len(design.spec.levels):
+            for own in design.spec.positions:
+                if start[own[0]] == 0:  # An absent component's shape is arbitrary, but not 0.
+                    start[own[1:]] += 1
         return start
 
     def _estimate(self, problem: Problem, settings: FitSettings, start: Floats | None) -> Estimate:
         relative, likelihood = settings.method == "relative", problem.likelihood
-        if relative and (none := likelihood.deaths == 0).any():
+        none = likelihood.deaths == 0
+        if relative and none.any():
             raise ValueError(
                 "The relative loss divides by the observed rates, but there are no deaths in "
                 f"{self._setup.frame.rows().name(none)}. Use loss='poisson', or merge ages with "
@@ -367,8 +383,10 @@ def _on_table(table: Any, name: str, law: Any, weights: Any, width: Any) -> LawO
             f"{name} has age {listing(ages[ages.duplicated()].unique())} more than once. "
             "Choose one year and one group."
         )
-    values, most = as_floats(given, name), 1 if name == "q" else 10
-    if (bad := (values <= 0) | (values > most)).any():
+    values = as_floats(given, name)
+    most = 1 if name == "q" else _HIGHEST_RATE
+    bad = (values <= 0) | (values > most)
+    if bad.any():
         raise ValueError(
             f"{name} must be above 0 and at most {most}, not per 1,000, but is "
             f"{show(values[bad][0])} at age {listing(ages[bad])}. Leave out ages with no deaths, "
@@ -379,7 +397,9 @@ def _on_table(table: Any, name: str, law: Any, weights: Any, width: Any) -> LawO
         open_age = ages[-1]
     if open_age is not None:
         labels = pd.Series(plain_labels(ages, open_age)).to_numpy()
-        if name == "q" and ((opened := np.isinf(bounds(labels, "age")[1])) & (values < 1)).any():
+    if open_age is not None and name == "q":
+        opened = np.isinf(bounds(labels, "age")[1])
+        if (opened & (values < 1)).any():
             warn(
                 f"Age {show(open_age)} is open, so it has no q of its own and is left out.",
                 "open-age-left-out",

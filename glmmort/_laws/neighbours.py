@@ -17,6 +17,11 @@ from glmmort._utils.messages import Finding, collect_warnings, issue, listing, s
 _TOLERATED = 1.25
 # The distance, on the log scale, between a parameter of an absent component and any value.
 _ABSENT = 2.0
+# Two searches have reached the same optimum if their squared distance, on the log scale, is below
+# this, or their losses differ by less than this share.
+_SAME_POINT, _SAME_LOSS = 1e-6, 1e-4
+# A loss below this is that of a perfect fit, whose ratio to another's means nothing.
+_NO_LOSS = 1e-8
 
 
 class YearFit(NamedTuple):
@@ -42,7 +47,8 @@ def fit_years(
     """
     years = list(models)
     optima = {year: [_fit(year, models[year], options, None)] for year in years}
-    for order in (years, years[::-1]) if neighbours else ():
+    sweeps = [years, years[::-1]] if neighbours else []
+    for order in sweeps:
         last = optima[order[0]][0]
         for year in order[1:]:
             last = _follow(year, models[year], options, last, optima[year])
@@ -52,7 +58,7 @@ def fit_years(
     for year, (results, findings) in chosen.items():
         issue(findings)
         least = min(x.results.loss for x in optima[year])
-        if results.loss > least * (1 + 1e-4) + 1e-8:
+        if results.loss > least * (1 + _SAME_LOSS) + _NO_LOSS:
             higher.append(f"{show(year)} ({results.loss:.5g} against {least:.5g})")
             fit_of(results).notes.append(
                 "This is the local optimum that is most like those of the neighbouring years. "
@@ -68,8 +74,10 @@ def fit_years(
 
 
 def _fit(year: Any, model: MortalityLaw, options: Mapping[str, Any], start: Any) -> YearFit:
+    if start is not None:
+        options = {**options, "start_params": start}
     with collect_warnings(f"In {show(year)}: ") as caught:
-        results = model.fit(**{**options, **({} if start is None else {"start_params": start})})
+        results = model.fit(**options)
     return YearFit(results, caught)
 
 
@@ -86,7 +94,7 @@ def _follow(
     if not _is_usable(fit, [*found, fit]):
         return found[0]
     for known in found:
-        if known.results.converged and _squared_step(known, fit) < 1e-6:
+        if known.results.converged and _squared_step(known, fit) < _SAME_POINT:
             return known
     found.append(fit)
     return fit
@@ -94,7 +102,7 @@ def _follow(
 
 def _is_usable(fit: YearFit, rivals: list[YearFit]) -> bool:
     """Whether a fit is near enough to the best, and has converged if any such fit has."""
-    limit = _TOLERATED * min(x.results.loss for x in rivals) + 1e-8
+    limit = _TOLERATED * min(x.results.loss for x in rivals) + _NO_LOSS
     converged = any(x.results.converged and x.results.loss <= limit for x in rivals)
     return fit.results.loss <= limit and (fit.results.converged or not converged)
 
@@ -113,4 +121,5 @@ def _shortest_path(optima: list[list[YearFit]]) -> list[YearFit]:
 
 def _squared_step(first: YearFit, second: YearFit) -> float:
     here, there = first.point, second.point
-    return float(np.nansum(np.where(np.isnan(here) ^ np.isnan(there), _ABSENT, there - here) ** 2))
+    absent_from_one = np.isnan(here) != np.isnan(there)
+    return float(np.nansum(np.where(absent_from_one, _ABSENT, there - here) ** 2))

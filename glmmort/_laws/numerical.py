@@ -14,6 +14,7 @@ from glmmort._utils.arrays import Floats, Ints, Mask
 _EDGES = np.concatenate(
     [np.geomspace(1e-100, 1e-6, 95), np.geomspace(2e-6, 0.9, 40), np.arange(1, 2 * OLDEST, 0.125)]
 )
+# The relative step of a central difference, near the cube root of the machine's precision.
 _STEP = 1e-5
 # No life outlasts this hazard, and sums of it do not overflow.
 _HIGHEST = 1e200
@@ -26,7 +27,17 @@ _LOBATTO = (
 )
 # A rough panel is cut into this many pieces, at most this many times over.
 _PIECES, _DEPTH = 16, 12
+# More rough panels than this mean noise and not jumps, and cutting them would exhaust the memory.
 _MOST_ROUGH = 20_000
+# The error that is accepted: relative to a panel's integral, and in all at the last depth.
+_TOLERANCE = 1e-6
+# An error below this in a cumulative hazard moves no probability, however small the integral is.
+_NEGLIGIBLE_ERROR = 1e-12
+# Nobody survives a cumulative hazard of this, so its precision does not matter.
+_FATAL = 1e3
+# Near birth, age times hazard measures the integral so far, and is ignored below the first of
+# these. If it grows as a lower power of the age than the second, the integral diverges.
+_NEGLIGIBLE_HEAD, _LEAST_POWER = 1e-14, 1e-6
 
 
 class Panels(NamedTuple):
@@ -123,11 +134,11 @@ def _sums(values: Floats, weights: Floats) -> Floats:
 def _from_birth(ages: Floats, values: Floats) -> float:
     """The integral before the first edge, where the hazard is taken to be a power of the age."""
     first, second = ages[:2] * values[:2]
-    if not first > 1e-14:
+    if not first > _NEGLIGIBLE_HEAD:
         return 0.0
     with np.errstate(all="ignore"):
         power = np.log(second / first) / np.log(ages[1] / ages[0])
-    return first * (_EDGES[0] / ages[0]) ** power / power if power > 1e-6 else np.inf
+    return first * (_EDGES[0] / ages[0]) ** power / power if power > _LEAST_POWER else np.inf
 
 
 def _integrate(
@@ -137,10 +148,10 @@ def _integrate(
     values, others = hazard(panels.ages), hazard(panels.check_ages)
     parts = _sums(values, panels.weights)
     errors = np.abs(parts - _sums(others, panels.check_weights))
-    # Precision is no use where the hazard is invalid, or where nobody survives it.
-    rough = (errors > 1e-6 * parts + 1e-12) & (parts < 1e3)
+    rough = (errors > _TOLERANCE * parts + _NEGLIGIBLE_ERROR) & (parts < _FATAL)
+    # Precision is no use where the hazard is invalid.
     rough[rough] = (values[rough] >= 0).all(axis=1) & (others[rough] >= 0).all(axis=1)
-    if rough.sum() > _MOST_ROUGH or (depth == _DEPTH and errors[rough].sum() > 1e-6):
+    if rough.sum() > _MOST_ROUGH or (depth == _DEPTH and errors[rough].sum() > _TOLERANCE):
         raise ValueError(
             "The hazard of the CustomLaw is too irregular to integrate near age "
             f"{panels.lower[rough][0]:.4g}. Make the function finite and piecewise smooth."
@@ -150,8 +161,11 @@ def _integrate(
         cuts = np.linspace(panels.lower[rough], panels.upper[rough], _PIECES + 1, axis=1)
         finer = _integrate(hazard, _panels(cuts[:, :-1].ravel(), cuts[:, 1:].ravel()), depth + 1)
         parts[rough] = finer[0].reshape(-1, _PIECES).sum(axis=1)
-    if depth == 0 and 0 < (head := _from_birth(panels.ages[0], values[0])) < np.inf:
-        parts[0], smooth = parts[0] + head, False
+    if depth == 0:
+        head = _from_birth(panels.ages[0], values[0])
+        if 0 < head < np.inf:
+            parts[0] += head
+            smooth = False
     return parts, smooth
 
 

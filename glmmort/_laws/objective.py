@@ -10,6 +10,12 @@ from glmmort._engine.likelihood import Likelihood
 from glmmort._laws.design import LawDesign
 from glmmort._utils.arrays import Floats
 
+# A loss above this counts as infinite, before the optimiser's products of it can overflow.
+HOPELESS = 1e100
+# Within this relative error of a perfect fit the deviance is mostly rounding, and the Pearson
+# residual is equal to the deviance residual.
+_NEARLY_EXACT = 1e-5
+
 
 @dataclass(eq=False)
 class LawObjective:
@@ -73,18 +79,22 @@ class LawObjective:
         return data.exposure * data.family.link.slope(mu / data.exposure) / data.deaths
 
     def residuals(self, mu: Floats) -> Floats:
+        """The relative errors or the deviance residuals, whose squares sum to the loss."""
         data = self.likelihood
         y, size = data.deaths, np.sqrt(data.weigh(np.ones(len(mu))))
         with np.errstate(all="ignore"):
             if self.relative:
                 return size * (1 - mu / y)
             far = np.sign(y - mu) * np.sqrt(np.abs(data.family.deviance(y, mu, data.exposure)))
-            # Near a perfect fit the deviance is all rounding, and the Pearson residual its equal.
             near = data.family.pearson(y, mu, data.exposure)
-            return size * np.where(np.abs(y - mu) < 1e-5 * mu, near, far)
+            return size * np.where(np.abs(y - mu) < _NEARLY_EXACT * mu, near, far)
 
     def jacobian(self, point: Floats) -> Floats:
-        """The derivative of the residuals."""
+        """The derivative of the residuals.
+
+        The score of a row is minus half the derivative of r^2, so the derivative of r is minus the
+        score over r. Where r is 0, that ratio tends to the root of the information.
+        """
         mu = self.mean(point)
         residuals, (score, information) = self.residuals(mu), self.working(mu)
         slope = np.divide(score, residuals, out=np.sqrt(information), where=residuals != 0)
@@ -93,7 +103,7 @@ class LawObjective:
     def loss(self, point: Floats) -> float:
         with np.errstate(all="ignore"):
             total = float(np.square(self.residuals(self.mean(point))).sum())
-        return total if total < 1e100 else np.inf
+        return total if total < HOPELESS else np.inf
 
     def quadratic(self, point: Floats) -> tuple[Floats, Floats]:
         """The score and the expected information."""

@@ -10,7 +10,16 @@ from glmmort._lifetables.intervals import bounded
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import show, warn
 
+# A peak is sought in old age alone, since the hazard truly falls after birth and after the hump.
 _AGES = np.arange(50, LIMIT + 1)
+# A hazard falls if it goes below this share of its peak. One that only levels off does not.
+_FALLEN = 0.99
+# A user is warned of ages at which it is below this share, where the fall is material.
+_FAR_FALLEN = 0.9
+# Nobody outlives a hazard of this, so what follows one does not matter.
+_FATAL_HAZARD = 100
+# A continued rate stops rising here, where a life lasts only weeks.
+_HIGHEST_RATE = 5
 TABLE_REMEDY = "For a table whose hazard does not fall, use life_table(closure='gompertz')."
 
 
@@ -19,9 +28,9 @@ def peak_age(spec: LawSpec, theta: Floats) -> float:
     with np.errstate(all="ignore"):
         hazard = spec.hazard(_AGES, theta)
     at = int(np.argmax(hazard))
-    # Nobody outlives a hazard of 100, so what follows one does not matter.
-    falls = at > 0 and hazard[at:].min() < 0.99 * hazard[at] < 100
-    return float(_AGES[at]) if falls else np.inf
+    level = _FALLEN * hazard[at]
+    falls = hazard[at:].min() < level
+    return float(_AGES[at]) if at > 0 and falls and level < _FATAL_HAZARD else np.inf
 
 
 def describe_peak(peak: float) -> str:
@@ -34,7 +43,8 @@ def warn_of_fall(spec: LawSpec, theta: Floats, ages: Floats) -> None:
     later = np.unique(ages[ages > peak])
     if len(later):
         hazard = spec.hazard(np.append(peak, later), theta)
-        if (low := hazard[1:] < 0.9 * hazard[0]).any():
+        low = hazard[1:] < _FAR_FALLEN * hazard[0]
+        if low.any():
             warn(
                 f"{describe_peak(peak)} Mortality is too light from age {show(later[low][0])} on. "
                 + TABLE_REMEDY,
@@ -54,6 +64,7 @@ def continued(m: Floats, peak: float, ages: Floats, closure: str) -> tuple[Float
                 f"The law's hazard hardly rises before its peak at age {show(peak)}, so Gompertz's "
                 "law cannot continue it. Use closure='constant'."
             ) from None
-        rates = np.maximum(rates, np.minimum(force * np.exp(slope * (ages + 0.5 - peak)), 5))
+        rising = force * np.exp(slope * (ages + 0.5 - peak))
+        rates = np.maximum(rates, np.minimum(rising, _HIGHEST_RATE))
     q, a = bounded(rates)
     return q, 1 - (1 - a) * q

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from glmmort._engine.scoring import Control
-from glmmort._laws.objective import LawObjective
+from glmmort._laws.objective import HOPELESS, LawObjective
 from glmmort._utils.arrays import Floats, Mask
 
 # Added to the diagonal of the information, so that flat directions do not prevent convergence.
@@ -15,6 +15,27 @@ _RIDGE = 1e-4
 _NEAR = 1e-3
 # The trust region hands over to Newton's method after this many steps.
 _ROUND = 40
+# Newton's method converges in a few steps or not at all, so after this many it hands back.
+_NEWTON_STEPS = 10
+# The relative change in the loss at which a round of the trust region stops; and a smaller one, for
+# the tests that should never stop it first and for a fit that must match another's loss.
+_ROUND_TOLERANCE, _FINE_TOLERANCE = 1e-10, 1e-12
+# Losses within this share of each other are equal, as far as the search can tell.
+SAME_LOSS = 1e-7
+# The fit is repeated without a component only if its mere removal adds less than this to the loss.
+_SMALL_RISE = 0.1
+# An optimum counts as inside a bound only if it is more than rounding away from it, and if its
+# information gives the coordinate a standard error below 1.
+_TOUCHING, _INFORMED = 1e-8, 1
+# No log parameter moves further than this in one step. A step that fails is cut to a third, and so
+# on through these divisors.
+_LONGEST_STEP, _DIVISORS = 2, 3.0 ** np.arange(8)
+# A step may raise the loss by its rounding error: these shares of the loss and of the information.
+_LOSS_ROUNDING, _INFORMATION_ROUNDING = 1e-11, 1e-14
+# The step of a forward difference, near the square root of the machine's precision.
+_DIFFERENCE = 1e-7
+# An eigenvalue of a matrix with a unit diagonal is rounding error below this.
+LEAST_EIGENVALUE = 1e-14
 
 
 @dataclass(eq=False)
@@ -49,15 +70,17 @@ class LawOptimizer:
         if held.any():
             score, information = self.objective.quadratic(self.point)
             step = _solve(information[np.ix_(free, free)], score[free])
-            inside = (room > 1e-8) & (np.abs(step) < room / 2) & (information.diagonal()[free] > 1)
-            held[free] &= ~inside
+            stays_clear = (room > _TOUCHING) & (np.abs(step) < room / 2)
+            informed = information.diagonal()[free] > _INFORMED
+            held[free] &= ~(stays_clear & informed)
         return held
 
     def run(self, control: Control) -> "LawOptimizer":
+        """Alternate the trust region, the removal of components and Newton's method."""
         self.converged = False
-        while not self.converged and (left := control.maxiter - len(self.losses)) > 0:
-            before = self.loss
-            self.trust_region(min(left, _ROUND), 1e-10)
+        while not self.converged and len(self.losses) < control.maxiter:
+            before, steps_left = self.loss, control.maxiter - len(self.losses)
+            self.trust_region(min(steps_left, _ROUND), _ROUND_TOLERANCE)
             removed = self._remove_unneeded(control)
             self._newton(control)
             if not (removed or self.loss < before):
@@ -65,6 +88,7 @@ class LawOptimizer:
         return self
 
     def trust_region(self, steps: int, tolerance: float) -> "LawOptimizer":
+        """Take at most so many Gauss-Newton steps within the bounds."""
         objective, free, start = self.objective, self.movable, self.point
         low, high = (limit[free] - start[free] for limit in objective.limits)
 
@@ -75,7 +99,7 @@ class LawOptimizer:
 
         def residuals(move: Floats) -> Floats:
             found = objective.residuals(objective.mean(placed(move)))
-            return found if found @ found < 1e100 else np.full(len(found), np.inf)
+            return found if found @ found < HOPELESS else np.full(len(found), np.inf)
 
         def jacobian(move: Floats) -> Floats:
             if move.any():  # It is asked for once after each step taken.
@@ -83,8 +107,16 @@ class LawOptimizer:
             return objective.jacobian(placed(move))[:, free]
 
         with np.errstate(all="ignore"):
-            stop = {"ftol": tolerance, "xtol": 1e-12, "gtol": 1e-12, "max_nfev": steps + 1}
-            found = least_squares(residuals, np.clip(0.0, low, high), jacobian, (low, high), **stop)
+            found = least_squares(
+                residuals,
+                np.clip(0.0, low, high),
+                jacobian,
+                (low, high),
+                ftol=tolerance,
+                xtol=_FINE_TOLERANCE,
+                gtol=_FINE_TOLERANCE,
+                max_nfev=steps + 1,
+            )
         self.point = placed(found.x)
         return self
 
@@ -94,16 +126,17 @@ class LawOptimizer:
         for level in np.setdiff1d(spec.levels, spec.positions[spec.main]):
             trial, loss = LawOptimizer(self.objective, self.point.copy()), self.loss
             trial.point[level] = -np.inf
-            if np.isfinite(self.point[level]) and trial.loss < loss + 0.1:
-                trial.trust_region(min(control.maxiter, _ROUND), 1e-12)
-                if trial.loss <= loss * (1 + 1e-7) + control.tol:
+            if np.isfinite(self.point[level]) and trial.loss < loss + _SMALL_RISE:
+                trial.trust_region(min(control.maxiter, _ROUND), _FINE_TOLERANCE)
+                if trial.loss <= loss * (1 + SAME_LOSS) + control.tol:
                     self.point, removed = trial.point, True
         return removed
 
     def _newton(self, control: Control) -> None:
         """Finish by Newton's method, since the Gauss-Newton curvature can be far out."""
         objective, (low, high) = self.objective, self.objective.limits
-        for remaining in range(min(control.maxiter - len(self.losses), 10), -1, -1):
+        steps = min(control.maxiter - len(self.losses), _NEWTON_STEPS)
+        for remaining in range(steps, -1, -1):
             score, information = objective.quadratic(self.point)
             outward = np.where(score > 0, self.point > high - _NEAR, self.point < low + _NEAR)
             free = self.movable & ~outward
@@ -112,25 +145,32 @@ class LawOptimizer:
             if self.converged or not remaining:
                 return
             step = _solve(self._curvature(score, information, free), score[free])
-            loss = self.loss
-            rounding = 1e-11 * loss + 1e-14 * objective.working(objective.mean(self.point))[1].sum()
-            for share in min(1.0, 2 / np.abs(step).max()) / 3.0 ** np.arange(8):
-                trial = self.point.copy()
-                trial[free] = np.clip(trial[free] + share * step, low[free], high[free])
-                if (reached := objective.loss(trial)) <= loss + rounding:
-                    self.point = trial
-                    self.losses.append(reached)
-                    break
-            else:
+            if not self._step_downhill(step, free):
                 return
+
+    def _step_downhill(self, step: Floats, free: Mask) -> bool:
+        """Take the longest share of a step that does not raise the loss, if there is one."""
+        objective, (low, high), loss = self.objective, self.objective.limits, self.loss
+        information = objective.working(objective.mean(self.point))[1].sum()
+        rounding = _LOSS_ROUNDING * loss + _INFORMATION_ROUNDING * information
+        for share in min(1.0, _LONGEST_STEP / np.abs(step).max()) / _DIVISORS:
+            trial = self.point.copy()
+            trial[free] = np.clip(trial[free] + share * step, low[free], high[free])
+            reached = objective.loss(trial)
+            if reached <= loss + rounding:
+                self.point = trial
+                self.losses.append(reached)
+                return True
+        return False
 
     def _curvature(self, score: Floats, information: Floats, free: Mask) -> Floats:
         """The observed information: by differences of the score for the law's own parameters."""
         observed = information.copy()
         for j in np.flatnonzero(free[: self.objective.design.own]):
             moved = self.point.copy()
-            moved[j] += 1e-7
-            observed[j] = observed[:, j] = (score - self.objective.quadratic(moved)[0]) / 1e-7
+            moved[j] += _DIFFERENCE
+            moved_score = self.objective.quadratic(moved)[0]
+            observed[j] = observed[:, j] = (score - moved_score) / _DIFFERENCE
         return observed[np.ix_(free, free)]
 
 
@@ -139,4 +179,5 @@ def _solve(curvature: Floats, score: Floats) -> Floats:
     units = np.sqrt(np.abs(curvature.diagonal()) + _RIDGE)
     scaled = (curvature + _RIDGE * np.eye(len(score))) / np.outer(units, units)
     values, vectors = np.linalg.eigh(scaled)
-    return vectors @ ((score / units) @ vectors / np.maximum(np.abs(values), 1e-14)) / units
+    curvatures = np.maximum(np.abs(values), LEAST_EIGENVALUE)
+    return vectors @ ((score / units) @ vectors / curvatures) / units

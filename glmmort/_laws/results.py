@@ -34,6 +34,12 @@ from glmmort._utils.messages import collect_warnings, listing, show, warn
 
 # Beyond this ratio of standard error to estimate, a positive parameter's estimate is skewed.
 _SKEWED = 0.3
+# A law's table is open at this age, as national tables are, unless the data goes further.
+_OPEN_AGE = 110
+# Two age intervals adjoin if their bounds differ by no more than this rounding error.
+_SAME_AGE = 1e-9
+# A plot gives an open group this width, and starts after birth, where a hazard may be infinite.
+_DRAWN_OPEN_WIDTH, _FIRST_DRAWN_AGE = 5, 0.25
 
 
 class LawResults(MortalityResults):
@@ -121,7 +127,8 @@ class LawResults(MortalityResults):
                 "The covariates change with age, so the fit is not one law. Use predict() or "
                 "life_table()."
             )
-        if strays := [name for name in where if name not in covariates]:
+        strays = [name for name in where if name not in covariates]
+        if strays:
             raise ValueError(
                 f"where names {strays[0]!r}, but the fit has {listing(covariates) or 'none'} "
                 "as covariates."
@@ -173,7 +180,8 @@ class LawResults(MortalityResults):
         check_one_date(year, cohort)
         # A falling hazard can be closed also where there is no table of the fitted ages.
         unfitted = self.model.rate == "hazard" or (dated and year not in grid.periods)
-        if varies or (closure is not None and not (unfitted and peak_age(*self._own) < np.inf)):
+        law_is_closed = closure is not None and unfitted and peak_age(*self._own) < np.inf
+        if varies or (closure is not None and not law_is_closed):
             return self._predicted_table(year, cohort, where, sex, closure)
         if not dated:
             check_timeless(setup, year, cohort)
@@ -182,7 +190,7 @@ class LawResults(MortalityResults):
         elif year is not None and chosen.setdefault(roles["period"], year) != year:
             raise ValueError(f"year={year!r} contradicts where={where}. Give one of them.")
         ages = grid.values(grid.age)
-        last = min(max(int(ages.max()), 110), 129)
+        last = min(max(int(ages.max()), _OPEN_AGE), int(LIMIT) - 1)
         return self.law(chosen).life_table(int(ages.min()), last, closure=closure)
 
     def select_table(
@@ -208,10 +216,11 @@ class LawResults(MortalityResults):
         float
         """
         lower, upper, observed, fitted = self._by_age()
-        if (apart := np.abs(upper[:-1] - lower[1:]) > 1e-9).any():
+        gaps = _gaps(lower, upper)
+        if len(gaps):
             raise ValueError(
                 f"A survival curve needs adjoining ages, but there is no row from age "
-                f"{listing(upper[:-1][apart])}. Fit a run of ages without gaps."
+                f"{listing(gaps)}. Fit a run of ages without gaps."
             )
         runs = [rates[:-1] for rates in (observed, fitted)]
         if self._fit.family.name != "binomial":
@@ -258,14 +267,14 @@ class LawResults(MortalityResults):
         """
         law = self.law(where)
         lower, upper, observed, fitted = self._by_age()
-        end = np.where(np.isinf(upper), lower + 5, upper)
+        end = np.where(np.isinf(upper), lower + _DRAWN_OPEN_WIDTH, upper)
         if self.model.rate == "hazard":
             end, level = lower, law._hazard(lower)
         else:
             level = (law._cumulative(end) - law._cumulative(lower)) / (end - lower)
         ratio = observed / np.where(fitted > 0, fitted, np.nan)
         points = pd.Series(level * ratio, index=(lower + end) / 2)
-        ages = np.linspace(max(lower[0], 0.25), end[-1], 400)
+        ages = np.linspace(max(lower[0], _FIRST_DRAWN_AGE), end[-1], 400)
         return draw_components(law._parts(ages, "hazard"), "hazard", points, ax)
 
     @property
@@ -303,10 +312,11 @@ class LawResults(MortalityResults):
         profiles = np.arange(len(grid.profiles))
         rows = fitted_rows(setup, GridRows.crossed(profiles, grid.periods[:1]))
         lower, upper, _ = cast(LawDesign, setup.apply(setup.evaluator(rows)).design).intervals
-        if (apart := np.abs(upper[:-1] - lower[1:]) > 1e-9).any():
+        gaps = _gaps(lower, upper)
+        if len(gaps):
             raise ValueError(
                 f"This table is of the fitted ages, but there is no row from age "
-                f"{listing(upper[:-1][apart])}. Use law().life_table()."
+                f"{listing(gaps)}. Use law().life_table()."
             )
         return lower
 
@@ -371,5 +381,12 @@ class LawResults(MortalityResults):
             "so there is no likelihood. The standard errors are those of least squares, and take "
             "the relative errors as independent, which in a graduated table they are not."
         )
-        own = [note] * self._on_table + [describe_peak(peak)] * (peak < np.inf)
+        own = [note] if self._on_table else []
+        if peak < np.inf:
+            own.append(describe_peak(peak))
         return super()._notes() + own + self._skewness_notes()
+
+
+def _gaps(lower: Floats, upper: Floats) -> Floats:
+    """The ends of the age intervals, in order, at which the next interval does not start."""
+    return upper[:-1][np.abs(upper[:-1] - lower[1:]) > _SAME_AGE]

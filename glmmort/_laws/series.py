@@ -60,7 +60,8 @@ class LawSeries:
             raise ValueError(f"A series needs one kind of law, but has {listing(names)}.")
         self._name = names[0]
         specs = {year: fit_of(x).setup.spec for year, x in self.results.items()}
-        if shifted := [year for year, x in specs.items() if "offset" in x.roles or x.offsets]:
+        shifted = [year for year, x in specs.items() if "offset" in x.roles or x.offsets]
+        if shifted:
             warn(
                 f"The fit of {listing(shifted)} has an offset, which is not part of a law, so the "
                 "series' laws and trend describe lives whose offset is 0. The tables of its "
@@ -197,7 +198,8 @@ class LawSeries:
         chosen = None if chosen is None else [choose("parameters", x, names) for x in chosen]
         if chosen == []:
             raise ValueError(f"parameters must name at least one of {listing(names, 9)}.")
-        if failed := [year for year, fit in self.results.items() if not fit.converged]:
+        failed = [year for year, fit in self.results.items() if not fit.converged]
+        if failed:
             warn(
                 f"The fit of {listing(failed)} did not converge, so the trend is not final.",
                 "unconverged-projection",
@@ -256,7 +258,8 @@ def _fit_each(
             models[year] = build(tables[year])
         issue(caught)
         model = models[year]
-        if covariates := model.exog_names[len(find_law(model.law).names) :]:
+        covariates = model.exog_names[len(find_law(model.law).names) :]
+        if covariates:
             raise ValueError(
                 f"A series cannot follow the covariate {listing(covariates)}. Make a series of "
                 "each group's rows, with only 1 on the right of the formula."

@@ -12,9 +12,14 @@ import numpy as np
 
 from glmmort._data.labels import OLDEST
 from glmmort._laws.starts import CrudeHazard, Starts
-from glmmort._utils.arrays import Floats, Ints, Mask
+from glmmort._utils.arrays import TINY, Floats, Ints, Mask
 
+# A complex step subtracts nothing, so it can be small enough to leave no error of truncation.
 _STEP = 1e-60
+# The log weight that stands for an absent main component, so that the others' ratios are finite.
+_LEAST_LOG_WEIGHT = -700
+# The spacing, in years, of the ages that stand for a run of invalid ones.
+_GAP_STEP = 1 / 32
 _NONE = np.zeros(0)
 
 
@@ -38,6 +43,11 @@ class Component(NamedTuple):
     name: str
     curve: Any
     parameters: tuple[Parameter, ...]
+
+    @property
+    def is_custom(self) -> bool:
+        """Whether the curve is a user's function, which alone can be invalid at some ages."""
+        return getattr(self.curve, "gaps", None) is not None
 
 
 @dataclass(frozen=True)
@@ -98,7 +108,7 @@ class LawSpec:
     @cached_property
     def is_custom(self) -> bool:
         """Whether any component is a user's function."""
-        return any(getattr(part.curve, "gaps", None) for part in self.components)
+        return any(part.is_custom for part in self.components)
 
     @property
     def free_parameters(self) -> int:
@@ -127,7 +137,10 @@ class LawSpec:
 
     def gaps(self, theta: Floats) -> Floats:
         """The ages, in order, at which a user's hazard is invalid."""
-        return next((f.gaps(own) for _, f, own in self._present(theta) if self.is_custom), _NONE)
+        if not self.is_custom:
+            return _NONE
+        # Outside a mixture, a user's hazard is the only component.
+        return self.components[0].curve.gaps(theta[self.positions[0]])
 
     def undefined(self, theta: Floats, lower: Floats, upper: Floats) -> Mask:
         """The age intervals that meet any of the `gaps`."""
@@ -163,8 +176,9 @@ class LawSpec:
         return theta
 
     def internal(self, theta: Floats) -> Floats:
+        """The inverse of `natural`."""
         logs = self._scaled(theta / np.append(theta, 1.0)[self._over])
-        logs[self.weights] -= np.maximum(logs[self.main_weight], -700)
+        logs[self.weights] -= np.maximum(logs[self.main_weight], _LEAST_LOG_WEIGHT)
         return logs
 
     def slopes(self, theta: Floats) -> Floats:
@@ -184,9 +198,11 @@ class LawSpec:
 
     @cached_property
     def _over(self) -> Ints:
+        """The parameter of which each is sought as a multiple, or -1 for an appended 1."""
         return np.array([self.names.index(x.over) if x.over else -1 for x in self.parameters])
 
     def _present(self, theta: Any) -> Iterator[tuple[str, Any, Any]]:
+        """The name, curve and parameters of each component whose level is not 0."""
         for part, own in zip(self.components, self.positions, strict=True):
             if not len(self.levels) or np.real(theta[own[0]]).any():
                 yield part.name, part.curve, theta[own]
@@ -209,13 +225,14 @@ class MixtureSpec(LawSpec):
         return {name: share * curve.hazard(x, *own[1:]) for (name, curve, own), share in pairs}
 
     def cumulative_slopes(self, x: Floats, theta: Floats) -> Floats:
-        # By component, since each depends on only a few of the parameters.
+        # With s_i the share of the survivors in component i, the derivative by its own parameters
+        # is s_i times that of its cumulative hazard, and by its weight 1 / sum(rho) - s_i / rho_i.
         shares = self._shares(x, theta)[0]
         slopes = np.zeros((len(x), len(theta)))
         present = [i for i, level in enumerate(self.levels) if theta[level]]
         for i, share in zip(present, shares / shares.sum(axis=0), strict=True):
             curve, level, rest = self.components[i].curve, self.levels[i], self.positions[i][1:]
-            own = gradient(lambda x, p, f=curve.cumulative: f(x, *p), x, theta[rest])
+            own = curve_gradient(curve.cumulative, x, theta[rest])
             slopes[:, rest] = share[:, None] * own
             slopes[:, level] = 1 / theta[self.weights].sum() - share / theta[level]
         return slopes
@@ -224,7 +241,7 @@ class MixtureSpec(LawSpec):
         # The shares of the components at any age depend on their hazards at all earlier ones.
         found = [f.gaps(own[1:]) for _, f, own in self._present(theta) if f.gaps]
         first = np.concatenate([_NONE, *found]).min(initial=np.inf)
-        return np.arange(first, 2 * OLDEST, 1 / 32) if first < np.inf else _NONE
+        return np.arange(first, 2 * OLDEST, _GAP_STEP) if first < np.inf else _NONE
 
     def _shares(self, x: Floats, theta: Any) -> tuple[Any, Floats]:
         """Each component's survivors over the largest one's, and the log of the largest."""
@@ -245,12 +262,21 @@ class OddsSpec(LawSpec):
 
     def parts(self, x: Floats, theta: Any) -> dict[str, Any]:
         odds = {name: curve(np.floor(x), *own) for name, curve, own in self._present(theta)}
-        total = sum(odds.values()) + 1e-300
+        total = sum(odds.values()) + TINY
         return {name: part / total * np.log1p(total) for name, part in odds.items()}
 
 
 def gradient(function: Callable[..., Any], x: Floats, theta: Floats) -> Floats:
-    """A function's derivatives, ages down and parameters across, exact to rounding."""
+    """A function's derivatives, ages down and parameters across, exact to rounding.
+
+    For an analytic f, f'(theta) = Im f(theta + i h) / h, with an error of order h^2 (Squire and
+    Trapp, 1998).
+    """
     steps = _STEP * np.where(theta > 0, theta, 1.0)
     shifted = theta[:, None] + 1j * np.diag(steps)
     return function(x, shifted[:, :, None]).imag.T / steps
+
+
+def curve_gradient(function: Callable[..., Any], x: Floats, theta: Floats) -> Floats:
+    """As `gradient`, for a function that takes each parameter as an argument of its own."""
+    return gradient(lambda ages, shifted: function(ages, *shifted), x, theta)

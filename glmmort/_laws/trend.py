@@ -27,6 +27,21 @@ _FEWEST = 5
 _ANCHOR = 1e3
 # The ages at which rates are compared, for laws that come with no fitted ages.
 _ADULT_AGES = np.arange(30.5, 90)
+# A path that varies by less than this share of its first value is constant but for rounding.
+_CONSTANT = 1e-9
+# The level of the tests for a trend in one parameter.
+_TREND_LEVEL = 0.05
+# A curve that levels off is meant to slow down. It has stalled if it keeps less than this share of
+# the recent pace of improvement.
+_LEAST_PACE = 0.25
+# The search for a and b starts from the best few inner points of a square grid, since the sum of
+# squares can have several minima. It is nearly flat along a ridge, so the tolerance is tight.
+_GRID_SIDE, _STARTS, _TOLERANCE = 14, 3, 1e-13
+# Within this distance of an end of its range, on the log scale, a or b is held by that end.
+_ON_BOUND = 1e-3
+# At this a T^b a third of the change has happened. Until then the limit rests on the curve's shape
+# alone.
+_SETTLED_PROGRESS = 0.4
 
 
 class TrendCurve(NamedTuple):
@@ -69,10 +84,11 @@ class LawTrend:
         times, paths = estimates.index.to_numpy(float) - self.origin, {}
         ages = _ADULT_AGES if ages is None else ages
         held = _held(spec, estimates, ages) if parameters is None and len(times) >= _FEWEST else []
-        for name in spec.names if parameters is None else parameters:
+        chosen = spec.names if parameters is None else parameters
+        fit_curve = _default_path if parameters is None else _fit_path
+        for name in chosen:
             values = estimates[name].to_numpy()
             known, limits = ~np.isnan(values), _limits(spec, spec.names.index(name))
-            path = times[known], values[known]
             if name in held:
                 paths[name] = _level(values[known])
                 continue
@@ -82,9 +98,10 @@ class LawTrend:
                     f"it has a value in {listing(estimates.index[known]) or 'none'}. Add years, or "
                     "leave it out of parameters=."
                 )
-            paths[name] = (_default_path if parameters is None else _fit_path)(*path, limits)
+            paths[name] = fit_curve(times[known], values[known], limits)
         self.params = pd.DataFrame(list(paths.values()), index=list(paths))
-        if loose := [name for name, path in paths.items() if not path.levels_off]:
+        loose = [name for name, path in paths.items() if not path.levels_off]
+        if loose:
             warn(
                 f"The path of {listing(loose, 9)} does not level off along this curve, so its "
                 "limit is not determined. Project only a short way, or leave it out of "
@@ -110,7 +127,8 @@ class LawTrend:
             Years down and parameters across.
         """
         dates, spec = np.ravel(as_floats(years, "years")), find_law(self._law)
-        if (bad := ~((dates >= self.origin) & (dates < np.inf))).any():
+        bad = ~((dates >= self.origin) & (dates < np.inf))
+        if bad.any():
             raise ValueError(
                 f"The trend starts in {show(self.origin)}, and has no year {listing(dates[bad])}."
             )
@@ -120,7 +138,8 @@ class LawTrend:
                 frame[name] = last
         weights = [spec.names[i] for i in spec.weights]
         held = [name for name in weights if not self.params["a"].get(name, 0)]
-        if held and (total := frame[held].sum(axis=1)).all():
+        total = frame[held].sum(axis=1) if held else None
+        if total is not None and total.all():
             left = (1 - frame[weights].sum(axis=1) + total).clip(lower=0)
             frame[held] = frame[held].mul(left / total, axis=0)
         if weights:
@@ -162,16 +181,15 @@ class LawTrend:
 
     def _check_rates(self, ages: Floats) -> None:
         spec, years = find_law(self._law), self._estimates.index
-        yearly, past, future = (
-            log_hazards(spec, params, ages)
-            for params in (self._estimates, self.predict(years), self.predict(years[-1] + HORIZONS))
-        )
+        yearly = log_hazards(spec, self._estimates, ages)
+        past = log_hazards(spec, self.predict(years), ages)
+        future = log_hazards(spec, self.predict(years[-1] + HORIZONS), ages)
         # To leave parameters out is to ask for a part of the change, but not for its reversal.
         whole = set(self.params.index) == set(spec.names)
-        found = [*misses(yearly, past)] if whole else []
-        for text in found:
-            warn(text, "trend-misses")
-        for text in stalls(yearly, future, 0.25 if whole else 0):
+        if whole:
+            for text in misses(yearly, past):
+                warn(text, "trend-misses")
+        for text in stalls(yearly, future, _LEAST_PACE if whole else 0):
             warn(text, "trend-stalls")
 
     def _curves(self, years: Floats) -> pd.DataFrame:
@@ -185,9 +203,12 @@ class LawTrend:
 
 def _limits(spec: LawSpec, place: int) -> tuple[float, float]:
     """The values that a parameter can take."""
-    if spec.is_custom and place not in spec.weights and not (own := spec.parameters[place]).over:
-        return own.low, own.high
-    return 0.0, 1.0 if place in spec.weights else np.inf
+    if place in spec.weights:
+        return 0.0, 1.0
+    parameter = spec.parameters[place]
+    if spec.is_custom and not parameter.over:
+        return parameter.low, parameter.high
+    return 0.0, np.inf
 
 
 def _held(spec: LawSpec, estimates: pd.DataFrame, ages: Floats) -> list[str]:
@@ -196,25 +217,29 @@ def _held(spec: LawSpec, estimates: pd.DataFrame, ages: Floats) -> list[str]:
     for own in spec.positions:
         paths = [estimates[spec.names[i]].dropna() for i in own]
         level = [x for x in paths if not _shows_trend(x.index.to_numpy(float), x.to_numpy())]
-        varying = [
-            x.name for x in level if len(x) == len(estimates) and np.ptp(x) > 1e-9 * abs(x.iloc[0])
-        ]
+        complete = [x for x in level if len(x) == len(estimates)]
+        varying = [x.name for x in complete if not _is_constant(x.to_numpy())]
         joint = len(varying) > 1 and trend_together(spec, estimates, varying, ages)
         held += [x.name for x in level if not (joint and x.name in varying)]
     return held
 
 
+def _is_constant(values: Floats) -> bool:
+    return bool(np.ptp(values) <= _CONSTANT * abs(values[0]))
+
+
 def _shows_trend(times: Floats, values: Floats) -> bool:
-    if len(values) < _FEWEST or np.ptp(values) <= 1e-9 * abs(values[0]):
+    if len(values) < _FEWEST or _is_constant(values):
         return False
-    return min(test(times, values).pvalue for test in (stats.kendalltau, stats.pearsonr)) < 0.05
+    pvalues = [test(times, values).pvalue for test in (stats.kendalltau, stats.pearsonr)]
+    return min(pvalues) < _TREND_LEVEL
 
 
 def _level(values: Floats) -> TrendCurve:
     """The last value throughout. A component that is always absent has none."""
     last = values[-1] if len(values) else np.nan
     rmse = np.sqrt(np.mean((values - last) ** 2)) if len(values) else np.nan
-    return TrendCurve(last, last, 0.0, 1.0, rmse, True, False)
+    return TrendCurve(last, last, a=0.0, b=1.0, rmse=rmse, levels_off=True, moves=False)
 
 
 def _default_path(times: Floats, values: Floats, limits: tuple[float, float]) -> TrendCurve:
@@ -226,7 +251,7 @@ def _default_path(times: Floats, values: Floats, limits: tuple[float, float]) ->
     curve = _fit_path(times, values, limits, _ANCHOR)
     if curve.levels_off or curve.b <= 1:
         return curve
-    start, limit, a, b, rmse, *_ = _fit_path(times, values, limits, _ANCHOR, 1.0)
+    start, limit, a, b, rmse, *_ = _fit_path(times, values, limits, _ANCHOR, highest_power=1.0)
     return TrendCurve(start, limit, a, b, rmse, levels_off=False)
 
 
@@ -239,8 +264,8 @@ def _fit_path(
 ) -> TrendCurve:
     """Least squares through the first value. For given a and b the limit is a linear fit."""
     start, span, size = values[0], times[-1], np.ptp(values)
-    if size <= 1e-9 * abs(start):
-        return TrendCurve(start, start, 1.0, 1.0, float(values.std()), True)
+    if _is_constant(values):
+        return TrendCurve(start, start, a=1.0, b=1.0, rmse=float(values.std()), levels_off=True)
 
     weights = np.append(np.ones(len(values) - 1), last_weight)
     change = weights * (values - start)
@@ -251,16 +276,21 @@ def _fit_path(
         limit = np.clip(start + shape @ change / (shape @ shape), *limits)
         return float(limit), ((limit - start) * shape - change) / size
 
+    def residuals(logs: Floats) -> Floats:
+        return fitted(logs)[1]
+
     low, high = np.log([_PROGRESS, (_POWER[0], highest_power)]).T
-    grid = np.stack(np.meshgrid(*np.linspace(low, high, 14)[1:-1].T), axis=-1).reshape(-1, 2)
+    inner = np.linspace(low, high, _GRID_SIDE)[1:-1]
+    grid = np.stack(np.meshgrid(*inner.T), axis=-1).reshape(-1, 2)
+    guesses = sorted(grid, key=lambda logs: np.square(residuals(logs)).sum())[:_STARTS]
     ends = [
-        least_squares(lambda x: fitted(x)[1], guess, bounds=(low, high), ftol=1e-13, gtol=1e-13)
-        for guess in sorted(grid, key=lambda x: np.square(fitted(x)[1]).sum())[:3]
+        least_squares(residuals, guess, bounds=(low, high), ftol=_TOLERANCE, gtol=_TOLERANCE)
+        for guess in guesses
     ]
     logs = min(ends, key=lambda end: end.cost).x
-    (limit, errors), (progress, power) = fitted(logs), np.exp(logs)
-    # Until a third of the change has happened, the limit rests on the curve's shape alone.
-    inside = limits[0] < limit < limits[1] and (np.abs(logs - [low, high]) > 1e-3).all()
-    settled = progress > 0.4 and inside
+    limit, errors = fitted(logs)
+    progress, power = np.exp(logs)
+    inside = limits[0] < limit < limits[1] and (np.abs(logs - [low, high]) > _ON_BOUND).all()
+    settled = progress > _SETTLED_PROGRESS and inside
     rmse = float(size * np.sqrt(np.mean((errors / weights) ** 2)))
     return TrendCurve(start, limit, progress / span**power, power, rmse, bool(settled))

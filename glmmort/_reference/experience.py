@@ -27,6 +27,7 @@ from glmmort._formula.spec import AMOUNTS
 from glmmort._utils.arrays import Floats, Ints
 from glmmort._utils.messages import listing, name_rows, no_column, show, warn
 
+_ROLES = ("age", "period", "deaths", "exposure")
 # A message describes this many rows, and counts the rest.
 _ROWS_SHOWN = 3
 
@@ -163,7 +164,7 @@ class Experience:
 def read_keys(frame: pd.DataFrame, names: ColumnNames) -> RowKeys:
     if len(frame) == 0:
         raise ValueError("The data has no rows.")
-    for role, name in zip(ColumnNames._fields, names, strict=True):
+    for role, name in zip(_ROLES, names, strict=True):
         if np.ndim(name):
             raise TypeError(f"{role}= must be the name of a column; add it to the frame first.")
     age, age_end = _scale(frame, names.age, "age")
