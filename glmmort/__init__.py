@@ -31,8 +31,9 @@ from glmmort._laws.trend import LawTrend
 from glmmort._lifetables import released_pickles as _released_pickles  # noqa: F401
 from glmmort._lifetables.expectancy_plot import plot_life_expectancy
 from glmmort._lifetables.generational import GenerationalTable, GenerationalTableSample
-from glmmort._lifetables.groups import plot_rate_ratios, plot_rates, plot_survival, premium_table
+from glmmort._lifetables.group_plots import plot_rate_ratios, plot_rates, plot_survival
 from glmmort._lifetables.life_table import LifeTable
+from glmmort._lifetables.premium_table import premium_table
 from glmmort._lifetables.published import read_xtbml
 from glmmort._lifetables.sample import LifeTableSample
 from glmmort._lifetables.select_sample import SelectTableSample

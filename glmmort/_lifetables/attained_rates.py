@@ -31,10 +31,6 @@ class AttainedRates(NamedTuple):
     age_basis: str | None = None
     errors: Floats | None = None
 
-    def frame(self, values: Floats) -> pd.DataFrame:
-        """One path's values, as `SelectTable.from_attained` takes them."""
-        return pd.DataFrame(values, self.ages, [*range(1, values.shape[1]), "ultimate"])
-
     def wald_limits(self, alpha: float, df: float) -> Floats:
         """The lower and the upper limits of an estimate's rates."""
         link = LINKS[self.link if self.probabilities else "log"]

@@ -3,7 +3,8 @@
 import numpy as np
 
 from glmmort._lifetables.basis import FallingHazard, MortalityBasis, Valuation
-from glmmort._lifetables.survival import TINY, SurvivalCurve
+from glmmort._lifetables.survival import SurvivalCurve
+from glmmort._utils.arrays import TINY
 from glmmort._utils.messages import Finding, show
 
 # The relative change that warns, if the Gompertz closure would make it. `LifeTable` documents it.

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmmort._lifetables.groups import check_groups, check_mapping, nest_tuple_keys
 from glmmort._lifetables.life_table import LifeTable
 from glmmort._lifetables.life_table_base import LifeTableBase
 from glmmort._lifetables.valuation import exact_age
 from glmmort._plots.effects import draw_curves
+from glmmort._uncertainty.percentiles import draw_quantiles
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import collect_warnings, issue, listing, show, tails
 
@@ -54,32 +56,34 @@ def plot_life_expectancy(
     """
     low, high = tails(alpha)
     groups = _nested(tables)
-    every = [table for own in groups.values() for table in own.values()]
+    all_tables = [table for named in groups.values() for table in named.values()]
     by_age = age is None or pd.api.types.is_list_like(age)
     if age is None:
-        ages = _shared_ages(every, term)
+        ages = _shared_ages(all_tables, term)
     else:
-        ages = list(map(exact_age, age if by_age else [age]))
+        ages = [exact_age(label) for label in (age if by_age else [age])]
     if not ages:
         raise ValueError("There is no age to draw. Give age= as ages that all the tables cover.")
-    frames = {}
-    for group, own in groups.items():
-        values = {name: _expectancies(x, ages, term, group, name) for name, x in own.items()}
+
+    frames, index = {}, pd.Index(ages, name="Age")
+    for group, named in groups.items():
+        values = {name: _expectancies(x, ages, term, group, name) for name, x in named.items()}
         if reference is not None:
             values = _gains(values, reference, group)
+            if by_age:  # The reference's own curve would be the zero line.
+                del values[reference]
         for name, paths in values.items():
-            if by_age and reference is not None and name == reference:
-                continue
-            found = np.quantile(paths, [0.5, low, high], axis=0).T
-            index = pd.Index(ages, name="Age")
-            frames[group, name] = pd.DataFrame(found, index, ["estimate", "lower", "upper"])
+            quantiles = draw_quantiles(paths, [0.5, low, high]).T
+            frames[group, name] = pd.DataFrame(quantiles, index, ["estimate", "lower", "upper"])
+
     label = "Life expectancy" if term is None else f"Years lived in the next {show(term)}"
-    label += "" if by_age else f" at age {show(ages[0])}"
-    label += "" if reference is None else f", less that of {show(reference)}"
-    remark = f"The intervals hold {100 * (high - low):g}% of the paths."
-    sampled = not all(isinstance(x, LifeTable) for x in every)
-    curves = _curves(frames, by_age)
-    return draw_curves(curves, label, remark * sampled, reference is not None, ax)
+    if not by_age:
+        label += f" at age {show(ages[0])}"
+    if reference is not None:
+        label += f", less that of {show(reference)}"
+    has_sample = not all(isinstance(table, LifeTable) for table in all_tables)
+    remark = f"The intervals hold {100 * (high - low):g}% of the paths." if has_sample else ""
+    return draw_curves(_curves(frames, by_age), label, remark, reference is not None, ax)
 
 
 def _curves(frames: dict[tuple[Any, Any], pd.DataFrame], by_age: bool) -> dict[Any, pd.DataFrame]:
@@ -99,35 +103,33 @@ def _curves(frames: dict[tuple[Any, Any], pd.DataFrame], by_age: bool) -> dict[A
 
 def _nested(tables: Any) -> dict[Any, dict[Any, LifeTableBase]]:
     """The tables by outer group, which is None if there are none, and then by name."""
-    if not isinstance(tables, Mapping) or len(tables) == 0:
-        raise TypeError(f"tables must map the name of each group to {_WANTED}.")
-    groups: dict[Any, dict[Any, Any]] = {}
-    if all(isinstance(x, Mapping) and x for x in tables.values()):
-        groups = {name: dict(own) for name, own in tables.items()}
-    elif all(isinstance(key, tuple) and len(key) > 1 for key in tables):
-        for (*outer, name), table in tables.items():
-            groups.setdefault(", ".join(map(show, outer)), {})[name] = table
-    else:
-        groups = {None: dict(tables)}
-    for name, table in (pair for own in groups.values() for pair in own.items()):
-        if not isinstance(table, LifeTableBase):
-            raise TypeError(f"{name!r} must be {_WANTED}, not {type(table).__name__}.")
-    return groups
+    check_mapping(tables, _WANTED)
+    if not _is_nested(tables):
+        tables = nest_tuple_keys(tables)
+    groups = tables if _is_nested(tables) else {None: tables}
+    for named in groups.values():
+        check_groups(named, (LifeTableBase,), _WANTED)
+    return {group: dict(named) for group, named in groups.items()}
+
+
+def _is_nested(tables: Mapping[Any, Any]) -> bool:
+    return all(isinstance(named, Mapping) and len(named) > 0 for named in tables.values())
 
 
 def _shared_ages(tables: list[LifeTableBase], term: float | None) -> list[float]:
-    shared = sorted(set.intersection(*(set(x.ages.tolist()) for x in tables)))
+    """The ages to draw by default. A limit that would leave no age is not applied."""
+    shared = sorted(set.intersection(*(set(table.ages.tolist()) for table in tables)))
     shared = [age for age in shared if age <= _LAST_AGE] or shared
     if not isinstance(term, Real):
         return shared
-    last = min(x.ages.max() for x in tables)
+    last = min(table.ages.max() for table in tables)
     return [age for age in shared if age + float(term) <= last] or shared
 
 
 def _expectancies(
     table: LifeTableBase, ages: list[float], term: float | None, group: Any, name: Any
 ) -> Floats:
-    """Paths down, ages across."""
+    """A table's life expectancies, with paths down and ages across. Its warnings name it."""
     with collect_warnings(f"In {show(name if group is None else (group, name))}: ") as caught:
         values = table.life_expectancy(ages, term=term)
     issue(caught)
@@ -135,6 +137,7 @@ def _expectancies(
 
 
 def _gains(values: dict[Any, Floats], reference: Any, group: Any) -> dict[Any, Floats]:
+    """Each table's values less those of the reference."""
     if reference not in values or len(values) < 2:
         within = "" if group is None else f" of {show(group)}"
         raise ValueError(

@@ -1,8 +1,7 @@
-"""A table's values as a user gives them: by age, or as one year or cohort of a frame."""
+"""A table's values as a user gives them by age: their labels, their order and their checks."""
 
 import re
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,8 @@ import pandas as pd
 from glmmort._data.age_groups import AgeGroups, marked_open_age, read_ages
 from glmmort._data.columns import align_column, as_floats
 from glmmort._data.labels import bounds
-from glmmort._utils.arrays import Floats, Ints
-from glmmort._utils.messages import listing, show, warn
+from glmmort._utils.arrays import Floats
+from glmmort._utils.messages import show, warn
 
 # Names of a Series that say what it holds, less any case and punctuation.
 _NAMES = {
@@ -36,14 +35,19 @@ def shares_ends(lower: Floats, upper: Floats) -> bool:
     """Whether each range is labelled with the start of the next, as in "60-65", "65-70"."""
     stated = pd.Series(upper).groupby(lower).max()
     starts, ends = stated.index.to_numpy(float), stated.to_numpy(float)[:-1]
+    # The label "60-65" is read as ending at 66, one year after the next group starts.
     shared = ends == starts[1:] + 1
     # A label such as "<1" is the same under either convention.
-    return bool(shared.any() and (shared | np.isnan(ends) | (starts[:-1] == 0)).all())
+    says_nothing = np.isnan(ends) | (starts[:-1] == 0)
+    return bool(shared.any() and (shared | says_nothing).all())
 
 
 def exclusive_ends(lower: Floats, upper: Floats) -> Floats:
     """The upper bounds of labels that share their ends."""
-    return np.where((upper - lower > 1) & ~((lower == 0) & np.isin(upper, lower)), upper - 1, upper)
+    is_range = upper - lower > 1
+    # A first label such as "<5" already ends where the next group starts.
+    is_exclusive = (lower == 0) & np.isin(upper, lower)
+    return np.where(is_range & ~is_exclusive, upper - 1, upper)
 
 
 def plain_labels(labels: Any, open_age: float | None = None) -> list[Any]:
@@ -68,93 +72,13 @@ def open_age_of(*sources: Any) -> float | None:
 
 def until_certain_death(q: Floats, ages: AgeGroups) -> tuple[Floats, AgeGroups]:
     """Probabilities, with ages on the last axis, less blanks and zeros that follow a q of 1."""
-    dead = np.cumsum(q == 1, axis=-1) > 0
-    if not (dead & ~(q > 0)).any():
+    all_dead = np.cumsum(q == 1, axis=-1) > 0
+    is_filler = all_dead & (np.isnan(q) | (q <= 0))
+    if not is_filler.any():
         return q, ages
-    count = int((~np.atleast_2d(dead)).sum(axis=1).max()) + 1
-    return np.where(dead, 1.0, q)[..., :count], ages[:count]
-
-
-def read_values(
-    values: Any, ages: Any, year: Any, cohort: Any, name: str
-) -> tuple[Floats, AgeGroups]:
-    """The values of one table, from a Series by age or a frame of ages by years."""
-    if not isinstance(values, pd.DataFrame):
-        if year is not None or cohort is not None:
-            raise ValueError(f"year and cohort need {name} as a frame: ages down, years across.")
-        return by_age(values, ages, name)
-    labels = values.index if ages is None else ages
-    labels = plain_labels(labels, open_age_of(values, ages)) if np.ndim(labels) == 1 else labels
-    return cut(as_floats(values, name), labels, values.columns, year, cohort)
-
-
-def cut(
-    values: Floats, labels: Any, years: Any, year: Any, cohort: Any
-) -> tuple[Floats, AgeGroups]:
-    """A period's or a cohort's values, from an array whose last two axes are ages and years.
-
-    A cohort is aged x in the year ``cohort + x``, and is followed through the ages at which the
-    years cover it. A group of ages takes the mean over its single ages.
-    """
-    if (year is None) == (cohort is None):
-        raise ValueError(
-            "For values with ages down and years across, give either year= or cohort=. For one "
-            "table's values, pass a Series by age."
-        )
-    name, chosen = ("year", year) if cohort is None else ("cohort", cohort)
-    if isinstance(chosen, bool) or not isinstance(chosen, Real):
-        raise ValueError(f"{name} must be one calendar year, not {chosen!r}.")
-    values, ages = in_order(np.swapaxes(values, -1, -2), labels, "The frame")
-    if cohort is None:
-        start, end, span = _periods(years, widen=False)
-        holds = (start <= year) & (year < end)
-        if not holds.any():
-            raise ValueError(f"There is no year {show(year)} among the columns: {span}.")
-        return values[..., holds.argmax(), :], ages
-    group, column = follow(ages, years, cohort)
-    return group_means(values[..., column, group], group), ages[np.unique(group)]
-
-
-def follow(ages: AgeGroups, years: Any, cohort: float) -> tuple[Ints, Ints]:
-    """For each single age at which the years cover a cohort, its age group and year's place."""
-    start, end, span = _periods(years, widen=True)
-    single, group = ages.single_years()
-    if ages.is_open:
-        single, group = single[single <= ages.lower[-1]], group[single <= ages.lower[-1]]
-    when = cohort + single
-    outside = group[(when < start.min()) | (when >= end.max())]
-    kept = np.setdiff1d(group, outside)
-    if len(kept) == 0:
-        raise ValueError(
-            f"The cohort of {show(cohort)} is at these ages from {show(when[0])} to "
-            f"{show(when[-1])}, but {span}."
-        )
-    when, group = when[np.isin(group, kept)], group[np.isin(group, kept)]
-    holds = (start <= when[:, None]) & (when[:, None] < end)
-    if not holds.any(axis=1).all():
-        lacking = listing(when[~holds.any(axis=1)])
-        raise ValueError(f"The cohort of {show(cohort)} needs years that are missing: {lacking}.")
-    return group, holds.argmax(axis=1)
-
-
-def group_means(values: Floats, group: Ints) -> Floats:
-    """The mean over each run of a group on the last axis."""
-    _, first, count = np.unique(group, return_index=True, return_counts=True)
-    return np.add.reduceat(values, first, axis=-1) / count
-
-
-def _periods(years: Any, widen: bool) -> tuple[Floats, Floats, str]:
-    """Each column's start and end, and their span in words.
-
-    Widened, a bare year lasts for the least spacing.
-    """
-    start, end = bounds(pd.Series(list(years)), "year")
-    if len(start) == 0 or np.isnan(start).any() or len(np.unique(start)) < len(start):
-        raise ValueError("The columns must be calendar years, each appearing once.")
-    end = exclusive_ends(start, end) if shares_ends(start, end) else end
-    step = np.diff(np.sort(start)).min() if widen and len(start) > 1 else 1.0
-    end = np.where(np.isfinite(end), end, start + step)
-    return start, end, f"the years run from {show(start.min())} to {show(end.max() - 1)}"
+    # The table ends at the first probability of 1 on the path that has it latest.
+    count = int(np.max((~all_dead).sum(axis=-1))) + 1
+    return np.where(all_dead, 1.0, q)[..., :count], ages[:count]
 
 
 def by_age(values: Any, ages: Any, name: str) -> tuple[Floats, AgeGroups]:

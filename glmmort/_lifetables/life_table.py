@@ -6,13 +6,8 @@ import numpy as np
 import pandas as pd
 
 from glmmort._lifetables.basis import build
-from glmmort._lifetables.inputs import (
-    by_age,
-    check_complete,
-    check_range,
-    read_values,
-    warn_if_named,
-)
+from glmmort._lifetables.cohorts import read_values
+from glmmort._lifetables.inputs import by_age, check_complete, check_range, warn_if_named
 from glmmort._lifetables.life_table_base import LifeTableBase
 from glmmort._plots.tables import survival_curves
 from glmmort._utils.arrays import divide

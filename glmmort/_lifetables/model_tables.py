@@ -15,8 +15,9 @@ from glmmort._fit.linear_predictor import warn_of_row_dependence
 from glmmort._formula.grid import PredictionGrid
 from glmmort._formula.selection import duration_variables
 from glmmort._lifetables.attained_rates import AttainedRates
+from glmmort._lifetables.cohorts import follow, group_means
 from glmmort._lifetables.duration_cells import DurationCells, select_cells, ultimate_rates
-from glmmort._lifetables.inputs import follow, group_means, plain_labels
+from glmmort._lifetables.inputs import plain_labels
 from glmmort._lifetables.intervals import central_rate
 from glmmort._lifetables.life_table import LifeTable
 from glmmort._lifetables.model_rows import Where as Where

@@ -1,14 +1,15 @@
 """Published mortality tables and improvement scales, from the Society of Actuaries' files."""
 
 import re
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from glmmort._io.files import Source
 from glmmort._io.xtbml import PublishedFile, SubTable, read_published
+from glmmort._lifetables.improvement import FIRST_CALENDAR_YEAR
 from glmmort._lifetables.life_table import LifeTable
+from glmmort._lifetables.published_layouts import select_and_ultimate, without_filler
 from glmmort._lifetables.select_table import SelectTable
 from glmmort._utils.messages import choose, collect_warnings, issue, listing, show, warn
 
@@ -20,7 +21,8 @@ _BASES = {
     "next": r"age next",
     "exact": r"age exact|exact age",
 }
-_FIRST_YEAR = 1500
+# A title is cut to its last characters, since the tables of one file begin with the same words.
+_TITLE_LENGTH = 70
 
 
 def read_xtbml(
@@ -70,7 +72,7 @@ def read_xtbml(
     choose("rows", rows, (None, "issue", "attained"))
     file = read_published(path)
     with collect_warnings(f"{file.source} ({file.name}): ") as caught:
-        found = _interpret(file, rows, table, {"sex": sex, "closure": closure})
+        found = _interpret(file, rows, table, sex, closure)
     issue(caught)
     if not isinstance(found, pd.DataFrame):
         text = f"{file.name} {file.description}"
@@ -80,51 +82,73 @@ def read_xtbml(
 
 
 def _interpret(
-    file: PublishedFile, rows: str | None, choice: int | None, options: dict[str, Any]
-) -> Any:
-    if re.search("projection|improvement", file.content, re.IGNORECASE):
-        return _scale(file, _chosen(file.tables, choice))
-    if not _MORTALITY.search(file.content) or re.search(r"\bfactors?\b", file.name, re.IGNORECASE):
-        kind = "factors" if _MORTALITY.search(file.content) else repr(file.content)
-        raise ValueError(f"It holds {kind}, and not a mortality table or an improvement scale.")
+    file: PublishedFile, rows: str | None, choice: int | None, sex: str | None, closure: str | None
+) -> LifeTable | SelectTable | pd.DataFrame:
+    """The table or the scale that a file holds, or the one of several that the user chose."""
     tables = file.tables
-    for x in tables:
-        if _NOT_YEARLY.search(x.description) or {"week", "month", "day"} & set(x.axes):
+    if re.search("projection|improvement", file.content, re.IGNORECASE):
+        return _scale(file, _chosen(tables, choice))
+    _check_is_yearly_mortality(file)
+    if choice is None and _are_select_and_ultimate(tables):
+        *select_parts, last = tables
+        select, ultimate = select_and_ultimate(select_parts, last.values.iloc[:, 0], rows)
+        return SelectTable(select, ultimate, sex=sex, closure=closure)
+    return _life_table(_values_by_age(tables, choice), file, sex, closure)
+
+
+def _check_is_yearly_mortality(file: PublishedFile) -> None:
+    is_mortality = _MORTALITY.search(file.content)
+    if not is_mortality or re.search(r"\bfactors?\b", file.name, re.IGNORECASE):
+        kind = "factors" if is_mortality else repr(file.content)
+        raise ValueError(f"It holds {kind}, and not a mortality table or an improvement scale.")
+    for table in file.tables:
+        if _NOT_YEARLY.search(table.description) or {"week", "month", "day"} & set(table.axes):
             raise ValueError("Its rates are by the month, and a table needs yearly probabilities.")
-    if len(tables) == 1 and tables[0].values.columns.min() >= _FIRST_YEAR:
+
+
+def _are_select_and_ultimate(tables: list[SubTable]) -> bool:
+    """Whether the last table has one column, and those before it hold the select rates."""
+    if len(tables) < 2:
+        return False
+    *select_parts, last = tables
+    is_named_select = len(select_parts) == 1 and "select" in select_parts[0].description.lower()
+    go_by_duration = all("duration" in part.axes for part in select_parts)
+    return last.values.shape[1] == 1 and (is_named_select or go_by_duration)
+
+
+def _values_by_age(tables: list[SubTable], choice: int | None) -> pd.Series:
+    """The one column of a life table: a calendar year's, one table's, or several joined by age."""
+    if len(tables) == 1 and tables[0].values.columns.min() >= FIRST_CALENDAR_YEAR:
         years = tables[0].values.columns
         if choice not in years:
             raise ValueError(
                 f"It has a table for each year from {show(years[0])} to {show(years[-1])}. Choose "
                 "one with table=."
             )
-        return _ultimate(tables[0].values[choice], file, options)
-    if choice is None and len(tables) > 1:
-        *select, ultimate = tables
-        named = all("select" in x.description.lower() for x in select) and len(select) == 1
-        if ultimate.values.shape[1] == 1 and all(named or "duration" in x.axes for x in select):
-            return _select(select, ultimate.values.iloc[:, 0], rows, options)
-        joined = pd.concat([x.values.iloc[:, 0] for x in tables])
-        if all(x.values.shape[1] == 1 for x in tables) and joined.index.is_unique:
-            return _ultimate(joined.sort_index(), file, options)
+        return tables[0].values[choice]
+    if choice is None and len(tables) > 1 and all(x.values.shape[1] == 1 for x in tables):
+        joined = pd.concat([table.values.iloc[:, 0] for table in tables])
+        if joined.index.is_unique:
+            return joined.sort_index()
     values = _chosen(tables, choice).values
     if values.shape[1] > 1:
         raise ValueError("It has select rates but no ultimate ones. Build a SelectTable from both.")
-    return _ultimate(values.iloc[:, 0], file, options)
+    return values.iloc[:, 0]
 
 
 def _chosen(tables: list[SubTable], choice: int | None) -> SubTable:
     if choice is None and len(tables) > 1:
-        titles = [f"{i} ({x.description[-70:]})" for i, x in enumerate(tables, 1)]
+        titles = [f"{i} ({x.description[-_TITLE_LENGTH:]})" for i, x in enumerate(tables, 1)]
         raise ValueError(f"It has several tables. Choose one with table=: {listing(titles, 6)}.")
-    return tables[choose("table", 1 if choice is None else choice, range(1, len(tables) + 1)) - 1]
+    number = choose("table", 1 if choice is None else choice, range(1, len(tables) + 1))
+    return tables[number - 1]
 
 
 def _scale(file: PublishedFile, table: SubTable) -> pd.DataFrame:
     values = table.values.rename_axis(index="age", columns="year")
     if values.shape[1] == 1:
         values = values.set_axis(["rate"], axis=1)
-    elif values.columns.min() < _FIRST_YEAR:
+    elif values.columns.min() < FIRST_CALENDAR_YEAR:
         raise ValueError(f"Its columns, {listing(values.columns, 3)}, are not calendar years.")
     if not (values > 0).any(axis=None):
         warn(
@@ -140,105 +164,19 @@ def _scale(file: PublishedFile, table: SubTable) -> pd.DataFrame:
     return values
 
 
-def _ultimate(values: pd.Series, file: PublishedFile, options: dict[str, Any]) -> LifeTable:
+def _life_table(
+    values: pd.Series, file: PublishedFile, sex: str | None, closure: str | None
+) -> LifeTable:
+    """The table of a column of probabilities, or of survivors if it goes above 1."""
     values = values.rename(None).loc[values.first_valid_index() : values.last_valid_index()]
     if values.max() > 1:
         if not values.is_monotonic_decreasing:
             raise ValueError(f"It goes up to {show(values.max())}, so it holds neither q nor l(x).")
-        return LifeTable.from_survivors(values, **options)
+        return LifeTable.from_survivors(values, sex=sex, closure=closure)
     whole_groups = re.search("abridged|life table", f"{file.name} {file.content}", re.IGNORECASE)
     if (np.diff(values.index) > 1).any() and not whole_groups:
         raise ValueError(
             f"It has only the ages {listing(values.index, 4)}, and does not say whether each q is "
             "for one year or for a group of ages."
         )
-    return LifeTable.from_probabilities(_trimmed(values), **options)
-
-
-def _trimmed(q: pd.Series) -> pd.Series:
-    """Probabilities by age without the blanks and zeros that fill their ends."""
-    known = q[q > 0]
-    if known.empty:
-        raise ValueError("It has no probability above 0.")
-    end = known.index[(known == 1).argmax()] if (known == 1).any() else known.index[-1]
-    q, left = q.loc[q.first_valid_index() : end], q.loc[q.index > end].dropna()
-    if len(left) and (q.iloc[-1] < 1 or not left.isin([0, 1]).all()):
-        warn(
-            f"The values at age {listing(left.index)} only fill out the table, and are left off.",
-            "filler-values",
-        )
-    if (q == 0).any():
-        warn(
-            f"q is 0 at age {listing(q.index[q == 0])}, which may mean that it has no value there.",
-            "zero-table-rates",
-        )
-    if len(q) > 1 and q.iloc[-2] > 0.1 and q.iloc[-1] < q.iloc[-2] / 2:
-        warn(
-            f"q falls from {q.iloc[-2]:g} to {q.iloc[-1]:g} at its last age, and stays there.",
-            "falling-last-rate",
-        )
-    return q
-
-
-def _select(
-    parts: list[SubTable], ultimate: pd.Series, rows: str | None, options: dict[str, Any]
-) -> SelectTable:
-    select, ultimate = pd.concat([x.values for x in parts]).sort_index(), _trimmed(ultimate)
-    if (np.diff(ultimate.index) > 1).any():
-        raise ValueError(f"Its ultimate ages, {listing(ultimate.index, 4)}, are not single years.")
-    count = select.shape[1]
-    select = select.set_axis(range(1, count + 1), axis=1)
-    # Zeros fill the cells past the table's last age, or those for which it has no value.
-    dead = (select == 1).cummax(axis=1).shift(1, axis=1, fill_value=False)
-    attained = select.index.to_numpy()[:, None] + np.arange(count)
-    if (empty := (select == 0) & ~dead & (attained <= ultimate.index[-1])).any(axis=None):
-        ages = listing(select.index[empty.any(axis=1)])
-        warn(
-            f"Some select cells are 0, in the rows {ages}. They are taken as missing.",
-            "zero-table-rates",
-        )
-    select = select.where(select > 0).dropna(how="all")
-    if _is_attained(select, ultimate, parts[0].description, rows):
-        select = pd.DataFrame({s: q.set_axis(q.index - s + 1) for s, q in select.items()})
-        select = select.dropna(subset=[1])
-    elif _ratio(select, ultimate, count - 1) < 0.5 < _ratio(select, ultimate, 0) < 1 and count > 9:
-        warn(
-            f"Its ultimate rates are listed by age at issue, so they are moved to the ages {count} "
-            "years later, where they follow on from the select rates.",
-            "ultimate-rates-moved",
-        )
-        ultimate = ultimate.set_axis(ultimate.index + count)
-    return SelectTable(select, ultimate, **options)
-
-
-def _ratio(select: pd.DataFrame, ultimate: pd.Series, later: int) -> float:
-    """The median of the last select column over the ultimate q of so many years later."""
-    return (select.iloc[:, -1] / ultimate.reindex(select.index + later).to_numpy()).median()
-
-
-def _is_attained(
-    select: pd.DataFrame, ultimate: pd.Series, description: str, rows: str | None
-) -> bool:
-    """Whether to read the rows as attained ages. It warns of doubt, or of evidence against."""
-    count = select.shape[1]
-    if count == 1:
-        return False
-    # By attained age, no life is in a later policy year than its age allows, and selection does
-    # not raise mortality above the ultimate.
-    early = select.notna().to_numpy() & (select.index.to_numpy()[:, None] < np.arange(count))
-    is_issue = early.any() or _ratio(select, ultimate, 0) > 1.02
-    is_attained = bool(re.search(r"q\s*\[\s*x\s*-\s*\w\s*\]", description))
-    shown = "attained" if is_attained else "issue" if is_issue else None
-    if rows is None and shown is None:
-        warn(
-            "The file does not show whether its rows are ages at issue or attained ages, and they "
-            "are read as the first. Those of AM92 are attained ages. Check the published table, "
-            "and pass rows='issue' or rows='attained'.",
-            "select-rows",
-        )
-    elif None not in (rows, shown) and rows != shown:
-        warn(
-            f"It is read with rows={rows!r} as asked, but its rows seem to be {shown} ages.",
-            "select-rows",
-        )
-    return (rows or shown) == "attained"
+    return LifeTable.from_probabilities(without_filler(values), sex=sex, closure=closure)

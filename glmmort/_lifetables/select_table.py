@@ -259,7 +259,7 @@ class SelectTable(SelectTableBase):
 def estimated_table(
     rates: AttainedRates, df: float, sex: str | None, closure: str | None
 ) -> SelectTable:
-    """The table of the first path of some rates, of which the second gives its intervals."""
+    """The table of a fit's or a forecast's rates, whose standard errors give its intervals."""
     table = attained_table(rates, rates.values[0], sex, closure)
     table._estimate = rates, df
     return table

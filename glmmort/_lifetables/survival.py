@@ -7,11 +7,9 @@ from scipy.special import exprel
 
 from glmmort._lifetables.interest import Discount
 from glmmort._lifetables.intervals import central_rate, mean_share, tilt
-from glmmort._utils.arrays import Floats, Ints
+from glmmort._utils.arrays import TINY, Floats, Ints
 from glmmort._utils.messages import show
 
-# Stands in for 0 under a logarithm or as a divisor.
-TINY = 1e-300
 # An age such as x + 12 * (1 / 12) may miss the start of an interval by rounding, up to this much.
 _AGE_ROUNDING = 1e-9
 
