@@ -56,6 +56,12 @@ def bootstrap(data: pd.DataFrame, count: int, n_jobs: int) -> Work:
     return lambda: results.bootstrap(count, seed=0, n_jobs=n_jobs, progress=False).n_failed
 
 
+def later_bootstrap(data: pd.DataFrame, count: int) -> Work:
+    """With two jobs, whose workers an earlier bootstrap has started."""
+    bootstrap(data, 10_000, 2)()
+    return bootstrap(data, count, 2)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", help="one population by single age and year; default Danish men")
@@ -91,6 +97,8 @@ def main() -> None:
     for count in (100, 1000, 10_000, 40_000):
         one, two = (measure(bootstrap, data, count, n, repeats=1).seconds for n in (1, 2))
         print(f"First bootstrap of {count:,}: {one:.2f} s with one job, {two:.2f} s with two")
+    later = measure(later_bootstrap, data, 1000, repeats=3).seconds
+    print(f"Later bootstrap of 1,000: {later:.2f} s with two jobs")
 
 
 if __name__ == "__main__":

@@ -215,8 +215,8 @@ class MortalityResults(RegressionResults):
             carries overdispersion along; or draw from the family about the fitted deaths. Each
             allows for the fit's ``scale``.
         n_jobs : int, optional
-            Processes to use, counting this one; -1 is all cores. By default joblib's current
-            setting, so ``joblib.parallel_config`` can send the work to a cluster.
+            Worker processes to use; -1 is all cores. Short work starts none. By default joblib's
+            current setting, so ``joblib.parallel_config`` can send the work to a cluster.
         progress : bool
             Whether to show a progress bar on long work.
 
