@@ -17,7 +17,7 @@ from glmmort._engine.scoring import Control, Solution, maximise
 from glmmort._engine.starts import additive_start, bilinear_start, linear_start
 from glmmort._engine.terms import Bilinear, Factor, Linear, Term
 from glmmort._engine.zero_deaths import limiting_effect
-from glmmort._utils.arrays import Floats
+from glmmort._utils.arrays import TINY, Floats
 
 # Slopes of the cohort effect, in log rate a year. Mortality itself improves by about 0.02.
 # The later ones are tried only if the earlier find no finite optimum.
@@ -31,6 +31,15 @@ _DIVERGED = 2000.0
 _LEAST_GAP = 0.03
 # A standard error of the cohort slope that leaves the split of the trend in doubt.
 _WEAK = 0.02
+# Converged fits whose deviances differ by less than this have found the same maximum.
+_SAME_MAXIMUM = 1e-3
+# A search is taken to be arriving at a known maximum once its deviance is this little above that
+# maximum's, and its last step promised less than this. Stopping there saves its slowest steps.
+_ARRIVING_GAP = 0.05
+_ARRIVING_DECREMENT = 1
+# The fits that only make a start are rough and short.
+_ADDITIVE_CONTROL = Control(10, 1e-2)
+_START_CONTROL = Control(2, 1.0)
 
 
 def cohort_term(design: Design) -> Factor | Bilinear | None:
@@ -50,7 +59,7 @@ def slope_weights(levels: LevelEffects) -> Floats:
     """Weights on the levels of a cohort effect that give its least-squares slope."""
     assert levels.index.times is not None
     centred = levels.index.times - levels.index.times.mean()
-    return centred / max(centred @ centred, 1e-300)
+    return centred / max(centred @ centred, TINY)
 
 
 def search_cohort_trend(
@@ -73,14 +82,16 @@ def search_cohort_trend(
             found.append(run(_start(problem, term, shape, slope)))
         for lost in sorted((x for x in found[-len(slopes) :] if x.diverged), key=Solution.rank_key):
             found.append(run(_across(problem, lost.params)))
-            confirmed = found[-1].rank_key() < min(map(Solution.rank_key, found)) + 1e-3
+            confirmed = found[-1].rank_key() < min(map(Solution.rank_key, found)) + _SAME_MAXIMUM
             if confirmed and found[-1].converged and not free:
                 break
         best = min(found, key=Solution.rank_key)
         if not best.diverged:
             break
         shape = shape / 2
-    best.multimodal = free and any(other.deviance > best.deviance + 1e-3 for other in found)
+    best.multimodal = free and any(
+        other.deviance > best.deviance + _SAME_MAXIMUM for other in found
+    )
     return best
 
 
@@ -101,8 +112,9 @@ def _follow(
         return _spread(term, solution.params) > _DIVERGED or ranks[-1] < max(ranks)
 
     def arrived(solution: Solution) -> Solution | None:
-        near = (x for x in known if 0 <= solution.deviance - x.deviance < 0.05)
-        return next(near, None) if solution.decrements and solution.decrements[-1] < 1 else None
+        slowing = solution.decrements and solution.decrements[-1] < _ARRIVING_DECREMENT
+        near = (x for x in known if 0 <= solution.deviance - x.deviance < _ARRIVING_GAP)
+        return next(near, None) if slowing else None
 
     solution = maximise(problem, start, control, lambda x: is_diverging(x) or bool(arrived(x)))
     if solution.converged and is_diverging(solution):
@@ -146,7 +158,7 @@ def _additive_cohort_effect(problem: Problem, levels: LevelEffects) -> Floats:
         for term in problem.design.terms
     ]
     additive = problem.part(terms)
-    effect = levels.table(maximise(additive, linear_start(additive), Control(10, 1e-2)).params)
+    effect = levels.table(maximise(additive, linear_start(additive), _ADDITIVE_CONTROL).params)
     assert levels.index.times is not None
     informed = levels.index.total(problem.likelihood.weighted_deaths) > 0
     times = levels.index.times - levels.index.times.mean()
@@ -168,7 +180,7 @@ def _start(problem: Problem, term: Factor | Bilinear, shape: Floats, slope: floa
             held[loading.positions] = loading.coefficients(waves)
     rest = problem.part([t for t in problem.design.terms if t is not term], term.value(held))
     params = bilinear_start(rest, additive_start(rest))[0]
-    return maximise(rest, params, Control(2, 1.0)).params + held
+    return maximise(rest, params, _START_CONTROL).params + held
 
 
 def uncertain_cohort_slope(design: Design, params: Floats, covariance: Covariance) -> float | None:

@@ -6,9 +6,12 @@ from glmmort._engine.covariance import Covariance
 from glmmort._engine.design import Design
 from glmmort._engine.factors import FactorCodes, LevelEffects, dense
 from glmmort._engine.terms import JacobianBlock
-from glmmort._utils.arrays import Floats
+from glmmort._utils.arrays import Floats, row_blocks
 
+# The most numbers in a working array, which is 16 MB.
 _AT_ONCE = 2_000_000
+# A table of every pair of two effects' levels is formed if it has at most this many cells a row.
+_MOST_CELLS_A_ROW = 10
 
 
 def row_variances(design: Design, params: Floats, covariance: Covariance) -> Floats:
@@ -45,16 +48,17 @@ def _covariances(first: LevelEffects, second: LevelEffects, covariance: Covarian
         first, second = second, first
     down, across = first.index.codes, second.index.codes
     half = _by_level(first, covariance.between(first.positions, second.positions))
-    if second.basis is None or first.index.size * second.index.size <= 10 * len(down):
+    cells = first.index.size * second.index.size
+    if second.basis is None or cells <= _MOST_CELLS_A_ROW * len(down):
         return _by_level(second, half.T)[across, down]
-    size = max(_AT_ONCE // half.shape[1], 1)
-    parts = (slice(start, start + size) for start in range(0, max(len(down), 1), size))
+    parts = row_blocks(len(down), max(_AT_ONCE // half.shape[1], 1))
     return np.concatenate(
         [np.einsum("ij,ij->i", half[down[x]], dense(second.basis[across[x]])) for x in parts]
     )
 
 
 def _by_level(levels: LevelEffects, by_parameter: Floats) -> Floats:
+    """Convert a row for each of an effect's parameters to a row for each of its levels."""
     if levels.basis is not None:
         return levels.basis @ by_parameter
     if levels.free is None:

@@ -7,6 +7,9 @@ from glmmort._engine.design import Design
 from glmmort._engine.likelihood import Likelihood
 from glmmort._utils.arrays import Floats
 
+# Each step must at least halve the decrement, or a fit with fresh information is the quicker way.
+_LEAST_PROGRESS = 2
+# That many halvings reduce the decrement by a factor of 1e12.
 _MOST_STEPS = 40
 
 
@@ -27,7 +30,7 @@ def warm_refit(
         params = params + step
         if decrement <= tol:
             return params
-        if not decrement < previous / 2:
+        if not decrement < previous / _LEAST_PROGRESS:
             break
         previous = decrement
     return None

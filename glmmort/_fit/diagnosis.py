@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
@@ -13,20 +14,23 @@ from glmmort._engine.separation import extreme_loadings
 from glmmort._fit.estimate import Estimate
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.identification import estimable_null_space
-from glmmort._fit.log_rates import at_risk, distinct_cells
 from glmmort._fit.penalised_diagnosis import penalised_findings
-from glmmort._fit.two_stage import duration_cells, poisson_excess
+from glmmort._fit.rate_bias import bias_findings
 from glmmort._formula.penalised_effects import SmoothEffect
 from glmmort._formula.predictor import LinearSpec, Predictor
 from glmmort._formula.setup import ModelSetup
 from glmmort._utils.arrays import Floats, Mask
 from glmmort._utils.messages import Finding, listing, warn
 
+# A product is not near linear in its parameters once their standard errors are this share of their
+# size, and Wald intervals then fail.
 _WEAK = 0.25
-# The methods that fit observed rates or their logs. The first two do so for the select effects,
-# and fit Lee-Carter by the Poisson likelihood.
-_POISSON_STAGE_METHODS = ("two_stage", "two_stage_printed")
-_OBSERVED_RATE_METHODS = (*_POISSON_STAGE_METHODS, "two_stage_svd", "svd", "relative")
+# Variances that are too small by this factor lower the coverage of a 95% interval to under 93%.
+_MOST_UNDERSTATEMENT = 1.2
+# A constraint that is missed by more than this share of its terms was not imposed at all.
+_CONSTRAINT_ERROR = 1e-6
+# A constraint of unit length that moves less than this along the null space does not identify it.
+_LEAST_MOVEMENT = 1e-6
 
 
 def mark_unknown(estimate: Estimate, design: Design) -> tuple[Floats, Mask]:
@@ -68,27 +72,15 @@ def findings(fit: FittedModel, remedy: str, smoothing: str) -> Iterator[Finding]
         )
     yield from penalised_findings(fit)
     yield from setup.warnings
-    if fit.at_maximum and (
-        se := uncertain_cohort_slope(setup.design, estimate.params, fit.covariance)
-    ):
-        yield Finding(
-            "The split of the trend between period and cohort is barely determined: the cohort "
-            f"effect's slope has a standard error of {se:.3f} a year. Fitted rates are sound, "
-            f"but kappa, gamma and forecasts are fragile. {remedy}",
-            "weak-cohort-trend",
-        )
-    elif weak := _weak_products(fit):
-        fit.statistics["weak_products"] = weak
-        yield Finding(_weak_product_finding(weak), "weak-product")
+    yield from _weakly_determined(fit, remedy)
     error = estimate.dispersion_se
-    if error is not None and np.isfinite(error) and fit.understated_variance > 1.2:
+    if error is not None and np.isfinite(error) and fit.understated_variance > _MOST_UNDERSTATEMENT:
         yield Finding(
             f"With {estimate.k:.0f} parameters for {fit.nobs:,} rows the dispersion is "
             "underestimated, so intervals are too narrow. Fit with scale='X2' as well.",
             "underestimated-dispersion",
         )
-    for text in _bias_findings(fit):
-        yield Finding(text, "biased-estimator")
+    yield from bias_findings(fit)
     if fit.ignores_amounts:
         yield Finding(
             "The deaths are weighted by amounts, so the standard errors of counts are far too "
@@ -108,7 +100,7 @@ def constraint_findings(fit: FittedModel) -> list[Finding]:
         return []
     for rule in given:
         parts = rule.weights * params[rule.positions]
-        if abs(parts.sum() - rule.value) > 1e-6 * (1 + np.abs(parts).sum()):
+        if abs(parts.sum() - rule.value) > _CONSTRAINT_ERROR * (1 + np.abs(parts).sum()):
             raise ValueError(
                 f"{rule.text} cannot be imposed, since it depends on how the products are "
                 "rotated. Use one product, or leave it out."
@@ -117,9 +109,11 @@ def constraint_findings(fit: FittedModel) -> list[Finding]:
     null, units = estimable_null_space(free, params)
     rows = stack(given, len(params)) / units
     moved = rows / np.linalg.norm(rows, axis=1)[:, None] @ null
-    if not moved.size or not (count := np.linalg.matrix_rank(moved, 1e-6)):
+    count = np.linalg.matrix_rank(moved, _LEAST_MOVEMENT) if moved.size else 0
+    if not count:
         return []
-    texts = [x.text for x, row in zip(given, moved, strict=True) if np.abs(row).max() > 1e-6]
+    identifying = np.abs(moved).max(axis=1) > _LEAST_MOVEMENT
+    texts = [rule.text for rule in compress(given, identifying)]
     text = (
         f"The data do not determine what {listing(texts)} fixes, so {count} constraint(s) only "
         "take the place of the model's own identifying ones. That changes the effects, but not "
@@ -145,12 +139,12 @@ def _unidentified(estimate: Estimate, setup: ModelSetup, smoothing: str) -> Iter
             "no-deaths",
         )
     empty = estimate.zero_levels.positions(setup.design).tolist()
-    aliased = [
-        i for i in applied.pinned + ([] if has_zeros else applied.uninformed) if i not in empty
-    ]
+    set_to_zero = applied.pinned if has_zeros else applied.pinned + applied.uninformed
+    aliased = [i for i in set_to_zero if i not in empty]
     if aliased and not estimate.diverged:
         text = f"Not identified, and set to 0 with no standard error: {names(aliased)}."
-        if partners := [i for i in applied.confounded if i not in aliased]:
+        partners = [i for i in applied.confounded if i not in aliased]
+        if partners:
             text += f" They are aliased with {names(partners)}, whose estimates take up their part."
         yield Finding(f"{text} Remove a redundant term, or merge levels.", "aliased")
     # A law's own parameters, which belong to no term, have warnings of their own.
@@ -169,7 +163,8 @@ def _unidentified(estimate: Estimate, setup: ModelSetup, smoothing: str) -> Iter
             f"groups (glmmort.aggregate) avoid this.{smoothing}",
             "tied-loadings",
         )
-    if estimate.converged and (extreme := extreme_loadings(setup.design, estimate.params)):
+    extreme = extreme_loadings(setup.design, estimate.params) if estimate.converged else []
+    if extreme:
         yield Finding(
             f"{names(extreme)} would move mortality more than 100,000-fold over the fitted years. "
             "That comes from too few deaths, so do not use these ages' rates or forecasts. Wider "
@@ -194,47 +189,28 @@ def _zero_death_labels(estimate: Estimate, predictor: Predictor) -> list[str]:
     return list(dict.fromkeys(labels))
 
 
-def _bias_findings(fit: FittedModel) -> Iterator[str]:
-    """Whether a fit to observed rates or their logs has a bias of half a standard error.
-
-    A log rate is too low by 1 / (2 deaths), and a fit by the relative loss by 2 / deaths.
-    """
-    method, setup, sandwich = fit.settings.method, fit.setup, fit.estimate.sandwich
-    if method not in _OBSERVED_RATE_METHODS or not fit.has_deaths:
-        return
-    text = (
-        "With so few deaths in a cell this estimator is biased, by enough that its intervals are "
-        "not reliable."
-    )
-    if method == "relative":
-        if 2 * (1 / np.maximum(fit.mu, 0.5)).sum() ** 0.5 > 0.45:
-            yield f"{text} Use loss='poisson'."
-        return
-    cells = distinct_cells(setup.design) if method == "svd" else duration_cells(setup)
-    deaths = np.bincount(cells, fit.likelihood.copies * fit.mu)
-    shortfall = (deaths > 0) * 0.5 / np.maximum(deaths, 0.5)
-    if (shortfall.sum() / 2 / fit.estimate.k) ** 0.5 > 0.45:
-        yield f"{text} Use method='ml'."
-    elif sandwich is not None and fit.estimate.converged:
-        # That is the mean over all parameters. One that many thin cells share can be far worse.
-        net = shortfall[cells]
-        if method in _POISSON_STAGE_METHODS:
-            net -= poisson_excess(setup.design, at_risk(fit.likelihood), shortfall, cells)
-        score = fit.likelihood.weigh(fit.mu) * net
-        bias = np.abs(sandwich.bread() @ (sandwich.instruments().T @ score))
-        # Data much smoother than the family implies, such as expected deaths, has less bias.
-        bias *= min(2 * fit.pearson_scale, 1) if fit.df_resid > 0 else 1
-        ratios = bias / np.where(fit.errors > 1e-10, fit.errors, np.inf)
-        if (biased := ratios > 0.5).any():
-            yield (
-                f"{text} The bias of {listing(setup.names[biased])} is up to "
-                f"{ratios.max():.1f} standard errors. Use method='ml'."
+def _weakly_determined(fit: FittedModel, remedy: str) -> list[Finding]:
+    """A warning of a cohort trend that is barely determined, or else of such a product."""
+    if fit.at_maximum:
+        error = uncertain_cohort_slope(fit.setup.design, fit.estimate.params, fit.covariance)
+        if error is not None:
+            text = (
+                "The split of the trend between period and cohort is barely determined: the cohort "
+                f"effect's slope has a standard error of {error:.3f} a year. Fitted rates are "
+                f"sound, but kappa, gamma and forecasts are fragile. {remedy}"
             )
+            return [Finding(text, "weak-cohort-trend")]
+    weak = _weak_products(fit)
+    if not weak:
+        return []
+    fit.statistics["weak_products"] = weak
+    return [Finding(_weak_product_finding(weak), "weak-product")]
 
 
 def check_products(fit: FittedModel, absent: Iterable[str] = ()) -> None:
     """Warn of a weakly determined product, unless its absence is what is being tested."""
-    if weak := [x for x in fit.statistics.get("weak_products", []) if x not in absent]:
+    weak = [x for x in fit.statistics.get("weak_products", []) if x not in absent]
+    if weak:
         warn(_weak_product_finding(weak), "weak-product")
 
 
@@ -249,18 +225,18 @@ def _weak_product_finding(names: list[str]) -> str:
 def _weak_products(fit: FittedModel) -> list[str]:
     """The products in which either side has standard errors above a quarter of its own size."""
     params, variances = fit.estimate.params, fit.covariance.diagonal()
-    weak: dict[str, float] = {}
+    noises: dict[str, float] = {}  # By product, the largest variance over the squared size.
     for product in fit.setup.predictor.products:
-        # A smooth side is shrunk where the data leave it in doubt, and has its scale held.
-        smooth = any(isinstance(x, SmoothEffect) for x in (product.loading, product.indices))
-        for sides in () if smooth else product.groups():
+        if any(isinstance(x, SmoothEffect) for x in (product.loading, product.indices)):
+            continue  # A smooth side is shrunk where the data are in doubt, and has its scale held.
+        for sides in product.groups():
             loading, index = (side[~fit.unknown[side]] for side in sides)
-            if len(loading) and len(index) and (spread := params[index].var()) > 0:
-                noise = variances[loading].mean() / np.mean(params[loading] ** 2)
-                name = product.name
-                weak[name] = max(weak.get(name, 0), noise, variances[index].mean() / spread)
-    if not fit.estimate.converged or max(weak.values(), default=0) <= _WEAK**2:
+            if len(loading) and len(index) and params[index].var() > 0:
+                loading_noise = variances[loading].mean() / np.mean(params[loading] ** 2)
+                index_noise = variances[index].mean() / params[index].var()
+                noises[product.name] = max(noises.get(product.name, 0), loading_noise, index_noise)
+    if not fit.estimate.converged or max(noises.values(), default=0) <= _WEAK**2:
         return []
     # Data much smoother than the family implies, such as expected deaths, has less noise.
     share = min(fit.pearson_scale / fit.scale, 1) if fit.df_resid > 0 else 1
-    return [name for name, noise in weak.items() if noise * share > _WEAK**2]
+    return [name for name, noise in noises.items() if noise * share > _WEAK**2]

@@ -1,7 +1,7 @@
 """What every estimator returns."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,15 @@ from glmmort._engine.zero_deaths import ZeroDeathLevels
 from glmmort._fit.sandwich import Sandwich
 from glmmort._utils.arrays import Floats, Ints
 from glmmort._utils.messages import Finding
+
+# How an estimator uses the observed rates. The relative loss divides by them. Least squares fits
+# their logs, or means of the logs by duration. A Poisson likelihood may fit those means instead.
+ObservedRates: TypeAlias = Literal["divided", "logs", "logs by duration", "logs, then Poisson"]
+
+# Among constraints of unit length, a singular value below this marks one that repeats the others.
+_REPEATED_CONSTRAINT = 1e-10
+# A parameter is fixed if the constraints span its direction, but for rounding error of this size.
+_UNSPANNED = 1e-12
 
 
 @dataclass(eq=False)
@@ -51,7 +60,8 @@ class AppliedConstraints:
     def fixed(self) -> Ints:
         """The parameters that the constraints alone determine."""
         nonzero = self.rows != 0
-        counts, uses = nonzero.sum(axis=1), nonzero.sum(axis=0)
+        counts = nonzero.sum(axis=1)  # The parameters in each constraint.
+        uses = nonzero.sum(axis=0)  # The constraints on each parameter.
         if counts.min(initial=2) > 1 and uses.max(initial=0) < 2:
             return np.zeros(0, dtype=np.intp)  # Each constraint has several parameters of its own.
         # A constraint on one parameter fixes it. One that ties a parameter of its own to a single
@@ -63,8 +73,10 @@ class AppliedConstraints:
         if len(involved):
             rows = rest[:, involved] / np.linalg.norm(rest, axis=1)[:, None]
             _, sizes, directions = np.linalg.svd(rows, full_matrices=False)
-            fixed[involved] = (directions[sizes > 1e-10] ** 2).sum(axis=0) > 1 - 1e-12
-        return np.flatnonzero(fixed | nonzero[ties & nonzero[:, fixed].any(axis=1)].any(axis=0))
+            spanned = (directions[sizes > _REPEATED_CONSTRAINT] ** 2).sum(axis=0)
+            fixed[involved] = spanned > 1 - _UNSPANNED
+        ties_to_fixed = ties & nonzero[:, fixed].any(axis=1)
+        return np.flatnonzero(fixed | nonzero[ties_to_fixed].any(axis=0))
 
 
 @dataclass(frozen=True)
@@ -150,6 +162,8 @@ class Estimate:
         For a penalised fit, the share of each parameter that the penalties take.
     smoothing, autoregression, law
         The records of a penalised fit, of the autoregressive estimator and of a law.
+    observed_rates
+        How the estimator uses them, if at all, which decides its bias where deaths are few.
     replaced_zeros
         For a fit to log rates, the number of cells with no deaths that were given some.
     alpha_bias
@@ -175,6 +189,7 @@ class Estimate:
     smoothing: Smoothing | None = None
     autoregression: CohortAutoregression | None = None
     law: LawOptimum | None = None
+    observed_rates: ObservedRates | None = None
     replaced_zeros: int = 0
     alpha_bias: Floats | None = None
     explained_share: pd.DataFrame | None = None

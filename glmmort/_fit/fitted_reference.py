@@ -68,7 +68,9 @@ class FittedReference:
             slope = np.ones(len(eta))
             if theirs.name != ours.name:
                 rate = theirs.inverse(eta)
-                divisor = 1 + (int(theirs.name == "log") - int(ours.name == "log")) * rate / 2
+                # It is 1 from m to q, -1 from q to m, and 0 between two links for q.
+                direction = int(theirs.name == "log") - int(ours.name == "log")
+                divisor = 1 + direction * rate / 2
                 eta = ours(rate / divisor)
                 slope = theirs.slope(rate) / divisor**2 / ours.slope(rate / divisor)
             return np.where(np.isfinite(eta), eta, np.nan), slope

@@ -19,10 +19,10 @@ NO_HAT_MATRIX = (
 
 
 def inverse_information(fit: FittedModel) -> Covariance | None:
-    """That of the expected information plus any penalties, at scale 1 and within the constraints.
+    """The inverse of the expected information plus any penalties, within the constraints.
 
-    It is None for an estimator with no hat matrix. Where the covariance does not give it, the fit
-    is repeated from its own estimate and smoothing parameters.
+    It is at scale 1, or None for an estimator with no hat matrix. Where the covariance does not
+    give it, the fit is repeated from its own estimate and smoothing parameters.
     """
     estimate, settings = fit.estimate, fit.settings
     if fit.estimator.maximises and settings.cov_type == "nonrobust" and not fit.is_penalised:
@@ -40,10 +40,12 @@ def inverse_information(fit: FittedModel) -> Covariance | None:
 def observed_correction(fit: FittedModel, inverse: Covariance) -> Floats | None:
     """The matrix that turns an inverse expected information into the inverse observed one.
 
+    With V that inverse and E the excess of observed over expected information, it is (I + V E)⁻¹.
     It is None under a canonical link. A product counts as linear in its parameters.
     """
     data = fit.likelihood
-    if (excess := fit.family.excess_information(data.deaths, fit.mu, data.exposure)) is None:
+    excess = fit.family.excess_information(data.deaths, fit.mu, data.exposure)
+    if excess is None:
         return None
     jacobian = fit.setup.design.jacobian(fit.estimate.params)
     change = (jacobian.T @ scale_rows(jacobian, data.weigh(excess))).toarray()

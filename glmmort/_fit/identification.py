@@ -18,8 +18,21 @@ from glmmort._engine.likelihood import WorkingValues
 from glmmort._engine.penalised_covariance import lift_covariance
 from glmmort._engine.problem import Problem, Quadratic
 from glmmort._fit.estimate import AppliedConstraints
-from glmmort._fit.null_space import NullSpace, natural_units
-from glmmort._utils.arrays import Floats, Ints, Mask
+from glmmort._fit.null_space import PINNED_SHARE, NullSpace, natural_units
+from glmmort._utils.arrays import TINY, Floats, Ints, Mask
+
+# Loadings whose sum is under this share of their total size sum to zero, to the fit's precision.
+_ZERO_SUM = 1e-6
+# A move of the predictor by less than this is rounding error, and leaves the information as it is.
+_UNMOVED = 1e-8
+# A parameter is named as aliased, or as having no finite estimate, if its component in the null
+# space passes this share of the largest. The second is lower, since it also withholds an interval.
+_CONFOUNDED_SHARE = 0.01
+_UNBOUNDED_SHARE = 1e-3
+# A singular value of the Jacobian under this share of the largest is rounding error.
+_NULL_SINGULAR_VALUE = 1e-11
+# The rows of the Jacobian that are made dense at one time.
+_ROWS_AT_ONCE = 5000
 
 
 class Normalisation:
@@ -42,8 +55,9 @@ class Normalisation:
         self.texts: list[str] = []
         self.linear = True
         self._params = params
-        for term in design.bilinears:
-            for left, right in () if term.penalties else term.products():
+        unpenalised = [term for term in design.bilinears if not term.penalties]
+        for term in unpenalised:
+            for left, right in term.products():
                 left, right = left[live[left[:, 0]]], right[live[right[:, 0]]]
                 if min(len(left), len(right)) >= left.shape[1]:
                     self._normalise(left, right)
@@ -57,7 +71,7 @@ class Normalisation:
             params[left], params[right] = down @ u, across @ vt.T * sizes
         for loading, index in zip(left.T, right.T, strict=True):
             values = params[loading]
-            by_sum = abs(values.sum()) > 1e-6 * np.abs(values).sum()
+            by_sum = abs(values.sum()) > _ZERO_SUM * np.abs(values).sum()
             size = values.sum()
             if not by_sum:
                 size = np.copysign(np.linalg.norm(values), values[np.abs(values).argmax()])
@@ -106,14 +120,16 @@ class Identification:
             np.zeros((0, design.size)), np.zeros((design.size, 0))
         )
         self._taken: list[Floats] = []
-        self._extra = False
-        self._anchors, self._null_space = anchors, _dense_null_space if exact else _null_space
+        self._has_least_norm = False
+        self._anchors = anchors
+        self._null_space = _dense_null_space if exact else _null_space
         quadratic = self._refresh() if near is None or separated is not None else near
         self._live = design.used.copy()
         self._live[_uninformed(quadratic)] = False
         applied.uninformed = np.flatnonzero(design.used & ~self._live).tolist()
         self.params[applied.uninformed] = 0
 
+        # 1. Move the loadings with the indices held, and then the rest with the loadings held.
         loadings, indices = _sides(design)
         null, units = self._null_space(quadratic), natural_units(design, self.params)
         if len(loadings) and self._move(NullSpace(null, units).hold(indices), loadings):
@@ -121,13 +137,15 @@ class Identification:
         others = design.used.copy()
         others[loadings] = False
         self._move(NullSpace(null, units).hold(loadings), np.flatnonzero(others))
+        # 2. Fix the scale and rotation of each product.
         scaling = Normalisation(design, self.params, self._live)
         self.params[applied.pinned + applied.anchors] = 0
         applied.texts[:0] = scaling.texts
         applied.texts += [rule.text for rule in problem.restrictions if rule.text]
         applied.linear = scaling.linear
-        # The information at hand serves if the parameters have moved only by rounding error.
-        still = separated is None and np.abs((self.params - quadratic.origin) * units).max() < 1e-8
+        # 3. Linearise there. The information at hand serves if the parameters have hardly moved.
+        moved = np.abs((self.params - quadratic.origin) * units).max()
+        still = separated is None and moved < _UNMOVED
         self._linearise(self._taken + scaling.rows, (quadratic, null) if still else None)
 
     def project(self, internal: Floats) -> Floats:
@@ -183,8 +201,9 @@ class Identification:
                     sparse.csr_array(constraints.norm[:, self._live[constraints.least_norm]])
                     @ measure
                 )
-            if count := null_space.minimise(measure):
-                self._extra = True
+            count = null_space.minimise(measure)
+            if count:
+                self._has_least_norm = True
                 aim = "the smoothest cohort effect" if smooth else "least norm"
                 applied.texts.append(f"{aim} in the {count} direction(s) left open")
         self._impose(null_space, [rule for rule in rules if rule not in first])
@@ -201,16 +220,21 @@ class Identification:
             if offered and null_space.take(rule.row(len(self.params)) * self._live):
                 self.applied.texts.append(rule.text)
 
-    def _pin(self, null_space: NullSpace, candidates: Ints, share: float = 0.3) -> None:
+    def _pin(self, null_space: NullSpace, candidates: Ints, share: float = PINNED_SHARE) -> None:
         if null_space.count and len(candidates):
-            involved = null_space.involved(share=0.01)
-            if pinned := null_space.pin(candidates, share):
+            involved = null_space.involved(_CONFOUNDED_SHARE)
+            pinned = null_space.pin(candidates, share)
+            if pinned:
                 self.applied.pinned += pinned
                 self.applied.confounded += np.flatnonzero(
-                    involved & ~null_space.involved(share=0.01)
+                    involved & ~null_space.involved(_CONFOUNDED_SHARE)
                 ).tolist()
 
     def _linearise(self, rows: list[Floats], known: tuple[Quadratic, Floats] | None) -> None:
+        """Find the rank, and the projection on the constraints whose gradients are ``rows``.
+
+        ``known`` holds a quadratic approximation and its null space, if they are still valid.
+        """
         problem, applied = self._problem, self.applied
         if self._separated is not None:
             problem = problem.on(problem.likelihood.without(self._separated))
@@ -227,12 +251,12 @@ class Identification:
         for row in rows:
             null_space.take(row)
         if null_space.count:
-            applied.unbounded = np.flatnonzero(null_space.involved(share=1e-3)).tolist()
+            applied.unbounded = np.flatnonzero(null_space.involved(_UNBOUNDED_SHARE)).tolist()
             null_space.pin(np.arange(len(units)))
         applied.unbounded += [x for x in _uninformed(self.quadratic).tolist() if self._live[x]]
         self._moves, self._rows = null_space.correction()
         applied.rows = np.vstack([self._rows, problem.restriction_rows])
-        if self._extra or applied.pinned or applied.unbounded:
+        if self._has_least_norm or applied.pinned or applied.unbounded:
             applied.null = null
 
 
@@ -248,6 +272,7 @@ def _measure(series: list[Ints], size: int, differences: bool) -> sparse.csr_arr
 
 
 def _sides(design: Design) -> tuple[Ints, Ints]:
+    """The parameters of all the loadings, and those of all the indices."""
     none = [np.zeros(0, dtype=np.intp)]
     return (
         np.concatenate(none + [x.positions for t in design.bilinears for x in t.loadings]),
@@ -268,6 +293,7 @@ def _uninformed(quadratic: Quadratic) -> Ints:
 
 
 def _null_space(quadratic: Quadratic) -> Floats:
+    """The changes of the parameters that leave the fit alone, as columns."""
     design = quadratic.problem.design
     aliased = quadratic.factor.uninformed[_numeric(quadratic)]
     columns = np.zeros((design.size, len(aliased)))
@@ -283,12 +309,12 @@ def _dense_null_space(quadratic: Quadratic) -> Floats:
     jacobian = design.jacobian(quadratic.origin)[np.flatnonzero(quadratic.point.information > 0)]
     penalties = [x.dense() @ design.selector(x.positions) for x in design.penalties]
     triangle: Any = (np.vstack([problem.restriction_rows, *penalties]) / units)[:, live]
-    triangle /= np.maximum(np.linalg.norm(triangle, axis=1), 1e-300)[:, None]
-    for start in range(0, jacobian.shape[0], 5000):
-        rows = (jacobian[start : start + 5000].toarray() / units)[:, live]
+    triangle /= np.maximum(np.linalg.norm(triangle, axis=1), TINY)[:, None]
+    for start in range(0, jacobian.shape[0], _ROWS_AT_ONCE):
+        rows = (jacobian[start : start + _ROWS_AT_ONCE].toarray() / units)[:, live]
         triangle = np.linalg.qr(np.vstack([triangle, rows]), mode="r")
     _, sizes, turn = np.linalg.svd(triangle)
-    directions = turn[int((sizes > 1e-11 * sizes[0]).sum()) :]
+    directions = turn[int((sizes > _NULL_SINGULAR_VALUE * sizes[0]).sum()) :]
     null = np.zeros((design.size, len(directions)))
     null[live] = directions.T
     return null / units[:, None]

@@ -18,6 +18,10 @@ from glmmort._utils.arrays import Floats
 
 # The angles of the line that are tried first. They are dense near slope 0, but never at it.
 _ANGLES = np.pi / 2 * np.linspace(-1, 1, 24) ** 3
+# A rough fit at each of those angles is enough to rank them.
+_ROUGH_TOL = 1e-4
+# The search for the best angle goes on until rounding error in the deviance stops it.
+_ANGLE_TOL = 1e-10
 
 
 def fit_line_loading(
@@ -31,7 +35,8 @@ def fit_line_loading(
     problem, zero_levels = without_zero_death_levels(problem)
     centred, design = (np.array(ages) - np.mean(ages)) / np.ptp(ages), problem.design
     solution = _profile(problem, centred, control)
-    if isinstance(family := problem.likelihood.family, NegativeBinomial) and family.estimated:
+    family = problem.likelihood.family
+    if isinstance(family, NegativeBinomial) and family.estimated:
         solution = fit_dispersion(
             solution,
             problem.likelihood,
@@ -46,7 +51,7 @@ def _profile(problem: Problem, centred: Floats, control: Control) -> Solution:
     term, terms = problem.design.bilinears[0], problem.design.terms
     loading = term.loadings[0]
 
-    def fit(angle: float, tol: float = 1e-4) -> Solution:
+    def fit(angle: float, tol: float = _ROUGH_TOL) -> Solution:
         line = np.cos(angle) + np.sin(angle) * centred
         factor = Factor(term.indices[0], line[loading.index.codes])
         part = problem.part([factor if other is term else other for other in terms])
@@ -55,10 +60,10 @@ def _profile(problem: Problem, centred: Floats, control: Control) -> Solution:
         return replace(solution, problem=problem, quadratic=None)
 
     best = int(np.argmin([fit(angle).deviance for angle in _ANGLES]))
-    around = np.concatenate([[_ANGLES[-2] - np.pi], _ANGLES, [_ANGLES[1] + np.pi]])[
-        [best, best + 2]
-    ]
+    # Angles that differ by pi give the same line, so the first and the last have neighbours too.
+    wrapped = np.concatenate([[_ANGLES[-2] - np.pi], _ANGLES, [_ANGLES[1] + np.pi]])
+    around = wrapped[[best, best + 2]]
     found = minimize_scalar(
-        lambda x: fit(x, control.tol).deviance, bounds=around, options={"xatol": 1e-10}
+        lambda x: fit(x, control.tol).deviance, bounds=around, options={"xatol": _ANGLE_TOL}
     )
     return min((fit(x, control.tol) for x in (found.x, _ANGLES[best])), key=Solution.rank_key)

@@ -20,6 +20,12 @@ from glmmort._fit.maximum_likelihood import estimate_at
 from glmmort._fit.sandwich import Sandwich
 from glmmort._utils.arrays import Floats, Ints, Mask
 
+# Newton's steps match each year's deaths to rounding error within a few iterations, so the fit's
+# own ``maxiter`` may only raise their number. A log ratio that is left above the last has failed.
+_FEWEST_STEPS = 50
+_MATCHED = 1e-13
+_UNMATCHED = 1e-9
+
 
 class NoLogarithmError(ValueError):
     """Some ``rows`` have no deaths, so their log rates do not exist."""
@@ -70,7 +76,13 @@ def fit_log_rates(
     mu = likelihood.weigh(likelihood.mean(problem.design.value(estimate.params)))
     sandwich = estimate.sandwich.reweighted(1 / np.bincount(cells, mu)[cells])
     replaced = int((np.bincount(cells, likelihood.deaths) == 0).sum())
-    return replace(estimate, family=likelihood.family, sandwich=sandwich, replaced_zeros=replaced)
+    return replace(
+        estimate,
+        family=likelihood.family,
+        sandwich=sandwich,
+        observed_rates="logs",
+        replaced_zeros=replaced,
+    )
 
 
 def match_yearly_deaths(problem: Problem, estimate: Estimate, control: Control) -> Estimate:
@@ -80,20 +92,21 @@ def match_yearly_deaths(problem: Problem, estimate: Estimate, control: Control) 
     loading, index = term.loadings[0], term.indices[0]
     params, beta = estimate.params.copy(), loading.rows(estimate.params)
     deaths = index.index.total(likelihood.weighted_deaths)
-    for _ in range(max(control.maxiter, 50)):
+    for _ in range(max(control.maxiter, _FEWEST_STEPS)):
         mu = likelihood.weigh(likelihood.mean(design.value(params)))
         fitted, slopes = index.index.total(mu), index.index.total(mu * beta)
         with np.errstate(all="ignore"):
             gaps = np.log(deaths / fitted)
-        if not np.abs(gaps).max() > 1e-13 or np.isinf(gaps).any():
+        if not np.abs(gaps).max() > _MATCHED or np.isinf(gaps).any():
             break
-        reach = 1 / np.abs(beta).max()
+        reach = 1 / np.abs(beta).max()  # No step moves a log rate by more than 1.
         params[index.positions] += np.clip(gaps * fitted / slopes, -reach, reach)
-    if not np.abs(gaps).max() < 1e-9:
+    if not np.abs(gaps).max() < _UNMATCHED:
         raise ValueError(
             "No value of kappa gives the observed deaths in every year, as happens when a year has "
             "none or beta changes sign. Leave out refit_kappa, or use method='ml'."
         )
+    # The refit is a second stage, with one equation for each year's total deaths.
     bread = np.zeros((design.size, design.size))
     bread[index.positions, index.positions] = 1 / slopes
     rows = np.arange(design.nobs)

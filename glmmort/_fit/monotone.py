@@ -17,9 +17,12 @@ from glmmort._engine.scoring import Control
 from glmmort._engine.terms import Factor
 from glmmort._fit.estimate import Estimate
 from glmmort._fit.maximum_likelihood import maximum_likelihood
-from glmmort._utils.arrays import Floats, Ints
+from glmmort._utils.arrays import TINY, Floats, Ints
 
+# Each round raises the likelihood, so the pools must settle. This only guards against rounding.
 _MOST_ROUNDS = 50
+# Factors that differ by less than this share are one pool, or k would depend on rounding error.
+_SAME_FACTOR = 1e-9
 
 
 def fit_monotone(
@@ -44,7 +47,8 @@ def fit_monotone(
         empty = {key: value for key, value in estimate.zero_levels.empty.items() if key != number}
         mu[replace(estimate.zero_levels, empty=empty).rows(design)] = 0
         found = _pool(deaths, levels.index.total(mu), age)
-        if settled := pools is not None and np.array_equal(found, pools):
+        settled = pools is not None and np.array_equal(found, pools)
+        if settled:
             break
         pools = found
         pooled, source = _pooled_term(select, pools)
@@ -60,6 +64,7 @@ def fit_monotone(
         whole[levels.positions] = np.where(source >= 0, values[source].T, 0).T
         return whole
 
+    # Each tie is a constraint. A tie to the baseline, numbered -1, fills a spare last column.
     ties = np.flatnonzero(source != levels.positions)
     rows = np.zeros((len(ties), design.size + 1))
     rows[np.arange(len(ties)), levels.positions[ties]] = 1
@@ -79,10 +84,9 @@ def _pool(deaths: Floats, expected: Floats, age: Ints) -> Ints:
     """Number the runs of durations that share a factor."""
     starts = np.zeros(len(deaths), dtype=bool)
     for rows in np.split(np.arange(len(age)), np.flatnonzero(np.diff(age)) + 1):
-        weights = np.maximum(expected[rows], 1e-300)
+        weights = np.maximum(expected[rows], TINY)
         factors = isotonic_regression(deaths[rows] / weights, weights=weights).x
-        # Factors that differ only by rounding error are one pool, or k would depend on that error.
-        starts[rows] = np.append(True, np.diff(factors) > 1e-9 * factors[1:])
+        starts[rows] = np.append(True, np.diff(factors) > _SAME_FACTOR * factors[1:])
     return np.cumsum(starts) - 1
 
 

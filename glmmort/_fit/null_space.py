@@ -6,7 +6,16 @@ from scipy import sparse
 from glmmort._engine.design import Design
 from glmmort._utils.arrays import Floats, Ints, Mask
 
+# The null space comes from the information, which has half the digits of the Jacobian. A component
+# of one of its unit vectors is therefore taken as zero below this.
 _NEGLIGIBLE = 1e-5
+# Some rows of the null space's orthonormal basis span nothing with a singular value below this.
+_UNSPANNED = 1e-9
+# A parameter that moves the predictor by less than this has no units of its own.
+_NO_EFFECT = 1e-100
+# A parameter is pinned only if its component is at least this share of the largest. Pinning a
+# smaller one would move the other parameters far.
+PINNED_SHARE = 0.3
 
 
 def natural_units(design: Design, params: Floats) -> Floats:
@@ -17,7 +26,7 @@ def natural_units(design: Design, params: Floats) -> Floats:
             units[levels.positions] = np.sqrt(values @ values / len(values))
     if design.linear is not None:
         units[design.linear.positions] = np.sqrt((design.linear.matrix**2).mean(axis=0))
-    return np.where(units > 1e-100, units, 1.0)
+    return np.where(units > _NO_EFFECT, units, 1.0)
 
 
 class NullSpace:
@@ -52,7 +61,7 @@ class NullSpace:
         if not (self.count and shape.any()):
             return False
         spanned, sizes, _ = np.linalg.svd(self._whole[positions], full_matrices=False)
-        spanned = spanned[:, sizes > 1e-9]
+        spanned = spanned[:, sizes > _UNSPANNED]
         shape = shape * self._units[positions]
         rest = shape - spanned @ (shape @ spanned)
         return bool(rest @ rest <= _NEGLIGIBLE**2 * (shape @ shape))
@@ -78,15 +87,18 @@ class NullSpace:
         moved, sizes, _ = np.linalg.svd(measure @ self.directions * unit, full_matrices=False)
         return sum(self.take(row) for row in (measure.T @ moved[:, sizes > _NEGLIGIBLE]).T)
 
-    def involved(self, share: float = 0.3) -> Mask:
-        """The parameters with the largest components in the remaining directions."""
+    def involved(self, share: float) -> Mask:
+        """The parameters whose components in the remaining directions pass a share of the most."""
         sizes = np.sqrt((self._open**2).sum(axis=1))
         return sizes > max(_NEGLIGIBLE, share * sizes.max())
 
-    def pin(self, candidates: Ints, share: float = 0.3) -> list[int]:
+    def pin(self, candidates: Ints, share: float = PINNED_SHARE) -> list[int]:
         """Set candidates to zero, from the last, for as long as each removes a dimension."""
         pinned = []
-        while self.count and len(loose := candidates[self.involved(share)[candidates]]):
+        while self.count:
+            loose = candidates[self.involved(share)[candidates]]
+            if not len(loose):
+                break
             row = np.zeros(len(self._units))
             row[loose[-1]] = 1
             if not self.take(row):

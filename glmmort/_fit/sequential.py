@@ -14,8 +14,6 @@ from glmmort._fit.estimate import AppliedConstraints, Estimate
 from glmmort._fit.maximum_likelihood import count_parameters, maximum_likelihood
 from glmmort._utils.arrays import Floats
 
-_POSITIONS = ("pinned", "confounded", "anchors", "uninformed", "unbounded")
-
 
 def fit_sequentially(
     problem: Problem,
@@ -54,24 +52,53 @@ def join(
         for number, levels in estimate.zero_levels.empty.items()
         if part.terms[number] in design.terms
     }
-    a, b = one.applied, two.applied
-    lists = {name: getattr(a, name) + getattr(b, name) for name in ("texts", *_POSITIONS)}
-    applied = AppliedConstraints(np.vstack([a.rows, b.rows]), np.hstack([a.null, b.null]), **lists)
-    applied.linear = a.linear and b.linear
-    history = {key: one.history[key] + two.history[key] for key in one.history}
-    sums = {name: getattr(one, name) + getattr(two, name) for name in ("params", "k", "tied")}
-    both = replace(two, applied=applied, history=history, sandwich=sandwich, **sums)
-    both.converged, both.zero_levels = one.converged and two.converged, ZeroDeathLevels(empty)
-    both.diverged, both.multimodal = one.diverged or two.diverged, one.multimodal or two.multimodal
-    return both
+    return replace(
+        two,
+        params=one.params + two.params,
+        k=one.k + two.k,
+        converged=one.converged and two.converged,
+        applied=_both(one.applied, two.applied),
+        history={key: one.history[key] + two.history[key] for key in one.history},
+        zero_levels=ZeroDeathLevels(empty),
+        tied=one.tied + two.tied,
+        diverged=one.diverged or two.diverged,
+        multimodal=one.multimodal or two.multimodal,
+        sandwich=sandwich,
+    )
+
+
+def _both(first: AppliedConstraints, second: AppliedConstraints) -> AppliedConstraints:
+    return AppliedConstraints(
+        rows=np.vstack([first.rows, second.rows]),
+        null=np.hstack([first.null, second.null]),
+        texts=first.texts + second.texts,
+        pinned=first.pinned + second.pinned,
+        confounded=first.confounded + second.confounded,
+        anchors=first.anchors + second.anchors,
+        uninformed=first.uninformed + second.uninformed,
+        unbounded=first.unbounded + second.unbounded,
+        linear=first.linear and second.linear,
+    )
 
 
 def trim(estimate: Estimate, size: int) -> Estimate:
     """Leave out the auxiliary parameters, which come after the first ``size``."""
-    applied = estimate.applied
-    lists = {x: [i for i in getattr(applied, x) if i < size] for x in _POSITIONS}
-    rows = applied.rows[~applied.rows[:, size:].any(axis=1), :size]
+
+    def kept(positions: list[int]) -> list[int]:
+        return [position for position in positions if position < size]
+
+    whole = estimate.applied
+    is_auxiliary = whole.rows[:, size:].any(axis=1)
+    applied = replace(
+        whole,
+        rows=whole.rows[~is_auxiliary, :size],
+        null=np.zeros((size, 0)),
+        pinned=kept(whole.pinned),
+        confounded=kept(whole.confounded),
+        anchors=kept(whole.anchors),
+        uninformed=kept(whole.uninformed),
+        unbounded=kept(whole.unbounded),
+    )
     assert estimate.sandwich is not None
-    applied = replace(applied, rows=rows, null=np.zeros((size, 0)), **lists)  # type: ignore[arg-type]
     sandwich = estimate.sandwich.mapped(lambda change: change[:size])
     return replace(estimate, params=estimate.params[:size], applied=applied, sandwich=sandwich)

@@ -28,8 +28,24 @@ from glmmort._fit.estimate import Estimate
 from glmmort._fit.log_rates import at_risk, distinct_cells, pooled_rates
 from glmmort._fit.maximum_likelihood import count_parameters, estimate_at, without_zero_death_levels
 from glmmort._fit.sandwich import Sandwich, scale_rows
+from glmmort._formula.predictor import TermKind
 from glmmort._formula.setup import ModelSetup
 from glmmort._utils.arrays import Floats, Ints
+
+# Each round's Lee-Carter fit is taken to rounding error, so that only the rounds move the estimate.
+_STAGE_TOL = 1e-14
+# The rounds stop when nothing moves by this multiple of ``tol``, as the manual states. A ``tol``
+# under the floor would ask for changes below rounding error.
+_TOL_MULTIPLE = 100
+_TOL_FLOOR = 1e-12
+
+
+def select_term(setup: ModelSetup, design: Design) -> Factor:
+    """The model's own select effect, in a design of the model's terms."""
+    kinds = [term.kind for term in setup.predictor.own_terms]
+    term = design.terms[kinds.index(TermKind.SELECTION)]
+    assert isinstance(term, Factor)
+    return term
 
 
 def duration_cells(setup: ModelSetup) -> Ints:
@@ -46,13 +62,19 @@ def fit_two_stage(
     control: Control,
     start: Floats | None,
     pools: Ints,
-    method: str,
     zero_deaths: float | None,
+    *,
+    svd: bool,
+    printed: bool,
 ) -> Estimate:
-    """Plain means and least squares for "two_stage_svd"; otherwise exposure weights and Poisson."""
-    svd, printed = method == "two_stage_svd", method == "two_stage_printed"
+    """Fit by the ``printed`` steps or the faster ones, summing the rows in each of the ``pools``.
+
+    With ``svd`` the means are plain and Lee-Carter is fitted by least squares. Otherwise they are
+    weighted by exposure, and it is fitted by the Poisson likelihood.
+    """
     likelihood, design, levels = problem.likelihood, problem.design, select.levels
-    exposure, observed = at_risk(likelihood), np.log(pooled_rates(likelihood, pools, zero_deaths))
+    exposure = at_risk(likelihood)
+    observed = np.log(pooled_rates(likelihood, pools, zero_deaths))
     # As in maximum likelihood, a level with no deaths has rate 0 and leaves the others alone.
     informed, zero_levels = without_zero_death_levels(problem)
     live = ~zero_levels.rows(design)
@@ -72,45 +94,31 @@ def fit_two_stage(
     params = np.zeros(design.size) if start is None else start
     rounds: list[Floats] = []
     deviances, changes = [], []
+    stage_control = Control(tol=min(control.tol, _STAGE_TOL))
+    largest_change = max(control.tol, _TOL_FLOOR) * _TOL_MULTIPLE
     while len(rounds) < control.maxiter:
+        # Step 1: Lee-Carter, on the mean over durations of the log rates less the select effects.
         rates = np.exp(np.bincount(cells, shares * (observed - select.value(params)))[cells])
         if svd:
             pseudo = Likelihood(LogNormal(), rates, np.ones(design.nobs), weights=shares)
         else:
             pseudo = Likelihood(Poisson(), rates * exposure, exposure).without(~live)
-        solution = solve(
-            base.on(pseudo), Control(tol=min(control.tol, 1e-14)), params if rounds else start
-        )
+        solution = solve(base.on(pseudo), stage_control, params if rounds else start)
         first = estimate_at(solution, constraints, base_zeros)
+        # Step 2: the select effects, as means of the residuals.
         previous, params = params, first.params.copy()
-        params[levels.positions] = (averaging @ (observed - base.design.value(params)))[
-            levels.positions
-        ]
+        residuals = observed - base.design.value(params)
+        params[levels.positions] = (averaging @ residuals)[levels.positions]
         rounds.append(params)
         deviances.append(informed.at(params).deviance)
         moved = params - previous
         if not printed:
             moved = (design.value(params) - design.value(previous))[live]
         changes.append(float(np.abs(moved).max()))
-        settled = first.converged and changes[-1] <= max(control.tol, 1e-12) * 100
+        settled = first.converged and changes[-1] <= largest_change
         if settled or not first.converged:
             break
 
-    # Linearise the two sets of equations in the log rates, whose variance is about 1 / mu.
-    assert first.sandwich is not None
-    inner, own = first.sandwich, solution.problem.at(first.params).information
-    instruments = scale_rows(inner.instruments(), own)
-    by_select = design.with_terms([select]).jacobian(params)
-    by_base = base.design.jacobian(params)
-
-    def bread() -> Floats:
-        first_bread = inner.bread()
-        feedback = (instruments.T @ by_select).T @ first_bread.T
-        system = np.eye(design.size) + feedback.T + (averaging @ by_base).toarray()
-        return np.linalg.solve(system, np.hstack([first_bread, np.eye(design.size)]))
-
-    mu = likelihood.weigh(likelihood.mean(design.value(params)))
-    sandwich = Sandwich(bread, lambda: sparse.hstack([instruments, averaging.T], format="csr"))
     k = count_parameters(replace(problem, restrictions=solution.problem.restrictions), params)
     if k < count_parameters(solution.problem, params) + len(levels.positions):
         raise ValueError(
@@ -131,11 +139,42 @@ def fit_two_stage(
         squares = exposure * live * (np.log(rates) - base.design.value(params)) ** 2
         ultimate = exposure * (levels.slots < 0)[levels.index.codes]
         first.alpha_bias = ages.total(squares) / ages.total(ultimate) / 2
-    first.sandwich = sandwich.reweighted(
-        1 / (_shares(weights, pools) * np.bincount(pools, mu)[pools])
+    # The score of a pool's log rate is that of its deaths, over their expected number.
+    mu = likelihood.weigh(likelihood.mean(design.value(params)))
+    by_log_rate = _sandwich(first, solution.problem, design.with_terms([select]), averaging, params)
+    by_deaths = 1 / (_shares(weights, pools) * np.bincount(pools, mu)[pools])
+    return replace(
+        first,
+        params=params,
+        family=likelihood.family,
+        converged=settled,
+        zero_levels=zero_levels,
+        sandwich=by_log_rate.reweighted(by_deaths),
+        observed_rates="logs by duration" if svd else "logs, then Poisson",
     )
-    first.zero_levels = zero_levels
-    return replace(first, params=params, family=likelihood.family, converged=settled)
+
+
+def _sandwich(
+    first: Estimate, stage: Problem, select: Design, averaging: sparse.csr_array, params: Floats
+) -> Sandwich:
+    """How the estimate responds to the log rates y, from the two steps' equations together.
+
+    With Jacobians J for Lee-Carter and K for the select effects, step 1 gives a = B Z'(y - K c),
+    and step 2 gives c = A (y - J a), for the ``averaging`` A. The two have no parameter in common,
+    so (I + B Z'K + A J)(a + c) = B Z'y + A y.
+    """
+    own = first.sandwich
+    assert own is not None
+    instruments = scale_rows(own.instruments(), stage.at(first.params).information)
+    by_select, by_base = select.jacobian(params), stage.design.jacobian(params)
+
+    def bread() -> Floats:
+        first_bread, identity = own.bread(), np.eye(len(params))
+        feedback = (instruments.T @ by_select).T @ first_bread.T
+        system = identity + feedback.T + (averaging @ by_base).toarray()
+        return np.linalg.solve(system, np.hstack([first_bread, identity]))
+
+    return Sandwich(bread, lambda: sparse.hstack([instruments, averaging.T], format="csr"))
 
 
 def mean_residuals(
@@ -154,12 +193,15 @@ def mean_residuals(
     return np.where(np.bincount(cells, shares) > 0, means, np.nan)
 
 
-def poisson_excess(design: Design, exposure: Floats, half_variances: Floats, pools: Ints) -> Floats:
+def poisson_excess(
+    setup: ModelSetup, exposure: Floats, half_variances: Floats, pools: Ints
+) -> Floats:
     """How far the Poisson stage lies above each row's mean of log rates: half its variance.
 
-    The mean is over the rows that differ only in the third term, which is the select effect.
+    The mean is over the rows that differ only in the select effect.
     """
-    cells = distinct_cells(design.with_terms(design.terms[:2] + design.terms[3:]))
+    design, select = setup.design, select_term(setup, setup.design)
+    cells = distinct_cells(design.with_terms([x for x in design.terms if x is not select]))
     shares = _shares(exposure, cells)
     return np.bincount(cells, shares * (np.bincount(pools, shares) * half_variances)[pools])[cells]
 

@@ -13,7 +13,7 @@ from glmmort._engine.likelihood import Likelihood
 from glmmort._engine.scoring import Control
 from glmmort._engine.terms import Factor, Linear
 from glmmort._engine.zero_deaths import ZeroDeathLevels, find_zero_death_levels
-from glmmort._fit.estimate import AppliedConstraints, Estimate, LawOptimum
+from glmmort._fit.estimate import AppliedConstraints, Estimate, LawOptimum, ObservedRates
 from glmmort._fit.sandwich import Sandwich
 from glmmort._laws import support
 from glmmort._laws.custom import PROFILE_AGES
@@ -92,8 +92,11 @@ def fit_law(
     }
     params, converged = objective.params(point), optimizer.converged
     estimate = Estimate(params, k, family, converged, applied, history, zero_levels)
+    use: ObservedRates | None = "divided" if relative else None
     optimum = LawOptimum(optimizer.loss, idle, doubts, hazard)
-    return replace(estimate, sandwich=sandwich, dispersion_se=dispersion_se, law=optimum)
+    return replace(
+        estimate, sandwich=sandwich, dispersion_se=dispersion_se, law=optimum, observed_rates=use
+    )
 
 
 def law_optimum(estimate: Estimate) -> LawOptimum:

@@ -12,7 +12,7 @@ from glmmort._engine.terms import Factor
 from glmmort._fit.estimate import Estimate
 from glmmort._fit.fitted_model import FitSettings, FittedModel
 from glmmort._fit.monotone import fit_monotone
-from glmmort._fit.two_stage import duration_cells, fit_two_stage, mean_residuals
+from glmmort._fit.two_stage import duration_cells, fit_two_stage, mean_residuals, select_term
 from glmmort._formula.builder import PredictorBuilder
 from glmmort._formula.interaction import NO_INTERACTION
 from glmmort._formula.selection import add_selection
@@ -133,8 +133,7 @@ class SelectLeeCarter(MortalityModel):
         names = [self._setup.spec.roles[role] for role in ("age", "duration")]
         pairs = pd.MultiIndex.from_arrays([tidy(evaluator.bounds(x)[0]) for x in names])
         cells, labels = pairs.factorize(sort=True)
-        select = problem.design.terms[2]
-        assert isinstance(select, Factor)
+        select = select_term(self._setup, problem.design)
         pools = duration_cells(self._setup)
         means = mean_residuals(problem, select, cells, pools, rounds.to_numpy(), zero_deaths)
         return pd.DataFrame(means, rounds.index, labels.set_names(names))
@@ -170,8 +169,8 @@ class SelectLeeCarter(MortalityModel):
     def _estimate(self, problem: Problem, settings: FitSettings, start: Floats | None) -> Estimate:
         if self._maximises(settings):
             return super()._estimate(problem, settings, start)
-        alpha, _, select = problem.design.terms[:3]
-        assert isinstance(alpha, Factor) and isinstance(select, Factor)
+        alpha, select = problem.design.terms[0], select_term(self._setup, problem.design)
+        assert isinstance(alpha, Factor)
         ages, constraints = alpha.levels.index, self._setup.predictor.constraints
         shared = (problem, select, ages, constraints, settings.control, start)
         if settings.method == "ml":
@@ -184,7 +183,13 @@ class SelectLeeCarter(MortalityModel):
             )
             return estimate
         zero_deaths = settings.options.get("zero_deaths")
-        estimate = fit_two_stage(*shared, duration_cells(self._setup), settings.method, zero_deaths)
+        estimate = fit_two_stage(
+            *shared,
+            duration_cells(self._setup),
+            zero_deaths,
+            svd=settings.method == "two_stage_svd",
+            printed=settings.method == "two_stage_printed",
+        )
         estimate.notes += log_rate_notes("The two-stage algorithm", estimate, zero_deaths)
         return estimate
 

@@ -89,7 +89,7 @@ RECORDS = (
     Record("Estimate", Estimate, "params k family converged choice:applied history tied notes "
            "boundary:zero_levels endless:diverged contested:multimodal influence:sandwich "
            "dispersion_se shrinkage smoothing autoregression law replaced_zeros alpha_bias "
-           "explained_share", retired="extras"),
+           "observed_rates explained_share", retired="extras"),
     Record("Smoothing", Smoothing, "point lambdas processes"),
     Record("FittedProcess", FittedProcess, "process:kind phi sigma"),
     Record("CohortAutoregression", CohortAutoregression, "phi sigma llf_marginal"),
