@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from glmmort._bootstrap.death_sampler import DeathSampler
-from glmmort._engine.matrix_roots import covariance_root
+from glmmort._engine.matrix_roots import CovarianceRoot
 from glmmort._engine.problem import Problem
 from glmmort._engine.warm_refit import warm_refit
 from glmmort._fit.estimate import Estimate
@@ -27,7 +27,7 @@ class ReplicateFitter:
         warm = regular and exact and fit.settings.cov_type == "nonrobust"
         self._inverse = fit.covariance * (1 / fit.scale) if warm else None
         self._shift = np.zeros(len(estimate.params))
-        self._prior: Floats | None = None
+        self._prior: CovarianceRoot | None = None
         self._settings = fit.settings
         if not exact:
             self._calibrate(kind)
@@ -39,7 +39,7 @@ class ReplicateFitter:
             return estimate
         params = estimate.params + self._shift
         if self._prior is not None:
-            params += self._prior @ rng.standard_normal(self._prior.shape[1])
+            params += self._prior.times(rng.standard_normal(self._prior.width))
         if estimate.smoothing is not None:  # The replicate held the fit's smoothing parameters.
             own = self._fit.estimate
             estimate = replace(
@@ -65,15 +65,13 @@ class ReplicateFitter:
         added, the replicates keep the fit's smoothing parameters.
         """
         fit, observed = self._fit, self._refit(self._problem.likelihood.deaths)
-        if (
-            isinstance(observed, Estimate)
-            and observed.sandwich
-            and observed.sandwich.prior is not None
-        ):
-            self._prior = covariance_root(observed.sandwich.prior().dense())
+        if isinstance(observed, Estimate) and observed.sandwich and observed.sandwich.prior:
+            self._prior = observed.sandwich.prior().root()
             self._settings = replace(fit.settings, held=observed.smoothing_point)
-        if kind != "semiparametric" and isinstance(expected := self._refit(fit.mu), Estimate):
-            self._shift = fit.estimate.params - expected.params
+        if kind != "semiparametric":  # The other kinds draw about the fitted deaths.
+            expected = self._refit(fit.mu)
+            if isinstance(expected, Estimate):
+                self._shift = fit.estimate.params - expected.params
 
     def _refit(self, deaths: Floats) -> Estimate | str:
         fit, problem, start = self._fit, self._problem, self._fit.estimate.params

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import blas
 
-from glmmort._engine.matrix_roots import covariance_root, factored_root
+from glmmort._engine.matrix_roots import CovarianceRoot, covariance_root, factored_root
 from glmmort._utils.arrays import Floats, Ints, Mask, row_blocks
 
 Positions: TypeAlias = slice | Ints
@@ -74,8 +74,13 @@ class Covariance(ABC):
         """The diagonal of L V L', from a few rows of L at a time."""
 
     @abstractmethod
+    def root(self) -> CovarianceRoot:
+        """A matrix C with C C' = V, leaving out any direction of negative variance."""
+
     def draw(self, n: int, rng: np.random.Generator) -> Floats:
         """Normal vectors with mean zero and this covariance, as ``n`` rows."""
+        root = self.root()
+        return root.times(rng.standard_normal((n, root.width)))
 
     @abstractmethod
     def dense(self) -> Floats:
@@ -150,9 +155,8 @@ class DenseCovariance(Covariance):
         whole = np.ascontiguousarray(self.matrix)  # A sparse product would copy it for each part.
         return _by_parts(matrix, self.size, lambda rows: _row_products(rows, rows @ whole))
 
-    def draw(self, n: int, rng: np.random.Generator) -> Floats:
-        root = covariance_root(self.matrix)
-        return rng.standard_normal((n, root.shape[1])) @ root.T
+    def root(self) -> CovarianceRoot:
+        return CovarianceRoot(covariance_root(self.matrix))
 
     def dense(self) -> Floats:
         return self.matrix
@@ -229,10 +233,8 @@ class FactoredCovariance(Covariance):
             width = min(width, int(most_entries) * int(widest_block))
         return _by_parts(rows, width + 2 * left.shape[1], variances)
 
-    def draw(self, n: int, rng: np.random.Generator) -> Floats:
-        blocks, left, right = factored_root(self.blocks, self.left, self.right)
-        normal = rng.standard_normal((n, self.size))
-        return normal @ blocks.T + (normal @ right) @ left.T
+    def root(self) -> CovarianceRoot:
+        return factored_root(self.blocks, self.left, self.right)
 
     def dense(self) -> Floats:
         return self.block(slice(None))

@@ -1,11 +1,13 @@
 """Square roots of covariance matrices, which may be singular."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import connected_components
 
-from glmmort._utils.arrays import Floats, Mask
+from glmmort._utils.arrays import Floats, Mask, row_blocks
 
 # Each of these applies to a matrix that is scaled to a unit diagonal.
 # A pivot or an eigenvalue below this is rounding error in a direction with no variance.
@@ -17,6 +19,53 @@ _NEGATIVE_VARIANCE = -1e-10
 # Dividing by a block's eigenvalue magnifies rounding error, and dropping it loses that variance.
 # The two errors are equal at about the root of the machine's precision.
 _SMALLEST_DIVISOR = 1e-8
+# The most numbers in a working array, which is 32 MB.
+_AT_ONCE = 4_000_000
+
+
+class CovarianceRoot(NamedTuple):
+    """A matrix C such that C C' is a covariance, held as ``main`` plus any ``left @ right.T``.
+
+    ``main`` is dense if it stands alone, and otherwise sparse. ``right`` has orthonormal columns.
+    """
+
+    main: Floats | sparse.csr_array
+    left: Floats | None = None
+    right: Floats | None = None
+
+    @property
+    def size(self) -> int:
+        """The length of the vector whose covariance it is."""
+        return self.main.shape[0]
+
+    @property
+    def width(self) -> int:
+        """How many independent normal numbers make one draw."""
+        return self.main.shape[1]
+
+    def times(self, normal: Floats) -> Floats:
+        """C z, for each row z of ``normal``."""
+        draws = normal @ self.main.T
+        if self.left is None or self.right is None:
+            return draws
+        return draws + (normal @ self.right) @ self.left.T
+
+    def variances(self, combinations: sparse.csr_array) -> Floats:
+        """The squared length of a C, for each row a of ``combinations``."""
+        held = self.width if self.left is None else 2 * self.left.shape[1]
+        parts = row_blocks(combinations.shape[0], max(_AT_ONCE // max(held, 1), 1))
+        if len(parts) == 1:
+            return self._squared_lengths(combinations)
+        return np.concatenate([self._squared_lengths(combinations[part]) for part in parts])
+
+    def _squared_lengths(self, rows: sparse.csr_array) -> Floats:
+        main = rows @ self.main
+        if self.left is None or self.right is None:
+            return np.einsum("ij,ij->i", main, main)
+        # |m + l R'|^2 = |m|^2 + l . (2 m R + l), because R'R is the identity.
+        left = rows @ self.left
+        cross = np.einsum("ij,ij->i", left, 2 * (main @ self.right) + left)
+        return np.maximum(np.ravel(main.multiply(main).sum(axis=1)) + cross, 0)
 
 
 def covariance_root(covariance: Floats) -> Floats:
@@ -45,9 +94,7 @@ def is_indefinite(covariance: Floats) -> bool:
     return bool(smallest < _NEGATIVE_VARIANCE)
 
 
-def factored_root(
-    blocks: sparse.csr_array, left: Floats, right: Floats
-) -> tuple[sparse.csr_array, Floats, Floats]:
+def factored_root(blocks: sparse.csr_array, left: Floats, right: Floats) -> CovarianceRoot:
     """A root of V = B + L R', in the same form: the sparse part, and the two narrow factors.
 
     1. Write B = C J C', where C is block diagonal and invertible, and J is a diagonal matrix of
@@ -75,7 +122,7 @@ def factored_root(
 
     block_root = sparse.csr_array(vectors.multiply(errors).multiply(sizes.T))
     sparse_part = sparse.csr_array(block_root.multiply(varies[None, :]))
-    return sparse_part, block_root @ (span @ (middle_root - ones)), span
+    return CovarianceRoot(sparse_part, block_root @ (span @ (middle_root - ones)), span)
 
 
 def _span(columns: Floats, rows: Mask) -> Floats:

@@ -4,12 +4,12 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from glmmort._data.labels import tidy
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.grid_rows import GridRows
 from glmmort._forecast import fan_chart
+from glmmort._forecast.coverage import check_coverage, what_is_counted
 from glmmort._forecast.design import IndexPaths
 from glmmort._forecast.lack_of_fit import LackOfFit
 from glmmort._forecast.members import Members, restored_members, stored_members
@@ -39,36 +39,7 @@ class ForecastBase(Saveable, Generic[Table]):
         self._paths, self._design, self._grid = paths, paths.design, paths.design.grid
 
     def _check_coverage(self) -> None:
-        """Warn where 95% intervals would cover under 92% even if the indices were random walks."""
-        options, steps = self._design.options, len(self._design.future)
-        if options.uncertainty == "calibrated":
-            return
-        if not any(index.role == "period" for index in self._design.indices):
-            if self._design.has_errors or self._design.resampled:
-                warn(
-                    "The model has no period index, so these intervals allow for no shocks or "
-                    "changes of trend, and are far too narrow. Use uncertainty='calibrated'.",
-                    "no-period-index",
-                )
-            return
-        if options.is_full:
-            return
-        changes = min(options.lookback or np.inf, self._design.history) - 1
-        omitted = 0 if options.drift_uncertainty else np.arange(1, steps + 1) / changes
-        coverage = np.mean(2 * stats.t.cdf(1.96 / np.sqrt(1 + omitted), max(changes - 1, 1)) - 1)
-        if coverage < 0.92:
-            known, remedy = (
-                "drift and variance",
-                "Pass drift_uncertainty=True, or uncertainty='full'.",
-            )
-            if options.drift_uncertainty:
-                known, remedy = "variance", "Fit more years, or pass uncertainty='full'."
-            warn(
-                f"These intervals take the {known} of the indices as known, from only "
-                f"{changes + 1} periods. Even under the model, 95% intervals then cover about "
-                f"{coverage:.0%}. {remedy}",
-                "indices-as-known",
-            )
+        check_coverage(self._design)
 
     @property
     def years(self) -> pd.Index:
@@ -78,17 +49,7 @@ class ForecastBase(Saveable, Generic[Table]):
     @property
     def uncertainty(self) -> str:
         """What the intervals allow for, in words."""
-        design, options = self._design, self._design.options
-        parts = ["the indices' shocks"] * bool(design.indices)
-        if options.is_full and design.indices:
-            parts += ["their drift and variance"]
-        elif options.drift_uncertainty and design.indices:
-            parts += ["their drift"]
-        parts += ["the parameters"] * (design.has_errors or design.resampled)
-        parts += ["the model's past errors"] * (design.lack_of_fit is not None)
-        if len(parts) < 2:
-            return f"{parts[0]} only" if parts else "nothing"
-        return f"{', '.join(parts[:-1])} and {parts[-1]}"
+        return what_is_counted(self._design)
 
     def conf_int(self, alpha: float = 0.05, which: str = "rates") -> pd.DataFrame:
         """Pointwise intervals.
@@ -111,7 +72,8 @@ class ForecastBase(Saveable, Generic[Table]):
         self._check_coverage()
         if choose("which", which, ("rates", "indices", "cohorts")) == "rates":
             limits = self._paths.quantiles(self._future_rows(), shares)
-            if (certain := (limits[0] == limits[1]) & (limits[0] > 0)).any():
+            certain = (limits[0] == limits[1]) & (limits[0] > 0)
+            if certain.any():
                 limits[:, certain] = np.nan
                 warn(
                     f"{certain.sum():,} forecast rates depend on no random index, so they have no "
@@ -190,8 +152,8 @@ class ForecastBase(Saveable, Generic[Table]):
         tested, learnt = "", self._design.lack_of_fit
         if learnt is not None:
             tested = f", from {learnt.origins} refits that reach {learnt.tested} periods ahead"
-            beyond = learnt.tested < self._design.gap + len(self.years)
-            tested += "; further on, they are taken to grow as they did" * beyond
+            if learnt.tested < self._design.gap + len(self.years):
+                tested += "; further on, they are taken to grow as they did"
         return (
             f"<{type(self).__name__} of {listing(names) or 'a trend'} for {self.years[0]} to "
             f"{self.years[-1]}, allowing for {self.uncertainty}{tested}>"
@@ -204,15 +166,17 @@ class ForecastBase(Saveable, Generic[Table]):
                 "jump_off='observed' needs the last year's rows. Leave out remove_data."
             )
         covariates = None if design.covariates is None else dict(design.covariates.items())
-        parts: dict[str, Any] = {
+        return design.fit, {
             "steps": len(design.future),
             "options": vars(design.options),
             "data": covariates,
+            "resampled": design.resampled,
+            "past": design.past,
+            "excess": design.excess,
+            "members": stored_members(design.members, remove_data),
+            "lack_of_fit": None if design.lack_of_fit is None else vars(design.lack_of_fit),
+            "batches": [tuple(batch) for batch in self._paths.batches],
         }
-        parts |= {"resampled": design.resampled, "past": design.past, "excess": design.excess}
-        parts["members"] = stored_members(design.members, remove_data)
-        parts["lack_of_fit"] = None if design.lack_of_fit is None else vars(design.lack_of_fit)
-        return design.fit, parts | {"batches": [tuple(batch) for batch in self._paths.batches]}
 
     def _restore(self, fit: FittedModel, parts: dict[str, Any]) -> None:
         options = ForecastOptions(**parts["options"])
@@ -239,19 +203,16 @@ class ForecastBase(Saveable, Generic[Table]):
 
     def _by_profile(self, values: Floats) -> pd.DataFrame:
         frame = pd.DataFrame(values.reshape(-1, len(self.years)), self._grid.index, self.years)
-        if (open_age := self._design.fit.setup.spec.open_age) is not None:
+        open_age = self._design.fit.setup.spec.open_age
+        if open_age is not None:
             frame.attrs["open_age"] = open_age
         return frame
 
     def _by_time(self, values: Floats, role: str) -> pd.DataFrame:
         """The future of the period or the cohort indices, with times down and series across."""
-        frames = [
-            pd.DataFrame(index.series(values).T, index.times, index.names)[
-                index.future | (role == "period")
-            ]
-            for index in self._design.indices
-            if index.role == role
-        ]
-        if role == "period":  # A reference may have been fitted to later years, or to fewer.
-            frames = [x.reindex(self.years) for x in frames]
+        frames = []
+        for index in (x for x in self._design.indices if x.role == role):
+            frame = pd.DataFrame(index.series(values).T, index.times, index.names)
+            # A reference's period index may have been fitted to later years, or to fewer.
+            frames.append(frame.reindex(self.years) if role == "period" else frame[index.future])
         return pd.concat(frames, axis=1) if frames else pd.DataFrame(index=self.years[:0])

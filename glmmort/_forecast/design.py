@@ -6,28 +6,26 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from glmmort._data.age_groups import spacing
-from glmmort._data.columns import as_frame
-from glmmort._data.labels import tidy
 from glmmort._data.table import ColumnTable
 from glmmort._engine.design import Design
-from glmmort._engine.matrix_roots import covariance_root
+from glmmort._engine.matrix_roots import CovarianceRoot
 from glmmort._engine.zero_deaths import ZeroDeathLevels
 from glmmort._fit.estimate import AppliedConstraints, Estimate
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.fitted_reference import FittedReference
-from glmmort._fit.grid_rows import GridRows
+from glmmort._fit.grid_rows import SAME_YEAR, GridRows
 from glmmort._fit.linear_predictor import linear_predictor, warn_of_row_dependence
 from glmmort._fit.sandwich import scale_rows
-from glmmort._forecast.distribution import Distribution
+from glmmort._forecast import checks
+from glmmort._forecast.distribution import Distribution, ErrorSource
+from glmmort._forecast.future_covariates import future_rows, read_future_covariates
 from glmmort._forecast.index_forecast import IndexForecast
 from glmmort._forecast.observations import Observations, observations
-from glmmort._forecast.options import ForecastOptions
-from glmmort._forecast.time_index import time_indices
-from glmmort._formula.penalised_effects import NO_FORECAST, SmoothEffect
+from glmmort._forecast.options import ORDER_ROLES, ForecastOptions
+from glmmort._forecast.time_index import TimeIndex, time_indices, vector_size
 from glmmort._formula.predictor import Predictor, RowDesign
 from glmmort._utils.arrays import Floats, Mask
 from glmmort._utils.messages import (
@@ -62,11 +60,23 @@ class _Rows(NamedTuple):
 class ForecastDesign:
     """A fit's predictor with its time effects extended over the ``future`` years.
 
-    A forecast is a distribution of one vector. It holds the values of the fit's own indices, then
-    any errors of its parameters and of an observed jump-off, and then the vector of a fitted
-    ``reference``. The predictor is linear in it. ``years`` holds every year, fitted or future, for
-    which there are rates. ``resampled`` says that a bootstrap carries the parameters' errors,
-    and ``with_errors`` that the vector does so for any fit.
+    A forecast is the distribution of one vector, in which the predictor is linear. Its parts are:
+
+    1. the values of the fit's own indices, past and future;
+    2. if it ``has_errors``, those of the parameters, and those of an observed jump-off;
+    3. the whole vector of a fitted reference.
+
+    Parameters
+    ----------
+    resampled
+        Whether a bootstrap carries the parameters' errors, so that the vector must not.
+    with_errors
+        Whether the vector carries them whatever the options say.
+
+    Attributes
+    ----------
+    years
+        Every year, fitted or future, for which there are rates.
     """
 
     def __init__(
@@ -79,55 +89,60 @@ class ForecastDesign:
         with_errors: bool = False,
     ) -> None:
         self.fit, self.options, self.grid, self.resampled = fit, options, fit.setup.grid, resampled
-        fitted, past, source = fit.setup.predictor, self.grid.periods, _timed_reference(fit)
         check_memory(whole_number("steps", steps, 1) ** 2, "Use fewer steps.")
-        _check_forecastable(fit)
-        _check_trend(fit)
+        checks.check_forecastable(fit)
+        checks.warn_of_curved_trend(fit)
+
+        past, source = self.grid.periods, _timed_reference(fit)
         step = spacing(past if source is None or len(past) > 1 else source.fit.setup.grid.periods)
         self.future = past[-1] + step * np.arange(1, steps + 1)
         self.years = self.future if self.grid.varying else np.append(past, self.future)
-        self._own = time_indices(fitted, self.grid, self.future)
-        self._count = sum(x.span.stop for x in self._own[-1:])
+
+        self._own = time_indices(fit.setup.predictor, self.grid, self.future)
+        self._count = vector_size(self._own)
         series = sum(len(index.names) for index in self._own)
         check_memory(self._count * series * int(steps), "Use fewer steps.")
-        longer = {x.effect: x.extended_effect(len(fitted.names)) for x in self._own}
-        terms = [replace(t, effects=[longer.get(x, x) for x in t.effects]) for t in fitted.terms]
-        names = [name for index in self._own for name in index.names for _ in index.times]
-        self._predictor = Predictor(terms, fitted.names + names)
-        self.covariates = self._future_covariates(data)
+        self._predictor = _extended_predictor(fit.setup.predictor, self._own)
+        self.covariates = read_future_covariates(self.grid, data)
+
         # With thin data, the errors of the parameters are as large as the shocks.
         thin = fit.is_penalised or fit.setup.reference is not None
         self.has_errors = (thin or with_errors or options.is_full) and not resampled
-        self._own_size = self._count + self.has_errors * len(fitted.names)
-        self._own_size += (
-            self.has_errors * (options.jump_off == "observed") * len(self.grid.profiles)
-        )
+        from_observed = options.jump_off == "observed"
+        self._own_size = self._count
+        if self.has_errors:
+            self._own_size += len(fit.reported)
+        if self.has_errors and from_observed:
+            self._own_size += len(self.grid.profiles)
+
         self.indices, self.size, self._own_options = list(self._own), self._own_size, options
-        self._reference = None if source is None else (source, self._reference_design(source, data))
-        self._last_year = self._observed_jump_off() if options.jump_off == "observed" else None
-        self._warn_of_fit()
+        self._reference = None if source is None else (source, self._add_reference(source, data))
+        self._last_year = self._observed_jump_off() if from_observed else None
+        warn_of_row_dependence(fit.setup)
+        checks.warn_of_aliased(fit, self._own)
+        checks.warn_of_unused_lookback(options.lookback, self.indices)
+        checks.warn_of_poor_fit(fit)
 
     @property
     def history(self) -> int:
         """The fewest periods that any period index was fitted to."""
-        own = self._reference is None or any(x.role == "period" for x in self._own)
-        counts = [len(self.grid.periods)] * own
-        return min(counts + ([] if self._reference is None else [self._reference[1].history]))
+        if self._reference is None:
+            return len(self.grid.periods)
+        theirs = self._reference[1].history
+        has_own = any(index.role == "period" for index in self._own)
+        return min(len(self.grid.periods), theirs) if has_own else theirs
 
     def extend(self, estimate: Estimate) -> IndexForecast:
         """Forecast the vector for the fit's estimate, or for a bootstrap replicate."""
         defaults = self.fit.estimator.index_models(estimate)
-        known = ~self.fit.unknown
-        moves = (
-            covariance_root(self.fit.covariance.dense() * np.outer(known, known))
-            if self.has_errors
-            else None
-        )
-        indices = IndexForecast(
-            self._own, estimate, self._own_options, defaults, moves, self.fit.estimate
-        )
+        indices = IndexForecast(self._own, estimate, self.fit.estimate, self._own_options, defaults)
+        if self.has_errors:
+            root = self.fit.covariance.without(self.fit.unknown).root()
+            indices.add_parameter_errors(self._own, estimate, root)
         if self.has_errors and self._last_year is not None:
-            indices.append(Distribution.of_errors(np.diag(self._jump_off_errors())))
+            errors = self._jump_off_errors()
+            noise = ErrorSource(CovarianceRoot(np.diag(errors)), is_sampling=True)
+            indices.append(Distribution(np.zeros(len(errors)), [noise]))
         if self._reference is not None:
             theirs = self._reference_forecast
             indices.append(theirs)
@@ -143,15 +158,8 @@ class ForecastDesign:
 
         These give the predictor on every path.
         """
-        profiles, years = grid_rows.profiles, grid_rows.years
-        table = self.grid.rows(profiles, years, self.covariates)
-        table.columns |= grid_rows.columns
-        for name in self.grid.varying:
-            if (absent := table.columns[name].isna()).any() and self.covariates is not None:
-                keys = self.covariates.columns.drop(self.grid.varying)
-                where = ", ".join(f"{x} {show(table.columns[x][absent.idxmax()])}" for x in keys)
-                raise ValueError(f"data has no {name!r} for {where}. Give it for every row.")
-        rows, later = self.rows(table), years > self.grid.periods[-1]
+        rows = self.rows(future_rows(self.grid, grid_rows, self.covariates))
+        profiles, later = grid_rows.profiles, grid_rows.years > self.grid.periods[-1]
         for estimate, mean, _ in batches:
             eta, slopes = self.evaluate(rows, estimate, mean)
             if self._last_year is not None:
@@ -163,6 +171,7 @@ class ForecastDesign:
     def evaluate(
         self, rows: _Rows, estimate: Estimate, mean: Floats
     ) -> tuple[Floats, sparse.csr_array]:
+        """The predictor at the vector's ``mean``, and its slopes by each part of the vector."""
         extended, fitted = self._extended(estimate, mean[: self._count]), len(estimate.params)
         eta = linear_predictor(rows.terms, extended)[0] + rows.offset
         design, live = rows.terms.design, np.isfinite(eta)
@@ -181,6 +190,7 @@ class ForecastDesign:
         return eta, parts[0] if len(parts) == 1 else sparse.hstack(parts, format="csr")
 
     def rows(self, table: ColumnTable) -> _Rows:
+        """What `evaluate` needs of some rows, which is the same for every estimate."""
         setup = self.fit.setup
         terms = self._predictor.apply(setup.evaluator(table))
         if self._reference is not None:
@@ -189,27 +199,29 @@ class ForecastDesign:
         offset = setup.offset(table)
         if setup.reference is not None and self.grid.period in setup.reference.inputs:
             years = self.grid.years(table)
-            if (
-                len(lacking := np.setdiff1d(years, years[~np.isnan(offset)]))
-                and lacking[-1] >= self.future[0]
-            ):
+            lacking = np.setdiff1d(years, years[~np.isnan(offset)])
+            if len(lacking) and lacking[-1] >= self.future[0]:
                 raise ValueError(
                     f"The reference has no rates for {listing(lacking)}. Give a fitted model as "
                     "the reference, or a table that reaches those years."
                 )
         return _Rows(terms, offset, None)
 
-    def _reference_design(self, source: FittedReference, data: Any) -> "ForecastDesign":
-        """That of the reference, which takes the orders for which the fit has no index itself."""
-        roles, grid = {x.role for x in self._own}, source.fit.setup.grid
-        own: dict[str, Any] = {}
-        theirs: dict[str, Any] = {"jump_off": "fitted"}
-        for keyword, role in (("order", "period"), ("cohort_order", "cohort")):
-            (theirs if role in roles else own)[keyword] = None
-        self._own_options, options = replace(self.options, **own), replace(self.options, **theirs)
-        steps = max(
-            int(np.ceil((self.future[-1] - grid.periods[-1]) / spacing(grid.periods) - 1e-6)), 1
-        )
+    def _add_reference(self, source: FittedReference, data: Any) -> "ForecastDesign":
+        """Lengthen the vector by that of a fitted reference, and return the reference's design.
+
+        An ARIMA order goes to the fit's own index of its kind, or without one to the reference's.
+        """
+        roles, grid = {index.role for index in self._own}, source.fit.setup.grid
+        options = replace(self.options, jump_off="fitted")
+        for keyword, role in ORDER_ROLES.items():
+            no_order: dict[str, Any] = {keyword: None}
+            if role in roles:
+                options = replace(options, **no_order)
+            else:
+                self._own_options = replace(self._own_options, **no_order)
+        periods_ahead = (self.future[-1] - grid.periods[-1]) / spacing(grid.periods)
+        steps = max(int(np.ceil(periods_ahead - SAME_YEAR)), 1)
         with collect_warnings("In the reference: ") as caught:
             design = ForecastDesign(source.fit, steps, options, data if grid.varying else None)
         issue(caught)
@@ -238,19 +250,20 @@ class ForecastDesign:
         """Each profile's observed less fitted predictor in the last year, and its slopes."""
         assert self._last_year is not None
         count, link = len(self.grid.profiles), self.fit.family.link
-        rows, (_, profiles, deaths, exposure, *_) = self._last_year
+        rows, last_year = self._last_year
+        profiles = last_year.profiles
         eta, slopes = self.evaluate(rows, estimate, mean)
-        expected = exposure * link.inverse(eta)
-        observed, fitted, lives = (
-            np.bincount(profiles, x, count) for x in (deaths, expected, exposure)
-        )
+        expected = last_year.exposure * link.inverse(eta)
+        observed = np.bincount(profiles, last_year.deaths, count)
+        fitted = np.bincount(profiles, expected, count)
+        exposure = np.bincount(profiles, last_year.exposure, count)
         with np.errstate(all="ignore"):
-            shifts = link(observed / lives) - link(fitted / lives)
+            shifts = link(observed / exposure) - link(fitted / exposure)
             used = np.isfinite(shifts)
             shares = np.where(used[profiles], expected / fitted[profiles], 0)
-        changes = (
-            -sparse.csr_array((shares, (profiles, np.arange(len(eta)))), (count, len(eta))) @ slopes
-        )
+        # A rise in a row's predictor lowers its profile's shift by its share of the fitted deaths.
+        means = sparse.csr_array((shares, (profiles, np.arange(len(eta)))), (count, len(eta)))
+        changes = -means @ slopes
         if self.has_errors:
             noise = sparse.eye_array(count, self.size, k=self._own_size - count, format="csr")
             changes = changes + scale_rows(noise, used * 1.0)
@@ -259,8 +272,8 @@ class ForecastDesign:
     def _jump_off_errors(self) -> Floats:
         """The standard error of each profile's observed log rate in the last year."""
         assert self._last_year is not None
-        _, profiles, deaths, *_ = self._last_year[1]
-        totals = np.bincount(profiles, deaths, len(self.grid.profiles))
+        last_year = self._last_year[1]
+        totals = np.bincount(last_year.profiles, last_year.deaths, len(self.grid.profiles))
         return np.sqrt(self.fit.scale / np.where(totals > 0, totals, np.inf))
 
     def _observed_jump_off(self) -> tuple[_Rows, Observations]:
@@ -275,65 +288,16 @@ class ForecastDesign:
             )
         return self.rows(observed.table), observed
 
-    def _warn_of_fit(self) -> None:
-        warn_of_row_dependence(self.fit.setup)
-        applied = self.fit.estimate.applied
-        aliased = applied.pinned + applied.confounded
-        if names := [
-            x.effect.name for x in self._own if np.isin(x.effect.positions, aliased).any()
-        ]:
-            warn(
-                f"{listing(names)} is not fully identified, so the forecast depends on an "
-                "arbitrary choice. Remove the aliased term first.",
-                "unidentified-forecast",
-            )
-        if self.options.lookback and not any(x.role == "period" for x in self.indices):
-            warn(
-                "The model has no period index, so lookback= does not change its trend. To learn "
-                "that from the last years alone, fit it to them.",
-                "lookback-unused",
-            )
-        if self.fit.df_resid <= 0 and len(self.grid.profiles) > 1:
-            warn(
-                "The model has a parameter for every row, so its forecast is a random walk of each "
-                f"observed rate. If {self.grid.period} was meant as a number, convert it from "
-                "text.",
-                "saturated-forecast",
-            )
-        if not self.fit.estimate.converged:
-            warn(
-                "The fit did not converge, so its forecast is not to be relied on.",
-                "unconverged-projection",
-            )
 
-    def _future_covariates(self, data: Any) -> pd.DataFrame | None:
-        """The user's values of the columns that change with time."""
-        grid = self.grid
-        if not grid.varying:
-            if data is not None:
-                raise ValueError(
-                    "data is for covariates that change with time, and this model has none."
-                )
-            return None
-        remedy = (
-            f"{listing(grid.varying)} changes with time, so a forecast needs its future: pass "
-            f"data= with that column and {grid.period!r} for every forecast year."
-        )
-        if data is None:
-            raise ValueError(remedy)
-        frame = as_frame(data)
-        keys = [grid.period, *(name for name in grid.profiles.columns if name in frame)]
-        table = ColumnTable.from_frame(frame, [*keys, *grid.varying], remedy)
-        supplied = table.frame().assign(**{grid.period: tidy(grid.years(table))}).drop_duplicates()
-        if supplied.duplicated(keys).any():
-            raise ValueError(
-                f"data gives {listing(grid.varying)} more than once for some {listing(keys)}."
-            )
-        return supplied.reset_index(drop=True)
-
-
-def _has_time_effect(fit: FittedModel) -> bool:
-    return any(effect.timed is not None for effect in fit.setup.predictor.effects)
+def _extended_predictor(fitted: Predictor, indices: list[TimeIndex]) -> Predictor:
+    """The fit's terms, with each effect of time read from the vector of indices."""
+    longer = {index.effect: index.extended_effect(len(fitted.names)) for index in indices}
+    terms = [
+        replace(term, effects=[longer.get(effect, effect) for effect in term.effects])
+        for term in fitted.terms
+    ]
+    names = [name for index in indices for name in index.names for _ in index.times]
+    return Predictor(terms, fitted.names + names)
 
 
 def _timed_reference(fit: FittedModel) -> FittedReference | None:
@@ -341,43 +305,8 @@ def _timed_reference(fit: FittedModel) -> FittedReference | None:
     source = fit.setup.reference
     if not isinstance(source, FittedReference):
         return None
-    return source if _has_time_effect(source.fit) or _timed_reference(source.fit) else None
-
-
-def _check_forecastable(fit: FittedModel) -> None:
-    setup = fit.setup
-    for effect in (x for x in setup.predictor.effects if isinstance(x, SmoothEffect)):
-        read = setup.environment.columns_in([x.code for x in effect.variables], setup.inputs)
-        if effect.timed is not None or setup.grid.period in read:
-            raise ValueError(f"{effect.name} cannot be forecast. {NO_FORECAST}")
-    if not (_has_time_effect(fit) or setup.grid.period):
-        raise ValueError(
-            "The model has no period or cohort index to forecast, and does not read the year. If "
-            "its year column has another name, give that as period=."
-        )
-    if not setup.grid.period:
-        raise ValueError("A forecast needs the year as a column of the data, named by period=.")
-
-
-def _check_trend(fit: FittedModel) -> None:
-    """Warn of a curve in the year, which a forecast would follow wherever it leads."""
-    setup, years = fit.setup, fit.setup.grid.periods
-    columns = [x for term in setup.predictor.terms for product in term.numbers for x in product]
-    if len(years) < 3 or not columns:
-        return
-    evaluator = setup.evaluator(
-        ColumnTable({setup.grid.period: pd.Series(tidy(years))}, pd.RangeIndex(len(years)))
-    )
-    for column in columns:
-        if setup.environment.columns_in([column.code], setup.inputs) == [setup.grid.period]:
-            slopes = np.diff(column.read(evaluator)) / np.diff(years)
-            if np.ptp(slopes) > 0.5 * np.abs(slopes).max() and len(np.unique(slopes.round(9))) > 3:
-                warn(
-                    f"{column.code} is a curve in the year, and the forecast follows it beyond the "
-                    "data, where nothing holds it. Use a straight line, or C(year).",
-                    "extrapolated-year-curve",
-                )
-                return
+    has_indices = checks.has_time_effect(source.fit) or _timed_reference(source.fit) is not None
+    return source if has_indices else None
 
 
 def _index_slopes(design: Design, params: Floats, count: int, rows: Mask) -> sparse.csr_array:

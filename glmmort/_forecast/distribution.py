@@ -1,76 +1,137 @@
 """The distribution of the vector in which a forecast's predictor is linear."""
 
 from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from glmmort._engine.matrix_roots import CovarianceRoot
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import check_memory
 
-_AT_ONCE = 4_000_000
+
+class ErrorSource(NamedTuple):
+    """One cause of error, such as the period indices' shocks or the estimation of the parameters.
+
+    It adds ``loadings @ root @ z`` to the vector from ``start`` on, where z is standard normal.
+
+    Attributes
+    ----------
+    loadings
+        None stands for the identity matrix.
+    df
+        The degrees of freedom of an estimated variance, which make z a multivariate t.
+    is_sampling
+        Whether it is an error of estimation, which more deaths would make smaller.
+    """
+
+    root: CovarianceRoot
+    start: int = 0
+    loadings: sparse.csr_array | None = None
+    df: float = np.inf
+    is_sampling: bool = False
+
+    @property
+    def span(self) -> slice:
+        """The part of the vector that it moves."""
+        size = self.root.size if self.loadings is None else self.loadings.shape[0]
+        return slice(self.start, self.start + size)
+
+    def errors(self, normal: Floats) -> Floats:
+        """Its errors in the `span`, for draws of z that run down."""
+        errors = self.root.times(normal)
+        return errors if self.loadings is None else (self.loadings @ errors.T).T
+
+    def variances(self, slopes: sparse.csr_array) -> Floats:
+        """Its part of the squared scale of each row of slopes by the whole vector."""
+        span = self.span
+        own = slopes if span == slice(0, slopes.shape[1]) else slopes[:, span]
+        return self.root.variances(own if self.loadings is None else own @ self.loadings)
 
 
 @dataclass(eq=False)
 class Distribution:
-    """The vector is ``mean + root @ z``, for independent standard normal z.
-
-    Attributes
-    ----------
-    blocks
-        The start, stop and degrees of freedom of each run of z whose variance was estimated. Such
-        a run has a multivariate t distribution.
-    sampling
-        The start and stop of each run of z that is an error of estimation.
-    """
+    """The vector is its ``mean`` plus the errors from some independent ``sources``."""
 
     mean: Floats
-    root: Floats
-    blocks: list[tuple[int, int, float]] = field(default_factory=list)
-    sampling: list[tuple[int, int]] = field(default_factory=list)
-
-    @classmethod
-    def of_errors(cls, root: Floats) -> "Distribution":
-        """Errors of estimation, with mean zero."""
-        return cls(np.zeros(len(root)), root, sampling=[(0, root.shape[1])])
+    sources: list[ErrorSource] = field(default_factory=list)
 
     def append(self, other: "Distribution") -> None:
         """Lengthen the vector by one that is independent of it."""
-        width = self.root.shape[1]
-        self.blocks += [(start + width, stop + width, df) for start, stop, df in other.blocks]
-        self.sampling += [(start + width, stop + width) for start, stop in other.sampling]
-        root = np.zeros(np.add(self.root.shape, other.root.shape))
-        root[: len(self.root), :width], root[len(self.root) :, width:] = self.root, other.root
-        self.mean, self.root = np.append(self.mean, other.mean), root
+        self.sources += [x._replace(start=x.start + len(self.mean)) for x in other.sources]
+        self.mean = np.append(self.mean, other.mean)
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
         """Simulated paths down, and the vector across."""
         check_memory(count * len(self.mean), "Use a smaller n, or fewer steps.")
-        normal = rng.standard_normal((count, self.root.shape[1]))
-        for start, stop, df in self.blocks:
-            normal[:, start:stop] *= np.sqrt(df / rng.chisquare(df, (count, 1)))
-        return self.mean + normal @ self.root.T
+        edges = np.cumsum([0, *(source.root.width for source in self.sources)])
+        normal = rng.standard_normal((count, edges[-1]))
+        paths = np.tile(self.mean, (count, 1))
+        for source, (first, last) in zip(self.sources, pairwise(edges), strict=True):
+            own = normal[:, first:last]
+            if np.isfinite(source.df):
+                own *= np.sqrt(source.df / rng.chisquare(source.df, (count, 1)))
+            paths[:, source.span] += source.errors(own)
+        return paths
 
-    def spread(self, slopes: sparse.csr_array) -> tuple[Floats, Floats]:
-        """For each row of slopes, the squared scale of its value, and that scale's own doubt.
+    def t_approximation(
+        self, slopes: sparse.csr_array, known_variances: Floats | float = 0.0
+    ) -> tuple[Floats, Floats]:
+        """The scale and the degrees of freedom of each row's value, with any further variance.
 
-        The doubt is the sum of each block's squared share over its degrees of freedom, from which
-        Satterthwaite's formula gives those of the whole.
+        For parts v of the squared scale, each on f degrees of freedom, Satterthwaite's formula
+        gives the whole (sum of v)^2 / (sum of v^2 / f).
         """
-        variances, doubts = np.zeros((2, slopes.shape[0]))
-        size = max(_AT_ONCE // max(self.root.shape[1], 1), 1)
-        for rows in (slice(start, start + size) for start in range(0, len(variances), size)):
-            moves = (slopes[rows] if size < len(variances) else slopes) @ self.root
-            variances[rows] = np.einsum("ij,ij->i", moves, moves)
-            for start, stop, df in self.blocks:
-                doubts[rows] += (moves[:, start:stop] ** 2).sum(axis=1) ** 2 / df
-        return variances, doubts
+        total, denominator = np.zeros((2, slopes.shape[0]))
+        for source in self.sources:
+            part = source.variances(slopes)
+            total += part
+            if np.isfinite(source.df):
+                denominator += part**2 / source.df
+        total += known_variances
+        df = np.divide(
+            total**2, denominator, out=np.full(len(total), np.inf), where=denominator > 0
+        )
+        return np.sqrt(total), df
 
-    def sampling_variances(self, slopes: sparse.csr_array) -> Floats:
-        """The part of each row's variance that is error of estimation."""
-        parts = [self.root[:, start:stop] for start, stop in self.sampling]
-        return Distribution(self.mean, np.hstack([self.root[:, :0], *parts])).spread(slopes)[0]
+    def variances(self, slopes: sparse.csr_array, *, sampling: bool) -> Floats:
+        """Each row's squared scale from the errors of estimation, or else from all the others."""
+        parts = [x.variances(slopes) for x in self.sources if x.is_sampling == sampling]
+        return sum(parts, np.zeros(slopes.shape[0]))
+
+    def stored(self) -> list[tuple[Any, ...]]:
+        """The sources as plain values."""
+        return [(tuple(source.root), *source[1:]) for source in self.sources]
+
+    @classmethod
+    def restored(cls, mean: Floats, parts: dict[str, Any]) -> "Distribution":
+        """From the ``parts`` of a saved forecast."""
+        if "sources" not in parts:
+            return cls(mean, _sources_of_one_root(parts))
+        sources = [ErrorSource(CovarianceRoot(*root), *rest) for root, *rest in parts["sources"]]
+        return cls(mean, sources)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "sources" not in state:
+            state["sources"] = _sources_of_one_root(state)
+            state = {
+                key: x for key, x in state.items() if key not in ("root", "blocks", "sampling")
+            }
+        vars(self).update(state)
 
 
-def degrees_of_freedom(variances: Floats, doubts: Floats) -> Floats:
-    return np.divide(variances**2, doubts, out=np.full(len(doubts), np.inf), where=doubts > 0)
+def _sources_of_one_root(stored: dict[str, Any]) -> list[ErrorSource]:
+    """Earlier releases held one ``root``, and listed its runs of columns that were not plain."""
+    root, sampling = stored["root"], stored.get("sampling", [])
+    df = {(first, last): df for first, last, df in stored.get("blocks", [])}
+    edges = {0, root.shape[1], *(edge for run in [*df, *sampling] for edge in run)}
+    return [
+        ErrorSource(
+            CovarianceRoot(root[:, slice(*run)]),
+            df=df.get(run, np.inf),
+            is_sampling=run in sampling,
+        )
+        for run in pairwise(sorted(edges))
+    ]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from glmmort._data.labels import tidy
-from glmmort._fit.grid_rows import GridRows
+from glmmort._fit.grid_rows import SAME_YEAR, GridRows
 from glmmort._forecast.observations import ObservedCells, observations
 from glmmort._forecast.paths import ForecastPaths
 from glmmort._forecast.pooled_design import PooledDesign
@@ -20,6 +20,7 @@ from glmmort._plots.forecasts import Fan, draw_index_fans, draw_rate_fans
 from glmmort._utils.arrays import Ints, Mask
 from glmmort._utils.messages import listing, show
 
+# The lower limits of the 95%, 80% and 50% bands, the median, and the upper limits.
 _SHARES = [0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975]
 
 
@@ -55,7 +56,8 @@ def plot_rates(paths: ForecastPaths, profiles: Ints, counted: str, ax: Any) -> A
         remark += f" The {lost} rates were removed with the data."
     else:
         cells = ObservedCells(setup, grid, design.past)
-        if len(absent := np.setdiff1d(design.past, setup.grid.periods)):
+        absent = np.setdiff1d(design.past, setup.grid.periods)
+        if len(absent):
             remark += f" The observed rates of the shocks, {listing(absent)}, were not kept."
     heading, labels = _labels(design, profiles)
     fans = {}
@@ -64,7 +66,7 @@ def plot_rates(paths: ForecastPaths, profiles: Ints, counted: str, ax: Any) -> A
         if grid.varying and cells is not None:
             past = _fitted_rates(paths, profile)
             frame = pd.concat([pd.DataFrame(dict.fromkeys(frame, past)), frame])
-        fan = _fan(frame, frame.index.to_numpy() > grid.periods[-1] + 1e-6)
+        fan = _fan(frame, frame.index.to_numpy() > grid.periods[-1] + SAME_YEAR)
         if cells is not None:
             own = cells.profiles == profile
             counts = {"deaths": cells.deaths[own], "exposure": cells.exposure[own]}
@@ -72,13 +74,17 @@ def plot_rates(paths: ForecastPaths, profiles: Ints, counted: str, ax: Any) -> A
         if not (fan.centre.iloc[-1] > 0):
             remark += f" Age {show(label)} has no positive forecast."
         fans[label] = fan
-    if bare := [label for label, fan in fans.items() if not fan.bands]:
+    bare = [label for label, fan in fans.items() if not fan.bands]
+    if bare:
         which = "" if len(bare) == len(fans) else f" at age {listing(bare)}"
         remark += f" There are no bands{which}, as the rates depend on no random index."
         remark += " uncertainty='calibrated' gives some."
-    remark = (f"The bands allow for {counted}." * (len(bare) < len(fans)) + remark).strip()
+    if len(bare) < len(fans):
+        remark = f"The bands allow for {counted}.{remark}"
     points = "graduated" if GRADUATED in setup.spec.flags else "observed"
-    return draw_rate_fans(fans, rate_label(design.fit.family.name), heading, remark, points, ax)
+    return draw_rate_fans(
+        fans, rate_label(design.fit.family.name), heading, remark.strip(), points, ax
+    )
 
 
 def _fitted_rates(paths: ForecastPaths, profile: int) -> pd.Series:
@@ -97,14 +103,15 @@ def _fitted_rates(paths: ForecastPaths, profile: int) -> pd.Series:
 
 
 def _fan(quantiles: pd.DataFrame, later: Mask) -> Fan:
+    """From the quantiles at `_SHARES` by time, of which some times are ``later`` than the data."""
+    quantiles = quantiles.set_axis(_SHARES, axis=1)
     ahead = quantiles[np.append(later[1:], True)]  # Joined to the last fitted value.
     bands = {
-        round(100 - 200 * share): ahead[[i, 6 - i]].set_axis(["lower", "upper"], axis=1)
-        for i, share in enumerate(_SHARES[:3])
+        round(100 * (high - low)): ahead[[low, high]].set_axis(["lower", "upper"], axis=1)
+        for low, high in zip(_SHARES[:3], _SHARES[::-1], strict=False)
     }
-    if (ahead[0] == ahead[6]).all() and (ahead[3] != 0).any():
-        bands = {}
-    return Fan(quantiles.loc[~later, 3], ahead[3], bands)
+    is_certain = (ahead[_SHARES[0]] == ahead[_SHARES[-1]]).all() and (ahead[0.5] != 0).any()
+    return Fan(quantiles.loc[~later, 0.5], ahead[0.5], {} if is_certain else bands)
 
 
 def _labels(design: PooledDesign, profiles: Ints) -> tuple[str, list[Any]]:
@@ -116,7 +123,7 @@ def _labels(design: PooledDesign, profiles: Ints) -> tuple[str, list[Any]]:
     heading = ", ".join(f"{name} = {show(rows[name].iloc[0])}" for name in common)
     own_durations = bool(grid.duration) and grid.duration not in common
     if len(profiles) > MOST_IN_LEGEND:
-        longest = f"each age's longest {grid.duration}" * own_durations
+        longest = f"each age's longest {grid.duration}" if own_durations else ""
         heading = ", ".join(filter(None, [heading, longest]))
         return heading, grid.values(grid.age).iloc[profiles].tolist()
     labels = [f"{show(x)}+" if x == open_age else x for x in rows[grid.age].tolist()]

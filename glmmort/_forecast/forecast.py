@@ -156,14 +156,12 @@ class Forecast(ForecastBase[LifeTable]):
 
     def _parts(self, remove_data: bool) -> tuple[FittedModel | None, dict[str, Any]]:
         fit, parts = super()._parts(remove_data)
-        distribution = self._paths.distribution
-        parts |= {"root": distribution.root, "blocks": distribution.blocks}
+        parts["sources"] = self._paths.distribution.stored()
         return fit, parts | {"drift": self._drift, "innovation_sd": self._sd}
 
     def _restore(self, fit: FittedModel, parts: dict[str, Any]) -> None:
         super()._restore(fit, parts)
-        mean = self._paths.batches[0].mean
-        self._centre_on(Distribution(mean, parts["root"], parts.get("blocks", [])))
+        self._centre_on(Distribution.restored(self._paths.batches[0].mean, parts))
         self._drift, self._sd = parts["drift"], parts["innovation_sd"]
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -1,16 +1,19 @@
 """The first step of a forecast: extend the time indices by their time-series models."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
+from glmmort._engine.matrix_roots import CovarianceRoot
 from glmmort._engine.penalties import AUTOREGRESSIVE, RANDOM_WALK
 from glmmort._fit.estimate import Estimate
-from glmmort._forecast.distribution import Distribution
-from glmmort._forecast.options import ForecastOptions
-from glmmort._forecast.time_index import TimeIndex
+from glmmort._forecast.distribution import Distribution, ErrorSource
+from glmmort._forecast.options import ORDER_ROLES, ForecastOptions
+from glmmort._forecast.time_index import TimeIndex, vector_size
 from glmmort._forecast.time_series import (
+    RANDOM_WALK_WITH_DRIFT,
     Autoregression,
     RandomWalk,
     SeriesForecast,
@@ -20,70 +23,74 @@ from glmmort._forecast.time_series import (
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import listing, whole_number
 
+# A cohort effect is smooth, so by default its changes are autocorrelated, as in StMoMo.
+_COHORT_ORDER = (1, 1, 0)
+
 
 class IndexForecast(Distribution):
     """The joint distribution of all time indices, past and future.
 
-    ``series`` holds the forecast of each
-    series by name, and ``defaults`` the time-series models that some effects follow by default.
-    ``moves`` is a root of the parameters' covariance. With it the indices carry their error, and
-    the parameters' own errors follow the indices in the vector. ``original`` is the fit's own
-    estimate, of which ``estimate`` may be a bootstrap replicate.
+    Parameters
+    ----------
+    estimate, original
+        The estimate to forecast from, which may be a bootstrap replicate, and the fit's own.
+    defaults
+        The time-series models that some effects follow by default.
+
+    Attributes
+    ----------
+    series
+        The forecast of each series, by name.
     """
 
     def __init__(
         self,
         indices: list[TimeIndex],
         estimate: Estimate,
+        original: Estimate,
         options: ForecastOptions,
         defaults: dict[str, Any],
-        moves: Floats | None,
-        original: Estimate,
     ) -> None:
         _check_names(indices, options)
+        super().__init__(np.full(vector_size(indices), np.nan))
         self._options, self._defaults = options, defaults
-        self._original = original
-        self._processes = estimate.processes
-        self.mean = np.full(sum(x.span.stop for x in indices[-1:]), np.nan)
+        self._original, self._processes = original, estimate.processes
         self.series: dict[str, SeriesForecast] = {}
-        self.blocks, self.sampling = [], []
-        roots = [np.zeros((len(self.mean), 0))]
-        for role in ("period", "cohort"):
-            members = []
+        for role in ("period", "cohort"):  # The shocks of the two are independent.
+            placed = []
             for index in (x for x in indices if x.role == role):
-                rows = zip(
-                    index.names, index.fitted(estimate), index.series(self.mean), strict=True
-                )
-                for number, (name, fitted, mean) in enumerate(rows, 1):
-                    self.series[name] = self._extend(number - 1, index, fitted, mean)
-                    members.append((self.series[name], index.span.start + number * len(mean)))
-            if members:
-                drift = options.drift_uncertainty or options.is_full
-                width = sum(root.shape[1] for root in roots)
-                roots.append(_root(members, len(self.mean), drift))
-                if options.is_full and (df := min(x.df for x, _ in members)) < np.inf:
-                    self.blocks.append((width, width + roots[-1].shape[1], df))
-        self.root = np.hstack(roots)
-        if moves is not None:
-            carried = [self._carried(index, estimate, moves) for index in indices]
-            self.append(Distribution.of_errors(moves))
-            self.root[: -len(moves), self.root.shape[1] - moves.shape[1] :] = np.vstack(
-                [moves[:0], *carried]
-            )
+                fitted, means = index.fitted(estimate), index.series(self.mean)
+                for number, name in enumerate(index.names):
+                    self.series[name] = self._extend(index, number, fitted[number], means[number])
+                    stop = index.span.start + (number + 1) * len(index.times)
+                    placed.append(_PlacedSeries(self.series[name], stop))
+            if placed:
+                self.sources.append(_shocks(placed, len(self.mean), options))
 
-    def _carried(self, index: TimeIndex, estimate: Estimate, moves: Floats) -> Floats:
-        """How the index's values, past and future, move with the parameters."""
-        changes = index.changes(moves)
-        for name, fitted, own in zip(index.names, index.fitted(estimate), changes, strict=True):
+    def add_parameter_errors(
+        self, indices: list[TimeIndex], estimate: Estimate, root: CovarianceRoot
+    ) -> None:
+        """Lengthen the vector by the parameters' errors, which also move the indices."""
+        carried = [self._carried(index, estimate) @ index.coding(root.size) for index in indices]
+        loadings = sparse.csr_array(sparse.vstack([*carried, sparse.eye_array(root.size)]))
+        self.sources.append(ErrorSource(root, loadings=loadings, is_sampling=True))
+        self.mean = np.append(self.mean, np.zeros(root.size))
+
+    def _carried(self, index: TimeIndex, estimate: Estimate) -> sparse.csr_array:
+        """How the index's values at all times move with its values at the fitted times."""
+        by_series = []
+        for name, fitted in zip(index.names, index.fitted(estimate), strict=True):
             seen, weights = np.flatnonzero(~np.isnan(fitted)), self.series[name].weights
             stop = seen[-1] + 1
-            if len(seen) < stop:
-                shares = [np.interp(np.arange(stop), seen, x) for x in np.eye(len(seen))]
-                own[:stop] = np.transpose(shares) @ own[seen]
-            own[stop:] = weights @ own[stop - weights.shape[1] : stop]
-        return changes.reshape(-1, moves.shape[1])
+            slopes = np.eye(len(fitted))
+            if len(seen) < stop:  # The gaps were interpolated.
+                shares = [np.interp(np.arange(stop), seen, unit) for unit in np.eye(len(seen))]
+                slopes[:stop] = np.transpose(shares) @ slopes[seen]
+            slopes[stop:] = weights @ slopes[stop - weights.shape[1] : stop]
+            by_series.append(sparse.csr_array(slopes))
+        return sparse.csr_array(sparse.block_diag(by_series))
 
-    def _model(self, number: int, index: TimeIndex) -> SeriesModel:
+    def _model(self, index: TimeIndex, number: int) -> SeriesModel:
         """The time-series model of one series: the user's, or else that of its effect."""
         name, cohort = index.names[number], index.role == "cohort"
         given = self._options.cohort_order if cohort else self._options.order
@@ -91,23 +98,21 @@ class IndexForecast(Distribution):
             given = given.get(name, given.get(index.effect.name))
         order = None if given is None else _order(given)
         if not index.penalties:
-            return order or self._defaults.get(
-                index.effect.name, (1, 1, 0) if cohort else (0, 1, 0)
-            )
-        fitted = self._processes[index.penalties[number]]
-        process, phi, sigma = fitted.kind, fitted.phi, fitted.sigma
-        if process == RANDOM_WALK and order in (None, (0, 1, 0)):
-            return RandomWalk(sigma)
+            usual = _COHORT_ORDER if cohort else RANDOM_WALK_WITH_DRIFT
+            return order or self._defaults.get(index.effect.name, usual)
+        process = self._processes[index.penalties[number]]
+        if process.kind == RANDOM_WALK and order in (None, RANDOM_WALK_WITH_DRIFT):
+            return RandomWalk(process.sigma)
         if order is not None:
             raise ValueError(
-                f"{name} was fitted as a random effect ({process}), and an ARIMA model of its "
+                f"{name} was fitted as a random effect ({process.kind}), and an ARIMA model of its "
                 "shrunken estimates would understate its shocks. Leave out the order, or fit "
                 f"{index.effect.name} unsmoothed."
             )
-        return Autoregression(phi, sigma, process == AUTOREGRESSIVE)
+        return Autoregression(process.phi, process.sigma, floating=process.kind == AUTOREGRESSIVE)
 
     def _extend(
-        self, number: int, index: TimeIndex, fitted: Floats, mean: Floats
+        self, index: TimeIndex, number: int, fitted: Floats, mean: Floats
     ) -> SeriesForecast:
         """Forecast one series, and fill in its ``mean``. Gaps in the past are interpolated."""
         seen, options, name = np.flatnonzero(~np.isnan(fitted)), self._options, index.names[number]
@@ -119,42 +124,59 @@ class IndexForecast(Distribution):
         mean[first:stop] = np.interp(np.arange(first, stop), seen, fitted[seen])
         if options.lookback is not None and not cohort:
             first = seen[seen >= stop - options.lookback][0]
-        model = self._model(number, index)
+        model = self._model(index, number)
         forecast = forecast_series(name, fitted[first:stop], len(fitted) - stop, model)
         if isinstance(model, Autoregression) and self._original.smoothing and model.phi:
-            # A replicate's error in the level of the series lasts, as for a floating one.
+            # A bootstrap replicate's last value differs from the fit's by an error of estimation.
+            # The other terms make up for that error in every year, so it must not die away as a
+            # shock does. This adds back the part of it that the autoregression has taken off.
             error = np.nan_to_num(fitted[stop - 1] - index.fitted(self._original)[number, stop - 1])
             forecast.mean += error * (1 - model.phi ** np.arange(1, len(forecast.mean) + 1))
         mean[stop:] = forecast.mean
         return forecast
 
 
-def _root(members: list[tuple[SeriesForecast, int]], size: int, drift_uncertainty: bool) -> Floats:
-    """A square root of the covariance of series that each end at a given place in the vector.
+class _PlacedSeries(NamedTuple):
+    """A series' forecast, and the place in the vector at which it stops."""
 
-    Their shocks at one time are correlated as their residuals were.
+    series: SeriesForecast
+    stop: int
+
+
+def _shocks(placed: list[_PlacedSeries], size: int, options: ForecastOptions) -> ErrorSource:
+    """The future shocks of some series, with any error in their drifts.
+
+    The shocks of one time are correlated as the series' residuals were. Each series' response to
+    its own shocks is therefore mixed by a root of that correlation matrix.
     """
-    longest = max(len(series.residuals) + len(series.mean) for series, _ in members)
-    shocks = max(len(series.mean) for series, _ in members)
-    residuals = np.zeros((len(members), longest))
-    for row, (series, _) in zip(residuals, members, strict=True):
-        stop = longest - len(series.mean)
+    with_drift = options.drift_uncertainty or options.is_full
+    most_steps = max(len(series.mean) for series, _ in placed)
+    mixing = _correlation_root([series for series, _ in placed])
+    root = np.zeros((size, len(placed), most_steps + with_drift))
+    for (series, stop), weights in zip(placed, mixing, strict=True):
+        steps = len(series.mean)
+        response = np.zeros((steps, root.shape[2]))
+        response[:, most_steps - steps : most_steps] = series.response
+        if with_drift:
+            response[:, -1] = series.trend_error
+        root[stop - steps : stop] = weights[:, None] * response[:, None, :]
+    df = min(series.df for series, _ in placed) if options.is_full else np.inf
+    return ErrorSource(CovarianceRoot(root.reshape(size, -1)), df=df)
+
+
+def _correlation_root(forecasts: list[SeriesForecast]) -> Floats:
+    """The symmetric root of the correlations of some series' residuals, matched by time."""
+    longest = max(len(series.residuals) + len(series.mean) for series in forecasts)
+    residuals = np.zeros((len(forecasts), longest))
+    for row, series in zip(residuals, forecasts, strict=True):
+        stop = longest - len(series.mean)  # All the forecasts end at the same time.
         row[stop - len(series.residuals) : stop] = series.residuals
     lengths = np.linalg.norm(residuals, axis=1)
     residuals /= np.where(lengths > 0, lengths, 1)[:, None]
     correlation = residuals @ residuals.T
     np.fill_diagonal(correlation, 1)
     values, vectors = np.linalg.eigh(correlation)
-    mixing = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-    root = np.zeros((size, len(members), shocks + drift_uncertainty))
-    for (series, stop), weights in zip(members, mixing, strict=True):
-        steps = len(series.mean)
-        own = np.zeros((steps, root.shape[2]))
-        own[:, shocks - steps : shocks] = series.response
-        if drift_uncertainty:
-            own[:, -1] = series.trend_error
-        root[stop - steps : stop] = weights[:, None] * own[:, None, :]
-    return root.reshape(size, -1)
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
 
 
 def _order(given: Any) -> tuple[int, ...]:
@@ -164,13 +186,14 @@ def _order(given: Any) -> tuple[int, ...]:
 
 
 def _check_names(indices: list[TimeIndex], options: ForecastOptions) -> None:
-    for keyword, role in (("order", "period"), ("cohort_order", "cohort")):
+    for keyword, role in ORDER_ROLES.items():
         given = getattr(options, keyword)
         own = [index for index in indices if index.role == role]
         names = dict.fromkeys(name for index in own for name in (index.effect.name, *index.names))
         if given is not None and not own:
             raise ValueError(f"{keyword} was given, but the model has no {role} effect.")
-        if isinstance(given, Mapping) and (strays := [x for x in given if x not in names]):
+        strays = [x for x in given if x not in names] if isinstance(given, Mapping) else []
+        if strays:
             raise ValueError(
                 f"{keyword} names {strays[0]!r}, but the {role} indices are {listing(names, 12)}."
             )

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from glmmort._fit.fitted_model import FittedModel
-from glmmort._forecast.options import ForecastOptions
+from glmmort._forecast.options import ORDER_ROLES, ForecastOptions
 from glmmort._forecast.past_errors import (
     PastErrors,
     PastForecasts,
@@ -18,6 +18,10 @@ from glmmort._forecast.past_errors import (
 )
 from glmmort._storage.files import nest, unnest
 from glmmort._utils.arrays import Floats
+
+# An error counts as at most this many typical ones, so that a few wild forecasts of thin ages do
+# not set the weights.
+_WILD_SCORE = 10
 
 
 @dataclass(eq=False)
@@ -38,34 +42,49 @@ class Members:
         return replace(members, weights=members.stacking_weights()) if self.stacked else members
 
     def options(self, options: ForecastOptions) -> list[ForecastOptions]:
-        """Those of each fit. An order goes to the fits that have its kind of index, or its name."""
+        """Each fit's options. An order goes to the fits with its kind of index, or its name."""
         if len(self.fits) == 1:
             return [options]
-        chosen: list[dict[str, Any]] = [{} for _ in self.fits]
-        for keyword, role in (("order", "period"), ("cohort_order", "cohort")):
-            given, used = getattr(options, keyword), set()
-            for own, fit, name in zip(chosen, self.fits, self.names, strict=True):
-                effects = fit.setup.predictor.effects
-                indices = [x.name for x in effects if any(y.role == role for y in x.variables)]
-                own[keyword] = given if indices or fit.setup.reference else None
-                if isinstance(given, Mapping):
-                    keys = {key: str(key).removeprefix(f"{name}: ") for key in given}
-                    keys = {key: x for key, x in keys.items() if x.split("[")[0] in indices}
-                    own[keyword] = {x: given[key] for key, x in keys.items()} or None
-                    used |= set(keys)
-            if isinstance(given, Mapping) and (strays := [x for x in given if x not in used]):
-                raise ValueError(
-                    f"{keyword} names {strays[0]!r}, but no fit has such a {role} index."
-                )
-        return [replace(options, **own) for own in chosen]
+        by_fit = [options] * len(self.fits)
+        for keyword, role in ORDER_ROLES.items():
+            orders = self._orders(keyword, role, getattr(options, keyword))
+            by_fit = [
+                replace(x, **{keyword: order}) for x, order in zip(by_fit, orders, strict=True)
+            ]
+        return by_fit
+
+    def _orders(self, keyword: str, role: str, given: Any) -> list[Any]:
+        """What each fit takes of the order, or of the orders by name, for one kind of index."""
+        orders, used = [], set()
+        for fit, name in zip(self.fits, self.names, strict=True):
+            effects = fit.setup.predictor.effects
+            indices = [x.name for x in effects if any(y.role == role for y in x.variables)]
+            if not isinstance(given, Mapping):
+                orders.append(given if indices or fit.setup.reference else None)
+                continue
+            own = {}
+            for key, order in given.items():
+                series = str(key).removeprefix(f"{name}: ")
+                if series.split("[")[0] in indices:  # The user may name one series, as kappa[male].
+                    own[series] = order
+                    used.add(key)
+            orders.append(own or None)
+        strays = [key for key in given if key not in used] if isinstance(given, Mapping) else []
+        if strays:
+            raise ValueError(f"{keyword} names {strays[0]!r}, but no fit has such a {role} index.")
+        return orders
 
     def past_errors(self, options: ForecastOptions) -> PastErrors:
+        """The errors that the weighted mean of the fits' forecasts made in the past."""
         each = zip(self.fits, self.options(options), self.weights, strict=True)
         found = [past_forecasts(fit, own) for fit, own, weight in each if weight]
-        means = np.tensordot(self.weights[self.weights > 0], [x[1:] for x in found], 1)
-        return past_errors(self.fits[0], PastForecasts(found[0].origins, *means))
+        weights = self.weights[self.weights > 0]
+        predictors = np.tensordot(weights, [x.predictors for x in found], 1)
+        variances = np.tensordot(weights, [x.variances for x in found], 1)
+        return past_errors(self.fits[0], PastForecasts(found[0].origins, predictors, variances))
 
     def last_residuals(self) -> PastErrors:
+        """The errors of the weighted mean of the fits in their last periods."""
         found = [last_predictors(fit) for fit in self.fits]
         predictors = np.array([x.predictors for x in found])
         # A fit has no value for a cohort that it clipped.
@@ -75,19 +94,22 @@ class Members:
         return past_errors(self.fits[0], PastForecasts(found[0].origins, mean, found[0].variances))
 
     def stacking_weights(self) -> Floats:
-        """Those, none negative and summing to 1, that give the least squared past errors."""
+        """The weights, none negative and summing to 1, with the least squared past errors."""
         found = [past_errors(self.fits[0], past_forecasts(x, ForecastOptions())) for x in self.fits]
-        errors, noise = np.array([x.errors for x in found]), np.mean([x.noise for x in found], 0)
+        errors = np.array([x.errors for x in found])  # By fit, origin, profile and horizon.
+        noise = np.mean([x.noise for x in found], axis=0)
         known = np.isfinite(errors).all(axis=0)
+
         # Each error counts in proportion to its precision, so that long horizons do not decide all.
         squares = (np.where(known, errors, 0) ** 2).mean(axis=0)
-        typical = [
-            np.median(x[at]) if at.any() else 1 for x, at in zip(squares.T, known.T, strict=True)
-        ]
-        scaled = (errors / np.sqrt(np.array(typical) + noise))[:, known].clip(-10, 10)
+        typical = np.ones(errors.shape[-1])
+        for horizon in np.flatnonzero(known.any(axis=(0, 1))):
+            typical[horizon] = np.median(squares[..., horizon][known[..., horizon]])
+        scores = (errors / np.sqrt(typical + noise))[:, known].clip(-_WILD_SCORE, _WILD_SCORE)
+
         # With the constraint as one more row, the solution is proportional to the one wanted.
-        rows = np.vstack([scaled.T / np.sqrt(known.sum()), np.ones(len(errors))])
-        weights = nnls(rows, np.append(0 * scaled[0], 1))[0]
+        rows = np.vstack([scores.T / np.sqrt(known.sum()), np.ones(len(errors))])
+        weights = nnls(rows, np.append(np.zeros(known.sum()), 1))[0]
         return weights / weights.sum()
 
 

@@ -5,6 +5,9 @@ from typing import Any
 
 from glmmort._utils.messages import choose, whole_number
 
+# The keywords that take an ARIMA order, and the kind of index that each is for.
+ORDER_ROLES = {"order": "period", "cohort_order": "cohort"}
+
 
 @dataclass(frozen=True)
 class ForecastOptions:

@@ -13,13 +13,22 @@ from glmmort._fit.linear_predictor import row_predictor
 from glmmort._forecast.design import ForecastDesign, IndexPaths
 from glmmort._forecast.observations import ObservedCells
 from glmmort._forecast.options import ForecastOptions
-from glmmort._utils.arrays import Floats
+from glmmort._formula.grid import PredictionGrid
+from glmmort._utils.arrays import Floats, Ints
 from glmmort._utils.messages import collect_warnings, listing, show, warn
 
-# The periods that a history needs, those of its first refit, and the longest horizon tested.
-_SHORTEST_HISTORY, _FIRST_REFIT, _LONGEST_HORIZON = 12, 12, 20
-# Refits end at every second period among this many last ones.
+# A history needs this many periods, and so does a refit, whose drift is otherwise mostly noise.
+_SHORTEST_HISTORY = _FIRST_REFIT = 12
+# The first refit is shorter where that is needed to leave this many periods to test.
+_FEWEST_TESTED = 4
+# Refits end at every second period among this many last ones, since older errors say less of today.
 _RECENT = 30
+# Few origins reach further than this many periods, so longer horizons are not tested.
+_LONGEST_HORIZON = 20
+# The misfit with which a forecast starts is the mean over this many last periods.
+_LAST_PERIODS = 3
+# Beyond this standard error, which is that of 25 deaths, the log of an observed rate is biased.
+_NOISY_LOG = 0.2
 
 
 class PastErrors(NamedTuple):
@@ -43,47 +52,56 @@ class PastForecasts(NamedTuple):
 
 
 def past_forecasts(fit: FittedModel, options: ForecastOptions) -> PastForecasts:
-    """Those of refits to the years up to some earlier origins. One that failed is NaN."""
+    """The forecasts of refits to the years up to some earlier origins; NaN where one failed."""
     options = replace(options, uncertainty="index", drift_uncertainty=False)
-    if (key := ("past", repr(options))) not in fit.refits:
-        periods = _history(fit)
-        first = max(_FIRST_REFIT, len(periods) - (options.lookback or _RECENT))
-        origins = periods[min(first, len(periods) - 4) - 1 : -1][::-2][::-1]
-        found = [_forecast_from(fit, options, origin) for origin in origins]
-        reasons = {
-            show(x): why for x, why in zip(origins, found, strict=True) if isinstance(why, str)
-        }
-        if reasons:
-            first_reason = next(iter(reasons.values()))
-            message = f"The refit up to {listing(reasons)} gave no forecast: {first_reason}"
-            if len(reasons) > len(origins) / 2:
-                raise ValueError(f"The past errors are unknown. {message} Use uncertainty='full'.")
-            warn(
-                f"{message} The past errors are those of the other origins.",
-                "failed-calibration-origins",
-            )
-        blank = np.full((2, len(fit.setup.grid.profiles), _LONGEST_HORIZON), np.nan)
-        tables = np.array([blank if isinstance(x, str) else x for x in found])
-        fit.refits[key] = PastForecasts(origins, tables[:, 0], tables[:, 1])
+    key = ("past", repr(options))
+    if key not in fit.refits:
+        fit.refits[key] = _refit_and_forecast(fit, options)
     return fit.refits[key]
+
+
+def _refit_and_forecast(fit: FittedModel, options: ForecastOptions) -> PastForecasts:
+    periods = _history(fit)
+    shortest = max(_FIRST_REFIT, len(periods) - (options.lookback or _RECENT))
+    shortest = min(shortest, len(periods) - _FEWEST_TESTED)
+    lengths = np.arange(len(periods) - 1, shortest - 1, -2)[::-1]
+    origins = periods[lengths - 1]
+
+    tables = np.full((len(origins), 2, len(fit.setup.grid.profiles), _LONGEST_HORIZON), np.nan)
+    failures = {}
+    for number, origin in enumerate(origins):
+        found = _forecast_from(fit, options, origin)
+        if isinstance(found, str):
+            failures[show(origin)] = found
+        else:
+            tables[number] = found
+    if failures:
+        first_reason = next(iter(failures.values()))
+        message = f"The refit up to {listing(failures)} gave no forecast: {first_reason}"
+        if len(failures) > len(origins) / 2:
+            raise ValueError(f"The past errors are unknown. {message} Use uncertainty='full'.")
+        warn(
+            f"{message} The past errors are those of the other origins.",
+            "failed-calibration-origins",
+        )
+    return PastForecasts(origins, tables[:, 0], tables[:, 1])
 
 
 def past_errors(fit: FittedModel, forecasts: PastForecasts) -> PastErrors:
     """The errors of some forecasts of a fit's data."""
-    grid, link, (origins, predictors, variances) = fit.setup.grid, fit.family.link, forecasts
+    grid, link = fit.setup.grid, fit.family.link
+    origins, predictors, variances = forecasts
     cells = ObservedCells(fit.setup, grid, grid.periods)
     errors, noise = np.full((2, *predictors.shape), np.nan)
     for number, origin in enumerate(origins):
-        horizons = (
-            np.round((grid.periods[cells.steps] - origin) / spacing(grid.periods)).astype(int) - 1
-        )
+        horizons = _horizons(grid, grid.periods[cells.steps], origin)
         later = (horizons >= 0) & (horizons < predictors.shape[2])
         eta = np.where(later, predictors[number, cells.profiles, horizons * later], np.nan)
         rates, observed = link.inverse(eta), cells.deaths / cells.exposure
         with np.errstate(all="ignore"):
             errors_of_rates = cells.noise(fit, rates) / link.slope(rates)
             # With few deaths a logarithm is biased or infinite, but its tangent is not.
-            gaps = np.where(errors_of_rates < 0.2, link(observed) - eta, np.nan)
+            gaps = np.where(errors_of_rates < _NOISY_LOG, link(observed) - eta, np.nan)
             gaps = np.where(np.isfinite(gaps), gaps, (observed - rates) / link.slope(rates))
         known = np.isfinite(gaps) & (errors_of_rates > 0)
         at = number, cells.profiles[known], horizons[known]
@@ -92,15 +110,20 @@ def past_errors(fit: FittedModel, forecasts: PastForecasts) -> PastErrors:
 
 
 def last_predictors(fit: FittedModel) -> PastForecasts:
-    """As `past_forecasts`, but the fit's own values in its last three periods."""
+    """As `past_forecasts`, but the fit's own values in its last periods."""
     grid = fit.setup.grid
     step, count = spacing(grid.periods), len(grid.profiles)
-    years = grid.periods[-1] - step * np.arange(2, -1, -1)
-    table = np.full((count, 3), np.nan)
+    years = grid.periods[-1] - step * np.arange(_LAST_PERIODS)[::-1]
+    table = np.full((count, _LAST_PERIODS), np.nan)
     for number in np.flatnonzero(np.isin(years, grid.periods)):
         rows = fitted_rows(fit.setup, GridRows.in_year(np.arange(count), years[number]))
         table[:, number] = row_predictor(fit, rows)[1]
-    return PastForecasts(years[:1] - step, table[None], np.zeros((1, count, 3)))
+    return PastForecasts(years[:1] - step, table[None], np.zeros((1, *table.shape)))
+
+
+def _horizons(grid: PredictionGrid, years: Floats, origin: float) -> Ints:
+    """The place of each year among the periods after an origin, from 0."""
+    return np.round((years - origin) / spacing(grid.periods)).astype(int) - 1
 
 
 def _history(fit: FittedModel) -> Floats:
@@ -109,7 +132,8 @@ def _history(fit: FittedModel) -> Floats:
             "A model's past errors come from refits to its earlier years, which need the data that "
             "remove_data() has removed. Fit the model again, or use uncertainty='full'."
         )
-    if len(periods := fit.setup.grid.periods) < _SHORTEST_HISTORY:
+    periods = fit.setup.grid.periods
+    if len(periods) < _SHORTEST_HISTORY:
         raise ValueError(
             f"A model's past errors come from refits to its earlier years, which need at least "
             f"{_SHORTEST_HISTORY} periods, but the fit has {len(periods)}. Fit more years, or use "
@@ -134,11 +158,12 @@ def _forecast_from(fit: FittedModel, options: ForecastOptions, origin: float) ->
             batch = IndexPaths(earlier.estimate, distribution.mean, distribution.mean[None])
             rows = GridRows(np.repeat(np.arange(count), len(future)), np.tile(future, count))
             ((eta, slopes),) = design.predict([batch], rows)
-            found = np.array([eta, distribution.sampling_variances(slopes)])
+            found = np.array([eta, distribution.variances(slopes, sampling=True)])
     except ValueError as error:
         return str(error)
     table = np.full((2, len(grid.profiles) + 1, _LONGEST_HORIZON), np.nan)
-    horizons = np.round((future - origin) / spacing(grid.periods)).astype(int) - 1
+    horizons = _horizons(grid, future, origin)
+    # A profile that the whole fit lacks matches -1, which is the spare last row.
     table[:, grid.match(design.grid.profiles)[:, None], horizons] = found.reshape(2, count, -1)
     return table[:, :-1]
 

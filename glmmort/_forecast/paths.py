@@ -8,7 +8,7 @@ from scipy import sparse
 from glmmort._fit.estimate import Estimate
 from glmmort._fit.grid_rows import GridRows
 from glmmort._forecast.design import IndexPaths
-from glmmort._forecast.distribution import Distribution, degrees_of_freedom
+from glmmort._forecast.distribution import Distribution
 from glmmort._forecast.pooled_design import PooledDesign
 from glmmort._uncertainty.draws import Draws, PointEstimate
 from glmmort._uncertainty.percentiles import draw_quantiles
@@ -60,13 +60,11 @@ class CentralPath(ForecastPaths, PointEstimate):
 
     def wald(self, rows: GridRows) -> Wald:
         ((predictor, slopes),) = self.design.predict(self.batches, rows)
-        variances, doubts = self.distribution.spread(slopes)
-        variances += np.ravel(self.design.extra_slopes(rows).sum(axis=1)) ** 2
-        df = degrees_of_freedom(variances, doubts)
-        return Wald(predictor, np.sqrt(variances), df, self.fit.family.link)
+        lack_of_fit = np.ravel(self.design.extra_slopes(rows).sum(axis=1)) ** 2
+        scales, df = self.distribution.t_approximation(slopes, lack_of_fit)
+        return Wald(predictor, scales, df, self.fit.family.link)
 
     def index_quantiles(self, shares: Sequence[float]) -> Floats:
         mean = self.distribution.mean
-        variances, doubts = self.distribution.spread(sparse.eye_array(len(mean), format="csr"))
-        df = degrees_of_freedom(variances, doubts)
-        return Wald(mean, np.sqrt(variances), df).quantiles(shares)
+        scales, df = self.distribution.t_approximation(sparse.eye_array(len(mean), format="csr"))
+        return Wald(mean, scales, df).quantiles(shares)

@@ -53,7 +53,7 @@ class PooledDesign:
         for fit, name, own in zip(
             members.fits, members.names, members.options(options), strict=True
         ):
-            with collect_warnings(name and f"In {name}: ") as caught:
+            with collect_warnings(f"In {name}: " if name else "") as caught:
                 self.designs.append(ForecastDesign(fit, total, own, data, resampled, with_errors))
             issue(caught)
         first = self.designs[0]
@@ -61,7 +61,7 @@ class PooledDesign:
         self.years = self.future if self.grid.varying else np.append(past, self.future)
         self.starts = np.cumsum([0, *(design.size for design in self.designs)])
         self.indices = [
-            index.moved(int(start), name and f"{name}: ")
+            index.moved(int(start), _prefix(name))
             for design, name, start in zip(self.designs, members.names, self.starts, strict=False)
             for index in design.indices
         ]
@@ -71,18 +71,23 @@ class PooledDesign:
         self.excess = np.zeros((0, 0))
 
     @property
+    def counts_parameters(self) -> bool:
+        """Whether the parameters' errors are in the vector, or in a bootstrap's replicates."""
+        return self.has_errors or self.resampled
+
+    @property
     def extra_size(self) -> int:
         """The length of the lack of fit's part of the vector."""
         return 0 if self.lack_of_fit is None else len(self.lack_of_fit.factors) * len(self.future)
 
     def extend(self, estimate: Estimate) -> tuple[Distribution, dict[str, SeriesForecast]]:
         """The members' vectors, and each series by name. ``estimate`` is the first member's."""
-        whole = Distribution(np.zeros(0), np.zeros((0, 0)))
+        whole = Distribution(np.zeros(0))
         series: dict[str, SeriesForecast] = {}
         for design, name in zip(self.designs, self.members.names, strict=True):
             own = design.extend(estimate if design is self.designs[0] else design.fit.estimate)
             whole.append(own)
-            series |= {(name and f"{name}: ") + x: value for x, value in own.series.items()}
+            series |= {_prefix(name) + x: value for x, value in own.series.items()}
         return whole, series
 
     def distribution(self, estimate: Estimate) -> tuple[Distribution, dict[str, SeriesForecast]]:
@@ -102,8 +107,7 @@ class PooledDesign:
         rows = GridRows.crossed(np.arange(count), self.future)
         ((_, slopes),) = self.predict([batch], rows)
         # The past errors are net of errors of estimation, which therefore come on top.
-        own = distribution.spread(slopes)[0] - distribution.sampling_variances(slopes)
-        own = own.reshape(count, -1)
+        own = distribution.variances(slopes, sampling=False).reshape(count, -1)
         wanted = lack_of_fit.variances(self.gap + len(self.future))[:, self.gap :]
         self.lack_of_fit, self.excess = lack_of_fit, np.sqrt((wanted - own).clip(0))
 
@@ -136,8 +140,9 @@ class PooledDesign:
         ):
             own = IndexPaths(design.fit.estimate, mean[start : start + design.size], mean[:0])
             ((eta, slopes),) = design.predict([own], rows)
-            # A level with no deaths in one member must not make the mean rate zero.
-            total += weight * np.where(np.isfinite(eta), eta, np.nan) if weight else 0
+            if weight:  # A level with no deaths in one member must not make the mean rate zero.
+                total += weight * np.where(np.isfinite(eta), eta, np.nan)
+            # The members' vectors are independent, so this gives the weighted mean of variances.
             parts.append(slopes * weight**0.5)
         yield total, sparse.hstack(parts, format="csr")
 
@@ -154,17 +159,20 @@ class PooledDesign:
         )
 
 
+def _prefix(name: str) -> str:
+    """What goes before the names of a member's indices. A fit that is alone has no name."""
+    return f"{name}: " if name else ""
+
+
 def pooled_design(
     members: Members, steps: int, options: ForecastOptions, data: Any, shocks: Any
 ) -> PooledDesign:
     """The design of some members, refitted without any years of ``shocks``."""
-    past, fits = (
-        members.fits[0].setup.grid.periods,
-        [without_shocks(x, shocks) for x in members.fits],
-    )
     whole = members.fits[0].setup
-    members = members if fits == members.fits else members.refitted(fits)
-    design = PooledDesign(members, past, steps, options, data)
+    fits = [without_shocks(fit, shocks) for fit in members.fits]
+    if fits != members.fits:
+        members = members.refitted(fits)
+    design = PooledDesign(members, whole.grid.periods, steps, options, data)
     design.with_shocks = whole
     if shocks is None:
         check_last_years(design.fit)

@@ -11,9 +11,17 @@ from glmmort._fit.fitted_reference import FittedReference
 from glmmort._utils.arrays import Floats, Mask
 from glmmort._utils.messages import collect_warnings, issue, listing, show, warn
 
-# How many standard deviations of the earlier changes make a rise in mortality an outlier: in any
-# year, and in one of the pandemic.
-_OUTLIER, _SUSPECT, _PANDEMIC = 4.0, 2.0, (2020, 2021, 2022)
+# How many standard deviations of the earlier changes make a change in mortality an outlier. A
+# normal change is beyond 4 about once in 16,000 years.
+_OUTLIER = 4.0
+# This over the number of earlier changes is added, for the error in their standard deviation.
+_SHORT_HISTORY_MARGIN = 10
+# In the years of the pandemic a shock is likely, so a rise of this many is enough.
+_SUSPECT, _PANDEMIC = 2.0, (2020, 2021, 2022)
+# The last periods that are checked, and the fewest before them from which to learn a variance.
+_LAST_PERIODS, _FEWEST_EARLIER = 3, 8
+# Data with no noise, such as fitted deaths, must not make an outlier of rounding error.
+_LEAST_SD = 1e-4
 
 
 def without_shocks(fit: FittedModel, shocks: Any) -> FittedModel:
@@ -21,7 +29,8 @@ def without_shocks(fit: FittedModel, shocks: Any) -> FittedModel:
     given = list(shocks) if np.iterable(shocks) and not isinstance(shocks, str) else [shocks]
     if shocks is None or not given or not len(fit.setup.grid.periods):
         return fit
-    if np.isnan(years := bounds(given, "shocks")[0]).any():
+    years = bounds(given, "shocks")[0]
+    if np.isnan(years).any():
         raise ValueError(f"shocks must be years, such as [2020, 2021], not {shocks!r}.")
     source, periods = fit.setup.reference, fit.setup.grid.periods
     step = spacing(periods)
@@ -41,7 +50,8 @@ def without_shocks(fit: FittedModel, shocks: Any) -> FittedModel:
             "shocks= refits the model without those years, which needs the data that remove_data() "
             "has removed. Fit the model again."
         )
-    if (key := ("shocks", *np.unique(years))) not in fit.refits:
+    key = ("shocks", *np.unique(years))
+    if key not in fit.refits:
         with collect_warnings("Without the shock years: ") as caught:
             fit.refits[key] = fit.estimator.refit(keep)
         issue(x for x in caught if not any(x.text.endswith(note) for note in fit.notes))
@@ -54,7 +64,7 @@ def yearly_levels(fit: FittedModel) -> tuple[Floats, Floats] | None:
     def compute() -> tuple[Floats, Floats]:
         evaluator, grid, data = fit.setup.evaluator(), fit.setup.grid, fit.likelihood
         years = evaluator.axis(grid.period).codes
-        ages = evaluator.axis(grid.age).codes if grid.age else 0 * years
+        ages = evaluator.axis(grid.age).codes if grid.age else np.zeros_like(years)
         deaths, exposure = data.weighted_deaths, data.weigh(data.exposure)
         rates = np.bincount(ages, deaths) / np.bincount(ages, exposure)
         observed, expected = np.bincount(years, deaths), np.bincount(years, exposure * rates[ages])
@@ -67,23 +77,25 @@ def yearly_levels(fit: FittedModel) -> tuple[Floats, Floats] | None:
 
 def check_last_years(fit: FittedModel) -> None:
     """Warn if mortality jumps in one of the last three periods, of a fit or of its reference."""
-    if isinstance(source := fit.setup.reference, FittedReference):
+    source = fit.setup.reference
+    if isinstance(source, FittedReference):
         with collect_warnings("In the reference: ") as caught:
             check_last_years(source.fit)
         issue(caught)
     years, levels = yearly_levels(fit) or (np.zeros(0), np.zeros(0))
-    for count in (3, 2, 1):
-        if len(years) - count < 8:
+    gaps, changes = np.diff(years), np.diff(levels)
+    for count in range(_LAST_PERIODS, 0, -1):
+        if len(years) - count < _FEWEST_EARLIER:
             continue
-        gaps, changes = np.diff(years), np.diff(levels)
-        drift = changes[:-count].sum() / gaps[:-count].sum()
+        # A random walk with drift is fitted to the changes before the one in question.
+        earlier = len(changes) - count
+        drift = changes[:earlier].sum() / gaps[:earlier].sum()
         shocks = (changes - drift * gaps) / np.sqrt(gaps)
-        sd = np.sqrt(shocks[:-count] @ shocks[:-count] / (len(shocks) - count - 1))
-        score = shocks[-count] / max(sd, 1e-4)
-        if abs(score) > _OUTLIER + 10 / (len(shocks) - count) or (
-            years[-count] in _PANDEMIC and score > _SUSPECT
-        ):
-            change = np.expm1(shocks[-count] * gaps[-count] ** 0.5)
+        sd = np.sqrt(shocks[:earlier] @ shocks[:earlier] / (earlier - 1))
+        score = shocks[earlier] / max(sd, _LEAST_SD)
+        is_outlier = abs(score) > _OUTLIER + _SHORT_HISTORY_MARGIN / earlier
+        if is_outlier or (years[-count] in _PANDEMIC and score > _SUSPECT):
+            change = np.expm1(shocks[earlier] * gaps[earlier] ** 0.5)
             warn(
                 f"Mortality in {show(years[-count])} is {change:+.0%} off its trend, which is "
                 f"{abs(score):.1f} standard deviations of the earlier changes. The forecast takes "

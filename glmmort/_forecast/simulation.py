@@ -115,9 +115,7 @@ class Simulation(ForecastBase[LifeTableSample]):
 
     def _check_select_coverage(self) -> None:
         self._check_coverage()
-        if self._grid.by_duration().duration and not (
-            self._design.has_errors or self._design.resampled
-        ):
+        if self._grid.by_duration().duration and not self._design.counts_parameters:
             warn(
                 "These paths take the select effects and the other parameters as known, so their "
                 "intervals are too narrow. Use uncertainty='full', or bootstrap().simulate().",

@@ -7,16 +7,21 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from glmmort._data.age_groups import spacing
 from glmmort._data.labels import tidy
 from glmmort._engine.design import Design
 from glmmort._fit.estimate import Estimate
+from glmmort._fit.grid_rows import SAME_YEAR
 from glmmort._formula.evaluator import FactorEvaluator
 from glmmort._formula.grid import PredictionGrid
-from glmmort._formula.predictor import BilinearSpec, Effect, Predictor
+from glmmort._formula.predictor import BilinearSpec, Effect, Predictor, TermSpec
 from glmmort._formula.variables import UNSEEN, Variable, flatten
 from glmmort._utils.arrays import Floats, Ints
+
+# A date is on a grid if it is within this share of a step of a point, as a month in decimals is.
+_ON_GRID = 0.01
 
 
 @dataclass(eq=False)
@@ -33,7 +38,7 @@ class TimeGrid(Variable):
         """The level of each date, or `UNSEEN` if it is not on the grid."""
         exact = (dates - self.levels[0]) / self.step
         places = np.round(np.nan_to_num(exact, nan=-1)).astype(np.intp)
-        on_grid = (np.abs(exact - places) < 0.01) & (places >= 0) & (places < len(self.levels))
+        on_grid = (np.abs(exact - places) < _ON_GRID) & (places >= 0) & (places < len(self.levels))
         return np.where(on_grid, places, UNSEEN)
 
 
@@ -62,7 +67,7 @@ class TimeIndex:
         dates = np.asarray(effect.variables[effect.timed or 0].times)
         self._place = time.place(dates[effect.places[effect.timed or 0]])
         self.times = pd.Index(tidy(time.levels), name=time.title)
-        self.future = self.times > dates.max() + 1e-6
+        self.future = self.times > dates.max() + SAME_YEAR
         self.span = slice(start, start + len(self._groups) * len(self.times))
         labels = [",".join(x) for x in product(*(other.names for other in self._others))]
         names = [f"{effect.name}[{labels[i]}]" if labels[i] else effect.name for i in self._groups]
@@ -82,12 +87,20 @@ class TimeIndex:
             params[estimate.applied.uninformed] = np.nan
         values = self.effect.levels().table(params)
         values[estimate.zero_levels.empty.get(self.term, [])] = np.nan
-        return self._by_time(values)
+        in_series = np.isin(self._group, self._groups)
+        series = np.searchsorted(self._groups, self._group[in_series])
+        table = np.full((len(self.names), len(self.times)), np.nan)
+        table[series, self._place[in_series]] = values[in_series]
+        return table
 
-    def changes(self, moves: Floats) -> Floats:
-        """For changes of the parameters (as columns), those of each series at each fitted time."""
-        coding = Design([], 0, len(moves)).coding(self.effect.levels())
-        return np.nan_to_num(self._by_time(coding @ moves))
+    def coding(self, size: int) -> sparse.csr_array:
+        """The matrix that takes ``size`` parameters to the series' values at their fitted times."""
+        levels = np.flatnonzero(np.isin(self._group, self._groups))
+        series = np.searchsorted(self._groups, self._group[levels])
+        places = series * len(self.times) + self._place[levels]
+        shape = len(self.names) * len(self.times), len(self._group)
+        placement = sparse.csr_array((np.ones(len(levels)), (places, levels)), shape)
+        return placement @ Design([], 0, size).coding(self.effect.levels())
 
     def moved(self, by: int, prefix: str) -> "TimeIndex":
         """The index as part of a longer vector, in which its own comes ``by`` places later."""
@@ -95,12 +108,6 @@ class TimeIndex:
         index.span = slice(self.span.start + by, self.span.stop + by)
         index.names = [prefix + name for name in self.names]
         return index
-
-    def _by_time(self, by_level: Floats) -> Floats:
-        rows = np.isin(self._group, self._groups)
-        table = np.full((len(self.names), len(self.times), *by_level.shape[1:]), np.nan)
-        table[np.searchsorted(self._groups, self._group[rows]), self._place[rows]] = by_level[rows]
-        return table
 
     def extended_effect(self, fitted_size: int) -> Effect:
         """The effect at all ``times``, when the vector of indices follows the fitted parameters."""
@@ -114,33 +121,46 @@ class TimeIndex:
 def time_indices(predictor: Predictor, grid: PredictionGrid, future: Floats) -> list[TimeIndex]:
     """An index for each effect of time, reaching to the last year or to its youngest cohort."""
     indices: list[TimeIndex] = []
-    youngest = future[-1] - (grid.values(grid.age).min() if grid.age else 0)
     for number, term in enumerate(predictor.terms):
-        counts = [sum(bool(x.role) for x in effect.variables) for effect in term.effects]
-        if max(counts, default=0) > 1 or (isinstance(term, BilinearSpec) and any(counts[::2])):
-            raise ValueError(
-                f"{term.effects[0].name} multiplies two effects of time, so it cannot be forecast."
-            )
-        for effect in (x for x in term.effects if x.timed is not None):
-            time = effect.variables[effect.timed or 0]
-            known = np.sort(np.asarray(time.times))
-            if time.role == "cohort":
-                source, step, end = time, spacing(known), max(known[-1], youngest)
-            else:
-                source, step, end = Variable("axis", grid.period), spacing(grid.periods), future[-1]
-            dates = known[0] + step * np.arange(round((end - known[0]) / step) + 1)
-            time = TimeGrid(
-                source.kind, source.code, source.other, {}, list(dates), time.role, dates, step
-            )
+        _check_linear_in_time(term)
+        for effect in term.effects:
+            if effect.timed is None:
+                continue
+            time = _time_grid(effect.variables[effect.timed], grid, future[-1])
             repeats = sum(other.effect.name == effect.name for other in indices)
-            start = indices[-1].span.stop if indices else 0
-            indices.append(TimeIndex(number, effect, time, start, repeats))
-            indices[-1].penalties = [
-                x.name for x in term.penalties if x.positions[0] in effect.positions
-            ]
-            if indices[-1].penalties and effect.timed:
+            index = TimeIndex(number, effect, time, vector_size(indices), repeats)
+            index.penalties = [x.name for x in term.penalties if x.positions[0] in effect.positions]
+            # A random effect's own variable comes first, and those after it each have a variance.
+            if index.penalties and effect.timed > 0:
                 raise ValueError(
                     f"{effect.name} has its own variance at each time, so it cannot be forecast. "
                     "Make the time random, as in random(year):group."
                 )
+            indices.append(index)
     return indices
+
+
+def vector_size(indices: list[TimeIndex]) -> int:
+    """The number of values that some indices have, past and future."""
+    return indices[-1].span.stop if indices else 0
+
+
+def _check_linear_in_time(term: TermSpec) -> None:
+    in_two_times = any(sum(bool(x.role) for x in effect.variables) > 1 for effect in term.effects)
+    loadings = term.loadings if isinstance(term, BilinearSpec) else []
+    if in_two_times or any(loading.timed is not None for loading in loadings):
+        raise ValueError(
+            f"{term.effects[0].name} multiplies two effects of time, so it cannot be forecast."
+        )
+
+
+def _time_grid(time: Variable, grid: PredictionGrid, last_year: float) -> TimeGrid:
+    """Evenly spaced dates, from the first that was fitted to the last that the forecast needs."""
+    known = np.sort(np.asarray(time.times))
+    if time.role == "cohort":
+        youngest_age = grid.values(grid.age).min() if grid.age else 0
+        source, step, end = time, spacing(known), max(known[-1], last_year - youngest_age)
+    else:
+        source, step, end = Variable("axis", grid.period), spacing(grid.periods), last_year
+    dates = known[0] + step * np.arange(round((end - known[0]) / step) + 1)
+    return TimeGrid(source.kind, source.code, source.other, {}, list(dates), time.role, dates, step)

@@ -128,3 +128,38 @@ def test_everyday_work_never_forms_the_whole_matrix(case, monkeypatch):
     for copy in (gm.load(io.BytesIO(saved(results))), pickle.loads(pickle.dumps(results))):
         assert type(copy._fit.covariance) is FactoredCovariance
         assert_array_equal(copy.get_prediction(data.head(20)).se, errors)
+
+
+TRENDING = "deaths ~ C(age) + sex + C(year) + random(scheme)"
+
+
+@pytest.mark.parametrize("jump_off", ["fitted", "observed"])
+def test_a_forecast_in_factors_equals_that_from_the_whole_matrix(jump_off, monkeypatch):
+    data = schemes(450, ages=range(60, 90, 10))
+    found = []
+    for most_whole in (0, np.inf):
+        monkeypatch.setattr(maximum_likelihood, "_MOST_REPORTED_WHOLE", most_whole)
+        with gm.silence("jump-off-without-deaths"):
+            forecast = gm.glm(TRENDING, data).fit().forecast(3, jump_off, uncertainty="full")
+        found.append([forecast.conf_int(), forecast.conf_int(which="indices")])
+    for factored, whole in zip(*found, strict=True):
+        assert_allclose(factored, whole, rtol=1e-7)
+
+
+def test_forecasts_and_draws_never_form_the_whole_matrix(monkeypatch):
+    data = schemes(1100, ages=range(60, 90, 10))
+    results = gm.glm(TRENDING, data).fit()
+    monkeypatch.setattr(FactoredCovariance, "dense", lambda _: pytest.fail("dense() was called"))
+    forecast = results.forecast(2, uncertainty="full")
+    limits = forecast.conf_int(0.2)
+    assert len(saved(forecast)) < 3e6  # A whole root would take 5 MB.
+    assert_array_equal(gm.load(io.BytesIO(saved(forecast))).conf_int(0.2), limits)
+
+    drawn = results.simulate(2, 400, seed=1, uncertainty="full").path_rates(2021)
+    inside = (drawn > limits["lower"][2021]) & (drawn < limits["upper"][2021])
+    assert inside.mean(axis=None) == pytest.approx(0.8, abs=0.03)
+
+    replicates = results.bootstrap(8, seed=1, kind="parametric", progress=False)
+    levels = results.params.index.str.startswith("random")
+    ratio = (replicates.bse[levels] ** 2).mean() / (results.bse[levels] ** 2).mean()
+    assert ratio == pytest.approx(1, abs=0.06)  # Its sampling error is 1.6%.
