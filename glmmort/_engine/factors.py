@@ -20,6 +20,9 @@ _SHORTEST_RUN = 1 << 16
 _MOST_CELLS_PER_ROW = 10
 # A column of a basis is constant if it differs from 1 only by rounding error.
 _ROUNDING = 1e-12
+# A spline can have more columns than levels. A direction whose singular value is under this share
+# of the largest is left out of a fit to the levels, where it would take huge coefficients.
+_POORLY_DETERMINED = 1e-4
 
 
 @dataclass(eq=False)
@@ -159,7 +162,7 @@ class LevelEffects:
         """The parameters whose table is nearest to some values by level."""
         if self.basis is None:
             return self.reduce(values)
-        return np.linalg.lstsq(dense(self.basis), values, rcond=1e-4)[0]
+        return np.linalg.lstsq(dense(self.basis), values, rcond=_POORLY_DETERMINED)[0]
 
     def part(self, positions: Ints) -> tuple[Ints, Floats]:
         """The levels that some of the parameters reach, and the matrix that gives their values."""

@@ -27,6 +27,8 @@ class Penalty:
         Some or all of the parameters of one effect, in rising order.
     matrix
         Positive semi-definite, and dense or sparse. A vector stands for a diagonal matrix.
+    name
+        The key of its lambda and its process in a fit, so no two in one model may be the same.
     smoothing
         The lambda by which a fit multiplies the matrix, or None if the fit chooses it.
     process

@@ -178,7 +178,10 @@ class _SparseBlock(_PenaltyBlock):
 
 
 class _GeneralBlock(_PenaltyBlock):
-    """Any penalties. The inverse of their sum is dense, so the sum is decomposed as a whole."""
+    """Any penalties. The inverse of their sum is dense, so the sum is decomposed as a whole.
+
+    Where penalties overlap, the inverse loses one that is `_ZERO_EIGENVALUE` times another's size.
+    """
 
     def __init__(self, penalties: list[Penalty], restrictions: Floats) -> None:
         super().__init__(penalties)

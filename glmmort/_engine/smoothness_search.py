@@ -13,6 +13,9 @@ from glmmort._utils.arrays import Floats, Mask
 
 # The search stops when no slope exceeds this: a unit of log lambda then gains nothing that matters.
 _FLAT = 2e-4
+# A lambda with no curvature and less slope than this is left alone while the others move. It is
+# well under _FLAT, so that such a lambda does not keep the search from stopping.
+_LEVEL = _FLAT / 4
 # The criterion is far from quadratic in log lambda, so no step changes a lambda over 20-fold.
 _LONGEST_STEP = 3.0
 # The search has failed if it trusts no step longer than this, which would change no lambda.
@@ -70,7 +73,7 @@ def search_smoothness(
         if np.abs(gradient[~blocked]).max(initial=0) < _FLAT:
             return point, True
 
-        level = np.maximum(4 * np.abs(gradient), np.abs(slopes.hessian.diagonal())) < _FLAT
+        level = (np.abs(gradient) < _LEVEL) & (np.abs(slopes.hessian.diagonal()) < _FLAT)
         units = _units(slopes.hessian)
         corrected = Slopes(gradient, slopes.hessian + correction * np.outer(units, units))
         step = _newton_step(corrected, ~blocked & ~level)

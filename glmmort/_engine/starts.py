@@ -7,7 +7,7 @@ from glmmort._engine.families import LogNormal
 from glmmort._engine.likelihood import WorkingValues
 from glmmort._engine.problem import Problem, Quadratic
 from glmmort._engine.scoring import Control, maximise, sweep
-from glmmort._engine.table_sweeps import sweep_table
+from glmmort._engine.table_sweeps import MOST_SWEEPS, sweep_table
 from glmmort._engine.terms import Bilinear, Factor
 from glmmort._utils.arrays import Floats, divide_or_zero
 
@@ -56,7 +56,7 @@ def additive_start(problem: Problem) -> Floats:
 
 
 def bilinear_start(
-    problem: Problem, additive: Floats, variant: int = 0, maxiter: int = 20
+    problem: Problem, additive: Floats, variant: int = 0, maxiter: int = MOST_SWEEPS
 ) -> tuple[Floats, float]:
     """Start each product at the singular vectors of the residuals, then improve it by sweeps.
 

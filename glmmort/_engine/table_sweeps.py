@@ -14,7 +14,7 @@ from glmmort._engine.terms import Bilinear
 from glmmort._utils.arrays import Floats, divide_or_zero
 
 # Lee-Carter usually takes fewer sweeps than this. A slower fit is better finished by joint steps.
-_MOST_SWEEPS = 20
+MOST_SWEEPS = 20
 # A sum of squares about the mean is rounding error if it is under this share of that about zero.
 _ROUNDING = 1e-9
 # Loadings are scaled to sum to 1 unless their sum is under this share of the sum of their sizes,
@@ -40,7 +40,7 @@ def sweep_table(
     alpha_change, last_gain = np.zeros(len(beta)), np.inf
     with np.errstate(all="ignore"):
         mu = down.cross(across, likelihood.weigh(likelihood.mean(problem.design.value(params))))
-        for _ in range(min(_MOST_SWEEPS, control.maxiter)):
+        for _ in range(min(MOST_SWEEPS, control.maxiter)):
             kappa_step, kappa_gain = _newton(beta @ (deaths - mu), beta**2 @ mu, np.abs(beta).max())
             kappa = kappa + kappa_step
             mu *= np.exp(beta[:, None] * kappa_step)

@@ -11,7 +11,7 @@ import numpy as np
 from glmmort._engine.covariance import Covariance, DenseCovariance
 from glmmort._engine.families import Family, NegativeBinomial
 from glmmort._engine.likelihood import Likelihood
-from glmmort._engine.penalties import AUTOREGRESSIVE, Penalty, autoregression
+from glmmort._engine.penalties import Penalty, by_lambda
 from glmmort._engine.problem import Problem
 from glmmort._engine.scoring import Control
 from glmmort._fit.estimate import Estimate
@@ -204,15 +204,27 @@ class FittedModel:
         """Whether the model has smooth or random terms."""
         return bool(self.setup.predictor.penalties)
 
+    def reported_lambdas(self) -> dict[str, str]:
+        """For the name under which each lambda is reported, the name of a penalty that has it.
+
+        A shared lambda is reported once. Rescaling products to report them can leave its penalties
+        with different lambdas, and then each is listed.
+        """
+        lambdas, titles = self.estimate.lambdas, {}
+        sharing = [x for x in self.setup.predictor.penalties if x.shared]
+        for penalties in by_lambda(sharing):
+            if len({lambdas[x.name] for x in penalties}) == 1:
+                titles.update({x.name: x.shared for x in penalties})
+        return {titles.get(name, name): name for name in lambdas}
+
     def penalised_problem(self) -> Problem:
         """The problem on the reported scale, with the penalties and dispersion as estimated."""
         estimate, design = self.estimate, self.setup.design
 
         def chosen(penalty: Penalty) -> Penalty:
-            matrix = penalty.matrix
-            if penalty.process == AUTOREGRESSIVE and penalty.gaps is not None:
-                matrix = autoregression(penalty.gaps, estimate.processes[penalty.name].phi)
-            return replace(penalty, matrix=estimate.lambdas[penalty.name] * matrix)
+            process = estimate.processes.get(penalty.name)
+            phi = 0.0 if process is None else process.phi
+            return penalty.scaled(estimate.lambdas[penalty.name], phi)
 
         terms = [replace(x, penalties=list(map(chosen, x.penalties))) for x in design.terms]
         live = self.known_dispersion().without(self.estimate.zero_levels.rows(design))

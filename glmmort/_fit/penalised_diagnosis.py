@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 
 from glmmort._engine.leverage import level_variances, row_variances
-from glmmort._engine.penalties import AUTOREGRESSIVE, INDEPENDENT
+from glmmort._engine.penalties import AUTOREGRESSIVE, INDEPENDENT, Penalty, by_lambda, summed
 from glmmort._engine.terms import Factor
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._formula.penalised_effects import SmoothEffect, read_values
@@ -41,8 +41,8 @@ def penalised_findings(fit: FittedModel) -> Iterator[Finding]:
 
 def _smoothing_note(fit: FittedModel) -> str:
     parts = []
-    for name, value in fit.estimate.lambdas.items():
-        part = f"{name} {value:.4g}"
+    for title, name in fit.reported_lambdas().items():
+        part = f"{title} {fit.estimate.lambdas[name]:.4g}"
         process = fit.estimate.processes.get(name)
         if process is not None:
             phi = f", phi {process.phi:.3f}" if process.kind == AUTOREGRESSIVE else ""
@@ -73,24 +73,31 @@ def _reference_finding(fit: FittedModel) -> Finding:
     )
 
 
+def _independent_effects(fit: FittedModel) -> list[Penalty]:
+    """One penalty for each variance of independent levels, on all the levels that share it."""
+    groups = by_lambda(fit.setup.predictor.penalties)
+    return [summed(penalties) for penalties in groups if penalties[0].process == INDEPENDENT]
+
+
 def _vanishing_variances(fit: FittedModel) -> Iterator[Finding]:
     shares = fit.estimate.effective_shares
-    for penalty in fit.setup.predictor.penalties:
-        if penalty.process == INDEPENDENT and shares[penalty.positions].mean() < 0.05:
+    for penalty in _independent_effects(fit):
+        if shares[penalty.positions].mean() < 0.05:
             yield Finding(
-                f"The variance of {penalty.name} is estimated at or near 0. The standard errors "
-                "take that as known, so they are too small for its levels and for new ones. To "
-                "see what the data allow, fit the levels as a factor.",
+                f"The variance of {penalty.lambda_name} is estimated at or near 0. The standard "
+                "errors take that as known, so they are too small for its levels and for new ones. "
+                "To see what the data allow, fit the levels as a factor.",
                 "zero-variance",
             )
 
 
 def _confounded_variances(fit: FittedModel) -> Iterator[Finding]:
-    for penalty in fit.setup.predictor.penalties if fit.estimates_dispersion else ():
-        if penalty.process == INDEPENDENT and len(penalty.positions) > 0.9 * fit.wnobs:
+    for penalty in _independent_effects(fit) if fit.estimates_dispersion else ():
+        if len(penalty.positions) > 0.9 * fit.wnobs:
             yield Finding(
-                f"Nearly every row has its own level of {penalty.name}, so the data cannot tell "
-                "its variance from the dispersion. Use the Poisson family, or leave the term out.",
+                f"Nearly every row has its own level of {penalty.lambda_name}, so the data cannot "
+                "tell its variance from the dispersion. Use the Poisson family, or leave the term "
+                "out.",
                 "confounded-variance",
             )
 

@@ -211,32 +211,17 @@ class RestrictedLikelihood:
         quadratic = Quadratic(problem, params, working)
         inverse = quadratic.compact_inverse()
         self.scale = self._estimate_scale(solution, quadratic.rank, inverse)
-        # The H of log|H| is that of the terms integrated out, but b moves by the whole H.
-        part = self._integrated(quadratic)
-        part_inverse = inverse if part is quadratic else part.compact_inverse()
+        expansion = _Expansion(quadratic, inverse, self._integrated(quadratic), self.scale)
 
         derivatives = self._derivatives()
-        prior_traces, prior_pair_traces = self.determinant.traces(derivatives)
-        totals = [summed(derivative) for derivative in derivatives]
-        response = _determinant_response(problem, part.problem.design, params, part_inverse)
-        g = np.zeros(len(totals))
-        for j, total in enumerate(totals):
-            own = params[total.positions]
-            pull = total.times(own)
-            traces = penalty_shares(total, part_inverse).sum() - prior_traces[j]
-            g[j] = own @ pull / self.scale + traces - response[total.positions] @ pull
+        traces, pair_traces = self.determinant.traces(derivatives)
+        matrices = [summed(derivative) for derivative in derivatives]
+        g = np.array([expansion.g(x, trace) for x, trace in zip(matrices, traces, strict=True)])
 
         count = len(point)
-        gradient, hessian = g[:count], self._second_derivative_terms(g)
-        pulls = np.zeros((len(params), count))
-        for j, total in enumerate(totals[:count]):
-            pulls[total.positions, j] = total.times(params[total.positions])
-        movements = pulls.T @ (inverse @ pulls)
-        for j, k in combinations_with_replacement(range(count), 2):
-            trace = pair_trace(totals[j], totals[k], part_inverse)
-            hessian[j, k] -= 2 * movements[j, k] / self.scale + trace
-            hessian[j, k] += prior_pair_traces[j, k]
-            hessian[k, j] = hessian[j, k]
+        gradient = g[:count]
+        hessian = self._second_derivative_terms(g) - expansion.pair_terms(matrices[:count])
+        hessian += pair_traces[:count, :count]
 
         weights = np.zeros(count)
         weights[: len(self.lambdas)] = [x.prior_weight for x in self.lambdas]
@@ -324,6 +309,42 @@ class RestrictedLikelihood:
         return terms
 
 
+class _Expansion:
+    """The terms of (2) and (4) that come from one fit, whose H has this ``inverse``.
+
+    The H of log|H| is that of the ``part`` that is integrated out, but b moves by the whole H.
+    """
+
+    def __init__(
+        self, quadratic: Quadratic, inverse: Covariance, part: Quadratic, scale: float
+    ) -> None:
+        self._params, self._inverse, self._scale = quadratic.origin, inverse, scale
+        self._part_inverse = inverse if part is quadratic else part.compact_inverse()
+        design = part.problem.design
+        s = information_slopes(quadratic.problem, design, self._params, self._part_inverse)
+        self._r = self._part_inverse @ design.project(design.blocks(self._params), s)
+
+    def g(self, matrix: Penalty, prior_trace: float) -> float:
+        """g(A) by (2), for a matrix A and its tr(S^- A)."""
+        own = self._params[matrix.positions]
+        pull = matrix.times(own)
+        traces = penalty_shares(matrix, self._part_inverse).sum() - prior_trace
+        return float(own @ pull / self._scale + traces - self._r[matrix.positions] @ pull)
+
+    def pair_terms(self, derivatives: list[Penalty]) -> Floats:
+        """2 b'S_j H^-1 S_k b / c + tr(H^-1 S_j H^-1 S_k), for each pair of derivatives."""
+        count = len(derivatives)
+        pulls = np.zeros((len(self._params), count))
+        for j, derivative in enumerate(derivatives):
+            pulls[derivative.positions, j] = derivative.times(self._params[derivative.positions])
+        movements = pulls.T @ (self._inverse @ pulls)
+        terms = np.zeros((count, count))
+        for j, k in combinations_with_replacement(range(count), 2):
+            trace = pair_trace(derivatives[j], derivatives[k], self._part_inverse)
+            terms[j, k] = terms[k, j] = 2 * movements[j, k] / self._scale + trace
+        return terms
+
+
 def information_slopes(
     problem: Problem, part: Design, params: Floats, inverse: Covariance
 ) -> Floats:
@@ -336,14 +357,6 @@ def information_slopes(
     up = problem.likelihood.at(value + _FIRST_DIFFERENCE).information
     variances = row_variances(part, params, lift_covariance(part, inverse))
     return (up - down) / (2 * _FIRST_DIFFERENCE) * variances
-
-
-def _determinant_response(
-    problem: Problem, part: Design, params: Floats, inverse: Covariance
-) -> Floats:
-    """The r = H^-1 J's of (2), which is how log|H| responds to a pull on each parameter."""
-    slopes = information_slopes(problem, part, params, inverse)
-    return inverse @ part.project(part.blocks(params), slopes)
 
 
 def _working_copy(problem: Problem) -> Problem:

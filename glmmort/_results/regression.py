@@ -115,7 +115,9 @@ class RegressionResults(LikelihoodModelResults):
         A term with several penalties has an entry for each, such as "smooth(age):sex[male]" or
         "select (duration)". A model with no penalty has none.
         """
-        return pd.Series(self._fit.estimate.lambdas, dtype=float, name="smoothing")
+        lambdas = self._fit.estimate.lambdas
+        reported = {title: lambdas[name] for title, name in self._fit.reported_lambdas().items()}
+        return pd.Series(reported, dtype=float, name="smoothing")
 
     @property
     def df_model(self) -> float:
