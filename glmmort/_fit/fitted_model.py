@@ -61,8 +61,6 @@ class Estimator(NamedTuple):
         Fits the same model to the years that a function of them keeps.
     without
         Fits the same model to the same rows, less some terms of its formula.
-    own_terms
-        Counts the terms that the class declares, which come before the formula's.
     variant
         The options and the method in brackets, as they stand in the label, or nothing.
     fits_table
@@ -78,8 +76,7 @@ class Estimator(NamedTuple):
     index_models: Callable[[Estimate], dict[str, Any]]
     refit: Callable[[Callable[[Floats], Mask]], "FittedModel"]
     without: Callable[[list[tuple[str, ...]]], "FittedModel"]
-    own_terms: Callable[[], int]
-    variant: str = ""
+    variant: str
     fits_table: bool = False
 
 

@@ -118,6 +118,11 @@ class PSpline:
                 diagonal = np.append(np.zeros(polynomial_count), penalty.matrix[~unpenalised])
                 label = name + suffix + penalty.name
                 penalties.append(replace(penalty, positions=positions, matrix=diagonal, name=label))
+        if not effect.curves:
+            raise ValueError(
+                f"{effect.name} is a difference from the first group, but the data has no other. "
+                f"Write {name} alone."
+            )
         if is_centred:
             builder.notes.append(f"{effect.name} sums to zero over the values in effects().")
         return effect, penalties

@@ -31,13 +31,12 @@ from glmmort._lifetables.inputs import (
 )
 from glmmort._lifetables.life_table import LifeTable
 from glmmort._models.base import MortalityModel
+from glmmort._models.likelihood import LOG_OF_NO_DEATHS, parameter_vector
 from glmmort._models.options import not_maximised
 from glmmort._results.results import MortalityResults
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import Finding, choose, listing, positive, show, warn
 
-# A coefficient this low stands for minus infinity, as that of a level with no deaths does.
-_NO_DEATHS = -700
 # No human central rate comes near this, so a table that exceeds it is probably per 1,000.
 _HIGHEST_RATE = 10
 
@@ -254,8 +253,8 @@ class MortalityLaw(MortalityModel):
         for part in spec.components:
             builder.add_parameters(part.name, [parameter.name for parameter in part.parameters])
 
-    def _build(self, *parts: Any) -> Self:
-        super()._build(*parts)
+    def _build(self, *arguments: Any, **keywords: Any) -> Self:
+        super()._build(*arguments, **keywords)
         design, names = self._design, self._setup.names
         if design.bilinears or self._setup.predictor.constraints.restrictions:
             raise ValueError("A law cannot take bilinear(). Use glmmort.glm or LeeCarter for that.")
@@ -305,10 +304,10 @@ class MortalityLaw(MortalityModel):
         super()._check(replace(settings, method="ml") if binomial else settings)
 
     def _start(self, start_params: Any) -> Floats:
-        start, design = self._vector(start_params), self._design
+        start, design = parameter_vector(self._setup, start_params), self._design
         read_params(design.spec, start[: design.own])
         coefficients = start[design.own :]
-        coefficients[coefficients <= _NO_DEATHS] = 0
+        coefficients[coefficients <= LOG_OF_NO_DEATHS] = 0
         if len(design.spec.levels):
             for own in design.spec.positions:
                 if start[own[0]] == 0:  # An absent component's shape is arbitrary, but not 0.

@@ -1,66 +1,49 @@
-"""The model that every estimator extends."""
+"""The model that every estimator extends: its public methods, and the hooks of a named model.
+
+The work is done in `construction`, `fitting` and `likelihood`, which know no model class.
+"""
 
 import copy
 import inspect
-import sys
-from collections import ChainMap
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
 from typing import Any, ClassVar, Self
 
-import numpy as np
-import pandas as pd
 from patsy import EvalEnvironment
 from statsmodels.base.model import LikelihoodModel
 
 from glmmort._data.marks import check_central
 from glmmort._data.model_frame import RowFilter
 from glmmort._data.table import ColumnTable
-from glmmort._engine.families import Family, LogNormal
-from glmmort._engine.merging import design_on
+from glmmort._engine.families import Family
 from glmmort._engine.problem import Problem
-from glmmort._fit.covariance import COV_TYPES, add_covariance, read_clusters, sandwich_findings
-from glmmort._fit.diagnosis import constraint_findings, findings, mark_unknown
+from glmmort._fit.covariance import add_covariance, read_clusters, sandwich_findings
+from glmmort._fit.diagnosis import constraint_findings, mark_unknown
 from glmmort._fit.estimate import Estimate
 from glmmort._fit.fitted_model import Estimator, FitSettings, FittedModel, fit_of
-from glmmort._fit.fitted_reference import FittedReference
 from glmmort._fit.log_rates import NoLogarithmError
-from glmmort._fit.merged_estimate import merged_estimate
 from glmmort._fit.penalised import likelihood_estimate
-from glmmort._fit.sandwich import scale_rows
 from glmmort._formula import inputs
 from glmmort._formula.builder import PredictorBuilder
-from glmmort._formula.environment import Environment
 from glmmort._formula.evaluator import FactorEvaluator
-from glmmort._formula.formula_terms import add_formula_terms
-from glmmort._formula.merged_model import MergedDesign, merge_rows
 from glmmort._formula.reference import Reference
 from glmmort._formula.restrictions import read_constraints
 from glmmort._formula.roles import default_name
 from glmmort._formula.setup import Baseline, ModelSetup
 from glmmort._formula.spec import ModelSpec
-from glmmort._formula.usable_rows import model_frame
 from glmmort._formula.variables import Variable
+from glmmort._models import construction, fitting, labels, likelihood
 from glmmort._models.options import resolve_family
-from glmmort._reference.offsets import ReferenceSource, add_reference
+from glmmort._reference.offsets import ReferenceSource
 from glmmort._results.results import MortalityResults
 from glmmort._storage.files import register
-from glmmort._utils.arrays import Floats, Mask
-from glmmort._utils.messages import (
-    Finding,
-    check_memory,
-    choose,
-    collect_warnings,
-    issue,
-    listing,
-    positive,
-    show,
-    whole_number,
-)
+from glmmort._utils.arrays import Floats
+from glmmort._utils.messages import Finding, collect_warnings, listing
 from glmmort._utils.parallel import one_thread
 
+# The roles that every model has an argument for.
 _ROLES = ("exposure", "age", "period", "offset", "weights", "freq_weights")
 
 
@@ -80,6 +63,7 @@ class MortalityModel(LikelihoodModel):
     """
 
     _title: ClassVar[str] = "Mortality model"
+    # The methods of `fit`, the default first.
     _methods: ClassVar[tuple[str, ...]] = ("ml",)
     _results: ClassVar[type[MortalityResults]] = MortalityResults
     # The columns that the model's own terms need. Those after the period are given as options.
@@ -88,11 +72,14 @@ class MortalityModel(LikelihoodModel):
     _has_constant: ClassVar[bool] = True
     # Whether the rows are a table's q or m, and not deaths.
     _fits_table: ClassVar[bool] = False
+    # What to do if a fit does not converge.
     _remedy: str = "Use fewer terms, or leave out or merge ages and years with few deaths."
 
     _setup: ModelSetup
     # The warnings about the rows, which were issued when the model was built.
     _cautions: Sequence[str] = ()
+    # Plain pickles from formats 1 and 2 look this name up, and their migration discards it.
+    _count_own_terms = None
 
     def __init_subclass__(cls) -> None:
         register(cls, cls._restore)
@@ -114,16 +101,14 @@ class MortalityModel(LikelihoodModel):
         **options: Any,
     ) -> None:
         # statsmodels' constructor is left out, since it would want a dense design matrix.
-        roles = dict(
-            zip(_ROLES, (exposure, age, period, offset, weights, freq_weights), strict=True)
-        )
-        roles |= {role: options.pop(role, None) for role in self._needs if role not in roles}
-        roles |= {"duration": options.pop("duration")} if "duration" in options else {}
+        given = (exposure, age, period, offset, weights, freq_weights)
+        roles = dict(zip(_ROLES, given, strict=True))
+        roles |= construction.pop_further_roles(options, self._needs, named_by_default=False)
         self._set_options(options)
         source = None if reference is None else ReferenceSource(reference)
         matched_by = None if source is None else source.columns
         parts = inputs.from_arrays(endog, exog, roles, self._needs, missing, matched_by)
-        self._build(*parts, family, source)
+        self._build(parts, family, source)
 
     @classmethod
     def from_formula(
@@ -225,16 +210,10 @@ class MortalityModel(LikelihoodModel):
         unless ``C(x, levels=...)`` lists it. Code such as ``I(x - x.mean())`` means something else
         on new rows, and ``predict`` warns of it; use ``center(x)``.
         """
-        if isinstance(eval_env, EvalEnvironment):
-            scope = eval_env.namespace
-        else:
-            caller = sys._getframe(eval_env + 1)
-            scope = ChainMap(caller.f_locals, caller.f_globals)
-        roles = dict(
-            zip(_ROLES, (exposure, age, period, offset, weights, freq_weights), strict=True)
-        )
-        roles |= {role: options.pop(role, role) for role in cls._needs if role not in roles}
-        roles |= {"duration": options.pop("duration")} if "duration" in options else {}
+        scope = construction.caller_scope(eval_env)
+        given = (exposure, age, period, offset, weights, freq_weights)
+        roles = dict(zip(_ROLES, given, strict=True))
+        roles |= construction.pop_further_roles(options, cls._needs, named_by_default=True)
         model = cls._with_options(options)
         source = None if reference is None else ReferenceSource(reference)
         matched_by = None if source is None else source.columns
@@ -244,7 +223,7 @@ class MortalityModel(LikelihoodModel):
         parts = inputs.from_formula(
             formula, data, roles, cls._needs, subset, missing, scope, matched_by, log_link
         )
-        return model._build(*parts, family, source)
+        return model._build(parts, family, source)
 
     def fit(
         self,
@@ -338,34 +317,24 @@ class MortalityModel(LikelihoodModel):
         given = setup.spec.constraints + read_constraints(setup.predictor, constraints)
         with collect_warnings():  # Those about the rows have been issued.
             spec = replace(setup.spec, constraints=given)
-            model = self._rebuilt(spec, setup.frame.table, setup.reference, spec.terms)
+            model = self._rebuilt(spec, setup.frame.table, setup.reference)
         return model.fit(start_params, **fit_kwds)
 
     def loglike(self, params: Any) -> float:
         """The log-likelihood at ``params``. A dispersion still to be estimated is taken as 0."""
-        likelihood = self._setup.likelihood()
-        with np.errstate(all="ignore"):
-            return likelihood.loglike(
-                likelihood.mean(self._setup.design.value(self._vector(params)))
-            )
+        return likelihood.loglike(self._setup, params)
 
     def score(self, params: Any) -> Floats:
         """The gradient of `loglike`."""
-        vector = self._vector(params)
-        return self._setup.design.jacobian(vector).T @ self._setup.problem().at(vector).score
+        return likelihood.score(self._setup, params)
 
     def score_obs(self, params: Any) -> Floats:
         """Each row's part of `score`, with rows down and parameters across."""
-        vector, design = self._vector(params), self._setup.design
-        check_memory(design.nobs * design.size, "Merge rows with glmmort.aggregate.")
-        return scale_rows(design.jacobian(vector), self._setup.problem().at(vector).score).toarray()
+        return likelihood.score_by_row(self._setup, params)
 
     def information(self, params: Any) -> Floats:
         """The expected information. It is singular where constraints identify the model."""
-        vector = self._vector(params)
-        jacobian = self._setup.design.jacobian(vector)
-        weights = self._setup.problem().at(vector).information
-        return (jacobian.T @ scale_rows(jacobian, weights)).toarray()
+        return likelihood.information(self._setup, params)
 
     def hessian(self, params: Any) -> Floats:
         """Minus the expected `information`, as statsmodels' GLM gives with ``observed=False``."""
@@ -384,16 +353,7 @@ class MortalityModel(LikelihoodModel):
     @property
     def exog(self) -> Floats:
         """The design matrix of the fitted rows, if the model is linear. It is built on each use."""
-        setup = self._setup
-        if setup.baseline is not None or setup.predictor.products:
-            raise AttributeError(
-                "This model is not linear in its parameters, so it has no exog. score_obs() and "
-                "information() give what is usually computed from it."
-            )
-        if setup.stored_frame is None:
-            raise AttributeError("exog needs the data, which remove_data() has removed.")
-        check_memory(setup.design.nobs * setup.design.size, "Merge rows with glmmort.aggregate.")
-        return setup.design.jacobian(np.zeros(setup.design.size)).toarray()
+        return likelihood.design_matrix(self._setup)
 
     @property
     def exposure(self) -> Floats:
@@ -419,14 +379,17 @@ class MortalityModel(LikelihoodModel):
         )
 
     def __repr__(self) -> str:
-        return f"<{self._label(self._methods[0])}, {len(self._setup.names)} parameters, not fitted>"
+        name = type(self).__name__ + labels.variant(self._setup, self._options, None)
+        count = len(self._setup.names)
+        return f"<{labels.label(name, self.formula)}, {count} parameters, not fitted>"
 
-    # The methods from here to `_index_models` are those that a named model overrides.
+    # What a named model overrides, in the order in which it is called.
 
     def _configure(self) -> None:
-        """Check and keep the estimator's own options."""
+        """Check and keep the estimator's own options, which are this method's arguments."""
 
     def _choose_family(self, family: Family) -> Family:
+        """The family to fit, given the one that the user asked for."""
         return family
 
     def _exclude(
@@ -441,31 +404,58 @@ class MortalityModel(LikelihoodModel):
     def _declare(self, builder: PredictorBuilder) -> None:
         """Add the estimator's own terms."""
 
+    def _check(self, settings: FitSettings) -> None:
+        """Refuse settings with which this model cannot be fitted."""
+        fitting.check_settings(settings, self._methods)
+        if not self._maximises(settings):
+            fitting.check_other_estimator(self._setup, settings.method, type(self).__name__)
+
     def _maximises(self, settings: FitSettings) -> bool:
         """Whether such a fit maximises the likelihood."""
         return settings.method == "ml"
+
+    def _start(self, start_params: Any) -> Floats:
+        """The user's starting values, checked and in order."""
+        return likelihood.starting_vector(self._setup, start_params)
 
     def _estimate(self, problem: Problem, settings: FitSettings, start: Floats | None) -> Estimate:
         """Estimate from arrays alone, so that a bootstrap can pass other deaths."""
         return likelihood_estimate(problem, self._setup.predictor.constraints, settings, start)
 
+    def _findings(self, fit: FittedModel) -> list[Finding]:
+        """The warnings and notes of a fit."""
+        if self._options.get("smooth") is True:
+            advice = ""
+        elif "smooth" in inspect.signature(self._configure).parameters:
+            advice = " With smooth=True each level borrows strength from its neighbours."
+        elif self._needs:
+            advice = " LeeCarter and APC with smooth=True borrow strength from neighbours."
+        else:
+            advice = " A smooth() or random() term borrows strength from the other levels."
+        return fitting.shared_findings(fit, self._remedy, advice, "period" in self._needs)
+
     def _index_models(self, estimate: Estimate) -> dict[str, Any]:
         """Time-series models that forecasts should use for some effects by default."""
         return {}
 
+    # Building.
+
     @classmethod
     def _with_options(cls, options: dict[str, Any]) -> Self:
+        """A model that has its options, but no setup yet."""
         model = cls.__new__(cls)
         model._set_options(options)
         return model
 
     def _set_options(self, options: dict[str, Any]) -> None:
         known = list(inspect.signature(self._configure).parameters)
-        if strays := [name for name in options if name not in known]:
+        unknown = [name for name in options if name not in known]
+        if unknown:
+            # All of its arguments but the formula, the data and **options.
             shared = list(inspect.signature(self.from_formula).parameters)[2:-1]
             allowed = dict.fromkeys([*known, *self._needs, *shared])
             raise TypeError(
-                f"{type(self).__name__} has no keyword {strays[0]!r}. It "
+                f"{type(self).__name__} has no keyword {unknown[0]!r}. It "
                 f"takes {listing(allowed, 20)}."
             )
         self._options = copy.deepcopy(options)
@@ -473,76 +463,87 @@ class MortalityModel(LikelihoodModel):
 
     def _build(
         self,
-        spec: ModelSpec,
-        table: ColumnTable,
-        environment: Environment,
+        parts: inputs.ModelInputs,
         family: Any,
-        source: ReferenceSource | Reference | None = None,
-        read: list[tuple[str, ...]] | None = None,
+        source: ReferenceSource | Reference | None,
+        complete_in: list[tuple[str, ...]] | None = None,
     ) -> Self:
         """Check the rows, and declare the model's own terms and then the formula's."""
         family = self._choose_family(resolve_family(family))
-        with collect_warnings() as caught:
-            frame, evaluator, codes = model_frame(
-                table,
-                replace(spec, terms=read or spec.terms),
-                environment,
-                self._needs,
-                self._exclude,
-                family,
-            )
-            reference = None if source is None else add_reference(source, frame, spec, family)
-        issue(caught)
-        builder = PredictorBuilder(
-            evaluator, frame.cells.deaths, spec.roles, spec.open_age, reference is not None
+        draft = construction.DraftSetup(
+            parts, family, source, self._needs, self._exclude, complete_in
         )
-        self._setup = setup = ModelSetup(
-            spec, environment, builder.predictor, family, frame, builder.notes, builder.warnings
-        )
-        setup.baseline, setup.reference = self._baseline(setup), reference
-        rows = None if setup.baseline else merge_rows(evaluator, codes, family)
-        if rows is not None:
-            builder.evaluator = evaluator = evaluator.take(rows.examples)
-            builder.deaths = rows.total(builder.deaths)
-        builder.notes += [text for text, _ in caught]
-        self._cautions = [text for text, _ in caught]
-        self._declare(builder)
-        add_formula_terms(builder, spec, self._has_constant)
-        design = setup.apply(evaluator).design
-        if rows is None:
-            setup.design = design
-        else:
-            setup.merged = MergedDesign(rows, design_on(design, slice(None), narrow=True))
+        self._setup, self._cautions = draft.setup, draft.cautions
+        draft.setup.baseline = self._baseline(draft.setup)
+        draft.declare(self._declare, self._has_constant)
         return self
 
-    def _on_years(self, keep: Callable[[Floats], Mask]) -> Self:
-        """The same model on the years that are kept, to which a fitted reference is refitted."""
-        setup, reference = self._setup, self._setup.reference
-        if (
-            isinstance(reference, FittedReference)
-            and not keep(reference.fit.setup.grid.periods).all()
-        ):
-            if reference.fit.setup.stored_frame is None:
-                raise ValueError(
-                    "The reference must be refitted without some of its years, but it has no "
-                    "data. Give a reference whose data has not been removed."
-                )
-            reference = replace(reference, fit=reference.fit.estimator.refit(keep))
-        table = setup.frame.table.take(keep(setup.grid.years(setup.frame.table)))
-        return self._rebuilt(setup.spec, table, reference, setup.spec.terms)
+    def _axis(self, builder: PredictorBuilder, role: str, least: int = 2) -> Variable:
+        """For `_declare`: the age, period or duration, which must have ``least`` levels."""
+        variable = builder.variable("axis", self._setup.spec.roles[role])
+        if len(variable.levels) < least:
+            raise ValueError(
+                f"{type(self).__name__} needs at least {least} {default_name(role)}s, but column "
+                f"{variable.code!r} has only {listing(variable.levels)} in the usable rows."
+            )
+        return variable
 
-    def _rebuilt(
-        self,
-        spec: ModelSpec,
-        table: ColumnTable,
-        reference: Reference | None,
-        read: list[tuple[str, ...]],
-    ) -> Self:
-        """The same kind of model, on the rows that have values for the terms ``read``."""
-        known = self._setup.environment
-        environment = Environment(known.values, known.modules, lost=known.lost)
+    def _rebuilt(self, spec: ModelSpec, table: ColumnTable, reference: Reference | None) -> Self:
+        """The same kind of model with another specification, on some of this one's rows.
+
+        A term that ``spec`` lacks still leaves out the rows in which it is missing.
+        """
+        setup = self._setup
+        parts = construction.inputs_again(setup, spec, table)
         model = self._with_options(self._options)
-        return model._build(spec, table, environment, self._setup.family, reference, read)
+        return model._build(parts, setup.family, reference, complete_in=setup.spec.terms)
+
+    def _on_years(self, keep: construction.YearFilter) -> Self:
+        """The same model on the years that are kept."""
+        setup = self._setup
+        reference = construction.reference_in_years(setup.reference, keep)
+        return self._rebuilt(setup.spec, construction.rows_in_years(setup, keep), reference)
+
+    # Fitting.
+
+    def _fit(
+        self, settings: FitSettings, start_params: Any, cov_kwds: dict[str, Any] | None
+    ) -> Any:
+        """What every public ``fit`` does, once it has gathered its arguments."""
+        self._check(settings)
+        cov_kwds = cov_kwds or {}
+        clusters = read_clusters(self._setup.frame, settings.cov_type, cov_kwds)
+        start = None if start_params is None else self._start(start_params)
+        with one_thread():
+            estimate = self._run_estimator(settings, start)
+            reported, unknown = mark_unknown(estimate, self._setup.design)
+            results = self._new_results(
+                settings, estimate=estimate, reported=reported, unknown=unknown
+            )
+            fit = fit_of(results)
+            fitting.set_scale(results)
+            add_covariance(fit, clusters, cov_kwds.get("use_correction", True))
+            found = self._findings(fit) + sandwich_findings(fit, clusters)
+            found += constraint_findings(fit)
+        estimate.sandwich = None  # It is as long as the data, and the covariance has been made.
+        fitting.report(fit, found, self._cautions)
+        return results
+
+    def _run_estimator(self, settings: FitSettings, start: Floats | None) -> Estimate:
+        setup = self._setup
+        estimator = partial(self._estimate, settings=settings, start=start)
+        try:
+            return fitting.run_estimator(estimator, setup, settings, self._maximises(settings))
+        except NoLogarithmError as error:
+            has_option = "zero_deaths" in inspect.signature(self.fit).parameters
+            raise fitting.no_logarithm_error(setup, error.rows, self._needs, has_option) from None
+
+    def _new_results(self, settings: FitSettings, **fields: Any) -> MortalityResults:
+        """Results around a `FittedModel` with these fields."""
+        fit = FittedModel(self._setup, self._estimator(settings), settings=settings, **fields)
+        if "use_t" not in fields:
+            fit.use_t = fitting.uses_t(fit)
+        return self._results(self, fit)
 
     @classmethod
     def _restore(
@@ -550,213 +551,44 @@ class MortalityModel(LikelihoodModel):
     ) -> MortalityResults:
         """Results from their saved parts."""
         model = cls._with_options(options)
-        model._setup, setup.baseline = setup, model._baseline(setup)
+        setup.baseline = model._baseline(setup)
+        model._setup = setup
         return model._new_results(**fields)
 
     def _without_data(self, fit: FittedModel) -> tuple[Self, FittedModel]:
         """A copy of the model, and of one of its fits, that hold no rows."""
+        setup = self._setup.without_data()
         model = copy.copy(self)
-        model._setup = setup = self._setup.without_data()
+        model._setup = setup
         return model, replace(fit, setup=setup, estimator=model._estimator(fit.settings))
 
+    # What the lower layers are handed. Plain pickles name the methods that it holds.
+
     def _estimator(self, settings: FitSettings) -> Estimator:
-        kind, label = type(self), self._label(settings.method)
-        estimate, maximises = partial(self._estimate, settings=settings), self._maximises(settings)
+        other_method = None if settings.method == self._methods[0] else settings.method
+        variant = labels.variant(self._setup, self._options, other_method)
         return Estimator(
-            kind,
-            self._options,
-            self._title,
-            label,
-            maximises,
-            estimate,
-            self._index_models,
-            partial(self._refit, settings),
-            partial(self._without_terms, settings),
-            self._count_own_terms,
-            self._variant(settings.method),
-            self._fits_table,
+            model=type(self),
+            options=self._options,
+            title=self._title,
+            label=labels.label(type(self).__name__ + variant, self.formula),
+            maximises=self._maximises(settings),
+            estimate=partial(self._estimate, settings=settings),
+            index_models=self._index_models,
+            refit=partial(self._refit, settings),
+            without=partial(self._without_terms, settings),
+            variant=variant,
+            fits_table=self._fits_table,
         )
 
-    def _refit(self, settings: FitSettings, keep: Callable[[Floats], Mask]) -> FittedModel:
+    def _refit(self, settings: FitSettings, keep: construction.YearFilter) -> FittedModel:
         # Clusters are not kept, so a robust fit's overdispersion is allowed for by a scale.
         if settings.cov_type == "cluster":
             settings = replace(settings, cov_type="nonrobust", scale=settings.scale or "X2")
         return fit_of(self._on_years(keep)._fit(settings, None, None))
 
-    def _count_own_terms(self) -> int:
-        return len(self._setup.predictor.own_terms)
-
     def _without_terms(self, settings: FitSettings, terms: list[tuple[str, ...]]) -> FittedModel:
         setup = self._setup
-        spec = replace(setup.spec, terms=[x for x in setup.spec.terms if x not in terms])
-        # The terms' missing values still leave their rows out.
-        model = self._rebuilt(spec, setup.frame.table, setup.reference, setup.spec.terms)
+        spec = replace(setup.spec, terms=[term for term in setup.spec.terms if term not in terms])
+        model = self._rebuilt(spec, setup.frame.table, setup.reference)
         return fit_of(model._fit(replace(settings, cov_type="nonrobust"), None, None))
-
-    def _new_results(self, settings: FitSettings, **fields: Any) -> MortalityResults:
-        fit = FittedModel(self._setup, self._estimator(settings), settings=settings, **fields)
-        fit.use_t = fields.get(
-            "use_t",
-            isinstance(fit.family, LogNormal) if settings.use_t is None else bool(settings.use_t),
-        )
-        return self._results(self, fit)
-
-    def _fit(
-        self, settings: FitSettings, start_params: Any, cov_kwds: dict[str, Any] | None
-    ) -> Any:
-        self._check(settings)
-        setup, cov_kwds = self._setup, cov_kwds or {}
-        clusters = read_clusters(setup.frame, settings.cov_type, cov_kwds)
-        start = None if start_params is None else self._start(start_params)
-        with one_thread():
-            try:
-                estimator = partial(self._estimate, settings=settings, start=start)
-                # Smoothness that depends on an estimated scale needs the rows' own residuals.
-                scaled = setup.predictor.penalties and isinstance(settings.scale, str)
-                if setup.merged is not None and self._maximises(settings) and not scaled:
-                    estimate = merged_estimate(setup, setup.merged, estimator)
-                else:
-                    estimate = estimator(setup.problem())
-            except NoLogarithmError as error:
-                raise self._no_logarithm(error.rows) from None
-            reported, unknown = mark_unknown(estimate, setup.design)
-            results = self._new_results(
-                settings, estimate=estimate, reported=reported, unknown=unknown
-            )
-            fit = fit_of(results)
-            fit.scale = _estimate_scale(results, estimate, settings.scale)
-            add_covariance(fit, clusters, cov_kwds.get("use_correction", True))
-            found = self._findings(fit) + sandwich_findings(fit, clusters)
-            found += constraint_findings(fit)
-        estimate.sandwich = None
-        fit.notes += [text for text, _ in found]
-        fit.statistics["warnings"] = [
-            text for text, code in found if code or text in self._cautions
-        ]
-        issue(found)
-        return results
-
-    def _findings(self, fit: FittedModel) -> list[Finding]:
-        smoothing = " A smooth() or random() term borrows strength from the other levels."
-        if "smooth" in inspect.signature(self._configure).parameters:
-            smoothing = " With smooth=True each level borrows strength from its neighbours."
-        elif self._needs:
-            smoothing = " LeeCarter and APC with smooth=True borrow strength from neighbours."
-        found = list(
-            findings(fit, self._remedy, "" if self._options.get("smooth") is True else smoothing)
-        )
-        if fit.df_resid <= 0:
-            text = (
-                "The model has a parameter for every row, so it only repeats the data. Do not "
-                "forecast from it or choose it by AIC; use fewer terms, or more ages and years."
-            )
-            found.append(Finding(text, "saturated" if "period" in self._needs else None))
-        return found + [Finding(text, None) for text in fit.setup.notes + fit.estimate.notes]
-
-    def _no_logarithm(self, rows: Mask) -> ValueError:
-        table, roles = self._setup.frame.rows(), self._setup.spec.roles
-        first = int(rows.argmax())
-        cell = ", ".join(f"{roles[x]} {show(table.columns[roles[x]][first])}" for x in self._needs)
-        replaceable = "zero_deaths" in inspect.signature(self.fit).parameters
-        ways = "Pass zero_deaths=0.5, use method='ml'" if replaceable else "Use errors='poisson'"
-        return ValueError(
-            "This fit takes logarithms of rates, but there are no "
-            f"deaths in {table.name(rows)} (the "
-            f"first is {cell}). {ways}, or merge cells with glmmort.aggregate."
-        )
-
-    def _check(self, settings: FitSettings) -> None:
-        choose("method", settings.method, self._methods)
-        choose("cov_type", settings.cov_type, COV_TYPES)
-        choose("use_t", settings.use_t, (None, True, False))
-        whole_number("maxiter", settings.maxiter, 1)
-        positive("tol", settings.tol)
-        if not (isinstance(settings.scale, int | float) and 0 < settings.scale < np.inf):
-            choose("scale, unless a positive number,", settings.scale, (None, "X2", "dev"))
-        if self._setup.predictor.penalties and not (
-            self._maximises(settings) or settings.method == "autoregressive"
-        ):
-            raise ValueError(
-                f"Smooth and random terms need a joint fit of the likelihood, which this one of "
-                f"{type(self).__name__} is not. Use the default method with no further options, "
-                "or write the model for glmmort.glm."
-            )
-        if self._setup.spec.constraints and not self._maximises(settings):
-            raise ValueError(
-                f"Constraints need a joint fit of the likelihood, which this one of "
-                f"{type(self).__name__} is not. Use the default method with no further options, "
-                "or write the model for glmmort.glm."
-            )
-        if not self._maximises(settings) and self._setup.family.name not in (
-            "poisson",
-            "lognormal",
-        ):
-            raise ValueError(
-                f"This kind of fit (method={settings.method!r}) needs the Poisson family."
-            )
-
-    def _vector(self, params: Any) -> Floats:
-        if isinstance(params, pd.Series | dict):
-            if absent := [name for name in self._setup.names if name not in params]:
-                raise ValueError(f"The parameters given lack {listing(absent)}.")
-            params = pd.Series(params)[self._setup.names]
-        vector = np.array(params, dtype=float)
-        if vector.shape != self._setup.names.shape:
-            raise ValueError(
-                f"The model has {len(self._setup.names)} parameters "
-                f"({listing(self._setup.names, 3)}), but those "
-                f"given have shape {vector.shape}."
-            )
-        return np.nan_to_num(vector, neginf=-700)
-
-    def _start(self, start_params: Any) -> Floats:
-        start = self._vector(start_params)
-        start[start <= -700] = 0  # A level with no deaths in an earlier fit.
-        if not np.isfinite(self._setup.problem().at(start).deviance):
-            raise ValueError("The likelihood is not finite at start_params. Leave them out.")
-        return start
-
-    def _label(self, method: str) -> str:
-        """A short name for a table of fits."""
-        name = type(self).__name__ + self._variant(method)
-        covariates = self.formula.split("~", 1)[1].strip() if self.formula else "1"
-        return name if covariates == "1" else f"{name}: {covariates}"
-
-    def _variant(self, method: str) -> str:
-        """What sets a fit apart from its class's default, such as "(clip=3, svd)"."""
-        details = [
-            f"{name}={show(value)}"
-            for name, value in self._options.items()
-            if np.isscalar(value) or name in ("smooth", "law")
-        ]
-        details += [] if self._setup.reference is None else ["reference"]
-        details += [method] if method != self._methods[0] else []
-        family = self._setup.family
-        details += [family.name] if family.name != "poisson" else []
-        details += [family.link.name] if family.link.name == "cloglog" else []
-        details += ["constrained parameters"] if self._setup.spec.constraints else []
-        return f"({', '.join(details)})" if details else ""
-
-    def _axis(self, builder: PredictorBuilder, role: str, least: int = 2) -> Variable:
-        """The age, period or duration as a classification with enough levels."""
-        variable = builder.variable("axis", self._setup.spec.roles[role])
-        if len(variable.levels) < least:
-            noun = default_name(role)
-            raise ValueError(
-                f"{type(self).__name__} needs at least {least} {noun}s, but column "
-                f"{variable.code!r} has only {listing(variable.levels)} in the usable rows."
-            )
-        return variable
-
-
-def _estimate_scale(
-    results: MortalityResults, estimate: Estimate, scale: str | float | None
-) -> float:
-    if isinstance(estimate.family, LogNormal):
-        estimate.family = LogNormal(results.deviance / results.wnobs)
-        scale = scale or "X2"
-    if not isinstance(scale, str):
-        return float(scale or 1.0)
-    if results.df_resid <= 0:
-        raise ValueError("The scale cannot be estimated: no degrees of freedom are left.")
-    return (results.pearson_chi2 if scale == "X2" else results.deviance) / results.df_resid or 1.0

@@ -18,7 +18,7 @@ from glmmort._fit.estimate import (
     LawOptimum,
     Smoothing,
 )
-from glmmort._fit.fitted_model import FittedModel
+from glmmort._fit.fitted_model import Estimator, FittedModel
 from glmmort._formula.setup import ModelSetup
 from glmmort._storage.term_origins import recover_origins
 from glmmort._utils.messages import Finding
@@ -53,8 +53,19 @@ _PHRASES = {
 def _fitted_model(fields: Fields) -> Fields:
     """Formats 1 and 2 hold the covariance as a plain matrix."""
     if isinstance(fields.get("covariance"), np.ndarray):
-        return fields | {"covariance": DenseCovariance(fields["covariance"])}
+        fields = fields | {"covariance": DenseCovariance(fields["covariance"])}
+    if "estimator" in fields:  # Only a plain pickle holds it.
+        fields = fields | {"estimator": _estimator(fields["estimator"])}
     return fields
+
+
+def _estimator(estimator: Estimator) -> Estimator:
+    """In formats 1 and 2, only names tell a fit's variant and whether it is to a table."""
+    if isinstance(estimator.variant, str):
+        return estimator
+    name = estimator.model.__name__
+    variant = estimator.label.split(": ")[0].removeprefix(name)
+    return estimator._replace(variant=variant, fits_table=name == "LawOnTable")
 
 
 def _model_setup(fields: Fields) -> Fields:

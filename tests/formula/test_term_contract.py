@@ -145,3 +145,14 @@ def test_a_released_file_knows_which_terms_its_class_declares(path):
         "SelectLeeCarter": ["alpha", "beta kappa", "select"],
     }
     assert own == expected.get(type(model).__name__, [])
+
+
+def test_a_released_pickle_recovers_what_its_estimator_states():
+    released = pickle.loads((SAVED / "1f1b470" / "forecast_smooth.pickle").read_bytes())
+    estimator = released._design.members.fits[0].estimator
+    assert (estimator.variant, estimator.fits_table) == ("(smooth=True)", False)
+
+
+def test_a_smooth_needs_a_second_group_to_differ_from_the_first(data):
+    with pytest.raises(ValueError, match=r"smooth\(age\):sex is a difference from the first group"):
+        gm.glm("deaths ~ smooth(age) * sex", data, subset="sex == 'f'")

@@ -62,5 +62,7 @@ def test_the_search_finds_each_way_to_dispatch_on_a_name(line):
 
 
 def test_the_package_dispatches_on_no_name():
-    found = {path: dispatches(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py")}
+    # A migration reads names once, where an earlier release stored nothing else.
+    paths = [path for path in PACKAGE.rglob("*.py") if path.name != "migrations.py"]
+    found = {path: dispatches(path.read_text("utf-8")) for path in paths}
     assert not {path: x for path, x in found.items() if x}
