@@ -16,7 +16,7 @@ from glmmort._forecast.observations import ObservedCells
 from glmmort._forecast.options import ForecastOptions
 from glmmort._forecast.simulation import Simulation
 from glmmort._inference.comparison import checked_fit, named_results
-from glmmort._quantities.prediction import new_rows, predict
+from glmmort._quantities.prediction import new_rows, predict, predicted_values
 from glmmort._storage.files import Saveable
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import choose, listing
@@ -126,15 +126,12 @@ class Combination(Saveable):
         """
         members, data = self._members, new_rows(data, exog)
         data = self._smallest().setup.frame.rows().frame() if data is None else data
-        found = [
-            (predict(x, data, which, exposure, offset), weight)
-            for x, weight in zip(members.fits, members.weights, strict=True)
-            if weight
-        ]
-        eta: Any = sum(weight * x[1].where(np.isfinite(x[1])) for x, weight in found)
-        return (
-            eta if which == "linear" else found[0][0][2] * members.fits[0].family.link.inverse(eta)
-        )
+        used = np.flatnonzero(members.weights)
+        by_fit = [predict(members.fits[at], data, which, exposure, offset) for at in used]
+        # A level with no deaths in one member must not make the mean rate zero.
+        finite = [rows.predictor.where(np.isfinite(rows.predictor)) for rows in by_fit]
+        mean: Any = sum(w * x for w, x in zip(members.weights[used], finite, strict=True))
+        return predicted_values(members.fits[0], by_fit[0]._replace(predictor=mean), which)
 
     def plot_fit(
         self, by: Any = None, group: Any = None, *, ax: Any = None, ages: Any = None
@@ -183,7 +180,8 @@ def combine(fits: Mapping[Any, Any] | Iterable[Any], weights: Any = "equal") -> 
     found = {name: checked_fit(results, repr(name)) for name, results in named.items()}
     (first, fit), *others = found.items()
     for name, other in others:
-        if reason := _difference(fit, other):
+        reason = _difference(fit, other)
+        if reason:
             raise ValueError(f"{first!r} and {name!r} cannot be combined: {reason}")
     members = Members(
         list(found.values()), [str(x) for x in found], np.full(len(found), 1 / len(found))
@@ -231,15 +229,13 @@ def _difference(first: FittedModel, second: FittedModel) -> str | None:
     if one.period != other.period or not np.array_equal(one.periods, other.periods):
         return "their years differ. Fit both to the same years."
     if list(one.profiles.columns) != list(other.profiles.columns) or one.varying != other.varying:
-        columns = (listing([*x.profiles.columns, *x.varying], 9) for x in (one, other))
-        return "their rates go by different columns ({}; and {}). Put the same in both.".format(
-            *columns
-        )
+        ours, theirs = (listing([*x.profiles.columns, *x.varying], 9) for x in (one, other))
+        return f"their rates go by different columns ({ours}; and {theirs}). Put the same in both."
     if not one.index.equals(other.index):
         return "their ages or groups differ. Fit both to the same rows."
     if first.setup.stored_frame is not None and second.setup.stored_frame is not None:
-        ours, theirs = (ObservedCells(x.setup, x.setup.grid, one.periods) for x in (first, second))
-        counts = [np.append(x.deaths, x.exposure) for x in (ours, theirs)]
+        cells = [ObservedCells(x.setup, x.setup.grid, one.periods) for x in (first, second)]
+        counts = [np.append(x.deaths, x.exposure) for x in cells]
         if len(counts[0]) != len(counts[1]) or not np.allclose(counts[0], counts[1]):
             return "their deaths or exposures differ. Fit both to the same data."
     return None

@@ -11,7 +11,11 @@ from glmmort._quantities.effects import level_estimates
 from glmmort._utils.coefficient_table import coefficient_cells, format_number
 from glmmort._utils.markup import Grid, Overview, shorten, wrap
 
+# The lines of one screen, and the most that warnings and effects may take of them.
 _MOST_LINES, _MOST_WARNING_LINES, _MOST_EFFECTS = 45, 16, 8
+# The lines of the title, the statistics' rule and the last line, and those of a table's head.
+_FRAME_LINES, _HEAD_LINES = 5, 2
+_EQUATION_LINES, _VALUE_WIDTH = 3, 17
 # A covariate with more parameters than this gets one line, as an effect does.
 _MOST_LEVELS = 8
 _RESPONSES = {"log": "log m", "logit": "logit q", "cloglog": "log(-log(1 - q))"}
@@ -20,27 +24,48 @@ _RESPONSES = {"log": "log m", "logit": "logit q", "cloglog": "log(-log(1 - q))"}
 def overview(
     fit: FittedModel, statistics: dict[str, str], table: pd.DataFrame, notes: list[str]
 ) -> Overview:
-    """``table`` has every parameter's estimate, test and interval."""
-    warnings = _warnings(fit)
-    top = [_cut(_equation(fit), 3), *_within(warnings, _MOST_WARNING_LINES, "warning(s)")]
-    cells = [x for name, value in statistics.items() for x in (f"{name}:", shorten(value, 17))]
-    cells += [""] * (-len(cells) % 4)
-    grids: list[Grid] = [([cells[at : at + 4] for at in range(0, len(cells), 4)], False)]
+    """The equation, warnings, statistics and effects come first, and covariates and notes fill up.
+
+    ``table`` has every parameter's estimate, test and interval.
+    """
+    equation = _cut(_equation(fit), _EQUATION_LINES)
+    top = [equation, *_within(_warnings(fit), _MOST_WARNING_LINES, "warning(s)")]
+    figures = _two_to_a_row(statistics)
     listed = _listed(fit)
     effects = _effects(fit, [name for name in fit.setup.predictor.blocks if name not in listed])
-    # The title, the statistics' rule and the last line take five lines, and a table's head two.
-    room = _MOST_LINES - 5 - sum(len(wrap(x)) for x in top) - len(grids[0][0])
-    room -= len(effects) + 1 if effects else 0
+
+    room = _MOST_LINES - _FRAME_LINES - sum(len(wrap(x)) for x in top) - len(figures)
+    if effects:
+        room -= len(effects) + 1
+    grids: list[Grid] = [(figures, False)]
     if listed:
-        part = table.iloc[np.concatenate([fit.setup.predictor.blocks[x] for x in listed])]
-        rows = [[name, *row] for name, row in zip(part.index, coefficient_cells(part), strict=True)]
-        rows = _first([[x for i, x in enumerate(row) if i != 3] for row in rows], room - 2)
-        grids.append(([["", *part.columns.delete(2)], *rows], True))
-        room -= len(rows) + 2
-    grids += [(effects, True)] if effects else []
+        covariates = _covariates(fit, table, listed, room - _HEAD_LINES)
+        grids.append((covariates, True))
+        room -= len(covariates) + 1
+    if effects:
+        grids.append((effects, True))
     others = [x for x in notes if x not in fit.statistics.get("warnings", [])]
     last = "summary() has every parameter and note, and effects(name) one effect by level."
     return Overview(_title(fit), [*top, *grids, *_within(others, room, "note(s)"), last])
+
+
+def _two_to_a_row(statistics: dict[str, str]) -> list[list[str]]:
+    cells = []
+    for name, value in statistics.items():
+        cells += [f"{name}:", shorten(value, _VALUE_WIDTH)]
+    cells += [""] * (-len(cells) % 4)
+    return [cells[at : at + 4] for at in range(0, len(cells), 4)]
+
+
+def _covariates(
+    fit: FittedModel, table: pd.DataFrame, blocks: list[str], most: int
+) -> list[list[str]]:
+    """A heading, and up to ``most`` rows of some blocks' parameters, without the test statistic."""
+    part = table.iloc[np.concatenate([fit.setup.predictor.blocks[x] for x in blocks])]
+    cells = pd.DataFrame(coefficient_cells(part), columns=part.columns)
+    cells = cells.drop(columns="t" if fit.use_t else "z")
+    rows = [[name, *row] for name, row in zip(part.index, cells.to_numpy(), strict=True)]
+    return [["", *cells.columns], *_first(rows, most)]
 
 
 def _title(fit: FittedModel) -> str:
@@ -50,14 +75,14 @@ def _title(fit: FittedModel) -> str:
 
 def _equation(fit: FittedModel) -> str:
     setup, predictor = fit.setup, fit.setup.predictor
-    covariates, parts = predictor.covariates(), {}
+    parts = {}
     for term in predictor.terms:
-        width = 2 if isinstance(term, BilinearSpec) else 1
+        polynomials = [_polynomial(x) for x in term.numeric_columns if x.curve]
+        width = 2 if isinstance(term, BilinearSpec) else 1  # A loading and its index make one part.
         for at in range(0, len(term.effects), width):
-            if (sides := term.effects[at : at + width])[0].name not in covariates:
-                numbers = [_polynomial(x) for product in term.numbers for x in product if x.curve]
-                parts[sides[0].name] = " ".join([*map(_call, sides), *numbers])
-    parts |= {name: name for name in covariates}
+            sides = term.effects[at : at + width]
+            parts[sides[0].name] = " ".join([*map(_call, sides), *polynomials])
+    parts |= {name: name for name in predictor.covariates()}
     terms = [parts[name] for name in predictor.blocks if name in parts]
     response = _RESPONSES[fit.family.link.name]
     if setup.baseline is not None:
@@ -77,8 +102,8 @@ def _call(effect: Effect) -> str:
 def _polynomial(column: NumericColumn) -> str:
     """A known loading in age, as the CBD models and Plat's have."""
     assert column.curve is not None
-    low, high = column.code, f"{column.centre:.4g}"
-    text = f"{low} - {high}" if column.curve[-1] > 0 else f"{high} - {low}"
+    age, centre = column.code, f"{column.centre:.4g}"
+    text = f"{age} - {centre}" if column.curve[-1] > 0 else f"{centre} - {age}"
     if len(column.curve) == 3:
         text = f"({text})^2 - {-column.curve[0]:.4g}"
     return f"max({text}, 0)" if column.positive else f"({text})"
@@ -86,7 +111,8 @@ def _polynomial(column: NumericColumn) -> str:
 
 def _warnings(fit: FittedModel) -> list[str]:
     texts = list(fit.statistics.get("warnings", []))
-    if fit.uses_family_variance and not fit.ignores_amounts and (ratio := overdispersion(fit)):
+    ratio = overdispersion(fit) if fit.uses_family_variance and not fit.ignores_amounts else None
+    if ratio:
         texts.append(
             f"Pearson's chi-squared is {ratio:.3g} times its degrees of freedom, so the standard "
             "errors are too small and the AIC favours large models. Use scale='X2', and compare "
@@ -100,8 +126,10 @@ def _within(texts: list[str], lines: int, noun: str) -> list[str]:
     for most in range(max(lines, 2), 1, -1):
         if sum(len(wrap(text, most)) for text in texts) <= lines:
             return [_cut(text, most) for text in texts]
-    shown = [_cut(text, 2) for text in texts[: max(lines - 1, 0) // 2]]
-    return shown + [f"... and {len(texts) - len(shown)} more {noun}."] * (lines > 0)
+    if lines <= 0:
+        return []
+    shown = [_cut(text, 2) for text in texts[: (lines - 1) // 2]]
+    return [*shown, f"... and {len(texts) - len(shown)} more {noun}."]
 
 
 def _cut(text: str, lines: int) -> str:
@@ -136,15 +164,12 @@ def _effects(fit: FittedModel, names: list[str]) -> list[list[str]]:
         found = [x for x in predictor.effects if x.name == name]
         by_level = [level_estimates(fit, x).estimate for x in found]
         values = np.concatenate(by_level or [fit.reported[predictor.blocks[name]]])
-        variable = found[0].variables[0] if found else None
-        span = (
-            ""
-            if variable is None
-            else f"{variable.name(0)} to {variable.name(len(variable.levels) - 1)}"
-        )
-        count, values = len(values), values[np.isfinite(values)]
-        limits = [format_number(x(values), 4) if len(values) else "" for x in (np.min, np.max)]
-        rows.append(
-            [name, shorten(span, 16), str(count), f"{round(edf[name], 1) + 0.0:g}", *limits]
-        )
+        span = ""
+        if found:
+            variable = found[0].variables[0]
+            span = f"{variable.name(0)} to {variable.name(len(variable.levels) - 1)}"
+        finite = values[np.isfinite(values)]
+        limits = [format_number(x(finite), 4) if len(finite) else "" for x in (np.min, np.max)]
+        share = round(edf[name], 1) + 0.0  # Adding zero turns -0 into 0.
+        rows.append([name, shorten(span, 16), str(len(values)), f"{share:g}", *limits])
     return [["effect", "levels", "values", "k", "least", "greatest"], *_first(rows, _MOST_EFFECTS)]

@@ -29,6 +29,9 @@ from glmmort._storage import files
 from glmmort._storage.files import Target
 from glmmort._utils.parallel import Seed
 
+# The test of a term with this many parameters is slow to prepare, so it waits while rows remain.
+_LARGE_TERM = 1000
+
 
 class MortalityResults(RegressionResults):
     """A fitted mortality model, with statsmodels' names and meanings, labelled with pandas.
@@ -529,8 +532,7 @@ class MortalityResults(RegressionResults):
         overdispersion(self._fit)
         predictor = self._fit.setup.predictor
         for name in penalised_blocks(predictor) if self.converged else ():
-            # The test of a large term is slow to prepare, and can wait while the rows remain.
-            if not keeps_data or len(predictor.blocks[name]) < 1000:
+            if not keeps_data or len(predictor.blocks[name]) < _LARGE_TERM:
                 spectrum(self._fit, [name])
 
     def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:

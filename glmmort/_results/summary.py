@@ -9,6 +9,9 @@ from glmmort._inference.statistics import effective_parameters
 from glmmort._utils.coefficient_table import STYLE, WIDTH, coefficient_summary, stub_width
 from glmmort._utils.markup import Summary, Summary2, SummaryTable
 
+# A term with fewer parameters than this shares a table with its neighbours, to save their headings.
+_OWN_TABLE = 5
+
 
 def text_summary(
     fit: FittedModel, title: str | None, top: list[list[str]], table: pd.DataFrame, notes: list[str]
@@ -16,7 +19,8 @@ def text_summary(
     parts = [table.iloc[positions] for positions in _sections(fit)]
     summary = coefficient_summary(title or f"{fit.estimator.title} results", top, *parts)
     stubs = stub_width(parts)
-    if (terms := _term_table(fit)) is not None:
+    terms = _term_table(fit)
+    if terms is not None:
         cells = [[str(count), f"{edf:.2f}"] for count, edf in terms.itertuples(index=False)]
         style = {**STYLE, "data_aligns": "r", "colwidths": [stubs + 44, 10, 9]}
         summary.tables.append(SummaryTable(cells, list(terms), list(terms.index), txt_fmt=style))
@@ -38,7 +42,8 @@ def frame_summary(
     summary.add_df(pd.DataFrame(top), index=False, header=False, align="l")
     table = table.rename(columns={"coef": "Coef.", "std err": "Std.Err."})
     summary.add_df(table, float_format=float_format)
-    if (terms := _term_table(fit)) is not None:
+    terms = _term_table(fit)
+    if terms is not None:
         summary.add_df(terms, float_format=float_format)
     for note in notes:
         summary.add_text(note)
@@ -58,7 +63,7 @@ def _sections(fit: FittedModel) -> list[list[int]]:
     sections: list[list[int]] = []
     open_ended = False
     for positions in fit.setup.predictor.blocks.values():
-        small = len(positions) < 5
+        small = len(positions) < _OWN_TABLE
         if not (small and open_ended):
             sections.append([])
         sections[-1].extend(positions.tolist())
