@@ -16,6 +16,26 @@ from glmmort._utils.messages import Finding, listing
 
 # A standard error of a log rate beyond which its Wald interval means little.
 _VAGUE = 1.5
+# A reference's standard error matters if it is at least 2% of a rate, and at least this share of
+# the ratio's own. The variance that is left out is then about half of the one that is counted.
+_LEAST_REFERENCE_ERROR = 0.02
+_LEAST_REFERENCE_SHARE = 0.7
+# Every row gets this weight beside its deaths, so that a mean exists where there are none.
+_LEAST_WEIGHT = 1e-9
+# Levels that the penalty leaves less than this share of their own deviations are all but equal.
+_VANISHING_SHARE = 0.05
+# With more levels than this share of the rows, too few rows share a level to show a dispersion.
+_MOST_LEVELS_A_ROW = 0.9
+# A spline that uses more than this share of its parameters is held by its basis, not its penalty.
+_MOST_USED_SHARE = 0.9
+# Mortality falls steeply between these ages, at which the groups for the test of that fall end.
+_EARLY_AGES = (1, 2, 5)
+# The sizes of the two tests of a spline's fit. They are small because every fit takes the tests.
+_EARLY_AGES_SIZE = 0.005
+_MISFIT_SIZE = 1e-3
+# A group with less information than one death's counts as having that, since its score is not near
+# normal.
+_LEAST_INFORMATION = 1.0
 
 
 def penalised_findings(fit: FittedModel) -> Iterator[Finding]:
@@ -24,11 +44,8 @@ def penalised_findings(fit: FittedModel) -> Iterator[Finding]:
     if not fit.is_penalised:
         return
     yield Finding(_smoothing_note(fit), None)
-    if (
-        AMOUNTS in fit.setup.spec.flags
-        and fit.settings.scale is None
-        and fit.family.name != "lognormal"
-    ):
+    scale_of_counts = fit.settings.scale is None and not fit.estimates_scale
+    if AMOUNTS in fit.setup.spec.flags and scale_of_counts:
         yield Finding(
             "The deaths are weighted by amounts but their smoothness is chosen as for counts, so "
             "they are hardly smoothed. Fit with scale='X2'.",
@@ -49,9 +66,10 @@ def _smoothing_note(fit: FittedModel) -> str:
             part += f" ({process.kind}, sd {process.sigma:.4g}{phi})"
         parts.append(part)
     chosen = any(x.smoothing is None for x in fit.setup.predictor.penalties)
+    source = ", by REML unless given" if chosen else ""
     return (
-        f"Smoothing parameters{', by REML unless given' * chosen}: {'; '.join(parts)}. k is the "
-        "effective number of parameters, and the standard errors are Bayesian."
+        f"Smoothing parameters{source}: {'; '.join(parts)}. k is the effective number of "
+        "parameters, and the standard errors are Bayesian."
     )
 
 
@@ -62,9 +80,9 @@ def _reference_finding(fit: FittedModel) -> Finding:
     if not error > 0:
         return Finding(text, None)
     variances = row_variances(fit.setup.design, fit.estimate.params, fit.covariance)
-    own = np.average(variances, weights=fit.likelihood.deaths + 1e-9) ** 0.5
+    own = np.average(variances, weights=fit.likelihood.deaths + _LEAST_WEIGHT) ** 0.5
     text += f" Their standard error is about {error:.1%}, beside {own:.1%} for the ratio."
-    if error < max(0.02, 0.7 * own):
+    if error < max(_LEAST_REFERENCE_ERROR, _LEAST_REFERENCE_SHARE * own):
         return Finding(text, None)
     return Finding(
         f"{text} The reference has too few deaths for that to be ignored, so the intervals of "
@@ -82,7 +100,7 @@ def _independent_effects(fit: FittedModel) -> list[Penalty]:
 def _vanishing_variances(fit: FittedModel) -> Iterator[Finding]:
     shares = fit.estimate.effective_shares
     for penalty in _independent_effects(fit):
-        if shares[penalty.positions].mean() < 0.05:
+        if shares[penalty.positions].mean() < _VANISHING_SHARE:
             yield Finding(
                 f"The variance of {penalty.lambda_name} is estimated at or near 0. The standard "
                 "errors take that as known, so they are too small for its levels and for new ones. "
@@ -92,8 +110,10 @@ def _vanishing_variances(fit: FittedModel) -> Iterator[Finding]:
 
 
 def _confounded_variances(fit: FittedModel) -> Iterator[Finding]:
-    for penalty in _independent_effects(fit) if fit.estimates_dispersion else ():
-        if len(penalty.positions) > 0.9 * fit.wnobs:
+    if not fit.estimates_dispersion:
+        return
+    for penalty in _independent_effects(fit):
+        if len(penalty.positions) > _MOST_LEVELS_A_ROW * fit.wnobs:
             yield Finding(
                 f"Nearly every row has its own level of {penalty.lambda_name}, so the data cannot "
                 "tell its variance from the dispersion. Use the Poisson family, or leave the term "
@@ -122,7 +142,8 @@ def _vague_levels(fit: FittedModel) -> Iterator[Finding]:
             vague |= infants & (deaths @ infants == 0)
         else:
             values = np.array(first.names)[first.locate(setup.evaluator())]
-        if (vague := vague & (fit.mu > 0)).any():
+        vague &= fit.mu > 0
+        if vague.any():
             yield Finding(
                 f"There are no deaths at or near {first.title} {listing(np.unique(values[vague]))}"
                 f", so {effect.name} says little there, and its rates may be many times too high "
@@ -133,36 +154,54 @@ def _vague_levels(fit: FittedModel) -> Iterator[Finding]:
 
 def _rigid_curves(fit: FittedModel) -> Iterator[Finding]:
     """A sentence for each spline whose basis cannot follow the deaths."""
-    setup, shares = fit.setup, fit.estimate.effective_shares
-    for term, spec in zip(setup.design.terms, setup.predictor.terms, strict=True):
-        if not (isinstance(term, Factor) and isinstance(effect := spec.effects[0], SmoothEffect)):
+    for term, spec in zip(fit.setup.design.terms, fit.setup.predictor.terms, strict=True):
+        if not isinstance(term, Factor):
             continue
-        age = setup.spec.roles.get("age")
-        in_age = any(x.code == age and x.kind == "axis" for x in effect.variables)
-        if in_age and not any(x.infancy for x in effect.margins):
-            ages = setup.evaluator().bounds(str(age))[0]
-            early = _scores(fit, np.searchsorted([1, 2, 5], ages, "right"))[:3]
-            if 0 <= ages.min() < 1 and early @ early > stats.chi2.isf(0.005, 3):
-                yield Finding(
-                    f"{effect.name} cannot follow the fall in mortality after birth, so the rates "
-                    f"of the first ages are wrong. Leave out df=, or add I({age} == 0).",
-                    "rigid-smooth",
-                )
-                continue
-        count, index = len(effect.positions), term.levels.index
-        edf = shares[effect.positions].sum()
-        if edf > 0.9 * count and index.size > count + 1 and term.multiplier is None:
-            squares = (_scores(fit, index.codes) ** 2).sum()
-            if stats.chi2.sf(squares, index.size - edf) < 1e-3:
-                yield Finding(
-                    f"{effect.name} uses {edf:.1f} of its {count} parameters and still misses the "
-                    "deaths, so it is biased and its intervals are too narrow. Raise df, or leave "
-                    "the effect unsmoothed.",
-                    "rigid-smooth",
-                )
+        effect = spec.effects[0]
+        if not isinstance(effect, SmoothEffect):
+            continue
+        edf = fit.estimate.effective_shares[effect.positions].sum()
+        if _misses_early_ages(fit, effect):
+            age = fit.setup.spec.roles["age"]
+            yield Finding(
+                f"{effect.name} cannot follow the fall in mortality after birth, so the rates of "
+                f"the first ages are wrong. Leave out df=, or add I({age} == 0).",
+                "rigid-smooth",
+            )
+        elif _has_too_small_a_basis(fit, term, edf):
+            yield Finding(
+                f"{effect.name} uses {edf:.1f} of its {len(effect.positions)} parameters and still "
+                "misses the deaths, so it is biased and its intervals are too narrow. Raise df, or "
+                "leave the effect unsmoothed.",
+                "rigid-smooth",
+            )
+
+
+def _misses_early_ages(fit: FittedModel, effect: SmoothEffect) -> bool:
+    """Whether a spline in age with no term for infancy fails a chi-square test at ages 0 to 4."""
+    age = fit.setup.spec.roles.get("age")
+    in_age = any(x.code == age and x.kind == "axis" for x in effect.variables)
+    if not in_age or any(x.infancy for x in effect.margins):
+        return False
+    ages, count = fit.setup.evaluator().bounds(str(age))[0], len(_EARLY_AGES)
+    starts_at_birth = 0 <= ages.min() < 1
+    if not starts_at_birth:
+        return False
+    scores = _scores(fit, np.searchsorted(_EARLY_AGES, ages, "right"))[:count]
+    return bool(scores @ scores > stats.chi2.isf(_EARLY_AGES_SIZE, count))
+
+
+def _has_too_small_a_basis(fit: FittedModel, term: Factor, edf: float) -> bool:
+    """Whether a spline uses nearly all its parameters, and fails a chi-square test by level."""
+    count, index = len(term.levels.positions), term.levels.index
+    has_spare_levels = index.size > count + 1
+    if edf > _MOST_USED_SHARE * count and has_spare_levels and term.multiplier is None:
+        squares = (_scores(fit, index.codes) ** 2).sum()
+        return bool(stats.chi2.sf(squares, index.size - edf) < _MISFIT_SIZE)
+    return False
 
 
 def _scores(fit: FittedModel, groups: Ints) -> Floats:
     """Each group's observed less expected deaths, in standard deviations."""
     score, information = (np.bincount(groups, x) for x in fit.likelihood.working(fit.mu))
-    return score / np.sqrt(fit.scale * np.maximum(information, 1.0))
+    return score / np.sqrt(fit.scale * np.maximum(information, _LEAST_INFORMATION))

@@ -74,13 +74,14 @@ class Archive:
         return {tag: content}
 
     def _tagged(self, value: Any) -> tuple[str, Any]:
-        name, encode = type(value).__name__, self.encode
-        if record := _BY_CLASS.get(type(value)):
-            fields = {
-                key: getattr(value, attribute) for key, attribute in record.attributes.items()
-            }
-            stored = {key: encode(x) for key, x in fields.items()}
-            return "record", [record.name, stored | ({"kind": record.kind} if record.kind else {})]
+        """The tag by which `decode` knows a value that JSON lacks, and its content."""
+        encode = self.encode
+        if type(value) in _BY_CLASS:
+            record = _BY_CLASS[type(value)]
+            stored = {key: encode(getattr(value, x)) for key, x in record.attributes.items()}
+            if record.kind:
+                stored["kind"] = record.kind
+            return "record", [record.name, stored]
         if isinstance(value, FunctionHolder):
             self.functions[value.name] = value.function
             return "supplied", encode(stored_form(value))
@@ -109,27 +110,29 @@ class Archive:
             return "interval", [encode(value.left), encode(value.right), value.closed]
         if isinstance(value, pd.Timestamp):
             return "timestamp", value.isoformat()
-        module, path = getattr(value, "__module__", None), getattr(value, "__name__", "")
-        module = "numpy" if isinstance(value, np.ufunc) else module
-        if module != "__main__" and getattr(sys.modules.get(module or ""), path, None) is value:
-            return "function", [module, path]
-        raise UnsavableError(f"A {name} cannot be saved.")
+        module = "numpy" if isinstance(value, np.ufunc) else getattr(value, "__module__", None)
+        name = getattr(value, "__name__", "")
+        importable = getattr(sys.modules.get(module or ""), name, None) is value
+        if importable and module != "__main__":
+            return "function", [module, name]
+        raise UnsavableError(f"A {type(value).__name__} cannot be saved.")
 
     def _column(self, values: Any) -> Any:
         """Numbers and dates as they are, and anything else as codes and labels."""
         if isinstance(values.dtype, np.dtype) and values.dtype.kind != "O":
             return self.encode(values.to_numpy())
-        categorical = isinstance(values.dtype, pd.CategoricalDtype)
-        codes, labels = (
-            (values.array.codes, values.dtype.categories) if categorical else pd.factorize(values)
-        )
+        if isinstance(values.dtype, pd.CategoricalDtype):
+            codes, labels = values.array.codes, values.dtype.categories
+            ordered = bool(values.dtype.ordered)
+        else:
+            codes, labels = pd.factorize(values)
+            ordered = None  # It tells the reader that the column is not categorical.
         plain = []
         for label in labels.tolist():
             try:
                 plain.append(self.encode(label))
             except UnsavableError:
                 plain.append(str(label))
-        ordered = bool(values.dtype.ordered) if categorical else None
         return {"labels": [self.encode(np.asarray(codes)), plain, ordered]}
 
     def decode(self, value: Any) -> Any:

@@ -32,7 +32,8 @@ _supplied: ContextVar[Mapping[str, Any] | None] = ContextVar("supplied", default
 
 def register(model: type, restore: Restore) -> None:
     """Let saved results name a model class. One that is defined again replaces its namesake."""
-    _ESTIMATORS.pop(key := (model.__module__, model.__name__), None)
+    key = model.__module__, model.__name__
+    _ESTIMATORS.pop(key, None)  # The latest definition must also come last in the order.
     _ESTIMATORS[key] = restore
 
 
@@ -66,7 +67,8 @@ class Saveable:
 
 def pack(fit: FittedModel, more: dict[str, Any]) -> tuple[bytes, dict[str, Any]]:
     """The fit and ``more`` as an archive, and the variables and functions that it cannot hold."""
-    setup, environment, archive, apart = fit.setup, fit.setup.environment, Archive(), {}
+    setup, environment = fit.setup, fit.setup.environment
+    archive, apart = Archive(), {}
     for name, value in environment.values.items():
         try:
             archive.encode(value)
@@ -182,9 +184,8 @@ def load(fname: Target | bytes, namespace: Mapping[str, Any] | None = None) -> A
     -------
     MortalityResults, Forecast, Simulation, Bootstrap or a table
     """
-    state = Archive(namespace).read(
-        *((fname, "This pickle") if isinstance(fname, bytes) else _content(fname))
-    )
+    content, name = (fname, "This pickle") if isinstance(fname, bytes) else _content(fname)
+    state = Archive(namespace).read(content, name)
     results = _results(state, namespace or {}) if "estimator" in state else None
     if "kind" not in state:
         return results
@@ -226,7 +227,8 @@ def _results(state: dict[str, Any], namespace: Mapping[str, Any]) -> HasFit:
     }
     setup = ModelSetup(**migrate(ModelSetup, fields))
     setup.inputs, setup.grid = state["inputs"], state["outline"]
-    if isinstance(reference := state.get("reference"), tuple):
+    reference = state.get("reference")
+    if isinstance(reference, tuple):
         content, names, link = reference
         if isinstance(link, bool):  # Some files say only whether the model is binomial.
             link = "logit" if link else "log"

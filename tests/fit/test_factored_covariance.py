@@ -125,6 +125,11 @@ def test_everyday_work_never_forms_the_whole_matrix(case, monkeypatch):
     assert results.t_test(np.eye(len(results.params))[-1]).sd == pytest.approx(results.bse.iloc[-1])
     errors = results.get_prediction(data.head(20)).se
     assert_allclose(results.get_prediction().se[:20], errors)
+    if case != "fixed levels":
+        with pytest.warns(gm.DataWarning, match="new-random-level"):
+            assert (
+                results.get_prediction(data.head(1).assign(scheme=-1)).se.iloc[0] > errors.iloc[0]
+            )
     for copy in (gm.load(io.BytesIO(saved(results))), pickle.loads(pickle.dumps(results))):
         assert type(copy._fit.covariance) is FactoredCovariance
         assert_array_equal(copy.get_prediction(data.head(20)).se, errors)
