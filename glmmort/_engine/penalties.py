@@ -91,12 +91,11 @@ class Penalty:
             return np.diag(self.matrix)
         return self.matrix if isinstance(self.matrix, np.ndarray) else self.matrix.toarray()
 
-    def scaled(self, multiple: float, phi: float) -> "Penalty":
-        """The penalty times a lambda. An AR(1) also takes the autocorrelation ``phi``."""
-        matrix = self.matrix
+    def matrix_at(self, multiple: float, phi: float) -> Floats | sparse.csr_array:
+        """The matrix times a lambda. An AR(1) also takes the autocorrelation ``phi``."""
         if self.process == AUTOREGRESSIVE and self.gaps is not None:
-            matrix = autoregression(self.gaps, phi)
-        return replace(self, matrix=multiple * matrix)
+            return multiple * autoregression(self.gaps, phi)
+        return multiple * self.matrix
 
 
 def by_lambda(penalties: Sequence[Penalty]) -> list[list[Penalty]]:

@@ -221,7 +221,7 @@ class FittedModel:
         def chosen(penalty: Penalty) -> Penalty:
             process = estimate.processes.get(penalty.name)
             phi = 0.0 if process is None else process.phi
-            return penalty.scaled(estimate.lambdas[penalty.name], phi)
+            return replace(penalty, matrix=penalty.matrix_at(estimate.lambdas[penalty.name], phi))
 
         terms = [replace(x, penalties=list(map(chosen, x.penalties))) for x in design.terms]
         live = self.known_dispersion().without(self.estimate.zero_levels.rows(design))

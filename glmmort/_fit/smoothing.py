@@ -64,10 +64,10 @@ from glmmort._utils.arrays import TINY, Floats
 # two counts for nothing. A penalty that is not diagonal would hide the rank of the information if
 # it were much stronger than _ABOVE_COUPLED allows.
 _BELOW, _ABOVE, _ABOVE_COUPLED = 20.0, 25.0, 11.5
-# This keeps phi within 0.9999 of zero. At 1, an AR(1) has no stationary distribution.
+# This keeps the size of phi under about 0.9999. At 1, an AR(1) has no stationary distribution.
 _MOST_ATANH = 5.0
-# The search starts at a precision that lets an effect move log rates by about 0.1, but no further
-# than this below the balance, where the criterion bends enough for Newton's method.
+# The search starts at a precision that lets an effect move log rates by about 0.1. It is kept at
+# the balance or at most this far below it, where the criterion bends enough for Newton's method.
 _START_PRECISION, _START_BELOW = 100, 8
 # It starts with no standard deviation over half the scale of its prior, and with phi near 0.46.
 _START_PRIOR_PRECISION, _START_ATANH = 4, 0.5
@@ -141,9 +141,9 @@ class RestrictedLikelihood:
         """The penalised maximum at a point, from the last one that converged."""
         self.point = point
         for number, parameter in enumerate(self.lambdas):
-            scaled = self._penalties_at(number, self.phi(number))
-            for penalty, current in zip(parameter.penalties, scaled, strict=True):
-                penalty.matrix = current.matrix
+            multiple, phi = np.exp(point[number]), self.phi(number)
+            for penalty in parameter.penalties:
+                penalty.matrix = self._unscaled[penalty].matrix_at(multiple, phi)
         solution = solve(self.problem, control or self._control, self._start, self.leverages)
         if solution.converged:
             if self.solution is not None:
@@ -275,11 +275,6 @@ class RestrictedLikelihood:
             high[number] = parameter.balance + (_ABOVE if diagonal else _ABOVE_COUPLED)
         return low, high
 
-    def _penalties_at(self, number: int, phi: float) -> list[Penalty]:
-        """The penalties of one lambda, at its latest value and at this phi."""
-        multiple = np.exp(self.point[number])
-        return [self._unscaled[x].scaled(multiple, phi) for x in self.lambdas[number].penalties]
-
     def _derivatives(self) -> list[_Derivative]:
         """S_j for each coordinate of the point, and after those S_jj for each phi."""
         by_log_lambda = [parameter.penalties for parameter in self.lambdas]
@@ -289,15 +284,13 @@ class RestrictedLikelihood:
     def _by_phi(self, number: int, order: int) -> _Derivative:
         """The first or second derivative of S by one atanh(phi), from central differences."""
         step = _FIRST_DIFFERENCE if order == 1 else _SECOND_DIFFERENCE
-        centre = np.arctanh(self.phi(number))
-        nearby = [self._penalties_at(number, np.tanh(centre + x)) for x in (-step, 0, step)]
+        multiple, centre = np.exp(self.point[number]), np.arctanh(self.phi(number))
+        phis = [np.tanh(centre + move) for move in (-step, 0, step)]
         derivative = []
-        for down, here, up in zip(*nearby, strict=True):
-            if order == 1:
-                matrix = (up.matrix - down.matrix) / (2 * step)
-            else:
-                matrix = (up.matrix + down.matrix - 2 * here.matrix) / step**2
-            derivative.append(replace(here, matrix=matrix))
+        for penalty in self.lambdas[number].penalties:
+            down, here, up = (self._unscaled[penalty].matrix_at(multiple, phi) for phi in phis)
+            matrix = (up - down) / (2 * step) if order == 1 else (up + down - 2 * here) / step**2
+            derivative.append(replace(penalty, matrix=matrix))
         return derivative
 
     def _second_derivative_terms(self, g: Floats) -> Floats:

@@ -11,8 +11,8 @@ from glmmort._engine.problem import Problem
 from glmmort._engine.terms import Bilinear, Term, levels_of
 from glmmort._utils.arrays import Floats, divide_or_zero
 
-# An effect, or the index of a product, typically moves log rates by about this much.
-TYPICAL_EFFECT = 0.1
+# The index of a product moves log rates by about this much, which sizes its loading's information.
+_TYPICAL_EFFECT = 0.1
 # With few deaths, a product can run off towards wild loadings on a vanishing index. So the standard
 # deviation of a penalised loading, about its mean of 1, has a half-normal prior with this scale.
 _LOADING_PRIOR_SD = 1.0
@@ -109,7 +109,7 @@ def _penalised_effect(term: Term, levels: LevelEffects, weights: Floats) -> _Pen
     by_level = levels.index.total(weights if multiplier is None else weights * multiplier**2)
     is_loading = isinstance(term, Bilinear) and levels in term.loadings
     if is_loading:
-        by_level = by_level * TYPICAL_EFFECT**2
+        by_level = by_level * _TYPICAL_EFFECT**2
     if levels.grid is not None:
         information = levels.grid.gram(by_level).diagonal()
     elif levels.basis is not None:
