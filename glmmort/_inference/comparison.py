@@ -1,4 +1,8 @@
-"""Rank fits by an information criterion, refusing those whose likelihoods cannot be compared."""
+"""Rank fits by an information criterion, refusing those whose likelihoods cannot be compared.
+
+A fit whose criterion exceeds the least by delta has an Akaike weight in proportion to
+exp(-delta / 2) (Burnham and Anderson, 2002).
+"""
 
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
@@ -19,11 +23,12 @@ CRITERIA = ("aic", "aicc", "qaic", "bic")
 class _ComparisonTable(UnabridgedFrame):
     def _printed(self) -> tuple[pd.DataFrame, list[str]]:
         criterion = self.attrs.get("criterion")
-        first = ["k", criterion, f"delta_{criterion}", "weight"]
-        table = self[[x for x in first if x in self] + [x for x in self if x not in first]]
-        decimals = dict.fromkeys(table, 1) | {"weight": 3, "mape": 2}
-        scale = [f"Scale: {self.attrs['scale']:.4g}"] if "scale" in self.attrs else []
-        return table.round(decimals), scale
+        leading = ["k", criterion, f"delta_{criterion}", "weight"]
+        order = [name for name in leading if name in self]
+        order += [name for name in self if name not in leading]
+        decimals = dict.fromkeys(order, 1) | {"weight": 3, "mape": 2}
+        notes = [f"Scale: {self.attrs['scale']:.4g}"] if "scale" in self.attrs else []
+        return self[order].round(decimals), notes
 
 
 def compare(
@@ -71,71 +76,97 @@ def compare(
     ``data.loc[fit.fittedvalues.index]``.
     """
     choose("mape", mape, ("rate", "log"))
-    if choose("criterion", criterion, CRITERIA) != "qaic" and scale is not None:
+    choose("criterion", criterion, CRITERIA)
+    if scale is not None and criterion != "qaic":
         raise ValueError("scale is for criterion='qaic'.")
     named = named_results(results)
     if not named:
         raise ValueError("compare needs at least one fit.")
-    fitted, fits = comparable_fits(named), list(named.values())
-    table = pd.DataFrame(
-        {name: [getattr(fit, name) for fit in fits] for name in ("k", "llf", "deviance", "aic")},
-        index=pd.Index(list(named), name="model", tupleize_cols=False),
-    )
-    table["delta_aic"], table["weight"] = table["aic"] - table["aic"].min(), np.nan
-    table["bic"] = [fit.bic for fit in fits]
-    table["mape"] = [fit.mape(mape) for fit in fits]
-    table["converged"] = [fit.converged for fit in fits]
+    fits = comparable_fits(named)
+    table = _measures(named, mape)
+
     attrs: dict[Hashable, Any] = {"criterion": criterion}
     if criterion == "qaic":
         attrs["scale"] = _common_scale(named) if scale is None else positive("scale", scale)
         table["qaic"] = 2 * table["k"] - 2 * table["llf"] / attrs["scale"]
     else:
-        _check_dispersion(fitted, criterion)
+        _check_dispersion(fits, criterion)
     if criterion == "aicc":
-        table["aicc"] = [fit.aicc for fit in fits]
-    table[f"delta_{criterion}"] = gaps = table[criterion] - table[criterion].min()
-    table["weight"] = np.exp(-gaps / 2) / np.exp(-gaps / 2).sum()
+        table["aicc"] = [each.aicc for each in named.values()]
+
+    deltas = table[criterion] - table[criterion].min()
+    relative_likelihoods = np.exp(-deltas / 2)
+    table[f"delta_{criterion}"] = deltas
+    table["weight"] = relative_likelihoods / relative_likelihoods.sum()
     table = _ComparisonTable(table.sort_values(criterion, kind="stable"))
     table.attrs = attrs
     return table
 
 
+def _measures(named: Mapping[Any, Any], mape: str) -> pd.DataFrame:
+    """The columns that every criterion's table has. The weights are left to be filled in."""
+    table = pd.DataFrame(index=pd.Index(list(named), name="model", tupleize_cols=False))
+    for measure in ("k", "llf", "deviance", "aic"):
+        table[measure] = [getattr(results, measure) for results in named.values()]
+    table["delta_aic"] = table["aic"] - table["aic"].min()
+    table["weight"] = np.nan
+    table["bic"] = [results.bic for results in named.values()]
+    table["mape"] = [results.mape(mape) for results in named.values()]
+    table["converged"] = [results.converged for results in named.values()]
+    return table
+
+
 def _common_scale(named: Mapping[Any, Any]) -> float:
+    """Pearson's scale in the largest fit, which leaves the least of the mean in its residuals."""
     for name, results in named.items():
-        if (family := fit_of(results).family).name not in ("poisson", "binomial"):
+        family = fit_of(results).family
+        if family.name not in ("poisson", "binomial"):
             raise ValueError(
                 f"{name!r} estimates its own variance ({family.title}), so it has no quasi-AIC. "
                 "Compare by AIC, or leave it out."
             )
-    candidates = [x for x in named.values() if x.df_resid >= 1]
+    candidates = [results for results in named.values() if results.df_resid >= 1]
     if not candidates:
         raise ValueError("No fit has degrees of freedom left to estimate a scale. Give scale=.")
-    largest = max(candidates, key=lambda x: (x.k, x.llf))
+    largest = max(candidates, key=lambda each: (each.k, each.llf))
     return max(largest.pearson_chi2 / largest.df_resid, 1.0)
 
 
 def _check_dispersion(fits: list[FittedModel], criterion: str) -> None:
+    """Warn where the likelihood overstates the evidence, so that the AIC favours large models."""
     if any(AMOUNTS in fit.setup.spec.flags for fit in fits):
         warn(
             "The deaths are weighted by amounts, so the AIC counts each unit of money as a death "
             "and always prefers the larger model. Compare fits to the unweighted deaths.",
             "amounts-as-counts",
         )
-    elif criterion != "bic" and np.ptp([fit.estimate.k for fit in fits]) > 0:
-        ratios = [overdispersion(fit) or 0.0 for fit in fits if fit.df_resid >= 1]
-        if min(ratios, default=0):
-            warn(
-                "The deaths are overdispersed: Pearson's chi-squared is at least "
-                f"{min(ratios):.3g} times its degrees of freedom in every fit, so the AIC favours "
-                "too large a model. Use criterion='qaic', or the negative binomial family.",
-                "overdispersion",
-            )
+        return
+    differ_in_size = np.ptp([fit.estimate.k for fit in fits]) > 0
+    if criterion == "bic" or not differ_in_size:
+        return
+    ratios = [overdispersion(fit) for fit in fits if fit.df_resid >= 1]
+    excessive = [ratio for ratio in ratios if ratio is not None]
+    if ratios and len(excessive) == len(ratios):
+        warn(
+            "The deaths are overdispersed: Pearson's chi-squared is at least "
+            f"{min(excessive):.3g} times its degrees of freedom in every fit, so the AIC favours "
+            "too large a model. Use criterion='qaic', or the negative binomial family.",
+            "overdispersion",
+        )
 
 
 def named_results(results: Mapping[Any, Any] | Iterable[Any]) -> dict[Any, Any]:
+    """Results by name. Those of a list take their labels, with their number where one repeats."""
+    if isinstance(results, Mapping):
+        return dict(results)
     if isinstance(results, LikelihoodModelResults):
         results = [results]
-    return dict(results) if isinstance(results, Mapping) else _name(list(results))
+    named: dict[Any, Any] = {}
+    for number, each in enumerate(results, 1):
+        label = checked_fit(each, f"Item {number}").estimator.label
+        name = f"{label} ({number})" if label in named else label
+        named[name] = each
+    return named
 
 
 def comparable_fits(named: Mapping[Any, Any]) -> list[FittedModel]:
@@ -145,20 +176,23 @@ def comparable_fits(named: Mapping[Any, Any]) -> list[FittedModel]:
     for name, fit in fits.items():
         if np.isnan(named[name].llf):
             raise ValueError(f"{name!r} was not fitted to deaths, so it has no likelihood or AIC.")
-        if reason := _difference(fits[first], fit):
+        reason = _why_incomparable(fits[first], fit)
+        if reason is not None:
             raise ValueError(f"{first!r} and {name!r} cannot be compared: {reason}")
     return list(fits.values())
 
 
 def checked_fit(candidate: object, name: str) -> FittedModel:
-    if not isinstance(candidate, HasFit) or not isinstance(fit := fit_of(candidate), FittedModel):
+    """The fit behind some results, or an error that calls the ``candidate`` by this name."""
+    fit = fit_of(candidate) if isinstance(candidate, HasFit) else None
+    if not isinstance(fit, FittedModel):
         raise TypeError(
             f"{name} is a {type(candidate).__name__}, not a glmmort fit. Call fit() on a model."
         )
     return fit
 
 
-def _difference(first: FittedModel, second: FittedModel) -> str | None:
+def _why_incomparable(first: FittedModel, second: FittedModel) -> str | None:
     one, other = first.family, second.family
     if one.sample_space != other.sample_space:
         return (
@@ -171,21 +205,16 @@ def _difference(first: FittedModel, second: FittedModel) -> str | None:
             "clip, subset and missing covariates all leave rows out. A fit's rows are "
             "data.loc[fit.fittedvalues.index]."
         )
-    if first.fingerprint["deaths"] != second.fingerprint["deaths"]:
+
+    def differ_in(column: str) -> bool:
+        return first.fingerprint[column] != second.fingerprint[column]
+
+    if differ_in("deaths"):
         return "their responses differ, or they are other rows. Fit both to the same deaths."
-    exposed = all("exposure" in fit.setup.spec.roles for fit in (first, second))
-    if (exposed or one.name != "poisson") and first.fingerprint["exposure"] != second.fingerprint[
-        "exposure"
-    ]:
+    # A Poisson fit with no column of exposure may have it in an offset.
+    both_have_exposure = all("exposure" in fit.setup.spec.roles for fit in (first, second))
+    if (both_have_exposure or one.name != "poisson") and differ_in("exposure"):
         return "their rows have different exposures. Fit both to the same rows."
-    if first.fingerprint["weights"] != second.fingerprint["weights"] or first.wnobs != second.wnobs:
+    if differ_in("weights") or first.wnobs != second.wnobs:
         return "their likelihoods differ, because their weights do. Use the same weights."
     return None
-
-
-def _name(fits: list[Any]) -> dict[str, Any]:
-    named: dict[str, Any] = {}
-    for number, fit in enumerate(fits, 1):
-        name = checked_fit(fit, f"Item {number}").estimator.label
-        named[f"{name} ({number})" if name in named else name] = fit
-    return named

@@ -1,4 +1,12 @@
-"""Leverages, and how much each row moves a fit."""
+"""Leverages, and how much each row moves a fit, by the one-step formulas of Pregibon (1981).
+
+Let V be the inverse information. A row with the gradient x, the information w and the Pearson
+residual r has the leverage h = w x'Vx. Leaving it out moves the estimate by
+
+    V x r sqrt(w) / (1 - h),
+
+and Cook's distance is r^2 h / (scale k (1 - h)^2).
+"""
 
 from functools import cached_property
 from typing import Any
@@ -10,7 +18,7 @@ from scipy.optimize import brentq
 
 from glmmort._engine.covariance import DenseCovariance
 from glmmort._engine.zero_deaths import ZeroDeathLevels
-from glmmort._fit.fitted_model import HasFit, fit_of
+from glmmort._fit.fitted_model import FittedModel, HasFit, fit_of
 from glmmort._fit.hat_matrix import (
     NO_HAT_MATRIX,
     inverse_information,
@@ -21,8 +29,21 @@ from glmmort._fit.linear_predictor import predictor_variances
 from glmmort._fit.sandwich import scale_rows
 from glmmort._plots.residuals import draw_influence
 from glmmort._uncertainty.delta import prediction_errors
-from glmmort._utils.arrays import Floats
+from glmmort._utils.arrays import Floats, divide, divide_or_zero
 from glmmort._utils.messages import check_memory, warn
+
+# A row whose leverage is this near 1 is fitted exactly, and 1 - h is then only rounding error.
+_FITTED_EXACTLY = 1e-8
+
+# A row with less information than this is one whose rate the fit is driving to zero. It is the
+# limit by which `_engine/separation.py` finds such rows.
+_VANISHING_INFORMATION = 1e-5
+
+# The rows with no fitted deaths have a whole number of parameters, so less than this is none.
+_HALF_A_PARAMETER = 0.5
+
+# Their leverages stop this far short of all being 1, so that the equation for them has one root.
+_SHORT_OF_FULL = 1e-9
 
 
 class Influence:
@@ -43,9 +64,10 @@ class Influence:
     """
 
     def __init__(self, results: HasFit, observed: bool = True) -> None:
-        self._fit = fit = fit_of(results)
-        data, self._index = fit.likelihood, fit.setup.frame.index
-        if (inverse := inverse_information(fit)) is None:
+        fit = fit_of(results)
+        self._fit, self._index = fit, fit.setup.frame.index
+        inverse = inverse_information(fit)
+        if inverse is None:
             raise ValueError(f"{NO_HAT_MATRIX} Fit the same terms by maximum likelihood.")
         if not fit.estimate.converged:
             warn("The fit did not converge, so its influence measures are rough.", "not-converged")
@@ -53,22 +75,29 @@ class Influence:
         self._inverse = (
             inverse if correction is None else DenseCovariance(correction @ inverse.dense())
         )
-        hat = leverages(fit, self._inverse, observed)
-        self._left = np.where((left := 1 - hat / data.copies) > 1e-8, left, np.nan)
         self._k = fit.estimate.k - fit.estimates_dispersion
-        self.hat_matrix_diag = self._by_row(hat + self._empty_shares(self._k - hat.sum()))
-        pearson = fit.pearson_residuals() / np.sqrt(data.copies * fit.scale)
-        self.resid_studentized = self._by_row(pearson / np.sqrt(self._left))
-        # An observation moves the estimate by the inverse, times its Jacobian, times this.
+
+        hat = leverages(fit, self._inverse, observed)
+        self.hat_matrix_diag = self._by_row(hat + _limiting_leverages(fit, self._k - hat.sum()))
+
+        # From here on, everything is for one observation of a row. ``_left`` is 1 - h.
+        copies = fit.likelihood.copies
+        left = 1 - hat / copies
+        self._left = np.where(left > _FITTED_EXACTLY, left, np.nan)
+        scaled_pearson = fit.pearson_residuals() / np.sqrt(copies * fit.scale)
+        self.resid_studentized = self._by_row(scaled_pearson / np.sqrt(self._left))
+
+        # The estimate moves by V x times ``_pull``, and so the row's own predictor by ``_shift``.
         variances = predictor_variances(fit, fit.setup.design, self._inverse)
-        weights = np.divide(1 - self._left, variances, np.zeros(fit.nobs), where=variances > 0)
-        self._pull = pearson * np.sqrt(weights * fit.scale) / self._left
+        information = divide_or_zero(1 - self._left, variances)
+        self._pull = scaled_pearson * np.sqrt(information * fit.scale) / self._left
         self._shift = self._pull * variances
 
     @property
     def cooks_distance(self) -> tuple[pd.Series, pd.Series]:
         """Cook's distances, and as in statsmodels their upper tail areas under F(k, df_resid)."""
-        distances = self.resid_studentized**2 * (1 - self._left) / self._left / self._k
+        leverage = 1 - self._left
+        distances = self.resid_studentized**2 * leverage / self._left / self._k
         return distances, self._by_row(stats.f.sf(distances, self._k, self._fit.df_resid))
 
     @cached_property
@@ -77,8 +106,10 @@ class Influence:
         fit = self._fit
         check_memory(fit.nobs * len(fit.reported), "Use cooks_distance, which needs none of them.")
         jacobian = fit.setup.design.jacobian(fit.estimate.params)
-        changes = (self._inverse @ scale_rows(jacobian, np.nan_to_num(self._pull)).T).T
-        changes[np.isnan(self._pull)] = changes[:, fit.unknown] = np.nan
+        pulls = scale_rows(jacobian, np.nan_to_num(self._pull))
+        changes = (self._inverse @ pulls.T).T
+        changes[np.isnan(self._pull)] = np.nan
+        changes[:, fit.unknown] = np.nan
         return pd.DataFrame(changes, self._index, fit.setup.names)
 
     @property
@@ -101,7 +132,7 @@ class Influence:
     def d_linpred_scaled(self) -> pd.Series:
         """`d_linpred` over the predictor's standard error."""
         errors = prediction_errors(self._fit, self._fit.setup.design)
-        return self.d_linpred / np.where(errors > 0, errors, np.nan)
+        return self._by_row(divide(self._shift, errors))
 
     @property
     def d_fittedvalues(self) -> pd.Series:
@@ -127,12 +158,16 @@ class Influence:
         pandas.DataFrame
             Those, and ``cooks_d``, ``standard_resid``, ``hat_diag`` and ``dffits_internal``.
         """
-        columns = [self.cooks_distance[0], self.resid_studentized, self.hat_matrix_diag]
-        names = ["cooks_d", "standard_resid", "hat_diag", "dffits_internal"]
-        values = np.column_stack([*columns, self.d_fittedvalues_scaled])
+        measures = {
+            "cooks_d": self.cooks_distance[0],
+            "standard_resid": self.resid_studentized,
+            "hat_diag": self.hat_matrix_diag,
+            "dffits_internal": self.d_fittedvalues_scaled,
+        }
+        names, values = list(measures), np.column_stack(list(measures.values()))
         if dfbetas:
+            names = [f"dfb_{name}" for name in self._fit.setup.names] + names
             values = np.hstack([self.dfbetas, values])
-            names[:0] = [f"dfb_{name}" for name in self._fit.setup.names]
         return pd.DataFrame(values, self._index, names)
 
     def plot_influence(self, labelled: int = 5, *, ax: Any = None) -> Any:
@@ -155,26 +190,33 @@ class Influence:
         frame = self.summary_frame(dfbetas=False).nlargest(10, "cooks_d")
         return f"The most influential of {len(self._index):,} rows\n{frame.round(4)}"
 
-    def _empty_shares(self, parameters: float) -> Floats:
-        """The leverages of rows with no fitted deaths, which have this many parameters to share."""
-        fit, shares = self._fit, np.zeros(self._fit.nobs)
-        exposure = fit.likelihood.weigh(fit.likelihood.exposure)
-        for term, empty in fit.estimate.zero_levels.empty.items():
-            for level in empty:
-                rows = ZeroDeathLevels({term: np.array([level])}).rows(fit.setup.design)
-                shares += exposure * rows / (exposure @ rows)
-        if fit.estimate.applied.unbounded:  # These rows' rates only tend to zero.
-            shares += (fit.mu > 0) & (fit.likelihood.working(fit.mu)[1] < 1e-5)
-        if not shares.any() or parameters < 0.5:
-            return 0 * shares
-        # No leverage exceeds 1, so what that cuts off goes to the other rows.
-        factor = brentq(
-            lambda x: np.minimum(x * shares, 1).sum() - min(parameters, (shares > 0).sum() - 1e-9),
-            0,
-            2 / shares[shares > 0].min(),
-            xtol=1e-14,
-        )
-        return np.minimum(factor * shares, 1)
-
     def _by_row(self, values: Floats) -> pd.Series:
         return pd.Series(values, self._index)
+
+
+def _limiting_leverages(fit: FittedModel, parameters: float) -> Floats:
+    """The leverages of the rows with no fitted deaths, which have this many parameters to share.
+
+    The rows of a level with no deaths share in proportion to their exposure. No leverage exceeds 1,
+    so what that limit cuts off goes to the other rows.
+    """
+    shares = np.zeros(fit.nobs)
+    exposure = fit.likelihood.weigh(fit.likelihood.exposure)
+    for term, empty in fit.estimate.zero_levels.empty.items():
+        for level in empty:
+            in_level = ZeroDeathLevels({term: np.array([level])}).rows(fit.setup.design)
+            shares += exposure * in_level / (exposure @ in_level)
+    if fit.estimate.applied.unbounded:  # Some rates only tend to zero.
+        _, information = fit.likelihood.working(fit.mu)
+        shares += (fit.mu > 0) & (information < _VANISHING_INFORMATION)
+    if not shares.any() or parameters < _HALF_A_PARAMETER:
+        return np.zeros(fit.nobs)
+
+    positive = shares[shares > 0]
+    total = min(parameters, len(positive) - _SHORT_OF_FULL)
+
+    def excess(multiple: float) -> float:
+        return np.minimum(multiple * shares, 1).sum() - total
+
+    beyond_full = 2 / positive.min()
+    return np.minimum(brentq(excess, 0, beyond_full, xtol=1e-14) * shares, 1)

@@ -1,29 +1,39 @@
-"""The likelihood-ratio test, with the null distribution that the two models call for."""
+"""The likelihood-ratio test, with the null distribution that the two models call for.
 
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+The statistic is twice the gain in log-likelihood, over the scale. Its distribution is
+
+- chi-squared on the difference in k, or F if the fit has ``use_t``;
+- exactly F for a lognormal fit, once it is written as the fall in the sum of squares;
+- that of Wishart roots where the smaller model lacks a product (`null_distributions`);
+- an equal mixture of those on df and on df - 1 degrees of freedom, where the smaller model puts a
+  parameter on the boundary of its range (Self and Liang, 1987).
+"""
 
 import numpy as np
 
 from glmmort._fit.diagnosis import check_products
 from glmmort._fit.fitted_model import FittedModel
-from glmmort._formula.predictor import BilinearSpec, Effect, Product
-from glmmort._formula.setup import ModelSetup
-from glmmort._formula.variables import NumericColumn, Variable
-from glmmort._inference.null_distributions import (
-    check_deaths,
-    check_maximum,
-    check_reference,
-    check_variance,
-    p_value,
-)
+from glmmort._formula.predictor import Product
+from glmmort._inference.absent_products import noise_tables, product_positions
+from glmmort._inference.nesting import absent_products, added_effects, check_nested
+from glmmort._inference.null_distributions import NoiseTable, p_value
 from glmmort._inference.statistics import fit_deviance
-from glmmort._inference.term_tests import estimable_rows, wishart_roots
-from glmmort._utils.messages import collect_warnings, warn
-from glmmort._utils.parallel import one_thread
+from glmmort._inference.testable import estimable_rows
+from glmmort._inference.validity import (
+    check_deaths,
+    check_distribution,
+    check_maximum,
+    check_variance,
+)
+from glmmort._utils.arrays import TINY
+from glmmort._utils.messages import warn
 
-Signature = frozenset[tuple[str, ...]]
+# Two fits with the same maximum can give a statistic this far from zero, as neither is exact.
+_ZERO_STATISTIC = 1e-6
+
+# The most that the other parameters may lower the score of a dispersion, in standard deviations. A
+# one-sided test at 5% that is moved this far rejects 3.3% of the time; the aim is at least 3%.
+_LARGEST_SCORE_BIAS = 0.2
 
 
 def likelihood_ratio_test(
@@ -38,147 +48,114 @@ def likelihood_ratio_test(
     The scale and the use of F are those of the ``largest`` fit of a table, if one is given.
     ``nested`` says that the nesting needs no check.
     """
-    df, largest = fit.estimate.k - restricted.estimate.k, largest or fit
-    if fit.is_penalised or restricted.is_penalised:
+    largest = largest or fit
+    df = fit.estimate.k - restricted.estimate.k
+    _check_pair(fit, restricted, statistic, nested)
+    check_variance(largest)
+
+    is_least_squares = fit.family.name == "lognormal"
+    if is_least_squares:
+        reported = statistic  # The likelihood has the variance in it already.
+        scaled = _scaled_fall_in_squares(fit, statistic, largest)
+    else:
+        reported = scaled = statistic / largest.scale
+    as_f = is_least_squares or largest.use_t
+    df_resid = largest.df_resid if as_f else None
+
+    tests_only_dispersion = df <= 1 and fit.family.name != restricted.family.name
+    if not tests_only_dispersion:
+        check_distribution(largest, df, as_f, wald=False)
+    check_deaths(fit, added_effects(fit.setup, restricted.setup), df, wald=False)
+    absent = absent_products(fit.setup, restricted.setup)
+    check_products(fit, [product.name for product in absent])
+
+    tables = _noise_tables(fit, absent)
+    pvalue = p_value(scaled, df, tables, df_resid)
+    if _is_on_boundary(fit, restricted):
+        # Half the time the estimate is on the boundary too, and adds nothing to the statistic.
+        if df > 1:
+            at_boundary = p_value(scaled, df - 1, tables, df_resid)
+        else:
+            at_boundary = float(scaled < _ZERO_STATISTIC)
+        pvalue = (pvalue + at_boundary) / 2
+    return reported, pvalue, df
+
+
+def _check_pair(fit: FittedModel, restricted: FittedModel, statistic: float, nested: bool) -> None:
+    """Refuse fits that cannot be nested, and warn of those for which the test is doubtful."""
+    is_penalised = fit.is_penalised or restricted.is_penalised
+    if is_penalised:
         warn(
             "This test takes the smoothness of each fit as known, so it rejects too often, and "
             "it cannot check that they are nested. Test a whole term with wald_test_terms() and a "
             "constraint with wald_test(), or compare the fits by AIC.",
             "smoothness-as-known",
         )
-    if df <= 0:
+    if fit.estimate.k <= restricted.estimate.k:
         raise ValueError(
             f"The restricted fit has {restricted.estimate.k:g} parameters and this one "
             f"{fit.estimate.k:g}. Call the test on the larger model, and compare models that are "
             "not nested by AIC."
         )
     check_maximum(fit, restricted)
-    if all(x.at_maximum and not x.is_penalised for x in (fit, restricted)):
-        if statistic < -1e-6:
-            raise ValueError(
-                "The smaller model fits better, so it is not nested in this one. Compare by AIC."
-            )
-        if not nested:
-            _check_nested(fit, restricted)
-    check_variance(largest)
-    # For least squares, the fall in the sum of squares over the scale has an exact F distribution.
-    squares = fit.family.name == "lognormal"
-    scaled = statistic = statistic if squares else statistic / largest.scale
-    if squares:
-        fall = fit_deviance(fit) * np.expm1(statistic / fit.wnobs)
-        scaled = largest.df_resid * fall / (fit_deviance(largest) or 1e-300)
-    df_resid = largest.df_resid if squares or largest.use_t else None
-    if df > 1 or fit.family.name == restricted.family.name:
-        check_reference(largest, df, df_resid is not None, wald=False)
-    added, absent = _added_terms(fit.setup, restricted.setup)
-    check_deaths(fit, added, df, wald=False)
-    check_products(fit, [x.name for x in absent])
-    sides = [side.positions for x in absent for side in (x.loading, x.indices)]
-    roots = wishart_roots(fit, absent, estimable_rows(fit, np.concatenate(sides))) if sides else []
-    pvalue = p_value(scaled, df, roots, df_resid)
-    if _on_boundary(fit, restricted):  # Half the time, the estimate is the null's value.
-        pvalue = (
-            pvalue + (p_value(scaled, df - 1, roots, df_resid) if df > 1 else scaled < 1e-6)
-        ) / 2
-    return statistic, pvalue, df
+    if is_penalised or not (fit.at_maximum and restricted.at_maximum):
+        return
+    if statistic < -_ZERO_STATISTIC:
+        raise ValueError(
+            "The smaller model fits better, so it is not nested in this one. Compare by AIC."
+        )
+    if not nested:
+        check_nested(fit, restricted)
 
 
-def _on_boundary(fit: FittedModel, restricted: FittedModel) -> bool:
+def _scaled_fall_in_squares(fit: FittedModel, statistic: float, largest: FittedModel) -> float:
+    """The fall in the sum of squares, over the residual variance of the ``largest`` fit.
+
+    With n observations and the sums of squares S0 and S1, the statistic is n log(S0 / S1).
+    """
+    fall = fit_deviance(fit) * np.expm1(statistic / fit.wnobs)
+    return largest.df_resid * fall / (fit_deviance(largest) or TINY)
+
+
+def _noise_tables(fit: FittedModel, absent: list[Product]) -> list[NoiseTable]:
+    if not absent:
+        return []
+    rows = estimable_rows(fit, np.concatenate(product_positions(absent)))
+    return noise_tables(fit, absent, rows)
+
+
+def _is_on_boundary(fit: FittedModel, restricted: FittedModel) -> bool:
     """Whether the null sets to 0 a dispersion, or a law's component, that cannot be negative."""
-    extra = _law_parameters(fit) - _law_parameters(restricted) if fit.setup.baseline else 0
-    if extra > 1:
+    added_to_law = 0
+    if fit.setup.baseline is not None:
+        added_to_law = _count_law_parameters(fit) - _count_law_parameters(restricted)
+    if added_to_law > 1:
         warn(
             "The larger law's further parameters are not identified under the smaller, so the "
             "p-value is only a rough guide. Compare laws by AIC.",
             "unidentified-under-null",
         )
-    estimated = fit.estimates_dispersion and restricted.family.name == "poisson"
-    # The other parameters take up residual variation, which moves the dispersion's score by this.
-    if estimated and not fit.is_penalised and (fit.estimate.k - 1) / np.sqrt(2 * fit.wnobs) > 0.2:
-        warn(
-            f"With {fit.estimate.k - 1:g} parameters for {fit.nobs:,} rows the dispersion is "
-            "underestimated, so this test is conservative. To detect overdispersion, refer the "
-            "Poisson fit's pearson_chi2 to a chi-squared on its df_resid.",
-            "underestimated-dispersion",
-        )
-    return estimated or extra == 1
+    adds_dispersion = fit.estimates_dispersion and restricted.family.name == "poisson"
+    if adds_dispersion and not fit.is_penalised:
+        _check_dispersion_bias(fit)
+    return adds_dispersion or added_to_law == 1
 
 
-def _law_parameters(fit: FittedModel) -> int:
-    """The parameters that belong to no term."""
+def _count_law_parameters(fit: FittedModel) -> int:
+    """The number of parameters that belong to no term."""
     return len(fit.reported) - len(fit.setup.predictor.used())
 
 
-def _added_terms(larger: ModelSetup, smaller: ModelSetup) -> tuple[list[Effect], list[Product]]:
-    """The effects that only the larger model has, and its products that vanish under the null.
+def _check_dispersion_bias(fit: FittedModel) -> None:
+    """Warn where the parameters of the mean take up much of the residual variation.
 
-    A product does not vanish if the smaller model has another term in its index in its place.
+    Each lowers a chi-squared of the n residuals by 1, and its standard deviation is sqrt(2 n).
     """
-    ours, theirs = (Counter(_signatures(x)) for x in (larger, smaller))
-    replaced, surplus = list((theirs - ours).elements()), ours - theirs
-    effects = [x for x in larger.predictor.effects if _reads(larger, x.variables) not in theirs]
-    absent = []
-    for product in reversed(larger.predictor.products):
-        signature = _product_signature(larger, product)
-        if surplus[signature] > 0:
-            surplus[signature] -= 1
-            index = _reads(larger, product.indices.variables[:1])
-            if (other := next((x for x in replaced if index <= x), None)) is not None:
-                replaced.remove(other)
-            else:
-                absent.append(product)
-    return effects, absent
-
-
-def _signatures(setup: ModelSetup) -> Iterator[Signature]:
-    """For each term, and each rank of a product, the columns that it is a function of."""
-    for term in setup.predictor.terms:
-        if not isinstance(term, BilinearSpec):
-            variables = [x for effect in term.effects for x in effect.variables]
-            yield from {_reads(setup, variables, numbers) for numbers in term.numbers or [[]]}
-    yield from (_product_signature(setup, x) for x in setup.predictor.products)
-
-
-def _product_signature(setup: ModelSetup, x: Product) -> Signature:
-    numbers = [number for product in x.term.numbers for number in product]
-    return _reads(setup, x.loading.variables + x.indices.variables, numbers) | {("", "product")}
-
-
-def _reads(
-    setup: ModelSetup, variables: list[Variable], numbers: Sequence[NumericColumn] = ()
-) -> Signature:
-    """The columns behind each variable and numeric column; a cohort has two."""
-    codes = [[x.code, x.other] if x.kind == "cohort" else [x.code] for x in variables]
-    columns = (
-        setup.environment.columns_in(x, setup.inputs) for x in codes + [[x.code] for x in numbers]
-    )
-    marks = {("", "numeric")} if numbers else set()
-    return frozenset(tuple(sorted(names)) for names in columns) | marks
-
-
-def _check_nested(fit: FittedModel, restricted: FittedModel) -> None:
-    """Warn unless the larger model can reproduce the smaller one's fitted deaths."""
-    if fit.setup.stored_frame is None or restricted.setup.stored_frame is None:
-        return
-    index, other = fit.setup.frame.index, restricted.setup.frame.index
-    if index.equals(other):
-        rows = np.arange(fit.nobs)
-    elif index.is_unique and other.is_unique and index.isin(other).all():
-        rows = other.get_indexer(index)
-    else:
-        return
-    if not np.array_equal(fit.likelihood.deaths, restricted.likelihood.deaths[rows]):
-        return  # The labels do not say which rows are the same.
-    likelihood = replace(fit.known_dispersion(), deaths=restricted.mu[rows])
-    with collect_warnings(), np.errstate(all="ignore"), one_thread():
-        estimate = fit.estimator.estimate(fit.setup.problem().on(likelihood), start=None)
-        left = likelihood.deviance(likelihood.mean(estimate.value(fit.setup.design))).sum()
-    if (
-        estimate.converged
-        and left > 0.1 * max(fit.estimate.k - restricted.estimate.k, 1) ** 0.5 * fit.scale
-    ):
+    mean_parameters = fit.estimate.k - 1
+    if mean_parameters / np.sqrt(2 * fit.wnobs) > _LARGEST_SCORE_BIAS:
         warn(
-            "The smaller model is not nested in this one, which cannot reproduce its fitted "
-            "deaths, so the p-value means nothing. Compare them by AIC.",
-            "not-nested",
+            f"With {mean_parameters:g} parameters for {fit.nobs:,} rows the dispersion is "
+            "underestimated, so this test is conservative. To detect overdispersion, refer the "
+            "Poisson fit's pearson_chi2 to a chi-squared on its df_resid.",
+            "underestimated-dispersion",
         )

@@ -1,10 +1,9 @@
-"""Measures of fit."""
+"""Measures of fit, for the whole of a fit and for each row."""
 
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import orth
 from scipy.special import ndtri
 
 from glmmort._engine.design import Design
@@ -17,9 +16,23 @@ from glmmort._engine.search import solve
 from glmmort._engine.terms import Factor
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._formula.spec import AMOUNTS
+from glmmort._inference.testable import constraint_basis
 from glmmort._utils.arrays import Floats, divide
 from glmmort._utils.messages import warn
 from glmmort._utils.parallel import Seed
+
+# Deaths count as overdispersed if Pearson's chi-squared exceeds its degrees of freedom by enough to
+# matter, and by more than chance explains. A tenth more variance adds 5% to the standard errors.
+_LEAST_EXCESS_SHARE = 0.1
+_LEAST_EXCESS_IN_SD = 3
+
+# A fraction of a death has no distribution of its own, so its tails are interpolated. That distorts
+# a quantile residual where the count is small, and the residuals as a whole where many rows are so.
+_FEW_DEATHS = 3
+_MOST_FRACTIONAL_SHARE = 0.05
+
+# A probability found by subtraction from 1 has lost half its digits below this.
+_SMALLEST_DIFFERENCE = 1e-8
 
 
 def deviance(likelihood: Likelihood, mu: Floats) -> float:
@@ -45,39 +58,54 @@ def fit_loglike(fit: FittedModel) -> float:
 
 def null_fit(fit: FittedModel) -> tuple[float, float]:
     """The log-likelihood and the deviance of one rate for all rows."""
-    likelihood, rows = fit.known_dispersion(), np.zeros(fit.nobs, dtype=np.intp)
-    design = Design([Factor(LevelEffects(FactorCodes(rows, 1), rows[:1]))], fit.nobs, 1)
-    mu = likelihood.mean(design.value(solve(Problem(design, likelihood), Control()).params))
+    likelihood = fit.known_dispersion()
+    one_level = FactorCodes(np.zeros(fit.nobs, dtype=np.intp), 1)
+    intercept = Factor(LevelEffects(one_level, np.zeros(1, dtype=np.intp)))
+    design = Design([intercept], fit.nobs, 1)
+    solution = solve(Problem(design, likelihood), Control())
+    mu = likelihood.mean(design.value(solution.params))
     return loglike(likelihood, mu), deviance(likelihood, mu)
 
 
 def mape(fit: FittedModel, kind: str, truth: Floats | None) -> float:
-    """The mean absolute percentage error against some rates, by default the observed ones."""
+    """The mean absolute percentage error against some rates, by default the observed ones.
+
+    The ``kind`` is "rate" or "log". Rows in which the error would be divided by zero are left out.
+    """
     exposure = fit.likelihood.exposure
-    truth = fit.likelihood.deaths / exposure if truth is None else truth
-    rows = (truth > 0) & ((truth != 1) | (kind == "rate"))
-    fitted, truth = (fit.mu / exposure)[rows], truth[rows]
+    if truth is None:
+        truth = fit.likelihood.deaths / exposure
+    usable = truth > 0
+    if kind != "rate":
+        usable &= truth != 1
+    if not usable.any():
+        return np.nan
+    fitted, truth = (fit.mu / exposure)[usable], truth[usable]
     with np.errstate(divide="ignore"):
-        ratio = fitted / truth if kind == "rate" else np.log(fitted) / np.log(truth)
-    copies = fit.likelihood.copies[rows]
-    return 100 * float(np.average(np.abs(ratio - 1), weights=copies)) if rows.any() else np.nan
+        ratios = fitted / truth if kind == "rate" else np.log(fitted) / np.log(truth)
+    return 100 * float(np.average(np.abs(ratios - 1), weights=fit.likelihood.copies[usable]))
 
 
 def effective_parameters(fit: FittedModel) -> pd.Series:
-    """Each term's share of k: its parameters, less what constraints and penalties take of them."""
+    """Each term's share of k: its parameters, less what constraints and penalties take of them.
+
+    The constraints take from each parameter its diagonal entry in the projection onto their span.
+    """
     estimate, blocks = fit.estimate, fit.setup.predictor.blocks
-    shares = estimate.effective_shares
-    if len(rows := estimate.applied.rows):
-        shares = shares - (orth((rows / np.linalg.norm(rows, axis=1)[:, None]).T) ** 2).sum(axis=1)
+    shares = estimate.effective_shares - (constraint_basis(fit) ** 2).sum(axis=1)
     shares[estimate.applied.uninformed] = 0
     edf = pd.Series({name: shares[own].sum() for name, own in blocks.items()}, name="edf")
     if fit.estimates_dispersion:
         edf["dispersion"] = 1.0
-    # What is left concerns levels with no deaths, which count in k, or else the largest term.
-    unknown = pd.Series({name: fit.unknown[own].sum() for name, own in blocks.items()}, dtype=float)
-    if not unknown.any():
-        unknown[max(blocks, key=lambda name: len(blocks[name]))] = 1
-    return edf.add((estimate.k - edf.sum()) * unknown / unknown.sum(), fill_value=0)[edf.index]
+
+    # Levels with no deaths count in k, so their terms share what is left of it. If there are no
+    # such levels, the largest term takes it all.
+    remainder = estimate.k - edf.sum()
+    claims = pd.Series({name: fit.unknown[own].sum() for name, own in blocks.items()}, dtype=float)
+    if not claims.any():
+        largest = max(blocks, key=lambda name: len(blocks[name]))
+        claims[largest] = 1
+    return edf.add(remainder * claims / claims.sum(), fill_value=0)[edf.index]
 
 
 def overdispersion(fit: FittedModel) -> float | None:
@@ -85,15 +113,21 @@ def overdispersion(fit: FittedModel) -> float | None:
     if fit.family.name == "lognormal" or not fit.has_deaths or fit.df_resid < 1:
         return None
     if fit.setup.stored_frame is None:
-        total = fit.statistics["pearson_chi2"]
+        chi2 = fit.statistics["pearson_chi2"]
         variance = fit.statistics.get("pearson_variance", 2 * fit.df_resid)
     else:
-        total, data = fit.pearson_scale * fit.df_resid, fit.likelihood
-        # A cell with few expected deaths adds more than 2 to the chi-squared's variance.
-        sparseness = divide(data.copies, fit.mu)[fit.mu > 0].sum()
-        variance = fit.statistic("pearson_variance", lambda: 2 * fit.df_resid + float(sparseness))
-    clear = total - fit.df_resid > max(0.1 * fit.df_resid, 3 * variance**0.5)
-    return total / fit.df_resid if clear else None
+        chi2 = fit.pearson_scale * fit.df_resid
+        variance = fit.statistic("pearson_variance", lambda: _pearson_variance(fit))
+    least_excess = max(_LEAST_EXCESS_SHARE * fit.df_resid, _LEAST_EXCESS_IN_SD * variance**0.5)
+    if chi2 - fit.df_resid > least_excess:
+        return chi2 / fit.df_resid
+    return None
+
+
+def _pearson_variance(fit: FittedModel) -> float:
+    """The variance of Pearson's chi-squared, to which a Poisson cell adds 2 + 1 / mu."""
+    from_sparse_cells = divide(fit.likelihood.copies, fit.mu)[fit.mu > 0].sum()
+    return 2 * fit.df_resid + float(from_sparse_cells)
 
 
 def relative_residuals(fit: FittedModel) -> Floats:
@@ -103,30 +137,45 @@ def relative_residuals(fit: FittedModel) -> Floats:
 
 
 def quantile_residuals(fit: FittedModel, seed: Seed) -> Floats:
-    """The normal scores of each row's place in its fitted distribution, with ties randomised."""
+    """The randomised quantile residuals of Dunn and Smyth (1996).
+
+    For deaths y and a uniform draw u, each is the normal quantile of P(Y < y) + u P(Y = y).
+    """
+    _check_distribution_is_known(fit)
+    data = fit.likelihood
+    fewer, more = fit.family.tails(data.deaths, fit.mu, data.exposure)
+    tied = np.maximum(1 - fewer - more, 0)
+    if fit.family.name != "lognormal":
+        _check_whole_deaths(data.deaths)
+        # Far in a tail, the chance of a tie is lost in the subtraction but is most of that tail.
+        exact = np.exp(fit.family.loglike(data.deaths, fit.mu, data.exposure))
+        tied = np.where(tied < _SMALLEST_DIFFERENCE, exact, tied)
+
+    uniform = np.random.default_rng(seed).random(fit.nobs)
+    below = fewer + uniform * tied
+    above = more + (1 - uniform) * tied
+    scores = np.where(below < above, ndtri(below), -ndtri(above))  # The smaller tail is accurate.
+    # Where the probability underflows, the deviance residual is all but equal to the score.
+    return np.where(np.isfinite(scores), scores, fit.deviance_residuals() / data.copies**0.5)
+
+
+def _check_distribution_is_known(fit: FittedModel) -> None:
     data = fit.likelihood
     if not fit.has_deaths:
         raise ValueError("A table has no deaths, so it has no quantile residuals.")
-    weighted = (data.weigh(np.ones(fit.nobs)) != data.copies).any()
-    if weighted or AMOUNTS in fit.setup.spec.flags:
+    has_variance_weights = (data.weigh(np.ones(fit.nobs)) != data.copies).any()
+    if has_variance_weights or AMOUNTS in fit.setup.spec.flags:
         raise ValueError(
             "Quantile residuals need the distribution of each row's deaths, which weights and "
             "amounts leave unknown. Use resid_pearson, or fit the unweighted deaths."
         )
-    rough = (data.deaths % 1 > 0) & (data.deaths < 3) & (fit.family.name != "lognormal")
-    if rough.mean() > 0.05:
+
+
+def _check_whole_deaths(deaths: Floats) -> None:
+    fractional = (deaths % 1 > 0) & (deaths < _FEW_DEATHS)
+    if fractional.mean() > _MOST_FRACTIONAL_SHARE:
         warn(
-            f"{rough.sum():,} rows have under 3 deaths that are not a whole number. Their quantile "
-            "residuals are not normal, even under the right model.",
+            f"{fractional.sum():,} rows have under {_FEW_DEATHS} deaths that are not a whole "
+            "number. Their quantile residuals are not normal, even under the right model.",
             "fractional-deaths",
         )
-    fewer, more = fit.family.tails(data.deaths, fit.mu, data.exposure)
-    tied, share = np.maximum(1 - fewer - more, 0), np.random.default_rng(seed).random(fit.nobs)
-    # Far in a tail the chance of a tie is lost in that difference, though it is most of the tail.
-    if fit.family.name != "lognormal":
-        exact = np.exp(fit.family.loglike(data.deaths, fit.mu, data.exposure))
-        tied = np.where(tied < 1e-8, exact, tied)
-    below, above = fewer + share * tied, more + (1 - share) * tied
-    scores = np.where(below < above, ndtri(below), -ndtri(above))
-    # Where the probability underflows, the deviance residual is all but equal to the score.
-    return np.where(np.isfinite(scores), scores, fit.deviance_residuals() / data.copies**0.5)

@@ -1,37 +1,56 @@
 """Wald tests of whole terms, which do not depend on the identifying constraints.
 
-Only the estimable part of a term is tested: the combinations of its parameters that are orthogonal
-to the null space. For a product these involve both sides, since neither has a scale of its own.
+Only the estimable part of a term is tested. With a basis L of the estimable hypotheses about it,
+the covariance V, and the gap d from the null hypothesis to the estimate, the statistic is
+
+    W = (L d)' (L V L')⁻¹ (L d).
+
+For a product, L involves both sides, since neither has a scale of its own. Naming its index tests
+that the product is absent, and W is then referred to Wishart roots (`null_distributions`). Naming
+only its loading tests that the loadings are equal, and W is then the distance to the nearest such
+product. Smooth and random terms have a test of their own, in `smooth_tests`.
 """
 
-from collections import Counter, defaultdict
-from typing import Any
+from collections import defaultdict
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import null_space, orth
+from scipy.linalg import orth
 from statsmodels.stats.contrast import WaldTestResults
 
 from glmmort._fit.diagnosis import check_products
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._formula.predictor import Product
-from glmmort._inference.hypotheses import inverse_covariance, split_by_constraints, wald_test
-from glmmort._inference.null_distributions import (
-    Roots,
-    check_deaths,
-    check_maximum,
-    check_reference,
-    check_variance,
-    p_value,
-)
+from glmmort._inference.absent_products import noise_tables, product_positions
+from glmmort._inference.hypotheses import inverse_covariance, wald_test
+from glmmort._inference.null_distributions import p_value
 from glmmort._inference.smooth_tests import penalised_blocks, smooth_test
 from glmmort._inference.statistics import effective_parameters
-from glmmort._utils.arrays import Floats, Ints
+from glmmort._inference.testable import estimable_rows, free_rows
+from glmmort._inference.validity import (
+    check_deaths,
+    check_distribution,
+    check_maximum,
+    check_variance,
+)
+from glmmort._uncertainty.delta import parameters
+from glmmort._utils.arrays import TINY, Floats, Ints
 from glmmort._utils.messages import Finding, collect_warnings, issue, listing, warn
+
+# Among the directions that keep a product's loadings equal, one whose singular value is below this
+# share of the largest is rounding error, and takes no degree of freedom from the test.
+_DEPENDENT_DIRECTION = 1e-7
+
+
+class TermTest(NamedTuple):
+    statistic: float
+    pvalue: float
+    df: float
 
 
 def term_tests(fit: FittedModel, skip_single: bool, extra: Any, combine: Any) -> WaldTestResults:
-    blocks, loadings = fit.setup.predictor.blocks, {x.name for x in fit.setup.predictor.loadings}
+    """The table of `MortalityResults.wald_test_terms`."""
     if fit.null_space is None:
         warn(
             "This fit was saved without its data by an earlier release, so a term's test may "
@@ -39,33 +58,13 @@ def term_tests(fit: FittedModel, skip_single: bool, extra: Any, combine: Any) ->
             "saved-without-data",
         )
     check_maximum(fit)
-    labels = {name: f"{name} (all equal)" if name in loadings else name for name in blocks}
-    chosen = [
-        (labels[name], [name])
-        for name, positions in blocks.items()
-        if not skip_single or (~fit.unknown[positions]).sum() > 1 + (name in loadings)
-    ]
-    for text in combine or ():
-        chosen.append((text, [name for name in blocks if text in labels[name]]))
-        if not chosen[-1][1]:
-            raise ValueError(
-                f"No term's name contains {text!r}; they are {listing(labels.values(), 20)}."
-            )
-    rows, doubtful = [], defaultdict(list)
-    for label, names in chosen:
-        with collect_warnings() as caught:
-            test = term_test(fit, names)
-        rows += [] if test is None else [(label, *test)]
-        for finding in caught:
-            doubtful[finding].append(label)
-    issue(
-        Finding(f"{text} This concerns the test of {listing(x)}.", code)
-        for (text, code), x in doubtful.items()
-    )
-    for name, hypothesis in extra or ():
-        given = wald_test(fit, hypothesis)
-        df = int(given.df_num if fit.use_t else given.df_denom)
-        rows.append((name, given.statistic, float(given.pvalue), df))
+    rows = _test_each(fit, _chosen_terms(fit, skip_single, combine))
+    for label, hypothesis in extra or ():
+        test = wald_test(fit, hypothesis)
+        # statsmodels keeps the degrees of freedom of a chi-squared test in df_denom.
+        df = int(test.df_num if fit.use_t else test.df_denom)
+        rows.append((label, test.statistic, float(test.pvalue), df))
+
     table = pd.DataFrame(rows, columns=["term", "statistic", "pvalue", "df_constraint"])
     table = table.set_index("term").rename_axis(None)
     if fit.use_t:
@@ -73,114 +72,144 @@ def term_tests(fit: FittedModel, skip_single: bool, extra: Any, combine: Any) ->
     return WaldTestResults(None, "F" if fit.use_t else "chi2", None, table=table)
 
 
-def term_test(fit: FittedModel, names: list[str]) -> tuple[float, float, float] | None:
-    """The statistic, p-value and degrees of freedom for some terms, or None if none are left.
+def _chosen_terms(fit: FittedModel, skip_single: bool, combine: Any) -> list[tuple[str, list[str]]]:
+    """The label of each row of the table, and the names of the terms that it tests together."""
+    predictor = fit.setup.predictor
+    loadings = {effect.name for effect in predictor.loadings}
+    labels = {
+        name: f"{name} (all equal)" if name in loadings else name for name in predictor.blocks
+    }
+    chosen = []
+    for name, positions in predictor.blocks.items():
+        hypotheses = (~fit.unknown[positions]).sum()
+        if name in loadings:
+            hypotheses -= 1  # Their common value is not tested.
+        if hypotheses > 1 or not skip_single:
+            chosen.append((labels[name], [name]))
+    for text in combine or ():
+        names = [name for name, label in labels.items() if text in label]
+        if not names:
+            raise ValueError(
+                f"No term's name contains {text!r}; they are {listing(labels.values(), 20)}."
+            )
+        chosen.append((text, names))
+    return chosen
 
-    The statistic is the squared distance from the estimate to the null, in the metric of the
-    precision. A product is absent if its index is named, and else its loadings are equal.
-    """
-    predictor, params = fit.setup.predictor, fit.estimate.params
-    if set(names) & set(penalised_blocks(predictor)):
-        if (found := smooth_test(fit, names)) is None:
-            return None
-        check_variance(fit)
-        check_reference(fit, 1, fit.use_t, wald=False)
-        return *found, float(effective_parameters(fit)[names].sum())
-    absent = [x for x in predictor.products if x.indices.name in names]
-    level = [
-        x for x in predictor.products if x.loading.name in names and x.indices.name not in names
-    ]
-    own = np.concatenate([predictor.blocks[name] for name in names])
-    gap = np.where(np.isin(np.arange(len(params)), own), params, 0)
-    for x in absent:
-        gap[x.loading.positions] = 0
-    sides = [side.positions for x in absent + level for side in (x.loading, x.indices)]
-    rows = estimable_rows(fit, np.concatenate([own, *sides]))
-    if not len(rows):  # An intercept that other terms absorb is tested as it is reported.
-        rows = np.eye(len(params))[own[~fit.unknown[own]]]
-        rows = split_by_constraints(fit, rows)[0] @ rows if len(rows) and not sides else rows[:0]
-    if not len(rows):
+
+def _test_each(
+    fit: FittedModel, chosen: list[tuple[str, list[str]]]
+) -> list[tuple[str, float, float, float]]:
+    """The rows of the table. A warning is issued once, and names all the rows that it concerns."""
+    rows = []
+    concerned = defaultdict(list)
+    for label, names in chosen:
+        with collect_warnings() as findings:
+            test = term_test(fit, names)
+        if test is not None:
+            rows.append((label, *test))
+        for finding in findings:
+            concerned[finding].append(label)
+    issue(
+        Finding(f"{finding.text} This concerns the test of {listing(labels)}.", finding.code)
+        for finding, labels in concerned.items()
+    )
+    return rows
+
+
+def term_test(fit: FittedModel, names: list[str]) -> TermTest | None:
+    """The test of some terms together, or None if they leave no hypothesis to test."""
+    if set(names).isdisjoint(penalised_blocks(fit.setup.predictor)):
+        return _unpenalised_test(fit, names)
+    test = smooth_test(fit, names)
+    if test is None:
         return None
-    inverse, df = inverse_covariance(fit, fit.covariance.contrast(rows))
-    if np.isnan(inverse).any():
-        return np.nan, np.nan, df
-    gap = rows @ gap
-    if level:
-        values, vectors = np.linalg.eigh(inverse)
-        whiten = (vectors * np.sqrt(np.maximum(values, 0))).T
-        free = np.hstack(
-            [_level_product(whiten @ rows, params, *g) for x in level for g in x.groups()]
+    check_variance(fit)
+    check_distribution(fit, 1, fit.use_t, wald=False)
+    return TermTest(test.statistic, test.pvalue, float(effective_parameters(fit)[names].sum()))
+
+
+def _unpenalised_test(fit: FittedModel, names: list[str]) -> TermTest | None:
+    predictor, params = fit.setup.predictor, fit.estimate.params
+    absent, equal_loadings = [], []
+    for product in predictor.products:
+        if product.indices.name in names:
+            absent.append(product)
+        elif product.loading.name in names:
+            equal_loadings.append(product)
+    own = np.concatenate([predictor.blocks[name] for name in names])
+
+    rows = _hypotheses(fit, own, absent + equal_loadings)
+    if len(rows) == 0:
+        return None
+    precision, df = inverse_covariance(fit, fit.covariance.contrast(rows))
+    if np.isnan(precision).any():
+        return TermTest(np.nan, np.nan, df)
+
+    gap = np.zeros(len(params))
+    gap[own] = params[own]
+    for product in absent:  # An index of zero removes the product, whatever its loadings.
+        gap[product.loading.positions] = 0
+    contrasts = rows @ gap
+    if equal_loadings:
+        statistic, dimension = _equal_loadings_distance(
+            fit, equal_loadings, rows, contrasts, precision
         )
-        basis, gap = orth(free, 1e-7), whiten @ gap
-        gap, inverse, df = gap - basis @ (gap @ basis), np.eye(len(gap)), df - basis.shape[1]
+        df -= dimension
+    else:
+        statistic = float(contrasts @ precision @ contrasts)
     if df < 1:
         return None
-    statistic, roots = float(gap @ inverse @ gap), wishart_roots(fit, absent, rows)
-    check_reference(fit, df, fit.use_t)
-    check_products(fit, [x.name for x in absent])
+
+    tables = noise_tables(fit, absent, rows)
+    check_distribution(fit, df, fit.use_t)
+    check_products(fit, [product.name for product in absent])
     check_deaths(fit, [x for x in predictor.effects if x.name in names], df, wald=True)
-    pvalue = p_value(statistic, df, roots, fit.df_inference if fit.use_t else None)
-    return statistic / (df if fit.use_t else 1), pvalue, df
+    if fit.use_t:
+        return TermTest(statistic / df, p_value(statistic, df, tables, fit.df_inference), df)
+    return TermTest(statistic, p_value(statistic, df, tables), df)
 
 
-def _level_product(whitened: Floats, params: Floats, loading: Ints, index: Ints) -> Floats:
+def _hypotheses(fit: FittedModel, own: Ints, products: list[Product]) -> Floats:
+    """The matrix L, for the terms with the parameters ``own``, which involve these products."""
+    rows = estimable_rows(fit, np.concatenate([own, *product_positions(products)]))
+    if len(rows) or products:
+        return rows
+    # An intercept that other terms absorb is tested as it is reported.
+    reported = parameters(fit, own[~fit.unknown[own]])
+    return free_rows(fit, reported.gradient.toarray())
+
+
+def _equal_loadings_distance(
+    fit: FittedModel, products: list[Product], rows: Floats, contrasts: Floats, precision: Floats
+) -> tuple[float, int]:
+    """The squared distance to the nearest products with equal loadings, and their dimension.
+
+    The hypotheses are whitened, so that the distance is a residual sum of squares.
+    """
+    values, vectors = np.linalg.eigh(precision)
+    whiten = (vectors * np.sqrt(np.maximum(values, 0))).T
+    white_rows, white_contrasts = whiten @ rows, whiten @ contrasts
+    directions = [
+        _equal_loadings_directions(white_rows, fit.estimate.params, loading, index)
+        for product in products
+        for loading, index in product.groups()
+    ]
+    basis = orth(np.hstack(directions), _DEPENDENT_DIRECTION)
+    residuals = white_contrasts - basis @ (white_contrasts @ basis)
+    return float(residuals @ residuals), basis.shape[1]
+
+
+def _equal_loadings_directions(
+    white_rows: Floats, params: Floats, loading: Ints, index: Ints
+) -> Floats:
     """The directions in which a product with equal loadings can move, as columns.
 
     They are the common loading, and any change of the index other than its scale.
     """
-    size, columns = whitened[:, index] @ params[index], whitened[:, index]
-    columns = columns - np.outer(size, size @ columns) / max(size @ size, 1e-300)
-    common = whitened[:, loading].sum(axis=1, keepdims=True)
-    return np.hstack([x / max(np.linalg.norm(x), 1e-300) for x in (common, columns)])
-
-
-def estimable_rows(fit: FittedModel, positions: Ints) -> Floats:
-    """A basis, as rows, of the estimable hypotheses about some parameters alone."""
-    applied, size = fit.estimate.applied, len(fit.reported)
-    null, units = fit.null_space or (np.zeros((size, 0)), np.ones(size))
-    positions = np.unique(positions)
-    positions = positions[
-        ~fit.unknown[positions] | np.isin(positions, applied.pinned + applied.anchors)
-    ]
-    turn, sizes, _ = np.linalg.svd(null[positions])
-    rows = np.zeros((len(positions) - int((sizes > 1e-6).sum()), size))
-    rows[:, positions] = turn[:, len(positions) - len(rows) :].T * units[positions]
-    return split_by_constraints(fit, rows)[0] @ rows if len(rows) else rows
-
-
-def wishart_roots(fit: FittedModel, absent: list[Product], rows: Floats) -> list[Roots]:
-    """The dimensions of the noise that some products would fit, given their `estimable_rows`."""
-    constraints = fit.estimate.applied.rows
-    null, units = fit.null_space or (np.eye(rows.shape[1]), np.ones(rows.shape[1]))
-    scaled = constraints / units
-    changes_fit = np.linalg.norm(scaled @ null, axis=1) < 1e-6 * np.linalg.norm(scaled, axis=1)
-
-    def dimension(side: Ints) -> int:
-        allowed = null_space(np.vstack([scaled[changes_fit][:, side], np.zeros(len(side))]), 1e-8)
-        moved = (rows / units / np.linalg.norm(rows / units, axis=1)[:, None])[:, side] @ allowed
-        return int(np.linalg.matrix_rank(moved, 1e-7)) if moved.size else 0
-
-    if fit.setup.stored_frame is not None and any(
-        fit.likelihood.weighted_deaths.sum()
-        < 20 * fit.scale * len(left) * len(right) * len(x.groups())
-        for x in absent
-        for left, right in x.groups()[:1]
-    ):
-        warn(
-            "The cells have too few deaths for the test of a product, which is then conservative. "
-            "Merge them (glmmort.aggregate).",
-            "few-deaths-for-test",
-        )
-    ranks = Counter(x.term for x in absent)
-    last = {x.term: x for x in absent}.values()
-    if any(x.indices.variables[0].role == "cohort" for x in last):
-        warn(
-            "The test of a cohort product can be far from its level, since each age has only some "
-            "cohorts. Compare it with a plain cohort effect by compare_lr_test.",
-            "cohort-product-test",
-        )
-    return [
-        (dimension(left), dimension(right), ranks[x.term])
-        for x in last
-        for left, right in x.groups()
-    ]
+    common_loading = white_rows[:, loading].sum(axis=1, keepdims=True)
+    index_changes = white_rows[:, index]
+    rescaling = index_changes @ params[index]
+    along_rescaling = np.outer(rescaling, rescaling @ index_changes)
+    other_changes = index_changes - along_rescaling / max(rescaling @ rescaling, TINY)
+    parts = [common_loading, other_changes]
+    return np.hstack([part / max(np.linalg.norm(part), TINY) for part in parts])

@@ -11,13 +11,9 @@ from glmmort._engine.constraints import Constraints
 from glmmort._engine.factors import LevelEffects
 from glmmort._engine.terms import Factor, Term
 from glmmort._fit.maximum_likelihood import maximum_likelihood
-from glmmort._inference.null_distributions import (
-    check_deaths,
-    check_reference,
-    check_variance,
-    p_value,
-)
+from glmmort._inference.null_distributions import p_value
 from glmmort._inference.statistics import deviance, loglike
+from glmmort._inference.validity import check_deaths, check_distribution, check_variance
 from glmmort._quantities.effects import level_coding, level_estimates, level_index
 from glmmort._results.results import MortalityResults
 from glmmort._uncertainty.delta import combinations, delta_method
@@ -189,7 +185,7 @@ class APCResults(MortalityResults):
         tests = table[["lr", "df"]].itertuples(index=False)
         table["pvalue"] = [p_value(lr, df, (), df_resid) if df > 0 else np.nan for lr, df in tests]
         check_variance(self._fit)
-        check_reference(self._fit, max(table["df"].max(), 1), self.use_t, wald=False)
+        check_distribution(self._fit, max(table["df"].max(), 1), self.use_t, wald=False)
         check_deaths(
             self._fit,
             self._fit.setup.predictor.effects[3:4],

@@ -9,7 +9,7 @@ from glmmort._utils.arrays import Floats, Mask
 
 # A combination is estimable if it is orthogonal to the null space of the information. That space is
 # known only to about the root of the machine's precision, so a cosine below this counts as zero.
-_ORTHOGONAL = 1e-6
+ORTHOGONAL = 1e-6
 
 
 def undetermined(fit: FittedModel, combinations: Floats | sparse.csr_array) -> Mask:
@@ -18,9 +18,14 @@ def undetermined(fit: FittedModel, combinations: Floats | sparse.csr_array) -> M
     lacking = fit.unknown.copy()
     lacking[fit.estimate.applied.anchors] = False  # Each is exactly 0, in place of a baseline.
     uses_lacking = abs(rows) @ lacking > 0
+    return arbitrary(fit, rows) | uses_lacking
+
+
+def arbitrary(fit: FittedModel, combinations: Floats | sparse.csr_array) -> Mask:
+    """Which rows depend on an identifying constraint. None does if the null space was not saved."""
+    rows = sparse.csr_array(combinations)
     if fit.null_space is None:
-        return uses_lacking
+        return np.zeros(rows.shape[0], dtype=bool)
     null, units = fit.null_space
     scaled = sparse.csr_array(rows.multiply(1 / units))
-    arbitrary = np.linalg.norm(scaled @ null, axis=1) > _ORTHOGONAL * norm(scaled, axis=1)
-    return arbitrary | uses_lacking
+    return np.linalg.norm(scaled @ null, axis=1) > ORTHOGONAL * norm(scaled, axis=1)
