@@ -233,12 +233,8 @@ class Quadratic:
         null = design.lift(self.factor.null_space()) * units[:, None]
         return units, in_products, np.linalg.qr(null)[0]
 
-    def inverse(self) -> Floats:
+    def inverse(self) -> Covariance:
         """A generalised inverse of the information within the restrictions."""
-        return self.compact_inverse().dense()
-
-    def compact_inverse(self) -> Covariance:
-        """As `inverse`, but left in factors where that saves work."""
         inverse, rows = self.factor.inverse(), self.problem.solver_rows
         if not len(rows):
             return inverse

@@ -78,7 +78,7 @@ class _MarginalLikelihood(RestrictedLikelihood):
         slope is X'(s - W Z H^-1 Z's) / 2.
         """
         part = self._cohort_part(problem, params, working)
-        design, cohort, inverse = problem.design, part.problem.design, part.compact_inverse()
+        design, cohort, inverse = problem.design, part.problem.design, part.inverse()
         slopes = information_slopes(problem, cohort, params, inverse)
         absorbed = cohort.value(inverse @ cohort.project(cohort.blocks(params), slopes))
         tilt = design.project(design.blocks(params), slopes - working.information * absorbed)

@@ -154,7 +154,7 @@ class Identification:
 
     def covariance(self) -> Covariance:
         """The inverse information within the constraints, which is N (N' I N)^-1 N'."""
-        inverse = lift_covariance(self._problem.design, self.quadratic.compact_inverse())
+        inverse = lift_covariance(self._problem.design, self.quadratic.inverse())
         return inverse.projected(self._moves, self._rows)
 
     def constrain(self, change: Floats) -> Floats:

@@ -137,7 +137,7 @@ def _sandwich(found: Identification, design: Design) -> Sandwich:
         return _as_reported(found.covariance())
 
     return Sandwich(
-        bread=lambda: found.project(found.quadratic.inverse()),
+        bread=lambda: found.project(found.quadratic.inverse().dense()),
         instruments=lambda: design.jacobian(found.params, internal=True),
         direct=inverse,
         inverse=inverse,

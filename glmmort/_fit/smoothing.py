@@ -209,7 +209,7 @@ class RestrictedLikelihood:
         if not solution.converged:
             return None
         quadratic = Quadratic(problem, params, working)
-        inverse = quadratic.compact_inverse()
+        inverse = quadratic.inverse()
         self.scale = self._estimate_scale(solution, quadratic.rank, inverse)
         expansion = _Expansion(quadratic, inverse, self._integrated(quadratic), self.scale)
 
@@ -233,7 +233,7 @@ class RestrictedLikelihood:
         problem, params = solution.problem, solution.params
         part = self._integrated(Quadratic(problem, params, problem.at(params)))
         design = part.problem.design
-        variances = row_variances(design, params, lift_covariance(design, part.compact_inverse()))
+        variances = row_variances(design, params, lift_covariance(design, part.inverse()))
         return np.clip(part.point.information * variances, 0, 1)
 
     def _integrated(self, quadratic: Quadratic) -> Quadratic:
@@ -312,7 +312,7 @@ class _Expansion:
         self, quadratic: Quadratic, inverse: Covariance, part: Quadratic, scale: float
     ) -> None:
         self._params, self._inverse, self._scale = quadratic.origin, inverse, scale
-        self._part_inverse = inverse if part is quadratic else part.compact_inverse()
+        self._part_inverse = inverse if part is quadratic else part.inverse()
         design = part.problem.design
         s = information_slopes(quadratic.problem, design, self._params, self._part_inverse)
         self._r = self._part_inverse @ design.project(design.blocks(self._params), s)

@@ -168,7 +168,7 @@ def _working_fit(
     quadratic.score[tested] += working.times(null.values)
     step, _ = quadratic.step(quadratic.factor)
     estimate = (null.params + step)[tested] - null.values
-    covariance = lift_covariance(design, quadratic.compact_inverse())
+    covariance = lift_covariance(design, quadratic.inverse())
     return estimate, covariance.block(tested)
 
 
