@@ -5,6 +5,7 @@ thousands of random levels and few other parameters, that is far smaller than th
 Callers ask a `Covariance` for the part that they need, and never see which form it has.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -22,8 +23,8 @@ Matrix: TypeAlias = Floats | sparse.sparray | sparse.spmatrix
 
 # The most numbers in a working array, which is 16 MB, however many contrasts are asked for.
 _AT_ONCE = 2_000_000
-# Sparse blocks that fill more of the matrix than this save little memory, and are slower to use.
-_FULLEST_BLOCKS = 0.25
+# A sparse matrix that is fuller than this saves little memory, and its products are far slower.
+_FULLEST_SPARSE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,7 +149,7 @@ class DenseCovariance(Covariance):
         return self.matrix[np.ix_(every[rows], every[columns])]
 
     def contrast(self, matrix: Matrix) -> Floats:
-        rows = _as_rows(matrix)
+        rows = _dense_if_full(matrix)
         return rows @ self.matrix @ rows.T
 
     def contrast_variances(self, matrix: Matrix) -> Floats:
@@ -214,7 +215,7 @@ class FactoredCovariance(Covariance):
         return matrix
 
     def contrast(self, matrix: Matrix) -> Floats:
-        rows = _as_rows(matrix)
+        rows = _dense_if_full(matrix)
         within_blocks = rows @ self.blocks @ rows.T
         return (rows @ self.left) @ (rows @ self.right).T + within_blocks
 
@@ -283,7 +284,7 @@ class FactoredCovariance(Covariance):
         found = FactoredCovariance(
             blocks, np.hstack([half, self.right]), np.hstack([self.right, half])
         )
-        return DenseCovariance(found.dense()) if blocks.nnz > _FULLEST_BLOCKS * size**2 else found
+        return DenseCovariance(found.dense()) if blocks.nnz > _FULLEST_SPARSE * size**2 else found
 
     def __matmul__(self, other: Matrix) -> Floats:
         return self.blocks @ other + self.left @ (self.right.T @ other)
@@ -316,6 +317,13 @@ def _collect_terms(left: Floats, right: Floats) -> tuple[Floats, Floats]:
 
 def _as_rows(matrix: Matrix) -> Floats | sparse.csr_array:
     return sparse.csr_array(matrix) if sparse.issparse(matrix) else np.asarray(matrix)
+
+
+def _dense_if_full(matrix: Matrix) -> Floats | sparse.csr_array:
+    rows = _as_rows(matrix)
+    if isinstance(rows, sparse.csr_array) and rows.nnz > _FULLEST_SPARSE * math.prod(rows.shape):
+        return rows.toarray()
+    return rows
 
 
 def _row_products(first: Matrix, second: Matrix) -> Floats:

@@ -67,10 +67,11 @@ def test_parts(case, rng):
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array, sparse.coo_matrix])
 @pytest.mark.parametrize("count", [0, 1, 23])
-def test_contrasts(case, rng, form, count, monkeypatch):
+@pytest.mark.parametrize("filled", [0.15, 0.9])
+def test_contrasts(case, rng, form, count, filled, monkeypatch):
     covariance, whole, _ = case
     monkeypatch.setattr(module, "_AT_ONCE", 200)
-    rows = rng.normal(size=(count, len(whole))) * (rng.random((count, len(whole))) < 0.2)
+    rows = rng.normal(size=(count, len(whole))) * (rng.random((count, len(whole))) < filled)
     found = covariance.contrast(form(rows))
     assert type(found) is np.ndarray
     assert_allclose(found, rows @ whole @ rows.T, atol=1e-11)

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import glmmort as gm
-from glmmort._engine.covariance import DenseCovariance
+from glmmort._engine.covariance import DenseCovariance, FactoredCovariance
 from glmmort._fit.estimate import Estimate
 from glmmort._storage.archive import Archive
 from glmmort._storage.migrations import migrate
@@ -86,6 +86,12 @@ def test_a_released_random_effect_has_its_process():
     described = f"({process.kind}, sd {process.sigma:.4g}, phi {process.phi:.3f})"
     assert f"{name} {results.smoothing[name]:.4g} {described}" in " ".join(results._fit.notes)
     assert_allclose(np.exp(estimate.smoothing_point[0]), results.smoothing[name])
+
+
+def test_format_3_holds_a_covariance_in_factors():
+    results = gm.load(SAVED / "format3" / "random_in_factors.pickle")
+    assert type(results._fit.covariance) is FactoredCovariance
+    assert_allclose(results.bse, results.model.fit(scale="X2").bse, rtol=1e-6)
 
 
 def test_a_sparse_array_comes_back_whole():

@@ -4,6 +4,7 @@ import json
 import sys
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 import glmmort as gm
@@ -75,6 +76,12 @@ if __name__ == "__main__":
     data = data.assign(age=48 + (data.age - 45) // 5 + data.duration)
     model = gm.glm("deaths ~ year", data, reference=table)
     write("ratio_to_select_table", model.fit(), data.iloc[[0, 7, -1]])
+    rng, towns = np.random.default_rng(0), np.repeat(np.arange(1000), 2)
+    data = pd.DataFrame({"town": towns, "exposure": 5000.0})
+    data = data.assign(age=rng.integers(60, 63, 2000), year=rng.integers(2000, 2003, 2000))
+    data["deaths"] = rng.poisson(50 * np.exp(rng.normal(0, 0.2, 1000))[towns])
+    model = gm.glm("deaths ~ age + year + random(town)", data)
+    write("random_in_factors", model.fit(scale="X2"), data.iloc[[0, 7, -1]])
     q = pd.Series([0.0101, 0.0112, 0.0119, 0.0135, 0.0146], index=range(60, 65))
     write(
         "law_on_table",
