@@ -88,6 +88,8 @@ class FittedModel:
     ----------
     reported
         The parameters, with minus infinity or NaN where there is no finite estimate.
+    unknown
+        Which parameters have no standard error.
     covariance
         Finite throughout; it means nothing where a parameter is ``unknown``.
     statistics
@@ -161,7 +163,8 @@ class FittedModel:
     @cached_property
     def mu(self) -> Floats:
         """The expected deaths in the fitted rows."""
-        if (merged := self.setup.merged) is not None:
+        merged = self.setup.merged
+        if merged is not None:
             return self.likelihood.mean(self.estimate.value(merged.design)[merged.rows.places])
         return self.likelihood.mean(self.estimate.value(self.setup.design))
 
@@ -260,7 +263,9 @@ class FittedModel:
         cohort = self.estimate.autoregression
         by_marginal_likelihood = cohort is not None and cohort.llf_marginal is not None
         restricted = self.is_penalised and not by_marginal_likelihood
-        return self.wnobs / max(self.df_resid, 1) if estimated and not restricted else 1.0
+        if restricted or not estimated:  # REML allows for the parameters that were estimated.
+            return 1.0
+        return self.wnobs / max(self.df_resid, 1)
 
     @property
     def null_space(self) -> tuple[Floats, Floats] | None:
@@ -281,17 +286,21 @@ class FittedModel:
             covariance = DenseCovariance(np.asarray(cov_p, dtype=float))
         if unknown.any():
             covariance = covariance.without(unknown)
-        undefined = np.logical_or.outer(*(x[..., unknown].any(axis=-1) for x in (left, right)))
-        return np.where(undefined, np.nan, left @ (covariance @ right.T))[()]
+        undefined_left, undefined_right = (x[..., unknown].any(axis=-1) for x in (left, right))
+        undefined = np.logical_or.outer(undefined_left, undefined_right)
+        found = np.where(undefined, np.nan, left @ (covariance @ right.T))
+        return found[()]  # Two vectors give a number, not an array with no axes.
 
     def constraint_texts(self) -> list[str]:
         """The constraints in words, with the effects' names filled in."""
         blocks = self.setup.predictor.blocks
         names = {f"{{{at}}}": name for name, positions in blocks.items() for at in positions}
-        texts = self.estimate.applied.texts
-        return list(
-            dict.fromkeys(re.sub(r"{\d+}", lambda x: names.get(x[0], x[0]), x) for x in texts)
-        )
+
+        def name_of(placeholder: re.Match[str]) -> str:
+            return names.get(placeholder[0], placeholder[0])
+
+        texts = [re.sub(r"{\d+}", name_of, text) for text in self.estimate.applied.texts]
+        return list(dict.fromkeys(texts))
 
 
 @runtime_checkable
