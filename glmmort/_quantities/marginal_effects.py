@@ -103,7 +103,7 @@ class MarginalEffects:
             if at == "mean":
                 slopes, values = mean_slope, rows.shares @ values
             effect = self._derivative(points, slopes, values)
-            effects[name] = effect._replace(coefficient=mean_slope)
+            effects[name] = _Margin(effect.by_point, effect.mean, mean_slope)
         if not effects:
             raise ValueError(
                 "The model has no covariates, so it has no marginal effects. To compare ages, "
@@ -168,12 +168,11 @@ class MarginalEffects:
         """The change in the outcome between two moves of a covariate that are ``units`` apart."""
         # A rate of zero has no log, so such points are given the mean effect of the others.
         defined = np.isfinite(points.predictor.values) | (self._method == "dydx")
-        low, high = ((points.predictor + coefficient * move)[defined] for move in (down, up))
-        effects = (self._outcome(high)[0] - self._outcome(low)[0]) / units
-        mean = effects @ (points.shares[defined] / points.shares[defined].sum())
-        by_point = np.full(len(defined), mean.values[0])
-        by_point[defined] = effects.values
-        return _Margin(by_point, mean, coefficient)
+        stand_in = replace(points.predictor, values=np.where(defined, points.predictor.values, 0))
+        low, high = (self._outcome(stand_in + coefficient * move)[0] for move in (down, up))
+        effects = (high - low) / units
+        mean = effects @ (points.shares * defined / (points.shares @ defined))
+        return _Margin(np.where(defined, effects.values, mean.values), mean, coefficient)
 
     def _report(self, effects: dict[str, _Margin]) -> None:
         """Set the public attributes."""

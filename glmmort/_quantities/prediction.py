@@ -116,12 +116,14 @@ def predict(fit: FittedModel, data: Any, which: str, exposure: Any, offset: Any)
     return PredictedRows(design, pd.Series(predictor, index=frame.index), multiplier)
 
 
-def predicted_values(fit: FittedModel, rows: PredictedRows, which: str) -> pd.Series:
+def predicted_values(
+    fit: FittedModel, predictor: pd.Series, exposure: Floats | float, which: str
+) -> pd.Series:
     """The predictions alone, which cost far less than their standard errors."""
     if which == "linear":
-        return rows.predictor
+        return predictor
     with np.errstate(over="ignore"):
-        return rows.exposure * fit.family.link.inverse(rows.predictor)
+        return exposure * fit.family.link.inverse(predictor)
 
 
 def _as_frame(spec: ModelSpec, data: Any) -> pd.DataFrame:

@@ -131,7 +131,7 @@ class Combination(Saveable):
         # A level with no deaths in one member must not make the mean rate zero.
         finite = [rows.predictor.where(np.isfinite(rows.predictor)) for rows in by_fit]
         mean: Any = sum(w * x for w, x in zip(members.weights[used], finite, strict=True))
-        return predicted_values(members.fits[0], by_fit[0]._replace(predictor=mean), which)
+        return predicted_values(members.fits[0], mean, by_fit[0].exposure, which)
 
     def plot_fit(
         self, by: Any = None, group: Any = None, *, ax: Any = None, ages: Any = None

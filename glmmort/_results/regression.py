@@ -672,7 +672,7 @@ class RegressionResults(LikelihoodModelResults):
         Smooth and random terms do have values at new levels, as `MortalityGLM` describes.
         """
         rows = predict(self._fit, new_rows(data, exog), which, exposure, offset)
-        return predicted_values(self._fit, rows, which)
+        return predicted_values(self._fit, rows.predictor, rows.exposure, which)
 
     def get_prediction(
         self,
@@ -710,10 +710,11 @@ class RegressionResults(LikelihoodModelResults):
         if self.model.endog_names in frame:
             frame[self.model.endog_names] = mu
         exposure = self._fit.likelihood.exposure
-        if (open_age := self._fit.setup.spec.open_age) is not None:
-            frame.attrs["open_age"] = open_age
-        if (basis := self._fit.setup.spec.age_basis) is not None:
-            frame.attrs[AGE_BASIS] = basis
+        spec = self._fit.setup.spec
+        if spec.open_age is not None:
+            frame.attrs["open_age"] = spec.open_age
+        if spec.age_basis is not None:
+            frame.attrs[AGE_BASIS] = spec.age_basis
         return frame.assign(deaths=mu, exposure=exposure, rate=mu / exposure)
 
     def summary(self, alpha: float = 0.05, title: str | None = None) -> Summary:
@@ -824,10 +825,11 @@ class RegressionResults(LikelihoodModelResults):
 
     def _notes(self) -> list[str]:
         notes = []
-        if left_out := self._fit.fingerprint["left_out"]:
+        left_out, constraints = self._fit.fingerprint["left_out"], self._fit.constraint_texts()
+        if left_out:
             reasons = "; ".join(f"{count:,} with {why}" for why, count in left_out.items())
             notes.append(f"Rows left out: {reasons}.")
-        if constraints := self._fit.constraint_texts():
+        if constraints:
             notes.append(f"Constraints: {'; '.join(constraints)}.")
         return notes + self._fit.notes
 

@@ -29,7 +29,7 @@ def predicted_rates(fit: FittedModel, rows: ColumnTable) -> Linearised:
 
 def linearised_predictor(fit: FittedModel, design: Design, predictor: Floats) -> Linearised:
     """The ``predictor`` of the rows of a design, with its gradient."""
-    return Linearised(predictor, design.jacobian(fit.estimate.params))
+    return Linearised.of(predictor, design.jacobian(fit.estimate.params))
 
 
 def parameters(fit: FittedModel, positions: Ints | list[int]) -> Linearised:
@@ -40,7 +40,7 @@ def parameters(fit: FittedModel, positions: Ints | list[int]) -> Linearised:
 
 def combinations(fit: FittedModel, matrix: Floats | sparse.csr_array) -> Linearised:
     """Linear combinations of the parameters, which have a column each."""
-    return Linearised(matrix @ fit.estimate.params, sparse.csr_array(matrix))
+    return Linearised.of(matrix @ fit.estimate.params, matrix)
 
 
 def delta_method(fit: FittedModel, quantity: Linearised, scale: Link = IDENTITY) -> Wald:

@@ -7,14 +7,16 @@ gives the quantity and its gradient, by the chain rule.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property, reduce
+from operator import add
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from scipy import sparse
 
 from glmmort._engine.links import Link
-from glmmort._utils.arrays import Floats
+from glmmort._utils.arrays import Floats, Ints
 
 # The derivatives of each function by its arguments, given its result y and those arguments.
 _DERIVATIVES: dict[np.ufunc, Callable[..., tuple[Any, ...]]] = {
@@ -28,21 +30,64 @@ _DERIVATIVES: dict[np.ufunc, Callable[..., tuple[Any, ...]]] = {
 }
 
 
+class _Part(NamedTuple):
+    """A part of a gradient: for each value, its multiple of a row of ``matrix``.
+
+    The matrix has a row for each value, or one row that all share. Arithmetic changes only the
+    ``multiples``, so that a function of a million rates never copies their gradient.
+    """
+
+    multiples: Floats
+    matrix: sparse.csr_array
+
+    @property
+    def is_shared(self) -> bool:
+        return self.matrix.shape[0] == 1
+
+    def take(self, places: Ints) -> "_Part":
+        return _Part(self.multiples[places], self.matrix if self.is_shared else self.matrix[places])
+
+    def summed(self, weights: Floats | sparse.csr_array) -> sparse.csr_array:
+        """The gradient of the weighted sums whose weights run across."""
+        if self.is_shared:
+            return sparse.csr_array((weights @ self.multiples)[:, None]) @ self.matrix
+        return sparse.csr_array((weights * self.multiples) @ self.matrix)
+
+    def whole(self) -> sparse.csr_array:
+        rows = (
+            self.matrix[np.zeros(len(self.multiples), np.intp)] if self.is_shared else self.matrix
+        )
+        entries = rows.data * np.repeat(self.multiples, np.diff(rows.indptr))
+        return sparse.csr_array((entries, rows.indices, rows.indptr), rows.shape)
+
+
 @dataclass(frozen=True, eq=False)
 class Linearised(NDArrayOperatorsMixin):
-    """A vector of ``values``, and their ``gradient`` with values down and parameters across.
+    """A vector of ``values``, and their gradient as a sum of ``parts``.
 
     It supports ``+``, ``-``, ``*``, ``/``, ``np.exp``, ``np.log``, indexing, and ``@`` for weighted
     sums. A single value is a vector of length one, and broadcasts as an array does.
     """
 
     values: Floats
-    gradient: sparse.csr_array
+    parts: tuple[_Part, ...]
 
     @classmethod
-    def concatenate(cls, parts: Sequence["Linearised"]) -> "Linearised":
-        gradient = sparse.csr_array(sparse.vstack([part.gradient for part in parts]))
-        return cls(np.concatenate([part.values for part in parts]), gradient)
+    def of(cls, values: Floats, gradient: Floats | sparse.csr_array) -> "Linearised":
+        return cls(values, (_Part(np.ones(len(values)), sparse.csr_array(gradient)),))
+
+    @classmethod
+    def concatenate(cls, vectors: Sequence["Linearised"]) -> "Linearised":
+        if len(vectors) == 1:
+            return vectors[0]
+        values = np.concatenate([vector.values for vector in vectors])
+        return cls.of(values, sparse.vstack([vector.gradient for vector in vectors]))
+
+    @cached_property
+    def gradient(self) -> sparse.csr_array:
+        """Values down, and parameters across."""
+        with np.errstate(invalid="ignore"):
+            return reduce(add, (part.whole() for part in self.parts))
 
     def __len__(self) -> int:
         return len(self.values)
@@ -52,12 +97,14 @@ class Linearised(NDArrayOperatorsMixin):
 
     def __getitem__(self, key: Any) -> "Linearised":
         places = np.atleast_1d(np.arange(len(self))[key])
-        return Linearised(self.values[places], self.gradient[places])
+        return Linearised(self.values[places], tuple(part.take(places) for part in self.parts))
 
     def __matmul__(self, weights: Any) -> "Linearised":
         """A weighted sum for a vector of weights, or one for each column of a matrix."""
         by_sum = weights.T if weights.ndim == 2 else weights[None]
-        return Linearised(by_sum @ self.values, sparse.csr_array(by_sum @ self.gradient))
+        with np.errstate(invalid="ignore"):
+            gradient = reduce(add, (part.summed(by_sum) for part in self.parts))
+        return Linearised.of(by_sum @ self.values, gradient)
 
     def __array_ufunc__(
         self, function: np.ufunc, method: str, *arguments: Any, **options: Any
@@ -68,23 +115,18 @@ class Linearised(NDArrayOperatorsMixin):
         values = function(*plain)
         with np.errstate(all="ignore"):  # A value that is not finite gets no standard error.
             derivatives = _DERIVATIVES[function](values, *plain)
-        gradients = [
-            argument.chain(values, derivative).gradient
-            for argument, derivative in zip(arguments, derivatives, strict=True)
-            if isinstance(argument, Linearised)
-        ]
-        return Linearised(values, sum(gradients[1:], gradients[0]))
+        parts: list[_Part] = []
+        for argument, derivative in zip(arguments, derivatives, strict=True):
+            if isinstance(argument, Linearised):
+                parts += argument.chain(values, derivative).parts
+        return Linearised(values, _collected(parts))
 
     def chain(self, values: Floats, derivatives: Floats | float) -> "Linearised":
         """The ``values`` of a function of each value, given that function's ``derivatives``."""
-        gradient = self.gradient
-        if len(self) != len(values):  # One value meets many.
-            gradient = gradient[np.zeros(len(values), dtype=np.intp)]
-        by_entry = np.repeat(np.broadcast_to(derivatives, len(values)), np.diff(gradient.indptr))
+        by_value = np.broadcast_to(derivatives, len(values))
         with np.errstate(invalid="ignore"):
-            entries = gradient.data * by_entry
-        scaled = sparse.csr_array((entries, gradient.indices, gradient.indptr), gradient.shape)
-        return Linearised(values, scaled)
+            parts = tuple(_Part(x.multiples * by_value, x.matrix) for x in self.parts)
+        return Linearised(values, parts)
 
     def to_scale(self, scale: Link) -> "Linearised":
         """The values on the scale of a link."""
@@ -98,4 +140,15 @@ class Linearised(NDArrayOperatorsMixin):
 
     def without(self, lacking: Any) -> "Linearised":
         """The same values, with NaN where a mask says that there is no estimate."""
-        return Linearised(np.where(lacking, np.nan, self.values), self.gradient)
+        return Linearised(np.where(lacking, np.nan, self.values), self.parts)
+
+
+def _collected(parts: list[_Part]) -> tuple[_Part, ...]:
+    """The same sum, with one part for each matrix."""
+    by_matrix: dict[int, _Part] = {}
+    for multiples, matrix in parts:
+        if id(matrix) in by_matrix:
+            with np.errstate(invalid="ignore"):
+                multiples = multiples + by_matrix[id(matrix)].multiples
+        by_matrix[id(matrix)] = _Part(multiples, matrix)
+    return tuple(by_matrix.values())

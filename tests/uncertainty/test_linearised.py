@@ -19,6 +19,7 @@ FUNCTIONS = {
     "sparse weights": lambda x: x @ sparse.csr_array(WEIGHTS),
     "mask": lambda x: x[..., WEIGHTS[:, 0] > 0.5],
     "one value meets many": lambda x: x[..., [3]] * WEIGHTS[:, 1],
+    "shared row": lambda x: (x * x[..., [3]] @ WEIGHTS) / (x - x[..., [1]] + 1)[..., :2],
     "life expectancy": lambda x: np.exp(-(x @ np.triu(np.ones((6, 6))))) @ np.ones((6, 1)),
 }
 
@@ -26,7 +27,7 @@ FUNCTIONS = {
 def random_values(seed):
     rng = np.random.default_rng(seed)
     gradient = rng.normal(size=(6, 4)) * (rng.random((6, 4)) < 0.6)
-    return Linearised(rng.uniform(0.1, 0.9, 6), sparse.csr_array(gradient))
+    return Linearised.of(rng.uniform(0.1, 0.9, 6), sparse.csr_array(gradient))
 
 
 def differences(function, x):
