@@ -107,7 +107,7 @@ def factored_root(blocks: sparse.csr_array, left: Floats, right: Floats) -> Cova
     variances = own_variances + np.einsum("ij,ij->i", left, right)
     errors = np.sqrt(np.maximum(np.maximum(variances, own_variances), 0))[:, None]
     per_error = 1 / np.where(errors > 0, errors, np.inf)
-    vectors, values = _block_eigenvectors(blocks.multiply(per_error).multiply(per_error.T))
+    vectors, values = block_eigenvectors(blocks.multiply(per_error).multiply(per_error.T))
     varies = values > _SMALLEST_DIVISOR
     sizes = np.sqrt(np.where(varies, values, 1.0))[:, None]
     whitened_left = vectors.T @ (left * per_error) / sizes
@@ -133,7 +133,7 @@ def _span(columns: Floats, rows: Mask) -> Floats:
     return basis
 
 
-def _block_eigenvectors(blocks: sparse.sparray) -> tuple[sparse.csr_array, Floats]:
+def block_eigenvectors(blocks: sparse.sparray) -> tuple[sparse.csr_array, Floats]:
     """The eigenvectors, as columns, and the eigenvalues of a block-diagonal matrix."""
     blocks = sparse.csr_array(blocks)
     labels = connected_components(blocks != 0, directed=False)[1]

@@ -11,7 +11,7 @@ from glmmort._data.table import combine
 from glmmort._engine.covariance import Covariance, FactoredCovariance
 from glmmort._engine.matrix_roots import is_indefinite
 from glmmort._fit.fitted_model import FittedModel
-from glmmort._fit.hat_matrix import NO_HAT_MATRIX, leverages, observed_correction
+from glmmort._fit.hat_matrix import FITTED_EXACTLY, NO_HAT_MATRIX, leverages, observed_correction
 from glmmort._fit.sandwich import Sandwich, scale_rows, sum_rows, unit_scores
 from glmmort._utils.arrays import Floats, Ints, Mask
 from glmmort._utils.messages import Finding, listing
@@ -19,8 +19,6 @@ from glmmort._utils.messages import Finding, listing
 # A sandwich's 95% interval covers under about 92% if fewer independent units than this lie behind
 # a parameter, or if the mean leverage is higher than this.
 _FEWEST_UNITS, _MOST_LEVERAGE = 15, 0.15
-# A leverage this near 1 is 1 to rounding error.
-_FITTED_EXACTLY = 1e-8
 COV_TYPES = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster")
 
 
@@ -128,7 +126,7 @@ def _robust_score(fit: FittedModel, inverse: Covariance | None) -> Floats:
         raise ValueError(f"{NO_HAT_MATRIX} Use cov_type='HC1'.")
     residual_share = 1 - leverages(fit, inverse) / fit.likelihood.copies
     # A row that is fitted exactly has no score, and sandwich_findings warns of that.
-    divisor = np.where(residual_share > _FITTED_EXACTLY, residual_share, np.inf)
+    divisor = np.where(residual_share > FITTED_EXACTLY, residual_share, np.inf)
     return score / divisor ** (1 if kind == "HC3" else 0.5)
 
 

@@ -3,14 +3,19 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
-from glmmort._engine.covariance import Covariance
+from glmmort._engine.added_information import add_information
+from glmmort._engine.covariance import Covariance, DenseCovariance, FactoredCovariance
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.linear_predictor import predictor_variances
 from glmmort._fit.sandwich import scale_rows
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import collect_warnings
 from glmmort._utils.parallel import one_thread
+
+# A row whose leverage h is this near 1 is fitted exactly, and 1 - h is then only rounding error.
+FITTED_EXACTLY = 1e-8
 
 NO_HAT_MATRIX = (
     "This estimator does not solve the likelihood's own equations, so it has no hat matrix and no "
@@ -43,15 +48,35 @@ def observed_correction(fit: FittedModel, inverse: Covariance) -> Floats | None:
     With V that inverse and E the excess of observed over expected information, it is (I + V E)⁻¹.
     It is None under a canonical link. A product counts as linear in its parameters.
     """
-    data = fit.likelihood
-    excess = fit.family.excess_information(data.deaths, fit.mu, data.exposure)
+    excess = _excess_information(fit)
+    return None if excess is None else _correction(inverse, excess)
+
+
+def observed_inverse(fit: FittedModel, inverse: Covariance) -> Covariance:
+    """The inverse observed information, in the form in which the expected one is given."""
+    excess = _excess_information(fit)
     if excess is None:
+        return inverse
+    if isinstance(inverse, FactoredCovariance):
+        return add_information(inverse, excess)
+    return DenseCovariance(_correction(inverse, excess) @ inverse.dense())
+
+
+def _excess_information(fit: FittedModel) -> sparse.csr_array | None:
+    """The observed less the expected information, or None under a canonical link."""
+    data = fit.likelihood
+    by_row = fit.family.excess_information(data.deaths, fit.mu, data.exposure)
+    if by_row is None:
         return None
     jacobian = fit.setup.design.jacobian(fit.estimate.params)
-    change = (jacobian.T @ scale_rows(jacobian, data.weigh(excess))).toarray()
+    return sparse.csr_array(jacobian.T @ scale_rows(jacobian, data.weigh(by_row)))
+
+
+def _correction(inverse: Covariance, excess: sparse.csr_array) -> Floats:
+    """(I + V E)⁻¹, as a whole matrix."""
     # The parameters' units can differ so widely that the system would look singular.
     units = np.sqrt(np.where(inverse.diagonal() > 0, inverse.diagonal(), 1))
-    system = np.eye(len(units)) + inverse @ change * units / units[:, None]
+    system = np.eye(len(units)) + inverse @ excess.toarray() * units / units[:, None]
     return np.linalg.inv(system) * units[:, None] / units
 
 

@@ -16,14 +16,14 @@ import pandas as pd
 from scipy import stats
 from scipy.optimize import brentq
 
-from glmmort._engine.covariance import DenseCovariance
 from glmmort._engine.zero_deaths import ZeroDeathLevels
 from glmmort._fit.fitted_model import FittedModel, HasFit, fit_of
 from glmmort._fit.hat_matrix import (
+    FITTED_EXACTLY,
     NO_HAT_MATRIX,
     inverse_information,
     leverages,
-    observed_correction,
+    observed_inverse,
 )
 from glmmort._fit.linear_predictor import predictor_variances
 from glmmort._fit.sandwich import scale_rows
@@ -31,9 +31,6 @@ from glmmort._plots.residuals import draw_influence
 from glmmort._uncertainty.delta import prediction_errors
 from glmmort._utils.arrays import Floats, divide, divide_or_zero
 from glmmort._utils.messages import check_memory, warn
-
-# A row whose leverage is this near 1 is fitted exactly, and 1 - h is then only rounding error.
-_FITTED_EXACTLY = 1e-8
 
 # A row with less information than this is one whose rate the fit is driving to zero. It is the
 # limit by which `_engine/separation.py` finds such rows.
@@ -71,10 +68,7 @@ class Influence:
             raise ValueError(f"{NO_HAT_MATRIX} Fit the same terms by maximum likelihood.")
         if not fit.estimate.converged:
             warn("The fit did not converge, so its influence measures are rough.", "not-converged")
-        correction = observed_correction(fit, inverse) if observed else None
-        self._inverse = (
-            inverse if correction is None else DenseCovariance(correction @ inverse.dense())
-        )
+        self._inverse = observed_inverse(fit, inverse) if observed else inverse
         self._k = fit.estimate.k - fit.estimates_dispersion
 
         hat = leverages(fit, self._inverse, observed)
@@ -83,7 +77,7 @@ class Influence:
         # From here on, everything is for one observation of a row. ``_left`` is 1 - h.
         copies = fit.likelihood.copies
         left = 1 - hat / copies
-        self._left = np.where(left > _FITTED_EXACTLY, left, np.nan)
+        self._left = np.where(left > FITTED_EXACTLY, left, np.nan)
         scaled_pearson = fit.pearson_residuals() / np.sqrt(copies * fit.scale)
         self.resid_studentized = self._by_row(scaled_pearson / np.sqrt(self._left))
 
