@@ -83,7 +83,8 @@ def _signatures(setup: ModelSetup) -> Iterator[_Signature]:
 
 def _product_signature(setup: ModelSetup, product: Product) -> _Signature:
     variables = product.loading.variables + product.indices.variables
-    return _signature(setup, variables, product.term.numeric_columns)._replace(is_product=True)
+    inputs, has_numbers, _ = _signature(setup, variables, product.term.numeric_columns)
+    return _Signature(inputs, has_numbers, is_product=True)
 
 
 def _signature(
