@@ -4,6 +4,7 @@ import argparse
 import sys
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import pandas as pd
 
@@ -17,12 +18,10 @@ from glmmort._io.tables import read_table
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     options = _parser().parse_args(arguments)
+    asked_for = options.file, options.subset, options.criterion
+    is_bare = not options.formula and all(option is None for option in asked_for)
     try:
-        if (
-            options.file is None
-            and not options.formula
-            and options.subset is options.criterion is None
-        ):
+        if is_bare:
             demonstrate()
         else:
             report(_rows(options), options.formula, options.criterion or "aic")
@@ -35,19 +34,28 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _rows(options: argparse.Namespace) -> pd.DataFrame:
-    if options.file is None:
-        data = datasets.load_denmark()
-    else:
-        sheets = options.sheet
-        with printing_warnings("Reading", set()):
-            sheet = (sheets[0] if len(sheets) == 1 else tuple(sheets)) if sheets else None
-            read = partial(
-                read_table, sheet=sheet, encoding=options.encoding, decimal=options.decimal
-            )
-            given = {"columns": dict(options.column), "na_values": options.na_value}
-            given |= {"values": options.values, "counted_on": options.counted_on}
-            data = read(options.file, options.exposures, **given)
+    data = datasets.load_denmark() if options.file is None else _read_file(options)
     return data if options.subset is None else data[subset_rows(options.subset, data)]
+
+
+def _read_file(options: argparse.Namespace) -> pd.DataFrame:
+    sheet: Any = None
+    if len(options.sheet) == 1:
+        sheet = options.sheet[0]
+    elif options.sheet:
+        sheet = tuple(options.sheet)
+    with printing_warnings("Reading", set()):
+        return read_table(
+            options.file,
+            options.exposures,
+            columns=dict(options.column),
+            sheet=sheet,
+            encoding=options.encoding,
+            decimal=options.decimal,
+            na_values=options.na_value,
+            values=options.values,
+            counted_on=options.counted_on,
+        )
 
 
 def _renaming(text: str) -> tuple[str, str]:

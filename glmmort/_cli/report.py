@@ -1,5 +1,6 @@
 """Which models the command line fits, and how it prints them."""
 
+import math
 import sys
 import textwrap
 from collections.abc import Callable, Iterator
@@ -24,7 +25,12 @@ from glmmort._models.select import ReducedSelect, SelectLeeCarter
 from glmmort._utils.messages import collect_warnings, no_column
 
 Builders = dict[str, Callable[[], Any]]
+# With fewer deaths in most cells, a free parameter for every age and year is poorly determined.
 _FEW_DEATHS = 10
+# A cubic spline has four coefficients, so smoothing takes more ages than that.
+_LEAST_SMOOTHED_AGES = 5
+# The rows and columns of select factors that fit one screen.
+_MOST_AGES, _MOST_DURATIONS = 16, 12
 
 
 @contextmanager
@@ -61,7 +67,7 @@ def report(data: pd.DataFrame, formulas: list[str], criterion: str = "aic") -> N
         raise no_column("exposure", data.columns, "Name it with --column, or give --exposures.")
     empty = EvalEnvironment([])
     given: Builders = {text: partial(glm, text, data, eval_env=empty) for text in formulas}
-    fits = _compare(given or _usual(data), bool(given), criterion)
+    fits = _compare(given or _usual(data), strict=bool(given), criterion=criterion)
     if len(formulas) == 1:
         print(f"\n{fits[formulas[0]].summary()}")
     for name in sorted(fits, key=lambda name: fits[name].aic):
@@ -72,19 +78,24 @@ def report(data: pd.DataFrame, formulas: list[str], criterion: str = "aic") -> N
 
 def _print_factors(name: str, factors: pd.DataFrame) -> None:
     """Print evenly spaced ages and durations, where there are too many for one screen."""
-    ages, durations = (
-        -(-count // most) for count, most in zip(factors.shape, (16, 12), strict=True)
-    )
-    some = " (some ages and years)" * (max(ages, durations) > 1)
+    age_step = math.ceil(len(factors.index) / _MOST_AGES)
+    duration_step = math.ceil(len(factors.columns) / _MOST_DURATIONS)
+    some = " (some ages and years)" if max(age_step, duration_step) > 1 else ""
     print(f"\nSelect factors by attained age and policy year{some}, from {name}")
-    print(factors.iloc[::ages, ::durations].to_string(float_format="{:.2f}".format, na_rep=""))
+    shown = factors.iloc[::age_step, ::duration_step]
+    print(shown.to_string(float_format="{:.2f}".format, na_rep=""))
+
+
+def _varies(data: pd.DataFrame, name: str) -> bool:
+    return name in data and data[name].nunique() > 1
 
 
 def _usual(data: pd.DataFrame) -> Builders:
+    """The models that suit the columns of the data, by name."""
     for name in ("deaths", "age"):
         if name not in data:
             raise no_column(name, data.columns, "Name it with --column, or write a --formula.")
-    sex, year, duration = (x in data and data[x].nunique() > 1 for x in ("sex", "year", "duration"))
+    sex, year, duration = (_varies(data, name) for name in ("sex", "year", "duration"))
     tail = " + sex" if sex else ""
     formula = "deaths ~ sex" if sex else "deaths ~ 1"
     if _is_thin(data):
@@ -95,7 +106,8 @@ def _usual(data: pd.DataFrame) -> Builders:
         named.append(("Lee-Carter", LeeCarter, {}))
     if duration:
         named.append(("Reduced selection", ReducedSelect, {}))
-        named += [("Select Lee-Carter", SelectLeeCarter, {})] if year else []
+        if year:
+            named.append(("Select Lee-Carter", SelectLeeCarter, {}))
     elif year:
         named += [
             ("Age-period-cohort", APC, {}),
@@ -118,10 +130,11 @@ def _usual(data: pd.DataFrame) -> Builders:
 
 def _is_thin(data: pd.DataFrame) -> bool:
     """Whether most cells by age and duration, or else by age and year, have few deaths."""
-    others = [x for x in ("duration", "year") if x in data and data[x].nunique() > 1][:1]
+    others = [name for name in ("duration", "year") if _varies(data, name)]
+    keys = [data[name] for name in ("age", *others[:1])]
     deaths = pd.to_numeric(data["deaths"], errors="coerce")
-    totals = deaths.groupby([data[x] for x in ("age", *others)], observed=True).sum()
-    return bool(totals.median() < _FEW_DEATHS and data["age"].nunique() > 4)
+    totals = deaths.groupby(keys, observed=True).sum()
+    return bool(totals.median() < _FEW_DEATHS and data["age"].nunique() >= _LEAST_SMOOTHED_AGES)
 
 
 def _smooth(data: pd.DataFrame, formula: str, tail: str, year: bool, duration: bool) -> Builders:
@@ -158,9 +171,9 @@ def _compare(models: Builders, strict: bool = False, criterion: str = "aic") -> 
     first = next(iter(fits.values()))
     with printing_warnings("The comparison", printed):
         table = compare(fits, criterion=criterion)
-    formats: dict[str, Callable[[float], str]] = dict.fromkeys(
-        table.columns.drop("converged"), "{:.1f}".format
-    ) | {"weight": "{:.3f}".format}
+    numbers = table.columns.drop("converged")
+    formats: dict[str, Callable[[float], str]] = dict.fromkeys(numbers, "{:.1f}".format)
+    formats["weight"] = "{:.3f}".format
     formats["k"] = lambda k: f"{round(k, 1):g}"
     print(table.to_string(formatters=formats, index_names=False))
     left_out = "".join(

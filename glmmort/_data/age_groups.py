@@ -14,6 +14,15 @@ from glmmort._utils.messages import listing, show, warn
 
 # Below this age an abridged table's groups are narrower than its others.
 CHILDHOOD = 5
+# An abridged table's wide groups start at multiples of this age, and are at least as wide.
+_ROUND_AGE = 5
+# The narrowest group to which an abridged table widens is that of ages 1 to 4.
+_NARROWEST_ABRIDGED = 4
+# Ages that agree to this many decimal places differ only by rounding error.
+_DECIMALS = 9
+# A gap between times is read as a fraction of a year with at most this denominator, which allows
+# for months, weeks and days.
+_MOST_STEPS_IN_YEAR = 400
 
 
 @dataclass(frozen=True)
@@ -39,7 +48,7 @@ class AgeGroups:
         starts, width = stated.index.to_numpy(float), stated.to_numpy(float, copy=True)
         is_open = bool(np.isinf(width[-1]))
         if len(starts) > 1:
-            implied = np.round(np.diff(starts), 9) if adjoining else _implied_widths(starts)
+            implied = np.round(np.diff(starts), _DECIMALS) if adjoining else _implied_widths(starts)
             width[:-1] = np.where(np.isnan(width[:-1]), implied, width[:-1])
         if not np.isfinite(width[-1]):
             width[-1] = width[-2] if len(starts) > 1 else 1.0
@@ -79,18 +88,23 @@ class AgeGroups:
 
 def spacing(times: Floats) -> float:
     """The longest step of which every gap between these values is a multiple."""
-    gaps = [Fraction(gap).limit_denominator(400) for gap in np.unique(np.diff(times).round(6))]
-    common = math.lcm(*(gap.denominator for gap in gaps))
-    return (math.gcd(*(int(gap * common) for gap in gaps)) / common) or 1.0
+    distinct = np.unique(np.diff(times).round(6))
+    gaps = [Fraction(gap).limit_denominator(_MOST_STEPS_IN_YEAR) for gap in distinct]
+    denominator = math.lcm(*(gap.denominator for gap in gaps))
+    numerator = math.gcd(*(int(gap * denominator) for gap in gaps))
+    return numerator / denominator if numerator else 1.0
 
 
 def _implied_widths(lower: Floats) -> Floats:
     """The widths that sorted lower bounds imply, for all but the last, where ages may be absent."""
     gaps, adult = np.diff(lower), lower[lower >= CHILDHOOD]
     step = spacing(adult if len(adult) > 1 else lower)
-    abridged = (lower[:-1] < CHILDHOOD) & (gaps < 2 * step)
+    starts = lower[:-1]
+    abridged = (starts < CHILDHOOD) & (gaps < 2 * step)
+    # The gaps at the end that all equal the last one, such as those of ages 70, 80 and 90.
     last_run = np.logical_and.accumulate(gaps[::-1] == gaps[-1])[::-1]
-    widened = last_run & (last_run.sum() > 1) & (gaps >= 5) & (lower[:-1] % 5 == 0)
+    is_round = (gaps >= _ROUND_AGE) & (starts % _ROUND_AGE == 0)
+    widened = last_run & (last_run.sum() > 1) & is_round
     return np.where(abridged | widened, gaps, step)
 
 
@@ -109,13 +123,13 @@ def read_ages(labels: Any) -> tuple[AgeGroups, Ints]:
         )
     order = np.argsort(lower, kind="stable")
     lower, upper = lower[order], upper[order]
-    steps = np.round(np.diff(lower), 9)
+    steps = np.round(np.diff(lower), _DECIMALS)
     if (steps == 0).any():
         raise ValueError(
             f"Each age may appear once, but {listing(np.unique(lower[1:][steps == 0]))} repeat. "
             "Choose one year and one group."
         )
-    apart = np.abs(upper[:-1] - lower[1:]) > 1e-9
+    apart = np.abs(upper[:-1] - lower[1:]) > 10.0**-_DECIMALS
     if apart.any():
         at = apart.argmax()
         raise ValueError(
@@ -130,14 +144,16 @@ def _check_spacing(lower: Floats, steps: Floats, bare: Mask) -> None:
     """Tell an abridged table, whose groups widen at round ages, from one that lacks an age."""
     for at in np.flatnonzero(np.diff(steps)):
         widens = steps[at + 1] > steps[at]
-        wide = at + widens
-        if not bare[wide] or (widens and steps[wide] >= 4 and lower[wide + 1] % 5 == 0):
+        wide = at + 1 if widens else at
+        is_abridged = steps[wide] >= _NARROWEST_ABRIDGED and lower[wide + 1] % _ROUND_AGE == 0
+        if not bare[wide] or (widens and is_abridged):
             continue
         text = (
             f"The ages jump from {show(lower[wide])} to {show(lower[wide + 1])}, unlike those "
             "around them. Supply the missing ages, or label uneven groups as in '15-24'."
         )
-        if min(steps[at], steps[at + 1]) <= 1:
+        beside_single_ages = min(steps[at], steps[at + 1]) <= 1
+        if beside_single_ages:
             raise ValueError(text)
         warn(f"{text} The ages between are taken as one group.", "age-gap")
         return

@@ -88,24 +88,20 @@ def aggregate(
     values = {name: numeric_column(find_column(data, name, "sums")) for name in counts}
     if by is None:
         by = _default_groups(data, counts, has_rate)
-    keys: dict[Any, Any] = {}
-    for name in as_names(by):
-        if name in counts:
-            raise ValueError(f"Column {name!r} is added up, so it cannot be in by=.")
-        if name not in SCALES:
-            check_spelling(column := find_column(data, name, "by"))
-            keys[name] = column.array
+    keys = _group_labels(data, by, counts)
     marked, open_age = marked_open_age(data), None
     for name, grouping in zip(SCALES, (age, year, duration), strict=True):
         if name not in data and grouping is not None:
             raise no_column(name, data.columns, f"Rename the column that {name}= is meant for.")
-        if name in data and not (isinstance(grouping, str) and grouping == "all"):
-            column = find_column(data, name, name)
-            lower, upper = age_bounds(column, name, marked if name == "age" else None)
-            check_outliers(lower, name, name, data.index)
-            keys[name] = tidy(_regroup(column, lower, upper, grouping))
-            if name == "age" and not np.isnan(lower).all():
-                open_age = _open_age(lower, upper, keys[name], grouping, marked)
+        is_summed_over = isinstance(grouping, str) and grouping == "all"
+        if name not in data or is_summed_over:
+            continue
+        column = find_column(data, name, name)
+        lower, upper = age_bounds(column, name, marked if name == "age" else None)
+        check_outliers(lower, name, name, data.index)
+        keys[name] = tidy(_regroup(column, lower, upper, grouping))
+        if name == "age" and not np.isnan(lower).all():
+            open_age = _open_age(lower, upper, keys[name], grouping, marked)
 
     cells = _sum(keys, values)
     mark_amounts(cells, data)
@@ -115,16 +111,40 @@ def aggregate(
             mark_bands(cells, data, name, grouping)
     if open_age is not None:
         cells.attrs["open_age"] = tidy(open_age).item()
-    for name in (x for x in SCALES if x in keys):
-        # Spacing cannot show how far the last group reaches, so what it pooled is recorded.
-        start, end = (pd.Series(x).max() for x in (keys[name], bounds(data[name], name)[0]))
-        earlier = data.attrs.get(f"last_{name}", (np.nan, np.nan))
-        end = earlier[1] if earlier[0] == end else end
-        if end > start and (name != "age" or start != open_age):
-            cells.attrs[f"last_{name}"] = (float(start), float(end))
+    for name in SCALES:
+        if name in keys:
+            _mark_last_group(cells, data, name, keys[name], open_age)
     if has_rate:
         cells["rate"] = cells["deaths"] / cells["exposure"].where(cells["exposure"] > 0)
     return cells
+
+
+def _group_labels(data: pd.DataFrame, by: Any, counts: list[Any]) -> dict[Any, Any]:
+    """The columns of ``by``, but for the ages, years and durations."""
+    labels = {}
+    for name in as_names(by):
+        if name in counts:
+            raise ValueError(f"Column {name!r} is added up, so it cannot be in by=.")
+        if name not in SCALES:
+            column = find_column(data, name, "by")
+            check_spelling(column)
+            labels[name] = column.array
+    return labels
+
+
+def _mark_last_group(
+    cells: pd.DataFrame, data: pd.DataFrame, name: str, groups: Floats, open_age: float | None
+) -> None:
+    """Record the first and last level that the last group pools, which spacing cannot show."""
+    start = pd.Series(groups).max()
+    end = pd.Series(bounds(data[name], name)[0]).max()
+    # The data's own last level may be a group that an earlier call pooled.
+    earlier = data.attrs.get(f"last_{name}", (np.nan, np.nan))
+    if earlier[0] == end:
+        end = earlier[1]
+    is_open = name == "age" and start == open_age
+    if end > start and not is_open:
+        cells.attrs[f"last_{name}"] = (float(start), float(end))
 
 
 def _counts(data: pd.DataFrame, sums: Any) -> tuple[list[Any], bool]:
@@ -136,9 +156,11 @@ def _counts(data: pd.DataFrame, sums: Any) -> tuple[list[Any], bool]:
 
 
 def _default_groups(data: pd.DataFrame, counts: list[Any], has_rate: bool) -> list[Any]:
-    others = [n for n in data if n not in (*SCALES, *counts) and not (n == "rate" and has_rate)]
+    handled = [*SCALES, *counts, "rate"] if has_rate else [*SCALES, *counts]
+    others = [name for name in data if name not in handled]
     by = [name for name in others if find_column(data, name, "by").dtype.kind != "f"]
-    if lost := [name for name in others if name not in by]:
+    lost = [name for name in others if name not in by]
+    if lost:
         warn(
             f"The result leaves out {listing([repr(name) for name in lost])}. Name a column in "
             "sums= to add it up, or in by= to keep its values apart; any by= ends this warning.",
@@ -150,7 +172,8 @@ def _default_groups(data: pd.DataFrame, counts: list[Any], has_rate: bool) -> li
 def _from_partitions(data: Any, by: Any, sums: Any) -> tuple[pd.DataFrame, list[Any]]:
     """A Dask DataFrame's distinct cells, and the columns that group them."""
     empty = pd.DataFrame({name: pd.Series(dtype=kind) for name, kind in data.dtypes.items()})
-    empty = empty.rename_axis(index := data.index.name)
+    index = data.index.name
+    empty = empty.rename_axis(index)
     counts, has_rate = _counts(empty, sums)
     if by is None and isinstance(index, str) and index not in (*SCALES, *empty):
         raise ValueError(
@@ -165,7 +188,9 @@ def _from_partitions(data: Any, by: Any, sums: Any) -> tuple[pd.DataFrame, list[
     cells = summed_cells(data, keys, counts)
     if by is None:  # A column that Dask declares as whole numbers may turn out not to be.
         groups = _default_groups(cells, counts, has_rate)
-    return cells.assign(rate=np.nan) if has_rate and "rate" not in cells else cells, groups
+    if has_rate and "rate" not in cells:
+        cells = cells.assign(rate=np.nan)  # This asks `aggregate` to compute the rate.
+    return cells, groups
 
 
 def _with_index_columns(data: pd.DataFrame) -> pd.DataFrame:
@@ -177,7 +202,9 @@ def _with_index_columns(data: pd.DataFrame) -> pd.DataFrame:
 
 
 def _sum(keys: dict[Any, Any], values: dict[Any, Floats]) -> pd.DataFrame:
-    table = pd.DataFrame(keys, index=range(len(next(iter(values.values())))))
+    """One row for each combination of the ``keys``, with the sums of the ``values``."""
+    length = len(next(iter(values.values())))
+    table = pd.DataFrame(keys, index=range(length))
     codes = np.zeros(len(table), np.intp)
     if keys:
         codes = table.groupby(list(keys), dropna=False, observed=True).ngroup().to_numpy()
@@ -188,7 +215,8 @@ def _sum(keys: dict[Any, Any], values: dict[Any, Floats]) -> pd.DataFrame:
         known = ~np.isnan(column)
         # Where nobody was at risk, an unknown number of deaths hides nothing.
         hidden = ~known & (values.get("exposure", 1) != 0)
-        any_known, any_hidden = (np.bincount(codes, mask) > 0 for mask in (known, hidden))
+        any_known = np.bincount(codes, known) > 0
+        any_hidden = np.bincount(codes, hidden) > 0
         total = np.bincount(codes, np.where(known, column, 0))
         cells[name] = np.where(any_known & ~any_hidden, total, np.nan)
         spoilt |= any_known & any_hidden
@@ -205,15 +233,20 @@ def _sum(keys: dict[Any, Any], values: dict[Any, Floats]) -> pd.DataFrame:
 def _open_age(
     lower: Floats, upper: Floats, groups: Floats, grouping: Any, marked: float | None
 ) -> float | None:
-    """The mark of the regrouped ages, from the bounds and the mark of the old ones."""
-    old, new = AgeGroups.infer(lower, upper), AgeGroups.infer(groups, groups * np.nan, True)
+    """The open age of the new ``groups``, from the old groups' bounds and ``marked`` open age."""
+    old = AgeGroups.infer(lower, upper)
+    new = AgeGroups.infer(groups, np.full(len(groups), np.nan), adjoining=True)
     if old.is_open:
         return float(new.lower[-1])
+    # The data had an open group, whose rows were then left out.
     cut_short = marked is not None and marked > old.lower[-1]
-    if np.ndim(grouping) == 1 and new.lower[-1] == bounds(list(grouping), "age=")[0][-1]:
-        # Ages that are known to stop where one more group of the same width would are closed.
+    has_bounds = np.ndim(grouping) == 1
+    if has_bounds and new.lower[-1] == bounds(list(grouping), "age=")[0][-1]:
+        # The last bound starts an open group, unless the ages are known to stop within one more
+        # group of the same width.
         stops = cut_short or np.isfinite(upper[lower == old.lower[-1]]).any()
-        if not (stops and old.upper[-1] <= new.upper[-1]):
+        is_closed = stops and old.upper[-1] <= new.upper[-1]
+        if not is_closed:
             return float(new.lower[-1])
     return marked if cut_short else None
 
@@ -222,7 +255,8 @@ def _regroup(column: pd.Series, lower: Floats, upper: Floats, grouping: Any) -> 
     """The lower bound of each row's new group."""
     name, known = str(column.name), ~np.isnan(lower)
     if grouping is None or not known.any():
-        if (inside := np.isinf(upper) & (lower < lower[known].max(initial=0))).any():
+        inside = np.isinf(upper) & (lower < lower[known].max(initial=0))
+        if inside.any():
             warn(
                 f"The open {name} group {column[inside].iloc[0]} overlaps later groups, and its "
                 f"lower bound will not show that. Pass {name}= a list of bounds that ends at "
@@ -238,10 +272,7 @@ def _regroup(column: pd.Series, lower: Floats, upper: Floats, grouping: Any) -> 
         )
     position = np.searchsorted(breaks, lower, side="right")
     following = np.append(breaks, np.inf)[position]
-    old = AgeGroups.infer(lower, upper)
-    evident = len(old.lower) > 2 and not (old.lower % 1).any()  # Else spacing implies no width.
-    implied = old.upper[np.searchsorted(old.lower[:-1], lower)] if evident else np.nan
-    split = np.where(np.isnan(upper), implied, upper) > following
+    split = _group_ends(lower, upper) > following
     if isinstance(grouping, Real):
         split &= np.isfinite(upper) | (lower < lower[known].max())  # A width keeps an open group.
     if split.any():
@@ -258,8 +289,21 @@ def _regroup(column: pd.Series, lower: Floats, upper: Floats, grouping: Any) -> 
     return groups
 
 
+def _group_ends(lower: Floats, upper: Floats) -> Floats:
+    """Where each row's group ends, by its label or by the spacing; NaN if neither shows it."""
+    groups = AgeGroups.infer(lower, upper)
+    # One gap, or gaps between fractional values, say nothing of the widths.
+    if len(groups.lower) <= 2 or (groups.lower % 1).any():
+        return upper
+    implied = groups.upper[np.searchsorted(groups.lower[:-1], lower)]
+    return np.where(np.isnan(upper), implied, upper)
+
+
 def _check_last_period(years: Floats, start: float, width: float) -> None:
-    if years[0] < start and years[-1] + np.diff(years).min() < start + width:
+    if years[0] >= start:  # A single period has no others to differ from.
+        return
+    end = years[-1] + np.diff(years).min()
+    if end < start + width:
         warn(
             f"The last period, from {show(start)}, is shorter than the others, but models and "
             "forecasts will take it as whole. Leave out the first or the last few years.",
@@ -268,6 +312,7 @@ def _check_last_period(years: Floats, start: float, width: float) -> None:
 
 
 def _breaks(name: str, grouping: Any, lower: Floats) -> Floats:
+    """The bounds of the new groups, from a width or a list."""
     if isinstance(grouping, Real) and not isinstance(grouping, bool):
         width = float(grouping)
         if width >= 1 and width.is_integer():

@@ -13,6 +13,8 @@ DEATH_COUNTS, PERSON_YEARS, SQUARES = "unweighted_deaths", "unweighted_exposure"
 # The key in ``attrs`` of the number of deaths behind cells that are weighted by amounts. It
 # outlasts the renaming and selection of columns, and no column of counts can add up to more.
 DEATH_TOTAL = "unweighted_deaths"
+# The relative error that a sum of squares may have from being rounded, as in a file.
+_ROUNDING = 1e-6
 
 
 def mark_amounts(cells: pd.DataFrame, source: pd.DataFrame | None = None) -> None:
@@ -29,13 +31,14 @@ def is_weighted(deaths: pd.Series, name: Any, source: Any) -> bool:
     total = getattr(source, "attrs", {}).get(DEATH_TOTAL)
     if name == DEATH_COUNTS or (counts is None and total is None):
         return False
-    values = np.nan_to_num(pd.to_numeric(deaths, errors="coerce").to_numpy(float, na_value=np.nan))
+    values = _numbers_or_zero(deaths)
     fractional = bool((values % 1).any())
     if counts is None:
         return bool(fractional or values.sum() > total)
-    if not (values.any() or counts.any()):
+    if not values.any() and not counts.any():
         return name == "deaths"
-    if (values == counts).all() or not (fractional or (values > counts).any()):
+    could_be_counts = not fractional and not (values > counts).any()
+    if could_be_counts or (values == counts).all():
         return False
     # Another decrement, such as lapses, also occurs where nobody died.
     return name == "deaths" or not values[counts == 0].any()
@@ -47,8 +50,8 @@ def check_same_weighting(weighted: bool, exposure: pd.Series, frame: pd.DataFram
     amounts = None if years is None else _optional(frame, "exposure")
     if years is None or amounts is None or np.allclose(years, amounts):
         return
-    given = np.nan_to_num(pd.to_numeric(exposure, errors="coerce").to_numpy(float, na_value=np.nan))
-    if np.array_equal(given, years if weighted else amounts):
+    other_kind = years if weighted else amounts
+    if np.array_equal(_numbers_or_zero(exposure), other_kind):
         warn(
             "Only one of the deaths and the exposure is weighted by amounts, so their ratio is "
             f"not a death rate. Use {DEATH_COUNTS!r} with exposure={PERSON_YEARS!r}, or 'deaths' "
@@ -69,15 +72,24 @@ def squared_claims(
     at_risk = np.full(len(deaths), np.nan) if years is None else divide(exposure, years)
     claim = at_risk if counts is None else np.where(counts > 0, divide(deaths, counts), at_risk)
     died = deaths > 0
+    # For claims with a given sum, the sum of squares is least if they are equal, and greatest if
+    # there is only one.
     least = np.where(died, deaths * claim, 0)
+    greatest = deaths**2
     squares = _optional(frame, SQUARES)
-    # Squares outside these bounds belong to other amounts, as after a change of unit.
     if squares is not None:
-        outside = (squares < least * (1 - 1e-6)) | (squares > deaths**2 * (1 + 1e-6))
+        # Squares outside these bounds belong to other amounts, as after a change of unit.
+        outside = (squares < least * (1 - _ROUNDING)) | (squares > greatest * (1 + _ROUNDING))
         if not outside[exposure > 0].any():
             return np.where(died, squares, 0), at_risk, True
-    equal = counts is not None and ((counts == 1) | np.isclose(claim, at_risk))[died].all()
-    return least, at_risk, bool(equal)
+    if counts is None:
+        return least, at_risk, False
+    has_equal_claims = (counts == 1) | np.isclose(claim, at_risk)
+    return least, at_risk, bool(has_equal_claims[died].all())
+
+
+def _numbers_or_zero(column: pd.Series) -> Floats:
+    return np.nan_to_num(pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan))
 
 
 def _optional(source: Any, name: str) -> Floats | None:

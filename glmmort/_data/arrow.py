@@ -47,7 +47,7 @@ def _unlabelled(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def _from_polars(column: Any) -> Any:
-    """Polars' own conversion would need Arrow."""
+    """A column as an array. Polars' own ``to_pandas`` would need Arrow to be installed."""
     kind = column.dtype.base_type().__name__
     if kind == "Enum":
         codes = column.to_physical().cast(int).fill_null(-1).to_numpy()

@@ -17,10 +17,13 @@ from glmmort._utils.messages import name_rows, no_column
 _CONSTANT = ("exposure", "offset")
 # The key in ``attrs`` of what a file's columns are called in the frame, by their headings.
 HEADINGS = "headings"
+# The first whole number that a signed integer of 64 bits cannot hold.
+_INT64_END = 2**63
 
 
 def as_frame(data: Any) -> pd.DataFrame:
-    if isinstance(data := as_pandas(data), pd.DataFrame):
+    data = as_pandas(data)
+    if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, pd.Series):
         return pd.DataFrame([data.to_dict()])
@@ -48,14 +51,16 @@ def find_column(data: pd.DataFrame, source: Any, role: str, remedy: str = "") ->
     The result is on the data's index. It may share the user's memory, so it must not be changed.
     """
     source = as_pandas(source)
-    named = isinstance(source, Hashable) and has_column(data, source)
-    if not named and (isinstance(source, str) or (np.ndim(source) == 0 and role not in _CONSTANT)):
-        raise no_column(source, data.columns, remedy or f"Name the right column with {role}=.")
-    if not named:
+    is_column = isinstance(source, Hashable) and has_column(data, source)
+    if not is_column:
+        is_name = isinstance(source, str) or (np.ndim(source) == 0 and role not in _CONSTANT)
+        if is_name:
+            raise no_column(source, data.columns, remedy or f"Name the right column with {role}=.")
         return align_column(source, data.index, role)
     if source not in data.columns:
         return _from_arrow(data.index.get_level_values(source).to_series(data.index))
-    if (column := data[source]).ndim > 1:
+    column = data[source]
+    if column.ndim > 1:
         raise ValueError(f"The data has more than one column named {source!r}. Keep one of them.")
     return _from_arrow(column)
 
@@ -78,7 +83,8 @@ def widened(column: pd.Series) -> pd.Series:
         return column
     if dtype.kind == "f" or column.hasnans:
         return pd.Series(column.to_numpy(float, na_value=np.nan), column.index, name=column.name)
-    return column if len(column) and column.max() >= 2**63 else column.astype(np.int64)
+    would_wrap = len(column) > 0 and column.max() >= _INT64_END
+    return column if would_wrap else column.astype(np.int64)
 
 
 def align_column(values: Any, index: pd.Index, name: str) -> pd.Series:
@@ -125,7 +131,9 @@ def numeric_column(
     column: pd.Series, signed: bool = False, name: Any = None, rows: pd.Index | None = None
 ) -> Floats:
     """A column as finite floats, with NaN where it is missing. Only ``signed`` ones may be < 0."""
-    name, rows = name or column.name, column.index if rows is None else rows
+    name = name or column.name
+    if rows is None:
+        rows = column.index
     if column.dtype.kind in "iufb":
         plain = isinstance(column.dtype, np.dtype)
         values = column.to_numpy(float) if plain else column.to_numpy(float, na_value=np.nan)
@@ -179,7 +187,9 @@ def as_floats(values: Any, name: str) -> Floats:
 
 def as_names(given: Any) -> list[Any]:
     """Column names as a list without repeats, from None, one name or several."""
-    names = [] if given is None else [given] if np.ndim(given) == 0 else list(given)
+    if given is None:
+        return []
+    names = [given] if np.ndim(given) == 0 else list(given)
     if isinstance(given, pd.Series) or not all(isinstance(name, Hashable) for name in names):
         raise ValueError("Give grouping and summed columns by name; add them to the frame first.")
     return list(dict.fromkeys(names))
@@ -187,20 +197,9 @@ def as_names(given: Any) -> list[Any]:
 
 def subset_rows(subset: Any, data: pd.DataFrame) -> Any:
     """The rows that a mask, a query or a list of index labels selects."""
-    if isinstance(subset := as_pandas(subset), str):
-        named = [x for x in data.columns.drop_duplicates(keep=False) if _is_named(x, subset)]
-        for name in named:
-            check_spelling(data[name])
-        try:
-            selected = data.eval(subset, resolvers=[{x: widened(data[x]) for x in named}])
-        except Exception as error:
-            raise ValueError(
-                f"The subset {subset!r} cannot be evaluated ({error}). Write a condition on the "
-                "columns, such as \"sex == 'female' and age >= 50\"."
-            ) from None
-        if getattr(getattr(selected, "dtype", None), "kind", "") != "b":
-            raise ValueError(f"The subset {subset!r} is not true or false for each row.")
-        subset = selected
+    subset = as_pandas(subset)
+    if isinstance(subset, str):
+        subset = _evaluate_query(subset, data)
     if pd.api.types.infer_dtype(subset) == "boolean":
         return align_column(subset, data.index, "subset").isin([True]).to_numpy()
     labels = pd.Index(subset)
@@ -208,6 +207,24 @@ def subset_rows(subset: Any, data: pd.DataFrame) -> Any:
         absent = labels[~labels.isin(data.index)]
         raise ValueError(f"subset names {name_rows(absent)}, which the data does not have.")
     return data.index.isin(labels)
+
+
+def _evaluate_query(query: str, data: pd.DataFrame) -> Any:
+    """Whether each row meets a condition that is written as text."""
+    named = [x for x in data.columns.drop_duplicates(keep=False) if _is_named(x, query)]
+    for name in named:
+        check_spelling(data[name])
+    try:
+        selected = data.eval(query, resolvers=[{x: widened(data[x]) for x in named}])
+    except Exception as error:
+        raise ValueError(
+            f"The subset {query!r} cannot be evaluated ({error}). Write a condition on the "
+            "columns, such as \"sex == 'female' and age >= 50\"."
+        ) from None
+    dtype = getattr(selected, "dtype", None)
+    if getattr(dtype, "kind", "") != "b":
+        raise ValueError(f"The subset {query!r} is not true or false for each row.")
+    return selected
 
 
 def _is_named(name: Any, query: str) -> bool:

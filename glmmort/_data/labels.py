@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import listing, show, warn
 
-# No age may exceed this.
+# A greater age is refused. It is far beyond any recorded life, and the end of any table.
 OLDEST = 150
 
-# A column with more labels than this is an identifier.
+# A column with more labels than this holds identifiers, whose spelling is not worth checking.
 _MOST_LABELS = 20_000
 
 # The words for whether a life died.
@@ -51,7 +51,7 @@ def parse_label(label: Any) -> tuple[float, float] | None:
     upper bound is NaN.
     """
     if isinstance(label, pd.Interval) and isinstance(label.left, Real):
-        return float(label.left), float(label.right) + (label.closed == "both")
+        return _interval(float(label.left), float(label.right), label.closed == "both")
     if isinstance(label, Real) and not isinstance(label, bool):
         return (float(label), math.nan) if math.isfinite(label) else None
     if not isinstance(label, str):
@@ -67,8 +67,14 @@ def parse_label(label: Any) -> tuple[float, float] | None:
     if match := _BELOW.fullmatch(text):
         return 0.0, float(match[1])
     if match := _INTERVAL.fullmatch(text):
-        return float(match[1]), float(match[2]) + (text[0] + text[-1] == "[]")
+        is_closed = text.startswith("[") and text.endswith("]")
+        return _interval(float(match[1]), float(match[2]), is_closed)
     return None
+
+
+def _interval(left: float, right: float, is_closed: bool) -> tuple[float, float]:
+    """An interval that holds both its ends, such as [5, 9], lasts to the end of its last year."""
+    return (left, right + 1) if is_closed else (left, right)
 
 
 def bounds(values: Any, name: str) -> tuple[Floats, Floats]:
@@ -107,14 +113,18 @@ def check_closed(ages: Any) -> None:
 
 def check_spelling(column: pd.Series, name: Any = None) -> None:
     """Warn of labels that differ only in blanks or case, which make groups of their own."""
-    if column.dtype.kind not in "OU" or len(labels := column.unique()) > _MOST_LABELS:
+    if column.dtype.kind not in "OU":
+        return
+    labels = column.unique()
+    if len(labels) > _MOST_LABELS:
         return
     spellings: dict[str, list[str]] = {}
     for label in labels:
         if isinstance(label, str):
             key = "".join(unicodedata.normalize("NFKC", label).casefold().split())
             spellings.setdefault(key.strip("\ufeff\u200b"), []).append(repr(label))
-    if alike := [" and ".join(found) for found in spellings.values() if len(found) > 1]:
+    alike = [" and ".join(found) for found in spellings.values() if len(found) > 1]
+    if alike:
         name = name or column.name
         warn(
             f"Column {name!r} has {listing(alike, 3)}, which differ only in blanks or case and "

@@ -22,10 +22,10 @@ def is_experience(cells: pd.DataFrame) -> bool:
 def mark_bands(cells: pd.DataFrame, source: pd.DataFrame, name: str, grouping: Any) -> None:
     """Record the width or the bounds of the groups, which a selection of rows would hide."""
     key = f"{name}_bands"
-    if grouping is not None:
-        cells.attrs[key] = (
-            grouping if isinstance(grouping, Real) else tuple(bounds(list(grouping), name)[0])
-        )
+    if isinstance(grouping, Real):
+        cells.attrs[key] = grouping
+    elif grouping is not None:
+        cells.attrs[key] = tuple(bounds(list(grouping), name)[0])
     elif key in source.attrs:
         cells.attrs[key] = source.attrs[key]
 
@@ -34,7 +34,9 @@ def marked_ends(cells: pd.DataFrame, name: str, lower: Floats) -> Floats:
     """Where the recorded groups with these lower bounds end; NaN if that is not known."""
     bands = cells.attrs.get(f"{name}_bands", ())
     if isinstance(bands, Real):
-        return np.where((lower - (name == "duration")) % bands == 0, lower + bands, np.nan)
+        origin = 1 if name == "duration" else 0
+        starts_band = (lower - origin) % bands == 0
+        return np.where(starts_band, lower + bands, np.nan)
     return pd.Series(bands[1:], bands[:-1], dtype=float).reindex(lower).to_numpy()
 
 

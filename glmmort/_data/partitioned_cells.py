@@ -35,7 +35,8 @@ def _summed(keys: list[Any], counts: list[Any], frame: pd.DataFrame) -> pd.DataF
     labels = {name: find_column(frame, name, "by") for name in keys}
     # Rows with a missing count or no exposure stay apart, since `aggregate` has rules for them.
     apart = [*labels.values(), *map(np.isnan, values.values())]
-    apart += [values["exposure"] == 0] if "exposure" in values else []
+    if "exposure" in values:
+        apart.append(values["exposure"] == 0)
     codes = combine(apart, len(frame))
     first = first_rows(codes)
     columns = {name: x.array[first] for name, x in labels.items()}

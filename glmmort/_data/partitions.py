@@ -39,9 +39,10 @@ def sum_partitions(
     while len(parts) > 1:
         starts = range(0, len(parts), _PARTS_AT_ONCE)
         parts = [several(*parts[start : start + _PARTS_AT_ONCE]) for start in starts]
-    outcome: tuple[Sums, list[Finding]] = parts[0].compute()
-    issue(outcome[1])
-    return outcome[0]
+    total: Sums
+    total, findings = parts[0].compute()
+    issue(findings)
+    return total
 
 
 def _one(
@@ -56,4 +57,5 @@ def _several(
 ) -> tuple[Sums, list[Finding]]:
     with collect_warnings() as found:
         total = add([sums for sums, _ in parts])
-    return total, list(dict.fromkeys([x for _, earlier in parts for x in earlier] + found))
+    earlier = [finding for _, findings in parts for finding in findings]
+    return total, list(dict.fromkeys(earlier + found))

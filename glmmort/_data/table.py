@@ -11,7 +11,10 @@ from glmmort._data.columns import find_column, numeric_column, widened
 from glmmort._utils.arrays import Floats, Ints, Mask
 from glmmort._utils.messages import name_rows
 
-_LONG, _COPIES_ON_WRITE = 1_000_000, int(pd.__version__.split(".")[0]) >= 3
+# From version 3, pandas copies a shared column when either owner writes to it.
+_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+# A column of more rows is then shared with the user's frame, to save memory.
+_LONG = 1_000_000
 
 
 def combine(columns: Iterable[Any], length: int, sort: bool = False) -> Ints:
@@ -73,10 +76,11 @@ def private_copy(column: pd.Series) -> pd.Series:
     column = widened(column)
     dtype = column.dtype
     if len(column) > _LONG and _COPIES_ON_WRITE:
-        column = column.reset_index(drop=True).rename(None)  # pandas copies it if the user writes.
+        column = column.reset_index(drop=True).rename(None)
     else:
         column = pd.Series(_values(column), copy=True)
-    if not isinstance(dtype, np.dtype) and dtype.kind in "iufb":
+    is_nullable_number = not isinstance(dtype, np.dtype) and dtype.kind in "iufb"
+    if is_nullable_number:
         if not column.hasnans:
             return column.astype(getattr(dtype, "numpy_dtype", float))
         kind = object if dtype.kind == "b" else float

@@ -4,7 +4,7 @@ import datetime as dt
 import re
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,12 +17,20 @@ _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d{1,2})[-/.](\d{1,2})([ T].+)?")
 _DECIMAL = re.compile(r"\d{4}(\.\d+)?")
 _DIGITS = {"%Y": 4, "%j": 3} | dict.fromkeys(("%y", "%m", "%d", "%H", "%M", "%S"), 2)
 _NUMERIC_FORMAT = re.compile(r"((?:%[YjymdHMS])+)(?:\.((?:%[YjymdHMS])+))?")
+# The last year that Python's dates can hold. A greater number is a date written as digits.
 _LAST_YEAR = 9999
-_LEAP_DAY = 59  # Days of the year before 29 February.
+# Above this, a float of 32 bits cannot hold every whole number.
+_LARGEST_EXACT_FLOAT32 = 2**24
+# Days of the year before 29 February.
+_LEAP_DAY = 59
+# This part of a day keeps rounding error from moving a midnight into the day before.
+_DAY_ROUNDING = 1e-7
+# By year from 0: its first day, counted from 1970 as NumPy does, and its length.
 _NEW_YEARS = (np.arange(_LAST_YEAR + 2) - 1970).astype("datetime64[Y]").astype("datetime64[D]")
 _YEAR_START = _NEW_YEARS.astype(np.int64)
 _YEAR_DAYS = np.diff(_YEAR_START)
-_MICROSECONDS = 86_400e6
+_MEAN_YEAR_DAYS = 365.2425
+_MICROSECONDS_IN_DAY = 86_400e6
 
 
 @dataclass
@@ -42,15 +50,20 @@ class Times:
         if not self.are_dates:
             return whole, np.broadcast_to(part, (2, len(part)))
         length = _YEAR_DAYS[whole]
-        day = np.floor(part * length + 1e-7)
+        day = np.floor(part * length + _DAY_ROUNDING)
+        # The same date's day in a leap year: from March on, it is one later than in a common year.
         in_leap = day + ((length == 365) & (day >= _LEAP_DAY))
-        in_common = in_leap - (in_leap > _LEAP_DAY - (leap_day == "february"))
+        # And in a common year, where 29 February keeps its number if it becomes 1 March.
+        first_moved = _LEAP_DAY if leap_day == "february" else _LEAP_DAY + 1
+        in_common = in_leap - (in_leap >= first_moved)
         return whole, np.stack([in_common / 365, in_leap / 366])
 
     def age_at(self, later: "Times", leap_day: str) -> Floats:
         """The years from these moments to later ones, whole on each anniversary; NaN if missing."""
         known = ~np.isnan(self.years + later.years)
-        start, end = (np.where(known, x.years, 2000) for x in (self, later))
+        # Any valid year can stand in for a missing one, whose result is discarded.
+        start = np.where(known, self.years, 2000)
+        end = np.where(known, later.years, 2000)
         born, birthday = Times(start, self.are_dates).anniversaries(leap_day)
         leap = (_YEAR_DAYS[np.floor(end).astype(np.int64)] == 366).astype(np.intp)
         return np.where(known, end - born - birthday[leap, np.arange(len(leap))], np.nan)
@@ -70,10 +83,8 @@ def read_times(column: pd.Series, name: str, date_format: str | None) -> Times:
         beyond = np.abs(years) > _LAST_YEAR + 1
         if not beyond.any() and not _may_be_small(date_format):
             return Times(years, False)
-        if (
-            np.dtype(getattr(column.dtype, "numpy_dtype", column.dtype)) == np.float32
-            and (np.abs(years) > 2**24).any()
-        ):
+        dtype = np.dtype(getattr(column.dtype, "numpy_dtype", column.dtype))
+        if dtype == np.float32 and (np.abs(years) > _LARGEST_EXACT_FLOAT32).any():
             raise ValueError(
                 f"{name} holds 32-bit floats, which lose the last digit of such dates. Read the "
                 "column again as integers or as text."
@@ -92,15 +103,7 @@ def _read_objects(column: pd.Series, name: str, date_format: str | None) -> Time
     values = np.asarray(uniques, dtype=object)
     stamps = np.full(len(values) + 1, "NaT", dtype="datetime64[us]")  # The last is for code -1.
     if pd.api.types.infer_dtype(values) == "string":
-        texts = values
-        if digits := _digits(date_format):  # The loop below reads those that have lost a zero.
-            texts = np.where([len(x.strip()) == digits[0] for x in values], values, "")
-        try:
-            quick = pd.to_datetime(texts, format=date_format or "%Y-%m-%d", errors="coerce")
-            stamps[:-1] = quick.tz_localize(None).to_numpy(dtype="datetime64[us]")
-        except (ValueError, AttributeError):
-            pass  # Mixed time zones, or a bad format: the loop below reads or reports them.
-        stamps[:-1][(values == "now") | (values == "today")] = "NaT"
+        stamps[:-1] = _read_plain_dates(values, date_format)
     numbers = np.full(len(stamps), np.nan)
     for code in np.flatnonzero(np.isnat(stamps[:-1])):
         try:
@@ -110,7 +113,10 @@ def _read_objects(column: pd.Series, name: str, date_format: str | None) -> Time
             raise ValueError(
                 f"{name} has {values[code]!r} in row {row}, {_not_a_date(date_format)}"
             ) from None
-        (numbers if isinstance(moment, float) else stamps)[code] = moment
+        if isinstance(moment, float):
+            numbers[code] = moment
+        else:
+            stamps[code] = moment
     dated, decimal = ~np.isnat(stamps), ~np.isnan(numbers)
     if dated.any() and decimal.any():
         code = decimal.argmax()
@@ -123,19 +129,42 @@ def _read_objects(column: pd.Series, name: str, date_format: str | None) -> Time
     return Times(_decimal_years(stamps)[codes], True)
 
 
-def _digits(date_format: str | None) -> tuple[int, int] | None:
-    """The length and the decimal places of dates in a format that looks like a number."""
+def _read_plain_dates(texts: NDArray[Any], date_format: str | None) -> NDArray[np.datetime64]:
+    """The dates that pandas reads quickly and rightly. The rest are NaT, for `_read_one`."""
+    is_word = (texts == "now") | (texts == "today")  # pandas takes these for dates.
+    digits = _digits(date_format)
+    if digits is not None:  # Shorter texts have lost a zero, and pandas would misread them.
+        texts = np.where([len(text.strip()) == digits.length for text in texts], texts, "")
+    try:
+        dates = pd.to_datetime(texts, format=date_format or "%Y-%m-%d", errors="coerce")
+        stamps = dates.tz_localize(None).to_numpy(dtype="datetime64[us]")
+    except (ValueError, AttributeError):  # Mixed time zones, or a bad format.
+        return np.full(len(texts), "NaT", dtype="datetime64[us]")
+    return np.where(is_word, np.datetime64("NaT", "us"), stamps)
+
+
+class _DateDigits(NamedTuple):
+    """The number of characters in a date that looks like a number, and its decimal places."""
+
+    length: int
+    places: int
+
+
+def _digits(date_format: str | None) -> _DateDigits | None:
+    """The digits of a format such as "%Y%m%d" or "%d.%m"; None if it is not like a number."""
     match = _NUMERIC_FORMAT.fullmatch(date_format or "")
     if match is None:
         return None
-    whole, places = (sum(map(_DIGITS.__getitem__, re.findall("%.", x))) for x in match.groups(""))
-    return whole + bool(places) + places, places
+    before_point, after_point = match.groups("")
+    whole = sum(_DIGITS[code] for code in re.findall("%.", before_point))
+    places = sum(_DIGITS[code] for code in re.findall("%.", after_point))
+    return _DateDigits(whole + 1 + places if places else whole, places)
 
 
 def _may_be_small(date_format: str | None) -> bool:
     """Whether a date in this format can be a number no larger than a year."""
     digits = _digits(date_format)
-    return digits is not None and (digits[1] > 0 or "%Y" not in str(date_format))
+    return digits is not None and (digits.places > 0 or "%Y" not in str(date_format))
 
 
 def _read_number(value: Any, date_format: str | None) -> Any:
@@ -143,7 +172,8 @@ def _read_number(value: Any, date_format: str | None) -> Any:
     is_year = abs(float(value)) <= _LAST_YEAR
     if is_year and not _may_be_small(date_format):
         return float(value)
-    places = (_digits(date_format) or (0, 0))[1]
+    digits = _digits(date_format)
+    places = 0 if digits is None else digits.places
     text = f"{float(value):.{places}f}"
     try:
         return _read_one(text if float(text) == value else str(value), date_format)
@@ -165,10 +195,11 @@ def _read_one(value: Any, date_format: str | None) -> Any:
         return _read_number(value, date_format)
     text = str(value).strip()
     if date_format is not None:
-        if (digits := _digits(date_format)) and not digits[1] and len(text) < digits[0]:
+        digits = _digits(date_format)
+        if digits is not None and digits.places == 0 and len(text) < digits.length:
             if date_format.startswith("%Y"):
                 raise ValueError(text)  # Such as 2010115, which may be January or November.
-            text = text.zfill(digits[0])
+            text = text.zfill(digits.length)
         try:
             return dt.datetime.strptime(text, date_format).replace(tzinfo=None)
         except (ValueError, re.error):
@@ -184,7 +215,8 @@ def _read_one(value: Any, date_format: str | None) -> Any:
 def read_moment(value: Any, name: str, date_format: str | None) -> float:
     """One date or decimal year given as an argument. Year-first text needs no format."""
     is_year = isinstance(value, Real) and abs(float(value)) <= _LAST_YEAR
-    for form in (None if is_year else date_format, None):
+    formats = [None] if is_year else [date_format, None]
+    for form in formats:
         try:
             moment = _read_one(value, form)
         except ValueError:
@@ -208,9 +240,11 @@ def _not_a_date(date_format: str | None) -> str:
 def _decimal_years(stamps: NDArray[np.datetime64]) -> Floats:
     """A day is 1/365 of a common year and 1/366 of a leap year."""
     missing = np.isnat(stamps)
-    days = np.where(missing, 0, stamps.view(np.int64)) / _MICROSECONDS
+    days = np.where(missing, 0, stamps.view(np.int64)) / _MICROSECONDS_IN_DAY
     days = np.clip(days, _YEAR_START[1], _YEAR_START[-1] - 1)
-    year = ((days - _YEAR_START[0] - 2) / 365.2425).astype(np.int64)  # Right, or one too few.
+    # A new year is within two days of where years of the mean length would put it. So this is the
+    # right year or the one before.
+    year = ((days - _YEAR_START[0] - 2) / _MEAN_YEAR_DAYS).astype(np.int64)
     year += days >= _YEAR_START[year + 1]
     years: Floats = year + (days - _YEAR_START[year]) / _YEAR_DAYS[year]
     years[missing] = np.nan

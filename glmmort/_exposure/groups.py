@@ -23,19 +23,23 @@ class Groups:
         self.labels: list[pd.DataFrame] = []
 
     def select(self, frame: pd.DataFrame) -> list[pd.Series]:
-        known = frame.attrs.get(HEADINGS, {})
-        own = [name if has_column(frame, name) else known.get(name, name) for name in self._names]
-        return [
-            find_column(frame, x, "by").rename(y) for x, y in zip(own, self._names, strict=True)
-        ]
+        """The grouping columns, which may be named by their headings in a file."""
+        headings = frame.attrs.get(HEADINGS, {})
+        columns = []
+        for name in self._names:
+            source = name if has_column(frame, name) else headings.get(name, name)
+            columns.append(find_column(frame, source, "by").rename(name))
+        return columns
 
     def number(self, columns: list[pd.Series], rows: Any) -> Ints:
+        """The number of each of these rows' groups. A new group takes the next number."""
         codes = np.zeros(len(rows), np.int64)
         if not columns or not len(rows):
             return codes
         for column in columns:
             levels, labels = pd.factorize(column.iloc[rows])
             codes, found = pd.factorize(codes * (len(labels) + 1) + levels + 1)
+        # One row of each group gives its labels.
         examples = np.empty(len(found), np.intp)
         examples[codes] = rows
         table = pd.DataFrame({column.name: column.array[examples] for column in columns})
@@ -58,7 +62,8 @@ class Groups:
         labels = pd.DataFrame(
             {name: _joined([part[name] for part in self.labels]) for name in self._names}
         )
-        if (twice := labels.astype(str).duplicated()).any():
+        twice = labels.astype(str).duplicated()
+        if twice.any():
             raise ValueError(
                 f"The group {labels[twice].iloc[0].to_dict()} is written both as a number and as "
                 "text. Read the grouping columns as text, with dtype= in pd.read_csv."

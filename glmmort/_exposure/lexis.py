@@ -17,9 +17,15 @@ from glmmort._data.amounts import SQUARES
 from glmmort._exposure.records import INSTANT, Lives
 from glmmort._utils.arrays import Floats, Ints
 
+# What one more year of age, calendar year or group adds to a cell. A policy year adds 1.
 _AGE, _YEAR, _GROUP = 1 << 8, 1 << 16, 1 << 31
 _YEAR_ZERO = 1 << 14  # Keeps the year's bits positive on a time axis that starts before 0.
+# From a life's cell to its cell a year later.
 _NEXT_YEAR = _YEAR + _AGE + 1
+# From a stratum's first cell of a year to each of the four, in the order of `_pieces`: before both
+# dates, after the policy's anniversary only, after the birthday only, and after both.
+_FOUR_CELLS = (0, 1, _AGE, _AGE + 1)
+# Merging sorts all the cells, so it waits for this many new sums, which take 8 MB.
 _LEAST_BACKLOG = 1 << 19
 
 
@@ -56,7 +62,7 @@ class LexisDiagram:
     def __init__(self, leap_day: str, max_duration: int | None, weighted: bool) -> None:
         self._leap_day = leap_day
         self.longest = 0  # The last policy year met, before any are pooled.
-        self._top = min(max_duration or _AGE, _AGE) - 1
+        self._most_completed_years = min(max_duration or _AGE, _AGE) - 1
         prefixes = ("", "unweighted_") if weighted else ("",)
         self.sums = {p + name: CellTotals() for p in prefixes for name in ("deaths", "exposure")}
         if weighted:
@@ -68,29 +74,33 @@ class LexisDiagram:
         issued, anniversary = lives.issue.anniversaries(self._leap_day)
         # The cell of year 0 before both anniversaries. Its fields are in range in observed years.
         origins = groups * _GROUP + _YEAR_ZERO * _YEAR - (born + 1) * _AGE - (issued + 1)
-        weightings: dict[str, Floats | None] = {"": lives.weights}
-        if lives.weights is not None:
-            weightings["unweighted_"] = None
+        self._add_deaths(lives, origins, birthday, anniversary)
+        self._add_exposure(lives, origins, birthday, anniversary)
 
+    def _add_deaths(
+        self, lives: Lives, origins: Ints, birthday: Floats, anniversary: Floats
+    ) -> None:
         dead = np.flatnonzero(~np.isnan(lives.death))
         years = np.floor(lives.death[dead]).astype(np.int64)
         leap = ((years % 4 == 0) & ((years % 100 != 0) | (years % 400 == 0))).astype(np.intp)
         part = lives.death[dead] - years
         cells = origins[dead] + years * _NEXT_YEAR
         cells += (part >= birthday[leap, dead]) * _AGE + (part >= anniversary[leap, dead])
-        for prefix, weights in weightings.items():
-            self._put(
-                prefix + "deaths", cells, np.ones(len(dead)) if weights is None else weights[dead]
-            )
+        for prefix, weights in _weightings(lives).items():
+            amounts = np.ones(len(dead)) if weights is None else weights[dead]
+            self._put(prefix + "deaths", cells, amounts)
         if lives.weights is not None:
             self._put(SQUARES, cells, lives.weights[dead] ** 2)
 
+    def _add_exposure(
+        self, lives: Lives, origins: Ints, birthday: Floats, anniversary: Floats
+    ) -> None:
         strata, codes = np.unique(origins, return_inverse=True)
         for rows, shift, time in _pieces(lives, birthday, anniversary):
             stratum = codes[rows]
-            for offset, piece in enumerate(time):
-                step = shift + (offset >> 1) * _AGE + (offset & 1)
-                for prefix, weights in weightings.items():
+            for offset, piece in zip(_FOUR_CELLS, time, strict=True):
+                step = shift + offset
+                for prefix, weights in _weightings(lives).items():
                     sums: Any = np.bincount(
                         stratum, piece if weights is None else piece * weights[rows]
                     )
@@ -105,8 +115,11 @@ class LexisDiagram:
             self.sums[name].add(groups[keys // _GROUP] * _GROUP + keys % _GROUP, values)
 
     def _put(self, name: str, cells: Ints, values: Floats) -> None:
-        self.longest = max(self.longest, int((cells % _AGE).max(initial=0)) + 1)
-        self.sums[name].add(cells - np.maximum(cells % _AGE - self._top, 0), values)
+        """Add values to their cells, with the policy years beyond ``max_duration`` pooled."""
+        completed_years = cells % _AGE
+        self.longest = max(self.longest, int(completed_years.max(initial=0)) + 1)
+        excess = np.maximum(completed_years - self._most_completed_years, 0)
+        self.sums[name].add(cells - excess, values)
 
     def cells(self) -> tuple[Ints, dict[str, NDArray[Any]]]:
         """The group of each cell that has time or a death, and its other columns."""
@@ -124,6 +137,11 @@ class LexisDiagram:
         return keys // _GROUP, columns
 
 
+def _weightings(lives: Lives) -> dict[str, Floats | None]:
+    """The weights of each set of sums, by the prefix of its columns."""
+    return {"": None} if lives.weights is None else {"": lives.weights, "unweighted_": None}
+
+
 def _pieces(
     lives: Lives, birthday: Floats, anniversary: Floats
 ) -> Iterator[tuple[Ints, int, Floats]]:
@@ -135,6 +153,7 @@ def _pieces(
         first = np.maximum(lives.entry[rows] - year, 0)
         last = np.minimum(lives.exit[rows] - year, 1)
         leap = int(calendar.isleap(year))
+        # The birthday and the policy's anniversary, each moved into the time that is observed.
         older = np.minimum(np.maximum(birthday[leap][rows], first), last)
         renewed = np.minimum(np.maximum(anniversary[leap][rows], first), last)
         time = np.empty((4, len(rows)))
@@ -142,5 +161,5 @@ def _pieces(
         np.subtract(older, renewed, out=time[1])
         np.negative(time[1], out=time[2])
         np.subtract(last, np.maximum(older, renewed), out=time[3])
-        time *= time > INSTANT
+        time *= time > INSTANT  # Of the two middle cells, the one with negative time is not met.
         yield rows, year * _NEXT_YEAR, time

@@ -17,7 +17,10 @@ from glmmort._utils.messages import listing
 # Moments closer than this, in years, are the same moment: 2010.3 - 1950.3 is exactly 60.
 INSTANT = 1e-9
 
+# A message names this many rows of each kind of fault, which is enough to find the cause.
 _SHOWN = 5
+# An exact age at issue may be this many years from the dates' own, since it is often rounded.
+_ROUNDED_AGE = 1
 
 
 @dataclass
@@ -65,11 +68,12 @@ class InvalidRecords:
             self.kinds[kind] = count + more, (rows + later)[:_SHOWN]
 
     def __str__(self) -> str:
-        return "".join(
-            f"\n- {kind}: {'row' if count == 1 else 'rows'} {listing(rows)}"
-            + (f" and {count - len(rows):,} more" if count > len(rows) else "")
-            for kind, (count, rows) in self.kinds.items()
-        )
+        lines = []
+        for kind, (count, rows) in self.kinds.items():
+            noun = "row" if count == 1 else "rows"
+            others = f" and {count - len(rows):,} more" if count > len(rows) else ""
+            lines.append(f"\n- {kind}: {noun} {listing(rows)}{others}")
+        return "".join(lines)
 
 
 @dataclass
@@ -95,10 +99,11 @@ class Study:
         for role, given in columns.items():
             if isinstance(given, str) and not has_column(frame, given):
                 columns[role] = headings.get(given, given)
+        # The roles that were left at their default name, which the frame does not have.
         absent = {
-            x
-            for x, y in columns.items()
-            if isinstance(y, str) and y == x and not has_column(frame, x)
+            role
+            for role, given in columns.items()
+            if isinstance(given, str) and given == role and not has_column(frame, role)
         }
         if "birth" in absent and "issue_age" in columns:
             del columns["birth"]
@@ -110,6 +115,7 @@ class Study:
         }
 
     def read(self, block: dict[str, pd.Series], faults: InvalidRecords, where: str) -> Lives:
+        """The lives of a block of records. Those that are impossible go to ``faults``."""
         names = {role: repr(column.name) for role, column in block.items()}
         times = {
             role: read_times(block[role], f"Column {names[role]}{where}", self.date_format)
@@ -134,23 +140,9 @@ class Study:
 
         checks = {f"{names[role]} is missing": mask for role, mask in blank.items()}
         checks[f"{names['died']} is missing"] = np.isnan(died)
-        order = [role for role in ("birth", "issue", "entry", "exit") if role in times]
-        for earlier, later in pairwise(order):
-            reversed_ = times[later].years < times[earlier].years - INSTANT
-            checks[f"{names[later]} is before {names[earlier]}"] = reversed_
-        checks[f"the age at {names['exit']} is over {OLDEST}"] = last - birth > OLDEST
-        if "%y" in (self.date_format or ""):
-            future = np.fmax(birth, entry) > dt.date.today().year + 1
-            checks["a two-digit year below 69 is read as 20xx, and lies in the future"] = future
-        if stated is not None:
-            usable = (stated >= 0) & ((stated % 1 == 0) | (self.age_basis == "exact"))
-            kind = "a number" if self.age_basis == "exact" else "a whole number"
-            checks[f"{names['issue_age']} is missing, negative or not {kind}"] = ~usable
-        weights = None
-        if "weights" in block:
-            weights = _numbers(block["weights"])
-            usable = np.isfinite(weights) & (weights >= 0)
-            checks[f"{names['weights']} is missing, negative or not a number"] = ~usable
+        checks |= self._date_checks(times, names, birth, last)
+        weights = _numbers(block["weights"]) if "weights" in block else None
+        checks |= self._number_checks(stated, weights, names)
         bad = faults.add(checks, block["entry"].index, where)
 
         # A record of no length has no earlier cell, so its death stays where it entered.
@@ -158,30 +150,74 @@ class Study:
         death = np.where(earlier_cell, leave - INSTANT, np.maximum(leave, entry) + INSTANT)
         counted = (died == 1) & (death > self.start) & (death < self.end)
         rows = np.flatnonzero(~bad & (counted | (last > first)))
-        born = origin.take(rows), first_age[rows].astype(np.int64)
-        death = np.where(counted, death, np.nan)[rows]
-        weights = None if weights is None else weights[rows]
-        return Lives(rows, *born, issued.take(rows), first[rows], last[rows], death, weights)
+        return Lives(
+            rows=rows,
+            birth=origin.take(rows),
+            first_age=first_age[rows].astype(np.int64),
+            issue=issued.take(rows),
+            entry=first[rows],
+            exit=last[rows],
+            death=np.where(counted, death, np.nan)[rows],
+            weights=None if weights is None else weights[rows],
+        )
+
+    def _date_checks(
+        self, times: dict[str, Times], names: dict[str, str], birth: Floats, last: Floats
+    ) -> dict[str, Mask]:
+        """The records with each fault in their dates. ``last`` is the end of their observation."""
+        checks = {}
+        order = [role for role in ("birth", "issue", "entry", "exit") if role in times]
+        for earlier, later in pairwise(order):
+            is_reversed = times[later].years < times[earlier].years - INSTANT
+            checks[f"{names[later]} is before {names[earlier]}"] = is_reversed
+        checks[f"the age at {names['exit']} is over {OLDEST}"] = last - birth > OLDEST
+        if "%y" in (self.date_format or ""):
+            future = np.fmax(birth, times["entry"].years) > dt.date.today().year + 1
+            checks["a two-digit year below 69 is read as 20xx, and lies in the future"] = future
+        return checks
+
+    def _number_checks(
+        self, issue_ages: Floats | None, weights: Floats | None, names: dict[str, str]
+    ) -> dict[str, Mask]:
+        """The records with a fault in their issue age or their weight."""
+        checks = {}
+        if issue_ages is not None:
+            usable, kind = issue_ages >= 0, "a number"
+            if self.age_basis != "exact":
+                usable, kind = usable & (issue_ages % 1 == 0), "a whole number"
+            checks[f"{names['issue_age']} is missing, negative or not {kind}"] = ~usable
+        if weights is not None:
+            usable = np.isfinite(weights) & (weights >= 0)
+            checks[f"{names['weights']} is missing, negative or not a number"] = ~usable
+        return checks
 
     def _ages(
         self, birth: Times | None, issue: Times, stated: Floats | None
     ) -> tuple[Times, Floats]:
         """The date on whose anniversaries each life's age rises, and its age at that date."""
-        basis, none = self.age_basis, np.zeros(len(issue.years))
+        is_exact = self.age_basis == "exact"
+        age_zero = np.zeros(len(issue.years))
         if birth is None:
             assert stated is not None
-            fractional = basis == "exact" and bool((stated % 1 > 0).any())
-            self.has_fractional_ages |= fractional
-            return (Times(issue.years - stated, False), none) if fractional else (issue, stated)
-        if basis == "exact" and stated is None:
-            return birth, none
-        exact = birth.age_at(issue, self.leap_day)
-        whole = np.floor(exact + INSTANT + (0.5 if basis == "nearest" else 0))
-        if stated is not None:
-            gaps = np.abs(stated - (exact if basis == "exact" else whole))
-            self.checked += int(np.isfinite(gaps).sum())
-            self.disagreeing += int((gaps > (1 if basis == "exact" else 0)).sum())
-        return (birth, none) if basis == "exact" else (issue, whole if stated is None else stated)
+            if is_exact and (stated % 1 > 0).any():
+                self.has_fractional_ages = True
+                return Times(issue.years - stated, False), age_zero
+            return issue, stated
+        if is_exact:
+            if stated is not None:
+                self._compare_ages(stated, birth.age_at(issue, self.leap_day), _ROUNDED_AGE)
+            return birth, age_zero
+        rounding = 0.5 if self.age_basis == "nearest" else 0
+        whole = np.floor(birth.age_at(issue, self.leap_day) + INSTANT + rounding)
+        if stated is None:
+            return issue, whole
+        self._compare_ages(stated, whole, 0)
+        return issue, stated
+
+    def _compare_ages(self, stated: Floats, from_dates: Floats, tolerance: float) -> None:
+        gaps = np.abs(stated - from_dates)
+        self.checked += int(np.isfinite(gaps).sum())
+        self.disagreeing += int((gaps > tolerance).sum())
 
 
 def _numbers(column: pd.Series) -> Floats:

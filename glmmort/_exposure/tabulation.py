@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -15,9 +15,13 @@ from glmmort._data.columns import as_names
 from glmmort._data.outliers import LONGEST_LIFE
 from glmmort._data.partitions import is_dask, sum_partitions
 from glmmort._exposure.dates import read_moment
-from glmmort._exposure.records import Study
+from glmmort._exposure.records import InvalidRecords, Study
 from glmmort._exposure.tally import Tally, add_tallies, tally_partition
 from glmmort._utils.messages import choose, warn, whole_number
+
+# Up to this share of the issue ages may disagree with the dates by slips; more suggests that they
+# are on another basis.
+_STRAY_ISSUE_AGES = 0.01
 
 
 def tabulate(
@@ -142,7 +146,8 @@ def tabulate(
     optional = {"birth": birth, "issue": issue, "weights": weights, "issue_age": issue_age}
     columns = {"entry": entry, "exit": exit, "died": died}
     columns |= {role: given for role, given in optional.items() if given is not None}
-    single = isinstance(records := as_pandas(records), pd.DataFrame)
+    records = as_pandas(records)
+    single = isinstance(records, pd.DataFrame)
     if not single and not all(isinstance(given, Hashable) for given in columns.values()):
         raise ValueError("With several frames, give each column by its name.")
 
@@ -150,47 +155,21 @@ def tabulate(
     empty = partial(Tally, study, as_names(by), max_duration, invalid)
     tally = empty()
     if is_dask(records):
-        table: Any = records
-        wanted = [*columns.values(), *as_names(by), "issue"]
-        # With a name that is not a column, all are read, so that the error can list them.
-        known = all(x in table.columns or x in ("birth", "entry", "issue") for x in wanted)
-        each, add = partial(tally_partition, empty), partial(add_tallies, empty)
-        tally = sum_partitions(table, wanted if known else table.columns, each, add)
+        tally = _tally_partitions(records, [*columns.values(), *as_names(by)], empty)
     else:
         for number, frame in enumerate(_frames(records), 1):
             tally.add(frame, "" if single else f" (frame {number})", number == 1)
-    study, faults, diagram = tally.study, tally.faults, tally.diagram
-    if faults.records:
-        survivors = (
-            f"\n{faults.in_force:,} of them have no exit and no death. If they are still in force, "
-            "the rates are too high without them: pass end=."
-        )
-        survivors *= bool(faults.in_force)
-        warn(
-            f"Impossible records were left out ({faults.records:,}):{faults}{survivors}",
-            "impossible-records",
-        )
+    study, diagram = tally.study, tally.diagram
+    _report_dropped(tally.faults)
     cells = tally.groups.label(*diagram.cells())
     if cells.empty:
         raise ValueError(
             "The records have no time at risk and no deaths"
             + ("." if start is None and end is None else f" between start={start} and end={end}.")
         )
-    if (oldest := cells["age"].max()) > LONGEST_LIFE:
-        warn(
-            f"Some records are observed up to age {oldest}. Check the earliest births and the "
-            "latest exits. If a late exit stands for a policy still in force, pass end=.",
-            "extreme-age",
-        )
-    if study.disagreeing > 0.01 * study.checked:
-        warn(
-            f"The issue age is not what the dates give by age_basis={age_basis!r} in "
-            f"{study.disagreeing:,} of {study.checked:,} records. Check the basis. If the ages "
-            "are meant to differ, as rated ones are, pass birth=None.",
-            "issue-age-mismatch",
-        )
+    _check_ages(cells["age"].max(), study)
     mark_amounts(cells)
-    # Whole issue ages are by some birthday, and the call has not said which.
+    # Whole issue ages without births are by some birthday, and "exact" does not say which.
     if age_basis != "exact" or tally.has_births or study.has_fractional_ages:
         cells.attrs[AGE_BASIS] = age_basis
     if max_duration is not None and diagram.longest > max_duration:
@@ -198,10 +177,51 @@ def tabulate(
     return cells
 
 
+def _tally_partitions(records: Any, names: list[Any], empty: Callable[[], Tally]) -> Tally:
+    """The totals of a Dask DataFrame, of which only the columns with these names are read."""
+    wanted = [*names, "issue"]
+    optional = ("birth", "entry", "issue")
+    if not all(name in records.columns or name in optional for name in wanted):
+        wanted = records.columns  # The error that follows can then list them all.
+    each, add = partial(tally_partition, empty), partial(add_tallies, empty)
+    return sum_partitions(records, wanted, each, add)
+
+
+def _report_dropped(faults: InvalidRecords) -> None:
+    if not faults.records:
+        return
+    text = f"Impossible records were left out ({faults.records:,}):{faults}"
+    if faults.in_force:
+        text += (
+            f"\n{faults.in_force:,} of them have no exit and no death. If they are still in force, "
+            "the rates are too high without them: pass end=."
+        )
+    warn(text, "impossible-records")
+
+
+def _check_ages(oldest: int, study: Study) -> None:
+    if oldest > LONGEST_LIFE:
+        warn(
+            f"Some records are observed up to age {oldest}. Check the earliest births and the "
+            "latest exits. If a late exit stands for a policy still in force, pass end=.",
+            "extreme-age",
+        )
+    if study.disagreeing > _STRAY_ISSUE_AGES * study.checked:
+        warn(
+            f"The issue age is not what the dates give by age_basis={study.age_basis!r} in "
+            f"{study.disagreeing:,} of {study.checked:,} records. Check the basis. If the ages "
+            "are meant to differ, as rated ones are, pass birth=None.",
+            "issue-age-mismatch",
+        )
+
+
 def _frames(records: Any) -> Iterator[pd.DataFrame]:
-    whole = isinstance(records, pd.DataFrame | str | os.PathLike | Mapping)
-    for frame in records if isinstance(records, Iterable) and not whole else [records]:
-        if not isinstance(frame := as_pandas(frame), pd.DataFrame):
+    # These can be iterated, but do not yield frames.
+    is_single = isinstance(records, pd.DataFrame | str | os.PathLike | Mapping)
+    items = records if isinstance(records, Iterable) and not is_single else [records]
+    for item in items:
+        frame = as_pandas(item)
+        if not isinstance(frame, pd.DataFrame):
             raise TypeError(
                 f"records must be a DataFrame or an iterable of them; got {type(frame).__name__}. "
                 "For a file, use read_records, or pd.read_csv(path, chunksize=500_000)."

@@ -12,6 +12,7 @@ from glmmort._exposure.lexis import LexisDiagram
 from glmmort._exposure.records import InvalidRecords, Study
 from glmmort._utils.messages import warn
 
+# Records are split this many at a time, so that the working memory does not grow with their number.
 _BLOCK = 1 << 16
 
 
@@ -26,7 +27,9 @@ class Tally:
 
     def add(self, frame: pd.DataFrame, where: str, is_first: bool) -> None:
         """Count the records of a frame. ``where`` follows each row that a message names."""
-        selected, labels, faults = self.study.select(frame), self.groups.select(frame), self.faults
+        selected = self.study.select(frame)
+        labels = self.groups.select(frame)
+        faults = self.faults
         self.has_births = "birth" in selected
         if is_first:
             _check_unused(frame, selected, self.study.age_basis)
@@ -55,7 +58,7 @@ class Tally:
 def tally_partition(empty: Callable[[], Tally], frame: pd.DataFrame, number: int) -> Tally:
     tally = empty()
     tally.add(frame, f" (partition {number})", number == 0)
-    # The sum of one tally has each cell once, so it is smaller to send.
+    # Adding a tally to an empty one merges its repeated cells, so it is smaller to send.
     return add_tallies(empty, [tally])
 
 

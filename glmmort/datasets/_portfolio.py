@@ -68,6 +68,7 @@ def simulate_portfolio(
     year are multiplied, since the paper gives only their margins.
     """
     positive("size", size)
+    # At age x, in year t and policy year s: m = exp(alpha[x] + beta[x] kappa[t]) factor[x, s].
     x, t, s = np.indices((len(_AGES), len(_YEARS), len(_DURATIONS))).reshape(3, -1)
     share = np.take(_AGE_SHARES, x) * np.take(_YEAR_SHARES, t) * np.take(_DURATION_SHARES, s)
     exposure = size * share / share.sum()
