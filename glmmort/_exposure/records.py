@@ -117,7 +117,7 @@ class Study:
     def read(self, block: dict[str, pd.Series], faults: InvalidRecords, where: str) -> Lives:
         """The lives of a block of records. Those that are impossible go to ``faults``."""
         names = {role: repr(column.name) for role, column in block.items()}
-        times = {
+        times: dict[str, Times] = {
             role: read_times(block[role], f"Column {names[role]}{where}", self.date_format)
             for role in ("birth", "entry", "exit", "issue")
             if role in block

@@ -27,9 +27,11 @@ def chosen_ages(known: Any, ages: Any) -> list[Any]:
     """
     known = np.unique(np.asarray(known, dtype=float))
     given = list(ages) if pd.api.types.is_list_like(ages) else [ages]
-    wanted = np.array([(parse_label(x) or [np.nan])[0] for x in given], dtype=float)
+    groups = [parse_label(label) for label in given]
+    wanted = np.array([np.nan if group is None else group[0] for group in groups], dtype=float)
     found = np.isin(wanted, known)
-    if not found.any() or not (found.all() or isinstance(ages, range)):
+    may_lack_some = isinstance(ages, range)
+    if not found.any() or (not found.all() and not may_lack_some):
         absent = [x for x, is_known in zip(given, found, strict=True) if not is_known]
         fault = f"There is no age {listing(absent)} to draw" if absent else "ages is empty"
         raise ValueError(

@@ -11,7 +11,20 @@ from glmmort._utils.arrays import Mask
 from glmmort._utils.messages import show
 
 _NOTE = "note"
+# Eight rows of three panels are as many as can be read as one figure.
 MOST_PANELS = 24
+# The characters that fit an inch, in a title or a tick label, and in a note's small print.
+_CHARACTERS_PER_INCH = 11
+_SMALL_CHARACTERS_PER_INCH = 17
+# However narrow its panel, a text is not wrapped to fewer characters than this.
+_SHORTEST_LINE = 30
+# Upright labels on an axis: how many fit an inch in small print and in the smallest, and how many
+# are kept where even those would overlap.
+_SMALL_LABELS_PER_INCH = 7
+_SMALLEST_LABELS_PER_INCH = 11
+_THINNED_LABELS_PER_INCH = 4
+# From this many points on a curve, full-sized markers would run together.
+CROWDED = 25
 
 
 def panels(count: int, ax: Any = None, columns: int = 3) -> tuple[Any, list[Any]]:
@@ -25,7 +38,7 @@ def panels(count: int, ax: Any = None, columns: int = 3) -> tuple[Any, list[Any]
         import matplotlib.pyplot as plt
     except ImportError as error:
         raise ImportError("Plots need matplotlib: pip install matplotlib") from error
-    wide = 2 if count == 4 else min(count, columns)
+    wide = 2 if count == 4 else min(count, columns)  # Four panels make a square.
     down = math.ceil(count / wide)
     size = (6.8, 4.4) if count == 1 else (4.0 * wide, 3.3 * down)
     figure = plt.figure(figsize=size, layout="constrained")
@@ -60,11 +73,14 @@ def across(panel: Any, values: pd.Index) -> Any:
     names = [literal(value) for value in values]
     panel.xaxis.update_units(names)
     places = np.asarray(panel.convert_xunits(names), dtype=float)
-    if sum(len(name) + 2 for name in set(names)) > 11 * _inches(panel):
+    inches, last_place = _inches(panel), places.max(initial=0)
+    characters = sum(len(name) + 2 for name in set(names))
+    if characters > _CHARACTERS_PER_INCH * inches:
         panel.tick_params(axis="x", labelrotation=90, labelsize="small")
-    if places.max(initial=0) > 11 * _inches(panel):  # Only some of the labels have room.
-        panel.xaxis.set_major_locator(MaxNLocator(max(int(4 * _inches(panel)), 2), integer=True))
-    elif places.max(initial=0) > 7 * _inches(panel):
+    if last_place > _SMALLEST_LABELS_PER_INCH * inches:
+        ticks = max(int(_THINNED_LABELS_PER_INCH * inches), 2)
+        panel.xaxis.set_major_locator(MaxNLocator(ticks, integer=True))
+    elif last_place > _SMALL_LABELS_PER_INCH * inches:
         panel.tick_params(axis="x", labelsize="xx-small")
     return places
 
@@ -84,12 +100,14 @@ def is_numeric(values: pd.Index) -> bool:
 
 def isolated(drawn: Mask) -> Mask:
     """The values of a curve that have no neighbour, so that a line would not show them."""
-    return drawn & ~np.append(drawn[1:], False) & ~np.append(False, drawn[:-1])
+    has_next = np.append(drawn[1:], False)
+    has_previous = np.append(False, drawn[:-1])
+    return drawn & ~has_next & ~has_previous
 
 
 def title(panel: Any, label: Any) -> None:
     """A user's label above a panel, on several lines if it is long."""
-    panel.set_title(textwrap.fill(literal(label), max(int(11 * _inches(panel)), 30)))
+    panel.set_title(wrapped(panel, label, _CHARACTERS_PER_INCH))
 
 
 def note(panel: Any, text: str = "") -> Any:
@@ -108,8 +126,9 @@ def note(panel: Any, text: str = "") -> Any:
     )
 
 
-def wrapped(panel: Any, text: str) -> str:
-    return textwrap.fill(literal(text), max(int(17 * _inches(panel)), 30))
+def wrapped(panel: Any, text: Any, per_inch: int = _SMALL_CHARACTERS_PER_INCH) -> str:
+    """A text in lines as wide as a panel."""
+    return textwrap.fill(literal(text), max(int(per_inch * _inches(panel)), _SHORTEST_LINE))
 
 
 def _inches(panel: Any) -> float:

@@ -1,5 +1,6 @@
 """The colours of groups, and the legend or colour bar that names them."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,8 +10,19 @@ import pandas as pd
 from glmmort._plots.canvas import is_numeric, literal
 from glmmort._utils.messages import show
 
+# More numbers than this are easier to read from a colour bar than from a legend.
 MOST_IN_LEGEND = 12
+# More numbers than this take ordered shades, which show their order as separate colours cannot.
+MOST_UNORDERED = 4
+# The numbers of colours in matplotlib's usual cycle, and in its longest palette for names.
+_USUAL_COLOURS = 10
 _MOST_NAMES = 20
+# A longer legend would hide the curves, so it stands beside its panel.
+_MOST_INSIDE = 4
+# The entries that fit one column of a legend, inside a panel and beside it.
+_ROWS_INSIDE, _ROWS_BESIDE = 6, 15
+# The inches that an entry takes for its line and margins, and for each character of its label.
+_ENTRY_INCHES, _CHARACTER_INCHES = 0.45, 0.055
 
 
 class ColourKey:
@@ -26,9 +38,9 @@ class ColourKey:
         places = self.labels.to_numpy(float).tolist() if self._numeric else list(range(count))
         self._norm = colors.Normalize(min(places, default=0), max(places, default=1))
         self.colours: list[Any]
-        if self._has_bar or (self._numeric and count > 4):
+        if self._has_bar or (self._numeric and count > MOST_UNORDERED):
             self.colours = list(self._map(self._norm(places)))
-        elif count <= 10:
+        elif count <= _USUAL_COLOURS:
             self.colours = [f"C{i}" for i in range(count)]
         else:
             self.colours = list(colormaps["tab20"](np.arange(count)))
@@ -51,12 +63,12 @@ class ColourKey:
         from matplotlib.cm import ScalarMappable
 
         if not self._has_bar:
-            pairs = zip(self.labels, self.colours, strict=True)
             prefix = "" if titled else f"{self._name} "
+            styles = styles or {}
             own = [
-                entry(literal(prefix + show(x)), color=y, **(styles or {}).get(x, {}))
-                for x, y in pairs
-                if x is not None
+                entry(literal(prefix + show(label)), color=colour, **styles.get(label, {}))
+                for label, colour in zip(self.labels, self.colours, strict=True)
+                if label is not None
             ]
             legend(panel, [*own, *others], self._name if own and titled else "")
             return
@@ -65,7 +77,8 @@ class ColourKey:
         if not self._numeric:
             ticks = np.linspace(0, len(self.labels) - 1, MOST_IN_LEGEND).round().astype(int)
             bar.set_ticks(ticks, labels=[literal(self.labels[at]) for at in ticks])
-        if len(panel.figure.axes) == 2 and _has_layout(panel):
+        is_only_panel = len(panel.figure.axes) == 2  # The colour bar is the other.
+        if is_only_panel and _has_layout(panel):
             _legend_above(panel.figure, others)
         else:
             legend(panel, others, beside=False)
@@ -89,10 +102,10 @@ def legend(panel: Any, entries: Sequence[Any], name: Any = "", beside: bool = Tr
     """A long legend stands beside its panel, if the figure's layout will make room for it."""
     if not entries:
         return
-    style: dict[str, Any] = {"ncols": -(-len(entries) // 6), "framealpha": 0.7}
-    if beside and len(entries) > 4 and _has_layout(panel):
+    style: dict[str, Any] = {"ncols": math.ceil(len(entries) / _ROWS_INSIDE), "framealpha": 0.7}
+    if beside and len(entries) > _MOST_INSIDE and _has_layout(panel):
         style = {"loc": "upper left", "bbox_to_anchor": (1, 1), "frameon": False}
-        style["ncols"] = -(-len(entries) // 15)
+        style["ncols"] = math.ceil(len(entries) / _ROWS_BESIDE)
     panel.legend(handles=list(entries), title=literal(name), fontsize="small", **style)
 
 
@@ -107,7 +120,8 @@ def shared_legend(axes: Sequence[Any], entries: Sequence[Any], is_ours: bool) ->
 def _legend_above(figure: Any, entries: Sequence[Any]) -> None:
     if entries:
         longest = max(len(x.get_label()) for x in entries)
-        fitting = int(figure.bbox.width / figure.dpi / (0.45 + 0.055 * longest))
+        inches = figure.bbox.width / figure.dpi
+        fitting = int(inches / (_ENTRY_INCHES + _CHARACTER_INCHES * longest))
         style = {"ncols": max(fitting, 1), "frameon": False, "fontsize": "small"}
         figure.legend(handles=list(entries), loc="outside upper center", columnspacing=1, **style)
 

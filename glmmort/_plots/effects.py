@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from glmmort._plots.canvas import (
+    CROWDED,
     across,
     by_group,
     check_panels,
@@ -21,10 +22,18 @@ from glmmort._plots.canvas import (
 from glmmort._plots.colours import MOST_IN_LEGEND, ColourKey, entry, shared_legend
 from glmmort._plots.scale import VerticalScale
 from glmmort._plots.surfaces import colour_limits, draw_surface
+from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import listing, show
 
 # More bands than this hide one another.
 _MOST_BANDS = 4
+# At more places than this, the bars of several curves have no room side by side.
+_MOST_PLACES_FOR_BARS = 30
+# More separate points than this need small markers and thin bars.
+_MOST_LARGE_POINTS = 50
+# Ratios take a logarithmic scale if this share of their upper limits pass this value, since a
+# linear one would squeeze those below 1 into the bottom of the panel.
+_SHARE_OF_LARGE_RATIOS, _LARGE_RATIO = 0.1, 4
 
 
 @dataclass(eq=False)
@@ -41,6 +50,11 @@ class EffectPanel:
     label: str = ""
     remark: str = ""
 
+    @property
+    def grouping(self) -> str:
+        """What a curve's groups go by, such as "sex, region"."""
+        return ", ".join(map(str, self.frame.index.names[1:]))
+
 
 def count_panels(effects: Iterable[EffectPanel]) -> int:
     return sum(len(by_group(x.frame, 2)) if x.is_surface else 1 for x in effects)
@@ -48,19 +62,20 @@ def count_panels(effects: Iterable[EffectPanel]) -> int:
 
 def draw_effects(effects: Sequence[EffectPanel], ax: Any) -> Any:
     """A panel for each effect, and for each group of a surface."""
-    groups = [by_group(x.frame, 1 + x.is_surface) for x in effects]
+    groups = [by_group(x.frame, 2 if x.is_surface else 1) for x in effects]
     figure, axes = panels(count_panels(effects), ax)
     free = iter(axes)
     for effect, parts in zip(effects, groups, strict=True):
         if effect.is_surface:
             ends = colour_limits(effect.frame)
             for group, part in parts.items():
-                draw_surface(panel := next(free), part["estimate"], ends, effect.label)
+                panel = next(free)
+                draw_surface(panel, part["estimate"], ends, effect.label)
                 title(panel, effect.title + ("" if group is None else f", {show(group)}"))
         else:
-            name = ", ".join(map(str, effect.frame.index.names[1:]))
+            panel, name = next(free), effect.grouping
             key = ColourKey(list(parts), name)
-            shown = _draw_panel(panel := next(free), effect, parts, key)
+            shown = _draw_panel(panel, effect, parts, key)
             if len(shown) < len(parts):
                 note(panel, f"Intervals are drawn at {name} {listing(shown)} only.")
             key.explain(panel)
@@ -76,13 +91,13 @@ def draw_curves(
     figure, (panel,) = panels(1, ax)
     key, first = ColourKey(list(curves)), next(iter(curves.values()))
     scale = VerticalScale(panel)
-    shown = draw_estimates(panel, scale, curves, key, marked=len(first) < 25)
+    shown = draw_estimates(panel, scale, curves, key, marked=len(first) < CROWDED)
     if with_zero:
         panel.axhline(0, color="black", lw=0.8)
     if remark:
-        note(
-            panel, remark + f" They are drawn for {listing(shown)} only." * (shown != list(curves))
-        )
+        if shown != list(curves):
+            remark += f" They are drawn for {listing(shown)} only."
+        note(panel, remark)
     scale.finish(include=(0,) if with_zero else (), every=True)
     panel.set(xlabel=literal(first.index.name or ""), ylabel=literal(label))
     key.explain(panel)
@@ -100,10 +115,11 @@ def draw_together(
     overlays: dict[str, dict[Any, EffectPanel]] = {}
     for heading, own in effects.items():
         for name, effect in own.items():
-            by = ", ".join(map(str, effect.frame.index.names[1:]))
             for group, part in by_group(effect.frame).items():
-                parts = [heading] * bool(heading) + [f"{by} = {show(group)}"] * (group is not None)
-                overlays.setdefault(", ".join(parts), {})[name] = replace(effect, frame=part)
+                words = [heading] if heading else []
+                if group is not None:
+                    words.append(f"{effect.grouping} = {show(group)}")
+                overlays.setdefault(", ".join(words), {})[name] = replace(effect, frame=part)
     check_panels(len(overlays), ax, remedy)
     figure, axes = panels(len(overlays), ax)
     key = ColourKey([show(name) for name in names])
@@ -111,9 +127,11 @@ def draw_together(
     for panel, (heading, own) in zip(axes, overlays.items(), strict=True):
         curves = {show(name): effect.frame for name, effect in own.items()}
         first = replace(next(iter(own.values())), title=heading)
-        if len(shown := _draw_panel(panel, first, curves, key, ratios, log)) < len(curves):
+        shown = _draw_panel(panel, first, curves, key, ratios, log)
+        if len(shown) < len(curves):
             note(panel, f"Intervals are drawn for {listing(shown)} only.")
-        if remarks := [f"{show(name)}: {x.remark}" for name, x in own.items() if x.remark]:
+        remarks = [f"{show(name)}: {x.remark}" for name, x in own.items() if x.remark]
+        if remarks:
             note(panel, " ".join(remarks))
     shared_legend(axes, [entry(literal(x), color=key[x]) for x in key.labels], ax is None)
     return figure
@@ -127,11 +145,13 @@ def _draw_panel(
     ratios: bool = False,
     log: bool = False,
 ) -> list[Any]:
-    scale, whole = VerticalScale(panel), pd.concat(curves.values())
+    """Draw the curves with their labels, and return those whose intervals are drawn."""
+    scale = VerticalScale(panel)
     shown = draw_estimates(panel, scale, curves, key, marked=ratios)
+    lacking = sum(int(frame["estimate"].isna().sum()) for frame in curves.values())
     if ratios:
         panel.axhline(1, color="black", lw=0.8)
-    elif lacking := int(whole["estimate"].isna().sum()):
+    elif lacking:
         note(panel, f"Values with no estimate are not drawn: {lacking:,}.")
     scale.finish(log, (1,) if ratios else ())
     panel.set(xlabel=literal(effect.frame.index.names[0] or ""), ylabel=literal(effect.label))
@@ -140,16 +160,18 @@ def _draw_panel(
 
 
 def _needs_log(ratios: Iterable[pd.DataFrame]) -> bool:
-    return bool((pd.concat(ratios)["upper"] > 4).mean() > 0.1)
+    is_large = pd.concat(ratios)["upper"] > _LARGE_RATIO
+    return bool(is_large.mean() > _SHARE_OF_LARGE_RATIOS)
 
 
 def draw_select_factors(factors: EffectPanel, level: float, ax: Any) -> Any:
     """A line across the durations for each age."""
     figure, (panel,) = panels(1, ax)
-    curves, name = by_group(factors.frame), ", ".join(map(str, factors.frame.index.names[1:]))
+    curves, name = by_group(factors.frame), factors.grouping
     key = ColourKey(list(curves), name)
     log = _needs_log(curves.values())
-    shown, which = _draw_panel(panel, factors, curves, key, ratios=True, log=log), ""
+    shown = _draw_panel(panel, factors, curves, key, ratios=True, log=log)
+    which = ""
     if len(shown) < len(curves):
         which = f", at {name} {listing(shown)} only. Choose others with ages="
     note(panel, f"Pointwise {100 * level:g}% intervals{which}.")
@@ -176,46 +198,58 @@ def draw_estimates(
     distinct = np.unique(np.concatenate(list(places.values())))
     step = np.diff(distinct).min() if len(distinct) > 1 else 1
     joined = all(is_numeric(frame.index) for frame in curves.values())
-    bars = not joined or len(distinct) == 1 or (len(shown) > _MOST_BANDS and len(distinct) <= 30)
+    bands_would_overlap = len(shown) > _MOST_BANDS and len(distinct) <= _MOST_PLACES_FOR_BARS
+    bars = not joined or len(distinct) == 1 or bands_would_overlap
     for number, (label, frame) in enumerate(curves.items()):
         x, colour, has_interval = places[label], key[label], label in shown
         y, lower, upper = (frame[z].to_numpy(float) for z in ("estimate", "lower", "upper"))
+        # The curves' bars are spread evenly over 40% of the step from one place to the next.
         aside = 0.4 * step * ((number + 0.5) / len(curves) - 0.5) if bars else 0
         style = {"color": colour, "transform": Affine2D().translate(aside, 0) + panel.transData}
-        finite = np.isfinite(y)
-        panel.plot(
-            x,
-            np.where(finite, y, np.nan),
-            ls="-" if joined else "",
-            lw=1.5 if has_interval else 0.7,
-            alpha=1 if has_interval else 0.55,
-            zorder=2.1 if has_interval else 2,
-            marker="o",
-            ms=(3 if has_interval else 1.5) if joined else 5 if len(x) <= 50 else 2,
-            markevery=None
-            if not joined or (marked and has_interval)
-            else isolated(finite).tolist(),
-            label=None if label is None else literal(label),
-            **style,
-        )
-        if has_interval:
-            low, high = (np.where(np.isfinite(z), z, np.nan) for z in (lower, upper))
-            style["gid"] = "interval"
-            if bars:
-                panel.vlines(
-                    x, low, high, lw=1 if len(x) <= 50 else 0.4, alpha=0.6 if joined else 1, **style
-                )
-            else:
-                panel.fill_between(x, low, high, alpha=0.2, lw=0, **style)
-                if (alone := isolated(np.isfinite(high - low))).any():
-                    panel.vlines(x[alone], low[alone], high[alone], lw=1, alpha=0.6, **style)
+        line = _line_style(y, joined, has_interval, marked)
+        panel.plot(x, _finite(y), label=None if label is None else literal(label), **line, **style)
+        if has_interval and bars:
+            _draw_bars(panel, x, _finite(lower), _finite(upper), joined, style)
+        elif has_interval:
+            _draw_band(panel, x, _finite(lower), _finite(upper), style)
         scale.add(x + aside, y, colour, band=(lower, upper), banded=has_interval)
     if not joined:
         panel.update_datalim([(distinct[0] - 0.5, 0), (distinct[-1] + 0.5, 0)], updatey=False)
     return shown
 
 
+def _finite(values: Floats) -> Floats:
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def _line_style(y: Floats, joined: bool, has_interval: bool, marked: bool) -> dict[str, Any]:
+    """A curve without an interval is fainter, and lies under those that have one."""
+    style: dict[str, Any] = {"lw": 0.7, "alpha": 0.55, "zorder": 2, "ms": 1.5}
+    if has_interval:
+        style = {"lw": 1.5, "alpha": 1, "zorder": 2.1, "ms": 3}
+    if not joined:
+        return style | {"marker": "o", "ls": "", "ms": 5 if len(y) <= _MOST_LARGE_POINTS else 2}
+    dots = None if marked and has_interval else isolated(np.isfinite(y)).tolist()
+    return style | {"marker": "o", "ls": "-", "markevery": dots}
+
+
+def _draw_bars(
+    panel: Any, x: Any, lower: Floats, upper: Floats, joined: bool, style: dict[str, Any]
+) -> None:
+    width = 1 if len(x) <= _MOST_LARGE_POINTS else 0.4
+    panel.vlines(x, lower, upper, lw=width, alpha=0.6 if joined else 1, gid="interval", **style)
+
+
+def _draw_band(panel: Any, x: Any, lower: Floats, upper: Floats, style: dict[str, Any]) -> None:
+    """An interval with no neighbour has no width as a band, so it gets a bar."""
+    panel.fill_between(x, lower, upper, alpha=0.2, lw=0, gid="interval", **style)
+    alone = isolated(np.isfinite(upper - lower))
+    if alone.any():
+        panel.vlines(x[alone], lower[alone], upper[alone], lw=1, alpha=0.6, gid="interval", **style)
+
+
 def _with_intervals(curves: dict[Any, pd.DataFrame]) -> list[Any]:
+    """The labels of all the curves, or of a low, a middle and a high one among very many."""
     labels = list(curves)
     if len(labels) <= MOST_IN_LEGEND:
         return labels

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from glmmort._plots.canvas import across, is_numeric, literal, note, panels, title
+from glmmort._plots.canvas import CROWDED, across, is_numeric, literal, note, panels, title
 from glmmort._plots.colours import ColourKey, band_entry, entry, legend, shared_legend
 from glmmort._plots.scale import VerticalScale, well_exposed
 
@@ -52,7 +52,10 @@ def draw_rate_fans(
     note(panel, remark)
     key, scale = ColourKey(list(fans), "age"), VerticalScale(panel)
     totals = [x.observed.sum().to_numpy() for x in fans.values() if x.observed is not None]
-    firm = well_exposed(*zip(*totals, strict=True)) if totals else [True] * len(fans)
+    firm: Any = [True] * len(fans)
+    if totals:
+        deaths, exposure = zip(*totals, strict=True)
+        firm = well_exposed(deaths, exposure)
     for (age, fan), is_firm in zip(fans.items(), firm, strict=True):
         _draw_fan(panel, scale, fan, f"age {age}", key[age], is_firm)
     scale.finish(log=True)
@@ -73,9 +76,12 @@ def _draw_fan(
     for level, band in bands.items():
         style = {"color": colour, "alpha": _OPACITY, "lw": 0, "gid": f"{level}% band"}
         panel.fill_between(band.index, band["lower"], band["upper"], **style)
-    widest = (bands[max(bands)]["lower"], bands[max(bands)]["upper"]) if bands else None
+    widest = None
+    if bands:
+        outer = bands[max(bands)]
+        widest = outer["lower"], outer["upper"]
     scale.add(past.index, past, colour, firm, marked=False)
-    scale.add(centre.index, centre, colour, firm, widest, False)
+    scale.add(centre.index, centre, colour, firm, widest, marked=False)
     if observed is not None:
         rates = observed["deaths"] / observed["exposure"]
         style = {"facecolors": "none", "edgecolors": [colour], "lw": 0.7, "gid": "observed"}
@@ -87,7 +93,8 @@ def _draw_fan(
 
 def _entries(fans: Mapping[Any, Fan], colour: Any) -> list[Any]:
     """The lines, and each band in the shade that it has on top of the wider ones."""
-    lines = [entry("fitted", color=colour)] * any(len(x.past) for x in fans.values())
+    has_past = any(len(fan.past) for fan in fans.values())
+    lines = [entry("fitted", color=colour)] if has_past else []
     levels = max((x.bands for x in fans.values()), key=len)
     bands = [
         band_entry(f"{level}% interval", 1 - (1 - _OPACITY) ** depth, colour)
@@ -100,14 +107,13 @@ def draw_backtest(summary: pd.DataFrame, level: float, ax: Any) -> Any:
     """The errors, and the coverage against its nominal ``level``, by the summary's index."""
     figure, (errors, coverage) = panels(2, ax)
     style = "o-" if is_numeric(summary.index) else "o"
-    size = 6 if len(summary) < 25 else 2.5
-    for panel, columns in (
-        (errors, {"mae": "mean absolute error", "bias": "bias"}),
-        (
-            coverage,
-            {"coverage_with_noise": "with the deaths' noise", "coverage": "of the interval alone"},
-        ),
-    ):
+    size = 6 if len(summary) < CROWDED else 2.5
+    of_errors = {"mae": "mean absolute error", "bias": "bias"}
+    of_coverage = {
+        "coverage_with_noise": "with the deaths' noise",
+        "coverage": "of the interval alone",
+    }
+    for panel, columns in ((errors, of_errors), (coverage, of_coverage)):
         x = across(panel, summary.index)
         lines = [panel.plot(x, summary[y], style, ms=size, label=columns[y])[0] for y in columns]
         panel.set_xlabel(literal(summary.index.name))

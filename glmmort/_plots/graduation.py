@@ -8,14 +8,16 @@ import pandas as pd
 from glmmort._plots.canvas import across, literal, note, panels, title
 from glmmort._plots.scale import VerticalScale
 
+# Where fewer deaths are expected, a single one gives a ratio that must not set the scale.
+_LEAST_EXPECTED = 1
+
 
 def mortality_ratios(
     overall: pd.DataFrame, ages: pd.DataFrame, titled: bool, label: str, ax: Any
 ) -> Any:
     """A panel for each row of ``overall``, with the rows of ``ages`` whose ``panel`` it is."""
     figure, all_axes = panels(len(overall), ax)
-    # A few ages with almost no expected deaths would otherwise set the scale.
-    firm = ages[ages.expected >= min(1, ages.expected.median())]
+    firm = ages[ages.expected >= min(_LEAST_EXPECTED, ages.expected.median())]
     heights = np.array([1, firm.smr.max(), firm.upper.median(), overall.smr.max()])
     top = 1.15 * heights[np.isfinite(heights)].max()
     for panel, axes in enumerate(all_axes):
@@ -29,7 +31,8 @@ def mortality_ratios(
         text = f"SMR {total.smr:.2f}, h\N{SUPERSCRIPT TWO} {total.h2:.3f}"
         axes.axhline(total.smr, color="C1", label=text)
         axes.set(xlabel=literal(label), ylabel="Observed / expected deaths", ylim=(0, top))
-        if lacking := int(own.smr.isna().sum()):
+        lacking = int(own.smr.isna().sum())
+        if lacking:
             note(axes, f"Points with no expected deaths have no ratio: {lacking:,}.")
         scale.finish()
         axes.legend(loc="upper right")

@@ -17,12 +17,14 @@ from glmmort._plots.canvas import (
     title,
 )
 from glmmort._plots.colours import ColourKey, band_entry, entry, shared_legend
-from glmmort._plots.scale import VerticalScale, well_exposed
+from glmmort._plots.scale import ENOUGH_DEATHS, VerticalScale, well_exposed
 from glmmort._utils.messages import show
 
 _CIRCLES: dict[str, Any] = {"marker": "o", "mfc": "none", "ls": ""}
 # A fitted rate that expects fewer deaths than this is on its way to zero.
 _VANISHING = 0.01
+# From this many circles on a panel, full-sized ones would hide the lines.
+_MANY_CIRCLES = 500
 
 
 def draw_fit(totals: pd.DataFrame, label: str, remark: str, ax: Any) -> Any:
@@ -30,7 +32,8 @@ def draw_fit(totals: pd.DataFrame, label: str, remark: str, ax: Any) -> Any:
     figure, (panel,) = panels(1, ax)
     groups, grouped = by_group(totals), totals.index.nlevels > 1
     key = ColourKey(list(groups), totals.index.names[-1] if grouped else "")
-    scale, size = VerticalScale(panel), 4 if len(totals) < 500 else 2
+    scale = VerticalScale(panel)
+    size = 4 if len(totals) < _MANY_CIRCLES else 2
     across(panel, totals.index.get_level_values(0).unique())
     for group, part in groups.items():
         colours = (key[group], key[group]) if grouped else ("C0", "C1")
@@ -70,9 +73,8 @@ def draw_against_observed(
         for name, frame in curves.items():
             _draw_fitted(panel, scale, frame, key[show(name)], literal(name), firm)
             if "lower" in frame:
-                extras["band"] = band_entry(
-                    band, 0.2, key.colours[0] if len(curves) == 1 else "0.3"
-                )
+                shade = key.colours[0] if len(curves) == 1 else "0.3"
+                extras["band"] = band_entry(band, 0.2, shade)
         if "reference" in first:
             x, rates = first.index, first["reference"]
             (extras["reference"],) = panel.plot(x, rates, ":", color="0.3", label="reference")
@@ -97,7 +99,7 @@ def draw_fit_ratios(groups: Mapping[str, Mapping[Any, pd.DataFrame]], remark: st
             x, ratios = across(panel, frame.index), frame["deaths"] / frame["expected"]
             style = {"color": key[show(name)], "ls": "-" if is_numeric(frame.index) else ""}
             panel.plot(x, ratios, marker="o", ms=3, lw=1, label=literal(name), **style)
-            firm = frame["expected"] >= min(10, frame["expected"].median())
+            firm = frame["expected"] >= min(ENOUGH_DEATHS, frame["expected"].median())
             scale.add(x, ratios, style["color"], firm)
             lacking += int(ratios.isna().sum())
         panel.axhline(1, color="black", lw=0.8)
@@ -141,6 +143,7 @@ def _draw_fitted(
 
 
 def _spans_tenfold(frames: list[pd.DataFrame]) -> bool:
+    """Whether the observed and fitted rates differ enough to need a logarithmic scale."""
     rates = np.concatenate([x[y] / x["exposure"] for x in frames for y in ("deaths", "expected")])
     rates = rates[np.isfinite(rates) & (rates > 0)]
     return bool(len(rates) and rates.max() > 10 * rates.min())

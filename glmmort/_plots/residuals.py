@@ -10,6 +10,13 @@ from glmmort._plots.canvas import across, literal, note, panels
 from glmmort._plots.surfaces import draw_map
 from glmmort._utils.arrays import Floats
 
+# More points than this are drawn as an image, since they would make a vector file large and slow.
+_MOST_VECTOR_POINTS = 5000
+# The colours reach this quantile of the residuals' sizes, so that outliers do not pale the map.
+_COLOURED_QUANTILE = 0.99
+# The colours of a perfect fit reach this far, so that its rounding error shows as zero.
+_LEAST_REACH = 1e-9
+
 
 class ResidualMap(NamedTuple):
     """Residuals with ages down and years across, and the ``edges`` of the years and the ages."""
@@ -27,27 +34,30 @@ def draw_residuals(
     remark: str,
     ax: Any,
 ) -> Any:
-    """Any map of ``squares``, by age and year, and then a panel for each column ``against``.
+    """The map of ``squares``, if there is one, and then a panel for each column of ``against``.
 
-    The ``remark`` is on those panels.
+    The ``remark`` goes under the first of those panels.
     """
-    figure, axes = panels(len(against) + (squares is not None), ax)
+    maps = 0 if squares is None else 1
+    figure, axes = panels(maps + len(against), ax)
     if squares is not None:
         sizes = np.abs(squares.values.to_numpy())
-        reach = np.quantile(sizes[np.isfinite(sizes)], 0.99) if np.isfinite(sizes).any() else 1
-        reach = max(float(reach), 1e-9)
+        sizes = sizes[np.isfinite(sizes)]
+        reach = float(np.quantile(sizes, _COLOURED_QUANTILE)) if len(sizes) else 1.0
+        reach = max(reach, _LEAST_REACH)
         draw_map(axes[0], squares.values, (-reach, reach), label, "RdBu_r", squares.edges)
         if squares.remark:
             note(axes[0], squares.remark)
-    for panel, (name, x) in zip(axes[len(axes) - len(against) :], against.items(), strict=True):
-        panel.scatter(x, residuals, s=7, alpha=0.4, lw=0, rasterized=len(x) > 5000)
+    for panel, (name, x) in zip(axes[maps:], against.items(), strict=True):
+        panel.scatter(x, residuals, s=7, alpha=0.4, lw=0, rasterized=len(x) > _MOST_VECTOR_POINTS)
         means = residuals.groupby(np.asarray(x)).mean()
         panel.plot(across(panel, means.index), means, color="C1", lw=1.2, label="mean")
         panel.axhline(0, color="black", lw=0.8)
         panel.set(xlabel=literal(name), ylabel=label)
     if remark and against:
-        note(axes[-len(against)], remark)
-    if lacking := int((~np.isfinite(residuals)).sum()):
+        note(axes[maps], remark)
+    lacking = int((~np.isfinite(residuals)).sum())
+    if lacking:
         note(axes[0], f"Rows with no finite residual are not drawn: {lacking:,}.")
     return figure
 
@@ -57,7 +67,7 @@ def draw_influence(measures: pd.DataFrame, labelled: int, ax: Any) -> Any:
     figure, (panel,) = panels(1, ax)
     x, y, distances = (measures[name] for name in ("hat_diag", "standard_resid", "cooks_d"))
     areas = 4 + 300 * distances.fillna(0) / (distances.max() or 1)
-    panel.scatter(x, y, areas.fillna(4), alpha=0.4, lw=0, rasterized=len(x) > 5000)
+    panel.scatter(x, y, areas.fillna(4), alpha=0.4, lw=0, rasterized=len(x) > _MOST_VECTOR_POINTS)
     drawn = np.isfinite(x) & np.isfinite(y)
     for label, row in measures[drawn].nlargest(labelled, "cooks_d").iterrows():
         panel.annotate(literal(label), (row["hat_diag"], row["standard_resid"]), fontsize="small")

@@ -10,6 +10,16 @@ from glmmort._plots.canvas import across, literal, note
 from glmmort._plots.scale import limits, precise
 from glmmort._utils.arrays import Floats
 
+# More squares than this are drawn as an image, since they would make a vector file large and slow.
+_MOST_VECTOR_SQUARES = 2000
+# The pointed ends of a colour bar, by whether any value lies below it and whether any lies above.
+_POINTED_ENDS = {
+    (False, False): "neither",
+    (True, False): "min",
+    (False, True): "max",
+    (True, True): "both",
+}
+
 
 def draw_map(
     panel: Any,
@@ -27,11 +37,11 @@ def draw_map(
     style["shading"] = "nearest" if edges is None else "flat"
     x = across(panel, values.columns if edges is None else pd.Index(tidy(edges[0])))
     y = values.index if edges is None else edges[1]
-    mesh = panel.pcolormesh(x, y, values, rasterized=values.size > 2000, **style)
+    mesh = panel.pcolormesh(x, y, values, rasterized=values.size > _MOST_VECTOR_SQUARES, **style)
     panel.set(xlabel=literal(values.columns.name), ylabel=literal(values.index.name))
-    below, above = (values.to_numpy() < ends[0]).any(), (values.to_numpy() > ends[1]).any()
-    extend = "both" if below and above else "min" if below else "max" if above else "neither"
-    panel.figure.colorbar(mesh, ax=panel, label=label, extend=extend)
+    below = bool((values.to_numpy() < ends[0]).any())
+    above = bool((values.to_numpy() > ends[1]).any())
+    panel.figure.colorbar(mesh, ax=panel, label=label, extend=_POINTED_ENDS[below, above])
 
 
 def colour_limits(frame: pd.DataFrame) -> tuple[float, float]:
@@ -48,5 +58,6 @@ def draw_surface(panel: Any, estimates: pd.Series, ends: tuple[float, float], la
     if min(values.shape) > 1 and values.max(axis=None) > values.min(axis=None):
         levels = np.linspace(*ends, 10)[1:-1] if ends[0] < ends[1] else None
         panel.contour(values.columns, values.index, values, levels, colors="white", linewidths=0.6)
-    if beyond := int(((estimates < ends[0]) | (estimates > ends[1])).sum()):
+    beyond = int(((estimates < ends[0]) | (estimates > ends[1])).sum())
+    if beyond:
         note(panel, f"Imprecise values beyond the ends of the colour bar: {beyond:,}.")
