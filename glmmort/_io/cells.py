@@ -12,6 +12,9 @@ from glmmort._io.headings import MEASURES, UPPER
 from glmmort._utils.messages import listing, show, warn
 
 COUNT_DATES = ("1 January", "31 December")
+# A year's exposure differs from its opening population by half of the year's growth. A greater
+# share than this is more than births, deaths and usual migration explain.
+_POPULATION_JUMP = 0.04
 
 
 def check_groups(frame: pd.DataFrame, name: str, others: list[str]) -> None:
@@ -19,12 +22,17 @@ def check_groups(frame: pd.DataFrame, name: str, others: list[str]) -> None:
     scales = [scale for scale in SCALES if scale in frame]
     for scale in scales:
         pair = [scale, scale + UPPER]
-        if frame[pair[1]].isna().all() or not _overlap(frame[pair]):
+        if frame[scale + UPPER].isna().all() or not _overlap(frame[pair]):
             continue
-        rest = [*others, *(s + end for s in scales if s != scale for end in ("", UPPER))]
+        # An overlap among rows that agree in all else counts deaths twice.
+        rest = list(others)
+        for other in scales:
+            if other != scale:
+                rest += [other, other + UPPER]
         parts = frame.groupby(rest, dropna=False)[pair] if rest else [(None, frame[pair])]
         for _, part in parts:
-            if clash := _overlap(part):
+            clash = _overlap(part)
+            if clash:
                 raise ValueError(
                     f"{name} has the overlapping {scale} groups {clash}, which would count deaths "
                     "twice. Remove the subtotals."
@@ -37,6 +45,7 @@ def check_groups(frame: pd.DataFrame, name: str, others: list[str]) -> None:
 
 
 def _overlap(pairs: pd.DataFrame) -> str:
+    """The names of the first two groups that overlap, or "" if none do."""
     groups = pairs.drop_duplicates().dropna(subset=pairs.columns[:1])
     lower, upper = groups.sort_values(list(pairs.columns)).to_numpy().T
     # "0-5" may be followed by "5-10", where the second number is the exclusive end.
@@ -48,20 +57,25 @@ def _overlap(pairs: pd.DataFrame) -> str:
 
 
 def _group_name(lower: float, upper: float) -> str:
-    end = "" if np.isnan(upper) else "+" if np.isinf(upper) else f"-{show(upper - 1)}"
-    return show(lower) + end
+    if np.isnan(upper):
+        return show(lower)
+    if np.isinf(upper):
+        return f"{show(lower)}+"
+    return f"{show(lower)}-{show(upper - 1)}"
 
 
 def join(first: pd.DataFrame, second: pd.DataFrame, keys: list[str], names: str) -> pd.DataFrame:
     """The cells that two files share, in the order of the first, with a warning for the rest."""
     for frame in (first, second):
-        if (twice := frame.duplicated(keys)).any():
+        twice = frame.duplicated(keys)
+        if twice.any():
             cell = frame.loc[twice, [key for key in keys if not key.endswith(UPPER)]].iloc[0]
             where = ", ".join(f"{key} {show(value)}" for key, value in cell.items())
             raise ValueError(f"{names} cannot be matched: one has {where} more than once.")
     if "age" in keys:
         ages = [frame[["age", "age" + UPPER]] for frame in (first, second)]
-        if (clash := _overlap(pd.concat(ages))) and not any(map(_overlap, ages)):
+        clash = _overlap(pd.concat(ages))
+        if clash and not any(map(_overlap, ages)):
             raise ValueError(f"{names} have different age groups: {clash}.")
     try:
         joined = first.merge(second, on=keys)
@@ -106,7 +120,8 @@ def finish(frame: pd.DataFrame) -> pd.DataFrame:
             result[scale] = tidy(result[scale])
     known = [name for name in (*SCALES, *MEASURES) if name in result]
     rest = [name for name in result if name not in known]
-    groups = sorted((n for n in rest if result[n].dtype.kind not in "fi"), key=lambda n: n != "sex")
+    groups = [name for name in rest if result[name].dtype.kind not in "fi"]
+    groups.sort(key=lambda name: name != "sex")  # The sex comes first.
     order = [*groups, *known, *(name for name in rest if name not in groups)]
     cells = pd.DataFrame({name: result[name] for name in order}, copy=False)
     if "age" + UPPER in frame:
@@ -127,25 +142,30 @@ def mean_population(
     counts = opening[keys].merge(other, "left", keys)["population"].to_numpy()
     cells = opening.assign(exposure=(opening["population"] + counts) / 2)
     totals = cells.dropna(subset=["exposure"]).groupby("year")[["population", "exposure"]].sum()
-    jumps = totals.index[(totals["exposure"] / totals["population"] - 1).abs() > 0.04]
-    warn(
+    change = (totals["exposure"] / totals["population"] - 1).abs()
+    jumps = totals.index[change > _POPULATION_JUMP]
+    text = (
         f"{name} holds population sizes on {date}, so each year's exposure is the mean of two "
         f"counts, at its start and its end. The {'last' if step > 0 else 'first'} year has none."
-        + f" The population jumps in {listing(jumps)}; leave that out if the territory changed."
-        * bool(len(jumps)),
-        "mean-population",
     )
+    if len(jumps):
+        text += (
+            f" The population jumps in {listing(jumps)}; leave that out if the territory changed."
+        )
+    warn(text, "mean-population")
     return cells
 
 
 def other_columns(frame: pd.DataFrame) -> list[str]:
+    """The columns that may hold labels: all but those of floats and of dates."""
     return [name for name in frame if frame[name].dtype.kind not in "fM"]
 
 
 def warn_of_guess(frame: pd.DataFrame, name: str) -> None:
     """Warn if letters that rest on a guess at the code page reach the result."""
     texts = [*frame, *(v for column in other_columns(frame) for v in frame[column].unique())]
-    if accented := [repr(text) for text in texts if isinstance(text, str) and not text.isascii()]:
+    accented = [repr(text) for text in texts if isinstance(text, str) and not text.isascii()]
+    if accented:
         warn(
             f"{name} is not UTF-8, and was read as Western European, which gives "
             f"{listing(accented, 3)}. Pass encoding='cp1252' to confirm, or another code page.",

@@ -3,18 +3,35 @@
 import datetime as dt
 import re
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from glmmort._io.layout import DATE, TextTable
 from glmmort._io.numerals import Numerals
+from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import warn
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _COMPACT = re.compile(r"(1[89]\d\d|2[01]\d\d|9999)(\d\d)(\d\d)")
-_SERIAL_ZERO, _LAST_DECIMAL_YEAR = dt.datetime(1899, 12, 30), 2300
+# The date of a spreadsheet's day number 0.
+_SERIAL_ZERO = dt.datetime(1899, 12, 30)
+# A greater number is no year of anyone's record, so it is a day number or a date in digits.
+_LAST_DECIMAL_YEAR = 2300
+# But this year is the usual code for a policy that is still in force.
+_NO_END = 9999
+
+
+class _DateParts(NamedTuple):
+    """A date as text: its year, and its two other parts in the order in which they stand."""
+
+    year: str
+    first: str
+    second: str
+    starts_with_year: bool
+    separator: str
+    time: str
 
 
 def read_dates(
@@ -25,45 +42,57 @@ def read_dates(
     date_format: str | None,
 ) -> dict[int, Any]:
     """The ``wanted`` columns as dates or decimal years, and any ``others`` that hold only dates."""
-    labels = {at: [x for x in table.labels(at) if not numerals.is_unknown(x)] for at in wanted}
-    for at in (x for x in others if table.columns[x].dtype != float):
-        known = [x for x in table.labels(at) if not numerals.is_unknown(x)]
-        if known and all(_parts(x) for x in known):
-            labels[at] = known
-    day_first, found = _is_day_first(table, labels) if date_format is None else None, {}
+    labels = {at: numerals.known_labels(at) for at in wanted}
+    for at in others:
+        if table.columns[at].dtype != float:
+            known = numerals.known_labels(at)
+            if known and all(map(_parts, known)):
+                labels[at] = known
+    day_first = _is_day_first(table, labels) if date_format is None else None
+    found = {}
     for at, known in labels.items():
-        if (
-            known
-            and date_format is None
-            and numerals.is_numeric(at)
-            and not all(map(_COMPACT.fullmatch, known))
-        ):
-            (years,) = numerals.read([at], [at])
-            if not ((years > _LAST_DECIMAL_YEAR) & (np.floor(years) != 9999)).any():
-                found[at] = years
-                continue
-        dates = {x: _date(x, day_first, date_format) for x in known}
-        if unread := [x for x in known if dates[x] is None]:
-            if at not in wanted:
-                continue
-            raise table.error(
-                unread[0],
-                at,
-                f"which is not a date of the form {date_format!r}. Correct it, or date_format."
-                if date_format
-                else "which is not a whole date with a year of four digits. Correct it, list it in "
-                "na_values=, or pass date_format=, such as '%d/%m/%y', or 'excel' for day numbers.",
-            )
-        if "%y" in (date_format or "") and any(x and x > dt.datetime.now() for x in dates.values()):
+        years = _decimal_years(numerals, at, known) if date_format is None else None
+        if years is not None:
+            found[at] = years
+            continue
+        dates = {text: _date(text, day_first, date_format) for text in known}
+        unread = [text for text in known if dates[text] is None]
+        if unread and at in wanted:
+            raise table.error(unread[0], at, _not_a_date(date_format))
+        if unread:
+            continue
+        if "%y" in (date_format or ""):
             dates = _in_the_past(dates, f"{table.name}: column {table.header[at]!r}")
         found[at] = table.mapped(at, dates.get, "datetime64[us]")
     return found
 
 
+def _decimal_years(numerals: Numerals, position: int, known: list[str]) -> Floats | None:
+    """A column's numbers, if they are years and not dates such as 20100315."""
+    if not known or not numerals.is_numeric(position) or all(map(_COMPACT.fullmatch, known)):
+        return None
+    (years,) = numerals.read([position], extras=[position])
+    too_late = (years > _LAST_DECIMAL_YEAR) & (np.floor(years) != _NO_END)
+    return None if too_late.any() else years
+
+
+def _not_a_date(date_format: str | None) -> str:
+    if date_format:
+        return f"which is not a date of the form {date_format!r}. Correct it, or date_format."
+    return (
+        "which is not a whole date with a year of four digits. Correct it, list it in "
+        "na_values=, or pass date_format=, such as '%d/%m/%y', or 'excel' for day numbers."
+    )
+
+
 def _in_the_past(dates: dict[str, Any], column: str) -> dict[str, Any]:
     """Dates with two-digit years, of which those in the future are moved back by a century."""
     now = dt.datetime.now()
-    moved = {x: y.replace(year=y.year - 100) for x, y in dates.items() if y > now and not _parts(x)}
+    moved = {
+        text: date.replace(year=date.year - 100)
+        for text, date in dates.items()
+        if date > now and _parts(text) is None
+    }
     if moved:
         text, date = next(iter(moved.items()))
         warn(
@@ -74,28 +103,37 @@ def _in_the_past(dates: dict[str, Any], column: str) -> dict[str, Any]:
     return dates | moved
 
 
-def _parts(text: str) -> tuple[str, str, str, str, str] | None:
-    """A date's year, its two other parts in order, its separator, and any time of day."""
-    if (match := DATE.fullmatch(text)) is None:
+def _parts(text: str) -> _DateParts | None:
+    """The parts of a date whose year has four digits; None for any other text."""
+    match = DATE.fullmatch(text)
+    if match is None:
         return None
     first, separator, second, last, time = match.groups("")
     if len(first) == 4 and first.isdecimal():
-        return first, second, last, "year", time
-    return (last, first, second, separator, time) if len(last) == 4 else None
+        return _DateParts(first, second, last, True, separator, time)
+    if len(last) == 4:
+        return _DateParts(last, first, second, False, separator, time)
+    return None
 
 
 def _is_day_first(table: TextTable, labels: dict[int, list[str]]) -> bool | None:
-    """Whether the day comes first in dates such as 03/04/2010, or None if there are none."""
+    """Whether the day comes first in dates such as 03/04/2010. Without such dates, it does."""
+    # For each answer, the first date that proves it, and its column.
     proofs: dict[bool, tuple[str, int]] = {}
     doubtful = None
     for at, known in labels.items():
-        for text, parts in ((x, _parts(x)) for x in known):
-            if parts and parts[3] != "year" and (parts[1] + parts[2]).isdecimal():
-                first, second = int(parts[1]), int(parts[2])
-                if max(first, second) > 12 >= min(first, second):
-                    proofs.setdefault(first > 12, (text, at))
-                elif first != second and parts[3] != ".":  # With points, the day is always first.
-                    doubtful = doubtful or (text, at)
+        for text in known:
+            parts = _parts(text)
+            if parts is None or parts.starts_with_year:
+                continue
+            if not (parts.first + parts.second).isdecimal():
+                continue
+            first, second = int(parts.first), int(parts.second)
+            first_is_day, second_is_day = first > len(_MONTHS), second > len(_MONTHS)
+            if first_is_day != second_is_day:
+                proofs.setdefault(first_is_day, (text, at))
+            elif first != second and parts.separator != ".":  # With points, the day is first.
+                doubtful = doubtful or (text, at)
     if len(proofs) > 1:
         problem = f"with the month first, but {proofs[True][0]!r} has the day first. Use one form."
         raise table.error(*proofs[False], problem)
@@ -109,23 +147,39 @@ def _is_day_first(table: TextTable, labels: dict[int, list[str]]) -> bool | None
 
 
 def _date(text: str, day_first: bool | None, date_format: str | None) -> dt.datetime | None:
+    """The date that a text stands for, or None if it cannot be read."""
     parts, compact = _parts(text), _COMPACT.fullmatch(text)
+    # A workbook's own dates come with the year first, whatever the form of its dates in text.
+    is_iso = parts is not None and parts.starts_with_year
     try:
-        is_iso = parts and parts[3] == "year" and not str(date_format).startswith("%Y")
-        if date_format is not None and not is_iso:
-            if date_format == "excel":
-                return _SERIAL_ZERO + dt.timedelta(float(text.replace(",", ".")))
-            width = len(_SERIAL_ZERO.strftime(date_format)) if text.isdecimal() else 0
-            if len(text) < width and date_format.startswith("%Y"):
-                return None
-            return dt.datetime.strptime(text.zfill(width), date_format).replace(tzinfo=None)
-        if parts is None:
-            return dt.datetime(*map(int, compact.groups())) if compact else None  # type: ignore[arg-type]
-        year, month, day, separator, time = parts
-        if day.isalpha() or (month.isdecimal() and separator != "year" and day_first):
-            month, day = day, month
-        number = _MONTHS.index(month[:3].lower()) + 1 if month.isalpha() else int(month)
-        clock = pd.Timestamp(f"2000-01-01 {time}").time() if time else dt.time()
-        return dt.datetime.combine(dt.date(int(year), number, int(day)), clock)
+        if date_format is not None and (not is_iso or date_format.startswith("%Y")):
+            return _in_format(text, date_format)
+        if parts is not None:
+            return _from_parts(parts, day_first)
+        if compact is not None:
+            year, month, day = map(int, compact.groups())
+            return dt.datetime(year, month, day)
     except (ValueError, OverflowError, re.error):
-        return None
+        pass
+    return None
+
+
+def _in_format(text: str, date_format: str) -> dt.datetime | None:
+    if date_format == "excel":
+        return _SERIAL_ZERO + dt.timedelta(float(text.replace(",", ".")))
+    if text.isdecimal():  # As a number, the date may have lost a leading zero.
+        width = len(_SERIAL_ZERO.strftime(date_format))
+        if len(text) < width and date_format.startswith("%Y"):
+            return None
+        text = text.zfill(width)
+    return dt.datetime.strptime(text, date_format).replace(tzinfo=None)
+
+
+def _from_parts(parts: _DateParts, day_first: bool | None) -> dt.datetime:
+    month, day = parts.first, parts.second
+    by_order = day_first and parts.first.isdecimal() and not parts.starts_with_year
+    if parts.second.isalpha() or by_order:
+        month, day = day, month
+    number = _MONTHS.index(month[:3].lower()) + 1 if month.isalpha() else int(month)
+    clock = pd.Timestamp(f"2000-01-01 {parts.time}").time() if parts.time else dt.time()
+    return dt.datetime.combine(dt.date(int(parts.year), number, int(day)), clock)

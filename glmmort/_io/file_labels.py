@@ -12,7 +12,7 @@ import pandas as pd
 from glmmort._data.labels import OLDEST, is_missing, parse_label
 from glmmort._io.headings import UPPER, key_of
 from glmmort._io.layout import TextTable, text_of
-from glmmort._utils.arrays import Floats
+from glmmort._utils.arrays import Floats, Mask
 
 
 def _words(text: str) -> re.Pattern[str]:
@@ -52,8 +52,11 @@ _DATED = {
     name: re.compile(rf"(?:{day})[-./](\d{{4}})|(\d{{4}})[-./](?:{day})(?:[ T]00:00:00)?")
     for name, day in _DAYS.items()
 }
-# The open group of a file that does not say where it starts, until `place_open_group` does.
-_UNPLACED, _OPEN = (float(OLDEST), np.inf), ("y_open", "open-ended age class")
+# Labels of an open group that do not say where it starts, and its bounds until `place_open_group`.
+_OPEN = ("y_open", "open-ended age class")
+_UNPLACED = (float(OLDEST), np.inf)
+# A year has at most four digits.
+_LAST_YEAR = 9999
 
 
 def is_total(label: str) -> bool:
@@ -61,19 +64,18 @@ def is_total(label: str) -> bool:
 
 
 def is_unstated(label: str) -> bool:
-    return is_missing(label) or (
-        _UNSTATED.search(_plain(label)) is not None and not re.search(r"\d", label)
-    )
+    """Whether a label is missing, or is a word such as "unknown" with no number beside it."""
+    if is_missing(label):
+        return True
+    return _UNSTATED.search(_plain(label)) is not None and not re.search(r"\d", label)
 
 
 def sex_of(label: str) -> str | None:
     """The sex that a label surely means, or "total" for both."""
     key = key_of(label)
-    return (
-        "total"
-        if key in ("t", "persons") or is_total(label)
-        else _SEXES.get(key) or _FOREIGN.get(key)
-    )
+    if key in ("t", "persons") or is_total(label):
+        return "total"
+    return _SEXES.get(key) or _FOREIGN.get(key)
 
 
 def count_date(labels: list[str]) -> str | None:
@@ -87,16 +89,26 @@ def read_label(text: str, name: str) -> tuple[float, float] | None:
     if is_unstated(text):
         return np.nan, np.nan
     text = unicodedata.normalize("NFKC", text)
-    if name == "year" and _GROUPED_YEAR.fullmatch(text):
-        text = text[0] + text[2:]
-    for form in _DATED.values() if name == "year" else ():
-        text = form.sub(r"\1\2", text) if form.fullmatch(text) else text
+    if name == "year":
+        text = _bare_year(text)
     parsed = parse_label(float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else text)
     if parsed is None and name == "age":
         parsed = _UNPLACED if text.lower() in _OPEN else _by_numbers(_plain(text))
-    if parsed is None or parsed[0] < 0 or parsed[0] > (9999 if name == "year" else OLDEST):
+    greatest = _LAST_YEAR if name == "year" else OLDEST
+    if parsed is None or parsed[0] < 0 or parsed[0] > greatest:
         return None
     return parsed
+
+
+def _bare_year(text: str) -> str:
+    """The year of "2,010", or of the date of its first or last day. Other text is unchanged."""
+    if _GROUPED_YEAR.fullmatch(text):
+        return text[0] + text[2:]
+    for form in _DATED.values():
+        match = form.fullmatch(text)
+        if match:
+            return match[1] or match[2]
+    return text
 
 
 def _plain(text: str) -> str:
@@ -108,23 +120,22 @@ def _plain(text: str) -> str:
 def _by_numbers(text: str) -> tuple[float, float] | None:
     """The bounds of an age in words, from its one or two numbers."""
     numbers = [float(x) for x in re.findall(r"\d+", text)]
-    if (
-        not re.search(r"[^\W\d]|>", text)
-        or _OTHER_UNITS.search(text)
-        or re.search(r"\d[.,/]\d", text)
-    ):
+    has_words = re.search(r"[^\W\d]|>", text)
+    has_fraction = re.search(r"\d[.,/]\d", text)
+    if not has_words or has_fraction or _OTHER_UNITS.search(text):
         return None
+    under = _UNDER.search(text)
     # "Alter" is the German for age, unless it follows the number as "älter".
-    under, over = _UNDER.search(text), _OVER.search(text.removeprefix("alter"))
+    over = _OVER.search(text.removeprefix("alter"))
     if len(numbers) == 2 and numbers[0] < numbers[1] and not over:
-        return numbers[0], numbers[1] + (not under)
-    if (
-        len(numbers) != 1
-        or (under and over)
-        or (under and re.search(r"\d.*\b(or|oder|ou|o)\b", text))
-    ):
+        # "5 to under 10" ends at 10, and so does "5 to 9".
+        return numbers[0], numbers[1] if under else numbers[1] + 1
+    if len(numbers) != 1:
         return None
-    return (0.0, numbers[0]) if under else (numbers[0], np.inf if over else np.nan)
+    if under:
+        includes_its_number = re.search(r"\d.*\b(or|oder|ou|o)\b", text)  # As in "14 or under".
+        return None if over or includes_its_number else (0.0, numbers[0])
+    return numbers[0], np.inf if over else np.nan
 
 
 def read_scale(table: TextTable, position: int, name: str) -> dict[str, Floats]:
@@ -132,63 +143,75 @@ def read_scale(table: TextTable, position: int, name: str) -> dict[str, Floats]:
     codes, cells = table.distinct(position)
     labels = list(map(text_of, cells))
     found = [read_label(label, name) for label in labels]
-    for label in [x for x, y in zip(labels, found, strict=True) if y is None] + _doubtful(
-        labels, found
-    ) * (name == "age"):
+    refused = [label for label, group in zip(labels, found, strict=True) if group is None]
+    if name == "age":
+        refused += _doubtful(labels, found)
+    if refused:
         raise table.error(
-            label,
+            refused[0],
             position,
             f"which is not a possible {name} or a group such as '5-9', '<1' or '85+'. Correct "
             "it or remove the row. (Spreadsheets turn '5-9' into a date unless it is text.)",
         )
     lower, upper = np.array(found, dtype=float).T
-    ends = np.where(np.isnan(upper), lower, upper - 1)
-    shared = np.isin(lower, ends[ends > lower])  # As in "75-80", "80-85".
-    if name == "age" and not shared[np.isfinite(ends)].any():
-        lower += np.isinf(upper) & np.isin(lower, ends) & [_is_strict(x) for x in labels]
+    if name == "age":
+        lower += _starts_a_year_later(labels, lower, upper)
     stated = np.broadcast_to(np.nan, len(codes)) if np.isnan(upper).all() else upper[codes]
     return {name: lower[codes], name + UPPER: stated}
 
 
-def _is_strict(label: str) -> bool:
-    """Whether an open age may exclude its own number, as "over 84" does after "80-84"."""
-    return _STRICT.search(_plain(label)) is not None
+def _starts_a_year_later(labels: list[str], lower: Floats, upper: Floats) -> Mask:
+    """Which labels are open ages that exclude their own number, as "over 84" after "80-84"."""
+    last_numbers = np.where(np.isnan(upper), lower, upper - 1)
+    # Where "80-85" follows "75-80", the numbers are exact ages, so "over 85" starts at 85.
+    starts_at_an_end = np.isin(lower, last_numbers[last_numbers > lower])
+    if starts_at_an_end[np.isfinite(last_numbers)].any():
+        return np.zeros(len(labels), dtype=bool)
+    is_strict = [_STRICT.search(_plain(label)) is not None for label in labels]
+    return np.isinf(upper) & np.isin(lower, last_numbers) & is_strict
 
 
 def _doubtful(labels: list[str], found: list[Any]) -> list[str]:
     """Single ages in words of their own at either end, where those could mean "under" or "over"."""
-    forms = {x: re.sub(r"[\W\d]", "", _YEARS.sub("", _plain(x))) for x in labels}
-    ages, counts = [y[0] for y in found if y and y[0] >= 0], Counter(forms.values())
-    return [
-        x
-        for x, y in zip(labels, found, strict=True)
-        if y and y[0] >= 0 and np.isnan(y[1]) and forms[x] and parse_label(x) is None
-        if counts[forms[x]] == 1 and (y[0] in (min(ages), max(ages)) or ages.count(y[0]) > 1)
-    ]
+    words = {label: re.sub(r"[\W\d]", "", _YEARS.sub("", _plain(label))) for label in labels}
+    uses = Counter(words.values())
+    ages = [group[0] for group in found if group and group[0] >= 0]
+    doubtful = []
+    for label, group in zip(labels, found, strict=True):
+        is_single_age = group and group[0] >= 0 and np.isnan(group[1])
+        has_own_words = words[label] and uses[words[label]] == 1
+        if is_single_age and has_own_words and parse_label(label) is None:
+            age = group[0]
+            if age in (min(ages), max(ages)) or ages.count(age) > 1:
+                doubtful.append(label)
+    return doubtful
 
 
 def place_open_group(frame: pd.DataFrame, measures: list[str]) -> pd.DataFrame:
     """Start an open group with no stated age after the last age that has a value in its group."""
-    if "age" not in frame or not (unplaced := frame["age"] == _UNPLACED[0]).any():
+    if "age" not in frame:
+        return frame
+    unplaced = frame["age"] == _UNPLACED[0]
+    if not unplaced.any():
         return frame
     keys = [frame[x] for x in frame if x not in (*measures, "age", "age" + UPPER)]
     ends = frame["age" + UPPER].fillna(frame["age"] + 1).mask(unplaced)
     known = ends.where(frame[measures].notna().any(axis=1))
-    starts = (
-        known.groupby(keys or np.zeros(len(frame)), dropna=False)
-        .transform("max")
-        .fillna(ends.max())
-    )
+    groups = known.groupby(keys or np.zeros(len(frame)), dropna=False)
+    starts = groups.transform("max").fillna(ends.max())
     placed = frame.assign(age=frame["age"].mask(unplaced, starts))
-    return placed[unplaced | ~(frame["age"] >= starts)]
+    is_covered = ~unplaced & (frame["age"] >= starts)  # These rows have no values.
+    return placed[~is_covered]
 
 
 def read_sex(table: TextTable, position: int) -> pd.Series:
     """Labels as "female" and "male" where they surely mean that; codes stay as they are."""
     keys = {label: key_of(label) for label in table.labels(position)}
-    strange = any(k not in _SEXES and not is_unstated(label) for label, k in keys.items())
-    doubtful = "m" if strange and "f" not in keys.values() else None  # Beside "H", it is "mujer".
-    names: dict[str, Any] = {
-        label: label if k == doubtful else _SEXES.get(k, label) for label, k in keys.items()
-    }
+    has_other_labels = any(
+        key not in _SEXES and not is_unstated(label) for label, key in keys.items()
+    )
+    sexes = dict(_SEXES)
+    if has_other_labels and "f" not in keys.values():
+        del sexes["m"]  # Beside "H" for hombre, "M" is mujer.
+    names = {label: sexes.get(key, label) for label, key in keys.items()}
     return table.series(position, lambda label: np.nan if is_missing(label) else names[label])

@@ -24,6 +24,15 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# The first bytes of a zip archive, such as .xlsx or .ods, of an .xls file, and of a gzip file.
+_ZIP, _XLS, _GZIP = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b"
+# A binary file shows control characters long before this many bytes, so no more are searched.
+_SEARCHED_BYTES = 1 << 18
+# UTF-16 without a mark shows within this many bytes: its ASCII letters have a zero on one side.
+# That side must have this many times the other's zeros, and as many again, so strays do not count.
+_UTF16_SAMPLE, _UTF16_MARGIN = 400, 4
+# An OpenDocument file names its type within this many bytes.
+_TYPE_BYTES = 200
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19]")
 _INVISIBLE = re.compile(r"[\ufeff\u200b\u200e\u200f\x1a]")
 # Eurostat's bulk files join their keys by commas in the first field, and put flags after values.
@@ -42,20 +51,24 @@ def load_sheets(
     """The sheets of a workbook by name, or a text file's one document under the name ""."""
     name, stored = _content(source, unnamed)
     data = _unzipped(name, stored)
-    if isinstance(data, bytes) and data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+    if isinstance(data, bytes) and data.startswith((_ZIP, _XLS)):
         return _workbook(name, data)
     guessed = has_null = False
-    # Plain ASCII, the usual case, is not copied.
-    if isinstance(data, str) or encoding or not data.isascii() or b"\0" in data or b"\x1a" in data:
+    if isinstance(data, str) or encoding or not _is_plain_ascii(data):
         text, guessed = (data, False) if isinstance(data, str) else _decode(name, data, encoding)
         data = _INVISIBLE.sub("", text).encode(errors="replace")
         has_null = b"\0" in data
-    if has_null or _CONTROL.search(data[: 1 << 18].decode(errors="ignore")):
+    if has_null or _CONTROL.search(data[:_SEARCHED_BYTES].decode(errors="ignore")):
         raise ValueError(f"{name} is not a text file or a workbook. Save it as CSV.")
     if _JOINED_KEYS.match(data):
         data = _FLAGS.sub(b"", re.sub(rb"\\\w+", b"", data, count=1)).replace(b",", b"\t")
     is_on_disk = data is stored and isinstance(source, str | os.PathLike) and os.path.isfile(name)
     return {"": Document(name, data, guessed, Path(name).resolve() if is_on_disk else None)}
+
+
+def _is_plain_ascii(data: bytes) -> bool:
+    """Whether bytes need no decoding or cleaning. This is the usual case, and saves a copy."""
+    return data.isascii() and b"\0" not in data and b"\x1a" not in data
 
 
 def load_text(source: Source) -> tuple[str, str]:
@@ -78,8 +91,9 @@ def load_first(source: Source, encoding: str | None, unnamed: str = "The file") 
 def _decode(name: str, data: bytes, encoding: str | None) -> tuple[str, bool]:
     """The text, and whether its encoding was a guess."""
     known = next((codec for mark, codec in _MARKS if data.startswith(mark)), encoding)
-    even, odd = data[:400:2].count(0), data[1:400:2].count(0)
-    if known is None and max(even, odd) > 4 * min(even, odd) + 4:
+    sample = data[:_UTF16_SAMPLE]
+    even, odd = sample[::2].count(0), sample[1::2].count(0)
+    if known is None and max(even, odd) > _UTF16_MARGIN * (min(even, odd) + 1):
         known = "utf-16-be" if even > odd else "utf-16-le"
     try:
         return data.decode(known or "utf-8"), False
@@ -98,7 +112,7 @@ def _decode(name: str, data: bytes, encoding: str | None) -> tuple[str, bool]:
 
 
 def _workbook(name: str, data: bytes) -> dict[str, Document]:
-    is_xlsx = data.startswith(b"PK") and b"opendocument" not in data[:200]
+    is_xlsx = data.startswith(_ZIP) and b"opendocument" not in data[:_TYPE_BYTES]
     read = _by_openpyxl if is_xlsx and find_spec("openpyxl") else _by_calamine
     try:
         sheets = {title: [list(map(_cell, row)) for row in rows] for title, rows in read(data)}
@@ -109,7 +123,8 @@ def _workbook(name: str, data: bytes) -> dict[str, Document]:
         ) from None
     except Exception as error:  # The readers pass on whatever their zip and XML parsers raise.
         hint = "It may be cut short or encrypted. Save it as .xlsx or CSV"
-        hint = "If it is a zip archive, unpack it" if zipfile.is_zipfile(io.BytesIO(data)) else hint
+        if zipfile.is_zipfile(io.BytesIO(data)):
+            hint = "If it is a zip archive, unpack it"
         raise ValueError(f"{name} is not a readable workbook ({error}). {hint}.") from None
     documents = {}
     for title, rows in sheets.items():
@@ -124,9 +139,8 @@ def _workbook(name: str, data: bytes) -> dict[str, Document]:
 def _by_openpyxl(data: bytes) -> Iterator[tuple[str, Any]]:
     import openpyxl
 
-    for sheet in openpyxl.load_workbook(
-        io.BytesIO(data), read_only=True, data_only=True
-    ).worksheets:
+    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+    for sheet in book.worksheets:
         sheet.reset_dimensions()  # Some programs record a size that hides rows.
         yield sheet.title, sheet.values
 
@@ -182,7 +196,7 @@ def _content(source: Source, unnamed: str) -> tuple[str, str | bytes]:
 
 
 def _unzipped(name: str, data: str | bytes) -> str | bytes:
-    if isinstance(data, bytes) and data.startswith(b"\x1f\x8b"):
+    if isinstance(data, bytes) and data.startswith(_GZIP):
         try:
             return gzip.decompress(data)
         except (OSError, EOFError, zlib.error) as error:

@@ -75,13 +75,14 @@ def plain_name(heading: str) -> str:
 
 
 def renamed(header: list[str], renames: Mapping[str, str]) -> dict[int, str]:
-    """The user's names by position. Case and punctuation count only where a heading has them."""
-    return {
-        position: new
-        for old, new in renames.items()
-        for position, heading in enumerate(header)
-        if (heading == old if old in header else key_of(heading) == key_of(old))
-    }
+    """The user's names by position. Case and punctuation are ignored unless one matches exactly."""
+    names = {}
+    for old, new in renames.items():
+        is_exact = old in header
+        for position, heading in enumerate(header):
+            if heading == old or (not is_exact and key_of(heading) == key_of(old)):
+                names[position] = new
+    return names
 
 
 def candidates(
@@ -92,9 +93,15 @@ def candidates(
     in_life_table = "lx" in keys or {"l", "q"} <= set(keys)
     ranked: dict[str, list[tuple[int, int]]] = {}
     for position, key in enumerate(keys):
-        key = "mx" if header[position] == "m(x)" else key
-        role, rank = (given[position], -1) if position in given else roles.get(key, ("", 0))
-        if role in roles and not (rank >= 0 and in_life_table and key in LIFE_TABLE_KEYS):
+        if header[position] == "m(x)":
+            key = "mx"
+        if position in given:
+            role, rank = given[position], -1  # The user's name outranks all others.
+        elif in_life_table and key in LIFE_TABLE_KEYS:
+            continue
+        else:
+            role, rank = roles.get(key, ("", 0))
+        if role in roles:
             ranked.setdefault(role, []).append((rank, position))
     return {
         role: [position for rank, position in found if rank == min(found)[0]]
@@ -124,9 +131,8 @@ def column_names(
     for position, heading in enumerate(header):
         name = plain[position]
         # Where only case tells two headings apart, as with lx and Lx, it is kept.
-        if (
-            plain.count(name) > 1 and header.count(heading) == 1 and name.isalpha()
-        ) or _FUNCTION.fullmatch(heading):
+        differs_by_case = plain.count(name) > 1 and header.count(heading) == 1 and name.isalpha()
+        if differs_by_case or _FUNCTION.fullmatch(heading):
             name = re.sub(r"\W", "", heading)
         name = known.get(position) or given.get(position) or name
         if position not in known and name in (*known.values(), *names.values()):
@@ -146,7 +152,8 @@ def is_row_numbers(table: TextTable, position: int) -> bool:
 
 
 def check_renames(table: TextTable, renames: Mapping[str, str]) -> None:
-    if absent := [old for old in renames if not renamed(table.header, {old: ""})]:
+    absent = [old for old in renames if not renamed(table.header, {old: ""})]
+    if absent:
         raise ValueError(
             f"columns= names {absent}, but {table.name} has {listing(table.header, 12)}. It "
             "maps a heading in the file to its new name."

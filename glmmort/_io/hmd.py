@@ -35,6 +35,14 @@ _KEYS = ["age", "age" + UPPER, "year", "year" + UPPER]
 _OWN_NAME = re.compile(r"(deaths|exposures)_\d+x\d|population5?\.txt")
 _CONTENT = re.compile(r",\s*(?:deaths?|exposure|population size|life table)", re.IGNORECASE)
 _TERRITORY = re.compile(r"(\d{4})([-+])")
+# Death rates pass this only at the oldest ages, so their median over all ages is below it.
+_HIGHEST_MEDIAN_RATE = 0.2
+# The total over the sum of the sexes is 1 for counts, and about a half for rates.
+_LEAST_TOTAL_SHARE = 0.9
+# Every calendar year has values beyond this age, but a file's last cohort has not reached it.
+_OLD_AGE = 70
+# Nor does a calendar year lack this many of the youngest ages, as a file's first cohort may.
+_MISSING_YOUNG_AGES = 30
 
 
 @dataclass
@@ -101,9 +109,8 @@ def read_hmd(
 
 def is_hmd_header(row: list[str], below: list[str]) -> bool:
     keys = set(map(key_of, row)) - {"", "cohort", "total", "openinterval"}
-    return (
-        keys - {"year", "age"} in ({"female", "male"}, set(_LIFE_TABLE)) and {"year", "age"} < keys
-    )
+    scales = {"year", "age"}
+    return scales <= keys and keys - scales in ({"female", "male"}, set(_LIFE_TABLE))
 
 
 def hmd_frame(
@@ -134,7 +141,7 @@ def _combine(first: _HmdFile, second: _HmdFile, role: str) -> pd.DataFrame:
         cells["exposure"] = cells["exposure"].where(cells["deaths"] > 0)
     elif first.kind != "deaths":
         cells["deaths"] = (cells["rate"] * cells["exposure"]).mask(cells["exposure"] == 0, 0.0)
-    if not (first.stated and second.stated):
+    if not first.stated or not second.stated:
         check_order(cells, names)
     return cells[["sex", *_KEYS, "deaths", "exposure"]]
 
@@ -142,8 +149,10 @@ def _combine(first: _HmdFile, second: _HmdFile, role: str) -> pd.DataFrame:
 def _check_pair(first: _HmdFile, second: _HmdFile, role: str, names: str) -> None:
     at_risk = ("exposure", "population")
     held = f"{names} hold {_HOLDS[first.kind]} and {_HOLDS[second.kind]}"
-    reversed_ = first.kind in at_risk and not (second.stated and second.kind in at_risk)
-    if reversed_ or (not first.stated and role == "exposure" and second.kind == "deaths"):
+    second_says_exposure = second.stated and second.kind in at_risk
+    exposure_is_first = first.kind in at_risk and not second_says_exposure
+    deaths_are_second = role == "exposure" and second.kind == "deaths" and not first.stated
+    if exposure_is_first or deaths_are_second:
         raise ValueError(f"{names} are swapped. Give deaths or rates first, then exposures.")
     if role == "rate":
         fits = (first.kind, second.kind) == ("deaths", "rate")
@@ -182,17 +191,7 @@ def _read(document: Document, role: str, sex: str | None, alone: bool) -> _HmdFi
     keys = [key_of(heading) for heading in table.header]
     if "cohort" in keys:
         raise ValueError(f"{table.name} holds Lexis triangles. Use the 1x1 file of the same data.")
-    sides = _take_sides(table, keys.index("year"))
-    scales = read_scale(table, keys.index("age"), "age")
-    scales |= read_scale(table, keys.index("year"), "year")
-    base = pd.DataFrame(scales).assign(side=sides)
-    unknown = base[["age", "year"]].isna().any(axis=1) | base.duplicated()
-    if unknown.any():
-        raise ValueError(
-            f"{table.name}, line {table.lines[unknown.argmax()]}: the age and year are missing or "
-            "repeat an earlier line. Give one population in a file."
-        )
-    check_groups(base, table.name, ["side"])
+    base = _ages_and_years(table, keys)
 
     title, stem = table.title.lower(), PurePath(table.name).name.lower()
     place = _CONTENT.split(table.title)[0]
@@ -202,17 +201,37 @@ def _read(document: Document, role: str, sex: str | None, alone: bool) -> _HmdFi
         return _HmdFile(table.name, "table", bool(title), place, by_cohort, cells)
 
     present: list[str] = [name for name in ("female", "male", "total") if name in keys]
-    values = dict(zip(present, Numerals(table).read([keys.index(n) for n in present]), strict=True))
+    numbers = Numerals(table).read([keys.index(name) for name in present])
+    values = dict(zip(present, numbers, strict=True))
+    # The title tells what the file holds; failing that its numbers, its name, or its argument.
     stated = _kind(title)
-    by_cohort |= not stated and _is_triangular(base, values["female"])
-    named = _kind(stem) if alone or _OWN_NAME.search(stem) else None
-    kind = stated or ("rate" if _are_rates(values) else named)
-    kind = kind or ("deaths" if role == "rate" else role)
+    if not stated and _is_triangular(base, values["female"]):
+        by_cohort = True
+    by_numbers = "rate" if not stated and _are_rates(values) else None
+    by_name = _kind(stem) if alone or _OWN_NAME.search(stem) else None
+    by_argument = "deaths" if role == "rate" else role
+    kind = stated or by_numbers or by_name or by_argument
     if sex == "total" and sex not in values:
         raise ValueError(f"{table.name} has no Total column. Read both sexes, then aggregate.")
     sexes = ["female", "male"] if sex is None else [sex]
     cells = pd.concat([base.assign(sex=s, **{kind: values[s]}) for s in sexes], ignore_index=True)
     return _HmdFile(table.name, kind, stated is not None, place, by_cohort, cells)
+
+
+def _ages_and_years(table: TextTable, keys: list[str]) -> pd.DataFrame:
+    """Each row's age and year, and its ``side`` of any change of territory."""
+    sides = _take_sides(table, keys.index("year"))
+    scales = read_scale(table, keys.index("age"), "age")
+    scales |= read_scale(table, keys.index("year"), "year")
+    rows = pd.DataFrame(scales).assign(side=sides)
+    unknown = rows[["age", "year"]].isna().any(axis=1) | rows.duplicated()
+    if unknown.any():
+        raise ValueError(
+            f"{table.name}, line {table.lines[unknown.argmax()]}: the age and year are missing or "
+            "repeat an earlier line. Give one population in a file."
+        )
+    check_groups(rows, table.name, ["side"])
+    return rows
 
 
 def _kind(text: str) -> str | None:
@@ -223,10 +242,10 @@ def _are_rates(values: dict[str, np.ndarray]) -> bool:
     """Counts add up to their total, while a total rate lies between those of the sexes."""
     if "total" not in values:
         positive = values["female"][values["female"] > 0]
-        return bool(len(positive) and np.median(positive) < 0.2)
+        return bool(len(positive) and np.median(positive) < _HIGHEST_MEDIAN_RATE)
     both = (values["female"] > 0) & (values["male"] > 0) & (values["total"] > 0)
     shares = values["total"][both] / (values["female"] + values["male"])[both]
-    return bool(both.any() and np.median(shares) < 0.9)
+    return bool(both.any() and np.median(shares) < _LEAST_TOTAL_SHARE)
 
 
 def _life_table(
@@ -262,13 +281,16 @@ def _take_sides(table: TextTable, position: int) -> Any:
 def _is_triangular(base: pd.DataFrame, values: Any) -> bool:
     """Whether the last years lack adults or the first lack children, as only cohorts do."""
     ages = base["age"][~np.isnan(values)].groupby(base["year"]).agg(["min", "max"])
-    return len(ages) > 1 and (
-        ages["max"].iloc[-1] < 70 < ages["max"].max()
-        or ages["min"].iloc[0] > ages["min"].min() + 30
-    )
+    if len(ages) < 2:
+        return False
+    youngest, oldest = ages["min"], ages["max"]
+    last_lacks_adults = oldest.iloc[-1] < _OLD_AGE and oldest.max() > _OLD_AGE
+    first_lacks_children = youngest.iloc[0] > youngest.min() + _MISSING_YOUNG_AGES
+    return bool(last_lacks_adults or first_lacks_children)
 
 
 def _one_side(cells: pd.DataFrame, unwanted: str) -> pd.DataFrame:
+    """The cells without the ``unwanted`` side of any year that is given for two territories."""
     twice = cells.duplicated(["sex", *_KEYS], keep=False)
     return cells[~(twice & (cells["side"] == unwanted))].drop(columns="side")
 

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -9,7 +10,7 @@ from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from itertools import islice, takewhile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from unicodedata import normalize
 
 import numpy as np
@@ -25,7 +26,10 @@ Row = list[Cell]
 HeaderTest = Callable[[list[str], list[str]], bool]  # Sees a row and the one after it.
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
+# A line with one of these words is a title, and not a header whose columns are parted by blanks.
 _PROSE = frozenset({"by", "and", "of", "in", "for", "per"})
+# The header is sought in this many rows, which leaves room for long titles. A file with more is
+# parsed by pandas, and these rows are its sample.
 _HEAD = 200
 _THOUSANDS = re.compile(r",\d{1,3},\d{3}[,.]")
 _NOTE = re.compile(r"[#*]|(sources?|notes?)\b", re.IGNORECASE)
@@ -34,6 +38,14 @@ _PART = r"(\d{1,4}|[^\W\d_]{3,9})"
 DATE = re.compile(
     rf"{_PART}([-/. 年]) ?{_PART}(?:[-/., 月]+|(?<=[a-z]))(\d{{1,4}})日?(?:[ T]+(\d\d?:\d\d.*))?"
 )
+
+
+class _DistinctCells(NamedTuple):
+    """What `TextTable.distinct` found in a column, which holds until that column is replaced."""
+
+    column: Any
+    codes: Ints
+    cells: list[Cell]
 
 
 @dataclass
@@ -59,18 +71,15 @@ class TextTable:
     def distinct(self, position: int) -> tuple[Ints, list[Cell]]:
         """Each row's place among a column's distinct cells, and those in order of appearance."""
         column = self.columns[position]
-        if self._distinct.get(position, [None])[0] is not column:
+        cached = self._distinct.get(position)
+        if cached is None or cached.column is not column:
             codes, found = pd.factorize(column, use_na_sentinel=False)
-            # An accent may be stored in two ways, which must not make two groups of one label.
-            cells = [
-                normalize("NFC", x.strip()) if isinstance(x, str) else "" if x != x else x
-                for x in found
-            ]
-            self._distinct[position] = column, codes.astype(np.int32), cells
-        return self._distinct[position][1:]
+            cached = _DistinctCells(column, codes.astype(np.int32), list(map(_cleaned, found)))
+            self._distinct[position] = cached
+        return cached.codes, cached.cells
 
     @cached_property
-    def _distinct(self) -> dict[int, tuple[Any, Ints, list[Cell]]]:
+    def _distinct(self) -> dict[int, _DistinctCells]:
         return {}
 
     def mapped(self, position: int, read: Callable[[str], Any], dtype: Any = object) -> Any:
@@ -85,10 +94,10 @@ class TextTable:
     def series(
         self, position: int, read: Callable[[str], Any] = lambda x: x or np.nan
     ) -> pd.Series:
+        """As `mapped`, in the type that pandas infers. By default an empty cell is NaN."""
         codes, cells = self.distinct(position)
-        return pd.Series(
-            pd.Series([read(text_of(cell)) for cell in cells]).array.take(codes), copy=False
-        )
+        values = pd.Series([read(text_of(cell)) for cell in cells])
+        return pd.Series(values.array.take(codes), copy=False)
 
     def keep(self, wanted: Mask) -> None:
         if not wanted.any():
@@ -97,7 +106,7 @@ class TextTable:
             self.columns, self.lines = [x[wanted] for x in self.columns], self.lines[wanted]
 
     def error(self, cell: Cell, column: int, problem: str) -> ValueError:
-        """That of the first row which has this cell."""
+        """An error that names the line of the first row with this cell."""
         row = self.mapped(column, text_of(cell).__eq__, bool).argmax()
         return ValueError(
             f"{self.name}, line {self.lines[row]}: column {self.header[column]!r} has "
@@ -136,12 +145,16 @@ class Document:
         head, is_text = self._head(delimiter), isinstance(self.content, bytes)
         above = [row for _, row in head[:position]]
         table = TextTable(self.name, delimiter if is_text else None, above, header, [], np.zeros(0))
-        if isinstance(self.content, bytes) and delimiter != " " and len(head) == _HEAD > start:
-            skipped, sample = head[start - 1][0], [row for _, row in head[start:]]
+        is_long = len(head) == _HEAD and start < _HEAD
+        if isinstance(self.content, bytes) and delimiter != " " and is_long:
+            skipped, _ = head[start - 1]
+            sample = [row for _, row in head[start:]]
             body = LongBody(self.content, self.path, skipped, delimiter, header)
-            if parsed := body.parse(sample, is_number):
+            parsed = body.parse(sample, is_number)
+            if parsed is not None:
                 table.columns, table.lines = parsed
-                if _is_data(["" if x[-1] != x[-1] else x[-1] for x in table.columns], table):
+                last_row = [_blank_if_nan(column[-1]) for column in table.columns]
+                if _is_data(last_row, table):  # Otherwise there are closing notes to find.
                     return table
         _fill(table, islice(self._rows(delimiter), start, None))
         return table
@@ -149,19 +162,19 @@ class Document:
     def _locate(self, is_header: HeaderTest, firm: bool) -> tuple[str, int, int, list[str]] | None:
         """The delimiter, the positions of the header and of the data, and the headings.
 
-        A title has no matching row under it.
+        With ``firm``, a header must stand over a row of data, which a title does not.
         """
         for delimiter in _DELIMITERS if isinstance(self.content, bytes) else (",",):
             rows = [row for _, row in self._head(delimiter)]
-            for position in (at for at, row in enumerate(rows) if len(row) > 1):
+            for position, cells in enumerate(rows):
+                if len(cells) < 2:
+                    continue
                 for row, start in _headers(rows, position):
-                    below = rows[start] if start < len(rows) else []
-                    fits = len(below) + 1 >= len(row) >= len(list(filter(None, below))) - 1
-                    if firm and not (fits and any(map(is_figure, below))):
+                    below = _row_at(rows, start)
+                    if firm and not _stands_over_data(row, below):
                         continue
-                    if not (delimiter == " " and _PROSE & set(map(str.lower, row))) and is_header(
-                        row, below
-                    ):
+                    is_prose = delimiter == " " and _PROSE & set(map(str.lower, row))
+                    if not is_prose and is_header(row, below):
                         return delimiter, position, start, list(row)
         return None
 
@@ -198,23 +211,44 @@ class Document:
             ) from None
 
 
+def _row_at(rows: list[list[str]], position: int) -> list[str]:
+    return rows[position] if position in range(len(rows)) else []
+
+
+def _stands_over_data(header: list[str], below: list[str]) -> bool:
+    """Whether the next row has a figure, and the header's width to within one cell."""
+    filled = sum(cell != "" for cell in below)
+    is_wide_enough = len(below) >= len(header) - 1
+    is_narrow_enough = filled <= len(header) + 1
+    return is_wide_enough and is_narrow_enough and any(map(is_figure, below))
+
+
 def _headers(rows: list[list[str]], position: int) -> Iterator[tuple[list[str], int]]:
-    """A row as a header, and where its data starts. Its first headings may be above or below."""
-    row, (above, below) = (
-        rows[position],
-        (rows[x] if 0 <= x < len(rows) else [] for x in (position - 1, position + 1)),
-    )
+    """The ways to read a row as a header, each with the position at which its data starts."""
+    row = rows[position]
+    above, below = _row_at(rows, position - 1), _row_at(rows, position + 1)
     yield row, position + 1
+
+    # Its first headings may stand in the row above, as in merged cells.
     if len(above) == len(row) and not row[0] and any(map(str.isalnum, "".join(row))):
         blank = next(at for at, cell in enumerate(row) if cell)
         yield above[:blank] + row[blank:], position + 1
+
+    # Or they stand alone in the row below, as pandas writes the names of an index.
     named = list(takewhile(bool, below))
-    if (
-        len(below) == len(row) > len(named) > 0
-        and not any(below[len(named) :])
-        and all(x[0].isalpha() and not is_figure(x) for x in named)
-    ):
+    rest = below[len(named) :]
+    are_words = all(cell[0].isalpha() and not is_figure(cell) for cell in named)
+    if len(below) == len(row) and named and rest and not any(rest) and are_words:
         yield named + row[len(named) :], position + 2
+
+
+def _blank_if_nan(cell: Cell) -> Cell:
+    return "" if not isinstance(cell, str) and math.isnan(cell) else cell
+
+
+def _cleaned(cell: Cell) -> Cell:
+    # An accent may be stored in two ways, which must not make two groups of one label.
+    return normalize("NFC", cell.strip()) if isinstance(cell, str) else _blank_if_nan(cell)
 
 
 def text_of(cell: Cell) -> str:
@@ -230,12 +264,10 @@ def is_figure(cell: Cell) -> bool:
 
 
 def _fill(table: TextTable, numbered: Iterator[tuple[int, Row]]) -> None:
+    """Give a table its rows, examining each by itself."""
     header, rows, lines = table.header, [], []
     for line, row in numbered:
-        is_comment = text_of(row[0]).startswith("# ") and not (
-            len(row) == len(header) and _is_data(row, table)
-        )
-        if row != header and not is_comment:
+        if row != header and not _is_comment(row, table):
             rows.append(row)
             lines.append(line)
     end = _end_of_data(table, rows)
@@ -248,10 +280,9 @@ def _fill(table: TextTable, numbered: Iterator[tuple[int, Row]]) -> None:
     ragged = table.delimiter == "," and len(set(map(len, rows))) > 1
     for line, row in zip(lines, rows, strict=True):
         if len(row) != named:
-            split_number = (
-                ragged and len(row) > width and _THOUSANDS.search(",".join(map(str, row)))
-            )
-            if len(row) < named or set(row[named:]) != {""} or split_number:
+            is_too_long = ragged and len(row) > width
+            has_split_number = is_too_long and _THOUSANDS.search(",".join(map(str, row)))
+            if len(row) < named or set(row[named:]) != {""} or has_split_number:
                 raise ValueError(
                     f"{table.name}, line {line}: {len(row)} fields under a header of {named}, in "
                     f"{[text_of(cell)[:30] for cell in row[:12]]}. Look for a line that is cut "
@@ -268,6 +299,13 @@ def _fill(table: TextTable, numbered: Iterator[tuple[int, Row]]) -> None:
     table.keep(np.ones(len(rows), dtype=bool))
 
 
+def _is_comment(row: Row, table: TextTable) -> bool:
+    """Whether a row starts with "# ", and is not a row of data whose first label does."""
+    if not text_of(row[0]).startswith("# "):
+        return False
+    return len(row) != len(table.header) or not _is_data(row, table)
+
+
 def _has_row_names(header: list[str], rows: list[Row]) -> bool:
     """R's write.table gives no heading to a frame's row numbers or a matrix's row names."""
     if any(len(row) != len(header) + 1 for row in rows):
@@ -277,8 +315,9 @@ def _has_row_names(header: list[str], rows: list[Row]) -> bool:
 
 
 def _is_data(row: Sequence[Cell], table: TextTable) -> bool:
+    """Whether a row fills most of the columns, and has figures or does not start like a note."""
     filled = [cell for cell in row if cell != ""]
-    if len(row) < len(table.header) or 2 * len(filled) <= len(table.header):
+    if len(row) < len(table.header) or len(filled) <= len(table.header) / 2:
         return False
     figures = sum(map(is_figure, filled))
     return figures > 1 or (table.delimiter != " " and not _NOTE.match(text_of(filled[0])))

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,6 +36,13 @@ _PLAIN = {
 }
 
 
+class _MarkSurvey(NamedTuple):
+    """The decimal mark that a column proves, and its first value with two readings."""
+
+    proved: str | None
+    doubtful: str | None
+
+
 class Numerals:
     """The numbers of one table. Any value with a single reading settles its decimal mark."""
 
@@ -50,6 +57,10 @@ class Numerals:
         text = text_of(cell)
         return is_missing(text) or text.lower() in _UNKNOWN or text in self._na_values
 
+    def known_labels(self, position: int) -> list[str]:
+        """The distinct texts of a column, but for those that mean "unknown"."""
+        return [text for text in self._table.labels(position) if not self.is_unknown(text)]
+
     def is_numeric(self, position: int) -> bool:
         """Whether a column holds numbers, rather than text or codes such as "007"."""
         if self._table.columns[position].dtype == float:
@@ -61,48 +72,72 @@ class Numerals:
         )
 
     def read(self, positions: Sequence[int], extras: Collection[int] = ()) -> list[Floats]:
-        """The columns as floats. ``extras`` may be negative, or codes, so they settle nothing."""
-        table = self._table
-        texts = {x: table.distinct(x) for x in positions if table.columns[x].dtype != float}
-        marks = {position: self._survey(position, cells) for position, (_, cells) in texts.items()}
-        settled = {own for at, (own, _) in marks.items() if own is not None and at not in extras}
-        if any((table.columns[x] % 1 > 0).any() for x in {*positions} - {*texts, *extras} if texts):
-            settled.add(".")
+        """The columns as floats.
+
+        Those among ``extras`` may be negative. They may also be codes, so they do not settle the
+        decimal mark of the others.
+        """
+        columns = self._table.columns
+        surveys = {at: self._survey(at) for at in positions if columns[at].dtype != float}
+        settled = self._settled_mark(positions, extras, surveys) if surveys else None
         result = []
         for position in positions:
-            if position in texts:
-                (codes, cells), (own, doubtful) = texts[position], marks[position]
-                mark = own or self._decimal or (next(iter(settled)) if len(settled) == 1 else None)
-                if mark is None and doubtful is not None and table.delimiter != ",":
-                    problem = "in which the mark may separate thousands or decimals"
-                    raise table.error(
-                        doubtful, position, f"{problem}. Pass decimal='.' or decimal=','."
-                    )
-                numbers = np.array([self._number(cell, mark or ".") for cell in cells])[codes]
+            if position in surveys:
+                numbers = self._from_text(position, surveys[position], settled)
             else:
-                numbers = table.columns[position]
-                if listed := [
-                    float(x) for x in self._na_values if "." in _marks(x) and "," not in x
-                ]:
-                    numbers = np.where(np.isin(numbers, listed), np.nan, numbers)
-            if (bad := np.isinf(numbers) | ((numbers < 0) & (position not in extras))).any():
-                cell = table.columns[position][bad.argmax()]
-                raise table.error(
-                    cell.strip() if isinstance(cell, str) else cell,
-                    position,
-                    "which is negative or infinite. If it stands for an unknown value, list it in "
-                    "na_values= or leave the cell empty.",
-                )
+                numbers = self._without_na_values(columns[position])
+            self._check_range(position, numbers, signed=position in extras)
             result.append(numbers)
         return result
+
+    def _settled_mark(
+        self, positions: Sequence[int], extras: Collection[int], surveys: dict[int, _MarkSurvey]
+    ) -> str | None:
+        """The decimal mark that the columns prove, if they prove just one."""
+        marks = set()
+        for position in positions:
+            if position in extras:
+                continue
+            if position in surveys:
+                marks.add(surveys[position].proved)
+            elif (self._table.columns[position] % 1 > 0).any():
+                marks.add(".")
+        marks.discard(None)
+        return marks.pop() if len(marks) == 1 else None
+
+    def _from_text(self, position: int, survey: _MarkSurvey, settled: str | None) -> Floats:
+        table = self._table
+        mark = survey.proved or self._decimal or settled
+        if mark is None and survey.doubtful is not None and table.delimiter != ",":
+            problem = "in which the mark may separate thousands or decimals"
+            raise table.error(
+                survey.doubtful, position, f"{problem}. Pass decimal='.' or decimal=','."
+            )
+        codes, cells = table.distinct(position)
+        return np.array([self._number(cell, mark or ".") for cell in cells])[codes]
+
+    def _without_na_values(self, numbers: Floats) -> Floats:
+        listed = [float(x) for x in self._na_values if "." in _marks(x) and "," not in x]
+        return np.where(np.isin(numbers, listed), np.nan, numbers) if listed else numbers
+
+    def _check_range(self, position: int, numbers: Floats, signed: bool) -> None:
+        bad = np.isinf(numbers) if signed else np.isinf(numbers) | (numbers < 0)
+        if bad.any():
+            cell = self._table.columns[position][bad.argmax()]
+            raise self._table.error(
+                cell.strip() if isinstance(cell, str) else cell,
+                position,
+                "which is negative or infinite. If it stands for an unknown value, list it in "
+                "na_values= or leave the cell empty.",
+            )
 
     def _number(self, cell: Cell, mark: str) -> float:
         if self.is_unknown(cell):
             return np.nan
         return float(cell.translate(_PLAIN[mark]) if isinstance(cell, str) else cell)
 
-    def _survey(self, position: int, cells: list[Cell]) -> tuple[str | None, str | None]:
-        """The decimal mark that a column proves, and its first value with two readings."""
+    def _survey(self, position: int) -> _MarkSurvey:
+        _, cells = self._table.distinct(position)
         proved, proof, doubtful = self._decimal, f"decimal={self._decimal!r}", None
         for cell in cells:
             if not isinstance(cell, str) or cell.isdecimal() or self.is_unknown(cell):
@@ -123,7 +158,7 @@ class Numerals:
             elif proved != marks:
                 problem = f"whose decimal mark disagrees with {proof}. Use one style."
                 raise self._table.error(cell, position, problem)
-        return proved, doubtful
+        return _MarkSurvey(proved, doubtful)
 
 
 def unknown_texts(na_values: Any) -> set[str]:

@@ -31,6 +31,8 @@ _ROLES = headings.roles_of(
     }
 )
 _CURRENCY = re.compile(r"^[$£€¥]\s*|\s*[$£€¥]$")
+# A record needs at least a start, an end and whether it ended by death.
+_LEAST_HEADINGS = 3
 
 
 def read_records(
@@ -79,9 +81,13 @@ def read_records(
 
     def is_header(row: list[str], below: list[str]) -> bool:
         named = [cell for cell in row if cell]
-        return len(named) > 2 and 3 * len(named) > 2 * len(row) and not any(map(is_figure, named))
+        mostly_named = 3 * len(named) > 2 * len(row)  # More than two thirds, unlike a title.
+        return len(named) >= _LEAST_HEADINGS and mostly_named and not any(map(is_figure, named))
 
-    document = pick(load_sheets(path, encoding), sheet, lambda *x: is_known(*x) or is_header(*x))
+    def is_either(row: list[str], below: list[str]) -> bool:
+        return is_known(row, below) or is_header(row, below)
+
+    document = pick(load_sheets(path, encoding), sheet, is_either)
     table = document.table(
         is_known if document.has(is_known) else is_header,
         "that names its columns, such as birth, entry, exit and died. Add one.",
@@ -89,12 +95,11 @@ def read_records(
     headings.check_renames(table, renames)
     names = headings.column_names(table, renames, _ROLES)
     frame = _frame(table, names, Numerals(table, decimal, unknown_texts(na_values)), date_format)
-    spellings = [(table.header[at], name) for at, name in names.items()]
     frame.attrs[HEADINGS] = {
-        spelt: name
-        for x, name in spellings
-        for spelt in (x, headings.plain_name(x))
-        if spelt != name
+        spelling: name
+        for at, name in names.items()
+        for spelling in (table.header[at], headings.plain_name(table.header[at]))
+        if spelling != name
     }
     if document.guessed_encoding:
         warn_of_guess(frame, document.name)
@@ -113,26 +118,27 @@ def _frame(
         if any(map(_CURRENCY.search, table.labels(at))):
             table.columns[at] = table.mapped(at, lambda x: _CURRENCY.sub("", x))
     for at, name in names.items():
-        known = (
-            [] if name != "died" else [x for x in table.labels(at) if not numerals.is_unknown(x)]
-        )
+        known = numerals.known_labels(at) if name == "died" else []
         if known and all(x.lower() in FLAGS for x in known):
             flags = table.series(at, lambda x: FLAGS.get(x.lower())).astype("boolean")
             data[at] = flags if flags.hasnans else flags.astype(bool)
     numeric = [at for at in names if at not in data and (at in counts or numerals.is_numeric(at))]
     extras = [at for at in numeric if at not in counts]
     data |= dict(zip(numeric, map(tidy, numerals.read(numeric, extras)), strict=True))
-    for at in (x for x in names if x not in data):
-        data[at] = read_sex(table, at) if names[at] == "sex" else table.series(at)
+    for at, name in names.items():
+        if at not in data:
+            data[at] = read_sex(table, at) if name == "sex" else table.series(at)
     return pd.DataFrame({name: data[at] for at, name in names.items()})
 
 
 def _drop_totals(table: TextTable, dated: list[int]) -> None:
     """Leave out a row of sums, which says so in its first cell and has no dates."""
     totals = table.mapped(0, is_total, bool)
-    for at in dated if totals.any() else ():
-        totals &= table.mapped(at, lambda x: not is_figure(x), bool)
-    if totals.any() and dated:
+    if not totals.any() or not dated:
+        return
+    for at in dated:
+        totals &= ~table.mapped(at, is_figure, bool)
+    if totals.any():
         warn(
             f"{table.name}: the totals in line {listing(table.lines[totals])} are left out.",
             "totals-left-out",

@@ -43,6 +43,17 @@ _RENAME = "Name them with columns=, as in columns={'Lives': 'exposure'}"
 _VALUES = {x: x for x in ("deaths", "exposure", "rate", "population")} | {"probability": "qx"}
 _WEEK = re.compile(r"(?:iso|calendar|kalender)?(?:week|woche)|semaine|semana|\d{4}w\d\d")
 _METADATA = re.compile(r"flag.*|obs_flag|conf_status|dataflow|last_update")
+# Values are rates, and not deaths, if none reaches the first number and more than this share of
+# the positive ones are below 1. Rates pass 1 only at the oldest ages.
+_HIGHEST_RATE, _SHARE_BELOW_ONE = 3, 0.8
+# No expectation of life is longer than this, while some exposure nearly always is.
+_LONGEST_EXPECTATION = 125
+# The headings that may describe a table. In a matrix, the later ones are only years or ages.
+_DESCRIBING_HEADINGS = 8
+# The sexes are counted in this many rows, so that the check costs little in a long file.
+_ROWS_FOR_SEXES = 100_000
+# A published total may differ from the sum of its rounded parts by this share.
+_ROUNDED_TOTAL = 1e-4
 
 
 def read_table(
@@ -152,11 +163,10 @@ class _TableReader:
         """The table, or the deaths and the exposures."""
         first = load_sheets(path, encoding)
         second = first if exposures is None else load_sheets(exposures, encoding, "the second file")
-        named = {
-            role: list(first)[at[0]] for role, at in headings.candidates(list(first), {}).items()
-        }
-        if sheet is None and {"deaths", "exposure"} <= set(named) and list(first) == list(second):
-            sheet = named["deaths"], named["exposure"]
+        titles = list(first)
+        named = headings.candidates(titles, {})
+        if sheet is None and {"deaths", "exposure"} <= set(named) and titles == list(second):
+            sheet = titles[named["deaths"][0]], titles[named["exposure"][0]]
         paired = isinstance(sheet, tuple | list)
         if paired and len(sheet) != 2:
             raise ValueError("sheet must be one name, or the two names of deaths and exposures.")
@@ -199,17 +209,18 @@ class _TableReader:
                 "values= is for the first file. Give deaths or rates first, then exposures."
             )
         held, names = measure or "deaths", f"{first.name} and {second.name}"
-        (one, deaths), (other, exposure) = self._part(first, held), self._part(second, "exposure")
+        one, deaths = self._part(first, held)
+        other, exposure = self._part(second, "exposure")
         if "sex" not in deaths:
             check_same_sex(one, other)
-        given = deaths[held][deaths[held] > 0]
-        if measure is None and len(given) and given.max() < 3 and (given < 1).mean() > 0.8:
+        if measure is None and _look_like_rates(deaths[held]):
             raise ValueError(
                 f"{first.name} seems to hold rates, since nearly all its values are below 1. Say "
                 "what it holds with values='rate', 'probability' or 'deaths'."
             )
         keys = [name for name in deaths if name != held]
-        if odd := set(keys) ^ (set(exposure) - {"exposure"}):
+        odd = set(keys) ^ (set(exposure) - {"exposure"})
+        if odd:
             odd_names = sorted(name for name in odd if not name.endswith(UPPER))
             raise ValueError(
                 f"{names} must have the same columns; only one has {odd_names}. Read each with "
@@ -223,6 +234,7 @@ class _TableReader:
         return frame
 
     def _part(self, document: Document, measure: str) -> tuple[TextTable, pd.DataFrame]:
+        """The table and cells of one of a pair of files, which must hold only this ``measure``."""
         table, frame = self._cells(document, measure, alone=False)
         held = [x for x in dict.fromkeys(("deaths", "exposure", measure)) if x in frame]
         if held != [measure]:
@@ -231,13 +243,12 @@ class _TableReader:
                 f"{' and '.join(held) or 'rates'}. Give deaths first, then exposures; a table "
                 "with both needs no second file, and one of rates needs values='rate'."
             )
-        if (
-            measure == "exposure"
-            and "population" in frame
-            and frame["population"].dtype.kind == "f"
-        ):
-            counted = frame.groupby("year")["exposure"].transform("count") if "year" in frame else 1
-            frame = frame[np.broadcast_to(counted > 0, len(frame))].drop(columns="population")
+        has_head_counts = "population" in frame and frame["population"].dtype.kind == "f"
+        if measure == "exposure" and has_head_counts:
+            # The year at one end has only one count, and so no exposure.
+            if "year" in frame:
+                frame = frame[frame.groupby("year")["exposure"].transform("count") > 0]
+            frame = frame.drop(columns="population")
         return table, frame
 
     def _cells(
@@ -255,7 +266,7 @@ class _TableReader:
         )
         if alone:
             headings.check_renames(table, self.renames)
-        described = " | ".join([table.title, *table.header[:8]]).lower()
+        described = " | ".join([table.title, *table.header[:_DESCRIBING_HEADINGS]]).lower()
         table = stacked(table, self.renames)
         names = self._names(table, measure)
         if alone and measure and measure not in names.values():
@@ -279,15 +290,15 @@ class _TableReader:
         return table, frame
 
     def _is_number(self, heading: str) -> bool:
-        return is_across(heading) or bool(
-            {*MEASURES, *SCALES, "value"} & set(headings.candidates([heading], self.renames))
-        )
+        roles = set(headings.candidates([heading], self.renames))
+        return is_across(heading) or bool(roles & {*MEASURES, *SCALES, "value"})
 
     def _names(self, table: TextTable, measure: str | None) -> dict[int, str]:
         names = headings.column_names(table, self.renames)
         places = {name: at for at, name in names.items()}
         chosen = headings.renamed(table.header, self.renames)
         at_risk = places.get("exposure", -1)
+        # The heading that was taken for the exposure, unless the user chose it.
         key = "" if at_risk < 0 or at_risk in chosen else headings.key_of(table.header[at_risk])
         if key.startswith("pop") and {"triangle", "lexis"} & set(places):
             raise ValueError(
@@ -297,12 +308,11 @@ class _TableReader:
         # Beside q or m, a column ex that is never over a lifetime is the expectation of life.
         if key in headings.LIFE_TABLE_KEYS and {"qx", "rate"} & set(places):
             (years,) = Numerals(table, self.decimal, self.na_values).read([at_risk])
-            for at in (at_risk, places.get("deaths", at_risk)) if not (years > 125).any() else ():
-                if (
-                    at not in chosen
-                    and headings.key_of(table.header[at]) in headings.LIFE_TABLE_KEYS
-                ):
-                    names[at] = headings.key_of(table.header[at])[0] + "x"
+            if not (years > _LONGEST_EXPECTATION).any():
+                for at in (at_risk, places.get("deaths", at_risk)):
+                    symbol = headings.key_of(table.header[at])
+                    if at not in chosen and symbol in headings.LIFE_TABLE_KEYS:
+                        names[at] = symbol[0] + "x"
         if measure == "population" and "exposure" in places:
             names[at_risk] = measure
         elif measure and "value" in places and measure not in places:
@@ -313,6 +323,7 @@ class _TableReader:
         return names
 
     def _long(self, table: TextTable, names: dict[int, str], measure: str) -> pd.DataFrame:
+        """The cells of a table that has a row for each."""
         counts = {at for at, name in names.items() if name in (*MEASURES, measure)}
         _drop_totals(table, names, counts)
         numerals = Numerals(table, self.decimal, self.na_values)
@@ -345,6 +356,13 @@ class _TableReader:
         return frame
 
 
+def _look_like_rates(values: pd.Series) -> bool:
+    positive = values[values > 0]
+    if positive.empty:
+        return False
+    return bool(positive.max() < _HIGHEST_RATE and (positive < 1).mean() > _SHARE_BELOW_ONE)
+
+
 def _check_scope(document: Document, renames: Mapping[str, str]) -> None:
     """Refuse the layouts that would need more than reading."""
 
@@ -371,23 +389,24 @@ def _check_scope(document: Document, renames: Mapping[str, str]) -> None:
 def _drop_totals(table: TextTable, names: dict[int, str], counts: set[int]) -> None:
     """Leave out rows that sum others, or count nobody of unknown age. Warn of doubtful ones."""
     totals, blank = np.zeros((2, len(table.lines)), bool)
-    suspects, unknown = {}, None
+    # By column, the rows whose label may be a total or a group of its own, and that label.
+    suspects = {}
+    unknown_age = None
     for position, name in names.items():
-        labels = (
-            []
-            if position in counts or table.columns[position].dtype == float
-            else table.labels(position)
-        )
-        words = {x for x in labels if (sex_of(x) == "total" if name == "sex" else is_total(x))}
+        if position in counts or table.columns[position].dtype == float:
+            continue
+        labels = table.labels(position)
+        if name == "sex":
+            words = {label for label in labels if sex_of(label) == "total"}
+        else:
+            words = set(filter(is_total, labels))
         if name in SCALES and "" in labels:
-            blank |= table.mapped(position, "".__eq__, bool)
-        if name == "age" and any(x and is_unstated(x) for x in labels) and len(counts) == 1:
-            unknown = table.mapped(position, lambda x: bool(x) and is_unstated(x), bool)
+            blank |= table.mapped(position, lambda text: text == "", bool)
+        if name == "age" and len(counts) == 1 and any(map(_says_unknown, labels)):
+            unknown_age = table.mapped(position, _says_unknown, bool)
         if words:
-            marked, parts = (
-                table.mapped(position, words.__contains__, bool),
-                len({*labels} - words - {""}),
-            )
+            marked = table.mapped(position, words.__contains__, bool)
+            parts = len({*labels} - words - {""})
             if name in SCALES or (name == "sex" and parts > 1):
                 totals |= marked
             elif parts:
@@ -404,9 +423,15 @@ def _drop_totals(table: TextTable, names: dict[int, str], counts: set[int]) -> N
                 "sums the others, leave it out, or its deaths count twice.",
                 "total-among-groups",
             )
-    if unknown is not None:
-        totals |= unknown & table.mapped(min(counts), ("", "0", "-", ":").__contains__, bool)
+    if unknown_age is not None:
+        (count,) = counts
+        has_nobody = table.mapped(count, lambda text: text in ("", "0", "-", ":"), bool)
+        totals |= unknown_age & has_nobody
     table.keep(~totals)
+
+
+def _says_unknown(label: str) -> bool:
+    return label != "" and is_unstated(label)
 
 
 def _warn_of_blanks(table: TextTable, names: dict[int, str], frame: pd.DataFrame) -> None:
@@ -422,9 +447,9 @@ def _warn_of_blanks(table: TextTable, names: dict[int, str], frame: pd.DataFrame
 
 def _warn_of_both_sexes(frame: pd.DataFrame, name: str) -> None:
     counts = [x for x in ("deaths", "exposure", "population") if x in frame]
-    if "sex" in frame and counts and frame["sex"].iloc[:100_000].nunique() == 3:
+    if "sex" in frame and counts and frame["sex"].iloc[:_ROWS_FOR_SEXES].nunique() == 3:
         sums = frame.groupby("sex")[counts[0]].sum()
-        if sums.min() > 0 and np.isclose(sums.max(), sums.sum() / 2, rtol=1e-4):
+        if sums.min() > 0 and np.isclose(sums.max(), sums.sum() / 2, rtol=_ROUNDED_TOTAL):
             warn(
                 f"{name}: the sex {sums.idxmax()!r} is the sum of the other two. Leave it out, or "
                 "its deaths count twice.",

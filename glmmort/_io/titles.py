@@ -12,6 +12,7 @@ from glmmort._io.headings import UPPER
 from glmmort._io.layout import TextTable
 from glmmort._utils.messages import warn
 
+# How a title names each of the `COUNT_DATES`.
 _DAYS = (
     r"(?:\b1(?:st|er|\.|°)? (?:de )?(?:jan|enero|gennaio)\w*+|jan(?:uary|\.)? 1(?:st)?\b|\bpjan\b)",
     r"(?:\b31(?:st|\.)? (?:de )?d[eéi][cz]\w*+|dec(?:ember|\.)? 31(?:st)?|31\.12\.|year.end"
@@ -36,7 +37,9 @@ def check_description(
             "age-reached",
         )
     for unit, names in ((_PER, ("rate", "qx")), (_THOUSANDS, ("exposure", "population"))):
-        if (found := unit.search(text)) and (held := [x for x in names if x in frame]):
+        found = unit.search(text)
+        held = [name for name in names if name in frame]
+        if found and held:
             warn(
                 f"{table.name} says {found[0]!r}, but its {held[0]} is read as it stands. If that "
                 "is its unit, rescale it, and any deaths that come from it.",
@@ -45,15 +48,16 @@ def check_description(
 
 
 def check_same_sex(first: TextTable, second: TextTable) -> None:
-    one, other = (
-        {sex_of(word) for word in re.findall(r"\w{3,}", x.title)} & {"female", "male"}
-        for x in (first, second)
-    )
-    if len(one) == len(other) == 1 and one != other:
+    one, other = _sexes_in(first.title), _sexes_in(second.title)
+    if len(one) == 1 and len(other) == 1 and one != other:
         warn(
             f"The title of {first.name} says {one.pop()}, and that of {second.name} {other.pop()}.",
             "different-populations",
         )
+
+
+def _sexes_in(title: str) -> set[str | None]:
+    return {sex_of(word) for word in re.findall(r"\w{3,}", title)} & {"female", "male"}
 
 
 def head_counts_as_exposure(
@@ -65,21 +69,23 @@ def head_counts_as_exposure(
     """
     if dated and counted_on and dated != counted_on:
         raise ValueError(f"{name} has its counts on {dated}. Leave out counted_on.")
-    text = f"{PurePath(name).name.replace('_', ' ').lower()} {described}"
-    is_mean, alone = _MEANS.search(described), "deaths" not in frame
-    # A whole date may be that of publication, unless the file speaks of a population.
-    end = "" if _HEAD_COUNTS.search(text) and alone else r"(?![\w,. ]{0,2}\d{4})"
-    stated = (x for x, day in zip(COUNT_DATES, _DAYS, strict=True) if re.search(day + end, text))
-    date = counted_on or (None if is_mean else (alone and dated) or next(stated, None))
+    is_mean = _MEANS.search(described) is not None
+    alone = "deaths" not in frame
+    date = counted_on
+    if date is None and not is_mean:
+        # Beside deaths, dated years may only be a way to write the year.
+        date = dated if alone and dated else _stated_day(name, described, alone)
+
     keys = [x for x in frame if x.removesuffix(UPPER) in SCALES or x in other_columns(frame)]
-    keys = keys if alone else [x for x in keys if x in SCALES or frame[x].dtype.kind != "i"]
-    follow = date and "year" in frame and frame["year"].isin(frame["year"].unique() + 1).any()
-    if date and follow and not frame.duplicated(keys).any():
+    if not alone:  # Other whole numbers may then be further counts.
+        keys = [x for x in keys if x in SCALES or frame[x].dtype.kind != "i"]
+    if date and _has_consecutive_years(frame) and not frame.duplicated(keys).any():
         heads = frame.rename(columns={"exposure": "population"})
         return mean_population(heads, heads, keys, date, name)
-    if date or (
-        alone and not is_mean and _HEAD_COUNTS.search(described.removesuffix("population"))
-    ):
+
+    # A last heading of "population" is the usual name for exposure, and says nothing more.
+    says_head_counts = _HEAD_COUNTS.search(described.removesuffix("population"))
+    if date or (alone and not is_mean and says_head_counts):
         remedy = (
             "With the same cells for the next year as well, their mean would be used."
             if date
@@ -90,3 +96,18 @@ def head_counts_as_exposure(
             "population-as-exposure",
         )
     return frame
+
+
+def _stated_day(name: str, described: str, alone: bool) -> str | None:
+    """The day of the counts, if a file's name, title or headings give it."""
+    text = f"{PurePath(name).name.replace('_', ' ').lower()} {described}"
+    # A date with a year may be that of publication, unless the file speaks of a population.
+    no_year = "" if alone and _HEAD_COUNTS.search(text) else r"(?![\w,. ]{0,2}\d{4})"
+    for date, words in zip(COUNT_DATES, _DAYS, strict=True):
+        if re.search(words + no_year, text):
+            return date
+    return None
+
+
+def _has_consecutive_years(frame: pd.DataFrame) -> bool:
+    return "year" in frame and bool(frame["year"].isin(frame["year"].unique() + 1).any())

@@ -50,11 +50,11 @@ def read_wonder(path: Source, *, encoding: str | None = None) -> pd.DataFrame:
 
 def is_wonder_header(row: list[str], below: list[str]) -> bool:
     names = set(map(plain_name, row))
-    coded = any(f"{name}_code" in names for name in names)
-    own = (
-        "notes" in names or "crude_rate" in names or any(map(_AGE.fullmatch, names - {"age_group"}))
-    )
-    return "deaths" in names and "exposure" not in names and coded and own
+    has_codes = any(f"{name}_code" in names for name in names)
+    # Many other files have a column "age group", so that one is no sign of WONDER.
+    has_own_ages = any(map(_AGE.fullmatch, names - {"age_group"}))
+    has_own_heading = "notes" in names or "crude_rate" in names or has_own_ages
+    return "deaths" in names and "exposure" not in names and has_codes and has_own_heading
 
 
 def wonder_frame(document: Document) -> pd.DataFrame:
@@ -94,7 +94,9 @@ def wonder_frame(document: Document) -> pd.DataFrame:
     queried = next(filter(None, map(_ONE_YEAR.fullmatch, table.notes)), None)
     if "year" not in columns and queried:
         columns["year"] = float(queried[1])
-    counts = {"deaths": "deaths"} | ({"exposure": "population"} if "population" in names else {})
+    counts = {"deaths": "deaths"}
+    if "population" in names:
+        counts["exposure"] = "population"
     numbers = Numerals(table).read([names.index(name) for name in counts.values()])
     columns |= dict(zip(counts, numbers, strict=True))
 

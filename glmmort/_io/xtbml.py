@@ -37,7 +37,8 @@ class PublishedFile(NamedTuple):
 def read_published(path: Source) -> PublishedFile:
     source, text = load_text(path)
     try:
-        if start := _CSV_START.match(text):
+        start = _CSV_START.match(text)
+        if start:
             file = _from_csv(source, text, start[1])
         elif text.lstrip().startswith("<"):
             file = _from_xml(source, text)
@@ -66,11 +67,7 @@ def _from_xml(source: str, text: str) -> PublishedFile:
         outer = table.findall("Values/Axis")
         if any(axis.find("Axis/Axis") is not None for axis in outer):
             raise ValueError("a table has more than two axes")
-        cells = [
-            (*((y.get("t"), "1") if axis.get("t") is None else (axis.get("t"), y.get("t"))), y.text)
-            for axis in outer
-            for y in axis.iter("Y")
-        ]
+        cells = [_xml_cell(axis, value) for axis in outer for value in axis.iter("Y")]
         axes = [find(x, "AxisName") for x in table.iter("AxisDef")]
         tables.append(
             _table(find(table, "TableDescription"), axes, find(table, "ScalingFactor"), cells)
@@ -81,12 +78,23 @@ def _from_xml(source: str, text: str) -> PublishedFile:
     return PublishedFile(source, name, content, description, tables)
 
 
+def _xml_cell(axis: ElementTree.Element, value: ElementTree.Element) -> tuple[str | None, ...]:
+    """A value's label down, its label across and its text. A table of one axis has one column."""
+    if axis.get("t") is None:
+        return value.get("t"), "1", value.text
+    return axis.get("t"), value.get("t"), value.text
+
+
 def _from_csv(source: str, text: str, delimiter: str) -> PublishedFile:
+    # The first section describes the file, and each later one is a table.
     sections: list[list[list[str]]] = [[]]
     for line in csv.reader(io.StringIO(text, newline=None), delimiter=delimiter):
-        if any(row := [cell.strip() for cell in line]):
-            sections += [[]] * row[0].startswith("Table #")
-            sections[-1].append(row)
+        row = [cell.strip() for cell in line]
+        if not any(row):
+            continue
+        if row[0].startswith("Table #"):
+            sections.append([])
+        sections[-1].append(row)
     tables = []
     for rows in sections[1:]:
         start = next((i for i, row in enumerate(rows) if row[0] == "Row\\Column"), None)
