@@ -12,6 +12,8 @@ Mask: TypeAlias = NDArray[np.bool_]
 
 # A floor that keeps a logarithm or a quotient finite, and changes no number of ordinary size.
 TINY = 1e-300
+# A column of this many floats takes 512 kB, so a few of them fit in a processor's cache.
+_BLOCK_ROWS = 65_536
 
 
 def divide(top: Floats, bottom: Floats) -> Floats:
@@ -24,6 +26,6 @@ def divide_or_zero(top: Floats | float, bottom: Floats) -> Floats:
     return top / np.where(bottom > 0, bottom, np.inf)
 
 
-def row_blocks(count: int, size: int = 1 << 16) -> list[slice]:
+def row_blocks(count: int, size: int = _BLOCK_ROWS) -> list[slice]:
     """Runs of rows that are short enough for their working arrays to stay in the cache."""
     return [slice(start, min(start + size, count)) for start in range(0, max(count, 1), size)]

@@ -9,7 +9,13 @@ import pandas as pd
 from glmmort._utils.markup import WIDTH
 from glmmort._utils.messages import show
 
+# A longer label is replaced by a number and listed under the table, to leave room for the columns.
 _LONGEST_NAME = 30
+# pandas prints this many rows in full by default. A longer frame is left for it to abridge.
+_MOST_ROWS = 60
+# Numbers in this range are printed with one decimal, which is easier to read than an exponent.
+# Larger ones would be too wide for a column.
+_FIXED_POINT_RANGE = (1000, 1e12)
 
 
 class UnabridgedFrame(pd.DataFrame):
@@ -26,8 +32,8 @@ class UnabridgedFrame(pd.DataFrame):
         if max(map(len, names)) > _LONGEST_NAME:
             keys = [f"({number})" for number in range(1, len(names) + 1)]
             wrapper = textwrap.TextWrapper(WIDTH, subsequent_indent="    ")
-            notes[:0] = [wrapper.fill(" ".join(x)) for x in zip(keys, names, strict=True)]
-            table = table.set_axis(keys)
+            legend = [wrapper.fill(f"{key} {name}") for key, name in zip(keys, names, strict=True)]
+            table, notes = table.set_axis(keys), legend + notes
         text = table.to_string(na_rep="NaN", float_format=_number, line_width=WIDTH - 2)
         return "\n".join([text, *notes])
 
@@ -41,7 +47,7 @@ class UnabridgedFrame(pd.DataFrame):
         return pd.DataFrame, (), self.__getstate__()  # type: ignore[operator]
 
     def _is_shown_whole(self) -> bool:
-        return not self.empty and self.columns.is_unique and len(self) <= 60
+        return not self.empty and self.columns.is_unique and len(self) <= _MOST_ROWS
 
     def _printed(self) -> tuple[pd.DataFrame, list[str]]:
         """The table as it is shown, and any lines to put under it."""
@@ -49,4 +55,5 @@ class UnabridgedFrame(pd.DataFrame):
 
 
 def _number(value: float) -> str:
-    return f"{value:.1f}" if 1000 <= abs(value) < 1e12 else f"{value:.4g}"
+    smallest, largest = _FIXED_POINT_RANGE
+    return f"{value:.1f}" if smallest <= abs(value) < largest else f"{value:.4g}"

@@ -10,7 +10,14 @@ from typing import Any
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
+# Displays fit a terminal of the usual width.
 WIDTH = 80
+# However wide a table's numbers are, its labels keep enough characters to be recognised.
+_LEAST_LABEL_WIDTH = 12
+_COLUMN_GAP = "  "
+_ELLIPSIS = "..."
+
+# LaTeX's special characters, and what stands for each of them in text.
 _NAMED = {"\\": "backslash", "^": "asciicircum", "~": "asciitilde", "<": "less", ">": "greater"}
 _LATEX = str.maketrans(
     {character: "\\" + character for character in "#$%&_{}"}
@@ -18,9 +25,15 @@ _LATEX = str.maketrans(
     | {"|": r"\textbar{}", "[": "{[}", "]": "{]}"}
 )
 
+# Text that a spreadsheet would run as a formula: it starts with - + = or @, and is not a number.
 _FORMULA = re.compile(r"\s*(?![-+]?(?:[\d.]+(?:e[-+]?\d+)?|inf)$)[-+=@]")
+
 # The rows of a table, and whether the first is a header.
 Grid = tuple[list[list[str]], bool]
+
+
+def _cell_texts(table: SimpleTable) -> list[list[str]]:
+    return [[str(cell.data).strip() for cell in row] for row in table]
 
 
 def _html(rows: list[list[str]], headed: bool) -> list[str]:
@@ -36,7 +49,9 @@ def _latex(rows: list[list[str]], headed: bool) -> list[str]:
     body = [" & ".join(x.translate(_LATEX) for x in row) + r" \\" for row in rows]
     if headed:
         body.insert(1, r"\midrule")
-    layout = "l" + "r" * (len(rows[0]) - 1) if headed else "lr" * (len(rows[0]) // 2)
+        layout = "l" + "r" * (len(rows[0]) - 1)
+    else:  # Labels and values alternate.
+        layout = "lr" * (len(rows[0]) // 2)
     return [rf"\begin{{tabular}}{{{layout}}}", r"\toprule", *body, r"\bottomrule", r"\end{tabular}"]
 
 
@@ -53,7 +68,7 @@ class SummaryTable(SimpleTable):
 
     @property
     def grid(self) -> Grid:
-        return [[str(cell.data).strip() for cell in row] for row in self], not self.title
+        return _cell_texts(self), not self.title
 
     def as_html(self, **formats: Any) -> str:
         return "\n".join(_html(*self.grid))
@@ -70,6 +85,7 @@ class _Escaped:
     """Renders the tables as they now are, so that a user's changes to them show."""
 
     def _content(self) -> tuple[str, list[Grid], list[str]]:
+        """The title, the tables and the notes, as plain text."""
         raise NotImplementedError
 
     def as_html(self) -> str:
@@ -98,11 +114,10 @@ class Summary(_Escaped, summary.Summary):
     """The tables of ``results.summary()``."""
 
     def _content(self) -> tuple[str, list[Grid], list[str]]:
-        grids = [
-            ([[str(cell.data).strip() for cell in row] for row in table], i > 0)
-            for i, table in enumerate(self.tables)
-        ]
-        notes = " ".join((self.extra_txt or "").split("\n  ")).splitlines()
+        # Only the first table, of the fit's statistics, has no header.
+        grids = [(_cell_texts(table), i > 0) for i, table in enumerate(self.tables)]
+        # An indented line continues the note above it.
+        notes = (self.extra_txt or "").replace("\n  ", " ").splitlines()
         return self.tables[0].title or "", grids, notes
 
 
@@ -116,7 +131,8 @@ class Summary2(_Escaped, summary2.Summary):
             if settings["index"]:
                 rows = [[str(name), *row] for name, row in zip(frame.index, rows, strict=True)]
             if settings["header"]:
-                rows.insert(0, [""] * settings["index"] + [str(name) for name in frame.columns])
+                corner = [""] if settings["index"] else []
+                rows.insert(0, corner + [str(name) for name in frame.columns])
             grids.append((rows, settings["header"]))
         return self.title or "", grids, self.extra_txt
 
@@ -156,21 +172,29 @@ def wrap(text: str, most: int | None = None) -> list[str]:
 
 def shorten(text: str, width: int) -> str:
     """A label on one line, with its middle left out if it is too long."""
-    text, start = " ".join(text.splitlines()), (width - 3) // 2
-    return text if len(text) <= width else f"{text[:start]}...{text[start + 3 - width :]}"
+    text = " ".join(text.splitlines())
+    if len(text) <= width:
+        return text
+    kept = width - len(_ELLIPSIS)
+    head = kept // 2
+    tail = kept - head
+    return text[:head] + _ELLIPSIS + text[-tail:]
 
 
 def _aligned(rows: list[list[str]], headed: bool) -> list[str]:
     """A table under a rule. It has labels and values in turn unless it is ``headed``."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    widths[0] = max(WIDTH - sum(widths[1:]) - 2 * (len(widths) - 1), 12) if headed else widths[0]
+    if headed:  # The labels take the room that the other columns leave.
+        taken = sum(width + len(_COLUMN_GAP) for width in widths[1:])
+        widths[0] = max(WIDTH - taken, _LEAST_LABEL_WIDTH)
+    label_columns = [0] if headed else range(0, len(widths), 2)
     lines = ["-" * WIDTH]
     for row in rows:
         cells = [
-            shorten(x, width).ljust(width) if (j == 0 if headed else j % 2 == 0) else x.rjust(width)
+            shorten(x, width).ljust(width) if j in label_columns else x.rjust(width)
             for j, (x, width) in enumerate(zip(row, widths, strict=True))
         ]
-        lines.append("  ".join(cells).rstrip())
+        lines.append(_COLUMN_GAP.join(cells).rstrip())
     return lines
 
 

@@ -18,7 +18,12 @@ from glmmort._utils.warning_codes import CATEGORIES
 from glmmort._utils.warning_codes import DataWarning as DataWarning
 from glmmort._utils.warning_codes import IdentificationWarning as IdentificationWarning
 
+# This many floats take 2 GB, which is as much as most computers can spare for one call.
 _MOST_NUMBERS = 250_000_000
+# An error shows a wrong argument in full unless it is an array or a frame with more values.
+_MOST_VALUES_SHOWN = 8
+# An error for a missing column lists this many of the columns that the data does have.
+_MOST_COLUMNS_SHOWN = 12
 
 
 class Finding(NamedTuple):
@@ -32,12 +37,14 @@ class Finding(NamedTuple):
         return None if self.code is None else CATEGORIES[self.code]
 
 
+# The list to which `warn` appends, inside `collect_warnings`. Each thread has its own.
 _collector: ContextVar[list[Finding] | None] = ContextVar("collector", default=None)
 
 
 def warn(text: str, code: str) -> None:
     """Issue the warning that has this code, pointing at the first caller outside this package."""
-    if (collected := _collector.get()) is not None:
+    collected = _collector.get()
+    if collected is not None:
         collected.append(Finding(text, code))
         return
     frame: FrameType | None = sys._getframe()
@@ -97,16 +104,16 @@ def no_column(name: Any, columns: Iterable[Any], remedy: str) -> ValueError:
     names = {str(column).lower(): str(column) for column in columns}
     near = difflib.get_close_matches(str(name).lower(), names, n=1)
     hint = f" Did you mean {names[near[0]]!r}?" if near else ""
-    return ValueError(
-        f"The data has no column {name!r}; it has {listing(names.values(), 12)}.{hint} {remedy}"
-    )
+    present = listing(names.values(), _MOST_COLUMNS_SHOWN)
+    return ValueError(f"The data has no column {name!r}; it has {present}.{hint} {remedy}")
 
 
 def choose(name: str, value: Any, allowed: Iterable[Any]) -> Any:
     """Return ``value`` if the argument ``name`` allows it, and raise otherwise."""
     options = list(allowed)
     if not isinstance(value, str | int | None) or value not in options:
-        given = repr(value) if getattr(value, "size", 0) < 9 else f"a {type(value).__name__}"
+        is_large = getattr(value, "size", 0) > _MOST_VALUES_SHOWN
+        given = f"a {type(value).__name__}" if is_large else repr(value)
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {given}.")
     return value
 
@@ -119,6 +126,7 @@ def whole_number(name: str, value: Any, least: int = 0) -> int:
 
 
 def positive(name: str, value: Any) -> float:
+    """Return ``value`` if it is a finite number above 0, and raise otherwise."""
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise ValueError(f"{name} must be a positive number, not {value!r}.")
     return float(value)
