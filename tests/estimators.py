@@ -1,11 +1,10 @@
 """One small fit of every estimator and method, for the tests that all must pass."""
 
-import warnings
 from functools import cache
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ModelWarning
+from support import codes_for, expect_warnings
 
 import glmmort as gm
 
@@ -81,6 +80,7 @@ CASES = {
 }
 SMOOTH = [name for name in CASES if name.endswith("smooth")]
 STAGED = [x for x in CASES if any(y in x for y in ("svd", "two_stage", "sequential", "li_lee"))]
+NOT_MAXIMISED = STAGED + [x for x in CASES if x.endswith(("autoregressive", "monotone"))]
 TIMELESS = ("reduced", "reduced_free", "law")
 
 
@@ -99,12 +99,14 @@ def refit(name, data=None, **extra):
     return build(name, data).fit(**CASES[name][4], **extra)
 
 
+def own_warnings(name):
+    """Expect the warnings of an estimator's fit to its own data."""
+    return expect_warnings("weak-cohort-trend", when=name == "m2")
+
+
 @cache
 def fitted(name):
-    """Shared by many tests, so its one expected warning must not depend on which comes first."""
-    with warnings.catch_warnings():
-        if name == "m2":
-            warnings.filterwarnings("ignore", "The split of the trend")
+    with own_warnings(name):
         return refit(name)
 
 
@@ -159,6 +161,46 @@ def _exists(name, variant):
 
 
 CROSSED = [(name, variant) for name in CASES for variant in VARIANTS if _exists(name, variant)]
+# Its likelihood has no finite maximum.
+UNBOUNDED = ("m2", "grouped")
+CONVERGED = [pair for pair in CROSSED if pair != UNBOUNDED]
+
+
+def _with(variant, names):
+    return [(name, variant) for name in names]
+
+
+_TWO_INDICES = ["glm_product", "lee_carter_two", "renshaw_haberman", "renshaw_haberman_zero"]
+_NO_PRODUCT = ("apc", "m5", "m6", "m7", "m8", "plat", "law")
+_FREE_PRODUCT = [x for x in CASES if x not in ("glm", *SMOOTH) and not x.startswith(_NO_PRODUCT)]
+# For each code, the pairs whose fit issues that warning. No fit issues any other.
+FIT_WARNINGS = {
+    "no-finite-optimum": [UNBOUNDED],
+    "weak-cohort-trend": [("m2", "plain"), ("m2", "sparse")],
+    "weak-product": [
+        *_with("sparse", [x for x in _FREE_PRODUCT if x != "m2"]),
+        *_with("negative_binomial", _TWO_INDICES),
+        ("m2_sequential", "grouped"),
+    ],
+    "tied-loadings": [("li_lee", "sparse")],
+    "biased-estimator": _with("sparse", _ON_LOG_RATES),
+    "biased-printed-steps": [("select_two_stage_printed", "sparse")],
+    "open-age-as-number": _with("grouped", ["m5", "m6", "m7", "m8"]),
+    "underestimated-dispersion": [
+        *_with("negative_binomial", _TWO_INDICES),
+        *_with("negative_binomial", ["apc", "apc_constrained", "m6", "m7", "m8", "plat"]),
+        ("lee_carter_negative_binomial", "ragged"),
+    ],
+}
+# The same for a forecast of three years.
+FORECAST_WARNINGS = {
+    "unconverged-projection": [UNBOUNDED],
+    "rising-forecast": [UNBOUNDED, ("m8", "sparse")],
+    "noisy-forecast": [
+        *_with("sparse", ["lee_carter_two", "m8", "plat", "li_lee_svd"]),
+        ("m8", "grouped"),
+    ],
+}
 
 
 def crossed_data(name, variant):
@@ -166,14 +208,15 @@ def crossed_data(name, variant):
 
 
 def crossed_refit(name, variant, data=None, formula=None, **extra):
-    """Fit an estimator to a variant. The fit's own warnings are in its summary's notes."""
+    """Fit an estimator to a variant. It must issue the pair's `FIT_WARNINGS`, and no others."""
     estimator, _, own, options, method = CASES[name]
     _, keywords, terms = VARIANTS[variant]
     if variant == "sparse" and name in _ON_LOG_RATES:
         method = method | {"zero_deaths": 0.5}
     data = crossed_data(name, variant) if data is None else data
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ModelWarning)
+    # A fit that is cut short by maxiter says only that.
+    codes = ["not-converged"] if "maxiter" in extra else codes_for((name, variant), FIT_WARNINGS)
+    with expect_warnings(*codes):
         model = estimator.from_formula((formula or own) + terms, data, **options, **keywords)
         return model.fit(**method, **extra)
 

@@ -1,5 +1,7 @@
-"""Data that tests share."""
+"""Data and helpers that tests share."""
 
+import warnings
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +12,31 @@ import glmmort as gm
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 REFERENCE = Path(__file__).resolve().parent / "r"
+
+
+@contextmanager
+def expect_warnings(*codes, when=True):
+    """Require the block to issue a warning with each of these codes, and give the list of them.
+
+    Any other warning meets the suite's filters, which make it an error. So do these codes if
+    ``when`` is false.
+    """
+    codes = codes if when else ()
+    with warnings.catch_warnings(record=True) as caught:
+        for code in codes:
+            warnings.filterwarnings("always", rf"(?s).* \[{code}\]\Z")
+        yield caught
+    for record in list(caught):
+        if getattr(record.message, "code", None) not in codes:
+            caught.remove(record)
+            warnings.warn_explicit(record.message, record.category, record.filename, record.lineno)
+    missing = set(codes) - {record.message.code for record in caught}
+    assert not missing, f"These warnings were expected but not issued: {sorted(missing)}"
+
+
+def codes_for(case, cases_by_code):
+    """The codes under which a table lists this case."""
+    return [code for code, cases in cases_by_code.items() if case in cases]
 
 
 def shared_path(name):

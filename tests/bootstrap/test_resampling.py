@@ -8,7 +8,7 @@ from estimators import fitted, population
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
-from support import danes, fit, grid
+from support import danes, expect_warnings, fit, grid
 
 import glmmort as gm
 
@@ -32,11 +32,18 @@ def test_the_residual_bootstrap_carries_overdispersion():
 @pytest.mark.parametrize(
     "name", ["lee_carter", "apc", "select", "renshaw_haberman_zero", "reduced"]
 )
-@pytest.mark.filterwarnings("ignore:The fit allows for overdispersion")
 def test_quick_refits_equal_full_ones(name):
     res = fitted(name)
-    full = res.model.fit(cov_type="HC0")  # Its covariance is not the inverse information.
-    gaps = res.bootstrap(3, seed=2).params - full.bootstrap(3, seed=2).params
+    with (
+        expect_warnings("few-clusters", when=name != "reduced"),
+        expect_warnings("weak-product", when=name == "renshaw_haberman_zero"),
+    ):
+        full = res.model.fit(cov_type="HC0")  # Its covariance is not the inverse information.
+    with (
+        expect_warnings("bootstrap-ignores-covariance"),
+        expect_warnings("weak-product", when=name == "renshaw_haberman_zero"),
+    ):
+        gaps = res.bootstrap(3, seed=2).params - full.bootstrap(3, seed=2).params
     assert (abs(gaps) < 1e-4 * res.bse).loc[:, res.bse > 0].all(axis=None)
 
 

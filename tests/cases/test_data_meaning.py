@@ -77,7 +77,6 @@ CALLS = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:There are no deaths", "ignore:The graduated rate")
 @pytest.mark.parametrize("call", CALLS)
 @pytest.mark.parametrize(
     ("column", "value"),

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 from estimators import fitted, population
 from pandas.testing import assert_frame_equal
-from support import fit, grid
+from support import expect_warnings, fit, grid
 
 import glmmort as gm
 
@@ -106,7 +106,7 @@ def test_warnings_on_several_threads_name_their_own_group():
                 "group",
             )
 
-    with pytest.warns(gm.IdentificationWarning) as caught, ThreadPoolExecutor(4) as pool:
+    with expect_warnings("no-deaths") as caught, ThreadPoolExecutor(4) as pool:
         list(pool.map(work, range(61, 65)))
     expected = [f"In group g{x}: There are no deaths at age {x}" for x in range(61, 65)]
     assert sorted(str(x.message).split(".")[0] for x in caught) == sorted(expected * 5)

@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 from estimators import population
 from numpy.testing import assert_allclose
 from scipy import stats
-from support import danes, fit, grid, redraw, shared
+from support import danes, expect_warnings, fit, grid, redraw, shared
 
 import glmmort as gm
 from glmmort._inference.null_distributions import p_value
@@ -84,10 +84,11 @@ def test_term_tests_are_the_same_under_every_identification():
 def test_a_second_product_is_tested_against_a_wishart_root():
     data = MEN.query("year >= 1993")
     pvalues = []
-    for rows in simulated(fit(gm.LeeCarter, data), data, 60):
-        two = fit(gm.LeeCarter, rows, n_factors=2)
-        wald = two.wald_test_terms().table.pvalue["kappa2"]
-        pvalues.append((two.compare_lr_test(fit(gm.LeeCarter, rows))[1], wald))
+    with expect_warnings("weak-product"):
+        for rows in simulated(fit(gm.LeeCarter, data), data, 60):
+            two = fit(gm.LeeCarter, rows, n_factors=2)
+            wald = two.wald_test_terms().table.pvalue["kappa2"]
+            pvalues.append((two.compare_lr_test(fit(gm.LeeCarter, rows))[1], wald))
     rejected = (np.array(pvalues) < 0.05).sum(axis=0)
     assert (rejected <= 7).all()
     assert stats.kstest(np.array(pvalues)[:, 0], "uniform").pvalue > 0.01
@@ -119,16 +120,23 @@ def test_only_a_product_that_vanishes_needs_the_wishart_root(smaller, larger, ch
     data = population()
     null = gm.glm(f"deaths ~ {smaller}", data).fit()
     (rows,) = simulated(null, data, 1)
-    small, large = (gm.glm(f"deaths ~ {x}", rows).fit() for x in (smaller, larger))
-    statistic, pvalue, df = large.compare_lr_test(small)
+    # The rows follow the smaller model, so they barely determine a product that it lacks.
+    weak = not chi_squared or "bilinear" in smaller
+    keeps_a_product = "bilinear" in smaller or "rank=2" in larger
+    with expect_warnings("weak-product", when=weak):
+        small, large = (gm.glm(f"deaths ~ {x}", rows).fit() for x in (smaller, larger))
+    with expect_warnings("weak-product", when=keeps_a_product):
+        statistic, pvalue, df = large.compare_lr_test(small)
     assert (pvalue == pytest.approx(stats.chi2.sf(statistic, df))) == chi_squared
     assert pvalue > 0.001
 
 
 def test_a_product_is_tested_whatever_its_scale():
     data = shared("data/japan.csv").query("sex == 'male' and 40 <= age <= 89 and year > 1980")
-    two = fit(gm.LeeCarter, data, n_factors=2)
-    statistic, pvalue = two.wald_test_terms().table.loc["kappa2", ["statistic", "pvalue"]]
+    with expect_warnings("weak-product"):
+        two = fit(gm.LeeCarter, data, n_factors=2)
+    with expect_warnings("weak-product"):
+        statistic, pvalue = two.wald_test_terms().table.loc["kappa2", ["statistic", "pvalue"]]
     assert pvalue < 1e-100 and statistic == pytest.approx(5347, rel=0.01)
 
 
@@ -137,8 +145,10 @@ def test_a_product_whose_loadings_sum_to_almost_nothing():
     data = redraw(
         MEN, fit(gm.LeeCarter, MEN).fittedvalues * np.exp(second), np.random.default_rng(0)
     )
-    two, one = (fit(gm.LeeCarter, data, n_factors=x) for x in (2, 1))
-    wald = two.wald_test_terms().table.statistic["kappa2"]
+    with expect_warnings("weak-product"):
+        two, one = (fit(gm.LeeCarter, data, n_factors=x) for x in (2, 1))
+    with expect_warnings("weak-product"):
+        wald = two.wald_test_terms().table.statistic["kappa2"]
     assert wald == pytest.approx(two.compare_lr_test(one)[0], rel=0.02) and wald > 100
 
 
@@ -157,8 +167,7 @@ def test_a_component_of_a_law_is_a_boundary():
         gm.MortalityLaw.from_formula("deaths ~ 1", data, law=x)
         for x in ("gompertz", "makeham", "siler")
     )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with expect_warnings("unsupported-law"):
         gompertz, makeham, siler = gompertz.fit(), makeham.fit(), siler.fit()
     statistic, pvalue, _ = makeham.compare_lr_test(gompertz)
     assert statistic > 0.1 and pvalue == pytest.approx(stats.chi2.sf(statistic, 1) / 2)
@@ -198,8 +207,7 @@ def test_models_that_are_not_nested_are_not_tested_silently():
 def test_levels_with_few_deaths_are_not_tested_silently():
     data = gm.datasets.simulate_portfolio(3e5, 1).query("age >= 40")
     formula = "deaths ~ C(age) + select(age, duration)"
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with expect_warnings("no-deaths"):
         res = gm.glm(formula, data).fit()
     with pytest.warns(gm.IdentificationWarning, match="too few deaths"):
         res.wald_test_terms()
@@ -243,15 +251,14 @@ def test_a_change_in_the_mix_of_populations_is_not_mortality(method, growth):
     assert "mix of populations" in str(res.summary())
 
 
-@pytest.mark.filterwarnings("ignore:The split of the trend")
 def test_m8_reports_the_best_fit_that_it_reached():
     data = shared("data/usa.csv").query("sex == 'male' and 60 <= age <= 89 and year >= 1980")
-    res = fit(gm.CBD, data, variant="M8", clip=3)
+    with expect_warnings("weak-cohort-trend"):
+        res = fit(gm.CBD, data, variant="M8", clip=3)
     assert res.converged and res.deviance == pytest.approx(6285.30, abs=5e-3)
     assert np.isfinite(res.bse).all()
 
 
-@pytest.mark.filterwarnings("ignore:The split of the trend")
 @pytest.mark.parametrize("source", ["england", "denmark"])
 def test_m8_can_be_bootstrapped(source):
     data = (
@@ -259,7 +266,8 @@ def test_m8_can_be_bootstrapped(source):
         if source == "england"
         else MEN
     )
-    res = fit(gm.CBD, data, variant="M8", clip=3)
+    with expect_warnings("weak-cohort-trend"):
+        res = fit(gm.CBD, data, variant="M8", clip=3)
     assert res.deviance == pytest.approx(min(res.fit_history["deviance"]), abs=1e-4)
     assert res.bootstrap(4, seed=1, progress=False).n_failed == 0
 
@@ -268,8 +276,7 @@ def test_m8_with_an_age_far_outside_the_data():
     with pytest.warns(gm.IdentificationWarning, match="so far from the ages") as caught:
         far = fit(gm.CBD, MEN, variant="M8", xc=1e5)
     assert "Leave out xc" in " ".join(str(x.message) for x in caught)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with expect_warnings("weak-cohort-trend"):
         assert fit(gm.CBD, MEN, variant="M8").deviance <= far.deviance
 
 
@@ -317,7 +324,7 @@ def test_a_robust_test_of_many_hypotheses():
     ],
 )
 def test_a_weakly_determined_scale_is_named(model):
-    with pytest.warns(gm.IdentificationWarning) as caught:
+    with expect_warnings("weak-product") as caught:
         model().fit()
     assert any("product beta kappa is weakly determined" in str(x.message) for x in caught)
 
@@ -451,9 +458,7 @@ def test_a_negative_binomial_with_few_rows_for_each_parameter():
 def test_a_dispersion_estimated_as_zero_is_underestimated_too():
     data = danes(None, (60, 69)).query("year >= 2003")
     data = data.assign(deaths=fit(gm.APC, data).fittedvalues.round())
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        res = fit(gm.APC, data, family="nb")
+    res = fit(gm.APC, data, family="nb")
     assert_allclose(res.llf, fit(gm.APC, data).llf, atol=1e-4)
     with pytest.warns(gm.IdentificationWarning, match="rejects too often.*scale='X2'"):
         res.wald_test_terms()

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import danes, shared_path
+from support import danes, expect_warnings, shared_path
 
 import glmmort as gm
 
@@ -28,7 +28,7 @@ def test_read_table_marks_an_open_label(last, mark):
 def test_the_databases_readers_mark_it():
     files = [shared_path(f"data/hmd/JMD.{name}_1x1.txt") for name in ("Deaths", "Exposures")]
     assert gm.read_hmd(*files).attrs == gm.read_hmd(files[0]).attrs == {"open_age": 110}
-    with pytest.warns(gm.DataWarning):
+    with expect_warnings("suppressed-counts", "partial-year"):
         cells = gm.read_wonder(shared_path("data/wonder/wonder_year_by_5y_age_by_race.txt"))
     assert cells.attrs == {"open_age": 100}
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import fit, shared
+from support import expect_warnings, fit, shared
 
 import glmmort as gm
 
@@ -47,7 +47,6 @@ def test_duration_as_a_covariate_runs_past_the_select_period():
     assert (res.select_period() == 13).all()
 
 
-@pytest.mark.filterwarnings("ignore::glmmort.IdentificationWarning")
 @pytest.mark.parametrize(
     ("estimator", "formula", "options"),
     [
@@ -63,7 +62,8 @@ def test_duration_as_a_covariate_runs_past_the_select_period():
 )
 def test_every_way_in_which_duration_enters(estimator, formula, options):
     data = FEW.assign(band=np.where(FEW.duration > 7, "late", "early"), o=np.log(power(FEW)))
-    res = fit(estimator, data, formula, **options)
+    with expect_warnings("aliased", when=estimator is gm.ReducedSelect):
+        res = fit(estimator, data, formula, **options)
     expected = term_premium(res.predict(policy(data, 60), which="rate"))
     assert_allclose(res.select_table(2014).premium(60, 0.04, term=10), expected)
     rates = res.predict(data.query("year == 2014 and age == 62"), which="rate")
@@ -148,7 +148,8 @@ def test_a_select_period_that_ends_inside_a_band(labels):
     m = 0.005 * np.exp(0.09 * np.arange(12)) * np.repeat([0.4, 0.6, 0.8, 1], [1, 4, 5, 2])
     for results in (res, fit(gm.SelectLeeCarter, data, select_period=10)):
         assert_allclose(results.select_table(2014).premium(60, 0.04, term=12), term_premium(m))
-    assert fit(gm.SelectLeeCarter, data, select_period=5).select_table(2014).select_period == 5
+    with expect_warnings("weak-product"):
+        assert fit(gm.SelectLeeCarter, data, select_period=5).select_table(2014).select_period == 5
 
 
 def test_fractions_of_a_policy_year_are_refused():
@@ -187,10 +188,10 @@ def test_raised_select_mortality_is_found_or_warned_of():
             assert (res.select_period(rule, direction=direction) == length).all()
 
 
-@pytest.mark.filterwarnings("ignore::glmmort.IdentificationWarning")
 def test_french_insured_lives_die_most_in_their_first_years():
     data = shared("data/french_insured.csv").eval("age = age // 10 * 10")
-    res = fit(gm.SelectLeeCarter, data, "deaths ~ sex")
+    with expect_warnings("no-deaths", "no-ultimate-experience", "weak-product"):
+        res = fit(gm.SelectLeeCarter, data, "deaths ~ sex")
     with pytest.warns(gm.DataWarning, match="factor above 1"):
         res.select_period()
     assert (res.select_period(direction="above") >= 2).all()

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import danes, fit, grid
+from support import danes, expect_warnings, fit, grid
 
 import glmmort as gm
 
@@ -57,10 +57,10 @@ def test_a_model_without_time_has_no_other_years(estimator, formula, options):
         dated.life_table(2012, where={"year": 2005})
 
 
-@pytest.mark.filterwarnings("ignore:The split of the trend")
 def test_clipped_cohorts_leave_a_table_of_the_ages_that_have_rates():
     data = danes(ages=(55, 89))
-    res = fit(gm.RenshawHaberman, data, clip=3)
+    with expect_warnings("weak-cohort-trend"):
+        res = fit(gm.RenshawHaberman, data, clip=3)
     with pytest.warns(gm.DataWarning, match="ends at age 86"):
         table = res.life_table(1974, closure="constant")
     expected = res.predict(data.query("year == 1974 and age <= 86"), which="rate")
@@ -165,7 +165,8 @@ def test_a_file_that_ends_at_an_open_age_keeps_its_expectation(to_85, tmp_path):
 @pytest.mark.parametrize("closure", ["constant", "gompertz"])
 def test_a_marked_open_age_is_the_same_as_the_label(to_85, closure):
     def tables(data):
-        res = fit(gm.LeeCarter, data)
+        with expect_warnings("weak-product"):
+            res = fit(gm.LeeCarter, data)
         m = data.assign(m=data.deaths / data.exposure).pivot(
             index="age", columns="year", values="m"
         )
@@ -173,18 +174,19 @@ def test_a_marked_open_age_is_the_same_as_the_label(to_85, closure):
         by_duration = pd.concat([data.assign(duration=x) for x in (1, 2)])
         attained = m[[2011, 2012]].set_axis([1, "ultimate"], axis=1)
         law = fit(gm.MortalityLaw, data, law="kannisto")
-        return [
-            res.life_table(2010, closure=closure),
-            res.forecast(30).life_table(cohort=1950, closure=closure),
-            res.simulate(3, 2, seed=0).life_table(2014, closure=closure)[1],
-            fit(gm.SelectLeeCarter, by_duration).select_table(2010, closure=closure),
-            gm.LifeTable.from_rates(m, year=2010, closure=closure),
-            gm.LifeTableSample.from_rates(m.T, closure=closure)[0],
-            gm.SelectTable.from_attained(attained, closure=closure),
-            law.life_table(),
-            law.life_table(closure=closure),
-            gm.MortalityLaw.from_rates(m=m[2010], law="kannisto").fit().life_table(),
-        ]
+        with expect_warnings("indices-as-known", "weak-product"):
+            return [
+                res.life_table(2010, closure=closure),
+                res.forecast(30).life_table(cohort=1950, closure=closure),
+                res.simulate(3, 2, seed=0).life_table(2014, closure=closure)[1],
+                fit(gm.SelectLeeCarter, by_duration).select_table(2010, closure=closure),
+                gm.LifeTable.from_rates(m, year=2010, closure=closure),
+                gm.LifeTableSample.from_rates(m.T, closure=closure)[0],
+                gm.SelectTable.from_attained(attained, closure=closure),
+                law.life_table(),
+                law.life_table(closure=closure),
+                gm.MortalityLaw.from_rates(m=m[2010], law="kannisto").fit().life_table(),
+            ]
 
     for pair in zip(*map(tables, to_85), strict=True):
         same(*pair)
@@ -195,7 +197,8 @@ def test_the_mark_applies_only_to_the_last_age(to_85):
     unmarked = younger.copy()
     unmarked.attrs = {}
     for estimator, options in [(gm.LeeCarter, {}), (gm.MortalityLaw, {"law": "gompertz"})]:
-        fits = [fit(estimator, data, **options) for data in (younger, unmarked)]
+        with expect_warnings("weak-product", when=estimator is gm.LeeCarter):
+            fits = [fit(estimator, data, **options) for data in (younger, unmarked)]
         same(*(x.life_table(2010, closure="gompertz") for x in fits))
     assert_allclose(*(x.predict({"age": [85]}, which="rate") for x in fits))
 

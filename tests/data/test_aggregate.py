@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import grid
+from support import expect_warnings, grid
 
 import glmmort as gm
 
@@ -9,7 +9,6 @@ COUNTS = ["deaths", "exposure"]
 
 
 @pytest.mark.parametrize("seed", range(5))
-@pytest.mark.filterwarnings("ignore:The last period")
 def test_equals_a_groupby_and_preserves_totals(seed):
     rng = np.random.default_rng(seed)
     data = gm.datasets.load_denmark().sample(3000, random_state=seed)
@@ -17,7 +16,8 @@ def test_equals_a_groupby_and_preserves_totals(seed):
     width = int(rng.integers(1, 12))
     ages = pd.cut(data.age, [*breaks, np.inf], right=False, labels=breaks).astype(int)
     expected = data.groupby(["sex", ages, data.year - (data.year - 1974) % width])[COUNTS].sum()
-    cells = gm.aggregate(data, age=breaks, year=width)
+    with expect_warnings("short-last-period"):
+        cells = gm.aggregate(data, age=breaks, year=width)
     pd.testing.assert_frame_equal(cells, expected.reset_index(), check_dtype=False)
     np.testing.assert_allclose(cells[COUNTS].sum(), data[COUNTS].sum(), rtol=1e-12)
 

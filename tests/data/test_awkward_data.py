@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
-from support import fit, grid
+from support import expect_warnings, fit, grid
 
 import glmmort as gm
 
@@ -38,8 +37,12 @@ def test_zero_deaths_are_data():
         ValueError, match=r"row 15.*age 62, year 2003.*zero_deaths=0.5.*method='ml'"
     ):
         fit(gm.LeeCarter, data, fit_options={"method": "svd"})
-    replaced = fit(gm.LeeCarter, data, fit_options={"method": "svd", "zero_deaths": 0.5})
-    by_hand = fit(gm.LeeCarter, with_cell(deaths=0.5, exposure=100), fit_options={"method": "svd"})
+    with expect_warnings("weak-product", "biased-estimator"):
+        replaced = fit(gm.LeeCarter, data, fit_options={"method": "svd", "zero_deaths": 0.5})
+    with expect_warnings("weak-product", "biased-estimator"):
+        by_hand = fit(
+            gm.LeeCarter, with_cell(deaths=0.5, exposure=100), fit_options={"method": "svd"}
+        )
     assert_allclose(replaced.params, by_hand.params)
     assert "1 cell(s) with no deaths were given 0.5" in str(replaced.summary())
 
@@ -123,7 +126,10 @@ def test_separation_that_no_level_shows():
 def test_a_loading_with_no_finite_estimate_is_tied():
     data = grid()
     data.loc[data.age == 62, "deaths"] = [2, 0, 0, 0, 0, 0]
-    with pytest.warns(gm.IdentificationWarning, match=r"beta\[62\]"):
+    with (
+        expect_warnings("weak-product"),
+        pytest.warns(gm.IdentificationWarning, match=r"beta\[62\]"),
+    ):
         res = fit(gm.LeeCarter, data)
     assert res.converged and res.k == 13 and res.params["beta[62]"] == pytest.approx(0.2)
 
@@ -232,7 +238,7 @@ def test_predicting_what_was_not_seen():
 
 @pytest.mark.parametrize("estimator", [gm.LeeCarter, gm.APC, gm.RenshawHaberman])
 def test_too_few_iterations(estimator):
-    with pytest.warns(ConvergenceWarning):
+    with expect_warnings("not-converged"):
         res = fit(estimator, grid(), fit_options={"maxiter": 1})
     assert not res.converged and "did not converge" in str(res.summary())
 

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
-from support import danes
+from support import danes, expect_warnings
 
 import glmmort as gm
 
@@ -128,10 +128,11 @@ def test_polars_needs_no_arrow():
 def test_a_table_and_a_pandas_index_are_never_matched_by_label(convert):
     data = DATA.sort_values(["year", "age"])
     model = gm.glm("deaths ~ 1", data)
-    found, wanted = (
-        model.fit(cov_type="cluster", cov_kwds={"groups": x}).bse
-        for x in (convert(data[["year"]]), data.year)
-    )
+    with expect_warnings("few-clusters"):
+        found, wanted = (
+            model.fit(cov_type="cluster", cov_kwds={"groups": x}).bse
+            for x in (convert(data[["year"]]), data.year)
+        )
     assert_series_equal(found, wanted)
     for call in (
         lambda: gm.glm("deaths ~ 1", convert(data), exposure=data.exposure),

@@ -72,7 +72,6 @@ def by_cell(result, data):
     return np.column_stack([prediction.predicted, prediction.se])[np.lexsort(cell)]
 
 
-@pytest.mark.filterwarnings("ignore::glmmort.IdentificationWarning")
 @pytest.mark.parametrize(("name", "variant"), CROSSED)
 def test_labels_files_sums_and_dtypes_change_nothing(name, variant):
     """One refit has a source and a set of dtypes; each estimator meets all of both in turn."""

@@ -8,12 +8,11 @@ import statsmodels.formula.api as smf
 from estimators import CASES, CROSSED, crossed_data, crossed_refit
 from numpy.testing import assert_allclose
 from simulated import insurer
+from support import expect_warnings
 
 import glmmort as gm
 from glmmort._engine import search, staged_start
 from glmmort._formula import merged_model
-
-pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 
 # Each estimator has weights, and one of the other kinds of data in turn.
 OTHERS = ("offset", "covariate", "grouped", "ragged", "sparse")
@@ -57,13 +56,12 @@ def test_merging_changes_no_estimator(name, variant, merge_small_data):
     made = merge_small_data()
     merged = crossed_refit(name, variant, data)
     assert len(made[0].examples) <= len(data) / 2
-    assert (merged.nobs, merged.converged) == (len(data), whole.converged)
+    assert merged.converged and whole.converged and merged.nobs == len(data)
     assert merged.fittedvalues.index.equals(data.index)
-    if whole.converged:
-        assert merged.k == pytest.approx(whole.k, abs=0.01)
-        assert merged.llf == pytest.approx(whole.llf, abs=0.01)
-        assert_allclose(merged.resid_pearson, whole.resid_pearson, atol=0.01)
-        assert_allclose(merged.bse, whole.bse, rtol=0.01, atol=1e-7)
+    assert merged.k == pytest.approx(whole.k, abs=0.01)
+    assert merged.llf == pytest.approx(whole.llf, abs=0.01)
+    assert_allclose(merged.resid_pearson, whole.resid_pearson, atol=0.01)
+    assert_allclose(merged.bse, whole.bse, rtol=0.01, atol=1e-7)
 
 
 @pytest.mark.parametrize("options", [{}, {"scale": "X2"}, {"cov_type": "HC0"}])
@@ -115,13 +113,16 @@ def test_a_merged_fit_keeps_its_rows_when_it_is_saved(cov_type, merge_small_data
 def test_a_staged_start_reaches_the_same_maximum(deaths, monotone, monkeypatch):
     data = insurer(deaths, seed=1).query("age >= 50")
     model = gm.SelectLeeCarter.from_formula("deaths ~ 1", data)
-    plain, starts = model.fit(monotone=monotone), []
+    codes = ["weak-product", "no-deaths"] if deaths == 5_000 and not monotone else ["weak-product"]
+    with expect_warnings(*codes):
+        plain, starts = model.fit(monotone=monotone), []
     monkeypatch.setattr(staged_start, "_FEWEST_ROWS", 0)
     monkeypatch.setattr(
         search,
         "staged_start",
         lambda *x: starts.append(staged_start.staged_start(*x)) or starts[-1],
     )
-    staged = model.fit(monotone=monotone)
+    with expect_warnings(*codes):
+        staged = model.fit(monotone=monotone)
     assert starts and staged.converged and (starts[0] is not None or deaths < 10_000)
     assert staged.k == plain.k and staged.deviance == pytest.approx(plain.deviance, abs=1e-4)

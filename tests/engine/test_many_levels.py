@@ -1,12 +1,12 @@
 """A random effect with many levels is fitted in factors, and equals the fit with whole matrices."""
 
 import io
-import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from support import codes_for, expect_warnings
 
 import glmmort as gm
 from glmmort._engine import cholesky, covariance
@@ -47,6 +47,7 @@ CASES = {
         "age = 0.09"
     ),
 }
+WARNINGS = {"zero-variance": ["nested"], "aliased": ["aliased"], "few-clusters": ["robust"]}
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -58,8 +59,7 @@ def test_factors_give_what_whole_matrices_do(case, monkeypatch):
         return made[-1]
 
     monkeypatch.setattr(cholesky, "FactoredCovariance", counted)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", gm.IdentificationWarning)
+    with expect_warnings(*codes_for(case, WARNINGS)):
         whole = CASES[case](data)
         assert not made
         monkeypatch.setattr(cholesky, "_FEWEST_FACTORED", 0)

@@ -3,7 +3,7 @@
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import REFERENCE, shared
+from support import REFERENCE, expect_warnings, shared
 
 import glmmort as gm
 
@@ -86,6 +86,6 @@ def test_the_dispersion_beside_a_random_effect():
     assert res.smoothing.iloc[0] ** -0.5 == pytest.approx(expected.sd, rel=0.02)
     assert res.k - 1 == pytest.approx(expected.k, rel=0.02)
     men = data.query("sex == 'male'")
-    with pytest.warns(gm.IdentificationWarning) as caught:
+    with expect_warnings("zero-variance", "confounded-variance") as caught:
         gm.glm("deaths ~ age + random(cell)", men, family="negative_binomial").fit()
     assert any("cannot tell its variance from the dispersion" in str(x.message) for x in caught)

@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from support import danes
+from support import danes, expect_warnings
 
 import glmmort as gm
 
@@ -32,6 +32,17 @@ def assert_same(ours, other):
         )
 
 
+# These have a parameter that rests on too few rows for a robust standard error.
+FEW_ROWS = [
+    "sex * C(age) + I(year - 2008)",
+    "sex:C(year) + age",
+    "C(age, Sum) * sex + C(year, Poly)",
+    "bs(age, df=4) * sex + center(year)",
+    "bs(age, df=3):bs(year, df=3) + np.log(age)",
+    "x:C(year):sex + C(age, Diff):x",
+]
+
+
 @pytest.mark.parametrize(
     "right",
     [
@@ -39,15 +50,10 @@ def assert_same(ours, other):
         "age + sex",
         "C(age) + C(year) + sex",
         "0 + C(age) + x",
-        "sex * C(age) + I(year - 2008)",
-        "sex:C(year) + age",
-        "C(age, Sum) * sex + C(year, Poly)",
         "C(year, Treatment(2008)) + C(sex, levels=['male', 'female']) + C(age, Helmert)",
-        "bs(age, df=4) * sex + center(year)",
         "sex:cr(age, df=3) - 1 + standardize(x)",
-        "bs(age, df=3):bs(year, df=3) + np.log(age)",
         "band * flag + Q('odd name')",
-        "x:C(year):sex + C(age, Diff):x",
+        *FEW_ROWS,
     ],
 )
 def test_poisson(data, right):
@@ -69,7 +75,8 @@ def test_poisson(data, right):
     expected = other.get_prediction(new, exposure=new.exposure).summary_frame(alpha=0.1)
     assert_allclose(ours.get_prediction(new).summary_frame(alpha=0.1), expected, rtol=1e-6)
     robust = theirs(formula, data).fit(cov_type="HC0", tol=1e-12)
-    assert_allclose(gm.glm(formula, data).fit(cov_type="HC0").bse, robust.bse, rtol=1e-5)
+    with expect_warnings("few-clusters", when=right in FEW_ROWS):
+        assert_allclose(gm.glm(formula, data).fit(cov_type="HC0").bse, robust.bse, rtol=1e-5)
 
 
 FORMULA = "deaths ~ C(age) + sex + x"
@@ -78,7 +85,8 @@ FORMULA = "deaths ~ C(age) + sex + x"
 @pytest.mark.parametrize("correct", [True, False])
 def test_clusters(data, correct):
     keywords = {"groups": data.year, "use_correction": correct}
-    ours = gm.glm(FORMULA, data).fit(cov_type="cluster", cov_kwds=keywords)
+    with expect_warnings("few-clusters"):
+        ours = gm.glm(FORMULA, data).fit(cov_type="cluster", cov_kwds=keywords)
     assert_same(ours, theirs(FORMULA, data).fit(cov_type="cluster", cov_kwds=keywords, tol=1e-12))
 
 
@@ -95,7 +103,8 @@ def test_scale(data, scale):
 @pytest.mark.filterwarnings("ignore:cov_type not fully supported")
 @pytest.mark.parametrize("cov_type", ["nonrobust", "HC0"])
 def test_offset_and_weights(data, cov_type):
-    ours = gm.glm(FORMULA, data, offset="x", weights="w").fit(cov_type=cov_type)
+    with expect_warnings("few-clusters", when=cov_type == "HC0"):
+        ours = gm.glm(FORMULA, data, offset="x", weights="w").fit(cov_type=cov_type)
     other = theirs(FORMULA, data, offset=data.x, var_weights=data.w).fit(
         cov_type=cov_type, tol=1e-12
     )

@@ -8,7 +8,7 @@ import pytest
 from estimators import CASES, SMOOTH, TIMELESS, data_of, fitted, population
 from numpy.testing import assert_allclose
 from statsmodels.tsa.arima.model import ARIMA
-from support import danes, fit, grid, shared
+from support import danes, expect_warnings, fit, grid, shared
 
 import glmmort as gm
 
@@ -16,14 +16,15 @@ import glmmort as gm
 def test_england_and_wales_against_stmomo():
     res = fit(gm.LeeCarter, shared("data/england_wales_male.csv"))
     ahead = res.forecast(20)
-    found = [
-        ahead.drift.kappa,
-        ahead.innovation_sd.kappa,
-        ahead.indices.kappa[2031],
-        *ahead.conf_int(which="indices").loc[2031],
-        ahead.rates.loc[65, 2031],
-        res.forecast(20, jump_off="observed").rates.loc[65, 2031],
-    ]
+    with expect_warnings("indices-as-known"):
+        found = [
+            ahead.drift.kappa,
+            ahead.innovation_sd.kappa,
+            ahead.indices.kappa[2031],
+            *ahead.conf_int(which="indices").loc[2031],
+            ahead.rates.loc[65, 2031],
+            res.forecast(20, jump_off="observed").rates.loc[65, 2031],
+        ]
     assert_allclose(
         found, [-1.729865, 2.020079, -90.0720, -107.778, -72.366, 0.00754618, 0.00737610], rtol=1e-5
     )
@@ -46,7 +47,8 @@ def test_steps_follow_the_spacing():
         assert list(wide.rates) == [2010, 2015] and wide.drift.kappa == pytest.approx(
             plain.drift.kappa / 5
         )
-        assert_allclose(wide.conf_int(), plain.conf_int())
+        with expect_warnings("indices-as-known"):
+            assert_allclose(wide.conf_int(), plain.conf_int())
     gapped = fit(gm.LeeCarter, grid().query("year not in (2002, 2003)")).forecast(2)
     assert list(gapped.years) == [2006, 2007] and gapped.drift.kappa == pytest.approx(
         -0.213914, abs=1e-6
@@ -65,11 +67,12 @@ def test_random_walk_in_several_indices():
     for uncertain, factor in [(False, 7), (True, 7 + 49 / 19)]:
         ahead = res.forecast(7, lookback=20, drift_uncertainty=uncertain)
         assert_allclose(ahead.drift, steps.mean())
-        width = np.log(ahead.conf_int()["upper"] / ahead.rates).loc[80, 2019]
+        with expect_warnings("indices-as-known", when=not uncertain):
+            width = np.log(ahead.conf_int()["upper"] / ahead.rates).loc[80, 2019]
         assert width == pytest.approx(1.959964 * np.sqrt(factor * loading @ steps.cov() @ loading))
 
 
-@pytest.mark.filterwarnings("ignore")
+@pytest.mark.filterwarnings("ignore:Non-(stationary|invertible) starting")  # statsmodels' ARIMA
 @pytest.mark.parametrize(
     ("order", "trend"), [((1, 1, 0), "t"), ((0, 1, 1), "t"), ((1, 0, 0), "c"), ((0, 2, 1), "n")]
 )
@@ -112,7 +115,8 @@ def test_unseen_cohorts_and_identification():
 def test_a_period_effect_for_each_group():
     both = gm.glm("deaths ~ sex * (C(age) + C(year))", population()).fit().forecast(4)
     men = gm.glm("deaths ~ C(age) + C(year)", population().query("sex == 'male'")).fit().forecast(4)
-    assert_allclose(both.conf_int().loc["male"], men.conf_int())
+    with expect_warnings("indices-as-known"):
+        assert_allclose(both.conf_int().loc["male"], men.conf_int())
 
 
 def test_li_lee_is_coherent():
@@ -122,7 +126,6 @@ def test_li_lee_is_coherent():
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.filterwarnings("ignore:The split of the trend")
 def test_every_estimator(name):
     res, data = fitted(name), data_of(name)
     if name in TIMELESS:
@@ -131,11 +134,15 @@ def test_every_estimator(name):
         return
     ahead, paths = res.forecast(3), res.simulate(3, 4000, seed=1)
     assert ahead.rates.shape == (len(data) / data.year.nunique(), 3)
-    limits = ahead.conf_int()
+    with expect_warnings("indices-as-known"):
+        limits = ahead.conf_int()
     reach = np.log(limits["upper"] / limits["lower"])
     assert (reach > 0).all(axis=None)
     for side in ("lower", "upper"):
-        assert (abs(np.log(paths.conf_int()[side] / limits[side])) < 0.05 * reach).all(axis=None)
+        with expect_warnings("indices-as-known"):
+            assert (abs(np.log(paths.conf_int()[side] / limits[side])) < 0.05 * reach).all(
+                axis=None
+            )
     last = data[data.year == data.year.max()].set_index(ahead.rates.index.names, drop=False)
     fitted_rates = res.predict(last, which="rate")[ahead.rates.index]
     past = np.log(paths.path_rates(data.year.max()))
@@ -182,13 +189,16 @@ def test_a_numeric_year_and_a_standing_offset_carry_through():
     assert_allclose(np.diff(rates.loc[0.0][2010]), 0.09)
 
 
-@pytest.mark.filterwarnings("ignore::glmmort.IdentificationWarning")
 def test_levels_with_no_deaths():
     data = grid().assign(deaths=lambda d: d.deaths * (d.age != 62) * (d.year != 2003))
-    rates = fit(gm.LeeCarter, data).forecast(2).rates
+    with expect_warnings("no-deaths"):
+        rates = fit(gm.LeeCarter, data).forecast(2).rates
     assert (rates.loc[62] == 0).all()
     assert_allclose(rates.drop(62), fit(gm.LeeCarter, data[data.deaths > 0]).forecast(2).rates)
-    with pytest.warns(gm.DataWarning, match="no deaths in 2005 at age 62"):
+    with (
+        expect_warnings("no-deaths"),
+        pytest.warns(gm.DataWarning, match="no deaths in 2005 at age 62"),
+    ):
         fit(gm.LeeCarter, data).forecast(2, "observed")
 
 
@@ -201,7 +211,8 @@ def test_cohort_tables_join_fitted_and_forecast_years():
     assert_allclose(ahead.life_table(cohort=1940).to_frame(), expected)
     with pytest.raises(ValueError, match=r"forecast\(37\)"):
         ahead.life_table(cohort=1950)
-    sample = res.simulate(30, 2000, seed=0).life_table(cohort=1940, closure="constant")
+    with expect_warnings("indices-as-known"):
+        sample = res.simulate(30, 2000, seed=0).life_table(cohort=1940, closure="constant")
     interval = sample.conf_int("life_expectancy", 75).iloc[0]
     central = ahead.life_table(cohort=1940, closure="constant").life_expectancy(75)
     assert interval.lower < central < interval.upper and interval["median"] == pytest.approx(

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import danes, fit, grid, shared
+from support import danes, expect_warnings, fit, grid, shared
 
 import glmmort as gm
 
@@ -21,7 +21,8 @@ def test_unequal_widths_put_no_sawtooth_in_a_forecast(estimator, options, widths
     )
     steady = fit(gm.LeeCarter, gm.aggregate(single, **widths)).forecast(len(ahead.years))
     assert abs(np.log(ahead.rates / steady.rates)).max(axis=None) < 0.35
-    assert np.log(ahead.conf_int()["upper"] / ahead.rates).max(axis=None) < 0.7
+    with expect_warnings("indices-as-known", when="year" in widths):
+        assert np.log(ahead.conf_int()["upper"] / ahead.rates).max(axis=None) < 0.7
 
 
 def test_erratic_indices_are_flagged():
@@ -70,7 +71,10 @@ def test_declared_overdispersion_is_not_forgotten():
     assert (scaled.bootstrap(100, seed=0).bse / scaled.bse).median() == pytest.approx(1, abs=0.05)
     counts = fit(gm.LeeCarter, danes(), fit_options={"scale": "X2"})
     assert_allclose(*(gm.backtest(x, 2, 2).summary() for x in (scaled, counts)), rtol=1e-5)
-    with pytest.warns(gm.IdentificationWarning, match="ignores cov_type"):
+    with (
+        expect_warnings("few-clusters"),
+        pytest.warns(gm.IdentificationWarning, match="ignores cov_type"),
+    ):
         fit(gm.LeeCarter, grid(), fit_options={"cov_type": "HC0"}).compare_lr_test(
             gm.glm("deaths ~ age", grid()).fit()
         )
@@ -95,13 +99,13 @@ def test_a_backtest_on_graduated_data():
 def test_soaring_rates_are_named():
     data = grid()
     data.loc[data.age == 64, "deaths"] = [1, 1, 2, 2, 3, 4]
-    with pytest.warns(gm.DataWarning, match="tenfold at 64"):
+    with expect_warnings("weak-product"), pytest.warns(gm.DataWarning, match="tenfold at 64"):
         fit(gm.LeeCarter, data).forecast(20)
 
 
-@pytest.mark.filterwarnings("ignore")
 def test_a_table_ends_where_the_oldest_ages_give_out():
-    res = fit(gm.LeeCarter, shared("data/taiwan.csv").query("sex == 'female' and year >= 1980"))
+    with expect_warnings("aliased", "weak-product"):
+        res = fit(gm.LeeCarter, shared("data/taiwan.csv").query("sex == 'female' and year >= 1980"))
     with pytest.warns(gm.DataWarning, match="table ends at age 109"):
         table = res.forecast(5).life_table(2015)
     young = fit(gm.LeeCarter, res.fitted_frame().query("age <= 100")).forecast(5).life_table(2015)

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy import stats
 from simulated import population
-from support import danes, fit
+from support import danes, expect_warnings, fit
 
 import glmmort as gm
 
@@ -70,7 +70,8 @@ def test_every_estimator_keeps_its_centre_and_widens(name):
     )
     plain, full = (res.forecast(2, uncertainty=x, shocks=[], **options) for x in ("index", "full"))
     assert_frame_equal(plain.rates, full.rates)
-    assert (reach(full) > reach(plain)).all(axis=None)
+    with expect_warnings("indices-as-known"):
+        assert (reach(full) > reach(plain)).all(axis=None)
     assert_allclose(
         reach(res.simulate(2, 3000, 1, uncertainty="full", shocks=[], **options)),
         reach(full),
@@ -94,7 +95,6 @@ SELECT = pd.concat(
 )
 
 
-@pytest.mark.filterwarnings("ignore::glmmort.IdentificationWarning")
 @pytest.mark.parametrize(
     ("estimator", "data", "options", "method"),
     [
@@ -114,7 +114,11 @@ SELECT = pd.concat(
 )
 def test_calibration_only_widens_and_simulates_alike(estimator, data, options, method):
     formula = "deaths ~ sex" if "sex" in data and estimator is not gm.LiLee else "deaths ~ 1"
-    res = fit(estimator, data, formula, method, **options)
+    with (
+        expect_warnings("few-clusters", when="cov_type" in method),
+        expect_warnings("weak-product", when=estimator is gm.LiLee),
+    ):
+        res = fit(estimator, data, formula, method, **options)
     full, calibrated = (res.forecast(6, uncertainty=x, shocks=[]) for x in ("full", "calibrated"))
     assert_frame_equal(full.rates, calibrated.rates)
     # More of the variance is then normal, which can shorten the t's tails a little.
@@ -328,18 +332,21 @@ def test_the_interval_score_and_its_plot():
     assert coverage.lines[-1].get_ydata()[0] == 0.8
 
 
-@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 def test_thin_ages_do_not_widen_the_others():
     data = population(3e6, range(60, 116), range(1985, 2015))
     data["deaths"] = np.random.default_rng(2).poisson(
         data.deaths * np.where(data.age > 104, 0.02, 1)
     )
-    whole, solid = (gm.glm("deaths ~ C(age)*year", x).fit() for x in (data, data.query("age < 95")))
+    with expect_warnings("no-deaths"):
+        whole, solid = (
+            gm.glm("deaths ~ C(age)*year", x).fit() for x in (data, data.query("age < 95"))
+        )
     assert data.query("age == 112").deaths.sum() < 10
-    assert_allclose(
-        *(reach(x.forecast(20, uncertainty="calibrated")).loc[65] for x in (whole, solid)),
-        rtol=0.15,
-    )
+    with expect_warnings("rising-forecast"):
+        assert_allclose(
+            *(reach(x.forecast(20, uncertainty="calibrated")).loc[65] for x in (whole, solid)),
+            rtol=0.15,
+        )
 
 
 def test_errors_of_estimation_are_not_lack_of_fit():

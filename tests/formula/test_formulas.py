@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from estimators import population, portfolio
 from numpy.testing import assert_allclose
-from support import fit, grid
+from support import expect_warnings, fit, grid
 
 import glmmort as gm
 
@@ -27,13 +27,13 @@ PRODUCT = "deaths ~ C(age) + bilinear(age, year)"
         (f"{PRODUCT} + select(age, duration, period=7)", gm.SelectLeeCarter, {"select_period": 7}),
     ],
 )
-@pytest.mark.filterwarnings("ignore:The split of the trend")
 def test_a_formula_equals_its_named_model(formula, estimator, options):
     data = portfolio() if "select" in formula else population()
-    ours, named = (
-        gm.glm(f"{formula} + sex", data).fit(),
-        fit(estimator, data, "deaths ~ sex", **options),
-    )
+    with expect_warnings("weak-cohort-trend", when="cohort_loading" in options):
+        ours, named = (
+            gm.glm(f"{formula} + sex", data).fit(),
+            fit(estimator, data, "deaths ~ sex", **options),
+        )
     assert (ours.k, ours.llf) == pytest.approx((named.k, named.llf))
     shared = named.params.index[~named.params.index.str.startswith(("alpha", "sex"))]
     assert ((ours.params - named.params).abs() / named.bse)[shared].max() < 1e-4
@@ -64,7 +64,7 @@ def test_a_cohort_effect_and_its_difference_by_group():
 def test_a_term_crossed_with_a_number():
     ours = gm.glm("deaths ~ C(age) + cohort(age, year):I(90 - age)", population()).fit()
     other = gm.glm("deaths ~ C(age) + C(year - age):I(90 - age) - 1", population())
-    with pytest.warns(gm.IdentificationWarning):
+    with expect_warnings("aliased"):
         assert ours.llf == pytest.approx(other.fit().llf)
 
 
@@ -169,10 +169,11 @@ def test_labels_stay_text():
 
 def test_compare_ranks_by_aic():
     data = population()
-    fits = {
-        "LC": fit(gm.LeeCarter, data),
-        "NB": fit(gm.LeeCarter, data[::-1], family="negative_binomial"),
-    }
+    with expect_warnings("weak-product"):
+        fits = {
+            "LC": fit(gm.LeeCarter, data),
+            "NB": fit(gm.LeeCarter, data[::-1], family="negative_binomial"),
+        }
     table = gm.compare(fits)
     assert list(table.index) == ["NB", "LC"]
     assert list(table) == [

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 from scipy.interpolate import BSpline
 from simulated import population
-from support import danes
+from support import danes, expect_warnings
 
 import glmmort as gm
 
@@ -184,7 +184,7 @@ def test_a_wide_open_group_does_not_bend_the_curve():
         res.fittedvalues[closed.fittedvalues.index].sum(), closed.fittedvalues.sum(), rtol=1e-3
     )
     assert res.effects("smooth(age)").estimate.diff().iloc[-1] > 0.4
-    with pytest.warns(gm.IdentificationWarning) as caught:
+    with expect_warnings("rigid-smooth", "open-age-as-number") as caught:
         fit("smooth(age, df=10) + year", grouped)
     assert any("open group 80+" in str(x.message) for x in caught)
 

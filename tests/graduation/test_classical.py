@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import grid, shared
+from support import expect_warnings, grid, shared
 
 import glmmort as gm
 
@@ -226,11 +226,16 @@ def test_bad_input(data, options, message):
         gm.graduate(data, **{"method": "whittaker", **options})
 
 
-@pytest.mark.filterwarnings("ignore::glmmort.DataWarning")
 @pytest.mark.parametrize("name", ["iceland", "maori"])
 @pytest.mark.parametrize("method", [*WITH_REFERENCE, "whittaker"])
 def test_real_small_populations(name, method):
     data = shared(f"data/{name}.csv")
-    result = gm.graduate(data, method, None if method == "whittaker" else "aggregate")
+    with (
+        expect_warnings("deaths-without-exposure", when=name == "iceland"),
+        expect_warnings(
+            "graduated-rate-not-positive", when=method in ("whittaker", "whittaker_ratio")
+        ),
+    ):
+        result = gm.graduate(data, method, None if method == "whittaker" else "aggregate")
     assert np.isfinite(np.log(result.rate)).all()
     assert_allclose(result.deaths.sum(), data.deaths.sum(), rtol=0.02)

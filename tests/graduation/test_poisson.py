@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from support import REFERENCE, grid, shared
+from support import REFERENCE, expect_warnings, grid, shared
 
 import glmmort as gm
 
@@ -102,20 +102,23 @@ def test_too_few_deaths_lower_the_order():
     assert_allclose(result.rate, 1 / 500, rtol=1e-4)
 
 
-@pytest.mark.filterwarnings("ignore::glmmort.DataWarning")
 @pytest.mark.parametrize("surface", [False, True])
 @pytest.mark.parametrize("smoothing", ["reml", "aic"])
 def test_thin_ragged_data_keeps_its_deaths(surface, smoothing):
     rng = np.random.default_rng(5)
-    for size in (3, 30, 3e3, 3e8):
-        data = pd.concat([grid().assign(area=name) for name in "ab"]).sample(
-            frac=0.6, random_state=rng
-        )
-        data["exposure"] = size * rng.lognormal(0, 1, len(data))
-        data["deaths"] = rng.poisson(data.exposure * rng.lognormal(-3, 1, len(data)))
-        result = gm.graduate(data, "whittaker_poisson", surface=surface, smoothing=smoothing)
-        assert np.isfinite(result.rate).all()
-        assert_allclose(result.deaths.sum(), data.deaths.sum(), rtol=1e-6)
+    with (
+        expect_warnings("order-lowered"),
+        expect_warnings("graduation-without-deaths", when=not surface),
+    ):
+        for size in (3, 30, 3e3, 3e8):
+            data = pd.concat([grid().assign(area=name) for name in "ab"]).sample(
+                frac=0.6, random_state=rng
+            )
+            data["exposure"] = size * rng.lognormal(0, 1, len(data))
+            data["deaths"] = rng.poisson(data.exposure * rng.lognormal(-3, 1, len(data)))
+            result = gm.graduate(data, "whittaker_poisson", surface=surface, smoothing=smoothing)
+            assert np.isfinite(result.rate).all()
+            assert_allclose(result.deaths.sum(), data.deaths.sum(), rtol=1e-6)
 
 
 def test_iceland_as_a_surface():

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import grid
+from support import expect_warnings, grid
 
 import glmmort as gm
 
@@ -37,7 +37,9 @@ def test_graduating_first_improves_a_small_fit(nation):
     truth = lee_carter(nation).predict(nation, which="rate")
     town = nation.assign(exposure=nation.exposure / 25)
     town["deaths"] = np.random.default_rng(0).poisson(truth * town.exposure)
-    plain, smoothed = lee_carter(town), lee_carter(gm.graduate(town, reference=nation))
+    with expect_warnings("weak-product"):
+        plain = lee_carter(town)
+    smoothed = lee_carter(gm.graduate(town, reference=nation))
     errors = [(x.predict(town, which="rate") / truth - 1).abs().mean() for x in (plain, smoothed)]
     assert errors[1] < errors[0] / 2
     assert "graduated" in str(smoothed.summary()) and "graduated" not in str(plain.summary())
@@ -47,5 +49,8 @@ def test_graduating_before_li_lee(nation):
     town = nation.assign(exposure=nation.exposure / 25, deaths=1.2 * nation.deaths / 25)
     smooth = gm.graduate(town, reference=nation).assign(population="town")
     both = pd.concat([smooth, nation.assign(population="nation")], ignore_index=True)
-    rates = gm.LiLee.from_formula("deaths ~ 1", both).fit().predict(both, which="rate").to_numpy()
+    with expect_warnings("weak-product"):
+        rates = (
+            gm.LiLee.from_formula("deaths ~ 1", both).fit().predict(both, which="rate").to_numpy()
+        )
     assert_allclose(rates[: len(town)] / rates[len(town) :], 1.2, rtol=1e-4)

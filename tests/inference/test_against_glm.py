@@ -6,6 +6,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import stats
+from support import expect_warnings
 
 import glmmort as gm
 
@@ -25,8 +26,6 @@ FAMILIES = {
     "cloglog": sm.families.Binomial(LINKS.CLogLog()),
     "negative_binomial": sm.families.NegativeBinomial(alpha=0.004),
 }
-
-pytestmark = pytest.mark.filterwarnings("ignore:The deaths are overdispersed")
 
 
 def models(family="poisson", terms=TERMS, **weights):
@@ -126,15 +125,16 @@ def test_frequency_weights(family):
 
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("columns", [["year"], ["age", "year"]])
-@pytest.mark.filterwarnings("ignore:The two-way clustered")
 def test_clusters_with_t(family, columns):
     groups = DATA[columns].to_numpy().squeeze()
-    ours, theirs = fits(family, cov_type="cluster", cov_kwds={"groups": groups}, use_t=True)
+    with expect_warnings("few-clusters"):
+        ours, theirs = fits(family, cov_type="cluster", cov_kwds={"groups": groups}, use_t=True)
     agree(ours, theirs, "bse pvalues")
     assert_allclose(ours.conf_int(), theirs.conf_int(), rtol=1e-6)
     assert ours.t_test("z = 0").pvalue == pytest.approx(theirs.t_test("z = 0").pvalue)
     for same in (columns, DATA[columns], [DATA[x] for x in columns]):
-        again = ours.model.fit(cov_type="cluster", cov_kwds={"groups": same})
+        with expect_warnings("few-clusters"):
+            again = ours.model.fit(cov_type="cluster", cov_kwds={"groups": same})
         assert_allclose(again.bse, ours.bse)
 
 
@@ -170,7 +170,8 @@ def test_analysis_of_deviance_and_criteria():
     nested = ["age", "age + sex", "age + sex + z", "age + sex + z + C(year)"]
     ours, theirs = zip(*(fits(terms=x) for x in nested), strict=True)
     falls, df = -np.diff([x.deviance for x in theirs]), -np.diff([x.df_resid for x in theirs])
-    assert_allclose(gm.anova(*ours).pvalue[1:], stats.chi2.sf(falls, df), rtol=1e-6)
+    with expect_warnings("overdispersion"):
+        assert_allclose(gm.anova(*ours).pvalue[1:], stats.chi2.sf(falls, df), rtol=1e-6)
     scale, left = theirs[-1].pearson_chi2 / theirs[-1].df_resid, theirs[-1].df_resid
     scaled = ours[-1].model.fit(scale="X2")
     for table in (gm.anova(*ours[:-1], scaled), gm.anova(scaled).iloc[1:]):
@@ -185,7 +186,8 @@ def test_analysis_of_deviance_and_criteria():
         "qaic": -2 * llf / scale + 2 * (k + 1),
     }
     for criterion, values in wanted.items():
-        table = gm.compare(named, criterion=criterion)
+        with expect_warnings("overdispersion", when=criterion == "aicc"):
+            table = gm.compare(named, criterion=criterion)
         assert_allclose(table[criterion][nested], values)
         support = np.exp(-(np.sort(values) - min(values)) / 2)
         assert_allclose(table.weight, support / support.sum(), atol=1e-9)

@@ -5,7 +5,7 @@ from functools import cache
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import REFERENCE
+from support import REFERENCE, expect_warnings
 
 import glmmort as gm
 
@@ -22,10 +22,6 @@ MODELS = {
     "smooth": ("deaths ~ sex + t + smooth(age, df=10)", {}),
 }
 MALE = "sex[T.male]"
-
-pytestmark = pytest.mark.filterwarnings(
-    "ignore:The deaths are overdispersed", "ignore:Some robust", "ignore:Several of the model"
-)
 
 
 @cache
@@ -50,11 +46,15 @@ def test_influence(kind):
 )
 def test_sandwiches(case):
     kind, cov_type = case.split()
-    assert model(kind).fit(cov_type=cov_type).bse[MALE] == pytest.approx(R[case], rel=1e-5)
+    with expect_warnings("few-clusters", when=kind == "product"):
+        assert model(kind).fit(cov_type=cov_type).bse[MALE] == pytest.approx(R[case], rel=1e-5)
 
 
 def test_two_way_clusters_on_a_product():
-    with pytest.warns(gm.IdentificationWarning, match="negative variance"):
+    with (
+        expect_warnings("few-clusters"),
+        pytest.warns(gm.IdentificationWarning, match="negative variance"),
+    ):
         res = model("product").fit(cov_type="cluster", cov_kwds={"groups": ["age", "year"]})
     assert res.bse[MALE] == pytest.approx(R["product two-way"], rel=1e-5)
 
@@ -65,7 +65,8 @@ def test_analysis_of_deviance():
     assert gm.anova(pooled, res).F.iloc[1] == pytest.approx(R["product F"], rel=1e-6)
     row = res.drop1("sex").loc["sex"]
     assert (row.F, row.aic) == pytest.approx((R["product F"], R["product aic without sex"]))
-    found = model("smooth").fit().drop1().aic["t"]
+    with expect_warnings("overdispersion"):
+        found = model("smooth").fit().drop1().aic["t"]
     assert found == pytest.approx(R["smooth aic without t"], abs=0.01)
 
 
@@ -85,10 +86,10 @@ def test_constraints_offsets_frequencies_and_cloglog():
 @pytest.mark.parametrize(
     ("kind", "name", "label"), [("product", "sex", MALE), ("smooth", "age", "age")]
 )
-@pytest.mark.filterwarnings("ignore:The data do not determine the effect of C.age.")
 def test_margins_and_standardised_rates(kind, name, label):
     res = model(kind).fit()
-    margins, men = res.get_margeff(), res.standardize("sex").loc["male"]
+    with expect_warnings("partial-effect", "undetermined-effect", when=kind == "product"):
+        margins, men = res.get_margeff(), res.standardize("sex").loc["male"]
     found = [margins.margeff[label], margins.margeff_se[label], men.rate, men.se]
     keys = [f"{kind} {x}{y}" for x in (f"margin of {name}", "men") for y in ("", " se")]
     assert_allclose(found, R[keys], rtol=1e-3 if kind == "smooth" else 1e-5)

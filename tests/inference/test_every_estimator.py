@@ -3,16 +3,49 @@
 import numpy as np
 import pandas as pd
 import pytest
-from estimators import CASES, SMOOTH, STAGED, build, crossed_fit, data_of, fitted, refit
+from estimators import (
+    CASES,
+    CONVERGED,
+    NOT_MAXIMISED,
+    SMOOTH,
+    STAGED,
+    UNBOUNDED,
+    build,
+    crossed_fit,
+    data_of,
+    fitted,
+    own_warnings,
+    refit,
+)
 from numpy.testing import assert_allclose
 from scipy import stats
+from support import codes_for, expect_warnings
 
 import glmmort as gm
 
 MALE = "sex[T.male]"
-NOT_MAXIMISED = STAGED + [x for x in CASES if x.endswith(("autoregressive", "monotone"))]
-
-pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
+# These have enough rows for each parameter to support a robust covariance.
+ROBUST = [x for x in CASES if x.startswith(("select", "glm_select", "reduced"))]
+ROBUST += ["glm", "glm_smooth", "law"]
+# Scaled and robust errors are larger, and so some effects become weakly determined.
+ROBUST_WARNINGS = {
+    "few-clusters": [x for x in CASES if x not in ROBUST],
+    "weak-cohort-trend": ["glm_product", "renshaw_haberman", "m2"],
+    "weak-product": [
+        "lee_carter_two",
+        "renshaw_haberman_zero",
+        "renshaw_haberman_autoregressive",
+        "m2_sequential",
+    ],
+}
+# These have the terms from which their data was simulated, or a scale of their own.
+NOT_OVERDISPERSED = [x for x in CASES if "select" in x and x not in SMOOTH]
+NOT_OVERDISPERSED += ["lee_carter_negative_binomial", "apc_lognormal"]
+DEVIANCE_WARNINGS = {
+    "overdispersion": [x for x in CASES if x not in NOT_OVERDISPERSED],
+    "underestimated-dispersion": ["lee_carter_negative_binomial"],
+    "not-at-maximum": [*STAGED, "select_monotone"],
+}
 
 
 @pytest.fixture(params=CASES)
@@ -25,10 +58,11 @@ def near(name):
     return {"start_params": fitted(name).params} if name == "m2" else {}
 
 
-@pytest.mark.parametrize("variant", ["plain", "sparse", "grouped", "weighted"])
+@pytest.mark.parametrize(
+    ("name", "variant"),
+    [pair for pair in CONVERGED if pair[1] in ("plain", "sparse", "grouped", "weighted")],
+)
 def test_leverages_sum_to_k(name, variant):
-    if (name, variant) in [("apc_lognormal", "sparse"), ("glm", "grouped"), ("m2", "weighted")]:
-        pytest.skip("the generic suite has no such fit")
     res = crossed_fit(name, variant)
     if name in STAGED:
         with pytest.raises(ValueError, match="no hat matrix"):
@@ -37,8 +71,16 @@ def test_leverages_sum_to_k(name, variant):
     influence = res.get_influence()
     hat = influence.hat_matrix_diag
     assert hat.between(0, 1).all() and hat.index.equals(res.fittedvalues.index)
-    if res.converged:
-        assert hat.sum() == pytest.approx(res.k - ("negative_binomial" in name), rel=1e-5)
+    assert hat.sum() == pytest.approx(res.k - ("negative_binomial" in name), rel=1e-5)
+    assert (influence.cooks_distance[0].dropna() >= 0).all()
+
+
+def test_the_influence_of_a_fit_that_did_not_converge_warns():
+    res = crossed_fit(*UNBOUNDED)
+    with expect_warnings("not-converged"):
+        influence = res.get_influence()
+    hat = influence.hat_matrix_diag
+    assert hat.between(0, 1).all() and hat.index.equals(res.fittedvalues.index)
     assert (influence.cooks_distance[0].dropna() >= 0).all()
 
 
@@ -47,11 +89,13 @@ def test_leverage_is_the_response_of_a_fitted_value_to_its_own_deaths(name):
         pytest.skip("it has no hat matrix, or a variance that also responds")
     res, data = fitted(name), data_of(name)
     data = data.assign(deaths=res.fittedvalues)
-    base = refit(name, data, **near(name)) if name != "apc_lognormal" else res
+    with own_warnings(name):
+        base = refit(name, data, **near(name)) if name != "apc_lognormal" else res
     data = data_of(name) if name == "apc_lognormal" else data
     step = 1e-4 * data.deaths.iloc[30]
     data["deaths"] = data.deaths + step * (np.arange(len(data)) == 30)
-    moved = refit(name, data, **near(name)).fittedvalues.iloc[30]
+    with own_warnings(name):
+        moved = refit(name, data, **near(name)).fittedvalues.iloc[30]
     response = np.log(moved / base.fittedvalues.iloc[30]) / 1e-4
     assert base.get_hat_matrix_diag().iloc[30] == pytest.approx(response, rel=2e-3)
 
@@ -60,8 +104,10 @@ def test_frequency_weights_are_repeated_rows(name):
     data = data_of(name).assign(f=lambda x: 1 + np.arange(len(x)) % 5 // 3)
     options = CASES[name][4] | near(name) | {"scale": "X2"}
     options |= {"cov_type": "HC1" if name in STAGED else "HC3"}
-    ours = build(name, data, freq_weights="f").fit(**options)
-    theirs = build(name, data.loc[data.index.repeat(data.f)]).fit(**options)
+    with expect_warnings(*codes_for(name, ROBUST_WARNINGS)):
+        ours = build(name, data, freq_weights="f").fit(**options)
+    with expect_warnings(*codes_for(name, ROBUST_WARNINGS)):
+        theirs = build(name, data.loc[data.index.repeat(data.f)]).fit(**options)
     for figure in ("k", "llf", "bic", "aicc", "df_resid", "scale", "pearson_chi2", "llnull"):
         assert getattr(ours, figure) == pytest.approx(getattr(theirs, figure), rel=1e-4), figure
     found, wanted = (x.get_prediction(data, "linear").summary_frame() for x in (ours, theirs))
@@ -100,16 +146,22 @@ def test_drop1_and_anova_are_those_of_a_refit(name):
     if name == "m2":
         pytest.skip("each search takes seconds, and m2_sequential has the same terms")
     term = "random(year)" if name == "glm_smooth" else "sex"
-    table = res.drop1(term if name in SMOOTH else None)
-    smaller = estimator.from_formula(f"{formula} - {term}", data_of(name), **options).fit(**method)
+    with expect_warnings(*codes_for(name, DEVIANCE_WARNINGS)):
+        table = res.drop1(term if name in SMOOTH else None)
+    with expect_warnings("weak-product", when=name == "lee_carter_negative_binomial"):
+        smaller = estimator.from_formula(f"{formula} - {term}", data_of(name), **options).fit(
+            **method
+        )
     assert table.aic[term] == pytest.approx(smaller.aic) and table.pvalue[term] < 1e-3
     assert (table.df > 0).all() and (table.delta_aic == table.aic - res.aic).all()
-    row = gm.anova(smaller, res).iloc[1]
+    with expect_warnings(*codes_for(name, DEVIANCE_WARNINGS)):
+        row = gm.anova(smaller, res).iloc[1]
     assert_allclose(row[["df", "lr", "pvalue"]], table.loc[term, ["df", "lr", "pvalue"]])
 
 
 def test_margins_ratios_and_standardised_rates(name):
     res, data = fitted(name), data_of(name)
+    has_product = name in ("glm_product", "glm_select")  # C(age) then depends on a constraint.
     table = res.standardize("sex")
     for sex in table.index:
         wanted = res.predict(data.assign(sex=sex)).sum() / data.exposure.sum()
@@ -120,7 +172,11 @@ def test_margins_ratios_and_standardised_rates(name):
             with pytest.raises(ValueError, match="no covariate"):
                 call()
         return
-    ratios = res.rate_ratios().loc[MALE]
+    with (
+        expect_warnings("partial-effect", when=name in ("glm_product", "glm_select", "glm_smooth")),
+        expect_warnings("undetermined-effect", when=has_product),
+    ):
+        ratios = res.rate_ratios().loc[MALE]
     assert_allclose(ratios[["lower", "upper"]], np.exp(res.conf_int().loc[MALE]))
     if name not in ("glm_smooth", "lee_carter_binomial"):
         same = table.loc["male", ["ratio", "ratio_lower", "ratio_upper"]]
@@ -130,7 +186,11 @@ def test_margins_ratios_and_standardised_rates(name):
             res.get_margeff()
     elif name != "glm_smooth":
         rates = [res.predict(data.assign(sex=x), "rate").mean() for x in ("female", "male")]
-        assert res.get_margeff(dummy=True).margeff[MALE] == pytest.approx(rates[1] - rates[0])
+        with (
+            expect_warnings("partial-effect", when=name.startswith("glm")),
+            expect_warnings("undetermined-effect", when=has_product),
+        ):
+            assert res.get_margeff(dummy=True).margeff[MALE] == pytest.approx(rates[1] - rates[0])
 
 
 def test_scores_and_quantile_residuals(name):

@@ -1,11 +1,9 @@
 """The statistical offices' own files, where the folder of real data is at hand."""
 
 import pytest
-from support import shared_path
+from support import expect_warnings, shared_path
 
 import glmmort as gm
-
-pytestmark = pytest.mark.filterwarnings("ignore:.*(totals in line|is empty or unknown)")
 
 
 def read(*names, **options):
@@ -32,7 +30,8 @@ def test_office_for_national_statistics():
 
 
 def test_destatis():
-    deaths = read("destatis_12613-0003.csv", values="deaths")
+    with expect_warnings("totals-left-out", "missing-labels"):
+        deaths = read("destatis_12613-0003.csv", values="deaths")
     assert deaths.query("year == 2019").deaths.sum() == 939_520
     with pytest.warns(gm.DataWarning, match="31 December.*mean of two counts"):
         sums = read("destatis_12411-0005.csv", values="exposure").groupby("year").sum()
@@ -41,7 +40,8 @@ def test_destatis():
 
 
 def test_eurostat():
-    counts = read("eurostat_demo_pjan_1_Data.csv", values="population")
+    with expect_warnings("totals-left-out"):
+        counts = read("eurostat_demo_pjan_1_Data.csv", values="population")
     assert counts.query("sex == 'male'").population.sum() == 217_069_355
     assert counts.attrs["open_age"] == 100
 

@@ -1,12 +1,11 @@
 import contextlib
 import gzip
 import io
-import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
-from support import grid, shared, shared_path
+from support import expect_warnings, grid, shared, shared_path
 
 import glmmort as gm
 
@@ -287,14 +286,14 @@ def test_damage_gives_a_frame_or_a_value_error():
         b"\x00",
     ]
     results = []
-    for trial in range(400):
-        data = bytearray(samples[trial % 4].encode())
-        for at in rng.integers(len(data), size=rng.integers(1, 4)):
-            data[at : at + rng.integers(6)] = pieces[rng.integers(len(pieces))]
-        others = [matrix("exposure").to_csv()] if trial % 4 == 2 else []
-        with warnings.catch_warnings(), contextlib.suppress(ValueError):
-            warnings.simplefilter("ignore", gm.DataWarning)
-            results.append(read(bytes(data), *others))
+    with expect_warnings("missing-labels"):
+        for trial in range(400):
+            data = bytearray(samples[trial % 4].encode())
+            for at in rng.integers(len(data), size=rng.integers(1, 4)):
+                data[at : at + rng.integers(6)] = pieces[rng.integers(len(pieces))]
+            others = [matrix("exposure").to_csv()] if trial % 4 == 2 else []
+            with contextlib.suppress(ValueError):
+                results.append(read(bytes(data), *others))
     assert 20 < len(results) < 380
     assert all({"age", "deaths", "exposure"} <= set(frame) for frame in results)
 

@@ -1,11 +1,10 @@
 import csv
 import io
-import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
-from support import shared_path
+from support import expect_warnings, shared_path
 
 import glmmort as gm
 
@@ -98,8 +97,7 @@ def test_real_exports(name):
     path = shared_path(f"data/wonder/wonder_{name}")
     lines = path.read_text().split('"---"')[0].splitlines()
     rows = list(csv.DictReader(lines, delimiter="," if name.endswith("csv") else "\t"))
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with expect_warnings("suppressed-counts", "partial-year", when="year_by" in name) as caught:
         data = gm.read_wonder(path)
     assert len(caught) == (2 if "year_by" in name else 0)
     for ours, theirs in (("deaths", "Deaths"), ("exposure", "Population")):

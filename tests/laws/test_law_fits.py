@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import curve_fit
 from scipy.special import expit
 from statsmodels.tools.numdiff import approx_fprime
-from support import REFERENCE, shared
+from support import REFERENCE, expect_warnings, shared
 
 import glmmort as gm
 
@@ -44,7 +44,6 @@ def expected_cells(truth, lower):
     return pd.DataFrame({"age": lower, "deaths": deaths, "exposure": exposure})
 
 
-@pytest.mark.filterwarnings("ignore:The data barely determine the infant")
 @pytest.mark.parametrize("case", ["carriere", "siler", "heligman_pollard", "grouped_makeham"])
 def test_against_r(case):
     known = pd.read_csv(REFERENCE / "laws.csv").query("case == @case").set_index("name")
@@ -56,7 +55,8 @@ def test_against_r(case):
         known.loc["sex[T.male]", ["estimate", "se"]] = np.log(ratio), error / ratio
         known = known.drop("ratio")
     else:
-        fit = law(MEN, case).fit()
+        with expect_warnings("unsupported-law", when=case == "heligman_pollard"):
+            fit = law(MEN, case).fit()
     assert fit.converged
     assert_allclose(fit.llf, known["llf"].iloc[0], atol=1e-5)
     assert_allclose(fit.params[known.index], known["estimate"], rtol=1e-4)
@@ -75,9 +75,14 @@ def test_gompertz_at_exact_ages_is_statsmodels_glm(options):
     if "cluster" in options.values():
         options = {**options, "cov_kwds": {"groups": data["age"].to_numpy() // 3}}
     weighted = "cov_type" not in options
-    ours = law(
-        data, formula="deaths ~ sex", rate="hazard", offset="o", weights="w" if weighted else None
-    ).fit(**options)
+    with expect_warnings("few-clusters", when="cov_kwds" in options):
+        ours = law(
+            data,
+            formula="deaths ~ sex",
+            rate="hazard",
+            offset="o",
+            weights="w" if weighted else None,
+        ).fit(**options)
     theirs = smf.glm(
         "deaths ~ sex + age",
         data,

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from support import expect_warnings
 
 import glmmort as gm
 
@@ -116,7 +117,7 @@ def test_doubtful_ages_are_reported():
 
 
 def test_an_absent_component_is_named_and_has_no_errors():
-    with pytest.warns(gm.IdentificationWarning) as caught:
+    with expect_warnings("unsupported-law") as caught:
         fit = law(MEN, name="siler").fit()
     assert ["infant" in str(x.message) for x in caught] == [True, False]
     assert "background component: the best fit has a2 = 0" in str(caught[1].message)
@@ -126,7 +127,7 @@ def test_an_absent_component_is_named_and_has_no_errors():
     assert_allclose(fit.bse, [np.nan] * 3 + [*simple.bse], rtol=1e-5)
     assert_allclose(fit.aic, simple.aic + 6)
     assert_allclose(reloaded(fit).law().q(70), simple.law().q(70), rtol=1e-6)
-    with pytest.warns(gm.IdentificationWarning):
+    with expect_warnings("unsupported-law"):
         assert_allclose(fit.model.fit(fit.params).llf, fit.llf)
     replicates = fit.bootstrap(3, seed=0, progress=False).params
     assert (replicates["b1"].isna() == (replicates["a1"] == 0)).all()

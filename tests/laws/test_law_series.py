@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import shared
+from support import expect_warnings, shared
 
 import glmmort as gm
 from glmmort._utils.messages import collect_warnings
@@ -108,7 +108,7 @@ def test_a_parameter_with_no_trend_is_held_and_none_accelerates():
     assert_allclose(trend.predict(2010), series.params.iloc[-1:], rtol=1e-4)
     future = trend.predict(2050).iloc[0]
     assert future["b"] == b[-1] and future["c"] == pytest.approx(2 * c[-1] - c[0], rel=0.01)
-    with pytest.warns(gm.IdentificationWarning):
+    with expect_warnings("trend-without-limit"):
         assert series.fit_trend("c").predict(2050)["c"].item() > 5 * future["c"]
 
 

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose
 from saved.objects import QUADRATIC, quadratic
 from scipy import integrate, stats
 from statsmodels.tools.numdiff import approx_fprime
-from support import REFERENCE, danes
+from support import REFERENCE, danes, expect_warnings
 
 import glmmort as gm
 
@@ -220,13 +220,13 @@ def test_loading_asks_for_the_function_and_checks_it():
     assert_allclose(back.model.fit().params, fit.params)
 
 
-@pytest.mark.filterwarnings("ignore:The model uses quadratic")
 def test_what_is_built_on_a_custom_law_is_saved_and_pickled():
     fit, functions = custom_fit(), {"quadratic": quadratic}
     boot = fit.bootstrap(4, seed=1)
     with joblib.parallel_config("threading"):
         assert_allclose(fit.bootstrap(4, seed=1, n_jobs=2).params, boot.params)
-    assert_allclose(reloaded(boot, namespace=functions).params, boot.params)
+    with expect_warnings("unsaved-function"):
+        assert_allclose(reloaded(boot, namespace=functions).params, boot.params)
     for saved in (fit, boot, fit.law({"sex": "male"})):
         assert_allclose(pickle.loads(pickle.dumps(saved)).params, saved.params)
         assert_allclose(copy.deepcopy(saved).params, saved.params)
@@ -299,7 +299,7 @@ def test_replicates_leave_a_level_that_was_fitted_at_zero():
     rows = ADULTS.assign(
         deaths=model(ADULTS, "gompertz").fit().fittedvalues - 1e-6 * ADULTS.exposure
     )
-    with pytest.warns(gm.IdentificationWarning):
+    with expect_warnings("unsupported-law"):
         own, builtin = (model(rows, x).fit() for x in (gm.CustomLaw(makeham, START), "makeham"))
     ours, theirs = (x.bootstrap(6, seed=1).conf_int().loc["c"] for x in (own, builtin))
     assert theirs[1] > 1e-5

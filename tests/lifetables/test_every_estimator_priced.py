@@ -2,15 +2,24 @@
 
 import numpy as np
 import pytest
-from estimators import CASES, CROSSED, STAGED, TIMELESS, crossed_data, crossed_fit, data_of, fitted
+from estimators import (
+    CASES,
+    CROSSED,
+    STAGED,
+    TIMELESS,
+    UNBOUNDED,
+    crossed_data,
+    crossed_fit,
+    data_of,
+    fitted,
+)
 from numpy.testing import assert_allclose
+from support import expect_warnings
 
 import glmmort as gm
 
 VARIANTS = [x for x in CROSSED if x[1] in ("plain", "sparse", "grouped", "weighted")]
 MEN = {"where": {"sex": "male"}}
-
-pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 
 
 @pytest.mark.parametrize(("name", "variant"), VARIANTS)
@@ -20,7 +29,7 @@ def test_graduation_tests_sum_the_deviations_of_the_fit(name, variant):
         "no hat matrix": name in STAGED,
         "to rates": name == "apc_lognormal",
         "nothing to test": name == "glm_smooth" and variant != "sparse",
-        "did not converge": not res.converged,
+        "did not converge": (name, variant) == UNBOUNDED,
     }
     if reason := next((x for x, holds in refusals.items() if holds), None):
         with pytest.raises(ValueError, match=reason):
@@ -72,9 +81,11 @@ def test_a_simulation_gives_intervals_about_the_forecast():
     assert central.annuity(60, 0.03, term=30) == pytest.approx(cohort.annuity(60, 0.03, term=30))
     assert central.annuity(60, 0.03) == pytest.approx(cohort.annuity(60, 0.03), rel=0.01)
     simulation = res.simulate(70, 200, seed=1)
-    sample = simulation.select_table(issue_year=2015, **options)
+    with expect_warnings("indices-as-known"):
+        sample = simulation.select_table(issue_year=2015, **options)
     limits = sample.conf_int("reserve", 60, [0.02, 0.03], duration=10).iloc[0]
     assert limits.lower < central.reserve(60, [0.02, 0.03], 10) < limits.upper
-    paths = simulation.life_table(cohort=1955).annuity(60, 0.03, term=30)
+    with expect_warnings("indices-as-known"):
+        paths = simulation.life_table(cohort=1955).annuity(60, 0.03, term=30)
     assert_allclose(sample.annuity(60, 0.03, term=30), paths)
     assert np.all(sample.scaled(1.5).premium(60, 0.03) > sample.premium(60, 0.03))

@@ -6,15 +6,21 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from estimators import CROSSED, SMOOTH, TIMELESS, VARIANTS, crossed_data, crossed_fit
+from estimators import (
+    CROSSED,
+    FORECAST_WARNINGS,
+    SMOOTH,
+    TIMELESS,
+    VARIANTS,
+    crossed_data,
+    crossed_fit,
+)
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy.special import expit, logit
+from support import codes_for, expect_warnings
 
 from glmmort._engine.families import NegativeBinomial
-
-# Sparse and ragged fits warn of cells that have no rate. Those warnings have tests of their own.
-pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 
 YEAR = 2007
 
@@ -50,7 +56,8 @@ class Case:
         """Cohorts follow a random walk in most variants, since that is quicker to fit."""
         walk = "gamma" in self.fit.effect_names and self.variant != "plain"
         walk = walk and self.name not in SMOOTH
-        return self.fit.forecast(3, cohort_order=(0, 1, 0) if walk else None)
+        with expect_warnings(*codes_for((self.name, self.variant), FORECAST_WARNINGS)):
+            return self.fit.forecast(3, cohort_order=(0, 1, 0) if walk else None)
 
     def check(self, table, expected):
         """The table has the ``expected`` rates, at every age that has one."""
@@ -91,7 +98,10 @@ def check_cohort_table(case):
         return
     rows = case.ultimate if case.name in TIMELESS else rows
     expected = case.fit.predict(rows, which="rate").groupby(rows.x).mean().reindex(case.ages)
-    case.check(case.fit.life_table(cohort=cohort, sex="male", closure="constant"), expected.values)
+    with expect_warnings("year-unused", when=case.name in TIMELESS):
+        case.check(
+            case.fit.life_table(cohort=cohort, sex="male", closure="constant"), expected.values
+        )
 
 
 def check_select_table(case, table, rates):
@@ -168,17 +178,13 @@ def check_forecast(case):
     year, options = forecast.years[-1], {"sex": "male", "closure": "constant"}
     rates = forecast.rates[year].rename("rate").reset_index().rename(columns={"age": "x"})
     rates = case.men.merge(rates, on=["sex", "x", *case.axes[1:]]).rate.to_numpy()
-    if not case.fit.converged and np.isnan(rates).all():  # A loading grows without limit.
-        assert case.fit.bse.filter(like="beta").isna().any()
-        with pytest.warns(UserWarning, match="did not converge"):
-            case.forecast()
-        return
     expected = future_rates(case, forecast)
     # A level with no deaths has no finite parameter from which to compute its future.
     known = np.isfinite(expected) & (expected > 0)
     assert known.mean() > 0.5
     assert_allclose(rates[known], expected[known], rtol=1e-7)
-    case.check(forecast.life_table(year, **options), rates[case.last])
+    with expect_warnings("implausible-rates", when=(case.name, case.variant) == ("m8", "sparse")):
+        case.check(forecast.life_table(year, **options), rates[case.last])
     case.check(forecast.life_table(YEAR, **options), case.rates[case.last])
     if "duration" in case.axes:
         check_select_table(case, forecast.select_table(year, sex="male"), rates)
@@ -186,7 +192,8 @@ def check_forecast(case):
 
 def check_fan(case):
     forecast = case.forecast()
-    past, ahead = forecast.plot(case.ages[3], where={"sex": "male"}, ax=panel()).axes[0].lines
+    with expect_warnings("indices-as-known"):
+        past, ahead = forecast.plot(case.ages[3], where={"sex": "male"}, ax=panel()).axes[0].lines
     rows = case.ultimate.iloc[[3] * len(past.get_xdata())]
     assert_allclose(past.get_ydata(), case.predict(rows, past.get_xdata()), rtol=1e-8)
     rates = forecast.rates.query("sex == 'male' and age == @case.ages[3]")
@@ -196,10 +203,6 @@ def check_fan(case):
 @pytest.mark.parametrize(("name", "variant"), CROSSED)
 def test_tables_and_forecasts(name, variant):
     case = Case(name, variant)
-    if np.isnan(case.rates).all():  # The fit has no finite optimum.
-        with pytest.raises(ValueError, match="does not determine the rate"):
-            case.fit.life_table(YEAR, sex="male")
-        return
     check_period_table(case)
     check_cohort_table(case)
     if "duration" in case.axes:
@@ -218,7 +221,7 @@ def test_plots(name, variant):
     if "duration" in case.axes:
         lines = case.fit.plot_select_factors(ax=panel()).axes[0].lines[:-1]
         assert_allclose([line.get_ydata() for line in lines], case.fit.select_factors())
-    if name not in TIMELESS and not np.isnan(case.rates).all():
+    if name not in TIMELESS:
         check_fan(case)
 
 

@@ -3,11 +3,9 @@
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import REFERENCE, danes, fit, reference
+from support import REFERENCE, danes, expect_warnings, fit, reference
 
 import glmmort as gm
-
-pytestmark = pytest.mark.filterwarnings("ignore:The split of the trend")
 
 
 def portfolio():
@@ -33,7 +31,11 @@ FITS = {
 
 @pytest.mark.parametrize("name", FITS)
 def test_likelihood_and_rank(name):
-    res, expected = FITS[name](), reference("fits").set_index("model").loc[name]
+    with (
+        expect_warnings("weak-product", when=name == "two_factors"),
+        expect_warnings("weak-cohort-trend", when=name == "renshaw_haberman"),
+    ):
+        res, expected = FITS[name](), reference("fits").set_index("model").loc[name]
     assert res.k == expected.k
     assert_allclose([res.llf, res.deviance], [expected.llf, expected.deviance], atol=1e-6, rtol=0)
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from estimators import population
 from numpy.testing import assert_allclose
-from support import danes, fit, grid, numerical_errors
+from support import danes, expect_warnings, fit, grid, numerical_errors
 
 import glmmort as gm
 
@@ -103,13 +103,13 @@ def test_li_lee_errors_carry_the_first_stage():
 
 @pytest.mark.parametrize("method", ["ml", "svd"])
 @pytest.mark.parametrize("exact", [False, True])
-@pytest.mark.filterwarnings("ignore::glmmort.IdentificationWarning")
 def test_li_lee_with_proportional_populations(method, exact):
     first = grid().assign(deaths=fit(gm.LeeCarter, grid()).fittedvalues) if exact else grid()
     data = pd.concat(
         [first.assign(population="a"), first.assign(population="b", deaths=first.deaths * 1.2)]
     )
-    res = fit(gm.LiLee, data, fit_options={"method": method})
+    with expect_warnings("aliased" if exact else "weak-product"):
+        res = fit(gm.LiLee, data, fit_options={"method": method})
     assert res.converged and np.isfinite(res.params).all()
     rates = res.forecast(30).rates
     assert_allclose(rates.loc["b"] / rates.loc["a"], 1.2, rtol=1e-6)

@@ -6,11 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import fit, shared
+from support import expect_warnings, fit, shared
 
 import glmmort as gm
-
-pytestmark = pytest.mark.filterwarnings("ignore:The split of the trend")
 
 MODELS = {
     "Lee-Carter": (gm.LeeCarter, {}),
@@ -101,7 +99,9 @@ def test_formula_reaches_the_far_side_of_the_ridge():
 
 def test_thin_survey_data():
     data = shared("data/nhanes_duration.csv")
-    with pytest.warns(gm.IdentificationWarning) as caught:
+    with expect_warnings(
+        "no-deaths", "tied-loadings", "extreme-loadings", "no-ultimate-experience", "weak-product"
+    ) as caught:
         res = fit(gm.SelectLeeCarter, data, "deaths ~ sex", select_period=3)
     told = " ".join(str(warning.message) for warning in caught)
     assert "no deaths at age 20, age 21" in told and "no ultimate experience" in told
@@ -110,10 +110,11 @@ def test_thin_survey_data():
     # The score equations of the linear terms hold.
     for column in ("age", "sex"):
         assert_allclose(res.resid_response.groupby(data[column]).sum(), 0, atol=1e-5)
-    grouped = fit(
-        gm.SelectLeeCarter,
-        data.assign(age=data.age // 10 * 10).query("30 <= age < 90"),
-        "deaths ~ sex",
-        select_period=3,
-    )
+    with expect_warnings("weak-product"):
+        grouped = fit(
+            gm.SelectLeeCarter,
+            data.assign(age=data.age // 10 * 10).query("30 <= age < 90"),
+            "deaths ~ sex",
+            select_period=3,
+        )
     assert grouped.converged and np.isfinite(grouped.bse).all()

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
 from scipy.special import gammaln, xlogy
-from support import coverage, fit, numerical_errors, redraw
+from support import coverage, expect_warnings, fit, numerical_errors, redraw
 
 import glmmort as gm
 from glmmort._utils.messages import collect_warnings
@@ -69,7 +69,8 @@ def small():
 
 def test_two_stage_solves_its_equations():
     data = small()
-    res = fit(gm.SelectLeeCarter, data, fit_options={"method": "two_stage"})
+    with expect_warnings("weak-product"):
+        res = fit(gm.SelectLeeCarter, data, fit_options={"method": "two_stage"})
     residual = (
         (np.log(data.deaths / res.fittedvalues) * data.exposure)
         .groupby([data.age, data.duration])
@@ -85,9 +86,10 @@ def test_two_stage_solves_its_equations():
         .groupby(["age", "year"])
         .sum()
     )
-    first = fit(
-        gm.LeeCarter, cells.assign(deaths=np.exp(cells.z / cells.exposure) * cells.exposure)
-    )
+    with expect_warnings("weak-product"):
+        first = fit(
+            gm.LeeCarter, cells.assign(deaths=np.exp(cells.z / cells.exposure) * cells.exposure)
+        )
     ultimate = data[data.duration == 10]
     assert_allclose(first.predict(ultimate), res.predict(ultimate), rtol=1e-8)
 
@@ -170,7 +172,7 @@ def test_the_printed_steps_warn_where_little_exposure_is_ultimate():
     faster = fit(gm.SelectLeeCarter, data, fit_options={"method": "two_stage"})
     stated = float(str(caught[-1].message).split("by up to ")[1].split()[0])
     assert (res.params - faster.params).filter(like="alpha").max() == pytest.approx(stated, rel=0.3)
-    with pytest.warns(Warning) as caught:
+    with expect_warnings("not-converged", "slow-printed-steps") as caught:
         slow = fit(gm.SelectLeeCarter, data, fit_options=PRINTED | {"maxiter": 20})
     assert not slow.converged and "printed steps are slow" in str(caught[-1].message)
 
@@ -261,10 +263,12 @@ def test_monotone_is_the_constrained_maximum():
     data = gm.datasets.simulate_portfolio(8e6, seed=3).query(
         "age in (40, 60, 70) and year < 2008 and duration > 5"
     )
-    res = fit(gm.SelectLeeCarter, data, fit_options={"monotone": True})
+    with expect_warnings("weak-product"):
+        res = fit(gm.SelectLeeCarter, data, fit_options={"monotone": True})
     factors = res.select_factors()
     assert (factors.diff(axis=1).iloc[:, 1:] >= 0).all(axis=None) and (factors[10] == 1).all()
-    assert res.k == 7 + (factors.nunique(axis=1) - 1).sum() < fit(gm.SelectLeeCarter, data).k
+    with expect_warnings("weak-product"):
+        assert res.k == 7 + (factors.nunique(axis=1) - 1).sum() < fit(gm.SelectLeeCarter, data).k
 
     def loss(x):  # The select effects are minus sums of non-negative steps.
         steps = np.cumsum(x[9:].reshape(3, 4)[:, ::-1], axis=1)[:, ::-1]
@@ -277,10 +281,10 @@ def test_monotone_is_the_constrained_maximum():
     assert res.llf == pytest.approx(-best.fun, abs=1e-4)
 
 
-@pytest.mark.filterwarnings("ignore::glmmort.IdentificationWarning")
 def test_monotone_on_a_thin_portfolio():
     data = gm.datasets.simulate_portfolio(3e5, seed=4).query("age >= 30")
-    res = fit(gm.SelectLeeCarter, data, fit_options={"monotone": True})
+    with expect_warnings("weak-product"):
+        res = fit(gm.SelectLeeCarter, data, fit_options={"monotone": True})
     factors = res.select_factors()
     assert res.converged and (factors.diff(axis=1).iloc[:, 1:] >= 0).all(axis=None)
     assert res.fittedvalues.sum() == pytest.approx(data.deaths.sum())
@@ -318,5 +322,5 @@ def test_a_select_table_is_in_issue_age():
         expected * np.exp(-0.1),
         rtol=1e-3,
     )
-    with pytest.raises(ValueError, match="no selection effect"):
+    with expect_warnings("weak-product"), pytest.raises(ValueError, match="no selection effect"):
         fit(gm.LeeCarter, data.assign(deaths=rate * 1e5)).select_factors()

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from simulated import insurer, population
-from support import danes, fit, shared_path
+from support import danes, expect_warnings, fit, shared_path
 
 import glmmort as gm
 from glmmort._cli import main
@@ -50,13 +50,15 @@ def test_a_simulation_gives_the_same_intervals(thin):
     _, res = thin
     paths = res.simulate(2, n=4000, seed=1, drift_uncertainty=True)
     exact = res.forecast(2, drift_uncertainty=True).select_table(2016).conf_int()
-    sample = paths.select_table(2016)
+    with expect_warnings("indices-as-known"):
+        sample = paths.select_table(2016)
     assert_allclose(sample.conf_int(), exact, rtol=0.06)
     factors = paths.select_factors(2016, alpha=0.05).loc[45:]
     assert_allclose(
         factors["upper"], res.select_factors(alpha=0.05)["upper"].loc[45:, :10], rtol=0.04
     )
-    few = res.simulate(2, n=20, seed=1).select_table(2016, closure="gompertz")
+    with expect_warnings("indices-as-known"):
+        few = res.simulate(2, n=20, seed=1).select_table(2016, closure="gompertz")
     premiums = few.premium(40, 0.03)
     assert_allclose(premiums[:3], [few[i].premium(40, 0.03) for i in range(3)])
     assert few.conf_int("premium", 40, 0.03).upper.item() == premiums.quantile(0.975)
@@ -102,7 +104,6 @@ def test_a_select_period_by_age_ends_at_zero_at_each(thin):
 
 
 @pytest.mark.parametrize("estimator", [gm.LeeCarter, gm.APC, gm.RenshawHaberman])
-@pytest.mark.filterwarnings("ignore:The split of the trend")
 def test_effects_keep_their_names_levels_and_constraints(estimator):
     data = population(1e9, range(60, 72), range(2000, 2010))
     noise = np.random.default_rng(1).normal(0, 0.05, (2, 30))
@@ -110,7 +111,8 @@ def test_effects_keep_their_names_levels_and_constraints(estimator):
         noise[0, data.year - data.age - 1929] + noise[1, data.age - 60] * (data.year - 2005) / 3
     )
     data["deaths"] = (data.deaths * change).round()
-    free, smooth = fit(estimator, data), fit(estimator, data, smooth=True)
+    with expect_warnings("weak-cohort-trend", when=estimator is gm.RenshawHaberman):
+        free, smooth = fit(estimator, data), fit(estimator, data, smooth=True)
     assert smooth.effect_names == free.effect_names
     for name in free.effect_names:  # With so many deaths, nothing is left to smooth.
         ours, theirs = smooth.effects(name), free.effects(name)
@@ -125,10 +127,11 @@ def test_the_loading_is_really_smoothed():
     res = fit(gm.LeeCarter, data, smooth=["beta"])
     beta = res.effects("beta").estimate
     assert res.edf["beta"] < 5 and beta.sum() == pytest.approx(1)
-    assert (
-        beta.diff().abs().max()
-        < 0.05 * fit(gm.LeeCarter, data).effects("beta").estimate.diff().abs().max()
-    )
+    with expect_warnings("weak-product"):
+        assert (
+            beta.diff().abs().max()
+            < 0.05 * fit(gm.LeeCarter, data).effects("beta").estimate.diff().abs().max()
+        )
     formula = gm.glm("deaths ~ C(age) + bilinear(smooth(age, order=1), year)", data).fit()
     assert_allclose(formula.fittedvalues, res.fittedvalues, rtol=1e-4)
 
@@ -152,10 +155,11 @@ def test_sampling_noise_is_not_taken_for_shocks():
 
 def test_from_age_zero_with_no_deaths_at_many_ages():
     men = danes(ages=(0, 94)).query("year >= 2000")
-    truth = fit(gm.LeeCarter, men).predict(which="rate")
+    with expect_warnings("weak-product"):
+        truth = fit(gm.LeeCarter, men).predict(which="rate")
     town = men.assign(exposure=men.exposure / 40)
     town["deaths"] = np.random.default_rng(3).poisson(town.exposure * truth)
-    with pytest.warns(gm.IdentificationWarning) as caught:
+    with expect_warnings("no-deaths", "tied-loadings", "weak-product") as caught:
         fit(gm.LeeCarter, town)
     assert any("no deaths" in str(x.message) and "smooth=True" in str(x.message) for x in caught)
     ratio = (
@@ -175,7 +179,7 @@ def test_amounts_need_a_scale():
     )
     assert res.k == pytest.approx(counts.k, abs=0.02)
     assert_allclose(res.effects("kappa"), counts.effects("kappa"), rtol=0.02, atol=0.01)
-    with pytest.warns(Warning) as caught:
+    with expect_warnings("amounts-as-counts", "not-converged", "few-clusters") as caught:
         model.fit(cov_type="HC0")
     assert any("hardly smoothed" in str(x.message) for x in caught)
 
@@ -255,7 +259,10 @@ def test_a_forecast_table_of_free_effects_has_their_errors():
     ratio = np.log(ahead["upper"] / ahead["lower"]) / np.log(fitted["upper"] / fitted["lower"])
     ratio = ratio.loc[40:60].stack()
     assert ratio.min() > 1 and ratio.median() < 1.2
-    with pytest.warns(gm.DataWarning, match="other parameters as known"):
+    with (
+        expect_warnings("indices-as-known"),
+        pytest.warns(gm.DataWarning, match="other parameters as known"),
+    ):
         res.simulate(1, 5, drift_uncertainty=True).select_table(2015)
 
 

@@ -16,8 +16,6 @@ PAGES = [
 ]
 
 
-# The manual would print even the warnings that the other tests ignore.
-@pytest.mark.filterwarnings("error::statsmodels.tools.sm_exceptions.ModelWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -8,11 +8,9 @@ import pytest
 import statsmodels.api as sm
 from drawn import bands, curves, legend, notes, series
 from numpy.testing import assert_allclose
-from support import danes
+from support import danes, expect_warnings
 
 import glmmort as gm
-
-pytestmark = pytest.mark.filterwarnings("ignore:Not identified", "ignore:The design matrix is rank")
 
 DATA = danes(None, (60, 79)).query("year >= 2001")
 AGES = np.arange(60, 80)
@@ -45,9 +43,11 @@ def centred(terms, rows, data=DATA):
         "age + I(age >= 65)",
     ],
 )
+@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")  # statsmodels' GLM
 def test_a_spline_or_polynomial_is_one_curve(spline):
     terms = f"{spline} + sex + year"
-    (panel,) = fit(terms).plot_effects().axes
+    with expect_warnings("aliased", when=spline == "cr(age, df=4)"):
+        (panel,) = fit(terms).plot_effects().axes
     values, limits = centred(terms, {"age": AGES, "sex": ["male"] * 20, "year": [2005] * 20})
     assert list(panel.lines[0].get_xdata()) == list(AGES) and panel.get_xlabel() == "age"
     assert_allclose(panel.lines[0].get_ydata(), values, atol=1e-6)
@@ -109,14 +109,16 @@ def test_a_continuous_variable_is_drawn_over_its_range():
 
 
 def test_a_curve_that_is_not_identified_says_so_and_has_no_band():
-    figure = fit("bs(age, df=4) + bs(year, df=4) + bs(year - age, df=4)").plot_effects()
+    with expect_warnings("aliased"):
+        figure = fit("bs(age, df=4) + bs(year, df=4) + bs(year - age, df=4)").plot_effects()
     for panel in figure.axes:
         assert "does not identify" in notes(panel) and bands(panel)[0].empty
         assert "off the scale" not in notes(panel)
 
 
 def test_where_only_the_groups_difference_is_identified_that_is_drawn():
-    res = gm.LeeCarter.from_formula("deaths ~ sex * bs(age, df=4)", DATA).fit()
+    with expect_warnings("aliased"):
+        res = gm.LeeCarter.from_formula("deaths ~ sex * bs(age, df=4)", DATA).fit()
     panel = res.plot_effects("bs(age, df=4)").axes[0]
     men, women = (
         res.predict({"age": AGES, "year": [2005] * 20, "sex": [sex] * 20}, which="linear")
@@ -158,7 +160,8 @@ def test_smooths_by_group_say_when_their_levels_are_left_out():
     "terms", ["age + smooth(age)", "I(age**2) + smooth(age)", "C(age) + age", "smooth(np.log(age))"]
 )
 def test_terms_of_any_kind_in_one_variable_are_added_up(terms):
-    res = fit(terms)
+    with expect_warnings("aliased", when=terms == "C(age) + age"):
+        res = fit(terms)
     (panel,) = res.plot_effects(ages=range(65, 99)).axes
     rates = res.predict({"age": AGES}, which="linear")
     assert list(panel.lines[0].get_xdata()) == list(AGES[5:]) and not notes(panel)
@@ -177,7 +180,8 @@ def test_a_slope_by_age_keeps_its_panel_and_is_held_in_the_curve():
 
 
 def test_a_panel_names_the_terms_in_its_variable_that_it_leaves_out():
-    res = gm.LeeCarter.from_formula("deaths ~ sex * bs(age, df=4)", DATA).fit()
+    with expect_warnings("aliased"):
+        res = gm.LeeCarter.from_formula("deaths ~ sex * bs(age, df=4)", DATA).fit()
     alpha, beta, curve = res.plot_effects(["alpha", "beta", "bs(age, df=4)"]).axes
     assert "left out: bs(age, df=4), sex:bs(age, df=4)." in notes(alpha) and not notes(beta)
     assert "left out: alpha." in notes(curve)

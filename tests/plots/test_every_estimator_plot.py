@@ -6,13 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from drawn import bands, curves, notes, points, series
-from estimators import CASES, CROSSED, TIMELESS, crossed_data, crossed_fit
+from estimators import CASES, CROSSED, FORECAST_WARNINGS, TIMELESS, crossed_data, crossed_fit
 from numpy.testing import assert_allclose
+from support import codes_for, expect_warnings
 
 import glmmort as gm
-
-# Sparse fits warn of cells that have no rate. Those warnings have tests of their own.
-pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ModelWarning")
 
 KINDS = ("sparse", "grouped", "weighted")
 # Drawing is slow, so each estimator takes one kind of data in turn.
@@ -39,7 +37,9 @@ def test_plots(name, variant):
         rows = (ages == age) & (data.sex == "male")
         if "duration" in data:
             rows &= data.duration == data.duration[rows].max()
-        check_fan(fit, age, counts[rows].groupby(data.year).sum())
+        codes = codes_for((name, variant), FORECAST_WARNINGS)
+        with expect_warnings("indices-as-known", *codes):
+            check_fan(fit, age, counts[rows].groupby(data.year).sum())
 
 
 def check_effects(fit):

@@ -8,7 +8,7 @@ from drawn import bands, collections, curves, legend, notes, points
 from estimators import data_of, fitted
 from numpy.testing import assert_allclose
 from simulated import insurer
-from support import danes
+from support import danes, expect_warnings
 
 import glmmort as gm
 
@@ -22,11 +22,13 @@ def raw(age):
 
 def test_each_band_is_the_interval_that_the_legend_names():
     forecast = FIT.forecast(5)
-    panel = forecast.plot([70, 99]).axes[0]
+    with expect_warnings("indices-as-known"):
+        panel = forecast.plot([70, 99]).axes[0]
     kinds = ["observed", "fitted", "forecast", "50% interval", "80% interval", "95% interval"]
     assert legend(panel) == ["age 70", "age 99+", *kinds]
     for level in (50, 80, 95):
-        limits = forecast.conf_int(1 - level / 100).loc[99].unstack(0)
+        with expect_warnings("indices-as-known"):
+            limits = forecast.conf_int(1 - level / 100).loc[99].unstack(0)
         assert_allclose(bands(panel, f"{level}% band")[1].iloc[1:], limits)
     shades = [x.get_alpha() for x in panel.get_legend().get_patches()]
     each = collections(panel, "95% band")[0].get_alpha()
@@ -35,7 +37,8 @@ def test_each_band_is_the_interval_that_the_legend_names():
 
 def test_a_simulations_bands_are_the_quantiles_of_its_paths():
     paths = FIT.simulate(3, 60, seed=1)
-    panel = paths.plot().axes[0]
+    with expect_warnings("indices-as-known"):
+        panel = paths.plot().axes[0]
     expected = paths.indices.kappa.groupby("year").quantile([0.25, 0.75]).unstack()
     assert_allclose(bands(panel, "50% band")[0].iloc[1:], expected)
 
@@ -60,16 +63,19 @@ def test_a_fan_with_a_changing_covariate_and_no_index_has_a_fitted_line_and_no_b
 
 def test_the_years_of_shocks_are_observed_too(tmp_path):
     forecast = FIT.forecast(3, shocks=[2003, 2012])
-    panel = forecast.plot(70).axes[0]
+    with expect_warnings("indices-as-known"):
+        panel = forecast.plot(70).axes[0]
     assert_allclose(points(panel, "observed"), raw(70))
     assert panel.lines[0].get_xdata()[-1] == 2011
     forecast.save(tmp_path / "forecast")
-    assert "2003, 2012, were not kept" in notes(gm.load(tmp_path / "forecast").plot(70).axes[0])
+    with expect_warnings("indices-as-known"):
+        assert "2003, 2012, were not kept" in notes(gm.load(tmp_path / "forecast").plot(70).axes[0])
 
 
 def test_without_the_data_the_chart_says_what_it_lacks(tmp_path):
     FIT.save(tmp_path / "fit", remove_data=True)
-    panel = gm.load(tmp_path / "fit").forecast(3).plot(70).axes[0]
+    with expect_warnings("indices-as-known"):
+        panel = gm.load(tmp_path / "fit").forecast(3).plot(70).axes[0]
     assert "observed rates were removed" in notes(panel) and "observed" not in legend(panel)
 
 

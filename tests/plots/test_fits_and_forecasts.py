@@ -6,20 +6,23 @@ import pytest
 import statsmodels.api as sm
 from estimators import data_of, fitted
 from numpy.testing import assert_allclose
+from support import expect_warnings
 
 
 @pytest.mark.parametrize("name", ["lee_carter", "select", "apc", "li_lee", "glm", "plat"])
 def test_every_plot_draws(name):
     res = fitted(name)
     age, ahead = data_of(name).age.max(), res.forecast(3)
-    figures = [
-        res.plot_effects(),
-        res.plot_residuals(),
-        res.plot_residuals("scatter"),
-        res.plot_fit(),
-        ahead.plot(),
-    ]
-    figures.append(res.simulate(3, 50, seed=0).plot(age, where={"sex": "male"}))
+    with expect_warnings("indices-as-known"):
+        figures = [
+            res.plot_effects(),
+            res.plot_residuals(),
+            res.plot_residuals("scatter"),
+            res.plot_fit(),
+            ahead.plot(),
+        ]
+    with expect_warnings("indices-as-known"):
+        figures.append(res.simulate(3, 50, seed=0).plot(age, where={"sex": "male"}))
     assert all(figure.axes[0].has_data() for figure in figures)
 
 
@@ -33,7 +36,8 @@ def test_plots_use_the_axes_given():
     res.plot_fit(data.duration // 2, ax=axes[2])
     totals = data.groupby(data.duration // 2)[["deaths", "exposure"]].sum()
     assert_allclose(axes[2].lines[0].get_ydata(), totals.deaths / totals.exposure)
-    res.forecast(3).plot(ax=axes[3])
+    with expect_warnings("indices-as-known"):
+        res.forecast(3).plot(ax=axes[3])
     assert_allclose(axes[3].lines[1].get_ydata()[1:], res.forecast(3).indices.kappa)
     figure.canvas.draw()
     with pytest.raises(ValueError, match="4 panels"):

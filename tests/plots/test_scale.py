@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from drawn import curves, legend, notes, points
 from numpy.testing import assert_allclose
-from support import grid
+from support import expect_warnings, grid
 
 import glmmort as gm
 
@@ -37,7 +37,7 @@ def test_a_high_rate_with_many_deaths_stays_on_the_scale(plot):
 
 
 def test_zero_rates_and_effects_are_marked():
-    with pytest.warns(gm.IdentificationWarning):
+    with expect_warnings("no-deaths"):
         res = gm.glm("deaths ~ C(age)", with_oldest(0, 5)).fit()
     panel = res.plot_effects().axes[0]
     assert list(points(panel, "below the scale")[:, 0]) == [65] and "infinity" in notes(panel)
@@ -112,7 +112,8 @@ def test_labels_stay_text():
     smooth = gm.graduate(data, "whittaker")
     where = {"_g$^$": names[1], "year": 2000}
     gm.plot_graduation(dict.fromkeys(names, smooth), where=where, ax=axes[6])
-    res.forecast(2).plot(60, where={"_g$^$": names[1]}, ax=axes[7])
+    with expect_warnings("indices-as-known"):
+        res.forecast(2).plot(60, where={"_g$^$": names[1]}, ax=axes[7])
     figure.canvas.draw()  # It raises if a label is read as mathematics.
     assert all(set(shown) <= set(legend(panel)) for panel in axes[:7])
     assert [x.get_text() for x in axes[2].get_xticklabels()] == shown

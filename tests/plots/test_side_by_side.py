@@ -7,7 +7,7 @@ from drawn import bands, curves, legend, notes, series
 from estimators import data_of, fitted
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
-from support import danes, grid
+from support import danes, expect_warnings, grid
 
 import glmmort as gm
 
@@ -122,10 +122,11 @@ def test_select_factors_share_their_policy_years_and_their_kind_of_scale():
     share = np.where(data.age == 50, 10 / data.query("age == 50").deaths.sum(), 1)
     data = data.assign(deaths=data.deaths * share, exposure=data.exposure * share)
     data["duration"] -= data.duration.min() - 1
-    fits = {
-        name: gm.SelectLeeCarter.from_formula("deaths ~ 1", rows).fit()
-        for name, rows in (("one", data), ("zero", data.eval("duration = duration - 1")))
-    }
+    with expect_warnings("weak-product"):
+        fits = {
+            name: gm.SelectLeeCarter.from_formula("deaths ~ 1", rows).fit()
+            for name, rows in (("one", data), ("zero", data.eval("duration = duration - 1")))
+        }
     thin, firm = gm.plot_select_factors(fits, ages=[50, 60]).axes
     expected = fits["one"].select_factors().loc[60]
     assert curves(firm)["zero"].to_dict() == pytest.approx(expected.to_dict())

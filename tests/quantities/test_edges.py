@@ -2,7 +2,6 @@
 
 import io
 import pickle
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 from scipy import stats
 from simulated import insurer, population
-from support import danes, fit
+from support import danes, expect_warnings, fit
 
 import glmmort as gm
 
@@ -75,7 +74,6 @@ def test_drop1_keeps_the_rows_and_respects_marginality():
         res.drop1("year")
 
 
-@pytest.mark.filterwarnings("ignore:The deaths are overdispersed")
 def test_a_named_model_drops_its_own_terms():
     res = fit(gm.APC, MEN)
     table, wanted = res.drop1(), res.deviance_table()
@@ -144,7 +142,8 @@ def test_influence_is_near_that_of_leaving_out_a_row():
     row = influence.cooks_distance[0].idxmax()
     change = res.params - fit(gm.LeeCarter, MEN.drop(row)).params
     assert_allclose(influence.dfbetas.loc[row], change / res.bse, atol=0.08)
-    robust = res.model.fit(cov_type="HC0").get_hat_matrix_diag()
+    with expect_warnings("few-clusters"):
+        robust = res.model.fit(cov_type="HC0").get_hat_matrix_diag()
     assert_allclose(reloaded(res).get_hat_matrix_diag(), robust, atol=1e-7)
 
 
@@ -193,8 +192,7 @@ def test_an_offset_in_the_formula_reaches_forecasts_and_tables():
     formula = "deaths ~ age + offset(-0.02 * (year - 2010)) + offset(-0.5 / duration)"
     res = reloaded(gm.glm(formula, cells).fit())
     assert_allclose(res.select_factors().iloc[:, 0], np.exp(-0.5 + 0.5 / 11))
-    with warnings.catch_warnings(action="ignore"):
-        rates = res.forecast(2).rates
+    rates = res.forecast(2).rates
     assert_allclose(rates[2016] / rates[2015], np.exp(-0.02))
     for wrong, reason in [
         ("offset(np.log(exposure))", "count twice"),
@@ -284,7 +282,10 @@ def test_rate_ratios_that_the_data_do_not_give():
 
 
 def test_two_way_clusters_never_give_a_standard_error_of_zero_for_a_negative_variance():
-    with pytest.warns(gm.IdentificationWarning, match="negative variance"):
+    with (
+        expect_warnings("few-clusters"),
+        pytest.warns(gm.IdentificationWarning, match="negative variance"),
+    ):
         res = gm.glm("deaths ~ C(age) + C(year)", MEN).fit(
             cov_type="cluster", cov_kwds={"groups": ["age", "year"]}
         )
@@ -300,7 +301,7 @@ def test_the_display_keeps_to_one_screen_and_escapes_labels():
     data["group"] = np.where(data.index % 2, "<b>_\n" + "long" * 30, "!")
     data.loc[data.age < 63, "deaths"] = 0
     terms = " + ".join(["group", *(f"x{i}" for i in range(40)), "I(2 * x1)"])
-    with warnings.catch_warnings(action="ignore"):
+    with expect_warnings("no-deaths", "aliased"):
         res = fit(gm.LeeCarter, data, f"deaths ~ {terms}")
     lines = repr(res).splitlines()
     assert len(lines) <= 45 and max(map(len, lines)) <= 80
@@ -321,8 +322,7 @@ def test_anova_of_penalised_fits_heeds_offsets_the_common_scale_and_aliasing():
     with pytest.warns(gm.IdentificationWarning, match="smoothness of each fit as known"):
         assert gm.anova(large, scaled("sex + year + C(age)")).df.iloc[1] > 10
     assert gm.anova(scaled("random(year) + sex + age")).pvalue["random(year)"] < 1e-50
-    with warnings.catch_warnings(action="ignore"):
-        assert np.isnan(scaled("sex + age + smooth(age)").drop1().pvalue["age"])
+    assert np.isnan(scaled("sex + age + smooth(age)").drop1().pvalue["age"])
 
 
 def test_standardize_says_what_it_leaves_out():
@@ -338,7 +338,7 @@ def test_standardize_says_what_it_leaves_out():
 
 
 def test_an_aliased_covariate_has_no_marginal_effect():
-    with pytest.warns(gm.IdentificationWarning):
+    with expect_warnings("aliased"):
         res = gm.glm("deaths ~ sex + age + year + born", DANES.eval("born = year - age")).fit()
     with pytest.warns(gm.IdentificationWarning, match="age, year, born"):
         assert res.get_margeff().margeff.notna().tolist() == [True, False, False, False]

@@ -73,7 +73,6 @@ def company(ratio=0.8, first=1):
 
 @pytest.mark.parametrize("by", [None, "duration", "age", ["sex", "duration"]])
 @pytest.mark.parametrize("first", [0, 1])
-@pytest.mark.filterwarnings("ignore:.*from 0")
 def test_a_select_table_is_matched_by_issue_age_and_policy_year(by, first):
     assert_allclose(gm.smr(company(first=first), select_table(), by=by)["smr"], 0.8)
 

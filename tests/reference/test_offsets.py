@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from simulated import insurer, population
-from support import fit
+from support import expect_warnings, fit
 
 import glmmort as gm
 
@@ -165,7 +165,6 @@ def test_rows_that_the_reference_cannot_serve():
         res.forecast(4)
 
 
-@pytest.mark.filterwarnings("ignore:The terms describe the ratio")
 def test_a_young_portfolio_follows_the_reference_into_later_policy_years():
     data = insurer(50_000)
     industry = fit(gm.SelectLeeCarter, data, smooth=True)
@@ -173,14 +172,19 @@ def test_a_young_portfolio_follows_the_reference_into_later_policy_years():
     table = industry.select_table(2012)
     for reference, rows in ((industry, young), (table, young.query("year == 2012"))):
         for terms in ("1", "select(age, duration, smooth=True)"):
-            res = gm.glm(f"deaths ~ {terms}", rows, reference=reference).fit()
+            with expect_warnings("uncertain-reference", when=reference is industry):
+                res = gm.glm(f"deaths ~ {terms}", rows, reference=reference).fit()
             own = res.select_table(2012)
             assert own.premium(40, 0.04, term=20) == pytest.approx(table.premium(40, 0.04, term=20))
     assert_allclose(res.select_factors().loc[50], industry.select_factors().loc[50], rtol=1e-5)
-    res = gm.glm("deaths ~ C(duration)", young, reference=industry).fit()
+    with expect_warnings("uncertain-reference"):
+        res = gm.glm("deaths ~ C(duration)", young, reference=industry).fit()
     with pytest.warns(gm.DataWarning, match="goes on changing"):
         res.select_table(2012)
-    with pytest.warns(gm.DataWarning, match="taken as known"):
+    with (
+        expect_warnings("uncertain-reference"),
+        pytest.warns(gm.DataWarning, match="taken as known"),
+    ):
         limits = gm.glm("deaths ~ 1", young, reference=industry).fit().select_factors(alpha=0.05)
     assert limits["lower"][1].isna().all()
 

@@ -3,21 +3,46 @@
 import copy
 import io
 import pickle
-import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
-from estimators import CASES, SMOOTH, TIMELESS, build, data_of, fitted, refit
+from estimators import (
+    CASES,
+    NOT_MAXIMISED,
+    SMOOTH,
+    TIMELESS,
+    build,
+    data_of,
+    fitted,
+    own_warnings,
+    refit,
+)
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
 from scipy import stats
 from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
 from statsmodels.iolib.summary2 import summary_col
+from support import codes_for, expect_warnings
 
 import glmmort as gm
 
-pytestmark = pytest.mark.filterwarnings("ignore:The split of the trend")
+_WEAK_PRODUCT = [
+    "lee_carter_two",
+    "renshaw_haberman_zero",
+    "renshaw_haberman_autoregressive",
+    "m2_sequential",
+]
+# The data is overdispersed, so with larger errors some effects become weakly determined.
+SCALED_WARNINGS = {
+    "weak-cohort-trend": ["glm_product", "renshaw_haberman", "m2"],
+    "weak-product": [*_WEAK_PRODUCT, "li_lee", "li_lee_svd"],
+}
+ROBUST_WARNINGS = {
+    "few-clusters": [x for x in CASES if x not in ("glm", "glm_smooth", *TIMELESS)],
+    "weak-cohort-trend": ["m2"],
+    "weak-product": [*_WEAK_PRODUCT, "glm_product", "renshaw_haberman"],
+}
 
 
 @pytest.fixture(params=CASES)
@@ -43,8 +68,6 @@ def test_statistics_keep_their_definitions(name):
         assert res.model.loglike(res.params) == pytest.approx(res.llf)
 
 
-@pytest.mark.filterwarnings("ignore:A fit is not at its maximum", "ignore:The test of a cohort")
-@pytest.mark.filterwarnings("ignore:With .* the dispersion is underestimated")
 def test_errors_intervals_and_tests_agree(name):
     res = fitted(name)
     assert np.isfinite(res.params).all() and np.isfinite(res.bse).all()
@@ -56,8 +79,16 @@ def test_errors_intervals_and_tests_agree(name):
         test = res.t_test(f"{label} = 0")
         assert test.tvalue.item() == pytest.approx(res.tvalues[label])
         assert test.pvalue == pytest.approx(res.pvalues[label])
-        assert res.wald_test(f"{label} = 0").statistic == pytest.approx(res.tvalues[label] ** 2)
-    assert res.wald_test_terms().table["pvalue"].between(0, 1).all()
+        with expect_warnings(
+            "underestimated-dispersion", when=name == "lee_carter_negative_binomial"
+        ):
+            assert res.wald_test(f"{label} = 0").statistic == pytest.approx(res.tvalues[label] ** 2)
+    with (
+        expect_warnings("underestimated-dispersion", when=name == "lee_carter_negative_binomial"),
+        expect_warnings("not-at-maximum", when=name in NOT_MAXIMISED),
+        expect_warnings("cohort-product-test", when=name.startswith("m2")),
+    ):
+        assert res.wald_test_terms().table["pvalue"].between(0, 1).all()
     for effect in res.effect_names:
         assert list(res.effects(effect)) == ["estimate", "se", "lower", "upper"]
 
@@ -81,7 +112,8 @@ def test_predictions_have_one_scale(name):
 def test_row_order_does_not_matter_and_data_is_untouched(name):
     data = data_of(name).sample(frac=1, random_state=2)
     before = data.copy()
-    res = refit(name, data)
+    with own_warnings(name):
+        res = refit(name, data)
     assert_frame_equal(data, before)
     assert_allclose(res.params, fitted(name).params, rtol=1e-4, atol=1e-5)
     assert_allclose(res.bse, fitted(name).bse, rtol=1e-3)
@@ -90,7 +122,8 @@ def test_row_order_does_not_matter_and_data_is_untouched(name):
 
 
 def test_scale_and_sandwiches_leave_the_likelihood_alone(name):
-    res, scaled = fitted(name), refit(name, scale="X2")
+    with expect_warnings(*codes_for(name, SCALED_WARNINGS)):
+        res, scaled = fitted(name), refit(name, scale="X2")
     source = scaled if name in SMOOTH else res
     assert scaled.scale == pytest.approx(source.pearson_chi2 / source.df_resid)
     ratio = np.sqrt(scaled.scale / res.scale)
@@ -106,17 +139,19 @@ def test_scale_and_sandwiches_leave_the_likelihood_alone(name):
         assert scaled.aic == pytest.approx(res.aic)
         assert_allclose(scaled.bse, res.bse * ratio)
     smoothness = {"scale": "X2"} if name in SMOOTH else {}
-    robust = refit(name, cov_type="HC0", **smoothness)
+    with expect_warnings(*codes_for(name, ROBUST_WARNINGS)):
+        robust = refit(name, cov_type="HC0", **smoothness)
     singles = {"groups": np.arange(res.nobs), "use_correction": False}
-    assert_allclose(
-        refit(name, cov_type="cluster", cov_kwds=singles, **smoothness).bse, robust.bse, atol=1e-9
-    )
+    with expect_warnings(*codes_for(name, ROBUST_WARNINGS)):
+        clustered = refit(name, cov_type="cluster", cov_kwds=singles, **smoothness)
+    assert_allclose(clustered.bse, robust.bse, atol=1e-9)
     assert 0.5 < (robust.bse / scaled.bse).median() < 1.5
 
 
 def test_a_fit_from_its_own_estimate_stays_there(name):
     res = fitted(name)
-    again = res.model.fit(res.params.sample(frac=1, random_state=0), **CASES[name][4])
+    with own_warnings(name):
+        again = res.model.fit(res.params.sample(frac=1, random_state=0), **CASES[name][4])
     assert again.deviance == pytest.approx(res.deviance, rel=1e-6)
 
 
@@ -174,7 +209,8 @@ def test_arrays_give_the_same_fit(name):
     if "duration" in data:
         options["duration"] = data.duration.to_numpy()
     columns = {"exposure": data.exposure, "age": data.age.to_numpy(), "period": list(data.year)}
-    res = estimator(data.deaths.to_numpy(), exog, **columns, **options).fit(**method)
+    with own_warnings(name):
+        res = estimator(data.deaths.to_numpy(), exog, **columns, **options).fit(**method)
     assert_allclose(res.params, fitted(name).params, rtol=1e-4, atol=1e-5)
     assert_allclose(res.bse, fitted(name).bse, rtol=1e-3)
 
@@ -200,16 +236,18 @@ def test_a_reference_is_an_offset_that_follows_the_rows(name):
         return
     rates = data.join(reference, on=["sex", "age"]).rate
     data["known"] = np.log(rates / (1 - rates / 2) if name == "lee_carter_binomial" else rates)
-    steps = CASES[name][4] | ({"maxiter": 3} if name == "m2" else {})
-    with warnings.catch_warnings(action="ignore"):
+    cut_short = name == "m2"  # Its search takes seconds, so the fits take the same few steps.
+    steps = CASES[name][4] | ({"maxiter": 3} if cut_short else {})
+    with expect_warnings("not-converged", when=cut_short):
         res = build(name, data, reference=reference).fit(**steps)
         plain = build(name, data, offset="known").fit(**steps)
-        rows = data.drop(columns="known").iloc[::7]
-        assert_allclose(res.predict(rows), plain.fittedvalues[rows.index], rtol=1e-6)
-        assert_allclose(res.bse, plain.bse, rtol=1e-4)
-        if name not in TIMELESS:
+    rows = data.drop(columns="known").iloc[::7]
+    assert_allclose(res.predict(rows), plain.fittedvalues[rows.index], rtol=1e-6)
+    assert_allclose(res.bse, plain.bse, rtol=1e-4)
+    if name not in TIMELESS:
+        with expect_warnings("unconverged-projection", when=cut_short):
             ours, theirs = (x.forecast(2).rates for x in (res, plain))
-            assert_allclose(np.sort(ours, axis=0), np.sort(theirs, axis=0), rtol=1e-5)
+        assert_allclose(np.sort(ours, axis=0), np.sort(theirs, axis=0), rtol=1e-5)
 
 
 def test_penalised_covariates_are_fitted_or_refused(name):
@@ -221,8 +259,11 @@ def test_penalised_covariates_are_fitted_or_refused(name):
     if not joint or "monotone" in method or name.startswith(("li_lee", "law")):
         with pytest.raises(ValueError, match="joint fit|cannot take smooth"):
             estimator.from_formula(f"{formula} + random(region)", data, **options).fit(**method)
-    elif name != "m2":
-        res = estimator.from_formula(f"{formula} + random(region)", data, **options).fit(**method)
+    else:
+        with own_warnings(name):
+            res = estimator.from_formula(f"{formula} + random(region)", data, **options).fit(
+                **method
+            )
         found = res.effects("random(region)").estimate
         assert res.converged and res.edf["random(region)"] == pytest.approx(6, abs=0.1)
         assert_allclose(found - found.mean(), effects, atol=0.03)

@@ -81,7 +81,7 @@ def test_no_warning_is_issued_without_a_code():
 
 
 def test_a_warning_shows_its_code_and_the_notes_do_not():
-    with pytest.warns(gm.IdentificationWarning) as caught:
+    with pytest.warns(gm.IdentificationWarning, match="no deaths") as caught:
         results = fit()
     (record,) = caught
     assert record.category is gm.IdentificationWarning
