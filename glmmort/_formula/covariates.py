@@ -3,8 +3,10 @@
 patsy is shown one stand-in row for each factor, from which it picks contrasts and names.
 """
 
+import math
 from dataclasses import dataclass
 from functools import reduce
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -40,44 +42,33 @@ class _PatsyFactor:
 
 def add_covariates(builder: PredictorBuilder, terms: list[tuple[str, ...]], absorbed: bool) -> None:
     """Add terms in patsy's order. ``absorbed`` says that the model already has an intercept."""
-    if not any(terms):
+    if not any(terms):  # There is at most the intercept.
         if terms and not absorbed:
             builder.intercept()
         return
     if absorbed and () not in terms:
-        terms = [(), *terms]
+        terms = [(), *terms]  # patsy must code the factors against the model's intercept.
     stand_ins = {code: _patsy_factor(builder, code) for term in terms for code in term}
-    for term in terms:
-        widths = [_width(builder, code) for code in term]
-        check_size(np.prod(widths, dtype=float), ":".join(term))
-        numeric = [x for x in map(builder.evaluator.value, term) if not isinstance(x, Categories)]
-        columns = np.prod([x.shape[1] for x in numeric], dtype=float)
-        check_entries(len(builder.deaths), columns, ":".join(term))
-    check_size(sum(_width(builder, code) - 1 for code in stand_ins), " + ".join(stand_ins))
-    described = [patsy.Term([stand_ins[code] for code in term]) for term in terms]
-    try:
-        (info,) = patsy.design_matrix_builders(
-            [described], lambda: iter([{}]), patsy.EvalEnvironment([])
-        )
-    except patsy.PatsyError as error:
-        raise ValueError(f"The formula's contrasts cannot be built: {error}") from None
-    names, taken = iter(info.column_names), set(builder.predictor.blocks)
+    _check_sizes(builder, terms)
+    info = _design_info([patsy.Term([stand_ins[code] for code in term]) for term in terms])
+
+    column_names = iter(info.column_names)
+    own_blocks = set(builder.predictor.blocks)
     for term, codings in info.term_codings.items():
-        label = f"{term.name()} (covariate)" if term.name() in taken else term.name()
+        block = f"{term.name()} (covariate)" if term.name() in own_blocks else term.name()
         for coding in codings:
-            own = [next(names) for _ in range(coding.num_columns)]
-            if coding.factors and own:
-                _add_coding(builder, label, coding, builder.add_parameters(label, own))
-            elif own and not absorbed:
+            names = list(islice(column_names, coding.num_columns))
+            if names and coding.factors:
+                _add_coding(builder, block, coding, builder.add_parameters(block, names))
+            elif names and not absorbed:
                 builder.intercept()
 
 
 def category(builder: PredictorBuilder, code: str) -> Variable:
-    """A categorical factor, marked as the period if it is that column."""
+    """A categorical factor, marked as the period if it is that column and its labels are years."""
     variable = builder.variable("label", code)
-    if code == builder.period or (
-        code not in builder.evaluator.table.columns and column_of(code) == builder.period
-    ):
+    column = code if code in builder.evaluator.table.columns else column_of(code)
+    if column == builder.period:
         groups = [parse_label(level) for level in builder.evaluator.labels(code).levels]
         if all(groups):
             variable.role = "period"
@@ -85,7 +76,31 @@ def category(builder: PredictorBuilder, code: str) -> Variable:
     return variable
 
 
+def _check_sizes(builder: PredictorBuilder, terms: list[tuple[str, ...]]) -> None:
+    """Refuse terms that are too large, before patsy builds their contrasts."""
+    for term in terms:
+        name = ":".join(term)
+        check_size(np.prod([_width(builder, code) for code in term], dtype=float), name)
+        values = map(builder.evaluator.value, term)
+        numeric_widths = [x.shape[1] for x in values if not isinstance(x, Categories)]
+        check_entries(len(builder.deaths), np.prod(numeric_widths, dtype=float), name)
+    factors = dict.fromkeys(code for term in terms for code in term)
+    check_size(sum(_width(builder, code) - 1 for code in factors), " + ".join(factors))
+
+
+def _design_info(terms: list[patsy.Term]) -> patsy.DesignInfo:
+    """The contrasts and names that patsy gives to terms whose factors are stand-ins."""
+    try:
+        (info,) = patsy.design_matrix_builders(
+            [terms], lambda: iter([{}]), patsy.EvalEnvironment([])
+        )
+    except patsy.PatsyError as error:
+        raise ValueError(f"The formula's contrasts cannot be built: {error}") from None
+    return info
+
+
 def _width(builder: PredictorBuilder, code: str) -> int:
+    """A factor's number of levels, or of numeric columns."""
     value = builder.evaluator.value(code)
     return len(category(builder, code).levels) if isinstance(value, Categories) else value.shape[1]
 
@@ -98,40 +113,51 @@ def _patsy_factor(builder: PredictorBuilder, code: str) -> _PatsyFactor:
     return _PatsyFactor(code, patsy.builtins.C(levels[:1], value.contrast, levels))
 
 
-def _add_coding(builder: PredictorBuilder, label: str, coding: Any, positions: Ints) -> None:
-    """Add one of patsy's subterms, whose columns run fastest through its first factor."""
+def _add_coding(builder: PredictorBuilder, block: str, coding: Any, positions: Ints) -> None:
+    """Add one of patsy's subterms: a term for each combination of its numeric factors' columns."""
     contrasts = coding.contrast_matrices
-    factors = coding.factors[::-1]
-    widths = [
-        contrasts[x].matrix.shape[1] if x in contrasts else _width(builder, x.code) for x in factors
-    ]
-    grouping = [i for i, x in enumerate(factors) if x in contrasts]
-    numeric = [i for i, x in enumerate(factors) if x not in contrasts]
-    arranged = positions.reshape(widths).transpose(numeric + grouping)
-    variables = [category(builder, factors[i].code) for i in grouping]
-    matrices = [contrasts[factors[i]].matrix for i in grouping]
-    free, basis = _coding(matrices)
-    cells = np.arange(int(np.prod([len(matrix) for matrix in matrices])))
-    spanning = all(matrix.shape[1] >= len(matrix) - 1 for matrix in matrices)
-    for columns in np.ndindex(*(widths[i] for i in numeric)):
-        product = [NumericColumn(factors[i].code, j) for i, j in zip(numeric, columns, strict=True)]
-        own = np.ravel(arranged[columns])
+    factors = coding.factors[::-1]  # patsy's columns run fastest through its first factor.
+    categorical = [factor for factor in factors if factor in contrasts]
+    numeric = [factor for factor in factors if factor not in contrasts]
+    widths = {factor: contrasts[factor].matrix.shape[1] for factor in categorical}
+    widths |= {factor: _width(builder, factor.code) for factor in numeric}
+
+    # The positions with an axis for each factor, the numeric ones first.
+    by_factor = positions.reshape([widths[factor] for factor in factors])
+    by_factor = by_factor.transpose([factors.index(factor) for factor in numeric + categorical])
+
+    variables = [category(builder, factor.code) for factor in categorical]
+    matrices = [contrasts[factor].matrix for factor in categorical]
+    free, basis = _level_coding(matrices)
+    cells = np.arange(math.prod(len(matrix) for matrix in matrices))
+    saturated = all(matrix.shape[1] >= len(matrix) - 1 for matrix in matrices)
+    for columns in np.ndindex(*(widths[factor] for factor in numeric)):
+        product = [NumericColumn(x.code, at) for x, at in zip(numeric, columns, strict=True)]
+        own = np.ravel(by_factor[columns])
         if variables:
-            effect = Effect(label, variables, cells, own, free, basis)
-            numbers = [product] if product else []
-            builder.predictor.terms.append(FactorSpec([effect], numbers, saturated=spanning))
+            effect = Effect(block, variables, cells, own, free, basis)
+            builder.add(FactorSpec([effect], [product] if product else [], saturated=saturated))
         else:
             builder.column(int(own[0]), product)
 
 
-def _coding(matrices: list[Floats]) -> tuple[Ints | None, Floats | None]:
-    """The levels with a parameter of their own if all contrasts are dummies, else a basis."""
+def _level_coding(contrasts: list[Floats]) -> tuple[Ints | None, Floats | None]:
+    """The ``free`` and the ``basis`` of an `Effect` whose variables have these contrasts.
+
+    With dummies alone, each parameter is the effect of one level, and no basis is needed.
+    """
+    if not all(map(_is_dummies, contrasts)):
+        return None, reduce(np.kron, contrasts).astype(float)
     free = np.zeros(1, dtype=np.intp)
-    for matrix in matrices:
-        picks = matrix.argmax(axis=0)
-        dummies = np.count_nonzero(matrix) == len(picks) == len(set(picks))
-        if not (dummies and (matrix.max(axis=0) == 1).all()):
-            return None, reduce(np.kron, matrices).astype(float)
-        free = (free[:, None] * len(matrix) + picks).ravel()
-    whole = np.array_equal(free, np.arange(np.prod([len(matrix) for matrix in matrices])))
-    return None if whole else free, None
+    for matrix in contrasts:
+        free = (free[:, None] * len(matrix) + matrix.argmax(axis=0)).ravel()
+    every_level = np.arange(math.prod(len(matrix) for matrix in contrasts))
+    return (None if np.array_equal(free, every_level) else free), None
+
+
+def _is_dummies(contrast: Floats) -> bool:
+    """Whether each column is 1 at a level of its own, and 0 at the others."""
+    levels = contrast.argmax(axis=0)
+    has_one_entry_each = np.count_nonzero(contrast) == len(levels)
+    are_distinct = len(set(levels)) == len(levels)
+    return bool(has_one_entry_each and are_distinct and (contrast.max(axis=0) == 1).all())

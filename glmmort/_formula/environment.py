@@ -36,13 +36,19 @@ class _Learnt(NamedTuple):
     required: set[str]
     powered: set[str]
 
+    def evaluate(self, data: dict[str, pd.Series]) -> Any:
+        return self.factor.eval(self.state, data)
+
 
 def _cohort(age: Any, year: Any) -> Any:
     return bounds(year, "year")[0] - bounds(age, "age")[0]
 
 
+# A caller's variable cannot replace the first of these, but it can replace the second.
 _OURS = {"C": Categories, "cohort": _cohort}
 _DEFAULTS = {"np": np, "pd": pd}
+# Code is evaluated again on this many of the last rows, to see if the other rows affect them.
+_TRIAL_ROWS = 2
 
 
 def is_provided(name: str) -> bool:
@@ -73,29 +79,34 @@ class Environment:
     memory: dict[str, dict[str, pd.Series]] = field(default_factory=dict)
     unstable: list[str] = field(default_factory=list)
     lost: list[str] = field(default_factory=list)
-    _states: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
+    _states: dict[str, _Learnt] = field(default_factory=dict, init=False, repr=False)
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         return Environment, (self.values, self.modules, self.memory, self.unstable, self.lost)
 
     def capture(self, name: str, value: Any) -> None:
+        """Keep one of the caller's variables, as it is at this moment."""
         if isinstance(value, ModuleType):
             self.modules[name] = value.__name__
         elif name not in _OURS:
-            self.values[name] = (
-                value.copy() if hasattr(value, "copy") and not callable(value) else value
-            )
+            is_copyable = hasattr(value, "copy") and not callable(value)
+            self.values[name] = value.copy() if is_copyable else value
         self.lost = [other for other in self.lost if other != name]
 
     def columns_in(self, codes: Iterable[str], columns: Collection[str]) -> list[str]:
         """The columns that some pieces of code read, given the names of those that exist."""
-        own, found = {*self.values, *self.modules, *self.lost}, []
+        variables = {*self.values, *self.modules, *self.lost}
+        found = []
         for code in codes:
-            names = [code] if code in columns else [x for x in names_in(code)[0] if x not in own]
+            if code in columns:
+                found.append(code)
+                continue
+            names = [name for name in names_in(code).read if name not in variables]
             found += [name for name in names if name in columns or not is_provided(name)]
         return list(dict.fromkeys(found))
 
     def evaluate(self, code: str, table: ColumnTable) -> Any:
+        """The value of some code, or of a column, in each row of a table."""
         if code in table.columns:
             return table.columns[code]
         names = self.columns_in([code], table.columns)
@@ -113,37 +124,42 @@ class Environment:
             raise ValueError(f"{code} cannot be evaluated on this data: {cause}.{hint}") from cause
 
     def _evaluate(self, code: str, data: dict[str, pd.Series], count: int) -> Any:
-        first = code not in self._states
-        if first:
+        """Evaluate code on the rows that have what it needs. In the others it is missing."""
+        is_first_use = code not in self._states
+        if is_first_use:
             self._states[code] = self._learn(code, data, count)
-        factor, state, required, powered = self._states[code]
+        learnt = self._states[code]
         if column_of(code) is None:
-            data = {name: _operand(x, name in powered) for name, x in data.items()}
-        rows = _complete({name: x for name, x in data.items() if name in required})
-        if not rows.any() and count:
-            return _all_missing(factor, state, self.memory.get(code, data), count)
+            data = {name: _operand(x, name in learnt.powered) for name, x in data.items()}
+        rows = _complete({name: x for name, x in data.items() if name in learnt.required})
+        if count and not rows.any():
+            return _all_missing(learnt, self.memory.get(code, data), count)
         if not rows.all():
-            data = {name: x[rows].infer_objects() for name, x in data.items()}
-        value = factor.eval(state, data)
-        testable = first and data and count > 2 and code not in self.memory
-        if testable and _depends_on_others(factor, state, data, value):
+            data = {name: column[rows].infer_objects() for name, column in data.items()}
+        value = learnt.evaluate(data)
+        # A stateful transform reads the other rows once, and remembers them.
+        can_be_tried = bool(data) and count > _TRIAL_ROWS and code not in self.memory
+        if is_first_use and can_be_tried and _depends_on_others(learnt, data, value):
             self.unstable.append(code)
         return value if rows.all() else _spread(value, rows)
 
     def _learn(self, code: str, data: dict[str, pd.Series], count: int) -> _Learnt:
-        for name in set(self.lost).intersection(sum(names_in(code), ())):
-            raise ValueError(
-                f"The formula uses {name!r}, which could not be saved with the results. Pass it "
-                f"when loading: glmmort.load(path, namespace={{{name!r}: {name}}})."
-            )
+        """Let patsy's stateful transforms learn from the rows that the code first saw."""
+        read, called = names_in(code)
+        for name in (*read, *called):
+            if name in self.lost:
+                raise ValueError(
+                    f"The formula uses {name!r}, which could not be saved with the results. Pass "
+                    f"it when loading: glmmort.load(path, namespace={{{name!r}: {name}}})."
+                )
         modules = {name: importlib.import_module(path) for name, path in self.modules.items()}
         environment = EvalEnvironment([_OURS, self.values, modules, _DEFAULTS])
         seen = self.memory.get(code, data)
         check_basis(
             code,
-            lambda text: environment.eval(text, inner_namespace=seen),
-            count,
-            lambda: _distinct(seen),
+            evaluate=lambda text: environment.eval(text, inner_namespace=seen),
+            rows=count,
+            distinct=lambda: _distinct(seen),
         )
         factor = EvalFactor(code)
         state: dict[str, Any] = {}
@@ -153,12 +169,19 @@ class Environment:
                 self.memory[code] = {name: column[rows] for name, column in data.items()}
             factor.memorize_chunk(state, step, self.memory[code])
             factor.memorize_finish(state, step)
-        required = set(data) if code in self.memory else required_names(code, self.values)
-        return _Learnt(factor, state, set() if column_of(code) else required, powered_names(code))
+        if column_of(code):
+            required = set()  # A column passes its own missing values on.
+        elif code in self.memory:
+            required = set(data)
+        else:
+            required = required_names(code, self.values)
+        return _Learnt(factor, state, required, powered_names(code))
 
 
 def _distinct(data: dict[str, pd.Series]) -> int:
-    return int(combine(data.values(), max(map(len, data.values()), default=1)).max()) + 1
+    """The number of distinct rows."""
+    count = max(map(len, data.values()), default=1)
+    return int(combine(data.values(), count).max()) + 1
 
 
 def _operand(column: pd.Series, powered: bool) -> pd.Series:
@@ -183,36 +206,40 @@ def _spread(value: Any, rows: Mask, keep_type: bool = False) -> Any:
     return whole
 
 
-def _all_missing(
-    factor: EvalFactor, state: dict[str, Any], data: dict[str, pd.Series], count: int
-) -> Any:
+def _all_missing(learnt: _Learnt, data: dict[str, pd.Series], count: int) -> Any:
     """Missing values in as many columns as the code gives."""
     try:
-        value = factor.eval(state, {name: column.iloc[:1] for name, column in data.items()})
+        value = learnt.evaluate({name: column.iloc[:1] for name, column in data.items()})
     except PatsyError:
         value = None
     return np.full((count, *getattr(value, "shape", ())[1:]), np.nan)
 
 
 def _complete(data: dict[str, pd.Series]) -> Any:
+    """Which rows have a value in every column. With no columns it is a single True."""
     return np.logical_and.reduce([column.notna().to_numpy() for column in data.values()])
 
 
-def _depends_on_others(
-    factor: EvalFactor, state: dict[str, Any], data: dict[str, pd.Series], value: Any
-) -> bool:
-    """Whether the last two rows get other values alone, as with ``x - x.mean()``."""
-    whole = value.data if isinstance(value, Categories) else value
+def _depends_on_others(learnt: _Learnt, data: dict[str, pd.Series], value: Any) -> bool:
+    """Whether the last rows get other values alone, as with ``x - x.mean()``."""
+    whole = _unwrapped(value)
     if any(whole is column for column in data.values()):
         return False
+    last = slice(-_TRIAL_ROWS, None)
     try:
-        alone = factor.eval(state, {name: column.iloc[-2:] for name, column in data.items()})
+        trial = learnt.evaluate({name: column.iloc[last] for name, column in data.items()})
     except PatsyError:
         return False
-    part = np.asarray(alone.data if isinstance(alone, Categories) else alone)
-    tail = np.asarray(whole.iloc[-2:] if hasattr(whole, "iloc") else whole)
-    if part.ndim == 0 or part.shape != tail[-2:].shape:
+    alone = np.asarray(_unwrapped(trial))
+    if alone.ndim == 0:
         return False
-    if part.dtype.kind == "f":
-        return not np.allclose(part, tail[-2:], equal_nan=True)
-    return part.astype(str).tolist() != tail[-2:].astype(str).tolist()
+    with_others = np.asarray(whole.iloc[last] if hasattr(whole, "iloc") else whole)[last]
+    if alone.shape != with_others.shape:
+        return False
+    if alone.dtype.kind == "f":
+        return not np.allclose(alone, with_others, equal_nan=True)
+    return alone.astype(str).tolist() != with_others.astype(str).tolist()
+
+
+def _unwrapped(value: Any) -> Any:
+    return value.data if isinstance(value, Categories) else value

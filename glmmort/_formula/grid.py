@@ -14,6 +14,10 @@ from glmmort._formula.variables import plain
 from glmmort._utils.arrays import Floats, Ints, Mask
 from glmmort._utils.messages import listing
 
+# A number that defines groups of lives has each of its values in many years. It is taken to change
+# with time if its distinct values are over this share of the distinct pairs of value and year.
+_FLEETING_SHARE = 2 / 3
+
 
 @dataclass(eq=False)
 class PredictionGrid:
@@ -39,11 +43,13 @@ class PredictionGrid:
     def values(self, name: str) -> pd.Series:
         """A column of the profiles, with ages and durations as their lower bounds."""
         column = self.profiles.columns[name]
-        is_axis = name in (self.age, self.duration)
-        return pd.Series(tidy(bounds(column, name)[0])) if is_axis else column
+        if name in (self.age, self.duration):
+            return pd.Series(tidy(bounds(column, name)[0]))
+        return column
 
     @property
     def index(self) -> pd.Index:
+        """A label for each profile."""
         names = list(self.profiles.columns)
         if len(names) > 1:
             return pd.MultiIndex.from_arrays([self.values(name) for name in names], names=names)
@@ -59,7 +65,8 @@ class PredictionGrid:
         frame = self.profiles.frame()
         others = [name for name in frame if name != self.duration]
         added = pd.DataFrame({self.duration: tidy(later)})
-        added = frame[others].drop_duplicates().merge(added, how="cross") if others else added
+        if others:
+            added = frame[others].drop_duplicates().merge(added, how="cross")
         frame = pd.concat([frame, added], ignore_index=True)
         order = np.argsort(combine([frame[name] for name in others], len(frame)), kind="stable")
         table = ColumnTable(dict(frame.items()), frame.index).take(order)
@@ -75,15 +82,19 @@ class PredictionGrid:
         others = [name for name, x in columns.items() if name not in axes and x.nunique() > 1]
         if not others:
             return [], []
-        ages, durations = ([self.values(x).iloc[profiles]] if x else [] for x in axes)
+        ages = [self.values(self.age).iloc[profiles]] if self.age else []
+        durations = [self.values(self.duration).iloc[profiles]] if self.duration else []
+        groups: list[str] = []
 
         def splits(name: str, keys: list[pd.Series]) -> bool:
+            """Whether a column varies among profiles that share the keys and the groups."""
             before = combine([*keys, *(columns[x] for x in groups)], len(profiles))
             return bool(combine([before, columns[name]], len(profiles)).max() > before.max())
 
-        groups: list[str] = []
-        for name in sorted(others, key=lambda x: columns[x].dtype.kind == "f"):
-            groups += [name] * splits(name, ages + durations)
+        # Labels are tried before numbers, which often only follow from them.
+        for name in sorted(others, key=lambda name: columns[name].dtype.kind == "f"):
+            if splits(name, ages + durations):
+                groups.append(name)
         return groups, [name for name in others if splits(name, ages)]
 
     def rows(
@@ -141,24 +152,25 @@ def prediction_grid(
     evaluator: FactorEvaluator, inputs: list[str], roles: dict[str, str]
 ) -> PredictionGrid:
     """The grid of the fitted rows, of which the model reads the columns ``inputs``."""
-    age, duration, period = (
-        name if (name := roles.get(role, "")) in inputs and is_axis(evaluator, name) else ""
-        for role in ("age", "duration", "period")
-    )
-    columns = evaluator.table.columns
-    others = [*inputs, *([roles["offset"]] if "offset" in roles else [])]
-    others = [name for name in dict.fromkeys(others) if name not in (age, duration, period)]
+
+    def axis_name(role: str) -> str:
+        name = roles.get(role, "")
+        return name if name in inputs and is_axis(evaluator, name) else ""
+
+    age, duration, period = axis_name("age"), axis_name("duration"), axis_name("period")
+    table = evaluator.table
     axes = [name for name in (age, duration) if name]
-    codes = {name: pd.factorize(columns[name], sort=True)[0] for name in others}
+    read = [*inputs, roles["offset"]] if "offset" in roles else inputs
+    covariates = [name for name in dict.fromkeys(read) if name not in (age, duration, period)]
+    codes = {name: pd.factorize(table.columns[name], sort=True)[0] for name in covariates}
     codes |= {name: evaluator.axis(name).codes for name in (*axes, period) if name}
-    varying = _varying(codes, columns, others, axes, period) if period else []
-    static = [name for name in others if name not in varying] + axes
-    cells = combine([codes[name] for name in static], len(evaluator.table), sort=True)
-    first = first_rows(cells)
-    profiles = ColumnTable({name: columns[name] for name in static}, evaluator.table.index).take(
-        first
-    )
-    profiles.index = pd.RangeIndex(len(first))
+    varying = _varying(codes, table.columns, covariates, axes, period) if period else []
+
+    static = [name for name in covariates if name not in varying] + axes
+    row_profiles = combine([codes[name] for name in static], len(table), sort=True)
+    examples = first_rows(row_profiles)
+    profiles = ColumnTable({x: table.columns[x] for x in static}, table.index).take(examples)
+    profiles.index = pd.RangeIndex(len(examples))
     periods = np.array(evaluator.axis(period).levels if period else [], dtype=float)
     return PredictionGrid(profiles, varying, periods, age, duration, period)
 
@@ -166,23 +178,30 @@ def prediction_grid(
 def _varying(
     codes: dict[str, Ints],
     columns: dict[str, pd.Series],
-    others: list[str],
+    covariates: list[str],
     axes: list[str],
     period: str,
 ) -> list[str]:
     """The covariates that change with time, as against those that define groups of lives."""
 
-    def kinds(*names: str) -> int:
+    def count(*names: str) -> int:
+        """The number of distinct combinations of some columns."""
         return int(combine([codes[name] for name in names], len(codes[period])).max()) + 1
 
-    def explained(name: str, by: list[str]) -> bool:
-        return kinds(*by, period, name) == kinds(*by, period) and kinds(*by, name) > kinds(*by)
+    def follows_time(name: str, keys: list[str]) -> bool:
+        """Whether the keys and the year settle a column, though the keys alone do not."""
+        is_settled = count(*keys, period, name) == count(*keys, period)
+        return is_settled and count(*keys, name) > count(*keys)
 
-    varying = [name for name in others if explained(name, [])]
-    groups = [x for x in others if x not in varying and columns[x].dtype.kind != "f"]
-    for name in others:
-        if name not in varying:
-            by = axes + [other for other in groups if other != name]
-            fleeting = name not in groups and kinds(*by, name) > kinds(*by, name, period) * 2 / 3
-            varying += [name] if explained(name, by) or fleeting else []
+    def is_fleeting(name: str, keys: list[str]) -> bool:
+        return count(*keys, name) > count(*keys, name, period) * _FLEETING_SHARE
+
+    # First those with one value a year, and then those with one a year for each age and group.
+    varying = [name for name in covariates if follows_time(name, [])]
+    rest = [name for name in covariates if name not in varying]
+    labels = [name for name in rest if columns[name].dtype.kind != "f"]
+    for name in rest:
+        keys = axes + [label for label in labels if label != name]
+        if follows_time(name, keys) or (name not in labels and is_fleeting(name, keys)):
+            varying.append(name)
     return varying

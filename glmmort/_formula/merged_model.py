@@ -14,8 +14,14 @@ from glmmort._formula.environment import Categories
 from glmmort._formula.evaluator import FactorEvaluator
 from glmmort._utils.arrays import Ints
 
-# Rows are merged if there are this many, and at most this share of them is left.
+# Merging takes a pass over the rows and a second design, which a fit repays only if it has many
+# rows, and if the share of them that is left is not near 1.
 FEWEST_ROWS, MOST_LEFT = 50_000, 0.9
+# A continuous column would leave the rows distinct, and is recognised before that pass: in the
+# first twentieth of the rows, nearly all of its values differ, and those are many.
+_ROWS_PER_SAMPLED_ROW, _CONTINUOUS_SHARE, _MANY_VALUES = 20, 0.99, 999
+# Integers within this span are their own codes, with no hashing and few codes unused.
+_SHORT_SPAN = 1_000
 
 
 class MergedDesign(NamedTuple):
@@ -30,12 +36,8 @@ def merge_rows(evaluator: FactorEvaluator, codes: list[str], family: Family) -> 
     table = evaluator.table
     if len(table) < FEWEST_ROWS or not isinstance(family, Poisson):
         return None
-    names = evaluator.environment.columns_in(codes, table.columns)
-    columns = [table.columns[name] for name in names]
-    sample = len(table) // 20
-    if any(
-        x.dtype.kind == "f" and x.iloc[:sample].nunique() > 0.99 * sample > 999 for x in columns
-    ):
+    columns = [table.columns[name] for name in evaluator.columns_in(codes)]
+    if any(map(_is_continuous, columns)):
         return None
     evaluator.forget_bounds()
     rows = distinct_rows(map(_codes, columns), len(table))
@@ -48,27 +50,45 @@ def merge_rows(evaluator: FactorEvaluator, codes: list[str], family: Family) -> 
     return rows
 
 
+def _is_continuous(column: pd.Series) -> bool:
+    sample = column.iloc[: len(column) // _ROWS_PER_SAMPLED_ROW]
+    nearly_all = _CONTINUOUS_SHARE * len(sample)
+    return column.dtype.kind == "f" and nearly_all > _MANY_VALUES and sample.nunique() > nearly_all
+
+
 def _codes(column: pd.Series) -> tuple[Ints, int]:
+    """A code for each row, and a number that all the codes are below."""
     if isinstance(column.dtype, pd.CategoricalDtype) and not column.hasnans:
         return column.cat.codes.to_numpy(), len(column.dtype.categories)
-    if column.dtype == np.int64 and (span := int(column.max()) - int(column.min())) < 1000:
-        return column.to_numpy() - column.min(), span + 1
+    if column.dtype == np.int64:
+        span = int(column.max()) - int(column.min())
+        if span < _SHORT_SPAN:
+            return column.to_numpy() - column.min(), span + 1
     codes, levels = pd.factorize(column, use_na_sentinel=False)
     return codes, len(levels)
 
 
 def _expressions(evaluator: FactorEvaluator, codes: list[str]) -> Iterator[Any]:
+    """Each column that some code gives."""
     for value in map(evaluator.value, dict.fromkeys(codes)):
-        yield from [value.data.array] if isinstance(value, Categories) else value.T
+        if isinstance(value, Categories):
+            yield value.data.array
+        else:
+            yield from value.T
 
 
 def deviance_within(whole: Likelihood, merged: Likelihood) -> float:
-    """What the rows' deviance has beyond that of their sums, whatever the parameters."""
+    """What the rows' deviance has beyond that of their sums, whatever the parameters.
+
+    With mu = E exp(offset + eta), the Poisson deviance is 2 sum w (d log(d / mu) - d + mu). Only
+    its part 2 sum w d (log(d / E) - offset) changes when rows with the same eta are summed.
+    """
 
     def saturated(data: Likelihood) -> float:
         died = np.flatnonzero(data.deaths)
         logs = np.log(data.deaths[died] / data.exposure[died])
-        logs -= 0 if data.offset is None else data.offset[died]
+        if data.offset is not None:
+            logs -= data.offset[died]
         return float(data.weighted_deaths[died] @ logs)
 
     return 2 * (saturated(whole) - saturated(merged))

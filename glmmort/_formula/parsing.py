@@ -7,23 +7,30 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from patsy import ModelDesc, PatsyError
+from patsy import ModelDesc, PatsyError, Term
 from patsy.parse_formula import parse_formula
 
+# A short formula such as (a + b + ...)**20 expands to so many terms that patsy would not return.
 _MOST_TERMS = 5_000
 
-# For each special term: its required arguments, and its options.
+
+class _Signature(NamedTuple):
+    """A special term's required arguments, its options, and the special terms it can hold."""
+
+    required: tuple[str, ...]
+    options: tuple[str, ...] = ()
+    inner: tuple[str, ...] = ()
+
+
 _SIGNATURES = {
-    "bilinear": (("a", "b"), ("rank",)),
-    "cohort": (("age", "year"), ()),
-    "select": (("age", "duration"), ("period", "smooth")),
-    "smooth": (("x",), ("df", "order", "smoothing")),
-    "random": (("group",), ("ar",)),
+    "bilinear": _Signature(("a", "b"), ("rank",), inner=("cohort", "smooth", "random")),
+    "cohort": _Signature(("age", "year")),
+    "select": _Signature(("age", "duration"), ("period", "smooth")),
+    "smooth": _Signature(("x",), ("df", "order", "smoothing"), inner=("cohort",)),
+    "random": _Signature(("group",), ("ar",), inner=("cohort",)),
 }
 # These are special only where the user has no function of that name.
 PENALISED = ("smooth", "random")
-# The special terms that can be an argument of each.
-_INNER = {"bilinear": ("cohort", *PENALISED), "smooth": ("cohort",), "random": ("cohort",)}
 
 
 @dataclass(frozen=True)
@@ -36,7 +43,11 @@ class SpecialTerm:
 
     def calls(self) -> list["SpecialTerm"]:
         """The call itself, and those within it."""
-        return [self, *(x for y in self.arguments if not isinstance(y, str) for x in y.calls())]
+        calls = [self]
+        for argument in self.arguments:
+            if isinstance(argument, SpecialTerm):
+                calls += argument.calls()
+        return calls
 
     def inputs(self) -> list[str]:
         """The code of every column it reads."""
@@ -67,6 +78,7 @@ class Formula:
 
     @property
     def factors(self) -> list[str]:
+        """The code of each distinct factor on the right."""
         return list(dict.fromkeys(code for term in self.terms for code in term))
 
     def calls(self, special_names: tuple[str, ...]) -> list[SpecialTerm]:
@@ -74,29 +86,32 @@ class Formula:
         outer = (special(code, special_names) for code in self.factors)
         return [inner for call in outer if call is not None for inner in call.calls()]
 
-    def expressions(self, ours: tuple[str, ...]) -> list[str]:
-        """All the code that is evaluated. ``ours`` is as for `special`."""
+    def expressions(self, special_names: tuple[str, ...]) -> list[str]:
+        """All the code that is evaluated. ``special_names`` is as for `special`."""
         codes = [self.response]
         for code in self.factors:
-            call = special(code, ours)
-            codes += [code] if call is None else call.inputs()
+            outer = special(code, special_names)
+            if outer is None:
+                codes.append(code)
+                continue
+            codes += outer.inputs()
             # In brackets, an option that is a bare name is not taken for a column.
-            codes += [f"[{x}]" for y in (call.calls() if call else ()) for _, x in y.options]
+            codes += [f"[{value}]" for call in outer.calls() for _, value in call.options]
         return codes
 
 
 @lru_cache(maxsize=256)
 def parse(text: str) -> Formula:
+    """A formula's response and terms, after patsy has expanded its operators."""
     try:
         if "*" in text or ":" in text:
             _count_terms(parse_formula(text))
         description = ModelDesc.from_formula(text)
-        left, right = (
-            tuple(tuple(factor.code for factor in term.factors) for term in side)
-            for side in (description.lhs_termlist, description.rhs_termlist)
-        )
-        for code in (code for term in left + right for code in term):
-            tree_of(code)
+        left = _factor_codes(description.lhs_termlist)
+        right = _factor_codes(description.rhs_termlist)
+        for term in left + right:
+            for code in term:
+                tree_of(code)  # It raises if the code is not Python.
     except (PatsyError, SyntaxError) as error:
         raise ValueError(f"The formula {text!r} cannot be read: {error}") from None
     if len(left) != 1 or len(left[0]) != 1:
@@ -106,14 +121,23 @@ def parse(text: str) -> Formula:
     return Formula(left[0][0], right)
 
 
+def _factor_codes(terms: list[Term]) -> tuple[tuple[str, ...], ...]:
+    return tuple(tuple(factor.code for factor in term.factors) for term in terms)
+
+
 def _count_terms(node: Any) -> int:
     """The most terms that a node of patsy's parse tree expands to. Too many are refused."""
     counts = [_count_terms(child) for child in node.args]
     count = sum(counts) or 1
-    if node.type in (":", "*"):
-        count = math.prod(counts) + count * (node.type == "*")
-    elif node.type == "**" and (power := str(node.args[1].token.extra)).isdecimal():
-        count = sum(math.comb(counts[0], k + 1) for k in range(min(int(power), counts[0])))
+    if node.type == ":":
+        count = math.prod(counts)
+    elif node.type == "*":
+        count += math.prod(counts)
+    elif node.type == "**":
+        power = str(node.args[1].token.extra)
+        if power.isdecimal():
+            sizes = range(1, min(int(power), counts[0]) + 1)
+            count = sum(math.comb(counts[0], size) for size in sizes)
     if count > _MOST_TERMS:
         raise ValueError(
             f"The formula expands to more than the limit of {_MOST_TERMS:,} terms. Cross fewer "
@@ -123,37 +147,53 @@ def _count_terms(node: Any) -> int:
 
 
 @lru_cache(maxsize=1024)
-def special(code: str, ours: tuple[str, ...]) -> SpecialTerm | None:
-    """The special term that a factor is, if it is one. Of the `PENALISED`, only ``ours`` count."""
+def special(code: str, special_names: tuple[str, ...]) -> SpecialTerm | None:
+    """The special term that a factor is, if it is one.
+
+    Of the `PENALISED`, only the ``special_names`` count. The others are the user's functions.
+    """
     call = tree_of(code)
     function = _callee(call)
     if not isinstance(call, ast.Call) or function not in _SIGNATURES:
         return None
-    if function in PENALISED and function not in ours:
+    if function in PENALISED and function not in special_names:
         return None
-    required, options = _SIGNATURES[function]
-    usage = ", ".join([*required, *(f"{option}=..." for option in options)])
-    if function == "smooth" and len(call.args) > 1 and _reads_names(call.args[1]):
-        required = ("x", "z")
-    slots = [*required, *options]
-    given = dict(zip(slots, call.args, strict=False))
-    given |= {str(keyword.arg): keyword.value for keyword in call.keywords}
-    complete = set(required) <= set(given) <= set(slots)
-    third = "z" in required and len(call.args) > 2 and _reads_names(call.args[2])
-    if third or not complete or len(given) != len(call.args) + len(call.keywords):
-        also = ", or smooth(x, z, ...) for two variables" if function == "smooth" else ""
-        raise ValueError(f"{code} has the wrong arguments. Write {function}({usage}){also}.")
-    sides: list[str | SpecialTerm] = []
-    for slot in required:
-        argument = ast.unparse(given[slot])
-        inner = special(argument, ours)
-        if inner is not None and inner.function not in _INNER.get(function, ()):
+    signature = _SIGNATURES[function]
+    required, options = _match_arguments(code, call, signature)
+    arguments: list[str | SpecialTerm] = []
+    for argument in required:
+        inner = special(argument, special_names)
+        if inner is not None and inner.function not in signature.inner:
             raise ValueError(
                 f"{inner.function}() cannot be an argument of {function}(), in {code}."
             )
-        sides.append(inner or column_of(argument) or argument)
-    chosen = tuple((name, ast.unparse(given[name])) for name in options if name in given)
-    return SpecialTerm(function, tuple(sides), chosen)
+        arguments.append(inner or column_of(argument) or argument)
+    return SpecialTerm(function, tuple(arguments), tuple(options.items()))
+
+
+def _match_arguments(
+    code: str, call: ast.Call, signature: _Signature
+) -> tuple[list[str], dict[str, str]]:
+    """The code of a call's required arguments, and that of its options by name."""
+    function, required = _callee(call), signature.required
+    # In smooth(x, z) the second argument is a variable, but in smooth(x, 10) it is the df.
+    is_variable = [_reads_names(argument) for argument in call.args]
+    is_surface = function == "smooth" and any(is_variable[1:2])
+    if is_surface:
+        required = ("x", "z")
+    slots = (*required, *signature.options)
+    given = dict(zip(slots, call.args, strict=False))
+    given |= {str(keyword.arg): keyword.value for keyword in call.keywords}
+
+    is_complete = set(required) <= set(given)
+    each_has_a_slot = set(given) <= set(slots) and len(given) == len(call.args) + len(call.keywords)
+    has_third_variable = is_surface and any(is_variable[2:3])
+    if not is_complete or not each_has_a_slot or has_third_variable:
+        usage = ", ".join([*signature.required, *(f"{name}=..." for name in signature.options)])
+        also = ", or smooth(x, z, ...) for two variables" if function == "smooth" else ""
+        raise ValueError(f"{code} has the wrong arguments. Write {function}({usage}){also}.")
+    options = {name: ast.unparse(given[name]) for name in signature.options if name in given}
+    return [ast.unparse(given[slot]) for slot in required], options
 
 
 def _reads_names(node: ast.AST) -> bool:
@@ -201,23 +241,28 @@ def names_in(code: str) -> CodeNames:
     bound = {node.id for node in names if isinstance(node.ctx, ast.Store)}
     bound |= {node.arg for node in nodes if isinstance(node, ast.arg)}
     values = [node.id for node in names if id(node) not in callees and node.id not in bound]
-    values += [name for node in nodes if (name := _quoted(node)) is not None]
+    values += [name for name in map(_quoted, nodes) if name is not None]
     called = [node.id for node in names if id(node) in callees]
-    if inner := {"bilinear", "select"} & set(called):
-        raise ValueError(f"{inner.pop()}() is a term of its own, and cannot stand inside {code}.")
+    for name in ("bilinear", "select"):
+        if name in called:
+            raise ValueError(f"{name}() is a term of its own, and cannot stand inside {code}.")
     return CodeNames(tuple(dict.fromkeys(values)), tuple(dict.fromkeys(called)))
 
 
 def tree_of(code: str) -> ast.expr:
+    """The syntax tree of a factor's code."""
     return ast.parse(code.strip(), mode="eval").body
 
 
 def _callee(node: ast.AST) -> str:
-    is_call = isinstance(node, ast.Call) and isinstance(node.func, ast.Name)
-    return node.func.id if is_call else ""  # type: ignore[attr-defined]
+    """The bare name that a node calls, or nothing."""
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
+        return node.func.id
+    return ""
 
 
 def _quoted(node: ast.AST) -> str | None:
+    """The x of a node that is ``Q("x")``."""
     if isinstance(node, ast.Call) and _callee(node) == "Q" and len(node.args) == 1:
         argument = node.args[0]
         return str(argument.value) if isinstance(argument, ast.Constant) else None

@@ -14,7 +14,7 @@ from glmmort._engine.tensor_grid import TensorGrid
 from glmmort._formula.evaluator import FactorEvaluator
 from glmmort._formula.predictor import Effect, RowCoder
 from glmmort._formula.variables import MISSING, UNSEEN, Variable, flatten
-from glmmort._utils.arrays import Floats, Ints, Mask
+from glmmort._utils.arrays import TINY, Floats, Ints, Mask
 from glmmort._utils.messages import Finding, check_memory, listing, show
 
 NO_FORECAST = (
@@ -152,7 +152,7 @@ class SmoothEffect(Effect):
         ultimate = np.interp(ages, list(variable.limits), list(variable.limits.values()))
         elapsed = np.sqrt(durations - self.first_duration + 1) - 1
         whole = np.sqrt(ultimate - self.first_duration + 1) - 1
-        share = elapsed / np.maximum(whole, 1e-300)  # An age may have no select period.
+        share = elapsed / np.maximum(whole, TINY)  # An age may have no select period.
         return [ages, np.where(durations >= ultimate, 1.0, share)]
 
     def _check_groups(self, margin: int, values: Floats, rows: RowCoder) -> None:

@@ -12,6 +12,8 @@ from glmmort._utils.messages import listing
 
 # The weight of each parameter that a constraint names, and the value of their sum.
 NamedConstraint = tuple[dict[str, float], float]
+# Constraints of length 1 that come this close to being dependent are so, but for rounding error.
+_RANK_TOLERANCE = 1e-9
 
 
 def read_hypothesis(names: list[str], hypothesis: Any, noun: str) -> tuple[Floats, Floats]:
@@ -36,8 +38,9 @@ def read_constraints(predictor: Predictor, constraints: Any) -> list[NamedConstr
     ]
     for rule in given_restrictions(predictor, found):
         _check_terms(predictor, rule)
-    every = np.vstack([stack(predictor.constraints.restrictions, rows.shape[1]), rows])
-    if np.linalg.matrix_rank(every / np.linalg.norm(every, axis=1)[:, None], 1e-9) < len(every):
+    all_rows = np.vstack([stack(predictor.constraints.restrictions, rows.shape[1]), rows])
+    directions = all_rows / np.linalg.norm(all_rows, axis=1)[:, None]
+    if np.linalg.matrix_rank(directions, _RANK_TOLERANCE) < len(directions):
         raise ValueError(
             "One constraint repeats or contradicts the others, or a restriction that the model "
             "has already. Leave it out."
@@ -49,7 +52,9 @@ def given_restrictions(
     predictor: Predictor, constraints: list[NamedConstraint]
 ) -> list[Constraint]:
     """Those of the constraints whose parameters the predictor has."""
-    places = {name: at for at, name in enumerate(predictor.names)} if constraints else {}
+    if not constraints:
+        return []
+    places = {name: at for at, name in enumerate(predictor.names)}
     return [
         Constraint(
             np.array([places[name] for name in weights]),
@@ -64,15 +69,19 @@ def given_restrictions(
 
 
 def _check_terms(predictor: Predictor, rule: Constraint) -> None:
-    for term in (x for x in predictor.terms if x.penalties):
-        for effect in (x for x in term.effects if np.isin(rule.positions, x.positions).any()):
+    """Refuse a constraint on a penalised term, or one that would fix the scale of a product."""
+    penalised = [effect for term in predictor.terms if term.penalties for effect in term.effects]
+    for effect in penalised:
+        if np.isin(rule.positions, effect.positions).any():
             raise ValueError(
                 f"{rule.text} cannot be imposed, since {effect.name} belongs to a smooth or random "
                 "term, whose penalty already holds it. Make it free, or fix it by offset()."
             )
-    for side in (x for product in predictor.products for x in (product.loading, product.indices)):
+    sides = [side for product in predictor.products for side in (product.loading, product.indices)]
+    for side in sides:
         within = np.isin(rule.positions, side.positions)
-        if within.any() and (rule.value or not within.all()):
+        holds_at_any_scale = within.all() and rule.value == 0
+        if within.any() and not holds_at_any_scale:
             raise ValueError(
                 f"{rule.text} cannot be imposed, since {side.name} is one side of a product and "
                 "has no scale of its own. Tie its levels to one another, or write the product with "
@@ -81,8 +90,11 @@ def _check_terms(predictor: Predictor, rule: Constraint) -> None:
 
 
 def _wording(weights: dict[str, float], value: float) -> str:
-    parts = [
-        f"{'-' if x < 0 else '+'} {'' if abs(x) == 1 else f'{abs(x):g} '}{name}"
-        for name, x in weights.items()
-    ]
-    return f"{' '.join(parts).removeprefix('+ ')} = {value + 0.0:g}"
+    """Such as "a - 2 b = 0"."""
+    parts = []
+    for name, weight in weights.items():
+        sign = "-" if weight < 0 else "+"
+        size = "" if abs(weight) == 1 else f"{abs(weight):g} "
+        parts.append(f"{sign} {size}{name}")
+    left = " ".join(parts).removeprefix("+ ")
+    return f"{left} = {value + 0.0:g}"  # The sum turns -0.0 into 0.0.

@@ -50,6 +50,7 @@ class Variable:
 
     @property
     def title(self) -> str:
+        """Its name in tables and messages."""
         return "cohort" if self.kind == "cohort" else self.code
 
     @property
@@ -100,6 +101,7 @@ class Variable:
         return self.names[place]
 
     def _unseen(self, new: list[Any]) -> str:
+        """The error for values that the fit has not seen."""
         message = f"{self.code} {listing(new)} was not in the fit, which has {listing(self.names)}."
         last = self.times.max() if self.times is not None else math.inf
         if self.role == "period" and any(isinstance(level, str) or level > last for level in new):

@@ -17,15 +17,11 @@ from glmmort._fit.maximum_likelihood import without_zero_death_levels
 from glmmort._fit.penalised import likelihood_estimate
 from glmmort._fit.sequential import fit_sequentially
 from glmmort._formula.builder import PredictorBuilder
-from glmmort._formula.smoothers import PSpline, RandomProcess
+from glmmort._formula.smoothers import RandomProcess
 from glmmort._models.apc_results import APCResults
 from glmmort._models.cohorts import CohortModel
-from glmmort._models.options import (
-    not_maximised,
-    only_for,
-    smoothed_effects,
-)
-from glmmort._utils.arrays import Floats
+from glmmort._models.options import age_smoother, not_maximised, only_for, smoothed_effects
+from glmmort._utils.arrays import Floats, Ints
 from glmmort._utils.messages import choose
 
 _EFFECTS = ("age", "period", "cohort")
@@ -82,11 +78,13 @@ class APC(CohortModel):
         return LogNormal() if self.errors == "lognormal" else family
 
     def _declare(self, builder: PredictorBuilder) -> None:
-        variables = self._axis(builder, "age"), self._axis(builder, "period"), self._cohort(builder)
+        age, period = self._axis(builder, "age"), self._axis(builder, "period")
+        cohort, smoothed = self._cohort(builder), self._smoothed
+        walk = RandomProcess(RANDOM_WALK)
         builder.intercept()
-        for name, variable in zip(_EFFECTS, variables, strict=True):
-            smoother = PSpline(averaged=True) if name == "age" else RandomProcess(RANDOM_WALK)
-            builder.factor(name, variable, smoother=smoother if name in self._smoothed else None)
+        builder.factor("age", age, smoother=age_smoother(smoothed, "age"))
+        builder.factor("period", period, smoother=walk if "period" in smoothed else None)
+        builder.factor("cohort", cohort, smoother=walk if "cohort" in smoothed else None)
 
     def fit(
         self,
@@ -151,45 +149,49 @@ class APC(CohortModel):
         return settings.method in ("intrinsic", "constrained")
 
     def _constraints(self, problem: Problem, method: str) -> Constraints:
+        """The predictor's, with the method's conventions in place of those of the three effects."""
         predictor = self._setup.predictor
-        blocks, cohort = predictor.blocks, predictor.effect("cohort")
-        # A spline sums to zero already.
-        free = [x for x in _EFFECTS if x != "age" or x not in self._smoothed]
-        rules = [no_trend(name, blocks[name], None, 0) for name in free]
-        least_norm = norm = None
+        effects = [predictor.effect(name) for name in _EFFECTS]
+        # Each effect sums to zero, as a spline does already.
+        rules = [no_trend(x.name, x.positions, None, 0) for x in effects if not x.smoothed]
+        least_norm, norm = None, None
         if method == "constrained":
+            cohort = predictor.effect("cohort")
             rules.append(no_trend("cohort", cohort.positions, cohort.variables[0].times, 1))
         elif method == "intrinsic":
-            empty = without_zero_death_levels(problem)[1].positions(problem.design)
-            coded = [np.setdiff1d(blocks[name], empty)[:-1] for name in _EFFECTS]
-            least_norm = np.concatenate([blocks["Intercept"], *coded])
-            if "age" in self._smoothed:
-                values = predictor.effect("age").levels().basis[:-1]
-                least_norm = np.concatenate([blocks["age"], blocks["Intercept"], *coded[1:]])
-                norm = block_diag(values, np.eye(len(least_norm) - values.shape[1]))
-        own = np.concatenate([blocks[name] for name in _EFFECTS])
-        rules += [x for x in predictor.constraints.conventions if x.positions[0] > own.max()]
+            least_norm, norm = self._intrinsic_norm(problem)
+        last_own = max(effect.positions.max() for effect in effects)
+        rules += [x for x in predictor.constraints.conventions if x.positions[0] > last_own]
         return replace(predictor.constraints, conventions=rules, least_norm=least_norm, norm=norm)
 
+    def _intrinsic_norm(self, problem: Problem) -> tuple[Ints, Floats | None]:
+        """The parameters whose norm the intrinsic estimator minimises, and any matrix on them.
+
+        They are the intercept, and each effect's levels that have deaths, but for the last.
+        """
+        predictor = self._setup.predictor
+        blocks = predictor.blocks
+        _, zero_levels = without_zero_death_levels(problem)
+        empty = zero_levels.positions(problem.design)
+        age, period, cohort = (np.setdiff1d(blocks[name], empty)[:-1] for name in _EFFECTS)
+        if "age" not in self._smoothed:
+            return np.concatenate([blocks["Intercept"], age, period, cohort]), None
+        # A spline enters the norm by its values at those ages, and not by its parameters.
+        to_values = predictor.effect("age").levels().basis[:-1]
+        others = np.concatenate([blocks["Intercept"], period, cohort])
+        return np.concatenate([blocks["age"], others]), block_diag(to_values, np.eye(len(others)))
+
     def _estimate(self, problem: Problem, settings: FitSettings, start: Floats | None) -> Estimate:
-        method, control, terms = settings.method, settings.control, problem.design.terms
+        method = settings.method
         if self.errors == "lognormal":
-            replace_zeros(problem.likelihood.deaths, None)
+            replace_zeros(problem.likelihood.deaths, None)  # It raises if a row has no deaths.
         constraints = self._constraints(problem, method)
         if self._maximises(settings):
             estimate = likelihood_estimate(problem, constraints, settings, start)
         elif method == "autoregressive":
             estimate = self._autoregressive(problem, constraints, settings, start)
         else:
-            last = terms[3 if method == "sequential_apc" else 2]
-            first = [term for term in terms if term is not last]
-            estimate = fit_sequentially(
-                problem, first, [terms[0], last], constraints, control, None
-            )
-            estimate.notes.append(
-                f"{not_maximised('The sequential fit')} k is that of the joint model, and "
-                "standard errors carry the first stage's uncertainty."
-            )
+            estimate = _sequential_estimate(problem, constraints, settings)
         estimate.notes.insert(
             0, f"Identifying assumption: {_ASSUMPTIONS[method]} The data cannot test it."
         )
@@ -198,3 +200,19 @@ class APC(CohortModel):
                 "Least squares on log rates: this AIC cannot be compared with a Poisson AIC."
             )
         return estimate
+
+
+def _sequential_estimate(
+    problem: Problem, constraints: Constraints, settings: FitSettings
+) -> Estimate:
+    """Fit all the terms but one, and then that one and the intercept to what they leave."""
+    intercept, _, period, cohort, *_ = problem.design.terms
+    last = cohort if settings.method == "sequential_apc" else period
+    first = [term for term in problem.design.terms if term is not last]
+    second = [intercept, last]
+    estimate = fit_sequentially(problem, first, second, constraints, settings.control, None)
+    estimate.notes.append(
+        f"{not_maximised('The sequential fit')} k is that of the joint model, and "
+        "standard errors carry the first stage's uncertainty."
+    )
+    return estimate

@@ -14,11 +14,16 @@ from glmmort._models.cohorts import CohortModel
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import Finding, choose
 
+# As xc moves away from the ages, xc - x tends to a constant, and what tells M8 from M6 is lost in
+# rounding error. The fit warns where xc is this many times their range from their mean.
+_FARTHEST_XC = 30
+
 
 def age_polynomial(age: Variable, curve: list[float], positive: bool = False) -> Interaction:
-    """A polynomial in age less the mean of the fitted ages."""
+    """A polynomial in age less the mean of the fitted ages. ``curve`` starts with its constant."""
+    mean_age = float(np.mean(age.levels))
     return NO_INTERACTION.times(
-        NumericColumn(age.code, 0, curve, float(np.mean(age.levels)), positive)
+        NumericColumn(age.code, curve=curve, centre=mean_age, positive=positive)
     )
 
 
@@ -69,25 +74,29 @@ class CBD(CohortModel):
         builder.factor("kappa1", period)
         builder.factor("kappa2", period, age_polynomial(age, [0.0, 1.0]))
         if self.variant == "M7":
-            builder.factor(
-                "kappa3", period, age_polynomial(age, [-float(np.var(age.levels)), 0.0, 1.0])
-            )
+            quadratic = age_polynomial(age, [-float(np.var(age.levels)), 0.0, 1.0])
+            builder.factor("kappa3", period, quadratic)
         if self.variant in ("M6", "M7"):
             builder.factor("gamma", self._cohort(builder))
-        elif self.xc is not None:
-            if abs(self.xc - np.mean(age.levels)) > 30 * np.ptp(age.levels):
-                text = (
-                    f"xc = {self.xc:g} is so far from the ages that rounding error may hide part "
-                    "of the cohort effect, and the fit may fall short of its maximum. Leave out "
-                    "xc to estimate it, or use variant='M6'."
-                )
-                builder.warnings.append(Finding(text, "distant-xc"))
-            distance = NumericColumn(age.code, 0, [0.0, -1.0], float(self.xc))
-            builder.factor("gamma", self._cohort(builder), NO_INTERACTION.times(distance))
         elif self.variant == "M8":
-            loading = builder.bilinear([("beta0", "gamma")], age, self._cohort(builder))[0]
+            self._declare_m8_cohort(builder, age)
+
+    def _declare_m8_cohort(self, builder: PredictorBuilder, age: Variable) -> None:
+        """gamma(t - x) (xc - x), or with xc unknown, gamma times any straight line in age."""
+        if self.xc is None:
+            loading, _ = builder.bilinear([("beta0", "gamma")], age, self._cohort(builder))
             line = straight_line("beta0", loading.positions, np.array(age.levels, dtype=float))
             builder.predictor.constraints.restrictions += line
+            return
+        if abs(self.xc - np.mean(age.levels)) > _FARTHEST_XC * np.ptp(age.levels):
+            text = (
+                f"xc = {self.xc:g} is so far from the ages that rounding error may hide part "
+                "of the cohort effect, and the fit may fall short of its maximum. Leave out "
+                "xc to estimate it, or use variant='M6'."
+            )
+            builder.warnings.append(Finding(text, "distant-xc"))
+        distance = NumericColumn(age.code, curve=[0.0, -1.0], centre=float(self.xc))
+        builder.factor("gamma", self._cohort(builder), NO_INTERACTION.times(distance))
 
     def _estimate(self, problem: Problem, settings: FitSettings, start: Floats | None) -> Estimate:
         if self.variant != "M8" or self.xc is not None:

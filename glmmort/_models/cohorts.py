@@ -25,6 +25,7 @@ from glmmort._utils.messages import whole_number
 class CohortModel(MortalityModel):
     """A model that can leave out the corner cohorts, which have the fewest cells."""
 
+    # The name of the cohort effect.
     _cohort_effect = "gamma"
 
     def _configure(self, clip: int = 0) -> None:
@@ -37,7 +38,7 @@ class CohortModel(MortalityModel):
             return
         codes = evaluator.cohort(roles["age"], roles["period"]).codes
         present = np.flatnonzero(np.bincount(codes[row_filter.kept]))
-        if len(present) < 2 * self.clip + 2:
+        if len(present) - 2 * self.clip < 2:
             raise ValueError(
                 f"clip={self.clip} leaves fewer than two of the {len(present)} cohorts. Lower it."
             )
@@ -65,5 +66,6 @@ class CohortModel(MortalityModel):
         return {self._cohort_effect: Autoregression(found.phi, found.sigma)}
 
     def _cohort(self, builder: PredictorBuilder) -> Variable:
+        """For `_declare`: the year of birth."""
         roles = self._setup.spec.roles
         return builder.variable("cohort", roles["period"], roles["age"])

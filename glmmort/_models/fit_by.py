@@ -10,7 +10,7 @@ from patsy import EvalEnvironment
 from glmmort._data.columns import as_frame, as_names, check_present, find_column
 from glmmort._models.base import MortalityModel
 from glmmort._results.results import MortalityResults
-from glmmort._utils.messages import collect_warnings, issue, show
+from glmmort._utils.messages import Finding, collect_warnings, issue, show
 from glmmort._utils.parallel import run_all
 
 
@@ -63,16 +63,17 @@ def fit_by(
         with collect_warnings(f"In group {show(key)}: ") as caught:
             models[key] = estimator.from_formula(formula, rows, **options)
         issue(caught)
-    outcomes = run_all(
-        partial(_fit, dict(fit_options or {})), list(models.items()), n_jobs, progress, "groups"
-    )
+    task = partial(_fit, dict(fit_options or {}))
+    outcomes = run_all(task, list(models.items()), n_jobs, progress, "groups")
     issue([warning for _, caught in outcomes for warning in caught])
     return {key: results for key, (results, _) in zip(models, outcomes, strict=True)}
 
 
 def _fit(
     options: dict[str, Any], group: tuple[Any, MortalityModel]
-) -> tuple[MortalityResults, list[Any]]:
-    with collect_warnings(f"In group {show(group[0])}: ") as caught:
-        results = group[1].fit(**options)
+) -> tuple[MortalityResults, list[Finding]]:
+    """One group's results, and its warnings, which a worker cannot issue itself."""
+    key, model = group
+    with collect_warnings(f"In group {show(key)}: ") as caught:
+        results = model.fit(**options)
     return results, caught

@@ -113,14 +113,20 @@ def glm(
     -------
     MortalityGLM
     """
-    roles = {
-        "age": age,
-        "period": period,
-        "offset": offset,
-        "weights": weights,
-        "freq_weights": freq_weights,
-    }
-    options = {"exposure": exposure, "subset": subset, "family": family, "missing": missing}
-    options |= {"reference": reference} | ({} if duration is None else {"duration": duration})
-    caller = eval_env + 1 if isinstance(eval_env, int) else eval_env
-    return MortalityGLM.from_formula(formula, data, eval_env=caller, **roles, **options)
+    options = {} if duration is None else {"duration": duration}
+    return MortalityGLM.from_formula(
+        formula,
+        data,
+        exposure=exposure,
+        age=age,
+        period=period,
+        offset=offset,
+        weights=weights,
+        subset=subset,
+        family=family,
+        missing=missing,
+        eval_env=eval_env + 1 if isinstance(eval_env, int) else eval_env,  # Skip this function.
+        reference=reference,
+        freq_weights=freq_weights,
+        **options,
+    )

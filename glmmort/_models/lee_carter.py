@@ -48,9 +48,8 @@ class LeeCarter(MortalityModel):
         numbers = [str(i + 1) for i in range(self.n_factors)] if self.n_factors > 1 else [""]
         builder.factor("alpha", age, smoother=age_smoother(self._smoothed))
         smoothers = product_smoothers(self._smoothed, "beta", "kappa", rank=self.n_factors)
-        builder.bilinear(
-            [(f"beta{i}", f"kappa{i}") for i in numbers], age, period, smoothers=smoothers
-        )
+        names = [(f"beta{number}", f"kappa{number}") for number in numbers]
+        builder.bilinear(names, age, period, smoothers=smoothers)
 
     def fit(
         self,

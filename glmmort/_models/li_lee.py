@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmort._engine.factors import LevelEffects
+from glmmort._engine.factors import FactorCodes, LevelEffects
+from glmmort._engine.likelihood import Likelihood
 from glmmort._engine.problem import Problem
 from glmmort._engine.terms import Bilinear, Factor
 from glmmort._fit.estimate import Estimate
@@ -19,10 +20,11 @@ from glmmort._formula.predictor import Effect
 from glmmort._models.base import MortalityModel
 from glmmort._models.options import log_rate_notes, not_maximised, only_for
 from glmmort._results.results import MortalityResults
-from glmmort._utils.arrays import Floats
+from glmmort._utils.arrays import TINY, Floats, Mask
 from glmmort._utils.messages import listing
 
 # The largest change of log mortality that the mix of pooled populations is allowed to cause.
+# K would take that change for one of mortality, and carry it into every population's forecast.
 _MOST_MIX = 0.04
 
 
@@ -125,83 +127,114 @@ class LiLee(MortalityModel):
         return {"kappa": (1, 0, 0)}
 
     def _estimate(self, problem: Problem, settings: FitSettings, start: Floats | None) -> Estimate:
-        design, constraints = problem.design, self._setup.predictor.constraints
+        design, predictor = problem.design, self._setup.predictor
         zero_deaths = settings.options.get("zero_deaths")
         alpha, common, own, *covariates = design.terms
         assert isinstance(alpha, Factor) and isinstance(common, Bilinear)
 
-        def stage(part: Problem, start: Floats | None) -> Estimate:
+        def fit_stage(stage: Problem, start: Floats | None) -> Estimate:
+            constraints, control = predictor.constraints, settings.control
             if settings.method == "svd":
-                return fit_log_rates(part, constraints, settings.control, start, zero_deaths)
-            return maximum_likelihood(part, constraints, settings.control, start)
+                return fit_log_rates(stage, constraints, control, start, zero_deaths)
+            return maximum_likelihood(stage, constraints, control, start)
 
-        # The pooled model has levels of its own, which are not reported.
-        mix_changes = _mix_changes(self._setup.problem(), self._setup.predictor.effect("kappa"))
-        ages = alpha.levels.index if mix_changes else common.loadings[0].index
-        pooled_alpha = Factor(LevelEffects(ages, design.size + np.arange(ages.size)))
-        pooled = problem.part([pooled_alpha, common], extra=ages.size)
-        one = stage(pooled, None)
-        carried = design.with_terms([common], ages.size)
-        late = problem.part([alpha, own, *covariates], carried.value(one.params), ages.size)
-        late = late.on(late.likelihood.without(one.zero_levels.rows(pooled.design)))
-        two = stage(late, None if start is None else np.append(start, np.zeros(ages.size)))
-        estimate = trim(join(design, (pooled.design, one), (late, two), carried), design.size)
-        estimate.k -= ages.size
-        estimate.explained_share = shares = self._explained(problem, estimate, settings)
+        # 1. Fit B K to all the populations. That model has an alpha of its own, whose auxiliary
+        # parameters follow the others and are not reported.
+        mix_changes = _mix_changes(self._setup.problem(), predictor.effect("kappa"))
+        levels = alpha.levels.index if mix_changes else common.loadings[0].index
+        auxiliary = levels.size
+        pooled_alpha = Factor(LevelEffects(levels, design.size + np.arange(auxiliary)))
+        pooled = problem.part([pooled_alpha, common], extra=auxiliary)
+        first = fit_stage(pooled, None)
+
+        # 2. Fit the rest with B K as an offset, but not where the first stage has a rate of zero.
+        carried = design.with_terms([common], auxiliary)
+        separate = problem.part([alpha, own, *covariates], carried.value(first.params), auxiliary)
+        separate = separate.on(separate.likelihood.without(first.zero_levels.rows(pooled.design)))
+        if start is not None:
+            start = np.append(start, np.zeros(auxiliary))
+        second = fit_stage(separate, start)
+
+        # 3. Join the two, so that the second's standard errors carry the first's.
+        joined = join(design, (pooled.design, first), (separate, second), carried)
+        estimate = trim(joined, design.size)
+        estimate.k -= auxiliary
+        shares = _explained_shares(problem, estimate, settings, predictor.effect("alpha"))
+        estimate.explained_share = shares
         if settings.method == "svd":
             estimate.notes += log_rate_notes("The SVD", estimate, zero_deaths)
         else:
             estimate.notes.append(not_maximised("The two-stage fit"))
-        if mix_changes:
-            estimate.notes.append(
-                "The mix of populations changes over the years, so B and K are fitted with an "
-                "alpha for each population, and not to the pooled deaths."
-            )
-        estimate.notes += [
-            f"Two stages: k counts B and K from the pooled fit ({one.k - ages.size:g}), and each "
-            f"population's alpha, beta and kappa with any covariates ({two.k:g}). Standard errors "
-            "of the second stage carry the uncertainty of the first; they are approximate where a "
-            "population's own factor is weak.",
-            "Explained share (common, full): "
-            + "; ".join(
-                f"{name} {row.common:.3f}, {row.full:.3f}" for name, row in shares.iterrows()
-            )
-            + ".",
-        ]
+        estimate.notes += _stage_notes(mix_changes, first.k - auxiliary, second.k, shares)
         return estimate
 
-    def _explained(
-        self, problem: Problem, estimate: Estimate, settings: FitSettings
-    ) -> pd.DataFrame:
-        """Each of three nested predictors is given its own best level for each age."""
-        alpha, common, own, *_ = problem.design.terms
-        assert isinstance(alpha, Factor)
-        likelihood, cells, params = problem.likelihood, alpha.levels.index, estimate.params
-        effect = self._setup.predictor.effect("alpha")
-        full = problem.design.value(params)
-        live = ~estimate.zero_levels.rows(problem.design)
-        without_own = full - own.value(params)
-        losses = []
-        for value in (without_own - common.value(params), without_own, full):
-            mu, deaths = np.where(live, likelihood.mean(value * live), 1.0), likelihood.deaths
-            if settings.method == "svd":
-                gaps = np.log(
-                    np.where(deaths > 0, deaths, settings.options.get("zero_deaths", 1)) / mu
-                )
-                loss = (gaps - (cells.total(gaps) / cells.total())[cells.codes]) ** 2
-            else:
-                totals = cells.total(likelihood.weigh(deaths)) / cells.total(
-                    likelihood.weigh(mu * live)
-                ).clip(1e-300)
-                loss = likelihood.family.deviance(
-                    deaths, mu * totals[cells.codes], likelihood.exposure
-                )
-            losses.append(np.bincount(effect.places[1][cells.codes], likelihood.weigh(loss * live)))
-        population = effect.variables[1]
-        shares = 1 - np.array(losses[1:]).T / np.maximum(losses[0], 1e-300)[:, None]
-        return pd.DataFrame(
-            shares, pd.Index(population.levels, name=population.code), ["common", "full"]
+
+def _stage_notes(
+    mix_changes: bool, common_k: float, own_k: float, shares: pd.DataFrame
+) -> list[str]:
+    notes = []
+    if mix_changes:
+        notes.append(
+            "The mix of populations changes over the years, so B and K are fitted with an "
+            "alpha for each population, and not to the pooled deaths."
         )
+    notes.append(
+        f"Two stages: k counts B and K from the pooled fit ({common_k:g}), and each "
+        f"population's alpha, beta and kappa with any covariates ({own_k:g}). Standard errors "
+        "of the second stage carry the uncertainty of the first; they are approximate where a "
+        "population's own factor is weak."
+    )
+    listed = [f"{name} {row.common:.3f}, {row.full:.3f}" for name, row in shares.iterrows()]
+    return [*notes, f"Explained share (common, full): {'; '.join(listed)}."]
+
+
+def _explained_shares(
+    problem: Problem, estimate: Estimate, settings: FitSettings, alpha_effect: Effect
+) -> pd.DataFrame:
+    """For each population, 1 - loss / (the loss of constant rates), with B K and with all.
+
+    With squared log rates as the loss, this is the explanation ratio of Li and Lee (2005),
+    "Coherent mortality forecasts for a group of populations".
+    """
+    alpha, common, own, *_ = problem.design.terms
+    assert isinstance(alpha, Factor)
+    likelihood, cells = problem.likelihood, alpha.levels.index
+    live = ~estimate.zero_levels.rows(problem.design)
+    row_populations = alpha_effect.places[1][cells.codes]
+
+    def losses(predictor: Floats) -> Floats:
+        expected = np.where(live, likelihood.mean(predictor * live), 1.0)
+        if settings.method == "svd":
+            zero_deaths = settings.options.get("zero_deaths", 1)
+            by_row = _squared_log_errors(likelihood.deaths, expected, cells, zero_deaths)
+        else:
+            by_row = _deviances(likelihood, expected, cells, live)
+        return np.bincount(row_populations, likelihood.weigh(by_row * live))
+
+    full = problem.design.value(estimate.params)
+    with_common = full - own.value(estimate.params)
+    constant = with_common - common.value(estimate.params)
+    baseline = np.maximum(losses(constant), TINY)
+    shares = {"common": 1 - losses(with_common) / baseline, "full": 1 - losses(full) / baseline}
+    population = alpha_effect.variables[1]
+    return pd.DataFrame(shares, pd.Index(population.levels, name=population.code))
+
+
+def _squared_log_errors(
+    deaths: Floats, expected: Floats, cells: FactorCodes, zero_deaths: float
+) -> Floats:
+    """Each row's squared error in log rate, once each of the ``cells`` has its best level."""
+    errors = np.log(np.where(deaths > 0, deaths, zero_deaths) / expected)
+    means = cells.total(errors) / cells.total()
+    return (errors - means[cells.codes]) ** 2
+
+
+def _deviances(likelihood: Likelihood, expected: Floats, cells: FactorCodes, live: Mask) -> Floats:
+    """Each row's deviance, once each of the ``cells`` has its best level."""
+    deaths = likelihood.deaths
+    expected_totals = np.maximum(cells.total(likelihood.weigh(expected * live)), TINY)
+    ratios = cells.total(likelihood.weigh(deaths)) / expected_totals
+    return likelihood.family.deviance(deaths, expected * ratios[cells.codes], likelihood.exposure)
 
 
 def _mix_changes(problem: Problem, kappa: Effect) -> bool:
@@ -211,9 +244,13 @@ def _mix_changes(problem: Problem, kappa: Effect) -> bool:
     alpha, common, *_ = problem.design.terms
     assert isinstance(alpha, Factor) and isinstance(common, Bilinear)
     deaths, exposure = problem.likelihood.weighted_deaths, at_risk(problem.likelihood)
-    separate, pooled = (
-        common.indices[0].index.total(exposure * (x.total(deaths) / x.total(exposure))[x.codes])
-        for x in (alpha.levels.index, common.loadings[0].index)
-    )
-    mix = np.log(separate[pooled > 0] / pooled[pooled > 0])
-    return bool(np.ptp(mix) > _MOST_MIX)
+    ages, years = common.loadings[0].index, common.indices[0].index
+
+    def yearly_deaths(cells: FactorCodes) -> Floats:
+        """Each year's expected deaths, if the rate in each of the cells never changed."""
+        rates = cells.total(deaths) / cells.total(exposure)
+        return years.total(exposure * rates[cells.codes])
+
+    separate, pooled = yearly_deaths(alpha.levels.index), yearly_deaths(ages)
+    effect_of_mix = np.log(separate[pooled > 0] / pooled[pooled > 0])
+    return bool(np.ptp(effect_of_mix) > _MOST_MIX)

@@ -13,30 +13,51 @@ from glmmort._formula.builder import Smoother
 from glmmort._formula.smoothers import PSpline, RandomProcess
 from glmmort._utils.messages import listing, positive
 
-_BY_NAME: dict[str, type[Family]] = {"poisson": Poisson, "binomial": Binomial}
-_BY_NAME |= dict.fromkeys(("negativebinomial", "negbin", "nb"), NegativeBinomial)
-_BY_NAME |= dict.fromkeys(("cloglog", "binomialcloglog"), BinomialCLogLog)
+# By name, in lower case and with letters only. These include the names of statsmodels' classes.
+_FAMILIES: dict[str, type[Family]] = {
+    "poisson": Poisson,
+    "binomial": Binomial,
+    "cloglog": BinomialCLogLog,
+    "binomialcloglog": BinomialCLogLog,
+    "negativebinomial": NegativeBinomial,
+    "negbin": NegativeBinomial,
+    "nb": NegativeBinomial,
+}
+_STATSMODELS_FAMILIES: dict[tuple[type, str], type[Family]] = {
+    (families.Poisson, "log"): Poisson,
+    (families.Binomial, "logit"): Binomial,
+    (families.Binomial, "cloglog"): BinomialCLogLog,
+}
 
 
 def resolve_family(family: Any) -> Family:
-    if family is None or isinstance(family, Family):
-        return family or Poisson()
+    """Our family for a name, or for one of statsmodels' families or their classes."""
+    if family is None:
+        return Poisson()
+    if isinstance(family, Family):
+        return family
+    if isinstance(family, families.Family):
+        return _from_statsmodels(family)
     if isinstance(family, type) and issubclass(family, families.Family):
         family = family.__name__
     if isinstance(family, str):
         key = "".join(filter(str.isalpha, family.lower()))
-        if key in _BY_NAME:
-            return _BY_NAME[key]()
-    elif isinstance(family, families.Family):
-        link = type(family.link).__name__.lower()
-        if isinstance(family, families.NegativeBinomial) and link == "log":
-            return NegativeBinomial(float(family.alpha), estimated=False)
-        if (type(family), link) == (families.Binomial, "cloglog"):
-            return BinomialCLogLog()
-        if (type(family), link) in ((families.Poisson, "log"), (families.Binomial, "logit")):
-            return resolve_family(type(family))
-        family = f"{type(family).__name__} with the {link} link"
-    raise ValueError(
+        if key in _FAMILIES:
+            return _FAMILIES[key]()
+    raise _unknown_family(family)
+
+
+def _from_statsmodels(family: families.Family) -> Family:
+    link = type(family.link).__name__.lower()
+    if isinstance(family, families.NegativeBinomial) and link == "log":
+        return NegativeBinomial(float(family.alpha), estimated=False)
+    if (type(family), link) not in _STATSMODELS_FAMILIES:
+        raise _unknown_family(f"{type(family).__name__} with the {link} link")
+    return _STATSMODELS_FAMILIES[type(family), link]()
+
+
+def _unknown_family(family: Any) -> ValueError:
+    return ValueError(
         "family must be 'poisson' (log link), 'binomial' (logit), 'cloglog' (binomial with that "
         f"link) or 'negative_binomial' (log), or one of these from statsmodels, not {family!r}."
     )
@@ -57,15 +78,18 @@ def only_for(method: str, methods: tuple[str, ...], **options: Any) -> dict[str,
 
 
 def not_maximised(name: str) -> str:
+    """The note on an estimator other than maximum likelihood."""
     return f"{name} does not maximise the likelihood, which is shown at its estimate."
 
 
 def log_rate_notes(name: str, estimate: Estimate, zero_deaths: float | None) -> list[str]:
+    """The notes on an estimator that takes the logarithms of observed rates."""
     notes = [
         f"{not_maximised(name)} Standard errors are approximate: they carry Poisson variation in "
         "the log rates through this estimator to first order, which needs about ten deaths a cell."
     ]
-    if count := estimate.replaced_zeros:
+    count = estimate.replaced_zeros
+    if count:
         notes.append(
             f"To take logarithms, {count} cell(s) with no deaths were given {zero_deaths:g}."
         )
@@ -77,9 +101,10 @@ def smoothed_effects(smooth: Any, effects: Sequence[str]) -> list[str]:
     if isinstance(smooth, bool | np.bool_) or smooth is None:
         return list(effects) if smooth else []
     names = list(smooth) if isinstance(smooth, list | tuple | set) else [smooth]
-    if strays := [name for name in names if name not in effects]:
+    unknown = [name for name in names if name not in effects]
+    if unknown:
         raise ValueError(
-            f"smooth must be True, False or a list from {listing(effects, 9)}, not {strays[0]!r}."
+            f"smooth must be True, False or a list from {listing(effects, 9)}, not {unknown[0]!r}."
         )
     return names
 
@@ -95,4 +120,5 @@ def product_smoothers(
 
 
 def age_smoother(smoothed: list[str], name: str = "alpha") -> Smoother | None:
+    """A spline for the effect of age, if it is among those ``smoothed``."""
     return PSpline(averaged=True) if name in smoothed else None

@@ -51,14 +51,24 @@ class RenshawHaberman(CohortModel):
         super()._configure(clip)
         self.cohort_loading = choose("cohort_loading", cohort_loading, ("one", "free"))
         self.cohort_trend = choose("cohort_trend", cohort_trend, ("free", "zero"))
-        effects = ["alpha", "beta", "kappa", "gamma"] + ["beta0"] * (cohort_loading == "free")
+        effects = ["alpha", "beta", "kappa", "gamma"]
+        if cohort_loading == "free":
+            effects.append("beta0")
         self._smoothed = smoothed_effects(smooth, effects)
-        ways = ["cohort_trend='zero'"] if cohort_trend == "free" else []
-        ways += ["cohort_loading='one'"] if cohort_loading == "free" else []
-        ways += [] if self._smoothed == effects else ["smooth=True"]
-        self._remedy = (
-            f"Use {' or '.join(ways) or 'a larger clip, or leave out ages with few deaths'}."
-        )
+        self._remedy = self._ways_to_converge(all_smoothed=self._smoothed == effects)
+
+    def _ways_to_converge(self, all_smoothed: bool) -> str:
+        """The options that would steady the likelihood, and that are not in use yet."""
+        ways = []
+        if self.cohort_trend == "free":
+            ways.append("cohort_trend='zero'")
+        if self.cohort_loading == "free":
+            ways.append("cohort_loading='one'")
+        if not all_smoothed:
+            ways.append("smooth=True")
+        if not ways:
+            return "Use a larger clip, or leave out ages with few deaths."
+        return f"Use {' or '.join(ways)}."
 
     def _declare(self, builder: PredictorBuilder) -> None:
         age, period = self._axis(builder, "age"), self._axis(builder, "period")
@@ -68,14 +78,15 @@ class RenshawHaberman(CohortModel):
         builder.bilinear([("beta", "kappa")], age, period, smoothers=smoothers)
         smoothers = product_smoothers(smoothed, "beta0", "gamma", AUTOREGRESSIVE)
         if self.cohort_loading == "free":
-            gamma = builder.bilinear([("beta0", "gamma")], age, cohort, smoothers=smoothers)[1]
+            _, gamma = builder.bilinear([("beta0", "gamma")], age, cohort, smoothers=smoothers)
         else:
             gamma = builder.factor("gamma", cohort, smoother=smoothers[1])
+        restrictions = builder.predictor.constraints.restrictions
         if "gamma" in smoothed:
-            builder.predictor.constraints.restrictions += sums_to_zero(gamma)
+            restrictions.extend(sums_to_zero(gamma))
         if self.cohort_trend == "zero":
-            rule = no_trend("gamma", gamma.positions, np.array(cohort.levels, dtype=float), 1)
-            builder.predictor.constraints.restrictions.append(rule)
+            births = np.array(cohort.levels, dtype=float)
+            restrictions.append(no_trend("gamma", gamma.positions, births, 1))
 
     def fit(
         self,
@@ -117,15 +128,13 @@ class RenshawHaberman(CohortModel):
     def _estimate(self, problem: Problem, settings: FitSettings, start: Floats | None) -> Estimate:
         if settings.method == "ml":
             return super()._estimate(problem, settings, start)
+        constraints = self._setup.predictor.constraints
         if settings.method == "autoregressive":
-            constraints = self._setup.predictor.constraints
             return self._autoregressive(problem, constraints, settings, start)
-        terms = problem.design.terms
-        last = terms[2 if settings.method == "sequential_apc" else 1]
-        first = [term for term in terms if term is not last]
-        estimate = fit_sequentially(
-            problem, first, [last], self._setup.predictor.constraints, settings.control, start
-        )
+        _, period, cohort, *_ = problem.design.terms
+        last = cohort if settings.method == "sequential_apc" else period
+        first = [term for term in problem.design.terms if term is not last]
+        estimate = fit_sequentially(problem, first, [last], constraints, settings.control, start)
         estimate.notes.append(
             f"{not_maximised('The sequential fit')} k is that of the joint model. Standard errors "
             "carry the first stage's uncertainty, and are approximate where that stage fits badly."

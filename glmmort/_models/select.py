@@ -14,7 +14,6 @@ from glmmort._fit.fitted_model import FitSettings, FittedModel
 from glmmort._fit.monotone import fit_monotone
 from glmmort._fit.two_stage import duration_cells, fit_two_stage, mean_residuals, select_term
 from glmmort._formula.builder import PredictorBuilder
-from glmmort._formula.interaction import NO_INTERACTION
 from glmmort._formula.selection import add_selection
 from glmmort._models.base import MortalityModel
 from glmmort._models.options import (
@@ -27,6 +26,9 @@ from glmmort._models.options import (
 from glmmort._results.results import MortalityResults
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import Finding, choose, listing
+
+# A bias of this many standard errors takes the coverage of a 95% interval down to 92%.
+_MOST_BIAS = 0.5
 
 
 class SelectLeeCarter(MortalityModel):
@@ -67,9 +69,14 @@ class SelectLeeCarter(MortalityModel):
         builder.factor("alpha", age, smoother=age_smoother(smoothed))
         smoothers = product_smoothers(smoothed, "beta", "kappa")
         builder.bilinear([("beta", "kappa")], age, period, smoothers=smoothers)
-        options = {"age_effect": "alpha" not in smoothed, "smooth": "select" in smoothed}
         add_selection(
-            builder, "select", age, duration, self.select_period, NO_INTERACTION, **options
+            builder,
+            "select",
+            age,
+            duration,
+            self.select_period,
+            age_effect="alpha" not in smoothed,
+            smooth="select" in smoothed,
         )
 
     def fit(
@@ -121,7 +128,8 @@ class SelectLeeCarter(MortalityModel):
         options |= only_for(method, self._methods[1:], zero_deaths=zero_deaths)
         settings = FitSettings(method, options, maxiter, tol, scale, cov_type, use_t=use_t)
         results = self._fit(settings, start_params, cov_kwds)
-        if "params" in (history := results.fit_history):
+        history = results.fit_history
+        if "params" in history:
             rounds = pd.RangeIndex(1, len(history["params"]) + 1, name="iteration")
             history["params"] = pd.DataFrame(history["params"], rounds, self._setup.names)
         if method == "two_stage_printed":
@@ -129,6 +137,7 @@ class SelectLeeCarter(MortalityModel):
         return results
 
     def _mean_residuals(self, rounds: pd.DataFrame, zero_deaths: float | None) -> pd.DataFrame:
+        """What the printed step 2 finds at every age and duration, in each round."""
         problem, evaluator = self._setup.problem(), self._setup.evaluator()
         names = [self._setup.spec.roles[role] for role in ("age", "duration")]
         pairs = pd.MultiIndex.from_arrays([tidy(evaluator.bounds(x)[0]) for x in names])
@@ -151,7 +160,7 @@ class SelectLeeCarter(MortalityModel):
                 "where a covariate changes with duration. Use method='two_stage' or 'ml'."
             )
             return [*found, Finding(text, "slow-printed-steps")]
-        biased = bias > errors / 2
+        biased = bias > _MOST_BIAS * errors
         if biased.any():
             names = listing(fit.setup.names[alpha.positions[biased]])
             text = (
