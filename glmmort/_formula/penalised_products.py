@@ -26,7 +26,7 @@ def identify_product(predictor: Predictor, product: BilinearSpec, columns: Colle
         for term in predictor.terms
         if isinstance(term, FactorSpec) and term.kind is not TermKind.INTERCEPT
     ]
-    index_penalties = [x for x in product.penalties if x.positions[0] == index.positions[0]]
+    index_penalties = [x for x in product.penalties if x.positions[0] in index.positions]
 
     # A penalised effect of age could escape its penalty by borrowing the loading's shape, with a
     # constant added to the index. A stationary index cannot move so, since its mean is zero.
