@@ -14,7 +14,7 @@ from patsy.parse_formula import parse_formula
 _MOST_TERMS = 5_000
 
 
-class _Signature(NamedTuple):
+class _Usage(NamedTuple):
     """A special term's required arguments, its options, and the special terms it can hold."""
 
     required: tuple[str, ...]
@@ -22,12 +22,12 @@ class _Signature(NamedTuple):
     inner: tuple[str, ...] = ()
 
 
-_SIGNATURES = {
-    "bilinear": _Signature(("a", "b"), ("rank",), inner=("cohort", "smooth", "random")),
-    "cohort": _Signature(("age", "year")),
-    "select": _Signature(("age", "duration"), ("period", "smooth")),
-    "smooth": _Signature(("x",), ("df", "order", "smoothing"), inner=("cohort",)),
-    "random": _Signature(("group",), ("ar",), inner=("cohort",)),
+_USAGES = {
+    "bilinear": _Usage(("a", "b"), ("rank",), inner=("cohort", "smooth", "random")),
+    "cohort": _Usage(("age", "year")),
+    "select": _Usage(("age", "duration"), ("period", "smooth")),
+    "smooth": _Usage(("x",), ("df", "order", "smoothing"), inner=("cohort",)),
+    "random": _Usage(("group",), ("ar",), inner=("cohort",)),
 }
 # These are special only where the user has no function of that name.
 PENALISED = ("smooth", "random")
@@ -154,16 +154,16 @@ def special(code: str, special_names: tuple[str, ...]) -> SpecialTerm | None:
     """
     call = tree_of(code)
     function = _callee(call)
-    if not isinstance(call, ast.Call) or function not in _SIGNATURES:
+    if not isinstance(call, ast.Call) or function not in _USAGES:
         return None
     if function in PENALISED and function not in special_names:
         return None
-    signature = _SIGNATURES[function]
-    required, options = _match_arguments(code, call, signature)
+    usage = _USAGES[function]
+    required, options = _match_arguments(code, call, usage)
     arguments: list[str | SpecialTerm] = []
     for argument in required:
         inner = special(argument, special_names)
-        if inner is not None and inner.function not in signature.inner:
+        if inner is not None and inner.function not in usage.inner:
             raise ValueError(
                 f"{inner.function}() cannot be an argument of {function}(), in {code}."
             )
@@ -171,17 +171,15 @@ def special(code: str, special_names: tuple[str, ...]) -> SpecialTerm | None:
     return SpecialTerm(function, tuple(arguments), tuple(options.items()))
 
 
-def _match_arguments(
-    code: str, call: ast.Call, signature: _Signature
-) -> tuple[list[str], dict[str, str]]:
+def _match_arguments(code: str, call: ast.Call, usage: _Usage) -> tuple[list[str], dict[str, str]]:
     """The code of a call's required arguments, and that of its options by name."""
-    function, required = _callee(call), signature.required
+    function, required = _callee(call), usage.required
     # In smooth(x, z) the second argument is a variable, but in smooth(x, 10) it is the df.
     is_variable = [_reads_names(argument) for argument in call.args]
     is_surface = function == "smooth" and any(is_variable[1:2])
     if is_surface:
         required = ("x", "z")
-    slots = (*required, *signature.options)
+    slots = (*required, *usage.options)
     given = dict(zip(slots, call.args, strict=False))
     given |= {str(keyword.arg): keyword.value for keyword in call.keywords}
 
@@ -189,10 +187,10 @@ def _match_arguments(
     each_has_a_slot = set(given) <= set(slots) and len(given) == len(call.args) + len(call.keywords)
     has_third_variable = is_surface and any(is_variable[2:3])
     if not is_complete or not each_has_a_slot or has_third_variable:
-        usage = ", ".join([*signature.required, *(f"{name}=..." for name in signature.options)])
+        written = ", ".join([*usage.required, *(f"{name}=..." for name in usage.options)])
         also = ", or smooth(x, z, ...) for two variables" if function == "smooth" else ""
-        raise ValueError(f"{code} has the wrong arguments. Write {function}({usage}){also}.")
-    options = {name: ast.unparse(given[name]) for name in signature.options if name in given}
+        raise ValueError(f"{code} has the wrong arguments. Write {function}({written}){also}.")
+    options = {name: ast.unparse(given[name]) for name in usage.options if name in given}
     return [ast.unparse(given[slot]) for slot in required], options
 
 
