@@ -1,6 +1,5 @@
 """One fit for each group of rows."""
 
-import sys
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -9,6 +8,7 @@ from patsy import EvalEnvironment
 
 from glmmort._data.columns import as_frame, as_names, check_present, find_column
 from glmmort._models.base import MortalityModel
+from glmmort._models.construction import caller_scope
 from glmmort._results.results import MortalityResults
 from glmmort._utils.messages import Finding, collect_warnings, issue, show
 from glmmort._utils.parallel import run_all
@@ -53,11 +53,7 @@ def fit_by(
     frame, names = as_frame(data), as_names(by)
     for name in names:
         check_present(find_column(frame, name, "by"))
-    caller = sys._getframe(1)
-    options = {
-        "eval_env": EvalEnvironment([caller.f_locals, caller.f_globals]),
-        **(model_options or {}),
-    }
+    options = {"eval_env": EvalEnvironment([caller_scope(0)]), **(model_options or {})}
     models = {}
     for key, rows in frame.groupby(names if len(names) > 1 else names[0], observed=True):
         with collect_warnings(f"In group {show(key)}: ") as caught:
