@@ -9,9 +9,10 @@ import pandas as pd
 
 from glmmort._data.columns import as_names
 from glmmort._data.labels import bounds
+from glmmort._figures.plot_columns import group_codes
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._formula.parsing import plain_source
-from glmmort._formula.penalised_effects import RandomEffect, SmoothEffect
+from glmmort._formula.penalised_effects import SmoothEffect
 from glmmort._lifetables.model_rows import Where
 from glmmort._plots.ages import chosen_ages, in_natural_order
 from glmmort._plots.canvas import by_group
@@ -22,7 +23,6 @@ from glmmort._quantities.curve_terms import (
     find_curves,
     left_out,
     level_axes,
-    variable_argument,
 )
 from glmmort._quantities.curves import Points, curve_table, has_values
 from glmmort._quantities.effects import effect_table
@@ -31,22 +31,39 @@ from glmmort._utils.messages import listing
 
 CENTRED = "effect, less its mean"
 
+# A constraint makes the mean of a centred effect zero, so only rounding error is left of it.
+_ZERO_MEAN = 1e-8
+
 
 def effect_panels(
     fit: FittedModel, names: Any, alpha: float, ages: Any, ax: Any
 ) -> list[EffectPanel]:
     """What one fit draws. Where ``ax`` has too few axes for that, each effect gets just one."""
-    curves, blocks = find_curves(fit), fit.setup.predictor.blocks
-    found = named_panels(fit, names, alpha, curves)
-    if ax is not None and count_panels(found.values()) > np.size(ax):
-        several = [name for name in blocks if len(blocks[name]) > 1] or list(blocks)
-        if len(wanted := several if names is None else as_names(names)) <= np.size(ax):
-            found = named_panels(fit, wanted, alpha, curves)
-            if count_panels(found.values()) > np.size(ax):
-                reason = "A surface needs one of the axes for each group."
-                flat = [x for x in curves if len(x.axes) == 1 or not x.groups]
-                found = named_panels(fit, wanted, alpha, curves, flat, reason)
-    return list(at_ages(fit, found, ages).values())
+    curves = find_curves(fit)
+    panels = named_panels(fit, names, alpha, curves)
+    if ax is not None and count_panels(panels.values()) > np.size(ax):
+        wanted = _effects_of_several_parameters(fit) if names is None else as_names(names)
+        if len(wanted) <= np.size(ax):
+            panels = _one_panel_each(fit, wanted, alpha, curves, np.size(ax))
+    return list(at_ages(fit, panels, ages).values())
+
+
+def _effects_of_several_parameters(fit: FittedModel) -> list[str]:
+    """Their names, or if there are none the names of all the effects."""
+    blocks = fit.setup.predictor.blocks
+    return [name for name, positions in blocks.items() if len(positions) > 1] or list(blocks)
+
+
+def _one_panel_each(
+    fit: FittedModel, names: list[str], alpha: float, curves: list[Curve], room: int
+) -> dict[str, EffectPanel]:
+    """One curve for each effect. If there is still no room, surfaces by group are not drawn."""
+    panels = named_panels(fit, names, alpha, curves)
+    if count_panels(panels.values()) <= room:
+        return panels
+    single_panel = [curve for curve in curves if len(curve.axes) == 1 or not curve.groups]
+    reason = "A surface needs one of the axes for each group."
+    return named_panels(fit, names, alpha, curves, single_panel, reason)
 
 
 def named_panels(
@@ -57,30 +74,39 @@ def named_panels(
     allowed: list[Curve] | None = None,
     reason: str = "",
 ) -> dict[str, EffectPanel]:
-    """By the name of each effect, or for a curve of those that it stands for, what is drawn.
+    """What is drawn, by the name of each effect or the heading of each curve.
 
-    Coefficients stand in for any of the ``curves`` that is not ``allowed``, for that ``reason``.
+    An effect that is asked for by name gets only its first curve. Coefficients stand in for any of
+    the ``curves`` that is not ``allowed``, and their remark gives that ``reason``.
     """
-    blocks = fit.setup.predictor.blocks
-    if names is None:
-        curved = {name for curve in curves for name in curve.blocks}
-        wanted = [name for name in blocks if len(blocks[name]) > 1 or name in curved]
-    elif not (wanted := as_names(names)):
+    wanted = _default_effects(fit, curves) if names is None else as_names(names)
+    if names is not None and not wanted:
         raise ValueError("names is empty. Choose from effect_names, or leave it out.")
-    found: dict[str, EffectPanel] = {}
-    for name in wanted or blocks:
-        own = [curve for curve in curves if name in curve.blocks]
-        known = [curve for curve in own if has_values(fit, curve)]
-        drawn = [curve for curve in known if allowed is None or curve in allowed]
-        for curve in drawn if names is None else drawn[:1]:
-            if (heading := curve_heading(curve)) not in found:
-                found[heading] = curve_panel(fit, curve, alpha)
-        if not drawn:
-            found[name] = panel = _level_panel(fit, name, alpha)
-            if own and panel.frame.index.names == [None]:
-                why = reason if known else "The curve needs the data that remove_data() removed."
-                panel.remark = f"These are coefficients. {why}"
-    return found
+    panels: dict[str, EffectPanel] = {}
+    for name in wanted:
+        own_curves = [curve for curve in curves if name in curve.blocks]
+        computable = [curve for curve in own_curves if has_values(fit, curve)]
+        drawn = [curve for curve in computable if allowed is None or curve in allowed]
+        if names is not None:
+            drawn = drawn[:1]
+        for curve in drawn:
+            if curve_heading(curve) not in panels:
+                panels[curve_heading(curve)] = curve_panel(fit, curve, alpha)
+        if drawn:
+            continue
+        panel = panels[name] = _level_panel(fit, name, alpha)
+        has_levels = panel.frame.index.names != [None]
+        if own_curves and not has_levels:
+            why = reason if computable else "The curve needs the data that remove_data() removed."
+            panel.remark = f"These are coefficients. {why}"
+    return panels
+
+
+def _default_effects(fit: FittedModel, curves: list[Curve]) -> list[str]:
+    """The effects that have several parameters or are part of a curve, or failing those all."""
+    blocks = fit.setup.predictor.blocks
+    curved = {name for curve in curves for name in curve.blocks}
+    return [name for name in blocks if len(blocks[name]) > 1 or name in curved] or list(blocks)
 
 
 def curve_heading(curve: Curve) -> str:
@@ -100,75 +126,89 @@ def select_factor_panel(
         name: pd.concat(dict(factors[name].items()), names=factors[name].columns.names)
         for name in ("estimate", "lower", "upper")
     }
-    kind = "rate"
-    if fit.family.name == "binomial":
-        own = "odds" if fit.family.link.name == "logit" else "hazard"
-        kind = own if year is None and not where else "q"
+    kind = _compared_quantity(fit, year, where)
     return EffectPanel("", pd.DataFrame(columns), label=f"select {kind} / ultimate {kind}")
+
+
+def _compared_quantity(fit: FittedModel, year: Any, where: Where) -> str:
+    """What a select factor is a ratio of. A binomial fit gives q only for a year or a group."""
+    if fit.family.name != "binomial":
+        return "rate"
+    if year is not None or where:
+        return "q"
+    return "odds" if fit.family.link.name == "logit" else "hazard"
 
 
 def curve_panel(
     fit: FittedModel, curve: Curve, alpha: float, centre: Points | None = None
 ) -> EffectPanel:
+    """A curve or a surface. Any mean that is taken off is that at the points ``centre``."""
     frame, origin, remark = curve_table(fit, curve, alpha, centre)
-    label = CENTRED if origin == "its mean" else f"effect, against {origin}"
-    remark = f"{remark} {_omissions(fit, curve.summed, curve.axes)}".strip()
     return EffectPanel(
-        " + ".join(curve.summed), _ordered(frame), len(curve.axes) == 2, label, remark
+        title=" + ".join(curve.summed),
+        frame=_in_natural_order(frame),
+        is_surface=len(curve.axes) == 2,
+        label=CENTRED if origin == "its mean" else f"effect, against {origin}",
+        remark=f"{remark} {_omissions(fit, curve.summed, curve.axes)}".strip(),
     )
 
 
 def _level_panel(fit: FittedModel, name: str, alpha: float) -> EffectPanel:
-    frame = _ordered(effect_table(fit, name, alpha))
-    omitted = _omissions(fit, [name], level_axes(fit, name))
-    effect = next((x for x in fit.setup.predictor.effects if x.name == name), None)
-    if frame.index.names[0] in group_codes(fit):
-        levels = frame.index.to_frame(index=False).astype({frame.index.names[0]: "category"})
+    """One effect at its levels, or its coefficients if it has no levels."""
+    frame = _in_natural_order(effect_table(fit, name, alpha))
+    remark = _omissions(fit, [name], level_axes(fit, name))
+    across = frame.index.names[0]
+    if across in group_codes(fit):
+        levels = frame.index.to_frame(index=False).astype({across: "category"})
         frame.index = levels.set_index(list(levels)).index
+
+    effect = next((x for x in fit.setup.predictor.effects if x.name == name), None)
     if not isinstance(effect, SmoothEffect):
-        return EffectPanel(name, frame, remark=omitted)
-    parts = by_group(frame, len(effect.margins)).values()
-    centred = len(parts) > 1 and np.allclose([x["estimate"].mean() for x in parts], 0, atol=1e-8)
-    remark = "Each group is centred on zero. Compare their shapes, and not their levels. " * centred
-    return EffectPanel(name, frame, len(effect.margins) == 2, remark=(remark + omitted).strip())
-
-
-def group_codes(fit: FittedModel) -> list[str]:
-    """The variables of random effects whose values only name groups, even if they are numbers."""
-    times = [fit.setup.spec.roles.get(x, x) for x in ("age", "period", "duration")]
-    random = [x.variables[0] for x in fit.setup.predictor.effects if isinstance(x, RandomEffect)]
-    return [x.title for x in random if not set(variable_argument(fit, x).columns) & set(times)]
+        return EffectPanel(name, frame, remark=remark)
+    dimensions = len(effect.margins)
+    means = [group["estimate"].mean() for group in by_group(frame, dimensions).values()]
+    if len(means) > 1 and np.allclose(means, 0, atol=_ZERO_MEAN):
+        centred = "Each group is centred on zero. Compare their shapes, and not their levels."
+        remark = f"{centred} {remark}".strip()
+    return EffectPanel(name, frame, is_surface=dimensions == 2, remark=remark)
 
 
 def _omissions(fit: FittedModel, drawn: Collection[str], axes: list[Argument]) -> str:
-    others, variables = left_out(fit, drawn, axes), " or ".join(x.code for x in axes)
-    return f"Other terms in {variables} are left out: {listing(others)}." if others else ""
+    """A remark on the terms in the same variables that are not among those ``drawn``."""
+    others = left_out(fit, drawn, axes)
+    if not others:
+        return ""
+    variables = " or ".join(axis.code for axis in axes)
+    return f"Other terms in {variables} are left out: {listing(others)}."
 
 
-def _ordered(frame: pd.DataFrame) -> pd.DataFrame:
+def _in_natural_order(frame: pd.DataFrame) -> pd.DataFrame:
     """With levels such as "5-9" and "10-14" in the order of their numbers, not of their text."""
     given = [pd.Series(frame.index.get_level_values(i)) for i in range(frame.index.nlevels)]
-    levels = [in_natural_order(x) for x in given]
-    if all(x is y for x, y in zip(given, levels, strict=True)):
+    ordered = [in_natural_order(level) for level in given]
+    if all(before is after for before, after in zip(given, ordered, strict=True)):
         return frame
-    index = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else pd.Index(levels[0])
+    index = pd.MultiIndex.from_arrays(ordered) if len(ordered) > 1 else pd.Index(ordered[0])
     return frame.set_axis(index).sort_index()
 
 
-def at_ages(fit: FittedModel, effects: dict[str, EffectPanel], ages: Any) -> dict[str, EffectPanel]:
+def at_ages(fit: FittedModel, panels: dict[str, EffectPanel], ages: Any) -> dict[str, EffectPanel]:
     """Each effect of age at some ages only, and the others as they are."""
     if ages is None:
-        return effects
-    age, chosen = fit.setup.spec.roles.get("age", "age"), {}
+        return panels
+    age = fit.setup.spec.roles.get("age", "age")
     titles = _age_titles(fit, age)
-    for name, effect in effects.items():
-        index = effect.frame.index
-        for level in (i for i, x in enumerate(index.names) if x in titles):
-            known = pd.Index(bounds(index.get_level_values(level), age)[0])
-            chosen[name] = replace(effect, frame=effect.frame[known.isin(chosen_ages(known, ages))])
-    if not chosen:
+    narrowed = {}
+    for name, panel in panels.items():
+        index = panel.frame.index
+        for level, title in enumerate(index.names):
+            if title in titles:
+                lower_bounds = pd.Index(bounds(index.get_level_values(level), age)[0])
+                is_chosen = lower_bounds.isin(chosen_ages(lower_bounds, ages))
+                narrowed[name] = replace(panel, frame=panel.frame[is_chosen])
+    if not narrowed:
         raise ValueError("None of these effects goes by age. Leave out ages=.")
-    return effects | chosen
+    return panels | narrowed
 
 
 def _age_titles(fit: FittedModel, age: str) -> set[str]:

@@ -5,18 +5,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmort._data.labels import tidy
-from glmmort._figures.effect_plots import group_codes
-from glmmort._figures.residual_map import pooled_residuals, residual_map
+from glmmort._figures.plot_columns import plot_column, time_columns
+from glmmort._figures.residual_map import pooled_residuals, residual_map, summed_residuals
 from glmmort._fit.fitted_model import FittedModel
-from glmmort._formula.evaluator import is_axis
 from glmmort._inference.statistics import quantile_residuals, relative_residuals
 from glmmort._plots.ages import chosen_ages, in_natural_order
 from glmmort._plots.canvas import rate_label
 from glmmort._plots.rates import draw_fit
-from glmmort._plots.residuals import draw_residuals
-from glmmort._utils.arrays import Mask
-from glmmort._utils.messages import choose, no_column
+from glmmort._plots.residuals import ResidualMap, draw_residuals
+from glmmort._utils.arrays import Floats, Mask
+from glmmort._utils.messages import choose
+
+# A cell that expects fewer deaths than this is likelier to have none than any other number, and its
+# deviance residual is then negative.
+_FEWEST_EXPECTED = 1
 
 _SPARSE = (
     "Most {} expect less than one death, so these residuals lie below zero even if the model is "
@@ -25,52 +27,72 @@ _SPARSE = (
 
 
 def plot_residuals(fit: FittedModel, kind: str | None, ax: Any, residuals: str = "deviance") -> Any:
-    axes, durations = _axes(fit, "age", "period"), _axes(fit, "duration")
-    kind = choose(
-        "kind", kind or ("heatmap" if len(axes) == 2 else "scatter"), ("heatmap", "scatter")
-    )
-    if len(axes) < 2 if kind == "heatmap" else not (axes or durations):
+    """Draw a map by age and year, or scatter plots against them, and any plot against duration."""
+    against = _varying(time_columns(fit, "age", "period"))
+    durations = _varying(time_columns(fit, "duration"))
+    has_ages_and_years = len(against) == 2
+    default_kind = "heatmap" if has_ages_and_years else "scatter"
+    kind = choose("kind", kind or default_kind, ("heatmap", "scatter"))
+    can_draw = has_ages_and_years if kind == "heatmap" else bool(against or durations)
+    if not can_draw:
         raise ValueError(
             "This plot needs ages and years. Name their columns with age= and period=."
         )
-    label, remark, counted = f"{residuals} residual", "", False
-    if choose("residuals", residuals, ("deviance", "quantile")) == "quantile":
-        values = quantile_residuals(fit, seed=0)
-    elif fit.has_deaths:
-        values = fit.deviance_residuals() / fit.likelihood.copies**0.5
-        counted = fit.family.name != "lognormal"
-        remark = _SPARSE.format("rows") if counted and np.median(fit.mu) < 1 else ""
-    else:
-        values, label = relative_residuals(fit), "relative residual"
-    scaled, squares = pd.Series(values / np.sqrt(fit.scale)), None
+    choose("residuals", residuals, ("deviance", "quantile"))
+
+    values, label = _row_residuals(fit, residuals)
+    scaled = pd.Series(values / np.sqrt(fit.scale))
+    of_counts = residuals == "deviance" and fit.has_deaths and fit.family.name != "lognormal"
+    remark = _SPARSE.format("rows") if of_counts and np.median(fit.mu) < _FEWEST_EXPECTED else ""
+
+    squares = None
     if kind == "heatmap":
-        keys, sparse = list(axes.values()), False
-        if counted:
-            pooled, expected = pooled_residuals(fit, keys)
-            sparse = expected.median() < 1
-        else:
-            copies = pd.Series(fit.likelihood.copies) * scaled.notna()
-            total, count = (x.groupby(keys).sum() for x in (scaled * copies, copies))
-            pooled = total / np.sqrt(count)
-        squares, axes = residual_map(fit, pooled, _SPARSE.format("squares") * bool(sparse)), {}
-    elif len(axes) == 2:
-        ages, years = axes.values()
-        axes["cohort"] = years - ages
-    # Axes that have room for the other panels alone get those.
-    if ax is None or np.size(ax) != len(axes) + (squares is not None):
-        axes |= durations
-    return draw_residuals(scaled, squares, axes, label, remark, ax)
+        squares = _squares(fit, scaled, list(against.values()), of_counts)
+        against = {}
+    elif has_ages_and_years:
+        ages, years = against.values()
+        against["cohort"] = years - ages
+    # The durations are left out if the user's axes have room for just the other panels.
+    other_panels = len(against) if squares is None else 1
+    if ax is None or np.size(ax) != other_panels:
+        against |= durations
+    return draw_residuals(scaled, squares, against, label, remark, ax)
+
+
+def _varying(columns: dict[str, pd.Series]) -> dict[str, pd.Series]:
+    return {name: values for name, values in columns.items() if values.nunique() > 1}
+
+
+def _row_residuals(fit: FittedModel, residuals: str) -> tuple[Floats, str]:
+    """The residual of one observation in each row, and what it is called."""
+    if residuals == "quantile":
+        return quantile_residuals(fit, seed=0), "quantile residual"
+    if fit.has_deaths:
+        return fit.deviance_residuals() / fit.likelihood.copies**0.5, "deviance residual"
+    return relative_residuals(fit), "relative residual"
+
+
+def _squares(
+    fit: FittedModel, scaled: pd.Series, keys: list[pd.Series], of_counts: bool
+) -> ResidualMap:
+    """The map. Counts are pooled first, since a sum of deviance residuals adds up their bias."""
+    if not of_counts:
+        return residual_map(fit, summed_residuals(fit, scaled, keys), "")
+    pooled, expected = pooled_residuals(fit, keys)
+    remark = _SPARSE.format("squares") if expected.median() < _FEWEST_EXPECTED else ""
+    return residual_map(fit, pooled, remark)
 
 
 def plot_fit(fit: FittedModel, by: Any, group: Any, ages: Any, ax: Any) -> Any:
+    """Draw the observed and the fitted rates, pooled over the other columns."""
     totals, remark = pooled_counts(fit, by, group, ages)
     return draw_fit(totals, rate_name(fit), remark, ax)
 
 
 def rate_name(fit: FittedModel) -> str:
     """What deaths over exposure are. Where no exposure was given, each row has an exposure of 1."""
-    counted = fit.has_deaths and fit.family.name != "binomial"
-    if counted and "exposure" not in fit.setup.spec.roles:
+    is_count = fit.has_deaths and fit.family.name != "binomial"
+    if is_count and "exposure" not in fit.setup.spec.roles:
         return f"mean of {fit.setup.spec.response}"
     return rate_label(fit.family.name)
 
@@ -80,55 +102,31 @@ def pooled_counts(
 ) -> tuple[pd.DataFrame, str]:
     """Weighted sums of ``deaths``, ``expected`` and ``exposure``, and a remark on rows left out."""
     data, age = fit.likelihood, fit.setup.spec.roles.get("age", "age")
-    sources = [age if by is None else by] + ([] if group is None else [group])
-    keys = [in_natural_order(_column(fit, source)) for source in sources]
-    counts = pd.DataFrame({"deaths": data.deaths, "expected": fit.mu, "exposure": data.exposure})
-    kept = np.ones(len(counts), dtype=bool) if rows is None else rows
+    sources = [age if by is None else by]
+    if group is not None:
+        sources.append(group)
+    keys = [in_natural_order(plot_column(fit, source)) for source in sources]
+    chosen = np.ones(len(data.deaths), dtype=bool) if rows is None else rows
     if ages is not None:
-        if age not in _axes(fit, "age", least=1):
-            raise ValueError("ages= needs a model of age. Name that column with age= in the model.")
-        known = _column(fit, age)
-        kept = kept & known.isin(chosen_ages(known, ages)).to_numpy()
-    remarks = [
-        f"Rows with no {key.name} are not drawn: {count:,}."
-        for key in keys
-        if (count := int(key[kept].isna().sum()))
-    ]
-    if count := int((unknown := kept & np.isnan(fit.mu)).sum()):
-        remarks.append(f"Rows with no fitted rate are not drawn: {count:,}.")
-    totals = counts.apply(data.weigh)[kept & ~unknown].groupby(keys, observed=True).sum()
+        chosen = chosen & _is_at_ages(fit, age, ages)
+
+    has_rate = ~np.isnan(fit.mu)
+    lacking = [(key.name, key[chosen].isna().sum()) for key in keys]
+    lacking.append(("fitted rate", (chosen & ~has_rate).sum()))
+    remark = " ".join(
+        f"Rows with no {name} are not drawn: {count:,}." for name, count in lacking if count
+    )
+
+    counts = pd.DataFrame({"deaths": data.deaths, "expected": fit.mu, "exposure": data.exposure})
+    totals = counts.apply(data.weigh)[chosen & has_rate].groupby(keys, observed=True).sum()
     if totals.empty:
-        raise ValueError(f"There is nothing to draw. {' '.join(remarks)}")
-    return totals, " ".join(remarks)
+        raise ValueError(f"There is nothing to draw. {remark}")
+    return totals, remark
 
 
-def _axes(fit: FittedModel, *roles: str, least: int = 2) -> dict[str, pd.Series]:
-    """The columns with these roles that hold numbers, and at ``least`` so many distinct ones."""
-    evaluator, known = fit.setup.evaluator(), _roles(fit)
-    names = [known[x] for x in roles if x in known and is_axis(evaluator, known[x])]
-    columns = {name: _column(fit, name) for name in names}
-    return {name: values for name, values in columns.items() if values.nunique() >= least}
-
-
-def _roles(fit: FittedModel) -> dict[str, str]:
-    """The columns by role. One named "duration" is the duration, if there is no other."""
-    named = {"duration": "duration"} if "duration" in fit.setup.frame.table.columns else {}
-    return named | fit.setup.spec.roles
-
-
-def _column(fit: FittedModel, source: Any) -> pd.Series:
-    """A column of the fitted rows, with ages, years and durations as numbers."""
-    if not isinstance(source, str):
-        name = getattr(source, "name", None) or "value"
-        return fit.setup.frame.align(source, name).rename(name)
-    evaluator, roles = fit.setup.evaluator(), _roles(fit)
-    if source not in evaluator.table.columns:
-        remedy = f"The model keeps only the columns it reads; pass data[{source!r}] itself."
-        raise no_column(source, evaluator.table.columns, remedy)
-    if source in [roles.get(role) for role in ("age", "period", "duration")] and is_axis(
-        evaluator, source
-    ):
-        return pd.Series(tidy(evaluator.bounds(source)[0]), name=source)
-    column = evaluator.table.columns[source].rename(source)
-    is_code = source in group_codes(fit) and column.dtype.kind in "iuf"
-    return column.astype("category") if is_code else column
+def _is_at_ages(fit: FittedModel, age: str, ages: Any) -> Mask:
+    """Which rows have one of the ``ages``, in the column named ``age``."""
+    column = time_columns(fit, "age").get(age)
+    if column is None or column.isna().all():
+        raise ValueError("ages= needs a model of age. Name that column with age= in the model.")
+    return column.isin(chosen_ages(column, ages)).to_numpy()
