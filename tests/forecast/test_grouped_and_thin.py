@@ -38,8 +38,9 @@ def test_a_binomial_q_is_for_one_year_in_any_age_group():
     assert_allclose(*(x.life_table(2000).life_expectancy(65, term=25) for x in fits), atol=0.02)
     with pytest.raises(ValueError, match="needs single ages"):
         fit(gm.MortalityLaw, lives, law="gompertz", family="binomial")
-    with pytest.raises(ValueError, match="probabilities"):
-        gm.smr(data, fits[1])
+    q = fits[1].predict(which="rate")
+    expected = data.exposure * q / (1 - q / 2)
+    assert_allclose(gm.smr(data, fits[1])["expected"].sum(), expected.sum())
 
 
 def test_right_closed_intervals_are_queried():
