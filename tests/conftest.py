@@ -11,6 +11,21 @@ gc.set_threshold(100_000, 50, 100)
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    group_by_estimator(items)
+    mark_quick(items)
+
+
+def mark_quick(items):
+    """Mark the first case of every test, unless the test is marked slow."""
+    seen = set()
+    for item in items:
+        test = (item.path, item.originalname)
+        if test not in seen and item.get_closest_marker("slow") is None:
+            item.add_marker(pytest.mark.quick)
+        seen.add(test)
+
+
+def group_by_estimator(items):
     """Send all the tests of one estimator to one process, which then makes each fit only once."""
     for item in items:
         name = getattr(getattr(item, "callspec", None), "params", {}).get("name")

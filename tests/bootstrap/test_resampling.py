@@ -14,6 +14,7 @@ import glmmort as gm
 
 
 @pytest.mark.parametrize("kind", ["semiparametric", "parametric"])
+@pytest.mark.slow
 def test_bootstrap_and_analytic_errors_agree(kind):
     res = fit(gm.LeeCarter, danes())
     boot = res.bootstrap(1000, seed=1, kind=kind)
@@ -59,6 +60,7 @@ def test_failed_replicates_are_counted():
     )
 
 
+@pytest.mark.slow
 def test_simulating_from_a_bootstrap_adds_parameter_error():
     res = fit(gm.LeeCarter, grid())
     plain, wide = res.simulate(1, 300, seed=1), res.bootstrap(100, seed=1).simulate(1, 301, seed=1)
@@ -80,6 +82,7 @@ def work(n_jobs):
     ]
 
 
+@pytest.mark.slow
 def test_any_number_of_jobs_gives_the_same_numbers():
     with joblib.parallel_config(backend="loky"):  # Then even short work goes to other processes.
         remote = work(2)
@@ -88,6 +91,7 @@ def test_any_number_of_jobs_gives_the_same_numbers():
             assert_frame_equal(serial, parallel, check_exact=True)
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_gives_the_same_numbers():
     distributed = pytest.importorskip("distributed")
     local = {
@@ -126,6 +130,7 @@ def test_backtest_is_a_forecast_from_each_origin():
         gm.backtest(gm.LeeCarter.from_formula("deaths ~ 1", grid()), horizon=3, origins=2)
 
 
+@pytest.mark.slow
 def test_backtest_coverage_under_the_true_model():
     rng = np.random.default_rng(3)
     data = pd.MultiIndex.from_product([range(60, 65), range(250)], names=["age", "year"]).to_frame(

@@ -267,6 +267,7 @@ def test_aggregate_keeps_apart_the_groups_of_the_index():
     assert len(gm.aggregate(data.rename_axis("row"), age="all", year="all")) == 2
 
 
+@pytest.mark.slow
 def test_too_many_cells_or_entries_are_refused_until_they_are_pooled():
     age, year = np.indices((110, 1000)).reshape(2, -1)
     data = pd.DataFrame({"age": age, "year": year + 1500, "deaths": 1.0, "exposure": 100.0})

@@ -42,6 +42,7 @@ def test_saving_keeps_a_link_and_a_mode(tmp_path):
     assert gm.load(path).aic == res.aic
 
 
+@pytest.mark.slow
 def test_a_damaged_file_is_refused_or_unharmed():
     file, res = io.BytesIO(), fit(gm.LeeCarter, grid())
     res.save(file)
@@ -92,6 +93,7 @@ def test_nothing_touches_the_filters_of_warnings(monkeypatch):
     assert not [name for name in entered if name.startswith(("glmmort", "statsmodels"))]
 
 
+@pytest.mark.slow
 def test_warnings_on_several_threads_name_their_own_group():
     barrier = threading.Barrier(4)
 
@@ -114,6 +116,7 @@ def test_warnings_on_several_threads_name_their_own_group():
 
 @pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
 @pytest.mark.parametrize("backend", ["multiprocessing", "threading"])
+@pytest.mark.slow
 def test_other_backends_of_joblib(backend):
     res = fitted("lee_carter")
     with joblib.parallel_config(backend=backend, n_jobs=2):

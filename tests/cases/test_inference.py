@@ -30,6 +30,7 @@ def simulated(null, data, count):
     return (redraw(data, null.fittedvalues, rng) for _ in range(count))
 
 
+@pytest.mark.slow
 def test_the_residual_bootstrap_of_sparse_survey_cells():
     res = gm.glm("deaths ~ age + sex + smoker", shared("data/nhanes_smoker.csv")).fit(**SCALED)
     found = res.bootstrap(400, seed=1, kind="residual").conf_int().loc["age"]
@@ -55,6 +56,7 @@ def test_the_residual_bootstrap_allows_for_the_degrees_of_freedom(source):
     assert ratio.median() == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_with_cells_of_two_deaths_the_bootstrap_has_the_true_spread():
     """The log of so few deaths varies more than its analytic standard error says."""
     data, rng = shared("data/bladder_italy.csv"), np.random.default_rng(0)
@@ -65,6 +67,7 @@ def test_with_cells_of_two_deaths_the_bootstrap_has_the_true_spread():
     assert ratio.median() == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_cohort_test_counts_what_is_estimable():
     null = gm.glm("deaths ~ C(age) + C(year)", MEN).fit()
     tables = [fit(gm.APC, rows).wald_test_terms().table for rows in simulated(null, MEN, 100)]
@@ -81,6 +84,7 @@ def test_term_tests_are_the_same_under_every_identification():
         assert_allclose(res.wald_test_terms().table[1:], fits[0].wald_test_terms().table[1:], 1e-5)
 
 
+@pytest.mark.slow
 def test_a_second_product_is_tested_against_a_wishart_root():
     data = MEN.query("year >= 1993")
     pvalues = []
@@ -95,6 +99,7 @@ def test_a_second_product_is_tested_against_a_wishart_root():
 
 
 @pytest.mark.parametrize(("p", "q", "rank"), [(29, 18, 1), (6, 3, 1), (12, 9, 2)])
+@pytest.mark.slow
 def test_wishart_roots_against_singular_values(p, q, rank):
     noise = np.random.default_rng(3).standard_normal((8000, p, q))
     sums = (np.linalg.svd(noise, compute_uv=False)[:, :rank] ** 2).sum(axis=1)
@@ -260,6 +265,7 @@ def test_m8_reports_the_best_fit_that_it_reached():
 
 
 @pytest.mark.parametrize("source", ["england", "denmark"])
+@pytest.mark.slow
 def test_m8_can_be_bootstrapped(source):
     data = (
         shared("data/england_wales_male.csv").query("55 <= age <= 89")
@@ -493,6 +499,7 @@ def test_the_choice_of_t_tests_is_saved():
     assert pickle.loads(pickle.dumps(res)).conf_int().equals(res.conf_int())
 
 
+@pytest.mark.slow
 def test_a_skewed_parameter_of_a_law_warns_and_the_bootstrap_serves():
     data = MEN.query("60 <= age < 90 and year >= 2008")
     rate = 0.005 + 1e-5 * np.exp(0.11 * data["age"])

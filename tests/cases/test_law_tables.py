@@ -55,6 +55,7 @@ def test_every_value_that_depends_on_the_fall_warns():
     assert never_falls(trend.life_table(2010, closure="gompertz"))
 
 
+@pytest.mark.slow
 def test_a_fit_warns_of_predictions_after_the_peak():
     data = MIXTURE.life_table(closure="constant").to_frame(1e7).loc[:97].reset_index()
     res = fit(gm.MortalityLaw, data, "dx ~ 1", exposure="Lx")

@@ -25,6 +25,7 @@ def test_read_table_marks_an_open_label(last, mark):
     assert gm.read_table(*map(io.StringIO, pair)).attrs.get("open_age") == mark
 
 
+@pytest.mark.slow
 def test_the_databases_readers_mark_it():
     files = [shared_path(f"data/hmd/JMD.{name}_1x1.txt") for name in ("Deaths", "Exposures")]
     assert gm.read_hmd(*files).attrs == gm.read_hmd(files[0]).attrs == {"open_age": 110}

@@ -80,10 +80,12 @@ def assert_same(call, whole, partitioned, **options):
         {"by": "plan", "start": 2008, "end": 2012, "age_basis": "nearest"},
     ],
 )
+@pytest.mark.slow
 def test_records_are_tabulated_on_a_cluster(options, on_cluster):
     assert_same(gm.tabulate, policies(), on_cluster(policies()), **options)
 
 
+@pytest.mark.slow
 def test_impossible_records_are_named_with_their_partition(on_cluster):
     records = policies()
     records.loc[[5, 2999], "exit"] = pd.Timestamp("1990-01-01")
@@ -103,6 +105,7 @@ def test_impossible_records_are_named_with_their_partition(on_cluster):
     "options",
     [{}, {"age": 5, "year": "all", "by": []}, {"age": [0, 1, 50], "by": "sex", "sums": "lapses"}],
 )
+@pytest.mark.slow
 def test_cells_are_aggregated_on_a_cluster(options, on_cluster):
     cells = gm.datasets.load_denmark().astype({"sex": str, "deaths": float})
     cells = pd.concat([cells, cells], ignore_index=True).assign(lapses=0.5, rate=0.0)
@@ -132,6 +135,7 @@ def test_a_column_that_turns_out_to_be_float_is_no_group():
     assert_same(gm.aggregate, joined.compute(), joined, age=5)
 
 
+@pytest.mark.slow
 def test_a_model_says_what_to_do_with_a_dask_frame():
     with pytest.raises(TypeError, match=r"pass data\.compute"):
         gm.LeeCarter.from_formula("deaths ~ 1", dd.from_pandas(gm.datasets.load_denmark(), 2))

@@ -115,6 +115,7 @@ def test_nulls_leave_their_rows_out(convert):
     assert list(res.params.index[1:]) == ["sex[T.male]", "smoker[T.True]", "C(band)[T.1.0]"]
 
 
+@pytest.mark.slow
 def test_polars_needs_no_arrow():
     script = (
         "import sys; sys.modules['pyarrow'] = None; import glmmort as gm; "

@@ -71,6 +71,7 @@ def test_factors_give_what_whole_matrices_do(case, monkeypatch):
     assert_allclose(factored.cov_params(), whole.cov_params(), rtol=1e-5, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_many_levels_give_their_variance_and_are_tested_after_saving():
     data = towns(1100)
     res = gm.glm("deaths ~ sex + age * year + random(town)", data).fit()

@@ -76,6 +76,7 @@ def test_real_data(file, rows, terms, expected):
     assert first.se.item() == pytest.approx(error, rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_dispersion_beside_a_random_effect():
     """With two rows to a level, a dispersion that took the levels as known would be far too low."""
     data = BOTH.assign(cell=1000 * BOTH.year + BOTH.age)

@@ -52,6 +52,7 @@ def saved(results):
 
 
 @pytest.mark.parametrize("options", [{}, {"scale": "X2"}], ids=["plain", "scaled"])
+@pytest.mark.slow
 def test_4000_levels_take_little_memory_and_a_small_file(options):
     """Their whole covariance matrix alone would take 131 MB."""
     data = schemes(4000)
@@ -106,6 +107,7 @@ def test_reported_factors_equal_the_whole_matrix(case, monkeypatch):
 
 
 @pytest.mark.parametrize("case", FITS)
+@pytest.mark.slow
 def test_everyday_work_never_forms_the_whole_matrix(case, monkeypatch):
     data = schemes(1100, ages=range(60, 90, 5))
     between = FactoredCovariance.between
@@ -151,6 +153,7 @@ def test_a_forecast_in_factors_equals_that_from_the_whole_matrix(jump_off, monke
         assert_allclose(factored, whole, rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_forecasts_and_draws_never_form_the_whole_matrix(monkeypatch):
     data = schemes(1100, ages=range(60, 90, 10))
     results = gm.glm(TRENDING, data).fit()

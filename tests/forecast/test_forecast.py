@@ -119,6 +119,7 @@ def test_a_period_effect_for_each_group():
         assert_allclose(both.conf_int().loc["male"], men.conf_int())
 
 
+@pytest.mark.slow
 def test_li_lee_is_coherent():
     rates = fit(gm.LiLee, danes(None), population="sex").forecast(2000).rates
     ratio = rates.loc["male"] / rates.loc["female"]

@@ -233,6 +233,7 @@ def test_shocks_leave_the_reference_too():
     assert_allclose(ahead[0].rates, ahead[1].rates)
 
 
+@pytest.mark.slow
 def test_a_combination_is_the_weighted_mean_of_log_rates():
     both = gm.combine(FITS, {"trend": 1, "product": 2, "additive": 1})
     assert both.weights.to_dict() == {"product": 0.5, "additive": 0.25, "trend": 0.25}

@@ -242,6 +242,7 @@ def test_the_test_of_a_random_effect_is_that_of_a_balanced_analysis_of_variance(
     assert found.pvalue == pytest.approx(stats.chisquare(deaths).pvalue, abs=0.008)
 
 
+@pytest.mark.slow
 def test_tests_of_smooth_terms_hold_their_level_and_find_a_curve():
     rng, rows = np.random.default_rng(2), population(3000, years=range(2000, 2003))
     rows["z"] = rng.permutation(len(rows)) % 15
@@ -267,6 +268,7 @@ def test_ages_with_no_deaths_are_said_to_be_in_doubt(oldest):
         assert fit("smooth(age)", men).converged
 
 
+@pytest.mark.slow
 def test_an_autoregressive_year_beside_a_trend_is_forecast_like_a_random_walk():
     men = danes(ages=(50, 94))
 

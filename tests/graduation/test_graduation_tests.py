@@ -27,6 +27,7 @@ def test_reference_values():
     assert_allclose(frame.iloc[:5], tests.iloc[:5], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_no_test_rejects_a_true_table_too_often():
     rng, ages = np.random.default_rng(0), np.tile(np.arange(40, 90), 300)
     cells = pd.DataFrame({"study": np.arange(len(ages)) // 50, "age": ages})

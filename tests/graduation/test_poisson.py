@@ -75,6 +75,7 @@ def test_intervals_cover_curves_drawn_from_the_penalty():
     assert_allclose(truth.between(result.rate_lower, result.rate_upper).mean(), 0.9, atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_makeham_curve():
     rng = np.random.default_rng(4)
     data = pd.MultiIndex.from_product([range(60), range(20, 90)]).to_frame(False, ["year", "age"])
@@ -121,6 +122,7 @@ def test_thin_ragged_data_keeps_its_deaths(surface, smoothing):
             assert_allclose(result.deaths.sum(), data.deaths.sum(), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_iceland_as_a_surface():
     data = shared("data/iceland.csv").query("sex == 'male' and age >= 1")
     data = data[data.exposure > 0]

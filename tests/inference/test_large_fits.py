@@ -49,6 +49,7 @@ WORK = {
 
 
 @pytest.mark.parametrize("work", WORK)
+@pytest.mark.slow
 def test_4000_levels_need_far_less_than_their_whole_matrix(large, work):
     whole_matrix = 8 * len(large.params) ** 2
     tracemalloc.start()

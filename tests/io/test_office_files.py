@@ -21,6 +21,7 @@ def test_social_security_administration():
     assert round(table.life_expectancy(65), 2) == 17.89 and "exposure" not in tables
 
 
+@pytest.mark.slow
 def test_office_for_national_statistics():
     births = read("ons_nationallifetables3yearuk.xlsx", sheet="2017-2019").query("age == 0")
     assert births[["sex", "qx", "ex"]].to_numpy().tolist() == [

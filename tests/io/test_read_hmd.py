@@ -186,6 +186,7 @@ def test_real_life_table():
     )
 
 
+@pytest.mark.slow
 def test_real_pairs():
     maori = gm.read_hmd(real("NZL_MA.Deaths_1x1"), real("NZL_MA.Exposures_1x1"))
     pd.testing.assert_frame_equal(maori, shared("data/maori.csv"), rtol=1e-14, atol=0)

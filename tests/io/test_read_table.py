@@ -267,6 +267,7 @@ def test_workbooks():
             read(both, sheet=sheet)
 
 
+@pytest.mark.slow
 def test_damage_gives_a_frame_or_a_value_error():
     rng = np.random.default_rng(0)
     samples = [TEXT, styled(";", ",", "."), matrix("deaths").to_csv(), CLEAN.to_string()]

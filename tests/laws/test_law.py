@@ -37,6 +37,7 @@ def paper(monkeypatch):
     return module
 
 
+@pytest.mark.slow
 def test_printed_partial_expectations_reproduce_apart_from_three_misprints(paper):
     gaps = paper.expectations()["gap"]
     assert len(gaps) == 48

@@ -186,6 +186,7 @@ def test_score_is_the_gradient_of_the_likelihood(name, options):
 
 
 @pytest.mark.parametrize("loss", ["poisson", "relative"])
+@pytest.mark.slow
 def test_errors_match_the_spread_of_simulated_fits(loss):
     data = expected_cells(gm.Law("makeham", TRUE["makeham"]), np.arange(20, 95, 5))
     fit = law(data, "makeham", open_age=90).fit(loss=loss)

@@ -75,6 +75,7 @@ def test_covariates_that_change_with_age_give_a_table_but_no_law():
         fit.law()
 
 
+@pytest.mark.slow
 def test_labels_and_bare_ages_give_one_fit_which_survives_saving():
     data = grouped([0, 1, *range(5, 90, 5)])
     labels = ["<1", "1-4", *(f"{x}-{x + 4}" for x in range(5, 85, 5)), "85+"]

@@ -116,6 +116,7 @@ def taiwanese_men():
     return shared("data/taiwan.csv").query("sex == 'male' and age < 90 and year % 5 == 0")
 
 
+@pytest.mark.slow
 def test_a_year_follows_its_neighbours_and_says_what_that_costs():
     rows = taiwanese_men().query("year <= 1980").eval("q = 1 - exp(-deaths / exposure)")
     q = rows.pivot(index="age", columns="year", values="q")
@@ -129,6 +130,7 @@ def test_a_year_follows_its_neighbours_and_says_what_that_costs():
     assert "local optimum" in " ".join(str(kept.summary()).split())
 
 
+@pytest.mark.slow
 def test_a_neighbour_rescues_a_year_whose_own_start_fails():
     """A hump at 20 cannot be found from a start at 30 when it is narrow, but can from nearby."""
     law = gm.CustomLaw(
@@ -173,6 +175,7 @@ def test_parameters_that_trend_only_together_are_not_held():
     assert trend.law(1980).hazard(60) == pytest.approx(np.exp(-4))
 
 
+@pytest.mark.slow
 def test_a_trend_that_stalls_a_steady_improvement_warns_and_its_remedy_works():
     rows = gm.datasets.load_denmark().query("sex == 'male' and age >= 50 and year % 2 == 0")
     series = gm.LawSeries.from_formula("deaths ~ 1", rows, law="gompertz", neighbours=False)

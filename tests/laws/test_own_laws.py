@@ -66,6 +66,7 @@ def custom_fit():
     return model(OLD, QUADRATIC, "deaths ~ sex").fit()
 
 
+@pytest.mark.slow
 def test_a_mixture_finds_the_truth_and_has_its_information():
     fit = mixture_fit()
     assert fit.k == 8 and fit.law().components == ["weibull", "gompertz2", "gompertz3"]
@@ -85,6 +86,7 @@ def test_like_components_are_reported_from_the_shortest_lived():
     assert_allclose([again.params, again.bse], [TRUE, mixture_fit().bse], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_papers_components_in_any_order_agree_with_r():
     known = pd.read_csv(REFERENCE / "laws.csv").query("case == 'carriere'").set_index("name")
     fit = model(MEN, ["gompertz", "inverse_weibull", "weibull"]).fit()
@@ -295,6 +297,7 @@ def gompertz(x, a, b):
 ADULTS = danes(ages=(30, 94)).query("year == 1980")
 
 
+@pytest.mark.slow
 def test_replicates_leave_a_level_that_was_fitted_at_zero():
     rows = ADULTS.assign(
         deaths=model(ADULTS, "gompertz").fit().fittedvalues - 1e-6 * ADULTS.exposure

@@ -30,6 +30,7 @@ def usa():
     return pd.read_csv(shared_path("data/hmd/USA.bltper_1x1.txt"), sep=r"\s+", skiprows=2)
 
 
+@pytest.mark.slow
 def test_usa_life_expectancy_in_every_year(usa):
     for _, rows in usa.groupby("Year"):
         published = rows.ex.to_numpy()[[0, 65]]
@@ -40,6 +41,7 @@ def test_usa_life_expectancy_in_every_year(usa):
         assert_allclose(by_q.life_expectancy([0, 65]), published, rtol=0, atol=0.01)
 
 
+@pytest.mark.slow
 def test_usa_abridged_keeps_life_expectancy(usa):
     for _, rows in usa.groupby("Year"):
         full = gm.LifeTable.from_rates(rows.mx, rows.Age)

@@ -26,6 +26,7 @@ def test_taiwan_twenty_pay_whole_life():
     assert_allclose(1000 * table.premium(30, 0.02, pay_years=20), 25.22, atol=0.005)
 
 
+@pytest.mark.slow
 def test_against_plain_sums():
     rng = np.random.default_rng(2)
     for _ in range(60):

@@ -134,6 +134,7 @@ def test_deviance_table():
 
 
 @pytest.mark.parametrize("method", ["sequential_apc", "sequential_acp"])
+@pytest.mark.slow
 def test_sequential_errors_carry_the_first_stage(method):
     def estimate(rows):
         return fit(gm.APC, rows, fit_options={"method": method})
@@ -144,6 +145,7 @@ def test_sequential_errors_carry_the_first_stage(method):
 
 
 @pytest.mark.parametrize("method", ["sequential_apc", "sequential_acp"])
+@pytest.mark.slow
 def test_sequential_intervals_cover_their_own_target(method):
     data, rng, options = lung(), np.random.default_rng(1), {"method": method}
     mean = fit(gm.APC, data).fittedvalues
@@ -203,6 +205,7 @@ def test_a_weak_split_of_the_trend_is_flagged():
         assert fit(gm.RenshawHaberman, danes("female", (50, 98))).converged
 
 
+@pytest.mark.slow
 def test_no_finite_optimum_is_reported():
     # Period and cohort effects plus a trend for each age: the model's limit, and not in it.
     data = population().query("sex == 'male'")

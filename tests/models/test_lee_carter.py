@@ -45,6 +45,7 @@ def test_refitted_kappa_matches_yearly_deaths():
 
 
 @pytest.mark.parametrize("options", [SVD, {**SVD, "refit_kappa": True}])
+@pytest.mark.slow
 def test_svd_errors_are_those_of_the_estimator(options):
     data = grid().assign(
         exposure=lambda d: d.exposure * 1.5 ** (d.age - 60),
@@ -88,6 +89,7 @@ def test_li_lee_is_two_lee_carter_stages():
         fit(gm.LiLee, data[data.sex == "male"], population="sex")
 
 
+@pytest.mark.slow
 def test_li_lee_errors_carry_the_first_stage():
     data = population().query("age < 64 and year < 2005")
 

@@ -97,6 +97,7 @@ def test_formula_reaches_the_far_side_of_the_ridge():
     assert res.converged and res.deviance == pytest.approx(3190.749, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_thin_survey_data():
     data = shared("data/nhanes_duration.csv")
     with expect_warnings(

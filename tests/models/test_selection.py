@@ -37,6 +37,7 @@ def test_expected_deaths_give_the_true_parameters(method):
     assert_allclose(res.select_factors().loc[70], [0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1, 1])
 
 
+@pytest.mark.slow
 def test_intervals_cover_over_500_portfolios():
     fits = (
         fit(gm.SelectLeeCarter, gm.datasets.simulate_portfolio(seed=seed)) for seed in range(500)
@@ -95,6 +96,7 @@ def test_two_stage_solves_its_equations():
 
 
 @pytest.mark.parametrize("method", ["two_stage_printed", "two_stage", "two_stage_svd"])
+@pytest.mark.slow
 def test_two_stage_errors_are_those_of_the_estimator(method):
     def estimate(rows):
         return fit(gm.SelectLeeCarter, rows, fit_options={"method": method, "tol": 1e-12})
@@ -155,6 +157,7 @@ def test_the_printed_steps_take_weights_and_labels():
     pd.testing.assert_frame_equal(*(x.fit_history["mean_residuals"] for x in (res, repeated)))
 
 
+@pytest.mark.slow
 def test_the_two_stages_refuse_an_aliased_covariate():
     data, formula = exact().query("age >= 65 and year < 2008"), "deaths ~ I(duration < 9)"
     for method in STAGES:
@@ -163,6 +166,7 @@ def test_the_two_stages_refuse_an_aliased_covariate():
     assert fit(gm.SelectLeeCarter, data, formula, PRINTED, select_period=7).converged
 
 
+@pytest.mark.slow
 def test_the_printed_steps_warn_where_little_exposure_is_ultimate():
     data = exact(8e8).query("age >= 60 and duration in (1, 10)")
     data.loc[data.duration == 10, ["deaths", "exposure"]] /= 40
@@ -200,6 +204,7 @@ def test_rows_split_by_an_omitted_variable_give_the_fit_of_their_sums(method):
 
 
 @pytest.mark.parametrize("method", STAGES[:2])
+@pytest.mark.slow
 def test_the_bias_of_a_thin_group_is_reported(method):
     data = gm.datasets.simulate_portfolio(seed=1)
     thin = data.eval("exposure = exposure / 10").eval("true_rate = 1.5 * true_rate")

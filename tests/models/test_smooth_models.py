@@ -19,6 +19,7 @@ def thin():
     return data, fit(gm.SelectLeeCarter, data, smooth=True)
 
 
+@pytest.mark.slow
 def test_a_thin_portfolio_gives_a_whole_and_near_table(thin):
     data, res = thin
     error = abs(res.predict(which="rate") / data.true_rate - 1)
@@ -46,6 +47,7 @@ def test_intervals_of_the_table_and_the_factors_are_those_of_predictions(thin):
     assert ((effect.lower < truth) & (truth < effect.upper)).mean() > 0.8
 
 
+@pytest.mark.slow
 def test_a_simulation_gives_the_same_intervals(thin):
     _, res = thin
     paths = res.simulate(2, n=4000, seed=1, drift_uncertainty=True)
@@ -141,6 +143,7 @@ def test_a_period_effect_does_not_free_the_loading_of_its_penalty():
     assert res.converged and 1 < res.edf["beta"] < 15
 
 
+@pytest.mark.slow
 def test_sampling_noise_is_not_taken_for_shocks():
     """With 270 deaths a year, the noise of kappa is three times its true shocks of 0.02."""
     sizes = []
@@ -153,6 +156,7 @@ def test_sampling_noise_is_not_taken_for_shocks():
         fit(gm.LeeCarter, data, smooth=True).forecast(1, order=(1, 1, 0))
 
 
+@pytest.mark.slow
 def test_from_age_zero_with_no_deaths_at_many_ages():
     men = danes(ages=(0, 94)).query("year >= 2000")
     with expect_warnings("weak-product"):
@@ -168,6 +172,7 @@ def test_from_age_zero_with_no_deaths_at_many_ages():
     assert 0.6 < ratio[0] < 1.5 and ratio.between(0.4, 2.5).all()
 
 
+@pytest.mark.slow
 def test_amounts_need_a_scale():
     data = population(5000)
     amounts = data.assign(deaths=data.deaths * 1e5, exposure=data.exposure * 1e5)
@@ -231,6 +236,7 @@ def test_bad_choices():
 
 
 @pytest.mark.parametrize("real", [False, True])
+@pytest.mark.slow
 def test_the_command_smooths_a_thin_file(real, tmp_path, capsys):
     path = shared_path("data/nhanes_duration.csv") if real else tmp_path / "thin.csv"
     if not real:
@@ -266,6 +272,7 @@ def test_a_forecast_table_of_free_effects_has_their_errors():
         res.simulate(1, 5, drift_uncertainty=True).select_table(2015)
 
 
+@pytest.mark.slow
 def test_robust_errors_of_a_smooth_product_agree_on_poisson_deaths():
     model = gm.LeeCarter.from_formula("deaths ~ 1", population(1e5), smooth=True)
     for name in ("alpha", "beta", "kappa"):

@@ -49,11 +49,13 @@ def test_the_engine_imports_only_numpy_and_scipy():
     assert {name.split(".")[0] for name in outside} - sys.stdlib_module_names == {"numpy", "scipy"}
 
 
+@pytest.mark.slow
 def test_no_two_classes_share_a_name():
     names = Counter(x.name.strip("_") for x in nodes("**/*.py") if isinstance(x, ast.ClassDef))
     assert not [name for name, count in names.items() if count > 1]
 
 
+@pytest.mark.slow
 def test_layers_are_handed_typed_objects_and_leave_private_attributes_alone():
     source = nodes("**/*.py")
     untyped = [
@@ -96,6 +98,7 @@ def test_public_names_are_documented(name):
     ]
 
 
+@pytest.mark.slow
 def test_importing_leaves_the_extras_alone():
     script = (
         "import sys, statsmodels.api; before = set(sys.modules); import glmmort; "

@@ -21,6 +21,7 @@ def test_the_notice_names_every_table_and_its_publishers():
         assert words in notice
 
 
+@pytest.mark.slow
 def test_the_notice_is_in_the_sdist_and_in_the_files_of_a_wheel(tmp_path):
     pytest.importorskip("setuptools")
     shutil.copytree(ROOT / "glmmort", tmp_path / "glmmort", ignore=shutil.ignore_patterns("*.pyc"))

@@ -49,6 +49,7 @@ def test_signatures_are_kept(released, section, read):
     assert not {name: faults for name, faults in found.items() if faults}
 
 
+@pytest.mark.slow
 def test_base_classes_and_flags_are_kept(released):
     now = interface.base_classes()
     assert not {x for x, bases in released["bases"].items() if not set(bases) <= set(now[x])}

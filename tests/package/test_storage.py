@@ -28,6 +28,7 @@ def round_trip(res, **options):
     return gm.load(io.BytesIO(file.getvalue()), **options)
 
 
+@pytest.mark.slow
 def test_a_new_process_loads_and_predicts(tmp_path):
     degrees = 3  # noqa: F841
     res = gm.glm(

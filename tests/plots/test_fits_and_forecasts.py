@@ -26,6 +26,7 @@ def test_every_plot_draws(name):
     assert all(figure.axes[0].has_data() for figure in figures)
 
 
+@pytest.mark.slow
 def test_plots_use_the_axes_given():
     res, data = fitted("select"), data_of("select")
     figure, axes = plt.subplots(1, 4)

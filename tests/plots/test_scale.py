@@ -95,6 +95,7 @@ def test_counts_with_no_exposure_are_not_called_rates():
     assert res.plot_fit().axes[0].get_ylabel() == "mean of deaths"
 
 
+@pytest.mark.slow
 def test_labels_stay_text():
     names = ["_a", "b$^$"]
     data = pd.concat([grid().assign(**{"_g$^$": x}) for x in names], ignore_index=True)

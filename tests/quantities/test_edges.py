@@ -54,6 +54,7 @@ def test_the_comparison_prints_its_aic_and_says_when_that_misleads():
         gm.compare([*fits, gm.glm(formulas[0], DANES, family="nb").fit()], criterion="qaic")
 
 
+@pytest.mark.slow
 def test_sparse_poisson_deaths_are_not_called_overdispersed():
     for seed in range(20):
         data = population(100, range(20, 90), seed=seed, shocks=0)
@@ -85,6 +86,7 @@ def test_a_named_model_drops_its_own_terms():
     assert (row.lr, row.pvalue, row.df) == pytest.approx(product.compare_lr_test(ages), rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_deviance_of_smooths_is_tested_with_their_smoothness_unknown():
     def pvalues(seed):
         data = population(2000, seed=seed, shocks=0)

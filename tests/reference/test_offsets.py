@@ -79,6 +79,7 @@ def test_a_towns_forecast_is_its_ratio_times_the_nations():
     assert len(ahead.plot().axes) == 1
 
 
+@pytest.mark.slow
 def test_options_and_the_bootstrap_reach_the_reference():
     options = {"order": (0, 1, 1), "lookback": 30, "drift_uncertainty": True}
     ours, theirs = RATIO.forecast(8, **options), NATIONAL.forecast(5, **options)
@@ -165,6 +166,7 @@ def test_rows_that_the_reference_cannot_serve():
         res.forecast(4)
 
 
+@pytest.mark.slow
 def test_a_young_portfolio_follows_the_reference_into_later_policy_years():
     data = insurer(50_000)
     industry = fit(gm.SelectLeeCarter, data, smooth=True)

@@ -81,6 +81,7 @@ def test_short_work_starts_no_process(monkeypatch):
     assert run_all(abs, [-1, -2, -3], 2, False, "") == [1, 2, 3]
 
 
+@pytest.mark.slow
 def test_the_order_is_kept_and_blas_has_one_thread(all_work_is_long):
     def task(item):
         threads = {x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"}
@@ -92,6 +93,7 @@ def test_the_order_is_kept_and_blas_has_one_thread(all_work_is_long):
     assert set().union(*threads) <= {1}
 
 
+@pytest.mark.slow
 def test_workers_are_reused(all_work_is_long):
     calls = [run_all(lambda _: os.getpid(), range(9), 2, False, "")[1:] for _ in range(3)]
     assert len(set().union(*calls)) <= 2
@@ -103,6 +105,7 @@ def test_work_that_cannot_be_sent_names_the_remedy():
         run_all(lambda _: lock.locked(), range(4), 2, False, "")
 
 
+@pytest.mark.slow
 def test_the_error_of_the_first_item_is_raised(all_work_is_long):
     def task(item):
         time.sleep(0.5 if item == 1 else 0)
@@ -113,6 +116,7 @@ def test_the_error_of_the_first_item_is_raised(all_work_is_long):
         run_all(task, range(6), 2, False, "")
 
 
+@pytest.mark.slow
 def test_a_worker_that_dies_is_an_error_and_later_calls_work(all_work_is_long):
     caller = os.getpid()
     with pytest.raises(RuntimeError, match="terminated"):
@@ -129,6 +133,7 @@ def hazard(x, a, b):
 
 
 @pytest.mark.parametrize("config", [{}, {"backend": "loky"}], ids=["default", "chosen"])
+@pytest.mark.slow
 def test_workers_see_a_module_that_was_edited_and_reloaded(
     all_work_is_long, tmp_path, monkeypatch, config
 ):
@@ -168,6 +173,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 def test_a_child_process_ends_without_waiting_for_its_idle_workers(tmp_path):
     script = tmp_path / "script.py"
     script.write_text(ENDING)

@@ -6,13 +6,14 @@ import re
 import warnings
 from functools import cache
 from pathlib import Path
+from unittest.mock import Mock
 
 import pandas as pd
 import pytest
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import glmmort as gm
-from glmmort._utils import messages
+from glmmort._utils import messages, parallel
 from glmmort._utils.warning_codes import CATEGORIES
 
 SOURCE = Path(gm.__file__).parent
@@ -56,6 +57,7 @@ def issued(call):
     return [x.message for x in caught]
 
 
+@pytest.mark.slow
 def test_the_table_has_exactly_the_codes_that_are_used():
     used = set()
     for call in calls("warn", "Finding"):
@@ -120,6 +122,24 @@ def test_a_warning_keeps_its_code_under_a_prefix():
     assert warning.code == "no-deaths"
     assert str(warning).startswith("In group male: There are no deaths")
     assert str(warning).count("[no-deaths]") == 1
+
+
+@pytest.mark.slow
+def test_a_warning_from_a_worker_keeps_its_code(monkeypatch):
+    monkeypatch.setattr(parallel, "_SHORTEST_SHARED", 0.0)
+    monkeypatch.setattr(parallel, "_WORTH_STARTING", 0.0)
+    in_workers = Mock(wraps=parallel._in_workers)
+    monkeypatch.setattr(parallel, "_in_workers", in_workers)
+    data = pd.concat([cells().assign(town=town) for town in "pqr"], ignore_index=True)
+
+    def fit_towns():
+        gm.fit_by(gm.MortalityGLM, "deaths ~ region", data, by="town", n_jobs=2)
+
+    found = [(type(x), x.code, str(x).split(":")[0]) for x in issued(fit_towns)]
+    assert found == [(gm.IdentificationWarning, "no-deaths", f"In group {x}") for x in "pqr"]
+    in_workers.assert_called_once()
+    with gm.silence("no-deaths"):
+        fit_towns()
 
 
 def test_silence_applies_at_once():
