@@ -11,7 +11,13 @@ from glmmort._data.table import combine
 from glmmort._engine.covariance import Covariance, FactoredCovariance
 from glmmort._engine.matrix_roots import is_indefinite
 from glmmort._fit.fitted_model import FittedModel
-from glmmort._fit.hat_matrix import FITTED_EXACTLY, NO_HAT_MATRIX, leverages, observed_correction
+from glmmort._fit.hat_matrix import (
+    FITTED_EXACTLY,
+    NO_HAT_MATRIX,
+    leverages,
+    observed_correction,
+    observed_inverse,
+)
 from glmmort._fit.sandwich import Sandwich, scale_rows, sum_rows, unit_scores
 from glmmort._utils.arrays import Floats, Ints, Mask
 from glmmort._utils.messages import Finding, listing
@@ -91,16 +97,19 @@ def _robust(
     """The sandwich covariance. As in statsmodels, its bread is the observed information."""
     inverse = None if sandwich.inverse is None else sandwich.inverse()
     score = _robust_score(fit, inverse)
-    correction = None if inverse is None else observed_correction(fit, inverse)
-    if correction is not None:
-        sandwich = sandwich.mapped(lambda change: correction @ change)
+    factored_bread = None
     # The difference that two-way clusters take may be indefinite, which factors cannot be.
-    keeps_factors = correction is None and len(clusters) < 2
+    if isinstance(inverse, FactoredCovariance) and len(clusters) < 2:
+        factored_bread = observed_inverse(fit, inverse)
+    elif inverse is not None:
+        correction = observed_correction(fit, inverse)
+        if correction is not None:
+            sandwich = sandwich.mapped(lambda change: correction @ change)
 
     def covariance(score: Floats, codes: Ints | None = None) -> Covariance:
-        if keeps_factors and isinstance(inverse, FactoredCovariance):
+        if isinstance(factored_bread, FactoredCovariance):
             jacobian = fit.setup.design.jacobian(fit.estimate.params)
-            return inverse.sandwich(unit_scores(jacobian, score, codes))
+            return factored_bread.sandwich(unit_scores(jacobian, score, codes))
         return sandwich.covariance(score, codes)
 
     def clustered(codes: Ints) -> Covariance:

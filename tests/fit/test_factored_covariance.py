@@ -81,6 +81,7 @@ FITS = {
     ),
     "HC1": lambda x: gm.glm("deaths ~ age + year + random(scheme)", x).fit(cov_type="HC1"),
     "HC3": lambda x: gm.glm(RANDOM, x).fit(cov_type="HC3"),
+    "observed information": lambda x: gm.glm(RANDOM, x, family="cloglog").fit(cov_type="HC0"),
     "nested clusters": lambda x: gm.glm(RANDOM, x).fit(**clusters(x.employer)),
     "crossed clusters": lambda x: gm.glm(RANDOM, x).fit(**clusters(x.year)),
 }
