@@ -96,11 +96,16 @@ class Linearised(NDArrayOperatorsMixin):
         raise TypeError("This function has no rule for a gradient. Apply it to draws.")
 
     def __getitem__(self, key: Any) -> "Linearised":
-        places = np.atleast_1d(np.arange(len(self))[key])
+        places = np.arange(len(self))[key]
+        if places.ndim > 1 and places.size > 1:
+            raise TypeError("Linearised values are a vector, and cannot be given another axis.")
+        places = np.ravel(places)
         return Linearised(self.values[places], tuple(part.take(places) for part in self.parts))
 
     def __matmul__(self, weights: Any) -> "Linearised":
         """A weighted sum for a vector of weights, or one for each column of a matrix."""
+        if not sparse.issparse(weights):
+            weights = np.asarray(weights)
         by_sum = weights.T if weights.ndim == 2 else weights[None]
         with np.errstate(invalid="ignore"):
             gradient = reduce(add, (part.summed(by_sum) for part in self.parts))

@@ -20,6 +20,7 @@ FUNCTIONS = {
     "mask": lambda x: x[..., WEIGHTS[:, 0] > 0.5],
     "one value meets many": lambda x: x[..., [3]] * WEIGHTS[:, 1],
     "shared row": lambda x: (x * x[..., [3]] @ WEIGHTS) / (x - x[..., [1]] + 1)[..., :2],
+    "share of a sum": lambda x: x / (x @ list(WEIGHTS[:, 0]))[..., None],
     "life expectancy": lambda x: np.exp(-(x @ np.triu(np.ones((6, 6))))) @ np.ones((6, 1)),
 }
 
@@ -53,7 +54,9 @@ def test_links_in_both_directions(link):
     assert_allclose(x.from_scale(link).gradient.toarray(), differences(link.inverse, x), atol=1e-7)
 
 
-@pytest.mark.parametrize("function", [np.sqrt, np.sum, np.cumsum, np.mean, np.asarray, np.stack])
+@pytest.mark.parametrize(
+    "function", [lambda x: x[:, None], np.sqrt, np.sum, np.cumsum, np.mean, np.asarray, np.stack]
+)
 def test_a_function_with_no_rule_is_refused_and_does_not_lose_the_gradient(function):
     with pytest.raises(TypeError):
         function(random_values(0))
