@@ -117,7 +117,10 @@ def _is_larger(first: FittedModel, second: FittedModel) -> bool:
 
 
 def _source_of_scale(largest: FittedModel) -> FittedModel:
-    """The largest fit, set to give F tests if it estimates its scale. It warns if it should."""
+    """The largest fit, set to give F tests if it estimates its scale.
+
+    A fit that has no scale, but whose deaths are overdispersed, gets a warning.
+    """
     ratio = overdispersion(largest) if largest.uses_family_variance else None
     if ratio is not None:
         warn(
