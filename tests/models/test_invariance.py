@@ -140,7 +140,8 @@ def test_the_bootstrap_is_centred_and_has_the_analytic_spread(name, variant):
         if maximises(name) and not name.startswith(("m2", "renshaw", "glm_product", "law"))
         else 8
     )
-    params = res.bootstrap(count, seed=1, kind=kind, progress=False).params
+    with expect_warnings("failed-replicates", when=name == "m2"):
+        params = res.bootstrap(count, seed=1, kind=kind, progress=False).params
     design = res.model._setup.design
     analytic = res.get_prediction(which="linear")
     replicates = np.array([design.value(np.nan_to_num(x, neginf=-30)) for x in params.to_numpy()])
