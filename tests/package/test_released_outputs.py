@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from released import outputs, snapshot
-from released.scripts import NAMES, SCRIPTS
+from released.scripts import FROZEN_CASES, NAMES
 
 
 @cache
@@ -15,7 +15,7 @@ def released():
     return snapshot.read(Path(snapshot.__file__).with_name("1f1b470.xz"))
 
 
-@pytest.mark.parametrize("case", SCRIPTS)
+@pytest.mark.parametrize("case", FROZEN_CASES)
 def test_outputs_are_those_of_the_release(case):
     assert any(released()["cases"][case].values())
     lines = snapshot.differences(released(), case)

@@ -26,6 +26,7 @@ MOST_COLUMNS = 14
 LONGEST_LABELS = 120
 NUMBER = re.compile(r"-?\d+\.\d+(?:e[-+]\d+)?")
 CLOCK = re.compile(r"\w{3}, \d\d \w{3} \d{4}|\d\d:\d\d:\d\d|\d{4}-\d\d-\d\d \d\d:\d\d")
+ITERATIONS = re.compile(r"Iterations: +\d+")
 WARNING_CODE = re.compile(r" \[[a-z0-9-]+\]$")
 
 
@@ -198,7 +199,8 @@ def condense(outputs, most):
 
 
 def same_text(old, new):
-    """Whether texts agree, but for a printed number that was rounded the other way."""
+    """Whether texts agree, but for a count of iterations or a number rounded the other way."""
+    old, new = ITERATIONS.sub("", old), ITERATIONS.sub("", new)
     if old == new:
         return True
     if NUMBER.sub(" # ", old).split() != NUMBER.sub(" # ", new).split():

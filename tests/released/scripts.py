@@ -23,6 +23,11 @@ def estimate(name, variant="plain", **extra):
     )
 
 
+def settled(name, variant="plain", **extra):
+    """As `estimate`, but iterated until the result no longer shows which start it came from."""
+    return estimate(name, variant, tol=1e-17, **extra)
+
+
 @cache
 def _denmark():
     return gm.datasets.load_denmark()
@@ -93,7 +98,7 @@ def beard(x, a, b, k):
 
 
 NAMES = {"gm": gm, "np": np, "pd": pd, "data_of": estimators.crossed_data}
-HELPERS = (estimate, danes, regions, town, makeham, standard, insured, group_of, beard)
+HELPERS = (estimate, settled, danes, regions, town, makeham, standard, insured, group_of, beard)
 NAMES |= {function.__name__: function for function in HELPERS}
 
 # Each of these reads `fit`, and `_data`, to which it was fitted.
@@ -601,3 +606,104 @@ gm.glm("deaths ~ agee", town())
 gm.glm("deaths ~ age", town().eval("deaths = -deaths"))
 gm.glm("deaths ~ age", town().eval("exposure = exposure * (age != 61)")).fit().nobs
 """
+
+# With over 1,000 parameters, a fit also keeps its covariance in factors.
+KEPT_IN_FACTORS = {
+    "plain": "",
+    "scaled": "scale='X2'",
+    "robust": "cov_type='HC0'",
+    "cluster": "cov_type='cluster', cov_kwds={'groups': 'age'}",
+}
+for name, options in KEPT_IN_FACTORS.items():
+    SCRIPTS[f"random-factored-{name}"] = f"""
+_data = regions(1050, (60, 61, 62), (2000,)).iloc[::2]
+_fit = gm.glm("deaths ~ age + random(region)", _data).fit({options})
+[_fit.params, _fit.bse, _fit.edf, _fit.smoothing]
+_fit.effects("random(region)")
+_fit.cov_params(column=[0, 1, 5, 900])
+_fit.t_test(np.eye(3, len(_fit.params), 1) - np.eye(3, len(_fit.params), 700))
+_fit.get_prediction(_data.iloc[::7], which="rate").summary_frame()
+_fit.get_hat_matrix_diag()
+_fit.rate_ratios("age")
+_fit.standardize()
+_fit.get_margeff().summary_frame()
+"""
+
+SCRIPTS["reference-open_group"] = """
+_nation = danes("sex == 'male' and age >= 60 and year >= 2008")
+_town = town("sex == 'male' and age >= 60 and year >= 2008")
+_open = gm.aggregate(_town, age=[*range(60, 86)])
+_fit = gm.LeeCarter.from_formula("deaths ~ 1", _nation).fit()
+_table = gm.LifeTable.from_rates(makeham())
+[gm.smr(_open, x) for x in (_nation, _fit, _table)]
+[gm.graduate(_open.query("year == 2010"), "partial_smr", x) for x in (_nation, _fit, _table)]
+[gm.glm("deaths ~ age", _open, reference=x).fit().params for x in (_nation, _fit, _table)]
+gm.smr(_town, gm.aggregate(_nation, age=[*range(60, 86)]))
+gm.smr(gm.aggregate(_town, age=5), gm.aggregate(_nation, age=5), by="year")
+gm.smr(_town.query("age < 80"), _fit.model.fit(scale="X2"), by="year")
+_lives = gm.convert_exposure(_town.query("age < 90"), "initial")
+gm.glm("deaths ~ age", _lives, family="binomial", reference=_table).fit().summary()
+gm.glm("deaths ~ age", _lives, family="cloglog", reference=_fit).fit().get_prediction().conf_int()
+"""
+SCRIPTS["reference-forecast"] = """
+_nation = danes("sex == 'male' and 60 <= age < 80 and year >= 1995")
+_town = town("sex == 'male' and 60 <= age < 80 and year >= 2000")
+_reference = gm.LeeCarter.from_formula("deaths ~ 1", _nation).fit()
+_fit = gm.glm("deaths ~ age + C(year)", _town, reference=_reference).fit()
+_fit.forecast(4, "observed", drift_uncertainty=True).conf_int()
+_fit.forecast(4, uncertainty="calibrated").conf_int()
+_fit.forecast(25).life_table(cohort=1951, closure="gompertz").to_frame()
+_fit.simulate(4, 10, seed=1).life_table(2015, closure="constant").conf_int(age=65)
+_fit.bootstrap(4, seed=1, n_jobs=1).simulate(2, seed=1).conf_int()
+gm.backtest(_fit, 2, 2, progress=False).summary()
+"""
+SCRIPTS["quantities-after-removal"] = f"""
+_data = data_of("lee_carter_smooth", "plain")
+fit = estimate("lee_carter_smooth")
+fit.remove_data()
+fit
+{ESTIMATES}{QUANTITIES}{FORECASTS}
+"""
+SCRIPTS["quantities-arrays"] = """
+_data = data_of("glm", "plain")
+_exog = pd.DataFrame({"const": 1.0, "male": 1.0 * (_data.sex == "male"), "age": _data.age})
+fit = gm.MortalityGLM(_data.deaths, _exog, exposure=_data.exposure).fit()
+fit.summary()
+fit.get_prediction(exog=_exog.head(), exposure=1000).summary_frame()
+fit.rate_ratios()
+fit.get_margeff().summary_frame()
+_where = {"exposure": _data.exposure, "age": _data.age, "period": _data.year}
+fit = gm.LeeCarter(_data.deaths, _exog[["male"]], **_where).fit(tol=1e-17)
+fit.forecast(2).conf_int()
+"""
+SCRIPTS["quantities-products"] = """
+_data = data_of("glm", "plain")
+_fit = gm.glm("deaths ~ C(age):sex + bilinear(age, year):sex", _data).fit()
+{name: _fit.effects(name) for name in _fit.effect_names}
+_fit.standardize(by=["sex", "year"])
+_fit.forecast(3, uncertainty="full").conf_int()
+_fit.forecast(12).life_table(cohort=1945, sex="female", closure="constant").to_frame()
+settled("lee_carter").rate_ratios("alpha", base=65)
+settled("lee_carter").rate_ratios("kappa")
+estimate("apc").rate_ratios("cohort", base=1940)
+estimate("apc").life_table(cohort=1938, sex="male", closure="constant").to_frame()
+settled("li_lee").standardize(by="year")
+settled("lee_carter_binomial").standardize(by="sex")
+settled("lee_carter").compare_lr_test(gm.glm("deaths ~ sex + C(age)", _data).fit())
+settled("lee_carter_two").compare_lr_test(settled("lee_carter"))
+gm.compare({name: estimate(name) for name in ("lee_carter", "apc", "plat", "apc_smooth")})
+"""
+
+# In these cases several starts reach one maximum, and rounding error picks the winner. Its last
+# digits then depend on the processor, so they are only recorded. Their settled twins are frozen.
+UNSETTLED = """
+estimator-lee_carter estimator-lee_carter_two estimator-lee_carter_binomial
+estimator-lee_carter_negative_binomial estimator-reduced estimator-m2_sequential estimator-li_lee
+estimator-law variant-lee_carter-weighted variant-lee_carter-offset variant-lee_carter-covariate
+variant-lee_carter-grouped variant-lee_carter-ragged variant-lee_carter-sparse
+variant-law-negative_binomial covariance-lee_carter-scaled covariance-lee_carter-robust
+covariance-lee_carter-cluster covariance-law-scaled covariance-law-robust covariance-law-cluster
+"""
+for name in UNSETTLED.split():
+    SCRIPTS[f"{name}-settled"] = SCRIPTS[name].replace("fit = estimate(", "fit = settled(")
+FROZEN_CASES = [name for name in SCRIPTS if name not in UNSETTLED.split()]

@@ -24,12 +24,16 @@ import numpy as np
 sys.path.append(str(Path(__file__).resolve().parents[1]))
 
 from released import outputs
-from released.scripts import NAMES, SCRIPTS
+from released.scripts import NAMES, SCRIPTS, UNSETTLED
 
 # How many of an array's numbers a record keeps, and how many the frozen file does.
 RECORDED, FROZEN = 300, 24
 # An output is frozen if the processors agree ten times more closely than the test requires.
 REPRODUCIBLE = outputs.RTOL / 10
+# These can agree on several processors by chance: the path of a search, and draws of parameters,
+# whose pivoted Cholesky factor changes with a tie.
+SEARCH_PATH = "fit_history"
+PARAMETER_DRAWS = re.compile(r"simulate\(.*uncertainty=")
 PYTHON_ERROR = re.compile(r"AttributeError|NameError|TypeError: \S+\(\) missing")
 
 
@@ -80,10 +84,13 @@ def freeze(path, records):
     first, *others = map(read, records)
     cases, left_out = {}, 0
     for case in first["cases"]:
+        if case in UNSETTLED.split():
+            continue
         cases[case] = {}
         for source, parts in first["cases"][case].items():
             repeats = [other["cases"][case][source] for other in others]
             stable = [name for name in parts if is_reproduced(name, parts, repeats)]
+            stable = [name for name in stable if not is_by_chance(source, name, parts[name])]
             cases[case][source] = {name: first["short"][case][source][name] for name in stable}
             left_out += len(parts) - len(stable)
     write(path, {"most": FROZEN, "cases": cases}, preset=9)
@@ -98,6 +105,11 @@ def is_reproduced(name, parts, repeats):
     if is_rounding_error(part):
         return False
     return not any(outputs.difference(part, x.get(name), REPRODUCIBLE) for x in repeats)
+
+
+def is_by_chance(source, name, part):
+    are_draws = PARAMETER_DRAWS.search(source) and not isinstance(part, str)
+    return are_draws or name.startswith(SEARCH_PATH)
 
 
 def is_rounding_error(numbers):
