@@ -100,11 +100,14 @@ class Smoothing:
         By the name of each penalty, its lambda for the parameters as they are reported.
     processes
         By the name of each random effect's penalty, the process that the effect follows.
+    added_parameters
+        What the AIC counts beside k, because they were estimated. Formats 1 and 2 have none.
     """
 
     point: Floats
     lambdas: dict[str, float]
     processes: dict[str, FittedProcess]
+    added_parameters: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -193,6 +196,11 @@ class Estimate:
     replaced_zeros: int = 0
     alpha_bias: Floats | None = None
     explained_share: pd.DataFrame | None = None
+
+    @property
+    def k_corrected(self) -> float:
+        """The number of parameters that the AIC counts."""
+        return self.k if self.smoothing is None else self.k + self.smoothing.added_parameters
 
     @property
     def lambdas(self) -> dict[str, float]:

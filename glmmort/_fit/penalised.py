@@ -13,6 +13,7 @@ from glmmort._engine.problem import Problem
 from glmmort._engine.product_scale import ProductScale
 from glmmort._engine.scoring import Solution
 from glmmort._engine.zero_deaths import ZeroDeathLevels
+from glmmort._fit.corrected_aic import smoothness_parameters
 from glmmort._fit.estimate import Estimate, FittedProcess, Smoothing
 from glmmort._fit.fitted_model import FitSettings
 from glmmort._fit.maximum_likelihood import (
@@ -58,14 +59,16 @@ def penalised_estimate(
         estimate.dispersion_se = _restricted_dispersion_error(criterion, solution)
     if searched:
         estimate.history = {"iteration": len(criterion.deviances), "deviance": criterion.deviances}
-    averages = {}
+    averages, added_parameters = {}, 0.0
+    if searched:
+        added_parameters = _added_parameters(criterion, estimate)
     if searched and solution.converged:
         averages = _averages(criterion, solution.problem, estimate)
     _widen_prior(estimate, criterion.scale, list(averages.values()))
     multipliers = np.ones(len(estimate.params))
     for product in solution.problem.scales:
         multipliers *= _report_scale(estimate, product)
-    estimate.smoothing = _smoothing(criterion, averages, multipliers)
+    estimate.smoothing = _smoothing(criterion, averages, multipliers, added_parameters)
     return estimate
 
 
@@ -76,6 +79,13 @@ def _restricted_dispersion_error(criterion: RestrictedLikelihood, solution: Solu
     mu = likelihood.mean(solution.problem.design.value(solution.params))
     leverages = criterion.leverages(solution)
     return dispersion_error(likelihood, mu, likelihood.family.dispersion, leverages)
+
+
+def _added_parameters(criterion: RestrictedLikelihood, estimate: Estimate) -> float:
+    """What the AIC counts beside k, because the smoothness was estimated."""
+    sandwich = estimate.sandwich
+    assert sandwich is not None and sandwich.inverse is not None and sandwich.prior is not None
+    return smoothness_parameters(criterion, estimate.params, sandwich.inverse(), sandwich.prior())
 
 
 def _averages(
@@ -115,7 +125,10 @@ def _widen_prior(estimate: Estimate, scale: float, averages: list[Averaged]) -> 
 
 
 def _smoothing(
-    criterion: RestrictedLikelihood, averages: dict[int, Averaged], multipliers: Floats
+    criterion: RestrictedLikelihood,
+    averages: dict[int, Averaged],
+    multipliers: Floats,
+    added_parameters: float,
 ) -> Smoothing:
     """The smoothing parameters, for parameters that are reported times these ``multipliers``."""
     lambdas, processes = {}, {}
@@ -131,7 +144,7 @@ def _smoothing(
             if penalty.process:
                 reported_sigma = float(sigma * abs(multiplier))
                 processes[penalty.name] = FittedProcess(penalty.process, phi, reported_sigma)
-    return Smoothing(criterion.point, lambdas, processes)
+    return Smoothing(criterion.point, lambdas, processes, added_parameters)
 
 
 def _score(problem: Problem, params: Floats) -> Floats:

@@ -126,6 +126,7 @@ class RestrictedLikelihood:
         )
         self.solution: Solution | None = None
         self.deviances: list[float] = []
+        self._hessian = np.zeros((len(self.point), len(self.point)))
 
     def number_of(self, penalty: Penalty) -> int:
         """The place in the point of the lambda of one of the ``penalties``."""
@@ -226,7 +227,18 @@ class RestrictedLikelihood:
         weights = np.zeros(count)
         weights[: len(self.lambdas)] = [x.prior_weight for x in self.lambdas]
         priors = self.scale * weights * np.exp(-point)
-        return Slopes(gradient - priors, hessian + np.diag(priors))
+        self._hessian = hessian + np.diag(priors)
+        return Slopes(gradient - priors, self._hessian)
+
+    def searched_directions(self) -> tuple[list[Penalty], Floats]:
+        """S_j for each coordinate that is not given, and the precision of those coordinates.
+
+        The precision is half of the Hessian of V at the last point whose slopes were found.
+        """
+        low, high = self._bounds()
+        searched, derivatives = np.flatnonzero(low < high), self._derivatives()
+        precision = self._hessian[np.ix_(searched, searched)] / 2
+        return [summed(derivatives[place]) for place in searched], precision
 
     def leverages(self, solution: Solution) -> Floats:
         """Each row's leverage under the terms that are integrated out."""

@@ -50,7 +50,8 @@ def compare(
         Whether the percentage error is that of the rates or of their logarithms.
     criterion : {"aic", "aicc", "qaic", "bic"}
         What orders and weights the fits. "aicc" corrects for few rows. "qaic" is
-        ``-2 llf / scale + 2 k``, for overdispersed deaths.
+        ``-2 llf / scale + 2 k``, for overdispersed deaths. These three count a penalised fit's
+        ``k_corrected``, and "bic" its ``k``.
     scale : float, optional
         For "qaic". By default it is Pearson's chi-squared over ``df_resid`` in the fit with the
         largest k, or 1 if that is less. The one used is in the frame's ``attrs["scale"]``.
@@ -88,7 +89,8 @@ def compare(
     attrs: dict[Hashable, Any] = {"criterion": criterion}
     if criterion == "qaic":
         attrs["scale"] = _common_scale(named) if scale is None else positive("scale", scale)
-        table["qaic"] = 2 * table["k"] - 2 * table["llf"] / attrs["scale"]
+        counts = np.array([fit.estimate.k_corrected for fit in fits])
+        table["qaic"] = 2 * counts - 2 * table["llf"] / attrs["scale"]
     else:
         _check_dispersion(fits, criterion)
     if criterion == "aicc":

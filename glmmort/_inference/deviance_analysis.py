@@ -17,7 +17,7 @@ from glmmort._fit.fitted_model import FittedModel
 from glmmort._inference.added_terms import added_terms_p_value, used_blocks
 from glmmort._inference.comparison import comparable_fits, named_results
 from glmmort._inference.likelihood_ratio import likelihood_ratio_test
-from glmmort._inference.statistics import fit_deviance, fit_loglike, overdispersion
+from glmmort._inference.statistics import fit_aic, fit_deviance, fit_loglike, overdispersion
 from glmmort._inference.submodels import refit_quietly, removals, sequential_fits
 from glmmort._utils.frames import UnabridgedFrame
 from glmmort._utils.messages import choose, collect_warnings, issue, warn
@@ -137,7 +137,7 @@ def _fit_columns(fit: FittedModel) -> dict[str, float]:
         "k": fit.estimate.k,
         "df_resid": fit.df_resid,
         "deviance": fit_deviance(fit),
-        "aic": 2 * fit.estimate.k - 2 * fit_loglike(fit),
+        "aic": fit_aic(fit),
     }
 
 

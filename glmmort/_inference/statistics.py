@@ -56,6 +56,10 @@ def fit_loglike(fit: FittedModel) -> float:
     return fit.statistic("llf", lambda: loglike(fit.likelihood, fit.mu))
 
 
+def fit_aic(fit: FittedModel) -> float:
+    return -2 * fit_loglike(fit) + 2 * fit.estimate.k_corrected
+
+
 def null_fit(fit: FittedModel) -> tuple[float, float]:
     """The log-likelihood and the deviance of one rate for all rows."""
     likelihood = fit.known_dispersion()

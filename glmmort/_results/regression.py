@@ -18,6 +18,7 @@ from glmmort._inference.influence import Influence
 from glmmort._inference.likelihood_ratio import likelihood_ratio_test
 from glmmort._inference.statistics import (
     effective_parameters,
+    fit_aic,
     fit_deviance,
     fit_loglike,
     mape,
@@ -104,6 +105,15 @@ class RegressionResults(LikelihoodModelResults):
         return self._fit.estimate.k
 
     @property
+    def k_corrected(self) -> float:
+        """The number of parameters that `aic` counts: ``k``, and more for estimated smoothness.
+
+        The correction is that of Wood, Pya and Safken (2016), as in mgcv's ``AIC``. A fit that was
+        saved without it keeps ``k``.
+        """
+        return self._fit.estimate.k_corrected
+
+    @property
     def edf(self) -> pd.Series:
         """Each term's share of ``k``. A constraint on several terms is divided among them."""
         return effective_parameters(self._fit)
@@ -158,14 +168,23 @@ class RegressionResults(LikelihoodModelResults):
 
     @property
     def aic(self) -> float:
-        """``-2 llf + 2 k``."""
+        """``-2 llf + 2 k_corrected``. It is conditional on any random effects."""
+        return fit_aic(self._fit)
+
+    @property
+    def aic_uncorrected(self) -> float:
+        """``-2 llf + 2 k``, which takes the smoothness as known, and so favours penalised terms."""
         return -2 * self.llf + 2 * self.k
 
     @property
     def aicc(self) -> float:
-        """``aic + 2 k (k + 1) / (wnobs - k - 1)``, or infinity with too few observations."""
-        left = self.df_resid - 1
-        return self.aic + 2 * self.k * (self.k + 1) / left if left > 0 else np.inf
+        """``aic + 2 c (c + 1) / (wnobs - c - 1)``, where c is ``k_corrected``.
+
+        It is infinite with too few observations.
+        """
+        count = self.k_corrected
+        left = self.wnobs - count - 1
+        return self.aic + 2 * count * (count + 1) / left if left > 0 else np.inf
 
     @property
     def bic(self) -> float:

@@ -90,7 +90,7 @@ RECORDS = (
            "boundary:zero_levels endless:diverged contested:multimodal influence:sandwich "
            "dispersion_se shrinkage smoothing autoregression law replaced_zeros alpha_bias "
            "observed_rates explained_share", retired="extras"),
-    Record("Smoothing", Smoothing, "point lambdas processes"),
+    Record("Smoothing", Smoothing, "point lambdas processes added_parameters"),
     Record("FittedProcess", FittedProcess, "process:kind phi sigma"),
     Record("CohortAutoregression", CohortAutoregression, "phi sigma llf_marginal"),
     Record("LawOptimum", LawOptimum, "loss idle doubts hazard"),

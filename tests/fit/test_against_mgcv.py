@@ -38,6 +38,19 @@ def test_bundled_data(name):
     assert_allclose(found.se, rows.se, rtol=0.01)
 
 
+BY_BASIS = pytest.mark.xfail(strict=True, reason="0.18 below mgcv's, which depends on its basis")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=BY_BASIS) if x == "surface" else x for x in MODELS]
+)
+def test_the_count_of_the_aic(name):
+    terms, data, options = MODELS[name]
+    res = gm.glm(f"deaths ~ {terms}", data, **options).fit(scale=3 if name == "scaled" else None)
+    counts = pd.read_csv(REFERENCE / "smooth_aic.csv", index_col="model").k_corrected
+    assert res.k_corrected == pytest.approx(counts[name], abs=0.15)
+
+
 @pytest.mark.parametrize(
     ("file", "rows", "terms", "expected"),
     [

@@ -43,3 +43,5 @@ counts <- fit(deaths ~ sex + age + s(cell, bs = "re"), cells, NULL, family = nb(
 dispersion <- data.frame(dispersion = 1 / counts$family$getTheta(TRUE), k = sum(counts$edf), sd = counts$sp^-0.5)
 write.csv(signif(dispersion, 6), "tests/r/smooth_dispersion.csv", row.names = FALSE)
 write.csv(totals, "tests/r/smooth_fits.csv", row.names = FALSE)
+corrected <- sapply(fits, function(f) sum(f$edf2))
+write.csv(data.frame(model = names(fits), k_corrected = signif(corrected, 8)), "tests/r/smooth_aic.csv", row.names = FALSE)

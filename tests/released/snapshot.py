@@ -47,8 +47,12 @@ def write(path, content, preset):
 
 
 def differences(snapshot, case):
-    found = outputs.run(SCRIPTS[case], NAMES)
-    return outputs.differences(snapshot["cases"][case], found, snapshot["most"])
+    from released import corrections  # It needs today's code, and a release records without it.
+
+    with corrections.uncorrected_aic():
+        found = outputs.run(SCRIPTS[case], NAMES)
+    recorded = corrections.still_held(case, snapshot["cases"][case])
+    return outputs.differences(recorded, corrections.still_held(case, found), snapshot["most"])
 
 
 def chosen(cases, words):

@@ -1,0 +1,49 @@
+"""The outputs of the last release that were wrong, and that the snapshot therefore does not hold.
+
+Each has a test of its own for the right value.
+"""
+
+import re
+from typing import NamedTuple
+from unittest import mock
+
+
+class Correction(NamedTuple):
+    """Patterns that are searched for in a case's name, in a statement, and in a part's name.
+
+    The part "!" holds a statement's warnings and error, one to a line. With ``lines``, only the
+    lines that match it are released, and the rest of the part is still held.
+    """
+
+    why: str
+    case: str = ""
+    statement: str = ""
+    part: str = ""
+    lines: str | None = None
+
+
+CORRECTIONS = []
+
+
+def uncorrected_aic():
+    """Leave out the correction for estimated smoothness, so that all else in a summary is held."""
+    return mock.patch("glmmort._fit.penalised.smoothness_parameters", return_value=0.0)
+
+
+def still_held(case, statements):
+    """A case's outputs by statement and part, without those that are corrected."""
+    held = {source: dict(parts) for source, parts in statements.items()}
+    for correction in CORRECTIONS:
+        for source, parts in held.items():
+            if re.search(correction.case, case) and re.search(correction.statement, source):
+                _release(parts, correction)
+    return held
+
+
+def _release(parts, correction):
+    for name in [name for name in parts if re.search(correction.part, name)]:
+        if correction.lines is None:
+            del parts[name]
+        elif isinstance(parts[name], str):
+            kept = [x for x in parts[name].splitlines() if not re.search(correction.lines, x)]
+            parts[name] = "\n".join(kept)
