@@ -16,6 +16,8 @@ from calibration_studies import SIZES, STUDIES, Study
 from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
+from glmmort._utils.messages import RAISED_DOUBTS
+
 RANGES = {"interval": (0.92, 0.98), "test": (0.03, 0.08)}
 # A figure is judged if at least this share of the replicates gave no warning.
 SILENT = 0.25
@@ -24,7 +26,8 @@ ENOUGH = 40
 
 
 def warned_of(call: Callable[[], object]) -> tuple[object, bool]:
-    """A call's result, and whether it warned or refused."""
+    """A call's result, and whether it warned or refused, had nothing been said of its fit."""
+    RAISED_DOUBTS.clear()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:

@@ -4,6 +4,7 @@ A study prepares a function that simulates one data set, fits it, and returns th
 A call says whether each of its intervals holds the truth, or whether its test rejects at 5%.
 """
 
+import re
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -259,9 +260,8 @@ def term_test(res: Any, term: str) -> bool:
         warnings.simplefilter("always")
         pvalue = res.wald_test_terms().table["pvalue"][term]
     for warning in caught:
-        text = str(warning.message).rsplit(" [", 1)[0]  # Without its code.
-        _, named, rows = text.partition("This concerns the test of ")
-        if not named or term in rows.removesuffix(".").split(", "):
+        named = re.findall(r"This concerns the test of (.*?)\. ", str(warning.message))
+        if not named or term in ", ".join(named).split(", "):
             warnings.warn(warning.message, stacklevel=1)
     return pvalue < 0.05
 

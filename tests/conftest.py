@@ -4,6 +4,8 @@ import sys
 
 import pytest
 
+from glmmort._utils.messages import RAISED_DOUBTS
+
 os.environ["MPLBACKEND"] = "Agg"
 # The suite keeps hundreds of fits, which frequent collections would scan again and again.
 gc.set_threshold(100_000, 50, 100)
@@ -31,6 +33,12 @@ def group_by_estimator(items):
         name = getattr(getattr(item, "callspec", None), "params", {}).get("name")
         if isinstance(name, str):
             item.add_marker(pytest.mark.xdist_group(name))
+
+
+@pytest.fixture(autouse=True)
+def forget_doubts():
+    """Tests share fits, and what a call warns of must not depend on the tests before it."""
+    RAISED_DOUBTS.clear()
 
 
 @pytest.fixture(autouse=True)

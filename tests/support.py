@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import glmmort as gm
+from glmmort._utils.messages import RAISED_DOUBTS
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 REFERENCE = Path(__file__).resolve().parent / "r"
@@ -19,13 +20,16 @@ def expect_warnings(*codes, when=True):
     """Require the block to issue a warning with each of these codes, and give the list of them.
 
     Any other warning meets the suite's filters, which make it an error. So do these codes if
-    ``when`` is false.
+    ``when`` is false. The doubts that were raised about each fit are forgotten before and after
+    the block, so that neither it nor a later call is silent only because of an earlier warning.
     """
     codes = codes if when else ()
+    RAISED_DOUBTS.clear()
     with warnings.catch_warnings(record=True) as caught:
         for code in codes:
             warnings.filterwarnings("always", rf"(?s).* \[{code}\]\Z")
         yield caught
+    RAISED_DOUBTS.clear()
     for record in list(caught):
         if getattr(record.message, "code", None) not in codes:
             caught.remove(record)

@@ -252,13 +252,13 @@ def _check_fit(fit: FittedModel) -> None:
         raise ValueError("The fit did not converge, so it cannot be bootstrapped.")
     check_products(fit)
     if GRADUATED in fit.setup.spec.flags:
-        warn(
+        fit.warn_once(
             "The data is graduated, but the replicates add noise that is not smoothed again, so "
             "their spread is not that of this fit. Bootstrap a fit to raw_deaths.",
             "graduated-data",
         )
     if fit.settings.cov_type != "nonrobust":
-        warn(
+        fit.warn_once(
             f"The fit allows for overdispersion with cov_type={fit.settings.cov_type!r}, but the "
             "bootstrap takes rows as independent, with one scale. Its intervals may be too "
             "narrow. Use the fit's own conf_int(), or fit with scale='X2'.",

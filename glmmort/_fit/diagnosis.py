@@ -20,7 +20,7 @@ from glmmort._formula.penalised_effects import SmoothEffect
 from glmmort._formula.predictor import LinearSpec, Predictor
 from glmmort._formula.setup import ModelSetup
 from glmmort._utils.arrays import Floats, Mask
-from glmmort._utils.messages import Finding, listing, warn
+from glmmort._utils.messages import Finding, listing
 
 # A product is not near linear in its parameters once their standard errors are this share of their
 # size, and Wald intervals then fail.
@@ -211,7 +211,7 @@ def check_products(fit: FittedModel, absent: Iterable[str] = ()) -> None:
     """Warn of a weakly determined product, unless its absence is what is being tested."""
     weak = [x for x in fit.statistics.get("weak_products", []) if x not in absent]
     if weak:
-        warn(_weak_product_finding(weak), "weak-product")
+        fit.warn_once(_weak_product_finding(weak), "weak-product")
 
 
 def _weak_product_finding(names: list[str]) -> str:

@@ -19,6 +19,7 @@ from glmmort._fit.identification import estimable_null_space
 from glmmort._formula.setup import ModelSetup
 from glmmort._formula.spec import AMOUNTS
 from glmmort._utils.arrays import Floats, Mask
+from glmmort._utils.messages import Doubt, Finding, issue
 
 
 @dataclass(eq=False)
@@ -113,6 +114,13 @@ class FittedModel:
         if key not in self.statistics:
             self.statistics[key] = compute()
         return self.statistics[key]
+
+    def warn_once(self, text: str, code: str, topic: str | None = None) -> None:
+        """Warn of a doubt about this fit, unless the fit itself or an earlier call has done so.
+
+        Doubts are the same if they have the same ``topic``, which by default is the code.
+        """
+        issue([Doubt.about(self.estimate, topic or code, Finding(text, code))])
 
     @cached_property
     def refits(self) -> dict[Any, Any]:

@@ -51,7 +51,7 @@ def warn_of_curved_trend(fit: FittedModel) -> None:
         slopes = np.diff(column.read(evaluator)) / np.diff(years)
         is_bent = np.ptp(slopes) > _BENT * np.abs(slopes).max()
         if is_bent and len(np.unique(slopes.round(_SLOPE_DECIMALS))) > _MOST_STRAIGHT_SLOPES:
-            warn(
+            fit.warn_once(
                 f"{column.code} is a curve in the year, and the forecast follows it beyond the "
                 "data, where nothing holds it. Use a straight line, or C(year).",
                 "extrapolated-year-curve",
@@ -63,7 +63,7 @@ def warn_of_aliased(fit: FittedModel, indices: list[TimeIndex]) -> None:
     aliased = fit.estimate.applied.pinned + fit.estimate.applied.confounded
     names = [x.effect.name for x in indices if np.isin(x.effect.positions, aliased).any()]
     if names:
-        warn(
+        fit.warn_once(
             f"{listing(names)} is not fully identified, so the forecast depends on an "
             "arbitrary choice. Remove the aliased term first.",
             "unidentified-forecast",
@@ -82,13 +82,13 @@ def warn_of_unused_lookback(lookback: int | None, indices: list[TimeIndex]) -> N
 def warn_of_poor_fit(fit: FittedModel) -> None:
     grid = fit.setup.grid
     if fit.df_resid <= 0 and len(grid.profiles) > 1:
-        warn(
+        fit.warn_once(
             "The model has a parameter for every row, so its forecast is a random walk of each "
             f"observed rate. If {grid.period} was meant as a number, convert it from text.",
             "saturated-forecast",
         )
     if not fit.estimate.converged:
-        warn(
+        fit.warn_once(
             "The fit did not converge, so its forecast is not to be relied on.",
             "unconverged-projection",
         )

@@ -4,7 +4,6 @@ import numpy as np
 from scipy import stats
 
 from glmmort._forecast.pooled_design import PooledDesign
-from glmmort._utils.messages import warn
 
 # The least that a 95% interval may cover, as for every interval in docs/calibration.md.
 _LEAST_COVERAGE = 0.92
@@ -36,7 +35,7 @@ def check_coverage(design: PooledDesign) -> None:
         return
     if not any(index.role == "period" for index in design.indices):
         if design.counts_parameters:
-            warn(
+            design.fit.warn_once(
                 "The model has no period index, so these intervals allow for no shocks or "
                 "changes of trend, and are far too narrow. Use uncertainty='calibrated'.",
                 "no-period-index",
@@ -52,11 +51,12 @@ def check_coverage(design: PooledDesign) -> None:
         else:
             known = "drift and variance"
             remedy = "Pass drift_uncertainty=True, or uncertainty='full'."
-        warn(
+        design.fit.warn_once(
             f"These intervals take the {known} of the indices as known, from only {periods} "
             f"periods. Even under the model, 95% intervals then cover about {coverage:.0%}. "
             f"{remedy}",
             "indices-as-known",
+            topic=f"the {known} as known from {periods} periods",
         )
 
 

@@ -16,7 +16,6 @@ from glmmort._lifetables.sample import LifeTableSample
 from glmmort._lifetables.select_sample import SelectTableSample
 from glmmort._uncertainty.percentiles import percentile_limits
 from glmmort._utils.arrays import Floats
-from glmmort._utils.messages import warn
 
 
 class Simulation(ForecastBase[LifeTableSample]):
@@ -116,7 +115,7 @@ class Simulation(ForecastBase[LifeTableSample]):
     def _check_select_coverage(self) -> None:
         self._check_coverage()
         if self._grid.by_duration().duration and not self._design.counts_parameters:
-            warn(
+            self._design.fit.warn_once(
                 "These paths take the select effects and the other parameters as known, so their "
                 "intervals are too narrow. Use uncertainty='full', or bootstrap().simulate().",
                 "parameters-as-known",

@@ -20,7 +20,8 @@ from glmmort._inference.likelihood_ratio import likelihood_ratio_test
 from glmmort._inference.statistics import fit_aic, fit_deviance, fit_loglike, overdispersion
 from glmmort._inference.submodels import refit_quietly, removals, sequential_fits
 from glmmort._utils.frames import UnabridgedFrame
-from glmmort._utils.messages import choose, collect_warnings, issue, warn
+from glmmort._utils.messages import choose, warn
+from glmmort._utils.table_warnings import TableWarnings
 
 # The k of a penalised fit is not a whole number. A difference in k that rounds to no parameter does
 # not say which fit is the larger, and is no divisor for an F statistic.
@@ -60,8 +61,10 @@ def anova(*fits: Any) -> pd.DataFrame:
         raise ValueError("anova needs at least one fit.")
     models = dict(zip(named, comparable_fits(named), strict=True))
     is_sequential = len(models) == 1
+    warnings = TableWarnings()
     if is_sequential:
-        models = sequential_fits(*models.values())
+        (only,) = models.values()
+        models = sequential_fits(only, warnings)
     largest = _source_of_scale(max(models.values(), key=lambda each: each.estimate.k))
 
     rows = [_fit_columns(fit) for fit in models.values()]
@@ -69,9 +72,9 @@ def anova(*fits: Any) -> pd.DataFrame:
         smaller, larger = models[previous], models[name]
         if not is_sequential and _is_larger(smaller, larger):
             smaller, larger = larger, smaller
-        with collect_warnings(f"For {name!r} against {previous!r}: ") as findings:
+        with warnings.row(f"{name!r} against {previous!r}"):
             row |= _test_columns(larger, smaller, largest, nested=is_sequential)
-        issue(findings)
+    warnings.issue()
     return _table(rows, list(models), "model", largest)
 
 
@@ -92,15 +95,15 @@ def drop1(fit: FittedModel, terms: str | Sequence[str] | None) -> pd.DataFrame:
     largest = _source_of_scale(fit)
     full_aic = _fit_columns(fit)["aic"]
 
-    rows = []
+    rows, warnings = [], TableWarnings()
     for name in chosen:
-        smaller = refit_quietly(possible[name].refit, f"Without {name}")
-        with collect_warnings(f"For {name}: ") as findings:
+        smaller = refit_quietly(possible[name].refit, warnings, "Without", name)
+        with warnings.row(name):
             row = _fit_columns(smaller)
             row["delta_aic"] = row["aic"] - full_aic
             row |= _test_columns(fit, smaller, largest, nested=True)
-        issue(findings)
         rows.append(row)
+    warnings.issue()
     return _table(rows, chosen, "term", largest)
 
 
@@ -123,7 +126,7 @@ def _source_of_scale(largest: FittedModel) -> FittedModel:
     """
     ratio = overdispersion(largest) if largest.uses_family_variance else None
     if ratio is not None:
-        warn(
+        largest.warn_once(
             f"The deaths are overdispersed: Pearson's chi-squared is {ratio:.3g} times its degrees "
             "of freedom, so these tests and the AIC favour too large a model. Fit with scale='X2' "
             "for F tests, or use the negative binomial family.",

@@ -12,8 +12,9 @@ from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.penalised import likelihood_estimate
 from glmmort._formula.predictor import TermSpec
 from glmmort._inference.nesting import defining_codes
-from glmmort._utils.messages import collect_warnings, issue, warn
+from glmmort._utils.messages import warn
 from glmmort._utils.parallel import one_thread
+from glmmort._utils.table_warnings import TableWarnings
 
 # The code of each factor of a term of the formula. The intercept has none.
 FormulaTerm: TypeAlias = tuple[str, ...]
@@ -26,20 +27,25 @@ class Removal(NamedTuple):
     is_marginal: bool
 
 
-def refit_quietly(refit: Callable[[], FittedModel], name: str) -> FittedModel:
-    """A smaller fit. Of its warnings, only those that it did not converge are passed on."""
-    with collect_warnings(f"{name}: ") as findings:
+def refit_quietly(
+    refit: Callable[[], FittedModel], warnings: TableWarnings, relation: str, term: str
+) -> FittedModel:
+    """A smaller fit. Of its warnings, only those that it did not converge are passed on.
+
+    They name the fit by its ``relation`` to a term, such as "Without".
+    """
+    with warnings.row(term, relation + " {rows}: {text}") as findings:
         fit = refit()
-    issue(finding for finding in findings if finding.category is ConvergenceWarning)
-    if fit.estimate.tied:
-        warn(
-            f"{name}: some loadings are tied for lack of deaths, so its test is approximate.",
-            "tied-loadings",
-        )
+        findings[:] = [finding for finding in findings if finding.category is ConvergenceWarning]
+        if fit.estimate.tied:
+            warn(
+                "some loadings are tied for lack of deaths, so its test is approximate.",
+                "tied-loadings",
+            )
     return fit
 
 
-def sequential_fits(fit: FittedModel) -> dict[str, FittedModel]:
+def sequential_fits(fit: FittedModel, warnings: TableWarnings) -> dict[str, FittedModel]:
     """The fits that add the formula's terms in turn, each named by the term that it adds."""
     if fit.setup.spec.constraints:
         raise ValueError(
@@ -53,7 +59,8 @@ def sequential_fits(fit: FittedModel) -> dict[str, FittedModel]:
     for count, name in enumerate(names[:-1]):
         later = terms[count:]
         if _has_parameters_without(fit, later):
-            fits[name] = refit_quietly(partial(fit.estimator.without, later), f"Up to {name}")
+            refit = partial(fit.estimator.without, later)
+            fits[name] = refit_quietly(refit, warnings, "Up to", name)
     if not fits:
         raise ValueError(
             "The formula has no term to add to a smaller model. Give several fits, or test the "

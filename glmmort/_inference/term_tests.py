@@ -11,7 +11,6 @@ only its loading tests that the loadings are equal, and W is then the distance t
 product. Smooth and random terms have a test of their own, in `smooth_tests`.
 """
 
-from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -36,11 +35,13 @@ from glmmort._inference.validity import (
 )
 from glmmort._uncertainty.delta import parameters
 from glmmort._utils.arrays import TINY, Floats, Ints
-from glmmort._utils.messages import Finding, collect_warnings, issue, listing, warn
+from glmmort._utils.messages import listing
+from glmmort._utils.table_warnings import TableWarnings
 
 # Among the directions that keep a product's loadings equal, one whose singular value is below this
 # share of the largest is rounding error, and takes no degree of freedom from the test.
 _DEPENDENT_DIRECTION = 1e-7
+_NAMING_THE_ROWS = "{text} This concerns the test of {rows}."
 
 
 class TermTest(NamedTuple):
@@ -52,18 +53,26 @@ class TermTest(NamedTuple):
 def term_tests(fit: FittedModel, skip_single: bool, extra: Any, combine: Any) -> WaldTestResults:
     """The table of `MortalityResults.wald_test_terms`."""
     if fit.null_space is None:
-        warn(
+        fit.warn_once(
             "This fit was saved without its data by an earlier release, so a term's test may "
             "count a hypothesis that the data cannot test. Fit the model again.",
             "saved-without-data",
         )
     check_maximum(fit)
-    rows = _test_each(fit, _chosen_terms(fit, skip_single, combine))
+    rows: list[tuple[str, float, float, float]] = []
+    warnings = TableWarnings()
+    for label, names in _chosen_terms(fit, skip_single, combine):
+        with warnings.row(label, _NAMING_THE_ROWS):
+            of_term = term_test(fit, names)
+        if of_term is not None:
+            rows.append((label, *of_term))
     for label, hypothesis in extra or ():
-        test = wald_test(fit, hypothesis)
+        with warnings.row(label, _NAMING_THE_ROWS):
+            test = wald_test(fit, hypothesis)
         # statsmodels keeps the degrees of freedom of a chi-squared test in df_denom.
         df = int(test.df_num if fit.use_t else test.df_denom)
         rows.append((label, test.statistic, float(test.pvalue), df))
+    warnings.issue()
 
     table = pd.DataFrame(rows, columns=["term", "statistic", "pvalue", "df_constraint"])
     table = table.set_index("term").rename_axis(None)
@@ -94,26 +103,6 @@ def _chosen_terms(fit: FittedModel, skip_single: bool, combine: Any) -> list[tup
             )
         chosen.append((text, names))
     return chosen
-
-
-def _test_each(
-    fit: FittedModel, chosen: list[tuple[str, list[str]]]
-) -> list[tuple[str, float, float, float]]:
-    """The rows of the table. A warning is issued once, and names all the rows that it concerns."""
-    rows = []
-    concerned = defaultdict(list)
-    for label, names in chosen:
-        with collect_warnings() as findings:
-            test = term_test(fit, names)
-        if test is not None:
-            rows.append((label, *test))
-        for finding in findings:
-            concerned[finding].append(label)
-    issue(
-        Finding(f"{finding.text} This concerns the test of {listing(labels)}.", finding.code)
-        for finding, labels in concerned.items()
-    )
-    return rows
 
 
 def term_test(fit: FittedModel, names: list[str]) -> TermTest | None:

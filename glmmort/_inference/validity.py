@@ -43,7 +43,7 @@ def check_distribution(fit: FittedModel, df: float, as_f: bool, wald: bool = Tru
                 "few-clusters",
             )
     elif fit.understated_variance > 1 and _rejects_too_often(fit, df, fit.understated_variance):
-        warn(
+        fit.warn_once(
             f"With {fit.estimate.k:g} parameters for {fit.nobs:,} rows the dispersion is "
             "underestimated, so this test rejects too often. Fit with scale='X2' as well.",
             "underestimated-dispersion",
@@ -88,8 +88,9 @@ def check_deaths(fit: FittedModel, effects: Iterable[Effect], df: float, wald: b
 
 
 def check_maximum(*fits: FittedModel) -> None:
-    if not all(fit.at_maximum for fit in fits):
-        warn(
+    short = [fit for fit in fits if not fit.at_maximum]
+    if short:
+        short[0].warn_once(
             "A fit is not at its maximum likelihood, so the test is approximate.",
             "not-at-maximum",
         )
@@ -103,7 +104,7 @@ def check_variance(fit: FittedModel) -> None:
         ignored = f"cov_type={fit.settings.cov_type!r}"
     else:
         return
-    warn(
+    fit.warn_once(
         f"This test ignores {ignored}, and takes the family's variance as right. Fit with "
         "scale='X2'.",
         "variance-ignored",

@@ -30,7 +30,7 @@ from glmmort._plots.laws import draw_components
 from glmmort._quantities.prediction import Prediction, new_rows
 from glmmort._results.results import MortalityResults
 from glmmort._utils.arrays import Floats
-from glmmort._utils.messages import collect_warnings, listing, show, warn
+from glmmort._utils.messages import collect_warnings, listing, show
 
 # Beyond this ratio of standard error to estimate, a positive parameter's estimate is skewed.
 _SKEWED = 0.3
@@ -73,7 +73,7 @@ class LawResults(MortalityResults):
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """As for `MortalityResults`. It warns of parameters whose estimates are skewed."""
         for caution in self._skewness_notes():
-            warn(caution, "skewed-estimates")
+            self._fit.warn_once(caution, "skewed-estimates", topic=caution)
         return super().conf_int(alpha)
 
     def predict(

@@ -14,7 +14,15 @@ from glmmort._fit.merged_estimate import merged_estimate
 from glmmort._formula.setup import ModelSetup
 from glmmort._results.results import MortalityResults
 from glmmort._utils.arrays import Mask
-from glmmort._utils.messages import Finding, choose, issue, positive, show, whole_number
+from glmmort._utils.messages import (
+    Finding,
+    choose,
+    issue,
+    note_raised,
+    positive,
+    show,
+    whole_number,
+)
 
 
 def check_settings(settings: FitSettings, methods: tuple[str, ...]) -> None:
@@ -120,3 +128,4 @@ def report(fit: FittedModel, found: list[Finding], cautions: Sequence[str]) -> N
     fit.notes += [text for text, _ in found]
     fit.statistics["warnings"] = [text for text, code in found if code or text in cautions]
     issue(found)
+    note_raised(fit.estimate, [code for _, code in found if code])

@@ -147,7 +147,7 @@ def _check_conditional(fit: FittedModel, names: list[str]) -> None:
 def _check_odds(fit: FittedModel) -> None:
     has_data = fit.setup.stored_frame is not None
     if not has_data or (fit.mu / fit.likelihood.exposure).max() > LARGE_PROBABILITY:
-        warn(
+        fit.warn_once(
             "Under the logit link these are ratios of odds, which differ from ratios of rates "
             "where q is over about 0.1. For ratios of hazards, use family='cloglog'.",
             "not-rate-ratios",

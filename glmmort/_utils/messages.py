@@ -11,6 +11,7 @@ from itertools import islice
 from numbers import Real
 from types import FrameType
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -36,6 +37,41 @@ class Finding(NamedTuple):
     def category(self) -> type[Warning] | None:
         return None if self.code is None else CATEGORIES[self.code]
 
+    def reworded(self, text: str) -> "Finding":
+        return Finding(text, self.code)
+
+
+# For each estimate that is in memory, the topics of the doubts that have been raised about it. They
+# are no part of the estimate, so a fit that is loaded or unpickled starts with none.
+RAISED_DOUBTS: WeakKeyDictionary[object, set[str]] = WeakKeyDictionary()
+
+
+class Doubt(Finding):
+    """A finding about a fit, not about a call's own arguments or rows. It is issued only once.
+
+    It counts as raised when it reaches the user, and not when `collect_warnings` holds it back.
+    """
+
+    estimate: object
+    topic: str
+
+    @classmethod
+    def about(cls, estimate: object, topic: str, finding: Finding) -> "Doubt":
+        doubt = cls(finding.text, finding.code)
+        doubt.estimate, doubt.topic = estimate, topic
+        return doubt
+
+    def reworded(self, text: str) -> "Doubt":
+        return Doubt.about(self.estimate, self.topic, Finding(text, self.code))
+
+    def was_raised(self) -> bool:
+        return self.topic in RAISED_DOUBTS.get(self.estimate, ())
+
+
+def note_raised(estimate: object, topics: Iterable[str]) -> None:
+    """Record that the user has been told of these doubts about an estimate."""
+    RAISED_DOUBTS.setdefault(estimate, set()).update(topics)
+
 
 # The list to which `warn` appends, inside `collect_warnings`. Each thread has its own.
 _collector: ContextVar[list[Finding] | None] = ContextVar("collector", default=None)
@@ -43,10 +79,24 @@ _collector: ContextVar[list[Finding] | None] = ContextVar("collector", default=N
 
 def warn(text: str, code: str) -> None:
     """Issue the warning that has this code, pointing at the first caller outside this package."""
+    issue([Finding(text, code)])
+
+
+def issue(findings: Iterable[Finding]) -> None:
+    """Issue the findings that have a code, except for doubts that have been raised before."""
     collected = _collector.get()
-    if collected is not None:
-        collected.append(Finding(text, code))
-        return
+    for finding in findings:
+        if finding.code is None or (isinstance(finding, Doubt) and finding.was_raised()):
+            continue
+        if collected is not None:
+            collected.append(finding)
+            continue
+        _show_warning(finding.text, finding.code)
+        if isinstance(finding, Doubt):
+            note_raised(finding.estimate, [finding.topic])
+
+
+def _show_warning(text: str, code: str) -> None:
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("glmmort."):
@@ -69,14 +119,7 @@ def collect_warnings(prefix: str = "") -> Iterator[list[Finding]]:
         raise ValueError(f"{prefix}{error}") from None
     finally:
         _collector.reset(token)
-        collected[:] = [Finding(prefix + text, code) for text, code in collected]
-
-
-def issue(findings: Iterable[Finding]) -> None:
-    """Issue the findings that have a code."""
-    for text, code in findings:
-        if code is not None:
-            warn(text, code)
+        collected[:] = [finding.reworded(prefix + finding.text) for finding in collected]
 
 
 def show(value: Any) -> str:

@@ -454,8 +454,9 @@ def test_a_negative_binomial_with_few_rows_for_each_parameter():
     with pytest.warns(gm.IdentificationWarning, match="underestimated, so intervals"):
         res = fit(gm.APC, data, family="nb")
     for call in (res.wald_test_terms, res.deviance_table):
-        with pytest.warns(gm.IdentificationWarning, match="rejects too often.*scale='X2'"):
+        with expect_warnings("underestimated-dispersion") as caught:
             call()
+        assert "rejects too often. Fit with scale='X2'" in str(caught[0].message)
     scaled = silent(lambda: fit(gm.APC, data, fit_options=SCALED, family="nb"))
     scaled.use_t = True
     silent(scaled.wald_test_terms)

@@ -44,8 +44,9 @@ def test_a_simulations_bands_are_the_quantiles_of_its_paths():
 
 
 def test_a_fan_warns_of_bands_that_are_too_narrow():
-    forecast = gm.LeeCarter.from_formula("deaths ~ 1", MEN.query("year > 2002")).fit().forecast(10)
+    model = gm.LeeCarter.from_formula("deaths ~ 1", MEN.query("year > 2002"))
     for ages in (None, 70):
+        forecast = model.fit().forecast(10)
         with pytest.warns(gm.DataWarning, match="95% intervals then cover about 84%"):
             forecast.plot(ages)
 

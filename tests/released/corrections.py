@@ -22,7 +22,15 @@ class Correction(NamedTuple):
     lines: str | None = None
 
 
-CORRECTIONS = []
+CORRECTIONS = [
+    Correction(
+        "A table of tests gives one warning of each code, which names all its rows.",
+        case="covariance-(glm|lee_carter)-(robust|cluster)|lee_carter_negative_binomial",
+        statement=r"wald_test_terms|drop1",
+        part="!",
+        lines="hypotheses|dispersion is underestimated",
+    ),
+]
 
 
 def uncorrected_aic():

@@ -17,6 +17,8 @@ from statsmodels.iolib import summary, summary2
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from statsmodels.tools.sm_exceptions import ModelWarning
 
+from glmmort._utils import messages
+
 RTOL = 1e-7
 # A value that is zero up to rounding is held to this share of the tolerance of the array's largest.
 FLOOR = 0.01
@@ -49,7 +51,11 @@ def run(script, names):
 
 
 def observe(function, *arguments):
-    """The value of a call, and the text of its warnings and its error."""
+    """The value of a call, and the text of its warnings and its error.
+
+    What was said of each fit is forgotten first, so that every call shows the doubts of its own.
+    """
+    getattr(messages, "RAISED_DOUBTS", {}).clear()  # Release 1f1b470 repeated them anyway.
     value, events = None, []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

@@ -27,8 +27,14 @@ def nodes():
     return [node for x in paths for node in ast.walk(ast.parse(x.read_text(encoding="utf-8")))]
 
 
+def called(call):
+    """The name of a function. A fit's ``warn_once`` is named without the fit."""
+    name = ast.unparse(call.func)
+    return "warn_once" if name.endswith(".warn_once") else name
+
+
 def calls(*names):
-    return [x for x in nodes() if isinstance(x, ast.Call) and ast.unparse(x.func) in names]
+    return [x for x in nodes() if isinstance(x, ast.Call) and called(x) in names]
 
 
 def strings(parts):
@@ -60,7 +66,7 @@ def issued(call):
 @pytest.mark.slow
 def test_the_table_has_exactly_the_codes_that_are_used():
     used = set()
-    for call in calls("warn", "Finding"):
+    for call in calls("warn", "warn_once", "Finding"):
         assert len(call.args) == 2, ast.unparse(call)
         code = call.args[1]
         used.update(strings([code.body, code.orelse] if isinstance(code, ast.IfExp) else [code]))
