@@ -49,8 +49,10 @@ def predict_rows(
     fit: FittedModel, table: ColumnTable, terms: Predictor | None = None
 ) -> tuple[Design, Floats]:
     """The design and `linear_predictor` of new rows, with warnings; of ``terms`` alone if given."""
-    rows = (terms or fit.setup).apply(fit.setup.evaluator(table))
-    warn_of_row_dependence(fit.setup)
+    try:
+        rows = (terms or fit.setup).apply(fit.setup.evaluator(table))
+    finally:
+        warn_of_row_dependence(fit.setup)  # It also explains a level that qcut() has made anew.
     issue(rows.cautions)
     eta, undetermined = linear_predictor(rows, fit.estimate)
     if undetermined.any():
@@ -70,7 +72,7 @@ def predictor_variances(fit: FittedModel, design: Design, covariance: Covariance
 
 
 def warn_of_row_dependence(setup: ModelSetup) -> None:
-    unstable = setup.environment.unstable
+    unstable = [code for code in setup.environment.unstable if code != setup.spec.response]
     if unstable:
         warn(
             f"The value of {listing(unstable)} in one row depends on the other rows, so it may "

@@ -68,7 +68,7 @@ def category(builder: PredictorBuilder, code: str) -> Variable:
     """A categorical factor, marked as the period if it is that column and its labels are years."""
     variable = builder.variable("label", code)
     column = code if code in builder.evaluator.table.columns else column_of(code)
-    if column == builder.period:
+    if column is not None and column == builder.period:
         groups = [parse_label(level) for level in builder.evaluator.labels(code).levels]
         if all(groups):
             variable.role = "period"

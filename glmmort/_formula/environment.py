@@ -14,8 +14,10 @@ from patsy import EvalEnvironment, EvalFactor, PatsyError
 
 from glmmort._data.labels import bounds
 from glmmort._data.table import ColumnTable, combine
+from glmmort._formula.column_summaries import NOTE, ColumnSummaries
 from glmmort._formula.expressions import check_basis, powered_names, required_names
 from glmmort._formula.parsing import column_of, names_in
+from glmmort._formula.row_dependence import depends_on_other_rows, is_plainly_elementwise
 from glmmort._utils.arrays import Mask
 from glmmort._utils.messages import no_column
 
@@ -39,16 +41,31 @@ class _Learnt(NamedTuple):
     def evaluate(self, data: dict[str, pd.Series]) -> Any:
         return self.factor.eval(self.state, data)
 
+    def depends_on_other_rows(self, data: dict[str, pd.Series], value: Any) -> bool:
+        """``value`` is the value on all the data."""
+        return depends_on_other_rows(
+            lambda rows: _unwrapped(self.evaluate(rows)), data, _unwrapped(value)
+        )
+
+
+def _categories(data: Any, contrast: Any = None, levels: Any = None) -> Categories:
+    """``C()``. As in patsy, one around another keeps what it does not state itself."""
+    if not isinstance(data, Categories):
+        return Categories(data, contrast, levels)
+    return Categories(
+        data.data,
+        data.contrast if contrast is None else contrast,
+        data.levels if levels is None else levels,
+    )
+
 
 def _cohort(age: Any, year: Any) -> Any:
     return bounds(year, "year")[0] - bounds(age, "age")[0]
 
 
 # A caller's variable cannot replace the first of these, but it can replace the second.
-_OURS = {"C": Categories, "cohort": _cohort}
+_OURS = {"C": _categories, "cohort": _cohort}
 _DEFAULTS = {"np": np, "pd": pd}
-# Code is evaluated again on this many of the last rows, to see if the other rows affect them.
-_TRIAL_ROWS = 2
 
 
 def is_provided(name: str) -> bool:
@@ -72,6 +89,10 @@ class Environment:
         Code whose value for one row depends on the other rows.
     lost
         Names whose values could not be saved.
+    settled
+        For code that has been tried for such dependence, what is evaluated in its place: the same
+        code, with the fitted value of any summary such as ``x.max()`` written in. It is None in a
+        fit that was saved without those values.
     """
 
     values: dict[str, Any] = field(default_factory=dict)
@@ -79,10 +100,12 @@ class Environment:
     memory: dict[str, dict[str, pd.Series]] = field(default_factory=dict)
     unstable: list[str] = field(default_factory=list)
     lost: list[str] = field(default_factory=list)
+    settled: dict[str, str] | None = None
     _states: dict[str, _Learnt] = field(default_factory=dict, init=False, repr=False)
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        return Environment, (self.values, self.modules, self.memory, self.unstable, self.lost)
+        stored = (self.values, self.modules, self.memory, self.unstable, self.lost, self.settled)
+        return Environment, stored
 
     def capture(self, name: str, value: Any) -> None:
         """Keep one of the caller's variables, as it is at this moment."""
@@ -101,7 +124,8 @@ class Environment:
             if code in columns:
                 found.append(code)
                 continue
-            names = [name for name in names_in(code).read if name not in variables]
+            read = names_in(self._as_fitted(code)).read
+            names = [name for name in read if name not in variables]
             found += [name for name in names if name in columns or not is_provided(name)]
         return list(dict.fromkeys(found))
 
@@ -125,10 +149,14 @@ class Environment:
 
     def _evaluate(self, code: str, data: dict[str, pd.Series], count: int) -> Any:
         """Evaluate code on the rows that have what it needs. In the others it is missing."""
-        is_first_use = code not in self._states
-        if is_first_use:
-            self._states[code] = self._learn(code, data, count)
-        learnt = self._states[code]
+        summaries = None
+        if code in self._states:
+            learnt = self._states[code]
+        elif data and self._needs_trial(code):
+            summaries = ColumnSummaries(code, data)
+            learnt = self._learn(code, summaries.noting_code(), data, count, {NOTE: summaries.note})
+        else:
+            learnt = self._states[code] = self._learn(code, self._as_fitted(code), data, count)
         if column_of(code) is None:
             data = {name: _operand(x, name in learnt.powered) for name, x in data.items()}
         rows = _complete({name: x for name, x in data.items() if name in learnt.required})
@@ -137,14 +165,55 @@ class Environment:
         if not rows.all():
             data = {name: column[rows].infer_objects() for name, column in data.items()}
         value = learnt.evaluate(data)
-        # A stateful transform reads the other rows once, and remembers them.
-        can_be_tried = bool(data) and count > _TRIAL_ROWS and code not in self.memory
-        if is_first_use and can_be_tried and _depends_on_others(learnt, data, value):
-            self.unstable.append(code)
+        if summaries is not None and _is_by_row(value, int(rows.sum())):
+            self._settle(code, summaries, data, value)
         return value if rows.all() else _spread(value, rows)
 
-    def _learn(self, code: str, data: dict[str, pd.Series], count: int) -> _Learnt:
-        """Let patsy's stateful transforms learn from the rows that the code first saw."""
+    def _as_fitted(self, code: str) -> str:
+        return (self.settled or {}).get(code, code)
+
+    def _needs_trial(self, code: str) -> bool:
+        """Whether it is still to be found if one row's value depends on the other rows."""
+        if code in (self.settled or {}) or column_of(code):
+            return False
+        return not is_plainly_elementwise(code, self.values)
+
+    def _settle(
+        self, code: str, summaries: ColumnSummaries, data: dict[str, pd.Series], value: Any
+    ) -> None:
+        """Keep the summaries if that makes each row's value its own, or else try the plain code.
+
+        The plain code can be right where the other is not, as ``np.ones(len(x))`` is.
+        """
+        count = len(_unwrapped(value))
+        text = summaries.settled_code(count)
+        if text is not None:
+            learnt = self._learn(code, text, data, count)
+            if learnt.depends_on_other_rows(data, value):
+                text = None
+        if text is not None and self.settled is not None:
+            self.settled[code], self._states[code] = text, learnt
+            return
+        learnt = self._states[code] = self._learn(code, code, data, count)
+        lacks_summaries = text is not None  # These rows need not be those of the fit.
+        is_unstable = lacks_summaries or learnt.depends_on_other_rows(data, value)
+        if is_unstable and code not in self.unstable:
+            self.unstable.append(code)
+        if self.settled is not None:
+            self.settled[code] = code
+
+    def _learn(
+        self,
+        code: str,
+        text: str,
+        data: dict[str, pd.Series],
+        count: int,
+        helpers: dict[str, Any] | None = None,
+    ) -> _Learnt:
+        """Let patsy's stateful transforms learn from the rows that the code first saw.
+
+        ``text`` is what is evaluated for the code, and it may call the ``helpers``.
+        """
         read, called = names_in(code)
         for name in (*read, *called):
             if name in self.lost:
@@ -153,7 +222,7 @@ class Environment:
                     f"it when loading: glmmort.load(path, namespace={{{name!r}: {name}}})."
                 )
         modules = {name: importlib.import_module(path) for name, path in self.modules.items()}
-        environment = EvalEnvironment([_OURS, self.values, modules, _DEFAULTS])
+        environment = EvalEnvironment([helpers or {}, _OURS, self.values, modules, _DEFAULTS])
         seen = self.memory.get(code, data)
         check_basis(
             code,
@@ -161,7 +230,7 @@ class Environment:
             rows=count,
             distinct=lambda: _distinct(seen),
         )
-        factor = EvalFactor(code)
+        factor = EvalFactor(text)
         state: dict[str, Any] = {}
         for step in range(factor.memorize_passes_needed(state, environment)):
             if code not in self.memory:
@@ -220,25 +289,10 @@ def _complete(data: dict[str, pd.Series]) -> Any:
     return np.logical_and.reduce([column.notna().to_numpy() for column in data.values()])
 
 
-def _depends_on_others(learnt: _Learnt, data: dict[str, pd.Series], value: Any) -> bool:
-    """Whether the last rows get other values alone, as with ``x - x.mean()``."""
-    whole = _unwrapped(value)
-    if any(whole is column for column in data.values()):
-        return False
-    last = slice(-_TRIAL_ROWS, None)
-    try:
-        trial = learnt.evaluate({name: column.iloc[last] for name, column in data.items()})
-    except PatsyError:
-        return False
-    alone = np.asarray(_unwrapped(trial))
-    if alone.ndim == 0:
-        return False
-    with_others = np.asarray(whole.iloc[last] if hasattr(whole, "iloc") else whole)[last]
-    if alone.shape != with_others.shape:
-        return False
-    if alone.dtype.kind == "f":
-        return not np.allclose(alone, with_others, equal_nan=True)
-    return alone.astype(str).tolist() != with_others.astype(str).tolist()
+def _is_by_row(value: Any, count: int) -> bool:
+    """Whether there are one or more columns of this many rows, as an option's value is not."""
+    shape = np.shape(_unwrapped(value))
+    return len(shape) in (1, 2) and shape[0] == count and 0 not in shape
 
 
 def _unwrapped(value: Any) -> Any:

@@ -139,7 +139,7 @@ def from_arrays(
         spec.reference_columns = matched_by(pd.Index(columns), role_names, {})
     if any(is_weighted(columns[response], response, x) for x in (endog, roles.get("exposure"))):
         spec.flags.append(AMOUNTS)
-    return ModelInputs(spec, ColumnTable(columns, index), Environment())
+    return ModelInputs(spec, ColumnTable(columns, index), Environment(settled={}))
 
 
 def exog_columns(exog: Any) -> dict[str, Any]:
@@ -171,7 +171,7 @@ class _FormulaNames:
     ) -> None:
         self._formula, self._frame, self._scope, self._reserved = formula, frame, scope, reserved
         self.columns: dict[str, pd.Series] = {}
-        self.environment = Environment()
+        self.environment = Environment(settled={})
 
     def resolve(self, code: str) -> None:
         """Find each name in one piece of code, or raise."""

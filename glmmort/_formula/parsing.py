@@ -202,7 +202,7 @@ def _reads_names(node: ast.AST) -> bool:
 def column_of(code: str) -> str | None:
     """The column that ``x``, ``Q("x")`` or ``C(x, ...)`` reads without changing it."""
     node = tree_of(code)
-    if isinstance(node, ast.Call) and _callee(node) == "C" and node.args:
+    while isinstance(node, ast.Call) and _callee(node) == "C" and node.args:
         node = node.args[0]
     return node.id if isinstance(node, ast.Name) else _quoted(node)
 

@@ -73,8 +73,8 @@ def find_spectrum(fit: FittedModel, names: list[str]) -> Spectrum:
     kinds = [(penalty.process, len(penalty.positions)) for penalty in own]
     exchangeable = kinds == [(INDEPENDENT, len(null.tested))]
     if exchangeable:
-        (multiple,) = own.values()
-        working = Penalty(null.tested, np.full(len(null.tested), multiple))
+        ((penalty, multiple),) = own.items()
+        working = Penalty(null.tested, multiple * penalty.diagonal)
     else:
         balanced = _summed_penalty(own, null.tested)
         working = Penalty(null.tested, balanced + np.diag(_ridge(problem, null)))

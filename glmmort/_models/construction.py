@@ -131,9 +131,10 @@ def pop_further_roles(
 
 
 def inputs_again(setup: ModelSetup, spec: ModelSpec, table: ColumnTable) -> ModelInputs:
-    """Inputs with a setup's variables. Transforms such as ``bs()`` learn afresh from the rows."""
+    """Inputs with a setup's variables. ``bs()``, ``x.max()`` and the like learn afresh."""
     known = setup.environment
-    return ModelInputs(spec, table, Environment(known.values, known.modules, lost=known.lost))
+    environment = Environment(known.values, known.modules, lost=known.lost, settled={})
+    return ModelInputs(spec, table, environment)
 
 
 def rows_in_years(setup: ModelSetup, keep: YearFilter) -> ColumnTable:

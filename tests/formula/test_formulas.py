@@ -122,7 +122,7 @@ def test_the_callers_variables_and_functions():
 
 
 def test_code_that_depends_on_other_rows_is_flagged():
-    res = gm.glm("deaths ~ I(age - age.mean())", grid()).fit()
+    res = gm.glm("deaths ~ I(age.rank())", grid()).fit()
     with pytest.warns(gm.DataWarning, match="depends on the other rows"):
         res.predict(grid()[:6])
 
