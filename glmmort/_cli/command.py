@@ -11,6 +11,7 @@ import pandas as pd
 from glmmort import __version__, datasets
 from glmmort._cli.report import demonstrate, printing_warnings, report
 from glmmort._data.columns import subset_rows
+from glmmort._formula.r_arguments import naming_our_subset
 from glmmort._inference.comparison import CRITERIA
 from glmmort._io.tables import read_table
 
@@ -35,7 +36,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _rows(options: argparse.Namespace) -> pd.DataFrame:
     data = datasets.load_denmark() if options.file is None else _read_file(options)
-    return data if options.subset is None else data[subset_rows(options.subset, data)]
+    with naming_our_subset(options.subset):
+        return data if options.subset is None else data[subset_rows(options.subset, data)]
 
 
 def _read_file(options: argparse.Namespace) -> pd.DataFrame:

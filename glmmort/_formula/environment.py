@@ -68,6 +68,12 @@ _OURS = {"C": _categories, "cohort": _cohort}
 _DEFAULTS = {"np": np, "pd": pd}
 
 
+def provided_names() -> dict[str, Any]:
+    """What every formula can use, beside Python's own functions."""
+    from_patsy = {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+    return from_patsy | _DEFAULTS | _OURS
+
+
 def is_provided(name: str) -> bool:
     """Whether every formula can use this name."""
     known = name in _OURS or name in _DEFAULTS or name in patsy.builtins.__all__

@@ -14,9 +14,13 @@ from glmmort._data.arrow import as_pandas, columns_of
 from glmmort._data.columns import align_column, as_frame, find_column, has_column, subset_rows
 from glmmort._data.table import ColumnTable, private_copy
 from glmmort._formula.environment import Environment, is_provided
+from glmmort._formula.misread_code import check_meaning
 from glmmort._formula.parsing import PENALISED, Formula, column_of, logged_column, names_in, parse
+from glmmort._formula.r_arguments import naming_our_subset
+from glmmort._formula.rate_response import check_endog, check_response
 from glmmort._formula.roles import gather_roles, implied_roles
 from glmmort._formula.spec import AMOUNTS, FROM_ZERO, GRADUATED, SEXES, ModelSpec
+from glmmort._formula.trial_values import TrialValues
 from glmmort._utils.messages import choose, no_column
 
 # From the data's columns, their roles and the frame's attrs, the columns that a reference needs.
@@ -51,7 +55,7 @@ def from_formula(
     # 1. Split the formula into its terms and its offsets.
     if not isinstance(text, str):
         raise TypeError(f"formula must be text such as 'deaths ~ 1', not {type(text).__name__}.")
-    formula = parse(text)
+    formula = written = parse(text)
     frame = as_frame(data)
     special_names = _not_redefined(PENALISED, scope)
     reserved_names = _not_redefined((*PENALISED, "offset"), scope)
@@ -76,11 +80,15 @@ def from_formula(
         reference_columns = _gather_reference_columns(matched_by, frame, role_names, columns)
     by_amounts = _is_by_amounts(formula, frame, role_names, columns)
 
-    # 4. Take the subset, and note what the data says of itself.
+    # 4. Take the subset, check the code by its values, and note what the data says of itself.
     table, rows = ColumnTable(columns, frame.index), slice(None)
     if subset is not None:
-        rows = subset_rows(subset, frame)
+        with naming_our_subset(subset):
+            rows = subset_rows(subset, frame)
         table = table.take(rows)
+    values = TrialValues(table.columns, scope)
+    check_meaning(written, values)
+    check_response(formula.response, role_names, values, frame, rows)
     sexes = _sexes(frame, rows, columns)
     flags = {
         GRADUATED: "graduation" in frame.columns and formula.response != "raw_deaths",
@@ -131,6 +139,8 @@ def from_arrays(
         if isinstance(given, str):
             raise TypeError(f"{role} must be an array here. To name columns, use from_formula.")
     role_names = gather_roles(pd.DataFrame(index=index), roles, needed, columns)
+    if "exposure" in role_names:
+        check_endog(columns[response], columns[role_names["exposure"]])
 
     choose("missing", missing, _MISSING_RULES)
     spec = ModelSpec(None, response, terms, role_names, missing)

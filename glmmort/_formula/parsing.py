@@ -2,6 +2,7 @@
 
 import ast
 import math
+import re
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import lru_cache
@@ -10,8 +11,12 @@ from typing import Any, NamedTuple
 from patsy import ModelDesc, PatsyError, Term
 from patsy.parse_formula import parse_formula
 
+from glmmort._formula.r_syntax import with_patsy_powers
+
 # A short formula such as (a + b + ...)**20 expands to so many terms that patsy would not return.
 _MOST_TERMS = 5_000
+# What patsy makes of the end of lme4's (1 | g), (x + 0 | g) or (x - 1 | g).
+_RANDOM_INTERCEPT = re.compile(r"[01] ?\|")
 
 
 class _Usage(NamedTuple):
@@ -56,17 +61,22 @@ class SpecialTerm:
 
 @dataclass(frozen=True)
 class Formula:
-    """``terms`` hold the code of each factor; the intercept is the empty term."""
+    """``terms`` hold the code of each factor; the intercept is the empty term.
+
+    ``lone_powers`` has the code and the power of each term that is crossed with itself, as in
+    ``x**2`` or ``x:x``, which leaves it as it is.
+    """
 
     response: str
     terms: tuple[tuple[str, ...], ...]
+    lone_powers: tuple[tuple[str, int], ...] = ()
 
     def without_offsets(self) -> tuple["Formula", list[str]]:
         """The other terms, and the argument of each ``offset()``."""
         arguments = {}
         for term in self.terms:
             for call in map(tree_of, term):
-                if isinstance(call, ast.Call) and _callee(call) == "offset":
+                if isinstance(call, ast.Call) and callee(call) == "offset":
                     if len(term) > 1 or len(call.args) != 1 or call.keywords:
                         raise ValueError(
                             f"{':'.join(term)} is not an offset. Write offset(x) as a term of its "
@@ -104,9 +114,9 @@ class Formula:
 def parse(text: str) -> Formula:
     """A formula's response and terms, after patsy has expanded its operators."""
     try:
-        if "*" in text or ":" in text:
-            _count_terms(parse_formula(text))
-        description = ModelDesc.from_formula(text)
+        tree = parse_formula(with_patsy_powers(text) if "^" in text else text)
+        _count_terms(tree)
+        description = ModelDesc.from_formula(tree)
         left = _factor_codes(description.lhs_termlist)
         right = _factor_codes(description.rhs_termlist)
         for term in left + right:
@@ -118,7 +128,38 @@ def parse(text: str) -> Formula:
         raise ValueError(
             f"The formula {text!r} needs one column of deaths on its left, as in 'deaths ~ 1'."
         )
-    return Formula(left[0][0], right)
+    if tree.args[0].args:
+        raise ValueError(f"The formula {text!r} has arithmetic on its left. Put that within I().")
+    nodes = _nodes(tree)
+    if any(_RANDOM_INTERCEPT.match(_code_of(node)) for node in nodes):
+        raise ValueError(f"The formula {text!r} has a term such as (1 | g). Write random(g).")
+    return Formula(left[0][0], right, tuple(filter(None, map(_lone_power, nodes))))
+
+
+def _nodes(node: Any) -> list[Any]:
+    """A node of patsy's parse tree, and all those below it."""
+    nodes = [node]
+    for parent in nodes:
+        nodes += parent.args
+    return nodes
+
+
+def _code_of(node: Any) -> str:
+    """The code of a node that is one factor, or nothing."""
+    return str(node.token.extra) if node.type == "PYTHON_EXPR" else ""
+
+
+def _lone_power(node: Any) -> tuple[str, int] | None:
+    """The code and the power, if a node crosses a term with itself."""
+    if node.type not in ("**", "*", ":"):
+        return None
+    base, other = node.args
+    code = _code_of(base)
+    if base.type == "-" and len(base.args) == 2 and all(map(_code_of, base.args)):
+        code = f"({_code_of(base.args[0])} - {_code_of(base.args[1])})"
+    if code and node.type == "**" and int(other.token.extra) > 1:
+        return code, int(other.token.extra)
+    return (code, 2) if code and code == _code_of(other) else None
 
 
 def _factor_codes(terms: list[Term]) -> tuple[tuple[str, ...], ...]:
@@ -134,7 +175,7 @@ def _count_terms(node: Any) -> int:
     elif node.type == "*":
         count += math.prod(counts)
     elif node.type == "**":
-        power = str(node.args[1].token.extra)
+        power = str(getattr(node.args[1].token, "extra", ""))
         if power.isdecimal():
             sizes = range(1, min(int(power), counts[0]) + 1)
             count = sum(math.comb(counts[0], size) for size in sizes)
@@ -153,7 +194,7 @@ def special(code: str, special_names: tuple[str, ...]) -> SpecialTerm | None:
     Of the `PENALISED`, only the ``special_names`` count. The others are the user's functions.
     """
     call = tree_of(code)
-    function = _callee(call)
+    function = callee(call)
     if not isinstance(call, ast.Call) or function not in _USAGES:
         return None
     if function in PENALISED and function not in special_names:
@@ -173,7 +214,7 @@ def special(code: str, special_names: tuple[str, ...]) -> SpecialTerm | None:
 
 def _match_arguments(code: str, call: ast.Call, usage: _Usage) -> tuple[list[str], dict[str, str]]:
     """The code of a call's required arguments, and that of its options by name."""
-    function, required = _callee(call), usage.required
+    function, required = callee(call), usage.required
     # In smooth(x, z) the second argument is a variable, but in smooth(x, 10) it is the df.
     is_variable = [_reads_names(argument) for argument in call.args]
     is_surface = function == "smooth" and any(is_variable[1:2])
@@ -202,7 +243,7 @@ def _reads_names(node: ast.AST) -> bool:
 def column_of(code: str) -> str | None:
     """The column that ``x``, ``Q("x")`` or ``C(x, ...)`` reads without changing it."""
     node = tree_of(code)
-    while isinstance(node, ast.Call) and _callee(node) == "C" and node.args:
+    while isinstance(node, ast.Call) and callee(node) == "C" and node.args:
         node = node.args[0]
     return node.id if isinstance(node, ast.Name) else _quoted(node)
 
@@ -252,7 +293,7 @@ def tree_of(code: str) -> ast.expr:
     return ast.parse(code.strip(), mode="eval").body
 
 
-def _callee(node: ast.AST) -> str:
+def callee(node: ast.AST) -> str:
     """The bare name that a node calls, or nothing."""
     if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
         return node.func.id
@@ -261,7 +302,7 @@ def _callee(node: ast.AST) -> str:
 
 def _quoted(node: ast.AST) -> str | None:
     """The x of a node that is ``Q("x")``."""
-    if isinstance(node, ast.Call) and _callee(node) == "Q" and len(node.args) == 1:
+    if isinstance(node, ast.Call) and callee(node) == "Q" and len(node.args) == 1:
         argument = node.args[0]
         return str(argument.value) if isinstance(argument, ast.Constant) else None
     return None

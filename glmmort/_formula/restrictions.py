@@ -7,6 +7,7 @@ from patsy import DesignInfo, PatsyError
 
 from glmmort._engine.constraints import Constraint, stack
 from glmmort._formula.predictor import Predictor
+from glmmort._formula.r_arguments import constraint_advice
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import listing
 
@@ -23,6 +24,7 @@ def read_hypothesis(names: list[str], hypothesis: Any, noun: str) -> tuple[Float
     except (PatsyError, ValueError) as error:
         raise ValueError(
             f"The {noun} cannot be read: {error}\nThe parameters are {listing(names)}."
+            + constraint_advice(hypothesis, names)
         ) from None
     return parsed.coefs, parsed.constants.ravel()
 

@@ -28,6 +28,7 @@ from glmmort._fit.penalised import likelihood_estimate
 from glmmort._formula import inputs
 from glmmort._formula.builder import PredictorBuilder
 from glmmort._formula.evaluator import FactorEvaluator
+from glmmort._formula.r_spelling import naming_our_spelling
 from glmmort._formula.reference import Reference
 from glmmort._formula.restrictions import read_constraints
 from glmmort._formula.roles import default_name
@@ -220,10 +221,11 @@ class MortalityModel(LikelihoodModel):
         log_link = resolve_family(family).link.name == "log"
         if log_link:
             check_central(data, roles["exposure"])
-        parts = inputs.from_formula(
-            formula, data, roles, cls._needs, subset, missing, scope, matched_by, log_link
-        )
-        return model._build(parts, family, source)
+        with naming_our_spelling(formula, data, scope, roles, log_link):
+            parts = inputs.from_formula(
+                formula, data, roles, cls._needs, subset, missing, scope, matched_by, log_link
+            )
+            return model._build(parts, family, source)
 
     def fit(
         self,

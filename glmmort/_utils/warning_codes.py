@@ -65,6 +65,8 @@ CATEGORIES: dict[str, type[Warning]] = {
     "graduated-data": DataWarning,
     # Formulas
     "exposure-twice": DataWarning,
+    "rate-as-response": DataWarning,
+    "power-dropped": DataWarning,
     "fractional-frequencies": DataWarning,
     "row-dependent-term": DataWarning,
     "unequal-products": IdentificationWarning,
