@@ -225,6 +225,8 @@ def _natural_spline(call: RCall) -> str:
         lower, upper = call.value("Boundary.knots", (-np.inf, np.inf))
         inside = value[(value >= lower) & (value <= upper)]
         knots = np.quantile(inside, np.arange(1, intervals) / intervals)
+    if not len(knots):
+        return f"{bracketed(x)} - {value.min():.10g}"
     constraint = ""
     if not has_intercept:
         # The coefficients of cr() are the curve's values at the bounds and the knots.
@@ -289,7 +291,7 @@ def _df(size: str) -> str:
 
 
 def _random_effect(call: RCall, variables: list[str]) -> str:
-    """mgcv takes a number as a slope. If all are numbers, the first is meant as the group."""
+    """A number is a slope, as in mgcv. If all are numbers, the first is meant as the group."""
     groups = [x for x in variables if not call.values.is_number(x)] or variables[:1]
     slopes = [_as_term(x) for x in variables if x not in groups]
     return ":".join([f"random({joined_labels(groups)})", *slopes])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmort._formula.parsing import callee, column_of, names_in, tree_of
+from glmmort._formula.parsing import callee, column_of, names_in, plain_source, tree_of
 from glmmort._formula.trial_values import TrialValues
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import warn
@@ -74,7 +74,7 @@ def check_response(
             )
         return
 
-    name = exposure or (column_of(ratio[1]) if ratio else "exposure")
+    name = exposure or (plain_source(ratio[1], ()) if ratio else "exposure")
     sizes = values.columns[name] if name in values.columns else _in_rows(frame, name, rows)
     counts = values.of(ratio[0]) if ratio else _in_rows(frame, "deaths", rows)
     if sizes is None or not values.is_number(response):
@@ -89,7 +89,7 @@ def check_response(
     unit = _unit_beside_counts(rates, sizes, counts) or _unit_of_whole_deaths(rates, sizes)
     is_suspect = not _is_whole(rates) and (is_named_so or (is_weighted and rates.max() < 1))
     if unit or is_suspect:
-        _warn_of_rate(response, str(name), unit, has_exposure=exposure is not None)
+        _warn_of_rate(response, name, unit, has_exposure=exposure is not None)
 
 
 def check_endog(endog: pd.Series, exposure: pd.Series) -> None:
