@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from glmmort._formula.parsing import column_of, tree_of
+from glmmort._formula.parsing import column_of, special, tree_of
 from glmmort._formula.trial_values import TrialValues
 
 # Powers of a variable are close to collinear beyond this degree, or if its mean is this many
@@ -310,7 +310,7 @@ def _product(call: RCall) -> str:
     if "inst" in call.named:
         raise NoSpellingError("For several products, write bilinear(a, b, rank=2) once.")
     sides = [uncoded(re.sub(r"^(-1|0) \+ | - 1$", "", x)) for x in call.unnamed]
-    if len(sides) != 2 or not all(column_of(x) or x.startswith("cohort(") for x in sides):
+    if len(sides) != 2 or not all(column_of(x) or special(x, ()) for x in sides):
         raise NoSpellingError("bilinear(a, b) multiplies the effects of two columns' levels.")
     return f"bilinear({', '.join(sides)})"
 
