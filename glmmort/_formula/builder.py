@@ -196,8 +196,7 @@ class PredictorBuilder:
         """
         names = _level_names(effect, cross)
         if cross.against:
-            group_places = effect.places[-len(cross.groups) :]
-            after_baseline = np.logical_and.reduce([places > 0 for places in group_places])
+            after_baseline = ~cross.is_baseline(effect.places[-len(cross.groups) :])
             free = after_baseline if free is None else free & after_baseline
         if free is not None:
             effect.free = np.flatnonzero(free)

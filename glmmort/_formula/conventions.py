@@ -10,7 +10,7 @@ import numpy as np
 
 from glmmort._engine.constraints import Constraint, no_trend
 from glmmort._formula.predictor import Effect
-from glmmort._utils.arrays import Ints
+from glmmort._utils.arrays import Floats, Ints
 
 # The highest power of time that other terms can take from an effect. The loadings of M7 and of
 # Plat's model, which are linear and quadratic in age, can take a quadratic in the cohort.
@@ -19,9 +19,10 @@ _OTHER_DEGREE = 1
 
 
 class _Turn(IntEnum):
-    COHORTS = 0
-    OTHER_EFFECTS = 1
-    TRENDS_OF_SPLINES = 2
+    DEVIATIONS = 0
+    COHORTS = 1
+    OTHER_EFFECTS = 2
+    TRENDS_OF_SPLINES = 3
 
 
 class Conventions:
@@ -65,6 +66,16 @@ class Conventions:
                 self._rules.append((_Turn.OTHER_EFFECTS, power, rule))
             else:  # The spline that was declared last gives up its trend first.
                 self._rules.append((_Turn.TRENDS_OF_SPLINES, -position, rule))
+
+    def add_deviations(self, effect: Effect, positions: Ints, sizes: Floats) -> None:
+        """The groups' curves leave any polynomial that they share to the curve for all groups.
+
+        ``positions`` has the unpenalised parameters, with groups down and polynomials across.
+        ``sizes`` has the values of those parameters that give every group the same polynomial.
+        """
+        text = f"the groups of {effect.name} share no level or trend"
+        for power, (own, weights) in enumerate(zip(positions.T, sizes.T, strict=True)):
+            self._rules.append((_Turn.DEVIATIONS, power, Constraint(own, weights, text)))
 
     def in_order(self) -> list[Constraint]:
         """All the conventions. Those that tie stay in the order of their effects."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from glmmort._formula.variables import NumericColumn, Variable
-from glmmort._utils.arrays import Ints
+from glmmort._utils.arrays import Ints, Mask
 
 
 @dataclass(frozen=True)
@@ -19,9 +19,12 @@ class Interaction:
         The categorical factors and the numeric columns.
     label
         What the numeric columns add to a name, such as ":income".
+    margins
+        If the term is also in the model alone, each smaller set of the ``groups`` that it is
+        crossed with there, by their places. The empty set stands for the term alone.
     against
-        Whether the groups are coded against their first level, since the term is also in the
-        model alone. The first level of each variable then has no copy.
+        Whether the groups are coded against their first levels, so that those which the
+        ``margins`` can fit have no copy.
     inline
         Whether parameters are named ``alpha[65,east]``, in place of ``alpha[65]:region[east]``.
     """
@@ -29,6 +32,7 @@ class Interaction:
     groups: tuple[Variable, ...] = ()
     numbers: tuple[NumericColumn, ...] = ()
     label: str = ""
+    margins: tuple[frozenset[int], ...] = ()
     against: bool = False
     inline: bool = False
 
@@ -52,10 +56,27 @@ class Interaction:
         suffixes = {}
         for number in np.unique(group_numbers).tolist():
             places = [int(place) for place in np.unravel_index(number, shape)]
-            is_baseline = self.against and 0 in places
-            if not is_baseline:
+            if not (self.against and self.is_baseline(places)):
                 suffixes[number] = self.suffix(places)
         return suffixes
+
+    def is_baseline(self, places: Sequence[Ints | int]) -> Mask:
+        """The groups that are at the first level of every variable outside some margin.
+
+        ``places`` has, for each variable, its level in each group.
+        """
+        is_first = np.array(places) == 0
+        variables = set(range(len(self.groups)))
+        by_margin = [is_first[sorted(variables - margin)].all(axis=0) for margin in self.margins]
+        return np.asarray(np.any(by_margin, axis=0))
+
+    def without_baseline(self) -> "Interaction":
+        """The same crossing with a copy for every group, as a penalised term needs.
+
+        A penalty shrinks each copy towards the term alone. A baseline would be held to it exactly,
+        so the fit would depend on which group is first.
+        """
+        return replace(self, against=False)
 
     def times(self, number: NumericColumn) -> "Interaction":
         """The same crossing, with one more numeric column."""

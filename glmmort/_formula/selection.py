@@ -83,7 +83,7 @@ def add_selection(
     if not smooth:
         return _add_free(builder, name, [age, pooled], cross, age_effect)
     spline = PSpline(first_duration=origin, averaged=True)
-    effect, penalties = spline.effect(builder, name, [age, pooled], cross)
+    effect, penalties = spline.effect(builder, name, [age, pooled], cross.without_baseline())
     effect.bands = {float(start): float(end) for start, end in bands.items() if end > start + 1}
     builder.add(FactorSpec([effect], saturated=False, penalties=penalties), cross)
     return effect

@@ -99,7 +99,7 @@ class PSpline:
         first_power = 1 if is_centred else 0
         polynomial_count = int(unpenalised.sum()) - first_power
         columns, cell_groups = effect.columns(effect.cell_values()), effect.cell_groups
-        penalties = []
+        penalties, polynomials, sizes = [], [], []
         for group, suffix in cross.suffixes(cell_groups).items():
             change = orthogonalise(columns[cell_groups == group], unpenalised)
             if change is None:
@@ -114,6 +114,8 @@ class PSpline:
             positions = builder.add_parameters(effect.name, names)
             effect.positions = np.append(effect.positions, positions)
             builder.conventions.add_polynomials(effect, positions[:polynomial_count], first_power)
+            polynomials.append(positions[:polynomial_count])
+            sizes.append(1 / change[unpenalised].diagonal()[first_power:])
             for penalty in tensor:
                 diagonal = np.append(np.zeros(polynomial_count), penalty.matrix[~unpenalised])
                 label = name + suffix + penalty.name
@@ -123,6 +125,8 @@ class PSpline:
                 f"{effect.name} is a difference from the first group, but the data has no other. "
                 f"Write {name} alone."
             )
+        if cross.margins and not in_product:
+            builder.conventions.add_deviations(effect, np.array(polynomials), np.array(sizes))
         if is_centred:
             builder.notes.append(f"{effect.name} sums to zero over the values in effects().")
         return effect, penalties

@@ -79,7 +79,8 @@ def _add_cohort(
 def _add_random(
     builder: PredictorBuilder, term: _Written, names: _EffectNames, cross: Interaction
 ) -> None:
-    builder.factor(term.code, _variable(builder, term.call), cross, _process(builder, term.call))
+    variable, process = _variable(builder, term.call), _process(builder, term.call)
+    builder.factor(term.code, variable, cross.without_baseline(), process)
 
 
 def _add_smooth(
@@ -87,7 +88,7 @@ def _add_smooth(
 ) -> None:
     variables = [_spline_variable(builder, argument) for argument in term.call.arguments]
     spline = PSpline(**_options(builder, term.call))
-    effect, penalties = spline.effect(builder, term.code, variables, cross)
+    effect, penalties = spline.effect(builder, term.code, variables, cross.without_baseline())
     builder.add(FactorSpec([effect], saturated=False, penalties=penalties), cross)
 
 
@@ -246,14 +247,20 @@ def _interactions(
         return [NO_INTERACTION]
     widths = {code: x.shape[1] for code, x in values.items() if not isinstance(x, Categories)}
     groups = tuple(category(builder, code) for code in values if code not in widths)
-    against = bool(groups) and frozenset([term.code, *widths]) in present
+    alone = frozenset([term.code, *widths])
+    against = bool(groups) and alone in present
+    margins = tuple(
+        frozenset(place for place, group in enumerate(groups) if group.code in factors)
+        for factors in present
+        if against and alone <= factors and factors < frozenset(term.factors)
+    )
     interactions = []
     for columns in product(*map(range, widths.values())):
         numbers = tuple(map(NumericColumn, widths, columns))
         label = "".join(
             f":{x.code}[{x.column}]" if widths[x.code] > 1 else f":{x.code}" for x in numbers
         )
-        interactions.append(Interaction(groups, numbers, label, against))
+        interactions.append(Interaction(groups, numbers, label, margins, against))
     return interactions
 
 

@@ -32,7 +32,10 @@ class MortalityGLM(MortalityModel):
 
     All but the last can be crossed with covariates, as in ``cohort(age, year):sex``.
 
-    If a term is also in the formula alone, its crossed copies are differences from the first group.
+    If a smooth or random term is also in the formula alone, every group has a deviation from it,
+    with its own lambda, as with mgcv's ``by=`` an unordered factor. For a difference from one
+    baseline, cross the term with an indicator that is 0 or 1. The crossed copies of any other term
+    that is also in the formula alone are differences from the first group.
     A product then depends on which group is first, and the fit warns. Several products are
     numbered, as in ``beta1`` and ``kappa1``. Inside another call, such as
     ``cr(cohort(age, year), df=5)``, ``cohort()`` is just the year of birth. A function of your own
