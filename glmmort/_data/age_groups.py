@@ -108,6 +108,17 @@ def _implied_widths(lower: Floats) -> Floats:
     return np.where(abridged | widened, gaps, step)
 
 
+def widens_for_good(lower: Floats) -> Mask:
+    """The steps between sorted ages that could be wide groups at the end of an abridged table.
+
+    Such a step ends at a round age, and no later step is narrower.
+    """
+    steps = np.diff(lower)
+    narrowest_from_here = np.minimum.accumulate(steps[::-1])[::-1]
+    is_round = (steps >= _NARROWEST_ABRIDGED) & (lower[1:] % _ROUND_AGE == 0)
+    return is_round & (steps == narrowest_from_here)
+
+
 def read_ages(labels: Any) -> tuple[AgeGroups, Ints]:
     """The adjoining groups that a table's labels stand for, and the order that sorts the labels."""
     lower, upper = bounds(pd.Series(list(labels)), "age")

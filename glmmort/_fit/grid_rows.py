@@ -61,6 +61,7 @@ def fitted_rows(setup: ModelSetup, rows: GridRows) -> ColumnTable:
             table = grid.rows(rows.profiles, rows.years, known)
         # A term such as C(year) matches the data's own labels for the years.
         labels = fitted.columns[grid.period].groupby(grid.years(fitted)).first()
-        table.columns[grid.period] = labels.loc[rows.years].reset_index(drop=True)
+        if np.isin(rows.years, labels.index).all():  # No such term has a value in an absent year.
+            table.columns[grid.period] = labels.loc[rows.years].reset_index(drop=True)
     table.columns |= rows.columns
     return table

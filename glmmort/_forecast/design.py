@@ -96,7 +96,7 @@ class ForecastDesign:
         past, source = self.grid.periods, _timed_reference(fit)
         step = spacing(past if source is None or len(past) > 1 else source.fit.setup.grid.periods)
         self.future = past[-1] + step * np.arange(1, steps + 1)
-        self.years = self.future if self.grid.varying else np.append(past, self.future)
+        self.years = self.future if self.grid.varying else np.append(fit.setup.years, self.future)
 
         self._own = time_indices(fit.setup.predictor, self.grid, self.future)
         self._count = vector_size(self._own)

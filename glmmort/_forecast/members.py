@@ -1,5 +1,6 @@
 """The fits behind a forecast, their weights, and their past errors together."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -16,6 +17,7 @@ from glmmort._forecast.past_errors import (
     past_errors,
     past_forecasts,
 )
+from glmmort._formula.grid import PredictionGrid
 from glmmort._storage.files import nest, unnest
 from glmmort._utils.arrays import Floats
 
@@ -35,6 +37,12 @@ class Members:
     names: list[str] = field(default_factory=lambda: [""])
     weights: Floats = field(default_factory=lambda: np.ones(1))
     stacked: bool = False
+
+    def __post_init__(self) -> None:
+        """A model with no rate at an age that the data lacks takes that age from all the fits."""
+        if len(self.fits) > 1:
+            shortest = min((fit.setup.grid for fit in self.fits), key=lambda x: len(x.profiles))
+            self.fits = [_on_grid(fit, shortest) for fit in self.fits]
 
     def refitted(self, fits: list[FittedModel]) -> "Members":
         """The same combination of other fits."""
@@ -111,6 +119,14 @@ class Members:
         rows = np.vstack([scores.T / np.sqrt(known.sum()), np.ones(len(errors))])
         weights = nnls(rows, np.append(np.zeros(known.sum()), 1))[0]
         return weights / weights.sum()
+
+
+def _on_grid(fit: FittedModel, grid: PredictionGrid) -> FittedModel:
+    if len(fit.setup.grid.profiles) == len(grid.profiles):
+        return fit
+    setup = copy.copy(fit.setup)
+    setup.grid = grid
+    return replace(fit, setup=setup)
 
 
 def stored_members(members: Members, remove_data: bool) -> dict[str, Any]:

@@ -58,7 +58,8 @@ class PooledDesign:
             issue(caught)
         first = self.designs[0]
         self.future, self.covariates = first.future[self.gap :], first.covariates
-        self.years = self.future if self.grid.varying else np.append(past, self.future)
+        with_rates = np.union1d(past, self.fit.setup.years)
+        self.years = self.future if self.grid.varying else np.append(with_rates, self.future)
         self.starts = np.cumsum([0, *(design.size for design in self.designs)])
         self.indices = [
             index.moved(int(start), _prefix(name))

@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 
+from glmmort._data.labels import tidy
 from glmmort._data.table import combine
 from glmmort._engine.factors import FactorCodes
 from glmmort._engine.penalties import Penalty
 from glmmort._engine.terms import Factor
+from glmmort._formula import gaps
 from glmmort._formula.conventions import Conventions
 from glmmort._formula.evaluator import FactorEvaluator
 from glmmort._formula.interaction import NO_INTERACTION, Interaction
@@ -69,7 +72,7 @@ class PredictorBuilder:
     ----------
     evaluator, deaths
         The rows of the fit, and their deaths, which say which levels are informative.
-    age, period
+    age, period, duration
         The names of these columns, or None.
     notes, warnings
         What the summary is to say of the terms, and what ``fit`` is to warn of.
@@ -87,6 +90,7 @@ class PredictorBuilder:
         self.deaths = deaths
         self.age = roles.get("age")
         self.period = roles.get("period")
+        self.duration = roles.get("duration", "duration")
         self.has_reference = has_reference
         self.predictor = Predictor()
         self.conventions = Conventions()
@@ -94,6 +98,7 @@ class PredictorBuilder:
         self.warnings: list[Finding] = []
         self._open_age = open_age
         self._variables: dict[tuple[str, str, str], Variable] = {}
+        self._whole: dict[Variable, Variable] = {}
         self._linear: LinearSpec | None = None
 
     def variable(self, kind: str, code: str, other: str = "") -> Variable:
@@ -174,6 +179,24 @@ class PredictorBuilder:
         variable.levels = [plain(level) for level in levels]
         return variable
 
+    def with_absent_levels(self, variable: Variable) -> Variable:
+        """An axis or a cohort with a level for each gap in the data, which a penalty can fill."""
+        if variable not in self._whole:
+            absent = self._absent_levels(variable)
+            whole = variable
+            if len(absent):
+                levels = sorted(variable.levels + tidy(absent).tolist())
+                times = np.array(levels, dtype=float) if variable.role else None
+                whole = replace(variable, levels=levels, times=times)
+            self._whole[variable] = whole
+        return self._whole[variable]
+
+    def is_time_scale(self, variable: Variable) -> bool:
+        """Whether a variable is the age, the period, the duration or a cohort, as numbers."""
+        scales = (self.age, self.period, self.duration)
+        is_axis = variable.kind == "axis" and variable.code in scales
+        return is_axis or variable.kind == "cohort"
+
     def combinations(self, name: str, variables: Sequence[Variable]) -> Effect:
         """An effect on the combinations that occur, as yet without parameters."""
         shape = [len(variable.levels) for variable in variables]
@@ -251,6 +274,24 @@ class PredictorBuilder:
         last = float(lower.max())
         is_open = last == self._open_age or np.isinf(upper).any()
         return last if is_open and last < _NARROW_OPEN_AGE else None
+
+    def _absent_levels(self, variable: Variable) -> Floats:
+        levels = np.array(variable.levels, dtype=float)
+        steps = np.diff(levels)
+        if np.allclose(steps, steps[:1]):
+            return np.zeros(0)
+        if variable.kind == "cohort":
+            ages, years = (
+                np.array(self.with_absent_levels(self.variable("axis", code)).levels, dtype=float)
+                for code in (variable.other, variable.code)
+            )
+            return gaps.absent_cohorts(levels, ages, years)
+        lower, upper = self.evaluator.bounds(variable.code)
+        if variable.code == self.age:
+            return gaps.absent_ages(lower, upper)
+        if variable.code == self.duration:
+            return gaps.absent_durations(lower, upper)
+        return gaps.absent_times(lower, upper)
 
     def _effect(
         self,

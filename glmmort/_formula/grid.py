@@ -10,9 +10,10 @@ import pandas as pd
 from glmmort._data.labels import bounds, parse_label, tidy
 from glmmort._data.table import ColumnTable, combine, first_rows
 from glmmort._formula.evaluator import FactorEvaluator, is_axis
+from glmmort._formula.gaps import absent_ages, absent_durations, share_their_ends
 from glmmort._formula.variables import plain
 from glmmort._utils.arrays import Floats, Ints, Mask
-from glmmort._utils.messages import listing
+from glmmort._utils.messages import listing, show
 
 # A number that defines groups of lives has each of its values in many years. It is taken to change
 # with time if its distinct values are over this share of the distinct pairs of value and year.
@@ -71,6 +72,58 @@ class PredictionGrid:
         order = np.argsort(combine([frame[name] for name in others], len(frame)), kind="stable")
         table = ColumnTable(dict(frame.items()), frame.index).take(order)
         return replace(self, profiles=ColumnTable(table.columns, frame.index))
+
+    @property
+    def axes(self) -> list[str]:
+        """The names of the age and of the duration, if the model reads them."""
+        return [name for name in (self.age, self.duration) if name]
+
+    @property
+    def axes_with_gaps(self) -> list[str]:
+        """Those of the `axes` that have `absent_values`, or a number named "duration" that has."""
+        named = self.profiles.columns.get("duration")
+        is_number = named is not None and named.dtype.kind in "iuf"
+        axes = self.by_duration().axes if is_number else self.axes
+        return [axis for axis in axes if len(self.absent_values(axis))]
+
+    def absent_values(self, axis: str) -> Floats:
+        """The ages, or the durations, that lie between those of the profiles."""
+        lower, upper = bounds(self.profiles.columns[axis], axis)
+        return absent_ages(lower, upper) if axis == self.age else absent_durations(lower, upper)
+
+    def absent_profiles(self, axis: str) -> ColumnTable:
+        """The `absent_values`, each with the other columns that occur on both sides of it."""
+        column, absent = self.profiles.columns[axis], self.absent_values(axis)
+        lower = bounds(column, axis)[0]
+        others = [x for name, x in self.profiles.columns.items() if name != axis]
+        lines = combine(others, len(lower))
+        spans = pd.Series(lower).groupby(lines).agg(["min", "max"]).to_numpy()
+        line, place = np.nonzero((spans[:, :1] < absent) & (absent < spans[:, 1:]))
+        table = self.profiles.take(first_rows(lines)[line])
+        table.index = pd.RangeIndex(len(line))
+        starts = np.union1d(lower, absent)
+        ends = starts[np.searchsorted(starts, absent) + 1]
+        table.columns[axis] = pd.Series(_group_labels(column, absent, ends)[place])
+        return table
+
+    def differs_only_in_gaps(self, shorter: "PredictionGrid") -> bool:
+        """Whether the grid is a ``shorter`` one, apart from some of that one's `absent_values`."""
+        in_gap = np.zeros(len(self.profiles), dtype=bool)
+        for axis in shorter.axes_with_gaps:
+            in_gap |= np.isin(self.values(axis), shorter.absent_values(axis))
+        return self.index[~in_gap].equals(shorter.index)
+
+    def with_profiles(self, added: ColumnTable) -> "PredictionGrid":
+        """The grid with more profiles, which take their places within their groups."""
+        frame = pd.concat([self.profiles.frame(), added.frame()], ignore_index=True)
+        longer = replace(self, profiles=ColumnTable(dict(frame.items()), frame.index))
+        order = np.argsort(combine(map(longer.values, frame), len(frame), sort=True))
+        return replace(self, profiles=ColumnTable(longer.profiles.take(order).columns, frame.index))
+
+    def in_order(self, profiles: Ints) -> Ints:
+        """Some profiles by age, and within an age by duration."""
+        axes = [self.values(name).iloc[profiles] for name in reversed(self.axes)]
+        return profiles[np.lexsort(axes)]
 
     def grouping(self, profiles: Ints) -> tuple[list[str], list[str]]:
         """Among some profiles, the columns that define groups, and those that follow duration.
@@ -146,6 +199,18 @@ class PredictionGrid:
                     f"No fitted rows have {name} = {wanted!r}; it takes {listing(found, 12)}."
                 )
         return chosen
+
+
+def _group_labels(column: pd.Series, starts: Floats, ends: Floats) -> pd.Index:
+    """Labels for some groups, of the kind that a column has: numbers, intervals or text."""
+    first = column.iloc[0]
+    if isinstance(first, pd.Interval):
+        last = ends - 1 if first.closed == "both" else ends
+        return pd.IntervalIndex.from_arrays(tidy(starts), tidy(last), first.closed)
+    if column.dtype.kind in "iuf":
+        return pd.Index(tidy(starts))
+    last = ends if share_their_ends(*bounds(column, "age")) else ends - 1
+    return pd.Index([f"{show(x)}-{show(end)}" for x, end in zip(starts, last, strict=True)])
 
 
 def prediction_grid(

@@ -127,6 +127,15 @@ class SmoothEffect(Effect):
         basis = self._basis(points, groups[examples])
         return LevelEffects(index, self.positions, basis=basis, grid=self._grid(points))
 
+    def as_loading(self, rows: RowCoder) -> LevelEffects:
+        """A level in a gap of the data has no row, but counts in the sum of the loading."""
+        at_rows = self.on_rows(rows)
+        if at_rows.index.size >= len(self.cells):
+            return at_rows
+        places = [variable.recode(variable.read(rows.evaluator)) for variable in self.variables]
+        are_at_levels = (self.find(places, rows.count) >= 0).all()
+        return self.levels(rows.codes(self)) if are_at_levels else at_rows
+
     @cached_property
     def _level_basis(self) -> Any:
         return self._basis(self.cell_values(), self.cell_groups)

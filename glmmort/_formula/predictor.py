@@ -112,6 +112,10 @@ class Effect:
         """The array form on some rows. A row at a level with no estimate is marked as unseen."""
         return self.levels(rows.codes(self))
 
+    def as_loading(self, rows: "RowCoder") -> LevelEffects:
+        """As `on_rows`, with all the levels over which a loading sums to 1."""
+        return self.on_rows(rows)
+
 
 class RowCoder:
     """Codes the effects and numeric columns of some rows, and marks rows that have no value.
@@ -326,10 +330,9 @@ class BilinearSpec(TermSpec):
         return self.effects[1::2]
 
     def on_rows(self, rows: RowCoder) -> Term:
-        sides = [effect.on_rows(rows) for effect in self.effects]
         return Bilinear(
-            loadings=sides[::2],
-            indices=sides[1::2],
+            loadings=[effect.as_loading(rows) for effect in self.loadings],
+            indices=[effect.on_rows(rows) for effect in self.indices],
             multiplier=self._multiplier(rows),
             groups=self.groups,
             absorbed=self.absorbed,

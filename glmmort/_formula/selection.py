@@ -1,39 +1,26 @@
 """The selection term: an effect for each age and policy year, against the ultimate durations."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glmmort._data.labels import parse_label
+from glmmort._data.labels import parse_label, tidy
 from glmmort._formula.builder import PredictorBuilder
+from glmmort._formula.gaps import absent_durations, band_ends
 from glmmort._formula.interaction import NO_INTERACTION, Interaction
 from glmmort._formula.predictor import Effect, FactorSpec
 from glmmort._formula.smoothers import PSpline
 from glmmort._formula.variables import ULTIMATE, Variable
-from glmmort._utils.arrays import Floats, Mask
+from glmmort._utils.arrays import Mask
 from glmmort._utils.messages import Finding, listing, show, whole_number
 
 
 def first_duration(levels: list[Any]) -> int:
     """The number of the first policy year: 1, or 0 where the data counts completed years."""
     return 0 if min(levels) < 1 else 1
-
-
-def band_ends(lower: Floats, upper: Floats) -> pd.Series:
-    """Where each distinct duration ends, by its start. ``upper`` is NaN for a bare number.
-
-    A bare number reaches to the next one, unless single years follow: then those between are
-    absent from the data.
-    """
-    stated = pd.Series(upper).groupby(lower).max()
-    starts = stated.index.to_numpy(float)
-    following = np.append(starts[1:], np.inf)
-    is_single = following - starts == 1
-    singles_follow = np.logical_or.accumulate(is_single[::-1])[::-1]
-    assumed = pd.Series(np.where(singles_follow, starts + 1, np.inf), starts)
-    return np.minimum(stated.fillna(assumed), following)
 
 
 def duration_variables(effects: list[Effect]) -> list[Variable]:
@@ -82,11 +69,21 @@ def add_selection(
 
     if not smooth:
         return _add_free(builder, name, [age, pooled], cross, age_effect)
+    pooled = _with_absent_levels(builder, pooled, builder.with_absent_levels(age))
     spline = PSpline(first_duration=origin, averaged=True)
     effect, penalties = spline.effect(builder, name, [age, pooled], cross.without_baseline())
     effect.bands = {float(start): float(end) for start, end in bands.items() if end > start + 1}
     builder.add(FactorSpec([effect], saturated=False, penalties=penalties), cross)
     return effect
+
+
+def _with_absent_levels(builder: PredictorBuilder, pooled: Variable, age: Variable) -> Variable:
+    """The pooled durations with the absent select ones, and a select period at every ``age``."""
+    absent = absent_durations(*builder.evaluator.bounds(pooled.code))
+    select = tidy(absent[absent < max(pooled.limits.values())]).tolist()
+    between = np.interp(age.levels, list(pooled.limits), list(pooled.limits.values()))
+    limits = dict(zip(age.levels, between.tolist(), strict=True)) | pooled.limits
+    return replace(pooled, levels=sorted(pooled.levels + select), limits=limits)
 
 
 def _add_free(

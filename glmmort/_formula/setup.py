@@ -8,6 +8,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 import pandas as pd
 
+from glmmort._data.labels import bounds, tidy
 from glmmort._data.model_frame import ModelFrame
 from glmmort._data.table import ColumnTable
 from glmmort._engine.design import Design
@@ -17,12 +18,13 @@ from glmmort._engine.merging import design_on
 from glmmort._engine.problem import Problem
 from glmmort._formula.environment import Environment
 from glmmort._formula.evaluator import FactorEvaluator
+from glmmort._formula.gaps import absent_times
 from glmmort._formula.grid import PredictionGrid, prediction_grid
 from glmmort._formula.merged_model import MergedDesign
 from glmmort._formula.predictor import Predictor, Product, RowDesign
 from glmmort._formula.reference import Reference
 from glmmort._formula.spec import ModelSpec, offset_values
-from glmmort._utils.arrays import Floats
+from glmmort._utils.arrays import Floats, Mask
 from glmmort._utils.messages import Finding
 
 
@@ -112,10 +114,70 @@ class ModelSetup:
     def grid(self) -> PredictionGrid:
         """The ages, durations and groups for which the model gives rates in each year."""
         grid = prediction_grid(self.evaluator(), self.inputs, self.spec.roles)
+        if self.baseline is None:
+            for axis in grid.axes_with_gaps:
+                grid = self._with_gaps_filled(grid, axis)
         later = self.later_durations(grid)
         if len(later) and self._reaches_later_durations(grid):
             return grid.with_durations(later)
         return grid
+
+    @cached_property
+    def years(self) -> Floats:
+        """The fitted years, and those between them for which the model has rates all the same."""
+        grid = self.grid
+        if len(grid.periods) < 2 or grid.varying:
+            return grid.periods
+        absent = absent_times(grid.periods, np.full(len(grid.periods), np.nan))
+        if not len(absent):
+            return grid.periods
+        fitted, wanted = (
+            ColumnTable({grid.period: pd.Series(tidy(x))}, pd.RangeIndex(len(x)))
+            for x in (grid.periods, absent)
+        )
+        return np.union1d(grid.periods, absent[self._has_values(wanted, grid.period, fitted)])
+
+    def varies_by_year_alone(self, grid: PredictionGrid) -> bool:
+        """Whether the covariates that change with time are known to be the same for all lives."""
+        if not grid.varying or self.stored_frame is None:
+            return not grid.varying
+        by_year = self.frame.rows().frame()[[grid.period, *grid.varying]].drop_duplicates()
+        return bool(by_year[grid.period].is_unique)
+
+    def _with_gaps_filled(self, grid: PredictionGrid, axis: str) -> PredictionGrid:
+        """The grid with the ages, or durations, that the data lacks but the model has rates at."""
+        absent = grid.absent_profiles(axis)
+        if not len(absent) or not self.varies_by_year_alone(grid):
+            return grid
+        has_rate = self._has_values(absent, axis, grid.profiles)
+        return grid.with_profiles(absent.take(has_rate)) if has_rate.any() else grid
+
+    def _has_values(self, absent: ColumnTable, name: str, fitted: ColumnTable) -> Mask:
+        """Whether the terms and the reference reach the values of one column that the data lacks.
+
+        A number and a spline do. So does a time series, which has a level there, and a factor such
+        as ``I(age >= 65)``, whose level there is one that the ``fitted`` rows have.
+        """
+        known = np.ones(len(absent), dtype=bool)
+        if self.reference is not None and name in self.reference.inputs:
+            known &= np.isin(bounds(absent.columns[name], name)[0], self.reference.values(name))
+        for effect in self.predictor.effects:
+            for variable in effect.variables:
+                read = self.columns_in([variable.code])
+                is_spline_of_expression = variable in effect.smoothed and variable.code != name
+                if name not in read or variable.kind == "cohort" or is_spline_of_expression:
+                    continue
+                if not set(read) <= set(absent.columns):
+                    return np.zeros(len(absent), dtype=bool)
+                try:
+                    places = variable.recode(variable.read(self.evaluator(absent)))
+                    if variable.kind == "label":
+                        fitted_places = variable.recode(variable.read(self.evaluator(fitted)))
+                        known &= np.isin(places, fitted_places)
+                except ValueError:  # The levels are declared, as in C(age, levels=...).
+                    return np.zeros(len(absent), dtype=bool)
+                known &= places >= 0
+        return known
 
     def later_durations(self, grid: PredictionGrid) -> Floats:
         """The reference's durations after the last of a grid."""

@@ -22,11 +22,12 @@ from glmmort._engine.penalties import (
 )
 from glmmort._engine.splines import Spline, orthogonalise, p_spline, tensor_penalties
 from glmmort._formula.builder import PredictorBuilder, check_size
+from glmmort._formula.gaps import with_cells_between
 from glmmort._formula.interaction import Interaction
 from glmmort._formula.penalised_effects import RandomEffect, SmoothEffect, read_values
 from glmmort._formula.predictor import Effect
 from glmmort._formula.variables import Variable
-from glmmort._utils.arrays import Floats, Ints
+from glmmort._utils.arrays import Floats, Ints, Mask
 from glmmort._utils.messages import listing, positive, whole_number
 
 # The most B-splines by default. One curve in age has a knot at every age, since a nation's deaths
@@ -81,9 +82,12 @@ class PSpline:
     ) -> tuple[SmoothEffect, list[Penalty]]:
         """A curve or surface for each group of ``cross``, each with penalties of its own."""
         # 1. Choose a spline for each variable. The basis is their tensor product.
+        variables = [
+            builder.with_absent_levels(x) if builder.is_time_scale(x) else x for x in variables
+        ]
         is_log_rate = not (in_product or cross.numbers or self._is_selection)
         margins = self._margins(builder, name, variables, is_log_rate, bool(cross.groups))
-        effect = _on_reported_levels(builder, cross.name(name), variables, cross, margins)
+        effect, has_rows = _on_reported_levels(builder, cross.name(name), variables, cross, margins)
         if self.first_duration is not None:
             effect.first_duration = self.first_duration
         is_centred = is_log_rate and builder.has_levels(cross.groups)
@@ -101,7 +105,11 @@ class PSpline:
         columns, cell_groups = effect.columns(effect.cell_values()), effect.cell_groups
         penalties, polynomials, sizes = [], [], []
         for group, suffix in cross.suffixes(cell_groups).items():
-            change = orthogonalise(columns[cell_groups == group], unpenalised)
+            own = cell_groups == group
+            change = orthogonalise(columns[own], unpenalised)
+            has_gaps = not has_rows[own].all()
+            if has_gaps and orthogonalise(columns[own & has_rows], unpenalised) is None:
+                change = None
             if change is None:
                 raise ValueError(
                     f"{name}{suffix} has too few distinct values of "
@@ -120,7 +128,7 @@ class PSpline:
                 diagonal = np.append(np.zeros(polynomial_count), penalty.matrix[~unpenalised])
                 label = name + suffix + penalty.name
                 penalties.append(replace(penalty, positions=positions, matrix=diagonal, name=label))
-        if not effect.curves:
+        if cross.margins and len(np.unique(cell_groups)) < 2:
             raise ValueError(
                 f"{effect.name} is a difference from the first group, but the data has no other. "
                 f"Write {name} alone."
@@ -202,6 +210,11 @@ class RandomProcess:
 
     process: str = INDEPENDENT
 
+    @property
+    def fewest_levels(self) -> int:
+        is_independent = self.process == INDEPENDENT
+        return _FEWEST_INDEPENDENT_LEVELS if is_independent else _FEWEST_SERIES_LEVELS
+
     def effect(
         self,
         builder: PredictorBuilder,
@@ -212,14 +225,23 @@ class RandomProcess:
     ) -> tuple[Effect, list[Penalty]]:
         """A parameter for each level, and a penalty for each group of ``cross``."""
         (variable,) = variables
-        is_independent = self.process == INDEPENDENT
-        fewest = _FEWEST_INDEPENDENT_LEVELS if is_independent else _FEWEST_SERIES_LEVELS
+        is_independent, fewest = self.process == INDEPENDENT, self.fewest_levels
         if len(variable.levels) < fewest:
             raise ValueError(
                 f"As a random effect, {name} needs at least {fewest} values of {variable.title}, "
                 f"but the data has {listing(variable.names)}. Make it a free effect."
             )
+        observed = variable.levels
+        fills_gaps = not is_independent or builder.is_time_scale(variable)
+        if fills_gaps:
+            variable = builder.with_absent_levels(variable)
         effect = builder.combinations(name, [variable, *cross.groups])
+        if fills_gaps and cross.groups:
+            # A sparse table lacks very many independent levels. `RandomEffect` has a rule for them,
+            # so they get a parameter only at a value that no group has.
+            is_absent = ~np.isin(variable.levels, observed)
+            wanted = np.flatnonzero(is_absent) if is_independent else np.arange(len(is_absent))
+            effect.cells = with_cells_between(effect.cells, effect.shape, 0, wanted)
         if is_independent:
             effect = RandomEffect(name, effect.variables, effect.cells, effect.positions)
         builder.parameterise(effect, cross)
@@ -307,16 +329,30 @@ def _on_reported_levels(
     variables: Sequence[Variable],
     cross: Interaction,
     margins: list[Spline],
-) -> SmoothEffect:
-    """An effect on the combinations that occur, as yet without parameters."""
+) -> tuple[SmoothEffect, Mask]:
+    """An effect as yet without parameters, and which of its levels have rows.
+
+    Its levels are the combinations that occur, and those in the gaps of a curve. A surface gains
+    only the values that no row has, since its data often covers just a part of the plane.
+    """
     places = [_nearest_levels(variable, builder) for variable in variables]
     places += [group.locate(builder.evaluator) for group in cross.groups]
     all_variables = [*variables, *cross.groups]
-    shape = [len(variable.levels) for variable in all_variables]
-    cells = np.unique(np.ravel_multi_index(places, shape))
+    shape = tuple(len(variable.levels) for variable in all_variables)
+    cells = observed = np.unique(np.ravel_multi_index(places, shape))
+    for axis, variable in enumerate(variables):
+        wanted = np.arange(shape[axis])
+        if len(variables) > 1:
+            wanted = np.setdiff1d(wanted, np.unravel_index(observed, shape)[axis])
+        is_ordered_in_time = builder.is_time_scale(variable) or variable.kind == "duration"
+        if is_ordered_in_time and len(wanted) and len(cells) < np.prod(shape):
+            cells = with_cells_between(cells, shape, axis, wanted)
     grouped = [variable.code == builder.age and _is_grouped(variable) for variable in variables]
     no_positions = np.zeros(0, dtype=np.intp)
-    return SmoothEffect(name, all_variables, cells, no_positions, margins=margins, grouped=grouped)
+    effect = SmoothEffect(
+        name, all_variables, cells, no_positions, margins=margins, grouped=grouped
+    )
+    return effect, np.isin(cells, observed)
 
 
 def _nearest_levels(variable: Variable, builder: PredictorBuilder) -> Ints:

@@ -11,8 +11,9 @@ import pandas as pd
 
 from glmmort._data.labels import bounds
 from glmmort._fit.grid_rows import GridRows
+from glmmort._formula.gaps import band_ends
 from glmmort._formula.grid import PredictionGrid
-from glmmort._formula.selection import band_ends, first_duration
+from glmmort._formula.selection import first_duration
 from glmmort._formula.setup import ModelSetup
 from glmmort._lifetables.model_rows import other_durations
 from glmmort._uncertainty.draws import Draws

@@ -17,6 +17,7 @@ from glmmort._formula.selection import duration_variables
 from glmmort._lifetables.attained_rates import AttainedRates
 from glmmort._lifetables.cohorts import follow, group_means
 from glmmort._lifetables.duration_cells import DurationCells, select_cells, ultimate_rates
+from glmmort._lifetables.group_ages import Group, at_every_age
 from glmmort._lifetables.inputs import plain_labels
 from glmmort._lifetables.intervals import central_rate
 from glmmort._lifetables.life_table import LifeTable
@@ -63,17 +64,16 @@ class ModelTables:
         oldest: float = np.inf,
     ) -> Any:
         """A `LifeTable` or a `LifeTableSample`, of the age groups that start by ``oldest``."""
-        grid = self.grid
-        profiles, sex = self.one_group(where, sex)
+        (draws, grid, profiles), sex = self._at_every_age(where, sex, self.grid)
         profiles = profiles[grid.values(grid.age).to_numpy()[profiles] <= oldest]
-        profiles, labels = self._longest(profiles)
+        profiles, labels = self._longest(grid, profiles)
         group, years = self._dates(year, cohort, labels)
         rows = GridRows(profiles[group], years)
         if grid.duration and grid.duration not in (where or {}):
-            _, rates, lacking = ultimate_rates(self.draws, grid, rows)
+            _, rates, lacking = ultimate_rates(draws, grid, rows)
             warn_of_no_ultimate(labels, np.isin(np.arange(len(labels)), group[lacking]))
         else:
-            rates = self.draws.rates(rows)
+            rates = draws.rates(rows)
         rates, labels = group_means(rates, group), labels[group[0] :]
         kept = usable_ages(rates, labels)
         labels, rates = labels[kept], rates[:, kept]
@@ -94,18 +94,19 @@ class ModelTables:
         self, year: Any, where: Where, sex: str | None
     ) -> tuple[AttainedRates, str | None]:
         """The select and ultimate rates of one year and group, and its sex if that is known."""
-        rates, _, sex = self._select_and_ultimate(year, where, sex)
-        return rates, sex
+        group, sex = self._select_group(where, sex)
+        return self._select_and_ultimate(year, group)[0], sex
 
     def select_table(
         self, year: Any, where: Where, sex: str | None, closure: str | None
     ) -> SelectTable:
         """The table of a fit or of a central forecast, with the standard error of each rate."""
-        assert isinstance(self.draws, PointEstimate)
-        rates, cells, sex = self._select_and_ultimate(year, where, sex)
-        rows, known = cells.rows(self.fit.setup, self.grid.by_duration())
+        group, sex = self._select_group(where, sex)
+        assert isinstance(group.draws, PointEstimate)
+        rates, cells = self._select_and_ultimate(year, group)
+        rows, known = cells.rows(self.fit.setup, group.grid)
         errors = np.full(known.shape, np.nan)
-        errors[known] = _errors_for_one_df(self.draws.wald(rows))
+        errors[known] = _errors_for_one_df(group.draws.wald(rows))
         df = self.fit.df_inference if self.fit.use_t else np.inf
         return estimated_table(rates._replace(errors=errors), df, sex, closure)
 
@@ -119,8 +120,8 @@ class ModelTables:
         grid, step = self.grid.by_duration(), spacing(self.years)
         if not self.years[0] <= whole_number("issue_year", issue_year) < self.years[-1] + step:
             raise ValueError(f"There are no rates for {issue_year}; they run from {self._span()}.")
-        profiles, sex = self.one_group(where, sex, grid)
-        longest, labels = self._longest(profiles)
+        (draws, grid, profiles), sex = self._at_every_age(where, sex, grid)
+        longest, labels = self._longest(grid, profiles)
         calendar = np.arange(issue_year, self.years[-1] + step)
         years = self.years[np.searchsorted(self.years, calendar + SAME_YEAR) - 1]
         gaps = calendar >= years + step
@@ -129,14 +130,14 @@ class ModelTables:
         rows = GridRows(np.tile(longest, len(years)), np.repeat(years, len(longest)))
         if grid.duration and grid.duration not in (where or {}):
             self._check_reaches_reference(grid)
-            _, ultimate, lacking = ultimate_rates(self.draws, grid, rows)
+            _, ultimate, lacking = ultimate_rates(draws, grid, rows)
             cells = select_cells(grid, profiles, longest, years)[1]
-            select = cells.rates(self.draws, grid).swapaxes(1, 2)
+            select = cells.rates(draws, grid).swapaxes(1, 2)
             ages = grid.values(grid.age).to_numpy()[longest]
             reached = ages >= ages[0] + select.shape[1]
             warn_of_no_ultimate(labels, lacking[: len(longest)] & reached)
         else:
-            ultimate = self.draws.rates(rows)
+            ultimate = draws.rates(rows)
             select = np.zeros((len(ultimate), 0, len(longest)))
         ultimate = ultimate.reshape(len(ultimate), len(years), len(longest))
         kept = usable_ages(ultimate[:, -1], labels)
@@ -154,9 +155,8 @@ class ModelTables:
         where = with_sex(self.fit.setup, where, sex)
         profiles = np.flatnonzero(grid.where(where))
         check_one_group(grid, profiles)
-        axes = [grid.values(x).iloc[profiles] for x in (grid.duration, grid.age) if x]
         known = where.get("sex") if where.get("sex") in ("female", "male") else None
-        return profiles[np.lexsort(axes)], sex or known
+        return grid.in_order(profiles), sex or known
 
     def year(self, year: Any) -> float:
         """The year that a user asked for, if there are rates for it."""
@@ -173,10 +173,15 @@ class ModelTables:
             )
         return float(wanted)
 
-    def _select_and_ultimate(
-        self, year: Any, where: Where, sex: str | None
-    ) -> tuple[AttainedRates, DurationCells, str | None]:
-        """As `select_rates`, with the cell of each rate."""
+    def _at_every_age(
+        self, where: Where, sex: str | None, grid: PredictionGrid
+    ) -> tuple[Group, str | None]:
+        """As `one_group`, with the ages that the group lacks but the model has rates for."""
+        profiles, sex = self.one_group(where, sex, grid)
+        return at_every_age(Group(self.draws, grid, profiles), where), sex
+
+    def _select_group(self, where: Where, sex: str | None) -> tuple[Group, str | None]:
+        """The group of a select table, which needs all the durations, and its sex."""
         grid = self.grid.by_duration()
         if not grid.duration or grid.duration in (where or {}):
             raise ValueError(
@@ -185,12 +190,16 @@ class ModelTables:
                 "policy year has another name, give that as duration=."
             )
         self._check_reaches_reference(grid)
-        profiles, sex = self.one_group(where, sex, grid)
-        longest, labels = self._longest(profiles)
+        return self._at_every_age(where, sex, grid)
+
+    def _select_and_ultimate(self, year: Any, group: Group) -> tuple[AttainedRates, DurationCells]:
+        """A group's select and ultimate rates in one year, and the cell of each rate."""
+        draws, grid, profiles = group
+        longest, labels = self._longest(grid, profiles)
         rows = GridRows.in_year(longest, self.year(year))
-        ultimate_cells, ultimate, lacking = ultimate_rates(self.draws, grid, rows)
+        ultimate_cells, ultimate, lacking = ultimate_rates(draws, grid, rows)
         durations, cells = select_cells(grid, profiles, longest, rows.years[:1])
-        select = cells.rates(self.draws, grid)
+        select = cells.rates(draws, grid)
         period = self._select_period(durations, select[0], ultimate[0])
         kept = usable_ages(ultimate, labels)
 
@@ -211,7 +220,7 @@ class ModelTables:
             family.link.name,
             self.fit.setup.spec.age_basis,
         )
-        return rates, DurationCells(*map(side_by_side, cells, ultimate_cells)), sex
+        return rates, DurationCells(*map(side_by_side, cells, ultimate_cells))
 
     def _select_period(self, durations: Floats, select: Floats, ultimate: Floats) -> int:
         """The length that the selection terms give, or longer if the rates still change after it.
@@ -243,9 +252,9 @@ class ModelTables:
             check_timeless(self.fit.setup, None, cohort)
         return np.arange(len(labels)), np.full(len(labels), self.year(year))
 
-    def _longest(self, profiles: Ints) -> tuple[Ints, list[Any]]:
+    def _longest(self, grid: PredictionGrid, profiles: Ints) -> tuple[Ints, list[Any]]:
         """Among profiles in order, the one of each age with its longest duration, and its label."""
-        grid, open_age = self.grid, self.fit.setup.spec.open_age
+        open_age = self.fit.setup.spec.open_age
         ages = grid.values(grid.age).to_numpy(float)
         profiles = profiles[np.append(np.diff(ages[profiles]) != 0, True)]
         labels = grid.profiles.columns[grid.age].iloc[profiles].tolist()

@@ -8,7 +8,6 @@ from scipy.linalg import block_diag
 
 from glmmort._engine.constraints import Constraints, no_trend
 from glmmort._engine.families import Family, LogNormal
-from glmmort._engine.penalties import RANDOM_WALK
 from glmmort._engine.problem import Problem
 from glmmort._fit.estimate import Estimate
 from glmmort._fit.fitted_model import FitSettings
@@ -17,10 +16,15 @@ from glmmort._fit.maximum_likelihood import without_zero_death_levels
 from glmmort._fit.penalised import likelihood_estimate
 from glmmort._fit.sequential import fit_sequentially
 from glmmort._formula.builder import PredictorBuilder
-from glmmort._formula.smoothers import RandomProcess
 from glmmort._models.apc_results import APCResults
 from glmmort._models.cohorts import CohortModel
-from glmmort._models.options import age_smoother, not_maximised, only_for, smoothed_effects
+from glmmort._models.options import (
+    age_smoother,
+    not_maximised,
+    only_for,
+    series_smoother,
+    smoothed_effects,
+)
 from glmmort._utils.arrays import Floats, Ints
 from glmmort._utils.messages import choose
 
@@ -80,11 +84,10 @@ class APC(CohortModel):
     def _declare(self, builder: PredictorBuilder) -> None:
         age, period = self._axis(builder, "age"), self._axis(builder, "period")
         cohort, smoothed = self._cohort(builder), self._smoothed
-        walk = RandomProcess(RANDOM_WALK)
         builder.intercept()
         builder.factor("age", age, smoother=age_smoother(smoothed, "age"))
-        builder.factor("period", period, smoother=walk if "period" in smoothed else None)
-        builder.factor("cohort", cohort, smoother=walk if "cohort" in smoothed else None)
+        for name, time in (("period", period), ("cohort", cohort)):
+            builder.factor(name, time, smoother=series_smoother(builder, smoothed, name, time))
 
     def fit(
         self,

@@ -10,9 +10,10 @@ from glmmort._formula.builder import PredictorBuilder
 from glmmort._models.base import MortalityModel
 from glmmort._models.options import (
     age_smoother,
+    loading_smoother,
     log_rate_notes,
     only_for,
-    product_smoothers,
+    series_smoother,
     smoothed_effects,
 )
 from glmmort._results.results import MortalityResults
@@ -47,9 +48,10 @@ class LeeCarter(MortalityModel):
         age, period = self._axis(builder, "age"), self._axis(builder, "period")
         numbers = [str(i + 1) for i in range(self.n_factors)] if self.n_factors > 1 else [""]
         builder.factor("alpha", age, smoother=age_smoother(self._smoothed))
-        smoothers = product_smoothers(self._smoothed, "beta", "kappa", rank=self.n_factors)
+        beta = loading_smoother(self._smoothed, "beta", rank=self.n_factors)
+        kappa = series_smoother(builder, self._smoothed, "kappa", period)
         names = [(f"beta{number}", f"kappa{number}") for number in numbers]
-        builder.bilinear(names, age, period, smoothers=smoothers)
+        builder.bilinear(names, age, period, smoothers=(beta, kappa))
 
     def fit(
         self,

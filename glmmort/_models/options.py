@@ -9,8 +9,9 @@ from statsmodels.genmod import families
 from glmmort._engine.families import Binomial, BinomialCLogLog, Family, NegativeBinomial, Poisson
 from glmmort._engine.penalties import RANDOM_WALK
 from glmmort._fit.estimate import Estimate
-from glmmort._formula.builder import Smoother
+from glmmort._formula.builder import PredictorBuilder, Smoother
 from glmmort._formula.smoothers import PSpline, RandomProcess
+from glmmort._formula.variables import Variable
 from glmmort._utils.messages import listing, positive
 
 # By name, in lower case and with letters only. These include the names of statsmodels' classes.
@@ -109,14 +110,29 @@ def smoothed_effects(smooth: Any, effects: Sequence[str]) -> list[str]:
     return names
 
 
-def product_smoothers(
-    smoothed: list[str], loading: str, index: str, process: str = RANDOM_WALK, rank: int = 1
-) -> tuple[Smoother | None, Smoother | None]:
-    """A loading that is shrunk towards a constant, and an index that is a time series."""
-    return (
-        PSpline(order=rank) if loading in smoothed else None,
-        RandomProcess(process) if index in smoothed else None,
+def loading_smoother(smoothed: list[str], name: str, rank: int = 1) -> Smoother | None:
+    """A spline that is shrunk towards a constant, if the loading is among those ``smoothed``."""
+    return PSpline(order=rank) if name in smoothed else None
+
+
+def series_smoother(
+    builder: PredictorBuilder,
+    smoothed: list[str],
+    name: str,
+    time: Variable,
+    process: str = RANDOM_WALK,
+) -> Smoother | None:
+    """A time series for an effect among those ``smoothed``, unless it is too short for one."""
+    if name not in smoothed:
+        return None
+    series = RandomProcess(process)
+    if len(time.levels) >= series.fewest_levels:
+        return series
+    builder.notes.append(
+        f"{name} is free: a time series needs {series.fewest_levels} values of {time.title}, and "
+        f"the data has {len(time.levels)}."
     )
+    return None
 
 
 def age_smoother(smoothed: list[str], name: str = "alpha") -> Smoother | None:

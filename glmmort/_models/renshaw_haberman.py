@@ -13,7 +13,13 @@ from glmmort._fit.sequential import fit_sequentially
 from glmmort._formula.builder import PredictorBuilder
 from glmmort._formula.penalised_products import sums_to_zero
 from glmmort._models.cohorts import CohortModel
-from glmmort._models.options import age_smoother, not_maximised, product_smoothers, smoothed_effects
+from glmmort._models.options import (
+    age_smoother,
+    loading_smoother,
+    not_maximised,
+    series_smoother,
+    smoothed_effects,
+)
 from glmmort._results.results import MortalityResults
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import choose
@@ -74,18 +80,20 @@ class RenshawHaberman(CohortModel):
         age, period = self._axis(builder, "age"), self._axis(builder, "period")
         cohort, smoothed = self._cohort(builder), self._smoothed
         builder.factor("alpha", age, smoother=age_smoother(smoothed))
-        smoothers = product_smoothers(smoothed, "beta", "kappa")
-        builder.bilinear([("beta", "kappa")], age, period, smoothers=smoothers)
-        smoothers = product_smoothers(smoothed, "beta0", "gamma", AUTOREGRESSIVE)
+        beta = loading_smoother(smoothed, "beta")
+        kappa = series_smoother(builder, smoothed, "kappa", period)
+        builder.bilinear([("beta", "kappa")], age, period, smoothers=(beta, kappa))
+        series = series_smoother(builder, smoothed, "gamma", cohort, AUTOREGRESSIVE)
         if self.cohort_loading == "free":
+            smoothers = (loading_smoother(smoothed, "beta0"), series)
             _, gamma = builder.bilinear([("beta0", "gamma")], age, cohort, smoothers=smoothers)
         else:
-            gamma = builder.factor("gamma", cohort, smoother=smoothers[1])
+            gamma = builder.factor("gamma", cohort, smoother=series)
         restrictions = builder.predictor.constraints.restrictions
-        if "gamma" in smoothed:
+        if series is not None:
             restrictions.extend(sums_to_zero(gamma))
         if self.cohort_trend == "zero":
-            births = np.array(cohort.levels, dtype=float)
+            births = np.array(gamma.variables[0].levels, dtype=float)
             restrictions.append(no_trend("gamma", gamma.positions, births, 1))
 
     def fit(

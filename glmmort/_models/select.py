@@ -18,9 +18,10 @@ from glmmort._formula.selection import add_selection
 from glmmort._models.base import MortalityModel
 from glmmort._models.options import (
     age_smoother,
+    loading_smoother,
     log_rate_notes,
     only_for,
-    product_smoothers,
+    series_smoother,
     smoothed_effects,
 )
 from glmmort._results.results import MortalityResults
@@ -67,8 +68,9 @@ class SelectLeeCarter(MortalityModel):
         age, period = self._axis(builder, "age"), self._axis(builder, "period")
         smoothed, duration = self._smoothed, self._setup.spec.roles["duration"]
         builder.factor("alpha", age, smoother=age_smoother(smoothed))
-        smoothers = product_smoothers(smoothed, "beta", "kappa")
-        builder.bilinear([("beta", "kappa")], age, period, smoothers=smoothers)
+        beta = loading_smoother(smoothed, "beta")
+        kappa = series_smoother(builder, smoothed, "kappa", period)
+        builder.bilinear([("beta", "kappa")], age, period, smoothers=(beta, kappa))
         add_selection(
             builder,
             "select",

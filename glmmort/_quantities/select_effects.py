@@ -80,7 +80,8 @@ def select_factors(fit: FittedModel, year: Any, where: Where, alpha: float | Non
     effects = select_effects(fit, year, where)
     factors = np.exp(effects.values)
     if alpha is not None:
-        limits = without_certain(effects.factors(fit).limits(alpha), (factors != 1).to_numpy())
+        is_ultimate = np.isclose(factors, 1, rtol=0, atol=_SAME_FACTOR)
+        limits = without_certain(effects.factors(fit).limits(alpha), ~is_ultimate)
         frames = [pd.DataFrame(x, factors.index, factors.columns) for x in limits]
         factors = pd.concat([factors, *frames], axis=1, keys=["estimate", "lower", "upper"])
     if fit.family.name == "binomial" and year is None and not where:

@@ -10,7 +10,8 @@ import pandas as pd
 from glmmort._data.columns import check_present, find_column
 from glmmort._data.labels import bounds, tidy
 from glmmort._data.marks import marked_ends
-from glmmort._formula.selection import band_ends, first_duration
+from glmmort._formula.gaps import band_ends
+from glmmort._formula.selection import first_duration
 from glmmort._lifetables.intervals import central_rate, named_sexes
 from glmmort._lifetables.life_table import LifeTable
 from glmmort._lifetables.select_table import SelectTable

@@ -231,10 +231,11 @@ def _difference(first: FittedModel, second: FittedModel) -> str | None:
     if list(one.profiles.columns) != list(other.profiles.columns) or one.varying != other.varying:
         ours, theirs = (listing([*x.profiles.columns, *x.varying], 9) for x in (one, other))
         return f"their rates go by different columns ({ours}; and {theirs}). Put the same in both."
-    if not one.index.equals(other.index):
+    one, other = sorted([one, other], key=lambda grid: len(grid.profiles))
+    if not other.differs_only_in_gaps(one):
         return "their ages or groups differ. Fit both to the same rows."
     if first.setup.stored_frame is not None and second.setup.stored_frame is not None:
-        cells = [ObservedCells(x.setup, x.setup.grid, one.periods) for x in (first, second)]
+        cells = [ObservedCells(x.setup, one, one.periods) for x in (first, second)]
         counts = [np.append(x.deaths, x.exposure) for x in cells]
         if len(counts[0]) != len(counts[1]) or not np.allclose(counts[0], counts[1]):
             return "their deaths or exposures differ. Fit both to the same data."

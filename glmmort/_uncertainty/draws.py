@@ -60,7 +60,7 @@ class ParameterDraws(Draws):
 
     def __init__(self, fit: FittedModel, estimates: list[Estimate]) -> None:
         self.fit, self.estimates = fit, estimates
-        self.years = fit.setup.grid.periods
+        self.years = fit.setup.years
 
     def __len__(self) -> int:
         return len(self.estimates)
