@@ -5,13 +5,13 @@ import re
 
 import numpy as np
 
-from glmmort._formula.parsing import Formula, tree_of
+from glmmort._formula.parsing import Formula, callee, tree_of
 from glmmort._formula.r_syntax import read_r
 from glmmort._formula.trial_values import TrialValues
 from glmmort._utils.messages import warn
 
 # Code with none of these is not looked into.
-_SUSPECT = re.compile(r"[|&^+]|\bte\(")
+_SUSPECT = re.compile(r"[|&^+]|[(*/-] ?-|\b(te|random)\(")
 _LOGICAL = (ast.BitAnd, ast.BitOr)
 
 
@@ -28,8 +28,12 @@ def check_meaning(formula: Formula, values: TrialValues) -> None:
                     f"In {code}, te() is patsy's, which would only multiply the columns. For a "
                     "smooth surface, write smooth(x, z)."
                 )
+            elif isinstance(node, ast.Call) and is_nested_group(node, values):
+                raise ValueError(
+                    f"In {code}, / divides and does not nest. Give each grouping its own random()."
+                )
     for base, power in formula.lone_powers:
-        if values.is_number(base) and not values.is_indicator(base):
+        if values.is_quantity(base):
             warn(
                 f"In a formula, as in R, a power crosses terms, and {base} crossed with itself "
                 f"adds nothing. For the power of its values, write I({base}**{power}).",
@@ -39,7 +43,7 @@ def check_meaning(formula: Formula, values: TrialValues) -> None:
 
 def is_power(left: str, right: str, values: TrialValues) -> bool:
     """Whether ``left ^ right`` has a number other than 0 and 1, so that it is no exclusive or."""
-    return any(values.is_number(x) and not values.is_indicator(x) for x in (left, right))
+    return values.is_quantity(left) or values.is_quantity(right)
 
 
 def is_count(left: str, right: str, values: TrialValues) -> bool:
@@ -54,9 +58,34 @@ def is_count(left: str, right: str, values: TrialValues) -> bool:
 
 def is_mgcv_tensor(call: ast.Call, values: TrialValues) -> bool:
     """Whether ``te()`` has variables as its arguments, where patsy's takes their bases."""
-    if ast.unparse(call.func) != "te" or values.is_users_function("te"):
+    if callee(call) != "te" or values.is_users_function("te"):
         return False
     return all(getattr(values.of(ast.unparse(x)), "ndim", 0) == 1 for x in call.args)
+
+
+def is_nested_group(call: ast.Call, values: TrialValues) -> bool:
+    """Whether a call is ``random(a / b)`` for two columns, which is lme4's way to nest them."""
+    if callee(call) != "random" or values.is_users_function("random") or not call.args:
+        return False
+    group = call.args[0]
+    if not (isinstance(group, ast.BinOp) and isinstance(group.op, ast.Div)):
+        return False
+    return all(ast.unparse(x) in values.columns for x in (group.left, group.right))
+
+
+def is_number_as_condition(left: str, right: str, values: TrialValues) -> bool:
+    """Whether ``left & right`` joins a Boolean and a number, which R takes as true unless 0."""
+    if not (values.is_column(left) and values.is_column(right)):
+        return False
+    pairs = ((left, right), (right, left))
+    return any(values.is_boolean(one) and values.is_quantity(other) for one, other in pairs)
+
+
+def is_negated_boolean(node: ast.expr, values: TrialValues) -> bool:
+    """Whether a node is ``-a`` for a Boolean, which is -1 or 0 in R and ``~a`` in pandas."""
+    if not (isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub)):
+        return False
+    return values.is_boolean(ast.unparse(node.operand))
 
 
 def _check_operator(node: ast.BinOp, code: str, values: TrialValues) -> None:
@@ -72,6 +101,11 @@ def _check_operator(node: ast.BinOp, code: str, values: TrialValues) -> None:
                     f"In {code}, | is for Booleans, and {operand} is not one. Write a comparison "
                     "in brackets, or random(group) for a random effect."
                 )
+    if isinstance(node.op, ast.BitAnd) and is_number_as_condition(left, right, values):
+        raise ValueError(f"In {code}, & joins a Boolean and a number. Compare the number with 0.")
+    is_arithmetic = not isinstance(node.op, (*_LOGICAL, ast.BitXor))
+    if is_arithmetic and any(is_negated_boolean(x, values) for x in (node.left, node.right)):
+        raise ValueError(f"In {code}, - before a Boolean means not. Write -1 * a, or ~a for not.")
     has_constant = isinstance(node.left, ast.Constant) or isinstance(node.right, ast.Constant)
     if isinstance(node.op, ast.Add) and not has_constant and is_count(left, right, values):
         raise ValueError(

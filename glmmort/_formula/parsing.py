@@ -17,6 +17,8 @@ from glmmort._formula.r_syntax import with_patsy_powers
 _MOST_TERMS = 5_000
 # What patsy makes of the end of lme4's (1 | g), (x + 0 | g) or (x - 1 | g).
 _RANDOM_INTERCEPT = re.compile(r"[01] ?\|")
+# The start of lme4's (1 + x | g) or (0 + x | g), in brackets that belong to no call.
+_RANDOM_SLOPE = re.compile(r"[~+] *\( *(-?1|0) *\+[^()]*\|")
 
 
 class _Usage(NamedTuple):
@@ -131,7 +133,7 @@ def parse(text: str) -> Formula:
     if tree.args[0].args:
         raise ValueError(f"The formula {text!r} has arithmetic on its left. Put that within I().")
     nodes = _nodes(tree)
-    if any(_RANDOM_INTERCEPT.match(_code_of(node)) for node in nodes):
+    if _RANDOM_SLOPE.search(text) or any(_RANDOM_INTERCEPT.match(_code_of(node)) for node in nodes):
         raise ValueError(f"The formula {text!r} has a term such as (1 | g). Write random(g).")
     return Formula(left[0][0], right, tuple(filter(None, map(_lone_power, nodes))))
 

@@ -100,7 +100,10 @@ def _numbers(values: Any) -> str:
 def _factor(call: RCall, contrast: str = "") -> str:
     if "labels" in call.named:
         call.notes.append("C() has no labels=; rename the levels in the data.")
-    return f"C({uncoded(call.named['x'])}{contrast}{call.keywords({'levels': 'levels'})})"
+    x, levels = uncoded(call.named["x"]), call.keywords({"levels": "levels"})
+    if call.values.is_number(x):
+        levels = levels.replace("'", "")  # R matches numbers with their text.
+    return f"C({x}{contrast}{levels})"
 
 
 def _treatment(call: RCall, x: str, base: Any) -> str:
@@ -156,6 +159,14 @@ def _sequence(call: RCall) -> str:
 def _logarithm(call: RCall) -> str:
     divisor = f" / np.log({call.named['base']})" if "base" in call.named else ""
     return f"np.log({call.named['x']}){divisor}"
+
+
+def _choice(call: RCall) -> str:
+    """Beside text, NumPy would turn NaN into the label "nan"."""
+    branches = [call.named["yes"], call.named["no"]]
+    if not all(map(call.values.is_number, set(branches) - {"np.nan"})):
+        branches = ["None" if x == "np.nan" else x for x in branches]
+    return f"np.where({call.named['test']}, {', '.join(branches)})"
 
 
 def _pairwise(function: str) -> Callable[[RCall], str]:
@@ -276,6 +287,8 @@ def _smooth(call: RCall) -> str:
         return f"te({margins}, constraints='center'){by}"
     if bases != {"ps"}:
         call.notes.append("smooth() is a P-spline, as with bs='ps'.")
+    if "id" in call.named:
+        call.notes.append("Each curve has its own smoothness.")
     if "sp" in call.named:
         call.notes.append("smoothing= fixes lambda, on another scale than mgcv's sp.")
     options = _df(size) + call.keywords({"order": "order", "smoothing": "smoothing"})
@@ -344,6 +357,7 @@ FUNCTIONS: dict[str, Idiom] = {
     "cut": Idiom("x breaks labels include.lowest right", _cut),
     "as.character": Idiom("x", lambda call: f"{bracketed(uncoded(call.named['x']))}.astype(str)"),
     "as.numeric": Idiom("x", _as_numeric),
+    "as.double": Idiom("x", _as_numeric),
     "as.integer": Idiom("x", lambda call: f"np.trunc({_as_numeric(call)})"),
     "as.logical": Idiom("x", "({x}) != 0"),
     # Arithmetic
@@ -352,6 +366,7 @@ FUNCTIONS: dict[str, Idiom] = {
     "np.log": Idiom("x base", lambda call: _logarithm(call) if "base" in call.named else None),
     "ceiling": Idiom("x", "np.ceil({x})"),
     "sd": Idiom("x", "np.std({x}, ddof=1)"),
+    "var": Idiom("x", "np.var({x}, ddof=1)"),
     "quantile": Idiom("x probs", "np.quantile({x}, {probs})"),
     "qlogis": Idiom("p", "np.log(({p}) / (1 - ({p})))"),
     "plogis": Idiom("q", "1 / (1 + np.exp(-({q})))"),
@@ -359,7 +374,7 @@ FUNCTIONS: dict[str, Idiom] = {
     "pmax": Idiom("", _pairwise("maximum")),
     "min": Idiom("", _extreme("min")),
     "max": Idiom("", _extreme("max")),
-    "ifelse": Idiom("test yes no", "np.where({test}, {yes}, {no})"),
+    "ifelse": Idiom("test yes no", _choice),
     "xor": Idiom("x y", "({x}) ^ ({y})"),
     "is.na": Idiom("x", "pd.isna({x})"),
     "scale": Idiom("x center scale", _scale),

@@ -1,14 +1,23 @@
 """Spell a formula that is written as in R in our way, for the error that refuses it."""
 
 import ast
+import keyword
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
+
 from glmmort._data.columns import as_frame
 from glmmort._formula import r_idioms
-from glmmort._formula.misread_code import is_bit_mask, is_count, is_power
+from glmmort._formula.misread_code import (
+    is_bit_mask,
+    is_count,
+    is_nested_group,
+    is_number_as_condition,
+    is_power,
+)
 from glmmort._formula.parsing import callee, column_of, logged_column, names_in, tree_of
 from glmmort._formula.r_idioms import NoSpellingError, RCall, bracketed
 from glmmort._formula.r_syntax import read_r, split_at, tokens_of
@@ -88,12 +97,16 @@ class _Speller:
         (argument,) = offset.args
         is_rs_log = callee(argument) == "log" and not self._values.is_users_function("log")
         column, exposure = logged_column(self._code(argument)), self._roles["exposure"]
-        if not (is_rs_log and column and self._log_link and isinstance(exposure, str)):
+        if not (is_rs_log and self._log_link and isinstance(exposure, str)):
             return False
-        if column != exposure and exposure in self._values.columns:
-            return False
-        if column != exposure:
+        if exposure in self._values.columns:
+            log_unit = self._values.of(f"{self._code(argument)} - np.log({_column(exposure)})")
+            if log_unit is None or not np.allclose(log_unit.dropna(), log_unit.mean()):
+                return False
+        elif column:
             self._arguments["exposure"] = repr(column)
+        else:
+            return False
         self._notes.append("The model adds the log of the exposure itself.")
         return True
 
@@ -204,9 +217,8 @@ class _Speller:
 
     def _random(self, bar: Any) -> str:
         """An intercept and slopes for each group of ``(1 + x | a/b)``."""
-        parts = [self._term(x) for x in _summands(bar.left)]
-        slopes = [x for x in parts if x not in ("0", "1", "-1")]
-        crossings = [f":({x})" if _is_sum(x) else f":{x}" for x in slopes]
+        parts = [self._crossed(x) for x in _summands(bar.left)]
+        crossings = [f":{x}" for x in parts if x not in ("0", "1", "-1")]
         if not {"0", "-1"} & set(parts):
             crossings.insert(0, "")
         if len(crossings) > 1:
@@ -228,8 +240,8 @@ class _Speller:
         name, bar = callee(call), call.args[0]
         if self._values.is_users_function(name):
             return None
-        if name == "random" and isinstance(bar, ast.Slice):
-            return f"random({r_idioms.joined_labels(self._groupings(bar)[0])})"
+        if is_nested_group(call, self._values) or (name == "random" and isinstance(bar, ast.Slice)):
+            return self._random(ast.BinOp(ast.Constant(1), ast.BitOr(), bar))
         if not (isinstance(bar, ast.BinOp) and self._is_random(bar)):
             return None
         if name in ("us", "diag", "random"):
@@ -267,6 +279,8 @@ class _Speller:
             return f"range({first}, {end})"
         if isinstance(node, ast.UnaryOp):
             operand = self._code(node.operand)
+            if isinstance(node.op, ast.USub) and self._values.is_boolean(operand):
+                return f"-1 * ({operand})"
             if not isinstance(node.op, ast.Not):
                 return ast.unparse(ast.UnaryOp(node.op, tree_of(operand)))
             return f"({operand}) == 0" if self._values.is_number(operand) else f"~({operand})"
@@ -287,8 +301,11 @@ class _Speller:
         if isinstance(operator, ast.BitXor) and is_power(left, right, values):
             self._notes.append("A power is **, since Python's ^ is the exclusive or.")
             operator = ast.Pow()
-        elif isinstance(operator, ast.BitOr):
-            left, right = (self._condition(x) for x in (left, right))
+        elif isinstance(operator, ast.BitOr | ast.BitAnd):
+            is_logical = isinstance(operator, ast.BitOr) or is_number_as_condition(
+                left, right, values
+            )
+            left, right = (self._condition(x, is_logical) for x in (left, right))
         elif isinstance(operator, ast.Add) and is_count(left, right, values):
             self._notes.append("That counts the conditions that hold. For either one, write |.")
             left = f"1 * ({left})"
@@ -296,11 +313,11 @@ class _Speller:
             left = f"1 * ({left})"
         return ast.unparse(ast.BinOp(tree_of(left), operator, tree_of(right)))
 
-    def _condition(self, code: str) -> str:
-        """R takes any number but 0 as true."""
+    def _condition(self, code: str, is_logical: bool) -> str:
+        """R takes any number but 0 as true. Unless ``is_logical``, integers may be meant as bits."""
         values = self._values
-        is_count_column = values.is_column(code) and values.is_number(code)
-        return f"({code}) != 0" if is_count_column and not values.is_indicator(code) else code
+        needs_test = values.is_float(code) or (is_logical and values.is_quantity(code))
+        return f"({code}) != 0" if needs_test and values.is_column(code) else code
 
     def _plain_call(self, call: ast.Call) -> str:
         function = callee(call) or self._code(call.func)
@@ -332,11 +349,13 @@ def _summands(node: ast.expr) -> list[ast.expr]:
         return [*_summands(node.left), node.right]
     if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Sub):
         return [*_summands(node.left), ast.UnaryOp(ast.USub(), node.right)]
+    if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Invert):
+        return [node.operand]  # nlme starts its random terms with a tilde.
     return [node]
 
 
 def _column(name: str) -> str:
-    return name if name.isidentifier() else f"Q({name!r})"
+    return name if name.isidentifier() and not keyword.iskeyword(name) else f"Q({name!r})"
 
 
 def _as_factor(code: str) -> str:

@@ -46,10 +46,17 @@ class TrialValues:
     def is_boolean(self, code: str) -> bool:
         return self._kind(code) == "boolean"
 
+    def is_float(self, code: str) -> bool:
+        return self._kind(code) == "floating"
+
     def is_indicator(self, code: str) -> bool:
         """Whether the values are Booleans, or only 0 and 1."""
         value = self.of(code)
         return value is not None and bool(_known(value).isin([0, 1, False, True]).all())
+
+    def is_quantity(self, code: str) -> bool:
+        """Whether the values are numbers, of which some are neither 0 nor 1."""
+        return self.is_number(code) and not self.is_indicator(code)
 
     def is_column(self, code: str) -> bool:
         """Whether there is an array of values, and not just one."""
@@ -65,5 +72,5 @@ class TrialValues:
 def _known(value: Any) -> pd.Series:
     """The values that are not missing."""
     if isinstance(value, pd.Series):
-        return value.dropna()
+        return pd.Series(value.dropna().to_numpy())  # Arrow's types become NumPy's.
     return pd.Series(np.ravel(value) if hasattr(value, "ndim") else [value]).dropna()

@@ -126,6 +126,11 @@ def test_a_power_among_the_terms_is_dropped_as_in_r_with_a_warning(data, term, o
         ("(1 + t | g)", "random(g) + random(g):t"),
         ("(t - 1 | g)", "random(g):t"),
         ("diag(t | g)", "random(g) + random(g):t"),
+        ("(0 + old | male)", "random(male):old"),
+        ("(t * sex | g)", "random(g) + random(g):(t * sex)"),
+        ("random(~1 | g)", "random(g)"),
+        ("random(year / male)", "random(year) + random(year.astype(str) + ':' + male.astype(str))"),
+        ("age + offset(log(exposure / 1000))", "age"),
         ("random(1 | g)", "random(g)"),
         ("random(sex:g)", "random(sex.astype(str) + ':' + g.astype(str))"),
         ("ar1(factor(year) + 0 | sex)", "random(year, ar=1):C(sex)"),
@@ -164,6 +169,13 @@ def test_spellings_that_have_no_twin_in_r_run(data, written, ours):
 )
 def test_other_refusals_say_what_to_do(data, formula, advice):
     assert advice in refusal(formula, data)
+
+
+def test_other_types_and_names_of_columns(data):
+    nullable = data.astype({"age": "Int64", "old": "boolean"}).assign(**{"class": data.g})
+    nullable.loc[nullable.index[0], ["age", "old"]] = pd.NA
+    model = as_advised("deaths ~ I(age^2) + I(old | male) + factor(class)", nullable)
+    assert model.formula == "deaths ~ I(age**2) + I(old | male) + C(Q('class'))"
 
 
 def test_the_dot_is_every_other_column(data):

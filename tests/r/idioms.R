@@ -36,6 +36,8 @@ linear <- c(
   "I(age > 65 & male)", "I(old & year > 2008)", "I(male & old == 0)",
   "I((age > 65) + (age > 70))", "I((age > 65) - (year > 2008))", "I(age %% 2)",
   "I(3 * age %/% 7)", "I(age %in% c(60, 65))", "I(year %in% 2006:2008)", "I(age - 60L)",
+  "I(-old * age)", "I(old & age %% 3)", "I(old | male / 1)", "as.double(age) + I(t / var(t))",
+  "ifelse(age > 70, 'old', ifelse(age > 62, 'young', NA))", "factor(age %% 2, levels = c('1', '0'))",
   "d$age", "age.c + I(age.c^2)", "`my age`", "cbind(age, t)",
   "s(age, k = 6, bs = 'cr', fx = TRUE)"
 )
