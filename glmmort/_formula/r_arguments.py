@@ -35,7 +35,7 @@ def family_advice(family: Any) -> str:
 def argument_advice(name: Any) -> str:
     """A sentence to end the error for an unknown keyword or method, if that is one of R's."""
     advice = r_idioms.ARGUMENTS.get(str(name).replace("na.", "na_"))
-    return f" {name!r} is R's. {advice}" if advice else ""
+    return f" {advice}" if advice else ""
 
 
 def constraint_advice(hypothesis: Any, names: list[str]) -> str:

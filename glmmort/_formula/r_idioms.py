@@ -429,7 +429,8 @@ FAMILIES = {
 _BY_REML = "Leave it out: fit() chooses the smoothness and the variances by REML."
 # The arguments of R's fitting functions, and the values of mgcv's method=.
 ARGUMENTS = {
-    **dict.fromkeys(("method", "REML", "fREML", "ML", "GCV.Cp", "nAGQ"), _BY_REML),
+    **dict.fromkeys(("REML", "fREML", "ML", "GCV.Cp", "nAGQ"), _BY_REML),
+    "method": "A method is an argument of fit(), which needs none to choose smoothness by REML.",
     "na_action": "Write missing='drop' or missing='raise'.",
     "control": "Write fit(maxiter=..., tol=...).",
     "start": "Write fit(start_params=...).",

@@ -61,6 +61,10 @@ class _Speller:
         (_, left), (_, right) = split_at(formula, ("~",))
         if left == ".":
             return "The formula has . on its left, as for R's update(). Write the whole formula."
+        offset = self._roles["offset"]
+        if isinstance(offset, str) and "(" in offset and offset not in self._values.columns:
+            right += f" + offset({offset})"  # R's offset= is code, and ours is a column.
+            self._arguments["offset"] = "None"
         written, terms = left, []
         try:
             self._response = self._left_side(left)
@@ -73,8 +77,9 @@ class _Speller:
                     terms += [sign, f"({ours})" if sign == "-" and _is_sum(ours) else ours]
         except NoSpellingError as error:
             return f"The formula has R's {written}, which we lack. {error}"
-        if not found:
+        if not found and "offset" not in self._arguments:
             return None
+        found = found or [f"offset={offset}"]
         right = " ".join(terms).strip().removeprefix("+ ") or "1"
         whole = _tidy(f"{self._response} ~ {right}")
         arguments = ", ".join(f"{name}={value}" for name, value in self._arguments.items())
@@ -180,7 +185,8 @@ class _Speller:
     def _crossed(self, node: ast.expr) -> str:
         """Terms that stand beside an operator."""
         terms = self._term(node)
-        return f"({terms})" if len(split_at(terms, ("+", "-", "*", "/"))) > 1 else terms
+        parts = [part for _, part in split_at(terms, ("+", "-", "*", "/")) if part]
+        return f"({terms})" if len(parts) > 1 else terms
 
     def _is_variable(self, node: ast.expr) -> bool:
         is_sum = isinstance(node, ast.BinOp)
@@ -314,7 +320,7 @@ class _Speller:
         return ast.unparse(ast.BinOp(tree_of(left), operator, tree_of(right)))
 
     def _condition(self, code: str, is_logical: bool) -> str:
-        """R takes any number but 0 as true. Unless ``is_logical``, integers may be meant as bits."""
+        """R takes any number but 0 as true. Unless ``is_logical``, integers are bits."""
         values = self._values
         needs_test = values.is_float(code) or (is_logical and values.is_quantity(code))
         return f"({code}) != 0" if needs_test and values.is_column(code) else code

@@ -65,16 +65,19 @@ def check_response(
     exposure = roles.get("exposure")
     if exposure is None and roles.keys() & {"weights", "freq_weights", "offset"}:
         return  # Rates that are weighted by their exposure give the fit of the deaths.
-    if ratio is not None and exposure is not None and column_of(ratio[1]) == exposure:
-        if _falls_with_exposure(response, exposure, values):
+    divisor = "" if ratio is None else plain_source(ratio[1], ())
+    is_over_size = divisor in values.columns and divisor in (exposure, roles.get("weights"))
+    if ratio is not None and exposure is not None and is_over_size:
+        if _falls_with_exposure(response, divisor, values):
             raise ValueError(
                 f"The response {response} is a rate, but the model multiplies its rates by "
-                f"{exposure!r}, which would count twice. Write '{ratio[0]} ~ ...' with no "
-                f"weights, or keep the rate and pass exposure=None, weights={exposure!r}."
+                f"{exposure!r}, which would count twice. Write '{ratio[0]} ~ ...' with "
+                f"exposure={divisor!r} and no weights, or keep the rate and pass exposure=None, "
+                f"weights={divisor!r}."
             )
         return
 
-    name = exposure or (plain_source(ratio[1], ()) if ratio else "exposure")
+    name = exposure or divisor or "exposure"
     sizes = values.columns[name] if name in values.columns else _in_rows(frame, name, rows)
     counts = values.of(ratio[0]) if ratio else _in_rows(frame, "deaths", rows)
     if sizes is None or not values.is_number(response):

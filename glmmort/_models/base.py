@@ -28,6 +28,7 @@ from glmmort._fit.penalised import likelihood_estimate
 from glmmort._formula import inputs
 from glmmort._formula.builder import PredictorBuilder
 from glmmort._formula.evaluator import FactorEvaluator
+from glmmort._formula.r_arguments import argument_advice
 from glmmort._formula.r_spelling import naming_our_spelling
 from glmmort._formula.reference import Reference
 from glmmort._formula.restrictions import read_constraints
@@ -458,7 +459,7 @@ class MortalityModel(LikelihoodModel):
             allowed = dict.fromkeys([*known, *self._needs, *shared])
             raise TypeError(
                 f"{type(self).__name__} has no keyword {unknown[0]!r}. It "
-                f"takes {listing(allowed, 20)}."
+                f"takes {listing(allowed, 20)}.{argument_advice(unknown[0])}"
             )
         self._options = copy.deepcopy(options)
         self._configure(**self._options)

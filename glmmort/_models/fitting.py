@@ -11,6 +11,7 @@ from glmmort._fit.diagnosis import findings
 from glmmort._fit.estimate import Estimate
 from glmmort._fit.fitted_model import FitSettings, FittedModel, fit_of
 from glmmort._fit.merged_estimate import merged_estimate
+from glmmort._formula.r_arguments import argument_advice
 from glmmort._formula.setup import ModelSetup
 from glmmort._results.results import MortalityResults
 from glmmort._utils.arrays import Mask
@@ -27,7 +28,10 @@ from glmmort._utils.messages import (
 
 def check_settings(settings: FitSettings, methods: tuple[str, ...]) -> None:
     """Check each argument of ``fit`` on its own."""
-    choose("method", settings.method, methods)
+    try:
+        choose("method", settings.method, methods)
+    except ValueError as error:
+        raise ValueError(f"{error}{argument_advice(settings.method)}") from None
     choose("cov_type", settings.cov_type, COV_TYPES)
     choose("use_t", settings.use_t, (None, True, False))
     whole_number("maxiter", settings.maxiter, 1)

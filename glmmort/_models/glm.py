@@ -97,6 +97,7 @@ def glm(
     reference: Any = None,
     duration: Any = None,
     freq_weights: Any = None,
+    **options: Any,
 ) -> MortalityGLM:
     """Build a `MortalityGLM` from a formula.
 
@@ -111,12 +112,15 @@ def glm(
         The policy year, for select tables. By default that of ``select()``, or "duration".
     freq_weights : column, optional
         The number of identical observations that each row stands for.
+    **options
+        Any other name raises, and for one of R's the error says what to write.
 
     Returns
     -------
     MortalityGLM
     """
-    options = {} if duration is None else {"duration": duration}
+    if duration is not None:
+        options["duration"] = duration
     return MortalityGLM.from_formula(
         formula,
         data,

@@ -10,6 +10,7 @@ from glmmort._engine.families import Binomial, BinomialCLogLog, Family, Negative
 from glmmort._engine.penalties import RANDOM_WALK
 from glmmort._fit.estimate import Estimate
 from glmmort._formula.builder import PredictorBuilder, Smoother
+from glmmort._formula.r_arguments import family_advice
 from glmmort._formula.smoothers import PSpline, RandomProcess
 from glmmort._formula.variables import Variable
 from glmmort._utils.messages import listing, positive
@@ -61,6 +62,7 @@ def _unknown_family(family: Any) -> ValueError:
     return ValueError(
         "family must be 'poisson' (log link), 'binomial' (logit), 'cloglog' (binomial with that "
         f"link) or 'negative_binomial' (log), or one of these from statsmodels, not {family!r}."
+        + family_advice(family)
     )
 
 

@@ -298,6 +298,31 @@ def test_constraints(data, written, name):
     assert model.fit_constrained(ours).params[name] == pytest.approx(0.4)
 
 
+@pytest.mark.parametrize(
+    "family", ["quasipoisson", "quasibinomial", "poisson(link=log)", "nbinom2"]
+)
+def test_families(data, family):
+    advice = refusal("deaths ~ age", data, family=family).partition("For R's")[2]
+    scale = "X2" if "scale='X2'" in advice else None
+    fit = gm.glm("deaths ~ age", data, family=re.search(r"family='(\w+)'", advice)[1]).fit(
+        scale=scale
+    )
+    assert (fit.scale > 1) == family.startswith("quasi")
+
+
+def test_other_arguments(data):
+    with pytest.raises(TypeError, match="argument of fit"):
+        gm.glm("deaths ~ age", data, method="REML")
+    with pytest.raises(TypeError, match="missing='drop'"):
+        gm.LeeCarter.from_formula("deaths ~ 1", data, na_action="omit")
+    with pytest.raises(ValueError, match="Leave it out"):
+        gm.glm("deaths ~ smooth(age)", data).fit(method="REML")
+    assert '"deaths ~ age" with offset=None' in refusal(
+        "deaths ~ age", data, offset="log(exposure)"
+    )
+    assert "age + offset(np.sqrt(age))" in refusal("deaths ~ age", data, offset="sqrt(age)")
+
+
 def test_the_manual_lists_every_idiom():
     manual = (Path(__file__).resolve().parents[2] / "docs" / "from-r.md").read_text("utf-8")
     words = set(re.findall(r"[\w.]+", " ".join(re.findall("`([^`]*)`", manual))))

@@ -31,6 +31,16 @@ def test_deaths_over_the_exposure_are_refused_with_two_remedies(data, rate, weig
     assert kept == pytest.approx(slope("deaths ~ sex + age", data))
 
 
+def test_a_ratio_weighted_by_expected_deaths_is_refused(data):
+    rows = data.assign(expected=data.exposure * np.exp(-11 + 0.1 * data.age))
+    ratio = "I(deaths / expected) ~ sex + age"
+    with pytest.raises(ValueError, match="exposure='expected'.*exposure=None, weights='expected'"):
+        gm.glm(ratio, rows, weights="expected")
+    kept = slope(ratio, rows, exposure=None, weights="expected")
+    counted = slope("deaths ~ sex + age", rows, exposure="expected")
+    assert [kept, counted] == pytest.approx([0.00204] * 2, abs=5e-6)
+
+
 RATES = {
     "beside the deaths": ("y", lambda d: d, {}),
     "weighted": ("y", lambda d: d, {"weights": "exposure"}),
