@@ -261,12 +261,12 @@ def _check_fit(fit: FittedModel) -> None:
         fit.warn_once(
             f"The fit allows for overdispersion with cov_type={fit.settings.cov_type!r}, but the "
             "bootstrap takes rows as independent, with one scale. Its intervals may be too "
-            "narrow. Use the fit's own conf_int(), or fit with scale='X2'.",
+            f"narrow. Use the fit's own conf_int(), or fit with {fit.scale_advice}.",
             "bootstrap-ignores-covariance",
         )
     elif fit.ignores_amounts:
         warn(
             "The deaths are weighted by amounts, so draws of counts vary far too little. Fit with "
-            "scale='X2'.",
+            f"{fit.scale_advice}.",
             "amounts-as-counts",
         )

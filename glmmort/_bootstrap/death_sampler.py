@@ -25,8 +25,10 @@ class DeathSampler:
         if kind == "residual":
             if fit.df_resid <= 0:
                 raise ValueError("The fit has no residuals to resample. Use kind='parametric'.")
-            scale = fit.pearson_scale if fit.settings.scale is None else scale
-        self._scale = max(scale, _LEAST_SCALE) / data.weigh(np.ones(fit.nobs))
+            scale = fit.sound_scale if fit.settings.scale is None else scale
+        self._scale = max(scale, _LEAST_SCALE * fit.settings.claims(fit.setup).unit) / data.weigh(
+            np.ones(fit.nobs)
+        )
         if kind == "residual":
             self._pool(fit)
 

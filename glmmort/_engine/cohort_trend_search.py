@@ -90,7 +90,7 @@ def search_cohort_trend(
             break
         shape = shape / 2
     best.multimodal = free and any(
-        other.deviance > best.deviance + _SAME_MAXIMUM for other in found
+        other.deviance > best.deviance + _SAME_MAXIMUM * best.problem.unit for other in found
     )
     return best
 
@@ -112,8 +112,9 @@ def _follow(
         return _spread(term, solution.params) > _DIVERGED or ranks[-1] < max(ranks)
 
     def arrived(solution: Solution) -> Solution | None:
-        slowing = solution.decrements and solution.decrements[-1] < _ARRIVING_DECREMENT
-        near = (x for x in known if 0 <= solution.deviance - x.deviance < _ARRIVING_GAP)
+        unit = solution.problem.unit
+        slowing = solution.decrements and solution.decrements[-1] < _ARRIVING_DECREMENT * unit
+        near = (x for x in known if 0 <= solution.deviance - x.deviance < _ARRIVING_GAP * unit)
         return next(near, None) if slowing else None
 
     solution = maximise(problem, start, control, lambda x: is_diverging(x) or bool(arrived(x)))

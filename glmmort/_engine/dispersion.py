@@ -8,6 +8,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import digamma, polygamma
 
+from glmmort._engine.claims import COUNTS
 from glmmort._engine.families import NegativeBinomial
 from glmmort._engine.likelihood import Likelihood
 from glmmort._utils.arrays import Floats
@@ -52,7 +53,7 @@ def fit_dispersion(
         mu = mean(fit)
         dispersion = best_dispersion(likelihood, mu, 0.0 if leverages is None else leverages(fit))
         fit = refit(fit, replace(likelihood, family=NegativeBinomial(dispersion)))
-        typical_deaths = max(float(np.median(mu)), _FEWEST_DEATHS)
+        typical_deaths = max(float(np.median(mu)), _FEWEST_DEATHS * likelihood.claims.size)
         tolerance = max(_SETTLED * dispersion, _SETTLED_VARIANCE / typical_deaths)
         if abs(dispersion - previous) <= tolerance or not fit.converged:
             return fit
@@ -70,14 +71,35 @@ def dispersion_error(
     """
     if dispersion == 0:
         return np.nan
-    y, size = likelihood.deaths, 1 / dispersion
+    likelihood, mu, claim = _as_counts(likelihood, mu)
+    y, size = likelihood.deaths, 1 / (dispersion * claim)
     # Minus the second derivative of each row's log-likelihood by the size.
     curvature = polygamma(1, size) - polygamma(1, y + size) - 1 / size
     curvature += (2 * mu + size - y) / (mu + size) ** 2
     adjustment = leverages * (size**-2 - (mu + size) ** -2) / 2
     residual_shares = 1 - leverages / likelihood.copies
     information = ((likelihood.weigh(curvature) - adjustment) * residual_shares).sum()
-    return float(dispersion**2 / np.sqrt(information)) if information > 0 else np.nan
+    return float(dispersion**2 * claim / np.sqrt(information)) if information > 0 else np.nan
+
+
+def _as_counts(likelihood: Likelihood, mu: Floats) -> tuple[Likelihood, Floats, float]:
+    """The likelihood and the means in numbers of claims, and the size c of a claim.
+
+    If those numbers have the dispersion a, the deaths have the variance c (mu + mu^2 a / c). So
+    their dispersion is a / c, and c is part of the scale.
+    """
+    claims = likelihood.claims
+    if claims == COUNTS:
+        return likelihood, mu, 1.0
+    claim = claims.poisson_size(likelihood.deaths, mu)
+    counts = replace(
+        likelihood,
+        deaths=likelihood.deaths / claim,
+        exposure=likelihood.exposure / claim,
+        weights=likelihood.weigh(np.full(len(mu), 1 / claims.weight)),
+        claims=COUNTS,
+    )
+    return counts, mu / claim, claim
 
 
 def _score(likelihood: Likelihood, mu: Floats, dispersion: float) -> float:
@@ -92,6 +114,7 @@ def best_dispersion(likelihood: Likelihood, mu: Floats, leverages: Floats | floa
 
     The root of the score is bracketed by unit steps in log dispersion from the moment estimate.
     """
+    likelihood, mu, claim = _as_counts(likelihood, mu)
     y = likelihood.deaths
     if likelihood.weights is not None:
         mu = np.where(likelihood.weights > 0, mu, y)
@@ -112,4 +135,4 @@ def best_dispersion(likelihood: Likelihood, mu: Floats, leverages: Floats | floa
             return 0.0
     while score(high) > 0 and high < _MOST_LOG_DISPERSION:
         high += 1
-    return float(np.exp(brentq(score, low, high, xtol=_ROOT_TOLERANCE)))
+    return float(np.exp(brentq(score, low, high, xtol=_ROOT_TOLERANCE))) / claim

@@ -24,6 +24,10 @@ class Family(ABC):
     def variance(self, mu: Floats, n: Floats) -> Floats: ...
 
     @abstractmethod
+    def variance_slope(self, mu: Floats, n: Floats) -> Floats:
+        """The derivative of the variance by ``mu``."""
+
+    @abstractmethod
     def loglike(self, y: Floats, mu: Floats, n: Floats) -> Floats: ...
 
     @abstractmethod
@@ -60,6 +64,9 @@ class Poisson(Family):
     def variance(self, mu: Floats, n: Floats) -> Floats:
         return mu
 
+    def variance_slope(self, mu: Floats, n: Floats) -> Floats:
+        return np.ones(len(mu))
+
     def loglike(self, y: Floats, mu: Floats, n: Floats) -> Floats:
         return xlogy(y, mu) - mu - gammaln(y + 1)
 
@@ -84,6 +91,9 @@ class Binomial(Family):
 
     def variance(self, mu: Floats, n: Floats) -> Floats:
         return mu * (1 - mu / n)
+
+    def variance_slope(self, mu: Floats, n: Floats) -> Floats:
+        return 1 - 2 * mu / n
 
     def loglike(self, y: Floats, mu: Floats, n: Floats) -> Floats:
         ways = -betaln(y + 1, n - y + 1) - np.log(n + 1)
@@ -132,6 +142,9 @@ class NegativeBinomial(Family):
     def variance(self, mu: Floats, n: Floats) -> Floats:
         return mu * (1 + self.dispersion * mu)
 
+    def variance_slope(self, mu: Floats, n: Floats) -> Floats:
+        return 1 + 2 * self.dispersion * mu
+
     def working(self, y: Floats, mu: Floats, n: Floats) -> tuple[Floats, Floats]:
         shrink = 1 / (1 + self.dispersion * mu)
         return (y - mu) * shrink, mu * shrink
@@ -178,6 +191,9 @@ class LogNormal(Family):
 
     def variance(self, mu: Floats, n: Floats) -> Floats:
         return mu**2
+
+    def variance_slope(self, mu: Floats, n: Floats) -> Floats:
+        return 2 * mu
 
     def working(self, y: Floats, mu: Floats, n: Floats) -> tuple[Floats, Floats]:
         return np.log(y / mu), np.ones(len(y))

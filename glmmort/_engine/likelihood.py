@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from glmmort._engine.claims import COUNTS, ClaimUnit, find_claims, mean_weight
 from glmmort._engine.families import Binomial, Family, LogNormal, Poisson
 from glmmort._utils.arrays import Floats, Mask, row_blocks
 
@@ -23,7 +24,8 @@ class WorkingValues(NamedTuple):
 class Likelihood:
     """``weights`` multiply each row's log-likelihood, and ``offset`` adds to its predictor.
 
-    ``frequencies`` is the factor of the weights that counts identical rows.
+    ``frequencies`` is the factor of the weights that counts identical rows. ``claims`` is the
+    unit in which the solver counts deaths and measures the deviance.
     """
 
     family: Family
@@ -32,6 +34,7 @@ class Likelihood:
     offset: Floats | None = None
     weights: Floats | None = None
     frequencies: Floats | None = None
+    claims: ClaimUnit = COUNTS
 
     @property
     def copies(self) -> Floats:
@@ -42,6 +45,13 @@ class Likelihood:
     def count(self) -> float:
         """The number of observations."""
         return len(self.deaths) if self.frequencies is None else float(self.frequencies.sum())
+
+    def own_claims(self) -> ClaimUnit:
+        """The unit that these deaths and weights show. Log rates have only that of the weights."""
+        weights = None if self.weights is None else self.weights / self.copies
+        if isinstance(self.family, LogNormal):
+            return ClaimUnit(weight=mean_weight(weights))
+        return find_claims(self.deaths, weights)
 
     def shifted(self, offset: Floats) -> "Likelihood":
         return replace(self, offset=offset if self.offset is None else self.offset + offset)
@@ -97,9 +107,10 @@ class Likelihood:
         """
         if isinstance(self.family, LogNormal):
             return self._crude, self.weigh(np.ones(len(self.deaths)))
-        mu = self.deaths + np.minimum(0.5, self.exposure * self._overall_rate)
+        claim = self.claims.size
+        mu = self.deaths + np.minimum(claim / 2, self.exposure * self._overall_rate)
         if isinstance(self.family, Binomial):
-            mu = np.minimum(mu, self.exposure * (self.deaths + 0.5) / (self.deaths + 1))
+            mu = np.minimum(mu, self.exposure * (self.deaths + claim / 2) / (self.deaths + claim))
         return self._predictor(mu), self.working(mu)[1]
 
     def _in_blocks(self, by_row: Callable[[Floats, Floats, Floats], Floats], mu: Floats) -> Floats:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from glmmort._engine.claims import ClaimUnit
 from glmmort._engine.design import Design
 from glmmort._engine.factors import FactorCodes, LevelEffects
 from glmmort._engine.likelihood import Likelihood
@@ -43,7 +44,9 @@ class MergedRows(NamedTuple):
         deaths, exposure = self.total(whole.weighted_deaths), self.total(whole.weigh(exposure))
         live = exposure > 0
         weights = None if live.all() else live * 1.0
-        return Likelihood(whole.family, deaths, np.where(live, exposure, 1), None, weights)
+        claims = ClaimUnit(size=whole.claims.unit, step=whole.claims.step * whole.claims.weight)
+        exposure = np.where(live, exposure, claims.size)
+        return Likelihood(whole.family, deaths, exposure, weights=weights, claims=claims)
 
 
 def distinct_rows(columns: Iterable[tuple[Ints, int]], count: int) -> MergedRows:

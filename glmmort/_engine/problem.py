@@ -37,6 +37,11 @@ class Problem:
     scales: list[ProductScale] = field(default_factory=list)
     _linear_layout: BlockLayout | None = field(default=None, init=False, repr=False)
 
+    @property
+    def unit(self) -> float:
+        """The unit of the deviance, in which the solver's thresholds are stated."""
+        return self.likelihood.claims.unit
+
     def on(self, likelihood: Likelihood) -> "Problem":
         """The same model for other data on the same rows."""
         problem = replace(self, likelihood=likelihood)

@@ -41,7 +41,10 @@ _DEVIANCE_ROUNDING, _PENALTY_ROUNDING = 1e-14, 1e-15
 
 
 class Control(NamedTuple):
-    """Stop after ``maxiter`` joint steps, or when the Newton decrement is below ``tol``."""
+    """Stop after ``maxiter`` joint steps, or when the Newton decrement is below ``tol``.
+
+    Like every threshold of the solver, ``tol`` is in the `Problem.unit` of the deviance.
+    """
 
     maxiter: int = 200
     tol: float = 1e-10
@@ -78,7 +81,8 @@ class Solution:
         """Lower is better. Among equal deviances, a converged fit wins."""
         if not np.isfinite(self.deviance):
             return np.inf
-        return self.deviance - _EQUAL_DEVIANCE if self.converged else self.deviance
+        deviance = self.deviance / self.problem.unit
+        return deviance - _EQUAL_DEVIANCE if self.converged else deviance
 
     def after(self, earlier: "Solution") -> "Solution":
         """Put an earlier solution's history before this one's."""
@@ -152,10 +156,11 @@ def maximise(
     point = problem.at(params)
     solution = Solution(problem, params, point.deviance)
     line_search, last_decrement = _LineSearch(problem), np.inf
+    unit = problem.unit
     reuse_below = _REUSE_WITH_PRODUCT if problem.design.bilinears else _REUSE
     while np.isfinite(point.deviance) and len(solution.deviances) < control.maxiter:
         quadratic, reused = solution.quadratic, False
-        if quadratic is not None and last_decrement < reuse_below:
+        if quadratic is not None and last_decrement < reuse_below * unit:
             quadratic.move(params, point)
             step, decrement = quadratic.step(quadratic.factor)
             reused = decrement < _FAST * last_decrement
@@ -163,12 +168,12 @@ def maximise(
             quadratic = solution.quadratic = Quadratic(problem, params, point)
             step, decrement = quadratic.step(quadratic.factor)
 
-        solution.converged = decrement <= control.tol
+        solution.converged = decrement <= control.tol * unit
 
         if solution.converged or reused:
             moved = line_search.attempt(quadratic, params, step, correct=False)
         else:
-            slow_and_near = _SLOW * last_decrement < decrement < _NEAR
+            slow_and_near = _SLOW * last_decrement < decrement < _NEAR * unit
             moved = line_search.advance(quadratic, params, step, newton=slow_and_near)
         if moved is not None:
             params, point = moved

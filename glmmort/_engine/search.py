@@ -124,7 +124,8 @@ def _best_of_starts(problem: Problem, control: Control) -> Solution:
             found.append(_maximise_from(problem, start, control))
     converged = [solution for solution in found if solution.converged]
     best = min(converged or found, key=Solution.rank_key)
-    best.multimodal = any(abs(other.deviance - best.deviance) > _OTHER_MAXIMUM for other in found)
+    gaps = [abs(other.deviance - best.deviance) for other in found]
+    best.multimodal = any(gap > _OTHER_MAXIMUM * problem.unit for gap in gaps)
     return best
 
 
@@ -132,7 +133,7 @@ def _maximise_from(problem: Problem, start: Floats, control: Control) -> Solutio
     def is_diverging(solution: Solution) -> bool:
         limit = _DIVERGED if len(solution.deviances) < _PATIENCE else _SUSPECT
         too_wide = log_rate_range(problem.design, solution.params) > limit
-        return too_wide and solution.decrements[-1] > _NEARLY_CONVERGED
+        return too_wide and solution.decrements[-1] > _NEARLY_CONVERGED * problem.unit
 
     return _check_bounded(maximise(problem, start, control, is_diverging))
 

@@ -22,6 +22,8 @@ _LEAST_INFORMATION, _LEAST_SHARE = 1e-5, 1e-3
 _FLAT_PRODUCT = 1e-8
 # A deviance that is higher by less than this is the same, within what convergence leaves.
 _SAME_DEVIANCE = 1e-6
+# A whole number of deaths, summed in another unit, can fall short by rounding error under this.
+_SUM_ROUNDING = 1e-9
 
 
 def log_rate_range(design: Design, params: Floats) -> float:
@@ -66,7 +68,8 @@ def separated_rows(problem: Problem, params: Floats, point: WorkingValues) -> tu
     if likelihood.family.name == "binomial":
         extreme |= likelihood.deaths == likelihood.exposure
     overall_rate = likelihood.deaths.sum() / likelihood.exposure.sum()
-    least = np.minimum(_LEAST_INFORMATION, _LEAST_SHARE * overall_rate * likelihood.exposure)
+    least_information = _LEAST_INFORMATION * likelihood.claims.size
+    least = np.minimum(least_information, _LEAST_SHARE * overall_rate * likelihood.exposure)
     separated = live & extreme & (point.information < likelihood.weigh(least))
     if not separated.any():
         return separated, False
@@ -88,7 +91,7 @@ def tie_thin_loadings(problem: Problem, fewest: float) -> tuple[Problem, list[in
 
     Returns the restricted problem and the positions of the tied parameters.
     """
-    deaths = problem.likelihood.weighted_deaths
+    deaths = problem.likelihood.weighted_deaths / problem.unit
     rules, tied = [], []
     for term in problem.design.bilinears:
         levels = term.loadings[0]
@@ -112,7 +115,7 @@ def _thin_and_solid(loadings: Ints, deaths: Floats, fewest: float) -> tuple[Ints
     As many levels as there are factors stay free. A level with no deaths at all is in neither.
     """
     factors = loadings.shape[1]
-    solid = loadings[deaths >= fewest]
+    solid = loadings[deaths >= fewest - _SUM_ROUNDING]
     if len(solid) < factors:
         solid = loadings[np.argsort(deaths)[-factors:]]
     return loadings[(deaths > 0) & ~np.isin(loadings[:, 0], solid)], solid
@@ -132,5 +135,7 @@ def without_flat_products(solution: Solution) -> Solution:
         return solution
     params[np.concatenate(flat)] = 0
     refit = maximise(problem, params, Control()).after(solution)
-    as_good = refit.converged and refit.deviance <= solution.deviance + _SAME_DEVIANCE
+    as_good = (
+        refit.converged and refit.deviance <= solution.deviance + _SAME_DEVIANCE * problem.unit
+    )
     return refit if as_good else solution

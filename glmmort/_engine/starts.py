@@ -50,7 +50,8 @@ def additive_start(problem: Problem) -> Floats:
     """The fit without the bilinear terms, to rough accuracy."""
     part = problem.part([term for term in problem.design.terms if not isinstance(term, Bilinear)])
     params = linear_start(part)
-    if part.design.terms and problem.likelihood.deaths.min() < _FEW_DEATHS:
+    fewest = problem.likelihood.deaths.min() / problem.likelihood.claims.size
+    if part.design.terms and fewest < _FEW_DEATHS:
         params = maximise(part, params, _ROUGH_ADDITIVE).params
     return params
 
@@ -102,7 +103,7 @@ def _singular_vector_start(
             columns, _ = term.indices[0].part(right[:, 0])
             cells = np.ix_(rows, columns)
             params[left], params[right], ratio = _factorise(
-                residuals[cells], weights[cells], left.shape[1], variant
+                residuals[cells], weights[cells] / problem.unit, left.shape[1], variant
             )
             largest_ratio = max(largest_ratio, ratio)
         params = problem.restrict(params)
@@ -120,7 +121,7 @@ def _residual_table(problem: Problem, term: Bilinear, params: Floats) -> tuple[F
     if isinstance(problem.likelihood.family, LogNormal) or term.multiplier is not None:
         return divide_or_zero(scores, weights), weights
     # For Poisson deaths, this is (deaths + 1/2) / (expected deaths + 1/2).
-    ratios = 1 + scores / (weights + 0.5)
+    ratios = 1 + scores / (weights + problem.unit / 2)
     return np.log(np.maximum(ratios, _LEAST_RATIO)), weights
 
 

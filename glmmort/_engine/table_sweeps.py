@@ -47,7 +47,7 @@ def sweep_table(
             alpha_step, alpha_gain, beta_step, beta_gain = _update_rows(deaths, mu, kappa)
             alpha_change, beta = alpha_change + alpha_step, beta + beta_step
             gain = kappa_gain + alpha_gain + beta_gain
-            if not control.tol < gain < last_gain / 2:
+            if not control.tol * problem.unit < gain < last_gain / 2:
                 break
             last_gain = gain
     if not np.isfinite(gain):

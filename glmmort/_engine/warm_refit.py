@@ -28,7 +28,7 @@ def warm_refit(
             step = inverse @ score
             decrement = float(step @ score)
         params = params + step
-        if decrement <= tol:
+        if decrement <= tol * likelihood.claims.unit:
             return params
         if not decrement < previous / _LEAST_PROGRESS:
             break

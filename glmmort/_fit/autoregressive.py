@@ -51,17 +51,19 @@ class _MarginalLikelihood(RestrictedLikelihood):
         problem, params = solution.problem, solution.params
         if not solution.converged or solution.quadratic is None:
             return solution
+        if not isinstance(problem.likelihood.family, LogNormal):
+            self.scale = _one_claim(solution)
         quadratic, previous = solution.quadratic, np.inf
         for _ in range(control.maxiter):
             working = problem.at(params)
             quadratic.move(params, working)
-            score = quadratic.score - self._tilt(problem, params, working)
+            score = quadratic.score - self.scale * self._tilt(problem, params, working)
             step, decrement = quadratic.step(quadratic.factor, score)
-            if decrement <= control.tol:
+            if decrement <= control.tol * problem.unit:
                 solution.params = params + step
                 solution.deviance = problem.at(solution.params).deviance
                 return solution
-            if not decrement < max(previous, _DIVERGING):
+            if not decrement < max(previous, _DIVERGING * problem.unit):
                 break
             params = params + (step if decrement < previous else step / 2)
             if decrement > previous / _FAST:
@@ -96,11 +98,18 @@ class _MarginalLikelihood(RestrictedLikelihood):
         return self._cohort_part(quadratic.problem, quadratic.origin, quadratic.point)
 
     def _estimate_scale(self, solution: Solution, rank: int, inverse: Covariance) -> float:
-        """The error variance of log rates that maximises the likelihood, and otherwise 1."""
+        """The error variance of log rates that maximises the likelihood, or else `_one_claim`."""
         likelihood = solution.problem.likelihood
         if not isinstance(likelihood.family, LogNormal):
-            return 1.0
-        return max(solution.deviance / likelihood.count, LEAST_SCALE)
+            return self.scale
+        return max(solution.deviance / likelihood.count, LEAST_SCALE * solution.problem.unit)
+
+
+def _one_claim(solution: Solution) -> float:
+    """The scale that leaves the claims the family's variance. For unweighted counts it is 1."""
+    likelihood = solution.problem.likelihood
+    mu = likelihood.mean(solution.problem.design.value(solution.params))
+    return likelihood.claims.poisson_size(likelihood.deaths, mu) * likelihood.claims.weight
 
 
 def fit_autoregressive(

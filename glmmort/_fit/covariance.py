@@ -152,7 +152,7 @@ def sandwich_findings(fit: FittedModel, clusters: list[Ints]) -> list[Finding]:
             Finding(
                 "The two-way clustered covariance gives some parameters or combinations of them a "
                 "negative variance, so their standard errors are NaN, and others may be too small. "
-                "Cluster in one way, or fit with scale='X2'.",
+                f"Cluster in one way, or fit with {fit.scale_advice}.",
                 "indefinite-covariance",
             )
         )
@@ -170,7 +170,8 @@ def sandwich_findings(fit: FittedModel, clusters: list[Ints]) -> list[Finding]:
         found.append(
             Finding(
                 f"Some robust standard errors are {fault}, and can be 0: {cause}. The same holds "
-                "for predictions that use them. Fit with scale='X2' to allow for overdispersion.",
+                f"for predictions that use them. Fit with {fit.scale_advice} to allow for "
+                "overdispersion.",
                 "few-clusters",
             )
         )

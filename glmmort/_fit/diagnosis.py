@@ -77,14 +77,14 @@ def findings(fit: FittedModel, remedy: str, smoothing: str) -> Iterator[Finding]
     if error is not None and np.isfinite(error) and fit.understated_variance > _MOST_UNDERSTATEMENT:
         yield Finding(
             f"With {estimate.k:.0f} parameters for {fit.nobs:,} rows the dispersion is "
-            "underestimated, so intervals are too narrow. Fit with scale='X2' as well.",
+            f"underestimated, so intervals are too narrow. Fit with {fit.scale_advice} as well.",
             "underestimated-dispersion",
         )
     yield from bias_findings(fit)
     if fit.ignores_amounts:
         yield Finding(
             "The deaths are weighted by amounts, so the standard errors of counts are far too "
-            "small and the AIC means little. Fit with scale='X2' or cov_type='HC0'.",
+            f"small and the AIC means little. Fit with {fit.scale_advice} or cov_type='HC0'.",
             "amounts-as-counts",
         )
     if isinstance(family, NegativeBinomial):
@@ -238,5 +238,6 @@ def _weak_products(fit: FittedModel) -> list[str]:
     if not fit.estimate.converged or max(noises.values(), default=0) <= _WEAK**2:
         return []
     # Data much smoother than the family implies, such as expected deaths, has less noise.
-    share = min(fit.pearson_scale / fit.scale, 1) if fit.df_resid > 0 else 1
+    assumed_scale = fit.scale if fit.estimates_scale or fit.settings.scale else fit.claim.unit
+    share = min(fit.sound_scale / assumed_scale, 1) if fit.df_resid > 0 else 1
     return [name for name, noise in noises.items() if noise * share > _WEAK**2]

@@ -8,14 +8,16 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
+from glmmort._engine.claims import COUNTS, ClaimUnit
 from glmmort._engine.covariance import Covariance, DenseCovariance
-from glmmort._engine.families import Family, NegativeBinomial
+from glmmort._engine.families import Family, LogNormal, NegativeBinomial
 from glmmort._engine.likelihood import Likelihood
 from glmmort._engine.penalties import Penalty, by_lambda
 from glmmort._engine.problem import Problem
 from glmmort._engine.scoring import Control
 from glmmort._fit.estimate import Estimate
 from glmmort._fit.identification import estimable_null_space
+from glmmort._fit.scale import estimate_scale, is_sparse
 from glmmort._formula.setup import ModelSetup
 from glmmort._formula.spec import AMOUNTS
 from glmmort._utils.arrays import Floats, Mask
@@ -41,6 +43,13 @@ class FitSettings:
     @property
     def control(self) -> Control:
         return Control(self.maxiter, self.tol)
+
+    def claims(self, setup: ModelSetup) -> ClaimUnit:
+        """The unit of the deaths. A fit that keeps the family's variance takes them as counts."""
+        free_variance = self.scale is not None or isinstance(setup.family, LogNormal)
+        # Smoothness is chosen at the scale, which a robust covariance leaves at 1.
+        only_sandwich = self.cov_type != "nonrobust" and not setup.predictor.penalties
+        return setup.claims if free_variance or only_sandwich else COUNTS
 
 
 class Estimator(NamedTuple):
@@ -140,7 +149,7 @@ class FittedModel:
         family = self.family
         if isinstance(family, NegativeBinomial):
             family = replace(family, estimated=False)
-        return self.setup.likelihood(family)
+        return replace(self.setup.likelihood(family), claims=self.settings.claims(self.setup))
 
     @property
     def nobs(self) -> int:
@@ -196,11 +205,41 @@ class FittedModel:
     def pearson_residuals(self) -> Floats:
         return self.likelihood.pearson(self.mu)
 
+    def estimated_scale(self, rule: str) -> float:
+        """The scale by one of the `SCALE_RULES`, whatever scale the fit uses."""
+        return estimate_scale(rule, self.likelihood, self.mu, self.df_resid)
+
     @property
-    def pearson_scale(self) -> float:
-        """Pearson's estimate of the scale, whatever scale the fit uses."""
-        residuals = self.pearson_residuals()
-        return float(residuals @ residuals / self.df_resid)
+    def sound_scale_rule(self) -> str:
+        """The rule to rely on and to advise: Pearson's, or Fletcher's where the rows are sparse."""
+        if self.setup.stored_frame is None:
+            return self.statistics.get("sound_scale_rule", "X2")
+
+        def choose() -> str:
+            if self.estimator.fits_table:
+                return "X2"
+            sparse = is_sparse(self.likelihood, self.mu, self.setup.claims.size)
+            return "fletcher" if sparse else "X2"
+
+        return self.statistic("sound_scale_rule", choose)
+
+    @property
+    def sound_scale(self) -> float:
+        """The scale by the `sound_scale_rule`."""
+        if self.setup.stored_frame is None and "sound_scale" not in self.statistics:
+            return self.statistics["pearson_chi2"] / self.df_resid
+        return self.statistic("sound_scale", lambda: self.estimated_scale(self.sound_scale_rule))
+
+    @property
+    def scale_advice(self) -> str:
+        """The argument of ``fit`` that allows for overdispersion in these rows."""
+        return f"scale={self.sound_scale_rule!r}"
+
+    @cached_property
+    def claim(self) -> ClaimUnit:
+        """The unit in which the fit's warnings count deaths."""
+        claims = self.settings.claims(self.setup)
+        return replace(claims, size=claims.poisson_size(self.likelihood.deaths, self.mu))
 
     @property
     def at_maximum(self) -> bool:

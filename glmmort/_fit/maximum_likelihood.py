@@ -72,9 +72,10 @@ def estimate_at(
         # The null space was computed one iteration earlier. One constrained step removes the
         # resulting error, unless that is so large that the maximum must be found again.
         step, decrement = found.quadratic.step(found.quadratic.factor)
-        if decrement > _LARGEST_DECREMENT:
+        if decrement > _LARGEST_DECREMENT * problem.unit:
             again = maximise(problem, found.params, Control(_MOST_POLISHING_STEPS))
-            if again.converged and again.deviance <= solution.deviance + _DEVIANCE_ERROR:
+            highest = solution.deviance + _DEVIANCE_ERROR * problem.unit
+            if again.converged and again.deviance <= highest:
                 solution = again.after(solution)
                 found, separated = _identify(solution, constraints, zero_levels, exact)
         else:
@@ -192,7 +193,9 @@ def _identify(
 def _is_worse(deviance: float, solution: Solution) -> bool:
     """Whether a deviance is above the solution's by more than rounding error, or is NaN."""
     relative_error = _RELATIVE_DEVIANCE_ERROR * abs(solution.deviance)
-    return not deviance <= solution.deviance + _DEVIANCE_ERROR + relative_error
+    return (
+        not deviance <= solution.deviance + _DEVIANCE_ERROR * solution.problem.unit + relative_error
+    )
 
 
 def count_parameters(problem: Problem, params: Floats) -> int:

@@ -1,7 +1,9 @@
 """An estimate from merged rows, reported for the rows that the user gave."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
+from glmmort._engine.claims import ClaimUnit
 from glmmort._engine.problem import Problem
 from glmmort._fit.estimate import Estimate
 from glmmort._formula.merged_model import MergedDesign, deviance_within
@@ -9,9 +11,12 @@ from glmmort._formula.setup import ModelSetup
 
 
 def merged_estimate(
-    setup: ModelSetup, merged: MergedDesign, estimator: Callable[[Problem], Estimate]
+    setup: ModelSetup,
+    merged: MergedDesign,
+    claims: ClaimUnit,
+    estimator: Callable[[Problem], Estimate],
 ) -> Estimate:
-    whole = setup.likelihood()
+    whole = replace(setup.likelihood(), claims=claims)
     sums = merged.rows.likelihood(whole)
     estimate = estimator(Problem(merged.design, sums, setup.predictor.constraints.restrictions))
     within, sandwich = deviance_within(whole, sums), estimate.sandwich

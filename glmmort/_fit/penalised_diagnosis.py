@@ -48,7 +48,7 @@ def penalised_findings(fit: FittedModel) -> Iterator[Finding]:
     if AMOUNTS in fit.setup.spec.flags and scale_of_counts:
         yield Finding(
             "The deaths are weighted by amounts but their smoothness is chosen as for counts, so "
-            "they are hardly smoothed. Fit with scale='X2'.",
+            f"they are hardly smoothed. Fit with {fit.scale_advice}.",
             "amounts-as-counts",
         )
     if fit.estimate.converged:
@@ -204,4 +204,5 @@ def _has_too_small_a_basis(fit: FittedModel, term: Factor, edf: float) -> bool:
 def _scores(fit: FittedModel, groups: Ints) -> Floats:
     """Each group's observed less expected deaths, in standard deviations."""
     score, information = (np.bincount(groups, x) for x in fit.likelihood.working(fit.mu))
-    return score / np.sqrt(fit.scale * np.maximum(information, _LEAST_INFORMATION))
+    least = _LEAST_INFORMATION * fit.claim.unit
+    return score / np.sqrt(fit.scale * np.maximum(information, least))

@@ -39,7 +39,7 @@ def bias_findings(fit: FittedModel) -> list[Finding]:
 
 def _relative_loss_advice(fit: FittedModel) -> str | None:
     """The cells' biases, in standard errors, are added in squares."""
-    rough_bias = 2 * (1 / np.maximum(fit.mu, _FEWEST_DEATHS)).sum() ** 0.5
+    rough_bias = 2 * (1 / np.maximum(fit.mu / fit.claim.size, _FEWEST_DEATHS)).sum() ** 0.5
     return "Use loss='poisson'." if rough_bias > _MOST_ROUGH_BIAS else None
 
 
@@ -49,7 +49,7 @@ def _log_rate_advice(fit: FittedModel) -> str | None:
         cells = distinct_cells(setup.design)
     else:
         cells = duration_cells(setup)
-    deaths = np.bincount(cells, fit.likelihood.copies * fit.mu)
+    deaths = np.bincount(cells, fit.likelihood.copies * fit.mu) / fit.claim.size
     shortfall = (deaths > 0) * 0.5 / np.maximum(deaths, _FEWEST_DEATHS)
     # A cell's squared bias in standard errors is half its shortfall, and k parameters share them.
     rough_bias = (shortfall.sum() / 2 / fit.estimate.k) ** 0.5
@@ -78,4 +78,4 @@ def _parameter_biases(fit: FittedModel, cells: Ints, shortfall: Floats) -> Float
     score = fit.likelihood.weigh(fit.mu) * by_row
     bias = np.abs(sandwich.bread() @ (sandwich.instruments().T @ score))
     # Data much smoother than the family implies, such as expected deaths, has less bias.
-    return bias * min(2 * fit.pearson_scale, 1) if fit.df_resid > 0 else bias
+    return bias * min(2 * fit.sound_scale / fit.claim.unit, 1) if fit.df_resid > 0 else bias

@@ -57,6 +57,7 @@ from glmmort._engine.product_scale import product_scales
 from glmmort._engine.scoring import Control, Solution
 from glmmort._engine.search import solve
 from glmmort._engine.smoothness_search import Slopes, search_smoothness
+from glmmort._fit.scale import estimate_scale
 from glmmort._fit.smoothing_parameters import SmoothingParameter, smoothing_parameters
 from glmmort._utils.arrays import TINY, Floats
 
@@ -106,8 +107,8 @@ class RestrictedLikelihood:
     ) -> None:
         self._control, self._start = control, start
         lognormal = isinstance(problem.likelihood.family, LogNormal)
-        self._scale_rule = scale or ("X2" if lognormal else 1.0)
-        self.scale = 1.0 if isinstance(self._scale_rule, str) else float(self._scale_rule)
+        self._scale_rule = scale or ("X2" if lognormal else problem.unit)
+        self.scale = problem.unit if isinstance(self._scale_rule, str) else float(self._scale_rule)
 
         self.problem = _working_copy(problem)
         design = self.problem.design
@@ -253,18 +254,20 @@ class RestrictedLikelihood:
         return quadratic
 
     def _estimate_scale(self, solution: Solution, rank: int, inverse: Covariance) -> float:
-        """Pearson's chi-squared or the deviance, over the residual degrees of freedom."""
+        """The scale at which smoothness is chosen: the estimate, but no less than one claim.
+
+        With few deaths a rougher fit lowers the estimate, which would roughen the fit in turn.
+        """
         if not isinstance(self._scale_rule, str):
             return self.scale
         likelihood = solution.problem.likelihood
         mu = likelihood.mean(solution.problem.design.value(solution.params))
-        if self._scale_rule == "X2":
-            squares = likelihood.pearson(mu) ** 2
-        else:
-            squares = likelihood.deviance(mu)
         effective = rank - sum(penalty_shares(x, inverse).sum() for x in self.penalties)
         residual_df = max(likelihood.count - effective, _FEWEST_RESIDUAL_DF)
-        return max(float(np.nansum(squares)) / residual_df, LEAST_SCALE)
+        least = LEAST_SCALE * likelihood.claims.unit
+        if not isinstance(likelihood.family, LogNormal):
+            least = max(least, likelihood.claims.least_scale(likelihood.deaths, mu))
+        return max(estimate_scale(self._scale_rule, likelihood, mu, residual_df), least)
 
     def _first_log_lambda(self, parameter: SmoothingParameter) -> float:
         """The given log lambda, or else where the search starts."""

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from glmmort._data.table import combine
+from glmmort._engine.claims import ClaimUnit
 from glmmort._engine.constraints import Constraints
 from glmmort._engine.design import Design
 from glmmort._engine.factors import FactorCodes
@@ -102,7 +103,10 @@ def fit_two_stage(
         if svd:
             pseudo = Likelihood(LogNormal(), rates, np.ones(design.nobs), weights=shares)
         else:
-            pseudo = Likelihood(Poisson(), rates * exposure, exposure).without(~live)
+            pseudo = Likelihood(
+                Poisson(), rates * exposure, exposure, claims=ClaimUnit(problem.unit)
+            )
+            pseudo = pseudo.without(~live)
         solution = solve(base.on(pseudo), stage_control, params if rounds else start)
         first = estimate_at(solution, constraints, base_zeros)
         # Step 2: the select effects, as means of the residuals.

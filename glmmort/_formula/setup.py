@@ -11,6 +11,7 @@ import pandas as pd
 from glmmort._data.labels import bounds, tidy
 from glmmort._data.model_frame import ModelFrame
 from glmmort._data.table import ColumnTable
+from glmmort._engine.claims import ClaimUnit
 from glmmort._engine.design import Design
 from glmmort._engine.families import Family
 from glmmort._engine.likelihood import Likelihood
@@ -81,6 +82,11 @@ class ModelSetup:
         if self.merged is not None:
             return design_on(self.merged.design, self.merged.rows.places, narrow=True)
         return self.apply(self.evaluator()).design
+
+    @cached_property
+    def claims(self) -> ClaimUnit:
+        """The unit that the deaths and the weights show."""
+        return self.likelihood().own_claims()
 
     @cached_property
     def names(self) -> pd.Index:

@@ -13,7 +13,7 @@ from statsmodels.base.model import LikelihoodModelResults
 
 from glmmort._fit.fitted_model import FittedModel, HasFit, fit_of
 from glmmort._formula.spec import AMOUNTS
-from glmmort._inference.statistics import overdispersion
+from glmmort._inference.statistics import describe_scale, overdispersion
 from glmmort._utils.frames import UnabridgedFrame
 from glmmort._utils.messages import choose, positive, warn
 
@@ -54,7 +54,8 @@ def compare(
         ``k_corrected``, and "bic" its ``k``.
     scale : float, optional
         For "qaic". By default it is Pearson's chi-squared over ``df_resid`` in the fit with the
-        largest k, or 1 if that is less. The one used is in the frame's ``attrs["scale"]``.
+        largest k, or Fletcher's estimate if the rows are sparse, or 1 if that is less. The one
+        used is in the frame's ``attrs["scale"]``.
 
     Returns
     -------
@@ -72,7 +73,7 @@ def compare(
     Notes
     -----
     The rows may be in any order. Poisson and negative binomial fits do not compare with binomial or
-    lognormal ones. A fit counts as overdispersed if Pearson's ratio is over 1.1 by more than chance
+    lognormal ones. A fit counts as overdispersed if that scale is over 1.1 by more than chance
     explains. To compare with a fit that clipped some cohorts, give the other models
     ``data.loc[fit.fittedvalues.index]``.
     """
@@ -119,7 +120,7 @@ def _measures(named: Mapping[Any, Any], mape: str) -> pd.DataFrame:
 
 
 def _common_scale(named: Mapping[Any, Any]) -> float:
-    """Pearson's scale in the largest fit, which leaves the least of the mean in its residuals."""
+    """The scale of the largest fit, which leaves the least of the mean in its residuals."""
     for name, results in named.items():
         family = fit_of(results).family
         if family.name not in ("poisson", "binomial"):
@@ -131,7 +132,7 @@ def _common_scale(named: Mapping[Any, Any]) -> float:
     if not candidates:
         raise ValueError("No fit has degrees of freedom left to estimate a scale. Give scale=.")
     largest = max(candidates, key=lambda each: (each.k, each.llf))
-    return max(largest.pearson_chi2 / largest.df_resid, 1.0)
+    return max(fit_of(largest).sound_scale, 1.0)
 
 
 def _check_dispersion(fits: list[FittedModel], criterion: str) -> None:
@@ -146,13 +147,13 @@ def _check_dispersion(fits: list[FittedModel], criterion: str) -> None:
     differ_in_size = np.ptp([fit.estimate.k for fit in fits]) > 0
     if criterion == "bic" or not differ_in_size:
         return
-    ratios = [overdispersion(fit) for fit in fits if fit.df_resid >= 1]
-    excessive = [ratio for ratio in ratios if ratio is not None]
-    if ratios and len(excessive) == len(ratios):
+    judged = [fit for fit in fits if fit.df_resid >= 1]
+    if judged and all(overdispersion(fit) for fit in judged):
+        least = min(judged, key=lambda each: each.sound_scale)
+        found = describe_scale(least.sound_scale_rule, f"at least {least.sound_scale:.3g}")
         warn(
-            "The deaths are overdispersed: Pearson's chi-squared is at least "
-            f"{min(excessive):.3g} times its degrees of freedom in every fit, so the AIC favours "
-            "too large a model. Use criterion='qaic', or the negative binomial family.",
+            f"The deaths are overdispersed: {found} in every fit, so the AIC favours too large a "
+            "model. Use criterion='qaic', or the negative binomial family.",
             "overdispersion",
         )
 

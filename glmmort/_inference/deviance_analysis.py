@@ -17,7 +17,13 @@ from glmmort._fit.fitted_model import FittedModel
 from glmmort._inference.added_terms import added_terms_p_value, used_blocks
 from glmmort._inference.comparison import comparable_fits, named_results
 from glmmort._inference.likelihood_ratio import likelihood_ratio_test
-from glmmort._inference.statistics import fit_aic, fit_deviance, fit_loglike, overdispersion
+from glmmort._inference.statistics import (
+    describe_scale,
+    fit_aic,
+    fit_deviance,
+    fit_loglike,
+    overdispersion,
+)
 from glmmort._inference.submodels import refit_quietly, removals, sequential_fits
 from glmmort._utils.frames import UnabridgedFrame
 from glmmort._utils.messages import choose, warn
@@ -126,10 +132,11 @@ def _source_of_scale(largest: FittedModel) -> FittedModel:
     """
     ratio = overdispersion(largest) if largest.uses_family_variance else None
     if ratio is not None:
+        found = describe_scale(largest.sound_scale_rule, f"{ratio:.3g}")
         largest.warn_once(
-            f"The deaths are overdispersed: Pearson's chi-squared is {ratio:.3g} times its degrees "
-            "of freedom, so these tests and the AIC favour too large a model. Fit with scale='X2' "
-            "for F tests, or use the negative binomial family.",
+            f"The deaths are overdispersed: {found}, so these tests and the AIC favour too large a "
+            f"model. Fit with {largest.scale_advice} for F tests, or use the negative binomial "
+            "family.",
             "overdispersion",
         )
     return replace(largest, use_t=largest.use_t or largest.estimates_scale)

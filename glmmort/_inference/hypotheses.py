@@ -111,7 +111,7 @@ def inverse_covariance(fit: FittedModel, covariance: Floats) -> tuple[Floats, in
     if fit.statistics.get("indefinite") and is_indefinite(covariance):
         warn(
             "The two-way clustered covariance of these hypotheses is not positive, so they have no "
-            "test. Cluster in one way, or fit with scale='X2'.",
+            f"test. Cluster in one way, or fit with {fit.scale_advice}.",
             "indefinite-covariance",
         )
         return np.full(covariance.shape, np.nan), count

@@ -153,9 +153,11 @@ def _check_dispersion_bias(fit: FittedModel) -> None:
     """
     mean_parameters = fit.estimate.k - 1
     if mean_parameters / np.sqrt(2 * fit.wnobs) > _LARGEST_SCORE_BIAS:
+        remedy = "refer the Poisson fit's pearson_chi2 to a chi-squared on its df_resid"
+        if fit.sound_scale_rule == "fletcher":
+            remedy = "display the Poisson fit, which tests for it in a way that suits sparse rows"
         warn(
             f"With {mean_parameters:g} parameters for {fit.nobs:,} rows the dispersion is "
-            "underestimated, so this test is conservative. To detect overdispersion, refer the "
-            "Poisson fit's pearson_chi2 to a chi-squared on its df_resid.",
+            f"underestimated, so this test is conservative. To detect overdispersion, {remedy}.",
             "underestimated-dispersion",
         )

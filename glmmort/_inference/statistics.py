@@ -15,15 +15,19 @@ from glmmort._engine.scoring import Control
 from glmmort._engine.search import solve
 from glmmort._engine.terms import Factor
 from glmmort._fit.fitted_model import FittedModel
+from glmmort._fit.scale import overdispersion_p_value
 from glmmort._formula.spec import AMOUNTS
 from glmmort._inference.testable import constraint_basis
-from glmmort._utils.arrays import Floats, divide
+from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import warn
 from glmmort._utils.parallel import Seed
 
-# Deaths count as overdispersed if Pearson's chi-squared exceeds its degrees of freedom by enough to
-# matter, and by more than chance explains. A tenth more variance adds 5% to the standard errors.
+# Deaths count as overdispersed if their scale exceeds 1 by enough to matter, and by more than
+# chance explains. A tenth more variance adds 5% to the standard errors. The test's size is small
+# because every fit that is displayed takes it.
 _LEAST_EXCESS_SHARE = 0.1
+_OVERDISPERSION_SIZE = 0.005
+# A fit that was saved without its data or that test has only the variance of Pearson's chi-squared.
 _LEAST_EXCESS_IN_SD = 3
 
 # A fraction of a death has no distribution of its own, so its tails are interpolated. That distorts
@@ -113,25 +117,26 @@ def effective_parameters(fit: FittedModel) -> pd.Series:
 
 
 def overdispersion(fit: FittedModel) -> float | None:
-    """Pearson's chi-squared over its degrees of freedom, if that is clearly above 1."""
+    """The fit's `sound_scale`, if that is clearly above 1."""
     if fit.family.name == "lognormal" or not fit.has_deaths or fit.df_resid < 1:
         return None
-    if fit.setup.stored_frame is None:
-        chi2 = fit.statistics["pearson_chi2"]
-        variance = fit.statistics.get("pearson_variance", 2 * fit.df_resid)
-    else:
-        chi2 = fit.pearson_scale * fit.df_resid
-        variance = fit.statistic("pearson_variance", lambda: _pearson_variance(fit))
-    least_excess = max(_LEAST_EXCESS_SHARE * fit.df_resid, _LEAST_EXCESS_IN_SD * variance**0.5)
-    if chi2 - fit.df_resid > least_excess:
-        return chi2 / fit.df_resid
-    return None
+    scale, df = fit.sound_scale, fit.df_resid
+    if scale <= 1 + _LEAST_EXCESS_SHARE:
+        return None
+    if fit.setup.stored_frame is None and "overdispersion_p" not in fit.statistics:
+        sd = fit.statistics.get("pearson_variance", 2 * df) ** 0.5 / df
+        return scale if scale > 1 + _LEAST_EXCESS_IN_SD * sd else None
+    p = fit.statistic(
+        "overdispersion_p", lambda: overdispersion_p_value(fit.likelihood, fit.mu, df)
+    )
+    return scale if p < _OVERDISPERSION_SIZE else None
 
 
-def _pearson_variance(fit: FittedModel) -> float:
-    """The variance of Pearson's chi-squared, to which a Poisson cell adds 2 + 1 / mu."""
-    from_sparse_cells = divide(fit.likelihood.copies, fit.mu)[fit.mu > 0].sum()
-    return 2 * fit.df_resid + float(from_sparse_cells)
+def describe_scale(rule: str, scale: str) -> str:
+    """A clause that says what a `sound_scale_rule` gave."""
+    if rule == "fletcher":
+        return f"Fletcher's estimate of the scale is {scale}"
+    return f"Pearson's chi-squared is {scale} times its degrees of freedom"
 
 
 def relative_residuals(fit: FittedModel) -> Floats:

@@ -39,13 +39,13 @@ def check_distribution(fit: FittedModel, df: float, as_f: bool, wald: bool = Tru
         if df > 1 and units < _UNITS_PER_HYPOTHESIS * df:
             warn(
                 f"A robust test of {df:g} hypotheses at once rejects too often with so few rows or "
-                "clusters. Test fewer at a time, or fit with scale='X2'.",
+                f"clusters. Test fewer at a time, or fit with {fit.scale_advice}.",
                 "few-clusters",
             )
     elif fit.understated_variance > 1 and _rejects_too_often(fit, df, fit.understated_variance):
         fit.warn_once(
             f"With {fit.estimate.k:g} parameters for {fit.nobs:,} rows the dispersion is "
-            "underestimated, so this test rejects too often. Fit with scale='X2' as well.",
+            f"underestimated, so this test rejects too often. Fit with {fit.scale_advice} as well.",
             "underestimated-dispersion",
         )
     elif fit.estimates_scale and not as_f and _rejects_too_often(fit, df, 1.0):
@@ -106,6 +106,6 @@ def check_variance(fit: FittedModel) -> None:
         return
     fit.warn_once(
         f"This test ignores {ignored}, and takes the family's variance as right. Fit with "
-        "scale='X2'.",
+        f"{fit.scale_advice}.",
         "variance-ignored",
     )

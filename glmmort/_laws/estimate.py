@@ -47,7 +47,9 @@ def fit_law(
     zero_levels = find_zero_death_levels(design, deaths, np.zeros(design.size, dtype=bool))
     live = ~zero_levels.rows(design)
     basis, applied = _identify(design, live, zero_levels)
-    objective = LawObjective(design, likelihood.without(~live), relative, basis)
+    # The search's thresholds are for counts, so it minimises the deviance over its unit.
+    unit = 1.0 if relative else likelihood.claims.unit
+    objective = LawObjective(design, _over(likelihood.without(~live), unit), relative, basis)
     optimizer = minimise(objective, control, start)
     objective, point = optimizer.objective, optimizer.point
 
@@ -68,9 +70,9 @@ def fit_law(
     free = optimizer.movable & ~optimizer.on_limit
     information = objective.quadratic(point)[1][np.ix_(free, free)]
     root = support.inverse_root(information)
-    bread = objective.lift(point)[:, free] @ root
-    columns = objective.columns(point)[:, free] @ root * live[:, None]
-    variance = 1.0
+    bread = objective.lift(point)[:, free] @ root / unit**0.5
+    columns = objective.columns(point)[:, free] @ root * live[:, None] / unit**0.5
+    variance = likelihood.claims.poisson_size(likelihood.deaths, mu * live) / likelihood.claims.size
     if relative:
         columns *= (objective.relative_slope(mu) / likelihood.deaths)[:, None]
         variance = optimizer.loss / max(likelihood.count - k, 1)
@@ -88,15 +90,24 @@ def fit_law(
         doubts.append(support.jump_finding(spec, jumps))
     history = {
         "iteration": len(optimizer.losses),
-        "loss" if relative else "deviance": optimizer.losses,
+        "loss" if relative else "deviance": [loss * unit for loss in optimizer.losses],
     }
     params, converged = objective.params(point), optimizer.converged
     estimate = Estimate(params, k, family, converged, applied, history, zero_levels)
     use: ObservedRates | None = "divided" if relative else None
-    optimum = LawOptimum(optimizer.loss, idle, doubts, hazard)
+    optimum = LawOptimum(optimizer.loss * unit, idle, doubts, hazard)
     return replace(
         estimate, sandwich=sandwich, dispersion_se=dispersion_se, law=optimum, observed_rates=use
     )
+
+
+def _over(likelihood: Likelihood, unit: float) -> Likelihood:
+    """The likelihood with its weights, and so its deviance, divided by ``unit``."""
+    if unit == 1:
+        return likelihood
+    weights = likelihood.weigh(np.full(len(likelihood.deaths), 1 / unit))
+    claims = replace(likelihood.claims, weight=likelihood.claims.weight / unit)
+    return replace(likelihood, weights=weights, claims=claims)
 
 
 def law_optimum(estimate: Estimate) -> LawOptimum:

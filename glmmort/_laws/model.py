@@ -12,6 +12,7 @@ from glmmort._data.model_frame import RowFilter
 from glmmort._engine.problem import Problem
 from glmmort._fit.estimate import Estimate
 from glmmort._fit.fitted_model import FitSettings, FittedModel
+from glmmort._fit.scale import SCALE_RULES
 from glmmort._formula.builder import PredictorBuilder
 from glmmort._formula.evaluator import FactorEvaluator
 from glmmort._formula.setup import ModelSetup
@@ -358,7 +359,7 @@ class LawOnTable(MortalityLaw):
         self, settings: FitSettings, start_params: Any, cov_kwds: dict[str, Any] | None
     ) -> Any:
         # A table has no variance of its own, so the scale is always estimated from the loss.
-        scale = "X2" if settings.scale in (None, "dev") else settings.scale
+        scale = "X2" if settings.scale in (None, *SCALE_RULES) else settings.scale
         return super()._fit(replace(settings, scale=scale), start_params, cov_kwds)
 
 

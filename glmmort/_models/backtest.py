@@ -10,6 +10,7 @@ import pandas as pd
 from glmmort._data.age_groups import spacing
 from glmmort._data.labels import tidy
 from glmmort._fit.fitted_model import fit_of
+from glmmort._fit.scale import rule_before_fitting
 from glmmort._forecast.backtest import Backtest, forecast_errors
 from glmmort._forecast.members import Members
 from glmmort._formula.setup import ModelSetup
@@ -129,9 +130,10 @@ def _check_data(setup: ModelSetup, scale: str | float | None) -> None:
             "graduated-data",
         )
     if AMOUNTS in setup.spec.flags and scale is None:
+        rule = rule_before_fitting(setup.frame.cells.deaths)
         warn(
             "The deaths are weighted by amounts, so coverage_with_noise allows for far too little "
-            "noise. Pass fit_options={'scale': 'X2'}.",
+            f"noise. Pass fit_options={{'scale': {rule!r}}}.",
             "amounts-as-counts",
         )
 

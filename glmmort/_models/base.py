@@ -25,6 +25,7 @@ from glmmort._fit.estimate import Estimate
 from glmmort._fit.fitted_model import Estimator, FitSettings, FittedModel, fit_of
 from glmmort._fit.log_rates import NoLogarithmError
 from glmmort._fit.penalised import likelihood_estimate
+from glmmort._fit.scale import rule_before_fitting
 from glmmort._formula import inputs
 from glmmort._formula.builder import PredictorBuilder
 from glmmort._formula.evaluator import FactorEvaluator
@@ -254,10 +255,12 @@ class MortalityModel(LikelihoodModel):
             The most steps from any one start.
         tol : float
             Stop when the Newton decrement, about the deviance still to be gained, is below this.
-        scale : {None, "X2", "dev"} or float
+        scale : {None, "X2", "dev", "fletcher"} or float
             Multiply the covariance by the Pearson chi-squared or the deviance over ``df_resid``,
-            or by a number. The likelihood and AIC stay those of scale 1. Smoothness is chosen
-            at this scale, so overdispersed data is then smoothed more.
+            by Fletcher's estimate, which also holds on sparse cells and individual rows, or by a
+            number. The likelihood and AIC stay those of scale 1. Smoothness is chosen at this
+            scale, so overdispersed data is then smoothed more. An estimate below 1 does not
+            make counts smoothed less.
         cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster"}
             The model's own covariance, or a sandwich over rows or over clusters of rows. HC1 is
             HC0 times ``wnobs / df_resid``. HC2 divides each squared score by 1 less the row's
@@ -587,7 +590,8 @@ class MortalityModel(LikelihoodModel):
     def _refit(self, settings: FitSettings, keep: construction.YearFilter) -> FittedModel:
         # Clusters are not kept, so a robust fit's overdispersion is allowed for by a scale.
         if settings.cov_type == "cluster":
-            settings = replace(settings, cov_type="nonrobust", scale=settings.scale or "X2")
+            rule = rule_before_fitting(self._setup.frame.cells.deaths)
+            settings = replace(settings, cov_type="nonrobust", scale=settings.scale or rule)
         return fit_of(self._on_years(keep)._fit(settings, None, None))
 
     def _without_terms(self, settings: FitSettings, terms: list[tuple[str, ...]]) -> FittedModel:

@@ -1,6 +1,7 @@
 """The steps of a fit that are the same for every model, before and after its estimator."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,8 +12,10 @@ from glmmort._fit.diagnosis import findings
 from glmmort._fit.estimate import Estimate
 from glmmort._fit.fitted_model import FitSettings, FittedModel, fit_of
 from glmmort._fit.merged_estimate import merged_estimate
+from glmmort._fit.scale import SCALE_RULES
 from glmmort._formula.r_arguments import argument_advice
 from glmmort._formula.setup import ModelSetup
+from glmmort._formula.spec import AMOUNTS
 from glmmort._results.results import MortalityResults
 from glmmort._utils.arrays import Mask
 from glmmort._utils.messages import (
@@ -24,6 +27,9 @@ from glmmort._utils.messages import (
     show,
     whole_number,
 )
+
+# A scale that is out by this factor puts the standard errors out by a tenth.
+_MOST_SCALE_RATIO = 1.2
 
 
 def check_settings(settings: FitSettings, methods: tuple[str, ...]) -> None:
@@ -38,7 +44,7 @@ def check_settings(settings: FitSettings, methods: tuple[str, ...]) -> None:
     positive("tol", settings.tol)
     is_positive_number = isinstance(settings.scale, int | float) and 0 < settings.scale < np.inf
     if not is_positive_number:
-        choose("scale, unless a positive number,", settings.scale, (None, "X2", "dev"))
+        choose("scale, unless a positive number,", settings.scale, (None, *SCALE_RULES))
 
 
 def check_other_estimator(setup: ModelSetup, method: str, model_name: str) -> None:
@@ -65,8 +71,16 @@ def run_estimator(
     # Smoothness that depends on an estimated scale needs the rows' own residuals.
     needs_residuals = bool(setup.predictor.penalties) and isinstance(settings.scale, str)
     if setup.merged is not None and maximises and not needs_residuals:
-        return merged_estimate(setup, setup.merged, estimator)
-    return estimator(setup.problem())
+        return merged_estimate(setup, setup.merged, settings.claims(setup), estimator)
+    return estimator(in_claims(setup.problem(), setup, settings))
+
+
+def in_claims(problem: Problem, setup: ModelSetup, settings: FitSettings) -> Problem:
+    """A problem on the model's rows, with the unit of the model's own deaths."""
+    claims = settings.claims(setup)
+    if claims == problem.likelihood.claims:
+        return problem
+    return problem.on(replace(problem.likelihood, claims=claims))
 
 
 def no_logarithm_error(
@@ -76,7 +90,12 @@ def no_logarithm_error(
     table, first = setup.frame.rows(), int(rows.argmax())
     names = [setup.spec.roles[role] for role in roles]
     cell = ", ".join(f"{name} {show(table.columns[name][first])}" for name in names)
-    ways = "Pass zero_deaths=0.5, use method='ml'" if takes_zero_deaths else "Use errors='poisson'"
+    ways = "Use errors='poisson'"
+    if takes_zero_deaths:
+        # An empty level can make large counts look like amounts, so whole numbers need the mark.
+        as_counts = setup.claims.step == 1 and AMOUNTS not in setup.spec.flags
+        half_a_claim = 0.5 if as_counts else setup.claims.size / 2
+        ways = f"Pass zero_deaths={half_a_claim:.3g}, use method='ml'"
     return ValueError(
         f"This fit takes logarithms of rates, but there are no deaths in {table.name(rows)} (the "
         f"first is {cell}). {ways}, or merge cells with glmmort.aggregate."
@@ -102,8 +121,31 @@ def set_scale(results: MortalityResults) -> None:
         return
     if results.df_resid <= 0:
         raise ValueError("The scale cannot be estimated: no degrees of freedom are left.")
-    statistic = results.pearson_chi2 if rule == "X2" else results.deviance
-    fit.scale = statistic / results.df_resid or 1.0  # A perfect fit keeps the family's variance.
+    if fit.estimator.fits_table:  # Its residuals are those of the relative loss.
+        scale = results.pearson_chi2 / results.df_resid
+    else:
+        scale = fit.estimated_scale(rule)
+    fit.scale = scale or 1.0  # A perfect fit keeps the family's variance.
+
+
+def _unsound_scale(fit: FittedModel) -> list[Finding]:
+    """A warning if sparse rows have thrown out Pearson's scale or the deviance's."""
+    rule = fit.settings.scale
+    if rule not in ("X2", "dev") or fit.sound_scale_rule != "fletcher":
+        return []
+    claims = fit.setup.claims
+    single_deaths = claims.are_counts and round(fit.likelihood.deaths.max() / claims.size) == 1
+    smaller, larger = sorted([fit.scale, fit.sound_scale])
+    if not (single_deaths or larger > _MOST_SCALE_RATIO * smaller):
+        return []
+    text = (
+        f"The rows have too few expected deaths for scale={rule!r}. It gives {fit.scale:.3g}, and "
+        f"Fletcher's estimate, which holds on such rows, is {fit.sound_scale:.3g}. Use "
+        "scale='fletcher'."
+    )
+    if single_deaths:
+        text += " No row has two deaths, so these rows cannot show overdispersion."
+    return [Finding(text, "sparse-scale")]
 
 
 def shared_findings(
@@ -113,7 +155,7 @@ def shared_findings(
 
     ``remedy`` is for a fit that does not converge, and ``smoothing_advice`` for thin data.
     """
-    found = list(findings(fit, remedy, smoothing_advice))
+    found = list(findings(fit, remedy, smoothing_advice)) + _unsound_scale(fit)
     if fit.df_resid <= 0:
         text = (
             "The model has a parameter for every row, so it only repeats the data. Do not "

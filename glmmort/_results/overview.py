@@ -6,7 +6,7 @@ import pandas as pd
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._formula.predictor import BilinearSpec, Effect
 from glmmort._formula.variables import NumericColumn
-from glmmort._inference.statistics import effective_parameters, overdispersion
+from glmmort._inference.statistics import describe_scale, effective_parameters, overdispersion
 from glmmort._quantities.effects import level_estimates
 from glmmort._utils.coefficient_table import coefficient_cells, format_number
 from glmmort._utils.markup import Grid, Overview, shorten, wrap
@@ -113,10 +113,10 @@ def _warnings(fit: FittedModel) -> list[str]:
     texts = list(fit.statistics.get("warnings", []))
     ratio = overdispersion(fit) if fit.uses_family_variance and not fit.ignores_amounts else None
     if ratio:
+        found = describe_scale(fit.sound_scale_rule, f"{ratio:.3g}")
         texts.append(
-            f"Pearson's chi-squared is {ratio:.3g} times its degrees of freedom, so the standard "
-            "errors are too small and the AIC favours large models. Use scale='X2', and compare "
-            "with criterion='qaic'."
+            f"{found}, so the standard errors are too small and the AIC favours large models. Use "
+            f"{fit.scale_advice}, and compare with criterion='qaic'."
         )
     return [f"Warning: {text}" for text in texts]
 

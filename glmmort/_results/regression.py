@@ -531,7 +531,7 @@ class RegressionResults(LikelihoodModelResults):
         Returns
         -------
         statistic, pvalue, df : float
-            With ``scale="X2"`` or ``"dev"``, the statistic is divided by this fit's scale.
+            If this fit has a scale, the statistic is divided by it.
         """
         larger, smaller = comparable_fits({"this fit": self, "the restricted fit": restricted})
         return likelihood_ratio_test(larger, smaller, 2 * (self.llf - restricted.llf))

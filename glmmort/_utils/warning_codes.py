@@ -115,6 +115,7 @@ CATEGORIES: dict[str, type[Warning]] = {
     "vague-levels": IdentificationWarning,
     # Standard errors and tests
     "overdispersion": DataWarning,
+    "sparse-scale": DataWarning,
     "underestimated-dispersion": IdentificationWarning,
     "indefinite-covariance": IdentificationWarning,
     "few-clusters": IdentificationWarning,

@@ -32,7 +32,9 @@ def simulated(null, data, count):
 
 @pytest.mark.slow
 def test_the_residual_bootstrap_of_sparse_survey_cells():
-    res = gm.glm("deaths ~ age + sex + smoker", shared("data/nhanes_smoker.csv")).fit(**SCALED)
+    model = gm.glm("deaths ~ age + sex + smoker", shared("data/nhanes_smoker.csv"))
+    with expect_warnings("sparse-scale"):
+        res = model.fit(**SCALED)
     found = res.bootstrap(400, seed=1, kind="residual").conf_int().loc["age"]
     assert_allclose(found, [0.0848, 0.0896], atol=5e-4)
 
