@@ -5,25 +5,23 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import minimize_scalar
 
+from glmmort._data.age_groups import spacing
 from glmmort._engine.constraints import Constraints
-from glmmort._engine.covariance import Covariance
 from glmmort._engine.families import LogNormal
-from glmmort._engine.likelihood import WorkingValues
-from glmmort._engine.penalties import Penalty, autoregression
-from glmmort._engine.problem import Problem, Quadratic
-from glmmort._engine.scoring import Control, Solution
-from glmmort._engine.terms import Factor, levels_of
+from glmmort._engine.penalties import AUTOREGRESSIVE, Penalty, autoregression
+from glmmort._engine.problem import Problem
+from glmmort._engine.scoring import Solution
+from glmmort._engine.terms import levels_of
 from glmmort._fit.estimate import CohortAutoregression, Estimate
 from glmmort._fit.fitted_model import FitSettings
+from glmmort._fit.marginal import MarginalLikelihood
 from glmmort._fit.maximum_likelihood import without_zero_death_levels
 from glmmort._fit.penalised import penalised_estimate
-from glmmort._fit.smoothing import LEAST_SCALE, RestrictedLikelihood, information_slopes
+from glmmort._fit.smoothing import RestrictedLikelihood
+from glmmort._formula.predictor import Effect
+from glmmort._formula.smoothers import series_penalty
 from glmmort._utils.arrays import Floats, Ints
 
-# A step that promises to gain more deviance than this, and more than the last one, is diverging.
-_DIVERGING = 1.0
-# The information is reused while each Newton decrement is this many times smaller than the last.
-_FAST = 10
 # A cohort effect with fewer effective parameters than this is shrunk almost wholly to zero.
 _NO_EFFECT = 0.05
 # The joint likelihood is maximised by turns, which converge only linearly. So many are allowed, and
@@ -35,81 +33,11 @@ _MOST_PHI = 0.9999
 _NO_VARIANCE = 1e-10
 
 
-class _MarginalLikelihood(RestrictedLikelihood):
-    """The likelihood with only the cohort effect integrated out, as in glmmTMB.
-
-    The criterion is V of `RestrictedLikelihood`, with H the information of the cohort effect alone.
-    """
-
-    def fit(self, point: Floats, control: Control | None = None) -> Solution:
-        """The fit at which the other parameters minimise the whole of V, its log|H| too.
-
-        It starts from the penalised maximum, and takes scoring steps on the tilted score.
-        """
-        control = control or self._control
-        solution = super().fit(point, control)
-        problem, params = solution.problem, solution.params
-        if not solution.converged or solution.quadratic is None:
-            return solution
-        if not isinstance(problem.likelihood.family, LogNormal):
-            self.scale = _one_claim(solution)
-        quadratic, previous = solution.quadratic, np.inf
-        for _ in range(control.maxiter):
-            working = problem.at(params)
-            quadratic.move(params, working)
-            score = quadratic.score - self.scale * self._tilt(problem, params, working)
-            step, decrement = quadratic.step(quadratic.factor, score)
-            if decrement <= control.tol * problem.unit:
-                solution.params = params + step
-                solution.deviance = problem.at(solution.params).deviance
-                return solution
-            if not decrement < max(previous, _DIVERGING * problem.unit):
-                break
-            params = params + (step if decrement < previous else step / 2)
-            if decrement > previous / _FAST:
-                quadratic = Quadratic(problem, params, problem.at(params))
-            previous = decrement
-        solution.converged = False
-        return solution
-
-    def _tilt(self, problem: Problem, params: Floats, working: WorkingValues) -> Floats:
-        """The slope of log|H| / 2 by the other parameters, as the cohort effect follows them.
-
-        Let X and Z be the Jacobians of the other parameters and of the cohort effect, and s the
-        slope of log|H| by each row's predictor. The cohort effect moves by -H^-1 Z'WX, so the
-        slope is X'(s - W Z H^-1 Z's) / 2.
-        """
-        part = self._cohort_part(problem, params, working)
-        design, cohort, inverse = problem.design, part.problem.design, part.inverse()
-        slopes = information_slopes(problem, cohort, params, inverse)
-        absorbed = cohort.value(inverse @ cohort.project(cohort.blocks(params), slopes))
-        tilt = design.project(design.blocks(params), slopes - working.information * absorbed)
-        return np.where(cohort.used, 0, tilt / 2)
-
-    def _cohort_part(self, problem: Problem, params: Floats, working: WorkingValues) -> Quadratic:
-        """The quadratic approximation in the cohort effect alone."""
-        (penalty,) = self.penalties
-        blocks = problem.design.blocks(params)
-        block = next(x for x in blocks if penalty.positions[0] in x.levels.positions)
-        part = problem.part([Factor(block.levels, block.values, penalties=[penalty])])
-        return Quadratic(part, params, working)
-
-    def _integrated(self, quadratic: Quadratic) -> Quadratic:
-        return self._cohort_part(quadratic.problem, quadratic.origin, quadratic.point)
-
-    def _estimate_scale(self, solution: Solution, rank: int, inverse: Covariance) -> float:
-        """The error variance of log rates that maximises the likelihood, or else `_one_claim`."""
-        likelihood = solution.problem.likelihood
-        if not isinstance(likelihood.family, LogNormal):
-            return self.scale
-        return max(solution.deviance / likelihood.count, LEAST_SCALE * solution.problem.unit)
-
-
-def _one_claim(solution: Solution) -> float:
-    """The scale that leaves the claims the family's variance. For unweighted counts it is 1."""
-    likelihood = solution.problem.likelihood
-    mu = likelihood.mean(solution.problem.design.value(solution.params))
-    return likelihood.claims.poisson_size(likelihood.deaths, mu) * likelihood.claims.weight
+def cohort_penalty(effect: Effect) -> Penalty:
+    """The penalty that makes a cohort effect an AR(1)."""
+    times = np.asarray(effect.variables[0].times)
+    gaps = np.diff(times) / spacing(times)
+    return series_penalty(effect.positions, gaps, effect.name, AUTOREGRESSIVE)
 
 
 def fit_autoregressive(
@@ -124,14 +52,14 @@ def fit_autoregressive(
     Beside other penalties it is chosen with them by REML. With ``variance="joint"``, go on to the
     interior maximum of the joint likelihood, if there is one.
     """
-    problem, zero_levels = without_zero_death_levels(_with_penalty(problem, penalty))
+    problem, zero_levels = without_zero_death_levels(with_penalty(problem, penalty))
     alone = len(problem.design.penalties) == 1
     joint = settings.options.get("variance") == "joint"
     if joint and not alone:
         raise ValueError("variance='joint' cannot be combined with smooth or random terms.")
     criterion: RestrictedLikelihood
     if alone:
-        criterion = _MarginalLikelihood(problem, settings.control, None, start)
+        criterion = MarginalLikelihood(problem, settings.control, None, start)
     else:
         criterion = RestrictedLikelihood(problem, settings.control, settings.scale, start)
 
@@ -157,7 +85,7 @@ def fit_autoregressive(
     return estimate
 
 
-def _with_penalty(problem: Problem, penalty: Penalty) -> Problem:
+def with_penalty(problem: Problem, penalty: Penalty) -> Problem:
     """The problem with this penalty in place of any other on the same parameters."""
     first, terms = penalty.positions[0], []
     for term in problem.design.terms:

@@ -121,7 +121,7 @@ class RestrictedLikelihood:
 
         # For the number of each lambda that has a phi, the place of that phi in the point.
         with_phi = [number for number, x in enumerate(self.lambdas) if x.has_phi]
-        self._phi_places = {x: place for place, x in enumerate(with_phi, len(self.lambdas))}
+        self.phi_places = {x: place for place, x in enumerate(with_phi, len(self.lambdas))}
         self.point = np.array(
             [*map(self._first_log_lambda, self.lambdas), *[_START_ATANH] * len(with_phi)]
         )
@@ -135,9 +135,9 @@ class RestrictedLikelihood:
 
     def phi(self, number: int) -> float:
         """The autocorrelation that goes with one lambda, or 0 if it has none."""
-        if number not in self._phi_places:
+        if number not in self.phi_places:
             return 0.0
-        return float(np.tanh(self.point[self._phi_places[number]]))
+        return float(np.tanh(self.point[self.phi_places[number]]))
 
     def fit(self, point: Floats, control: Control | None = None) -> Solution:
         """The penalised maximum at a point, from the last one that converged."""
@@ -155,9 +155,18 @@ class RestrictedLikelihood:
         self.solution = solution
         return solution
 
-    def maximise(self) -> Solution:
-        """The fit at the best point. It has converged only if the search has too."""
-        low, high = self._bounds()
+    def hold_scale(self) -> None:
+        """Take the latest scale as known from here on."""
+        self._scale_rule = self.scale
+
+    def maximise(self, held: int | None = None) -> Solution:
+        """The fit at the best point. It has converged only if the search has too.
+
+        The coordinate at the place ``held`` stays where it is.
+        """
+        low, high = self.bounds()
+        if held is not None:
+            low[held] = high[held] = self.point[held]
         # Beside a product, a cohort's trend lies on a ridge, where a rough fit stops anywhere.
         design = self.problem.design
         roughest = 0 if design.bilinears and design.has_cohorts else _ROUGHEST
@@ -236,7 +245,7 @@ class RestrictedLikelihood:
 
         The precision is half of the Hessian of V at the last point whose slopes were found.
         """
-        low, high = self._bounds()
+        low, high = self.bounds()
         searched, derivatives = np.flatnonzero(low < high), self._derivatives()
         precision = self._hessian[np.ix_(searched, searched)] / 2
         return [summed(derivatives[place]) for place in searched], precision
@@ -278,7 +287,7 @@ class RestrictedLikelihood:
         within_prior = np.log(_START_PRIOR_PRECISION * self.scale * parameter.prior_weight + TINY)
         return max(near_balance, within_prior)
 
-    def _bounds(self) -> tuple[Floats, Floats]:
+    def bounds(self) -> tuple[Floats, Floats]:
         """The least and the greatest point of the search. They hold a given lambda where it is."""
         low, high = np.full(len(self.point), -_MOST_ATANH), np.full(len(self.point), _MOST_ATANH)
         for number, parameter in enumerate(self.lambdas):
@@ -293,7 +302,7 @@ class RestrictedLikelihood:
     def _derivatives(self) -> list[_Derivative]:
         """S_j for each coordinate of the point, and after those S_jj for each phi."""
         by_log_lambda = [parameter.penalties for parameter in self.lambdas]
-        by_phi = [self._by_phi(number, order) for order in (1, 2) for number in self._phi_places]
+        by_phi = [self._by_phi(number, order) for order in (1, 2) for number in self.phi_places]
         return by_log_lambda + by_phi
 
     def _by_phi(self, number: int, order: int) -> _Derivative:
@@ -311,9 +320,9 @@ class RestrictedLikelihood:
     def _second_derivative_terms(self, g: Floats) -> Floats:
         """The matrix of g(S_jk) in (4), from g of each of the `_derivatives`."""
         terms = np.diag(g[: len(self.point)])
-        for number, place in self._phi_places.items():
+        for number, place in self.phi_places.items():
             terms[number, place] = terms[place, number] = g[place]
-            terms[place, place] = g[place + len(self._phi_places)]
+            terms[place, place] = g[place + len(self.phi_places)]
         return terms
 
 

@@ -5,6 +5,7 @@ exp(-delta / 2) (Burnham and Anderson, 2002).
 """
 
 from collections.abc import Hashable, Iterable, Mapping
+from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -13,22 +14,33 @@ from statsmodels.base.model import LikelihoodModelResults
 
 from glmmort._fit.fitted_model import FittedModel, HasFit, fit_of
 from glmmort._formula.spec import AMOUNTS
+from glmmort._inference.absorption import absorbed_difference
+from glmmort._inference.marginal_likelihood import (
+    NoMarginalLikelihoodError,
+    marginal_fit,
+    penalised_products,
+)
 from glmmort._inference.statistics import describe_scale, overdispersion
 from glmmort._utils.frames import UnabridgedFrame
 from glmmort._utils.messages import choose, positive, warn
 
-CRITERIA = ("aic", "aicc", "qaic", "bic")
+CRITERIA = ("aic", "aicc", "qaic", "bic", "marginal")
 
 
 class _ComparisonTable(UnabridgedFrame):
     def _printed(self) -> tuple[pd.DataFrame, list[str]]:
         criterion = self.attrs.get("criterion")
-        leading = ["k", criterion, f"delta_{criterion}", "weight"]
+        column = _column_of(str(criterion))
+        leading = ["k", column, f"delta_{column}", "weight"]
         order = [name for name in leading if name in self]
         order += [name for name in self if name not in leading]
         decimals = dict.fromkeys(order, 1) | {"weight": 3, "mape": 2}
         notes = [f"Scale: {self.attrs['scale']:.4g}"] if "scale" in self.attrs else []
         return self[order].round(decimals), notes
+
+
+def _column_of(criterion: str) -> str:
+    return "aic_marginal" if criterion == "marginal" else criterion
 
 
 def compare(
@@ -40,7 +52,8 @@ def compare(
 ) -> pd.DataFrame:
     """Compare fits to the same rows by AIC or another criterion.
 
-    It warns if it ranks by AIC or AICc though every fit is overdispersed.
+    It warns if it ranks by AIC or AICc though every fit is overdispersed. It also warns if the fits
+    differ in a covariate that a random effect of both can absorb, which only "marginal" sees.
 
     Parameters
     ----------
@@ -48,10 +61,11 @@ def compare(
         A mapping's keys name the rows. A list is named by its models and formulas.
     mape : {"rate", "log"}
         Whether the percentage error is that of the rates or of their logarithms.
-    criterion : {"aic", "aicc", "qaic", "bic"}
+    criterion : {"aic", "aicc", "qaic", "bic", "marginal"}
         What orders and weights the fits. "aicc" corrects for few rows. "qaic" is
         ``-2 llf / scale + 2 k``, for overdispersed deaths. These three count a penalised fit's
         ``k_corrected``, and "bic" its ``k``.
+        "marginal" is ``aic_marginal``, with the random effects integrated out.
     scale : float, optional
         For "qaic". By default it is Pearson's chi-squared over ``df_resid`` in the fit with the
         largest k, or Fletcher's estimate if the rows are sparse, or 1 if that is less. The one
@@ -96,12 +110,17 @@ def compare(
         _check_dispersion(fits, criterion)
     if criterion == "aicc":
         table["aicc"] = [each.aicc for each in named.values()]
+    if criterion == "marginal":
+        table["aic_marginal"] = list(map(_marginal_aic, named, fits))
+    else:
+        _check_absorbed(fits)
 
-    deltas = table[criterion] - table[criterion].min()
+    column = _column_of(criterion)
+    deltas = table[column] - table[column].min()
     relative_likelihoods = np.exp(-deltas / 2)
-    table[f"delta_{criterion}"] = deltas
+    table[f"delta_{column}"] = deltas
     table["weight"] = relative_likelihoods / relative_likelihoods.sum()
-    table = _ComparisonTable(table.sort_values(criterion, kind="stable"))
+    table = _ComparisonTable(table.sort_values(column, kind="stable"))
     table.attrs = attrs
     return table
 
@@ -117,6 +136,29 @@ def _measures(named: Mapping[Any, Any], mape: str) -> pd.DataFrame:
     table["mape"] = [results.mape(mape) for results in named.values()]
     table["converged"] = [results.converged for results in named.values()]
     return table
+
+
+def _marginal_aic(name: Any, fit: FittedModel) -> float:
+    try:
+        return marginal_fit(fit).aic
+    except NoMarginalLikelihoodError as error:
+        raise ValueError(f"{name!r} has no marginal AIC. {error}") from None
+
+
+def _check_absorbed(fits: list[FittedModel]) -> None:
+    """Warn if one fit has a covariate that the random effect of another stands in for."""
+    for fit, other in permutations(fits, 2):
+        absorbed = absorbed_difference(fit, other)
+        if absorbed is not None:
+            term, effect = absorbed
+            has_marginal = not any(map(penalised_products, fits))
+            remedy = "Use criterion='marginal'." if has_marginal else "Test it with anova()."
+            warn(
+                f"The fits differ in {term}, which {effect} can absorb. This criterion is "
+                f"conditional on the random effects, so it cannot see that term. {remedy}",
+                "absorbed-covariate",
+            )
+            return
 
 
 def _common_scale(named: Mapping[Any, Any]) -> float:

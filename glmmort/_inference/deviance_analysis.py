@@ -14,7 +14,7 @@ import pandas as pd
 
 from glmmort._data.columns import as_names
 from glmmort._fit.fitted_model import FittedModel
-from glmmort._inference.added_terms import added_terms_p_value, used_blocks
+from glmmort._inference.added_terms import added_terms_p_value, fixed_effects_test, used_blocks
 from glmmort._inference.comparison import comparable_fits, named_results
 from glmmort._inference.likelihood_ratio import likelihood_ratio_test
 from glmmort._inference.statistics import (
@@ -60,6 +60,12 @@ def anova(*fits: Any) -> pd.DataFrame:
     -----
     The p-values of products and penalised terms are therefore larger than gnm's and mgcv's, and
     those of penalised terms do not follow from ``lr`` and ``df``.
+
+    In a penalised fit, unpenalised terms and the constraints of ``fit_constrained`` have a Wald
+    test, and ``df`` is their own number of parameters. A random effect may absorb them, as
+    ``random(area)`` does a covariate of the areas. The deviance and ``aic`` then hardly change, so
+    ``lr`` is twice the gain in ``llf_marginal``, or Wald's chi-squared if there is a scale. The
+    test is then an F test on the residual degrees of freedom of that effect's levels.
     """
     is_collection = len(fits) == 1 and isinstance(fits[0], Mapping | list | tuple)
     named = named_results(fits[0] if is_collection else fits)
@@ -120,6 +126,9 @@ def _is_larger(first: FittedModel, second: FittedModel) -> bool:
         return False
     if first_terms > second_terms:
         return True
+    first_constraints, second_constraints = (len(x.setup.spec.constraints) for x in (first, second))
+    if first.setup.names.equals(second.setup.names) and first_constraints != second_constraints:
+        return first_constraints < second_constraints
     if abs(first.estimate.k - second.estimate.k) < _HALF_A_PARAMETER:
         return len(first.reported) > len(second.reported)
     return first.estimate.k > second.estimate.k
@@ -160,12 +169,18 @@ def _test_columns(
     # Each lognormal likelihood has its own variance, so the sums of squares are compared instead.
     unscaled = fall if fit.family.name == "lognormal" else twice_gain
     lr = unscaled / largest.scale
+    fixed = fixed_effects_test(fit, smaller, largest, nested)
+    if fixed is None:
+        pvalue = _p_value(fit, smaller, twice_gain, largest, nested)
+    else:
+        df, pvalue = fixed.df, fixed.pvalue
+        lr = lr if fixed.marginal_statistic is None else fixed.marginal_statistic
     return {
         "df": df,
         "delta_deviance": fall,
         "lr": lr,
         "F": lr / df if df > _HALF_A_PARAMETER else np.nan,
-        "pvalue": _p_value(fit, smaller, twice_gain, largest, nested),
+        "pvalue": pvalue,
     }
 
 

@@ -138,7 +138,7 @@ class APC(CohortModel):
         are conditional on the cohort effects, ``k`` is the effective number of parameters, and the
         standard errors are averaged over phi and sigma. ``variance="joint"`` raises if there is no
         interior maximum. Beside smooth or random terms, phi and sigma are chosen with their lambdas
-        by REML, and there is no ``llf_marginal``.
+        by REML, and ``llf_marginal`` is at the maximum-likelihood values of them all.
 
         ``errors="lognormal"`` needs a death in every row, and uses t tests. The autoregressive
         method takes it too.

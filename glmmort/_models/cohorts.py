@@ -5,19 +5,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmort._data.age_groups import spacing
 from glmmort._data.model_frame import RowFilter
 from glmmort._engine.constraints import Constraints
-from glmmort._engine.penalties import AUTOREGRESSIVE
 from glmmort._engine.problem import Problem
-from glmmort._fit.autoregressive import fit_autoregressive
+from glmmort._fit.autoregressive import cohort_penalty, fit_autoregressive
 from glmmort._fit.estimate import Estimate
 from glmmort._fit.fitted_model import FitSettings
 from glmmort._forecast.time_series import Autoregression
 from glmmort._formula.builder import PredictorBuilder
 from glmmort._formula.evaluator import FactorEvaluator
 from glmmort._formula.setup import ModelSetup
-from glmmort._formula.smoothers import series_penalty
 from glmmort._formula.variables import Variable
 from glmmort._models.base import MortalityModel
 from glmmort._models.construction import inputs_again
@@ -89,10 +86,7 @@ class CohortModel(MortalityModel):
         start: Floats | None,
     ) -> Estimate:
         """The estimate with the cohort effect as a stationary AR(1)."""
-        effect = self._setup.predictor.effect(self._cohort_effect)
-        times = np.asarray(effect.variables[0].times)
-        gaps = np.diff(times) / spacing(times)
-        penalty = series_penalty(effect.positions, gaps, effect.name, AUTOREGRESSIVE)
+        penalty = cohort_penalty(self._setup.predictor.effect(self._cohort_effect))
         return fit_autoregressive(problem, penalty, constraints, settings, start)
 
     def _index_models(self, estimate: Estimate) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from glmmort._data.age_basis import AGE_BASIS
 from glmmort._data.columns import align_column, as_floats
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._inference import hypotheses
+from glmmort._inference.added_terms import fixed_effects_test
 from glmmort._inference.comparison import comparable_fits
 from glmmort._inference.deviance_analysis import drop1
 from glmmort._inference.influence import Influence
@@ -521,7 +522,8 @@ class RegressionResults(LikelihoodModelResults):
         """The likelihood-ratio test against a smaller model nested in this one.
 
         The p-value is that of a chi-squared, or of an F with ``use_t``. It allows for a product
-        that the smaller model lacks, and for a dispersion of 0 being a boundary.
+        that the smaller model lacks, and for a dispersion of 0 being a boundary. A covariate that a
+        random effect absorbs has the marginal test of `glmmort.anova`.
 
         Parameters
         ----------
@@ -534,6 +536,9 @@ class RegressionResults(LikelihoodModelResults):
             If this fit has a scale, the statistic is divided by it.
         """
         larger, smaller = comparable_fits({"this fit": self, "the restricted fit": restricted})
+        fixed = fixed_effects_test(larger, smaller, larger, nested=False)
+        if fixed is not None and fixed.marginal_statistic is not None:
+            return fixed.marginal_statistic, fixed.pvalue, fixed.df
         return likelihood_ratio_test(larger, smaller, 2 * (self.llf - restricted.llf))
 
     def drop1(self, terms: str | Sequence[str] | None = None) -> pd.DataFrame:

@@ -15,8 +15,11 @@ from glmmort._forecast.members import Members
 from glmmort._forecast.options import ForecastOptions
 from glmmort._forecast.shock_years import yearly_levels
 from glmmort._forecast.simulation import Simulation
+from glmmort._inference.absorption import absorbable, absorbers
+from glmmort._inference.marginal_likelihood import has_marginal_fit, marginal_fit
 from glmmort._inference.smooth_tests import penalised_blocks, spectrum
 from glmmort._inference.statistics import overdispersion
+from glmmort._inference.variance_components import variance_components
 from glmmort._lifetables.life_table import LifeTable
 from glmmort._lifetables.model_rows import Where
 from glmmort._lifetables.model_tables import fitted_tables
@@ -54,8 +57,54 @@ class MortalityResults(RegressionResults):
 
     @property
     def llf_marginal(self) -> float:
-        """The Laplace marginal log-likelihood, for that method with no smooth or random term."""
-        return self._of_autoregression("llf_marginal")
+        """The greatest log-likelihood with the random effects integrated out, as glmmTMB's.
+
+        It is by Laplace's method, with the variances by maximum likelihood, whatever ``scale`` is.
+        The penalised part of a smooth counts as random, and its straight line as fixed. With no
+        smooth or random term it is ``llf``. A fit with a penalised product has none, unless it is
+        by ``method="autoregressive"``. The first use takes about as long as the fit did.
+        """
+        return marginal_fit(self._fit).llf
+
+    @property
+    def aic_marginal(self) -> float:
+        """The AIC of `llf_marginal`, which sees a covariate that a random effect can absorb.
+
+        It counts the fixed effects, any dispersion, and each estimated variance and
+        autocorrelation. With no smooth or random term it is ``aic``.
+        """
+        return marginal_fit(self._fit).aic
+
+    def variance_components(self, alpha: float = 0.05, method: str | None = None) -> pd.DataFrame:
+        """The standard deviation of each smooth or random term, and the phi of each AR(1).
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+        method : {"reml", "ml"}, optional
+            The restricted likelihood, as in mgcv, or that of `llf_marginal`, as in glmmTMB. By
+            default it is the fit's own: "reml", or "ml" for an autoregressive fit with no other
+            penalty. The one used is in the frame's ``attrs["method"]``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``lower`` and ``upper``, by term and by parameter, "sd" or "phi". The
+            terms are named as in `smoothing`.
+
+        Notes
+        -----
+        The standard deviation is that of the levels, of the innovations of a time series, or of the
+        penalised differences of a spline's coefficients. The stationary standard deviation of an
+        AR(1), which glmmTMB prints, is sd / sqrt(1 - phi^2).
+
+        The intervals are from the profile likelihood, and start at 0 if the data allow no variance.
+        They take any scale as known. A limit is NaN for a lambda that was given, or if the fit
+        there does not converge. They need the rows, so call this before `remove_data`, which then
+        keeps the table.
+        """
+        return variance_components(self._fit, alpha, method)
 
     def forecast(
         self,
@@ -534,6 +583,10 @@ class MortalityResults(RegressionResults):
         for name in penalised_blocks(predictor) if self.converged else ():
             if not keeps_data or len(predictor.blocks[name]) < _LARGE_TERM:
                 spectrum(self._fit, [name])
+        if self.converged and not keeps_data:
+            has_marginal_fit(self._fit)
+            for name in absorbable(self._fit):
+                absorbers(self._fit, name)
 
     def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:
         self._store_statistics(keeps_data=True)

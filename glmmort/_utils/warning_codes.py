@@ -125,6 +125,7 @@ CATEGORIES: dict[str, type[Warning]] = {
     "few-degrees-of-freedom": IdentificationWarning,
     "not-at-maximum": IdentificationWarning,
     "variance-ignored": IdentificationWarning,
+    "absorbed-covariate": IdentificationWarning,
     "smoothness-as-known": IdentificationWarning,
     "unidentified-under-null": IdentificationWarning,
     "not-nested": IdentificationWarning,

@@ -30,6 +30,23 @@ CORRECTIONS = [
         part="!",
         lines="hypotheses|dispersion is underestimated",
     ),
+    Correction(
+        "Every fit has llf_marginal, which only the autoregressive estimator had.",
+        case="^(?!.*autoregressive)",
+        part=r"(^|/)llf_marginal",
+    ),
+    Correction(
+        "The df of a fixed effect in a penalised fit is its own number of parameters.",
+        case="smooth|random|autoregressive",
+        statement=r"drop1",
+        part=r"^(\[?(df|F)\]?|T/.*|values)$",
+    ),
+    Correction(
+        "A random cohort effect absorbs the age and the year, so they have the marginal test.",
+        case="random-ar",
+        statement=r"drop1",
+        part=r"^\[?(lr|pvalue)\]?$",
+    ),
 ]
 
 
