@@ -1,7 +1,7 @@
 """Find and check the columns of a user's frame. Every function that takes a frame uses these."""
 
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Set
 from typing import Any
 
 import numpy as np
@@ -196,17 +196,25 @@ def as_names(given: Any) -> list[Any]:
 
 
 def subset_rows(subset: Any, data: pd.DataFrame) -> Any:
-    """The rows that a mask, a query or a list of index labels selects."""
-    subset = as_pandas(subset)
+    """The rows that a subset selects: a mask for a mask or a query, and positions for labels.
+
+    As in statsmodels, labels select what ``data.loc`` does, in their order and with their repeats.
+    """
+    subset = as_pandas(subset(data) if callable(subset) else subset)
+    positions = pd.Series(np.arange(len(data)), data.index)
+    if isinstance(subset, slice):
+        return positions.loc[subset].to_numpy()
     if isinstance(subset, str):
         subset = _evaluate_query(subset, data)
     if pd.api.types.infer_dtype(subset) == "boolean":
         return align_column(subset, data.index, "subset").isin([True]).to_numpy()
     labels = pd.Index(subset)
-    if not labels.isin(data.index).all():
-        absent = labels[~labels.isin(data.index)]
+    known = data.index if labels.nlevels > 1 else data.index.get_level_values(0)
+    if not labels.isin(known).all():
+        absent = labels[~labels.isin(known)]
         raise ValueError(f"subset names {name_rows(absent)}, which the data does not have.")
-    return data.index.isin(labels)
+    rows = positions.loc[labels].to_numpy()
+    return np.sort(rows) if isinstance(subset, Set) else rows  # A set has no order of its own.
 
 
 def _evaluate_query(query: str, data: pd.DataFrame) -> Any:

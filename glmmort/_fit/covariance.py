@@ -7,6 +7,7 @@ import pandas as pd
 
 from glmmort._data.arrow import as_pandas, columns_of
 from glmmort._data.model_frame import ModelFrame
+from glmmort._data.source_rows import SourceRows
 from glmmort._data.table import combine
 from glmmort._engine.covariance import Covariance, FactoredCovariance
 from glmmort._engine.matrix_roots import is_indefinite
@@ -28,7 +29,9 @@ _FEWEST_UNITS, _MOST_LEVERAGE = 15, 0.15
 COV_TYPES = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster")
 
 
-def read_clusters(frame: ModelFrame, cov_type: str, keywords: dict[str, Any]) -> list[Ints]:
+def read_clusters(
+    frame: ModelFrame, source: SourceRows, cov_type: str, keywords: dict[str, Any]
+) -> list[Ints]:
     """The cluster of each fitted row, in each of the ways that the covariance clusters them."""
     allowed = ("groups", "use_correction") if cov_type == "cluster" else ()
     strays = [name for name in keywords if name not in allowed]
@@ -48,19 +51,54 @@ def read_clusters(frame: ModelFrame, cov_type: str, keywords: dict[str, Any]) ->
         ways = [groups]
     if len(ways) not in (1, 2):
         raise ValueError(f"groups has {len(ways)} columns, and clusters go in one or two ways.")
-    return [_codes(frame, way) for way in ways]
+    return [_codes(frame, _groups_column(frame, source, way)) for way in ways]
 
 
-def _codes(frame: ModelFrame, groups: Any) -> Ints:
-    if groups is None or (isinstance(groups, str) and groups not in frame.table.columns):
+def with_group_columns(
+    fit_options: dict[str, Any], frame: ModelFrame, source: SourceRows
+) -> dict[str, Any]:
+    """The options of ``fit``, with the values of any groups that only the ``source`` has.
+
+    They then serve a refit to some of the rows, and a model that is sent to another process.
+    """
+    keywords = fit_options.get("cov_kwds") or {}
+    groups = keywords.get("groups")
+    names = list(groups) if isinstance(groups, list | tuple) else [groups]
+    are_columns = all(isinstance(name, str) and source.has(name) for name in names)
+    if not are_columns or all(name in frame.table.columns for name in names):
+        return fit_options
+    columns = pd.concat([source.column(name) for name in names], axis=1)
+    return fit_options | {"cov_kwds": keywords | {"groups": columns}}
+
+
+def _groups_column(frame: ModelFrame, source: SourceRows, groups: Any) -> pd.Series:
+    """One way's groups in the fitted rows, from a name or from values.
+
+    The values may be for the fitted rows, for those of the subset, or for the whole data.
+    """
+    kept = frame.cells.kept
+    if isinstance(groups, str) and groups in frame.table.columns:
+        return frame.table.columns[groups][kept]
+    if isinstance(groups, str) and source.has(groups):
+        return source.column(groups)[kept]
+    if groups is None or np.ndim(groups) == 0:
+        names = dict.fromkeys([*frame.table.columns, *source.frame.columns])
+        given = "" if groups is None else f" There is no column {groups!r}."
         raise ValueError(
             "cov_type='cluster' needs cov_kwds={'groups': ...}: a Series, an array, or the name "
-            f"of a column the model reads ({listing(frame.table.columns, 12)})."
+            f"of a column ({listing(names, 12)}).{given}"
         )
-    if isinstance(groups, str):
-        column = frame.table.columns[groups][frame.cells.kept]
+    if isinstance(groups, pd.Series):
+        is_for_whole_data = groups.index.equals(source.frame.index)
     else:
-        column = frame.align(groups, "groups")
+        is_for_model = len(groups) in (len(frame.table), len(frame.index))
+        is_for_whole_data = len(groups) == len(source.frame) and not is_for_model
+    if is_for_whole_data:
+        return source.take(groups, "groups")[kept]
+    return frame.align(groups, "groups")
+
+
+def _codes(frame: ModelFrame, column: pd.Series) -> Ints:
     codes, found = pd.factorize(column)
     if (codes < 0).any():
         raise ValueError(f"groups is missing in {frame.rows().name(codes < 0)}. Fill it in.")

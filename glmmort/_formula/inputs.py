@@ -12,6 +12,7 @@ from glmmort._data.age_groups import marked_open_age
 from glmmort._data.amounts import check_same_weighting, is_weighted
 from glmmort._data.arrow import as_pandas, columns_of
 from glmmort._data.columns import align_column, as_frame, find_column, has_column, subset_rows
+from glmmort._data.source_rows import SourceRows
 from glmmort._data.table import ColumnTable, private_copy
 from glmmort._formula.environment import Environment, is_provided
 from glmmort._formula.misread_code import check_meaning
@@ -34,6 +35,7 @@ class ModelInputs(NamedTuple):
     spec: ModelSpec
     table: ColumnTable
     environment: Environment
+    source: SourceRows = SourceRows()
 
 
 def from_formula(
@@ -111,7 +113,8 @@ def from_formula(
         age_basis=frame.attrs.get(AGE_BASIS),
         offsets=offsets,
     )
-    return ModelInputs(spec, table, names.environment)
+    # A shallow copy keeps the order of the rows, should the user sort the frame in place.
+    return ModelInputs(spec, table, names.environment, SourceRows(frame.copy(deep=False), rows))
 
 
 def from_arrays(

@@ -43,6 +43,8 @@ def t_test(
     """Test each row of a hypothesis by itself. One that the constraints fix gets NaN."""
     rows, targets = _read(fit, r_matrix)
     is_free = is_left_free(fit, rows)
+    has_no_parameter = ~rows.any(axis=1)
+    _check_possible(rows[has_no_parameter], targets[has_no_parameter])
     _check_consistent(fit, rows[~is_free], targets[~is_free])
     unknown = _unknown_names(fit, rows)
     if unknown:
@@ -79,6 +81,8 @@ def wald_test(
             f"{listing(unknown)} has no standard error. Leave it out of the hypothesis."
         )
     free, fixed = split_by_constraints(fit, rows)
+    if len(fixed):
+        _check_possible(rows, targets)
     _check_consistent(fit, fixed @ rows, fixed @ targets)
     rank = len(free)
     if rank == 0:
@@ -185,6 +189,19 @@ def _with_covariance(fit: FittedModel, cov_p: Any) -> FittedModel:
 def _unknown_names(fit: FittedModel, rows: Floats) -> list[str]:
     """The parameters in a hypothesis that have no standard error."""
     return list(fit.setup.names[fit.unknown & rows.any(axis=0)])
+
+
+def _check_possible(rows: Floats, targets: Floats) -> None:
+    """Refuse hypotheses that no parameters could meet together, whatever the model."""
+    lengths = np.linalg.norm(rows, axis=1)
+    lengths[lengths == 0] = 1
+    rows, targets = rows / lengths[:, None], targets / lengths
+    nearest = np.linalg.lstsq(rows, targets, rcond=None)[0]
+    if (np.abs(rows @ nearest - targets) > _CONTRADICTION * np.abs(targets).max(initial=0)).any():
+        raise ValueError(
+            "The hypothesis contradicts itself: no values of the parameters meet all its parts. "
+            "Test them separately."
+        )
 
 
 def _check_consistent(fit: FittedModel, rows: Floats, targets: Floats) -> None:

@@ -16,6 +16,7 @@ from statsmodels.base.model import LikelihoodModel
 
 from glmmort._data.marks import check_central
 from glmmort._data.model_frame import RowFilter
+from glmmort._data.source_rows import SourceRows
 from glmmort._data.table import ColumnTable
 from glmmort._engine.families import Family
 from glmmort._engine.problem import Problem
@@ -79,6 +80,8 @@ class MortalityModel(LikelihoodModel):
     _remedy: str = "Use fewer terms, or leave out or merge ages and years with few deaths."
 
     _setup: ModelSetup
+    # The frame that `from_formula` was given, in which `fit` looks for clusters.
+    _source = SourceRows()
     # The warnings about the rows, which were issued when the model was built.
     _cautions: Sequence[str] = ()
     # Plain pickles from formats 1 and 2 look this name up, and their migration discards it.
@@ -152,7 +155,8 @@ class MortalityModel(LikelihoodModel):
         weights : column, optional
             Multiplies each row's log-likelihood.
         subset : str, boolean array or index labels, optional
-            The rows to use, as in ``"age >= 50"``.
+            The rows to use, as in ``"age >= 50"``. Labels select what ``data.loc`` does, in their
+            order and with their repeats.
         family : {"poisson", "binomial", "cloglog", "negative_binomial"} or family, optional
             Poisson by default. "cloglog" is the binomial with the complementary log-log link. The
             negative binomial's dispersion is estimated, unless it comes as statsmodels'
@@ -210,8 +214,8 @@ class MortalityModel(LikelihoodModel):
         **Limits.** A model has at most 10,000 parameters, and a formula at most 5,000 terms. A
         spline has at most 500 columns, or one for each distinct value if that is more. The numeric
         columns of one term hold at most 10^9 numbers. A category that no row has gets no parameter,
-        unless ``C(x, levels=...)`` lists it. Code such as ``I(x - x.mean())`` means something else
-        on new rows, and ``predict`` warns of it; use ``center(x)``.
+        unless ``C(x, levels=...)`` lists it. A summary of a column, such as ``x.mean()``, keeps
+        its fitted value on new rows. Code such as ``x.rank()`` cannot, and ``predict`` warns.
         """
         scope = construction.caller_scope(eval_env)
         given = (exposure, age, period, offset, weights, freq_weights)
@@ -266,9 +270,9 @@ class MortalityModel(LikelihoodModel):
             HC0 times ``wnobs / df_resid``. HC2 divides each squared score by 1 less the row's
             leverage, and HC3 by the square of that.
         cov_kwds : dict, optional
-            For "cluster": ``groups``, one value a row or the name of a column the model reads,
-            or two such for two-way clusters; and ``use_correction`` (default True), statsmodels'
-            small-sample factor.
+            For "cluster": ``groups``, one value a row or the name of a column of the data, or two
+            such for two-way clusters; and ``use_correction`` (default True), statsmodels'
+            small-sample factor. A model that has been saved has only the columns that it reads.
         use_t : bool, optional
             Use t and F distributions, on ``df_resid`` or on one less than the number of clusters.
             By default only least-squares fits do.
@@ -324,6 +328,7 @@ class MortalityModel(LikelihoodModel):
         with collect_warnings():  # Those about the rows have been issued.
             spec = replace(setup.spec, constraints=given)
             model = self._rebuilt(spec, setup.frame.table, setup.reference)
+        model._source = self._source
         return model.fit(start_params, **fit_kwds)
 
     def loglike(self, params: Any) -> float:
@@ -479,7 +484,7 @@ class MortalityModel(LikelihoodModel):
         draft = construction.DraftSetup(
             parts, family, source, self._needs, self._exclude, complete_in
         )
-        self._setup, self._cautions = draft.setup, draft.cautions
+        self._setup, self._cautions, self._source = draft.setup, draft.cautions, parts.source
         draft.setup.baseline = self._baseline(draft.setup)
         draft.declare(self._declare, self._has_constant)
         return self
@@ -518,7 +523,7 @@ class MortalityModel(LikelihoodModel):
         """What every public ``fit`` does, once it has gathered its arguments."""
         self._check(settings)
         cov_kwds = cov_kwds or {}
-        clusters = read_clusters(self._setup.frame, settings.cov_type, cov_kwds)
+        clusters = read_clusters(self._setup.frame, self._source, settings.cov_type, cov_kwds)
         start = None if start_params is None else self._start(start_params)
         with one_thread():
             estimate = self._run_estimator(settings, start)
@@ -565,7 +570,7 @@ class MortalityModel(LikelihoodModel):
         """A copy of the model, and of one of its fits, that hold no rows."""
         setup = self._setup.without_data()
         model = copy.copy(self)
-        model._setup = setup
+        model._setup, model._source = setup, SourceRows()
         return model, replace(fit, setup=setup, estimator=model._estimator(fit.settings))
 
     # What the lower layers are handed. Plain pickles name the methods that it holds.

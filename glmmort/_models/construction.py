@@ -52,7 +52,7 @@ class DraftSetup:
         exclude: Exclusion,
         complete_in: list[tuple[str, ...]] | None = None,
     ) -> None:
-        spec, table, environment = inputs
+        spec, table, environment = inputs.spec, inputs.table, inputs.environment
         row_spec = replace(spec, terms=complete_in or spec.terms)
         with collect_warnings() as caught:
             rows = model_frame(table, row_spec, environment, needs, exclude, family)

@@ -1,12 +1,12 @@
 """One fit for each group of rows."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any
 
 from patsy import EvalEnvironment
 
 from glmmort._data.columns import as_frame, as_names, check_present, find_column
+from glmmort._fit.covariance import with_group_columns
 from glmmort._models.base import MortalityModel
 from glmmort._models.construction import caller_scope
 from glmmort._results.results import MortalityResults
@@ -54,22 +54,23 @@ def fit_by(
     for name in names:
         check_present(find_column(frame, name, "by"))
     options = {"eval_env": EvalEnvironment([caller_scope(0)]), **(model_options or {})}
-    models = {}
+    tasks = {}
     for key, rows in frame.groupby(names if len(names) > 1 else names[0], observed=True):
         with collect_warnings(f"In group {show(key)}: ") as caught:
-            models[key] = estimator.from_formula(formula, rows, **options)
+            model = estimator.from_formula(formula, rows, **options)
         issue(caught)
-    task = partial(_fit, dict(fit_options or {}))
-    outcomes = run_all(task, list(models.items()), n_jobs, progress, "groups")
+        own_options = with_group_columns(dict(fit_options or {}), model._setup.frame, model._source)
+        tasks[key] = (key, model, own_options)
+    outcomes = run_all(_fit, list(tasks.values()), n_jobs, progress, "groups")
     issue([warning for _, caught in outcomes for warning in caught])
-    return {key: results for key, (results, _) in zip(models, outcomes, strict=True)}
+    return {key: results for key, (results, _) in zip(tasks, outcomes, strict=True)}
 
 
 def _fit(
-    options: dict[str, Any], group: tuple[Any, MortalityModel]
+    task: tuple[Any, MortalityModel, dict[str, Any]],
 ) -> tuple[MortalityResults, list[Finding]]:
     """One group's results, and its warnings, which a worker cannot issue itself."""
-    key, model = group
+    key, model, options = task
     with collect_warnings(f"In group {show(key)}: ") as caught:
         results = model.fit(**options)
     return results, caught

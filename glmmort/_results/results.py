@@ -28,6 +28,7 @@ from glmmort._plots.effects import draw_effects, draw_select_factors
 from glmmort._quantities.select_effects import select_effects, select_factors
 from glmmort._quantities.select_period import select_period
 from glmmort._results.regression import RegressionResults
+from glmmort._results.sandwich_view import SandwichResults
 from glmmort._storage import files
 from glmmort._storage.files import Target
 from glmmort._utils.parallel import Seed
@@ -566,6 +567,11 @@ class MortalityResults(RegressionResults):
         """
         factors = select_factor_panel(self._fit, year, where, ages, alpha)
         return draw_select_factors(factors, 1 - alpha, ax)
+
+    @property
+    def _results(self) -> SandwichResults:
+        """What statsmodels' sandwich covariances read in place of the results."""
+        return SandwichResults(self, self.model)
 
     def _of_autoregression(self, name: str) -> float:
         value = getattr(self._fit.estimate.autoregression, name, None)

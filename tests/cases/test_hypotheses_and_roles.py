@@ -17,6 +17,22 @@ def test_a_random_term_with_no_variance_keeps_its_row(deaths):
     assert (row.statistic, row.pvalue) == (0, 1)
 
 
+@pytest.mark.parametrize(
+    "hypothesis",
+    ["age = 0.09, age = 0.08", "age = 0.09, year = 0, age + year = 0.1", "age = 1e-8, age = 2e-8"],
+)
+def test_a_hypothesis_can_contradict_itself(hypothesis):
+    results = gm.glm("deaths ~ age + year", danes()).fit()
+    with pytest.raises(ValueError, match="contradicts itself"):
+        results.wald_test(hypothesis)
+
+
+def test_a_hypothesis_can_repeat_itself():
+    results = gm.glm("deaths ~ age + year", danes()).fit()
+    twice, once = map(results.wald_test, ["age = 0.09, 3 * age = 0.27", "age = 0.09"])
+    assert twice.statistic == pytest.approx(once.statistic)
+
+
 def test_a_factor_is_not_the_period_of_data_that_has_none():
     data = danes().query("year == 2012").drop(columns="year")
     results = gm.glm("deaths ~ C(age // 10)", data).fit()
