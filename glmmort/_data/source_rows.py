@@ -10,16 +10,10 @@ from glmmort._data.columns import align_column, find_column, has_column
 
 @dataclass(eq=False)
 class SourceRows:
-    """A frame, and the positions or the mask in it of the model's rows. By default it is empty.
-
-    It is left behind when the model is pickled, since the other columns may be large or private.
-    """
+    """A frame, and the positions or the mask in it of the model's rows. By default it is empty."""
 
     frame: pd.DataFrame = field(default_factory=pd.DataFrame)
     rows: Any = field(default_factory=lambda: slice(None))
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return SourceRows, ()
 
     def has(self, name: str) -> bool:
         return has_column(self.frame, name)

@@ -7,7 +7,6 @@ import pandas as pd
 
 from glmmort._data.arrow import as_pandas, columns_of
 from glmmort._data.model_frame import ModelFrame
-from glmmort._data.source_rows import SourceRows
 from glmmort._data.table import combine
 from glmmort._engine.covariance import Covariance, FactoredCovariance
 from glmmort._engine.matrix_roots import is_indefinite
@@ -20,6 +19,7 @@ from glmmort._fit.hat_matrix import (
     observed_inverse,
 )
 from glmmort._fit.sandwich import Sandwich, scale_rows, sum_rows, unit_scores
+from glmmort._formula.setup import ModelSetup
 from glmmort._utils.arrays import Floats, Ints, Mask
 from glmmort._utils.messages import Finding, listing
 
@@ -29,9 +29,7 @@ _FEWEST_UNITS, _MOST_LEVERAGE = 15, 0.15
 COV_TYPES = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster")
 
 
-def read_clusters(
-    frame: ModelFrame, source: SourceRows, cov_type: str, keywords: dict[str, Any]
-) -> list[Ints]:
+def read_clusters(setup: ModelSetup, cov_type: str, keywords: dict[str, Any]) -> list[Ints]:
     """The cluster of each fitted row, in each of the ways that the covariance clusters them."""
     allowed = ("groups", "use_correction") if cov_type == "cluster" else ()
     strays = [name for name in keywords if name not in allowed]
@@ -39,6 +37,7 @@ def read_clusters(
         raise ValueError(f"cov_type={cov_type!r} takes no cov_kwds {strays[0]!r}.")
     if cov_type != "cluster":
         return []
+    frame = setup.frame
     groups = as_pandas(keywords.get("groups"))
     row_counts = (len(frame.table), len(frame.index))
     if isinstance(groups, pd.DataFrame):
@@ -51,31 +50,31 @@ def read_clusters(
         ways = [groups]
     if len(ways) not in (1, 2):
         raise ValueError(f"groups has {len(ways)} columns, and clusters go in one or two ways.")
-    return [_codes(frame, _groups_column(frame, source, way)) for way in ways]
+    return [_codes(frame, _groups_column(setup, way)) for way in ways]
 
 
-def with_group_columns(
-    fit_options: dict[str, Any], frame: ModelFrame, source: SourceRows
-) -> dict[str, Any]:
-    """The options of ``fit``, with the values of any groups that only the ``source`` has.
+def with_group_columns(setup: ModelSetup, fit_options: dict[str, Any]) -> dict[str, Any]:
+    """The options of ``fit``, with the values of any groups that only the user's frame has.
 
     They then serve a refit to some of the rows, and a model that is sent to another process.
     """
+    source = setup.source
     keywords = fit_options.get("cov_kwds") or {}
     groups = keywords.get("groups")
-    names = list(groups) if isinstance(groups, list | tuple) else [groups]
+    names: list[Any] = list(groups) if isinstance(groups, list | tuple) else [groups]
     are_columns = all(isinstance(name, str) and source.has(name) for name in names)
-    if not are_columns or all(name in frame.table.columns for name in names):
+    if not are_columns or all(name in setup.frame.table.columns for name in names):
         return fit_options
     columns = pd.concat([source.column(name) for name in names], axis=1)
     return fit_options | {"cov_kwds": keywords | {"groups": columns}}
 
 
-def _groups_column(frame: ModelFrame, source: SourceRows, groups: Any) -> pd.Series:
+def _groups_column(setup: ModelSetup, groups: Any) -> pd.Series:
     """One way's groups in the fitted rows, from a name or from values.
 
     The values may be for the fitted rows, for those of the subset, or for the whole data.
     """
+    frame, source = setup.frame, setup.source
     kept = frame.cells.kept
     if isinstance(groups, str) and groups in frame.table.columns:
         return frame.table.columns[groups][kept]

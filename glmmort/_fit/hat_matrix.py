@@ -82,9 +82,15 @@ def _correction(inverse: Covariance, excess: sparse.csr_array) -> Floats:
 
 def leverages(fit: FittedModel, inverse: Covariance, observed: bool = False) -> Floats:
     """Each row's leverage, given the inverse of the expected or of the ``observed`` information."""
+    information = row_information(fit, observed)
+    return (information * predictor_variances(fit, fit.setup.design, inverse)).clip(0, 1)
+
+
+def row_information(fit: FittedModel, observed: bool = False) -> Floats:
+    """Each row's expected or ``observed`` information on its predictor."""
     data = fit.likelihood
     information = data.working(fit.mu)[1]
     excess = fit.family.excess_information(data.deaths, fit.mu, data.exposure)
     if observed and excess is not None:
         information = information + data.weigh(excess)
-    return (information * predictor_variances(fit, fit.setup.design, inverse)).clip(0, 1)
+    return information

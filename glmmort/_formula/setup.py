@@ -10,6 +10,7 @@ import pandas as pd
 
 from glmmort._data.labels import bounds, tidy
 from glmmort._data.model_frame import ModelFrame
+from glmmort._data.source_rows import SourceRows
 from glmmort._data.table import ColumnTable
 from glmmort._engine.claims import ClaimUnit
 from glmmort._engine.design import Design
@@ -64,12 +65,23 @@ class ModelSetup:
 
     def evaluator(self, table: ColumnTable | None = None) -> FactorEvaluator:
         """An evaluator of the formula on a table, or by default on the fitted rows."""
-        return FactorEvaluator(self.frame.rows() if table is None else table, self.environment)
+        if table is not None:
+            return FactorEvaluator(table, self.environment)
+        evaluator = FactorEvaluator(self.frame.table, self.environment)
+        if not self.frame.cells.kept.all():
+            for code in self.environment.unstable:  # The fit saw it with the rows left out.
+                evaluator.value(code)
+        return evaluator.take(self.frame.cells.kept)
 
     def apply(self, evaluator: FactorEvaluator) -> RowDesign:
         """The design on any rows."""
         terms = self.predictor.apply(evaluator)
         return terms if self.baseline is None else self.baseline.apply(terms, evaluator)
+
+    @cached_property
+    def source(self) -> SourceRows:
+        """Set when the model is built from a frame, whose other columns can be clusters."""
+        return SourceRows()
 
     @cached_property
     def merged(self) -> MergedDesign | None:
@@ -214,9 +226,11 @@ class ModelSetup:
         given = table.numbers(table.columns[name], name, signed=True) if name else 0.0
         return given + self.formula_offset(table)
 
-    def formula_offset(self, table: ColumnTable) -> Floats | float:
-        """The sum of the formula's ``offset()`` terms."""
-        return sum((offset_values(x, self.evaluator(table)) for x in self.spec.offsets), 0.0)
+    def formula_offset(self, table: ColumnTable | None = None) -> Floats | float:
+        """The sum of the formula's ``offset()`` terms, by default in the fitted rows."""
+        rows = self.frame.cells.kept if table is None else slice(None)
+        evaluator = self.evaluator(self.frame.table if table is None else table)
+        return sum((offset_values(x, evaluator)[rows] for x in self.spec.offsets), 0.0)
 
     def likelihood(self, family: Family | None = None) -> Likelihood:
         """The likelihood of the fitted rows, by default under the model's family."""
@@ -237,7 +251,6 @@ class ModelSetup:
         return copy
 
     def __getstate__(self) -> dict[str, Any]:
-        """The designs are large, and are built again when they are needed."""
-        return {
-            name: value for name, value in vars(self).items() if name not in ("design", "merged")
-        }
+        """The large designs are built again when needed, and the user's frame may be private."""
+        left_behind = ("design", "merged", "source")
+        return {name: value for name, value in vars(self).items() if name not in left_behind}

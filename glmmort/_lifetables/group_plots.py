@@ -116,7 +116,8 @@ def _rates(table: Any) -> pd.Series:
     """Rates by the lower and the upper bound of each interval."""
     ages: AgeGroups
     if isinstance(table, LifeTable):
-        m, ages = table._basis.curve.rates[0], table._basis.ages
+        basis = table._basis
+        m, ages = basis.curve.rates[0], basis.ages
     else:
         m, ages = by_age(table, None, "The rate")
         check_range(m, ages, "The rate")

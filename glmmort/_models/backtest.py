@@ -9,6 +9,7 @@ import pandas as pd
 
 from glmmort._data.age_groups import spacing
 from glmmort._data.labels import tidy
+from glmmort._fit.covariance import with_group_columns
 from glmmort._fit.fitted_model import fit_of
 from glmmort._fit.scale import rule_before_fitting
 from glmmort._forecast.backtest import Backtest, forecast_errors
@@ -118,7 +119,8 @@ def _how_to_refit(
         raise TypeError(
             f"backtest needs a glmmort model, fit or combination, not a {type(model).__name__}."
         )
-    return model._setup, partial(_refit, model, options), options.get("scale")
+    setup = model._setup
+    return setup, partial(_refit, model, with_group_columns(setup, options)), options.get("scale")
 
 
 def _check_data(setup: ModelSetup, scale: str | float | None) -> None:

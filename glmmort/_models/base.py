@@ -16,11 +16,15 @@ from statsmodels.base.model import LikelihoodModel
 
 from glmmort._data.marks import check_central
 from glmmort._data.model_frame import RowFilter
-from glmmort._data.source_rows import SourceRows
 from glmmort._data.table import ColumnTable
 from glmmort._engine.families import Family
 from glmmort._engine.problem import Problem
-from glmmort._fit.covariance import add_covariance, read_clusters, sandwich_findings
+from glmmort._fit.covariance import (
+    add_covariance,
+    read_clusters,
+    sandwich_findings,
+    with_group_columns,
+)
 from glmmort._fit.diagnosis import constraint_findings, mark_unknown
 from glmmort._fit.estimate import Estimate
 from glmmort._fit.fitted_model import Estimator, FitSettings, FittedModel, fit_of
@@ -80,8 +84,6 @@ class MortalityModel(LikelihoodModel):
     _remedy: str = "Use fewer terms, or leave out or merge ages and years with few deaths."
 
     _setup: ModelSetup
-    # The frame that `from_formula` was given, in which `fit` looks for clusters.
-    _source = SourceRows()
     # The warnings about the rows, which were issued when the model was built.
     _cautions: Sequence[str] = ()
     # Plain pickles from formats 1 and 2 look this name up, and their migration discards it.
@@ -328,8 +330,7 @@ class MortalityModel(LikelihoodModel):
         with collect_warnings():  # Those about the rows have been issued.
             spec = replace(setup.spec, constraints=given)
             model = self._rebuilt(spec, setup.frame.table, setup.reference)
-        model._source = self._source
-        return model.fit(start_params, **fit_kwds)
+        return model.fit(start_params, **with_group_columns(setup, fit_kwds))
 
     def loglike(self, params: Any) -> float:
         """The log-likelihood at ``params``. A dispersion still to be estimated is taken as 0."""
@@ -484,7 +485,7 @@ class MortalityModel(LikelihoodModel):
         draft = construction.DraftSetup(
             parts, family, source, self._needs, self._exclude, complete_in
         )
-        self._setup, self._cautions, self._source = draft.setup, draft.cautions, parts.source
+        self._setup, self._cautions = draft.setup, draft.cautions
         draft.setup.baseline = self._baseline(draft.setup)
         draft.declare(self._declare, self._has_constant)
         return self
@@ -523,7 +524,7 @@ class MortalityModel(LikelihoodModel):
         """What every public ``fit`` does, once it has gathered its arguments."""
         self._check(settings)
         cov_kwds = cov_kwds or {}
-        clusters = read_clusters(self._setup.frame, self._source, settings.cov_type, cov_kwds)
+        clusters = read_clusters(self._setup, settings.cov_type, cov_kwds)
         start = None if start_params is None else self._start(start_params)
         with one_thread():
             estimate = self._run_estimator(settings, start)
@@ -570,7 +571,7 @@ class MortalityModel(LikelihoodModel):
         """A copy of the model, and of one of its fits, that hold no rows."""
         setup = self._setup.without_data()
         model = copy.copy(self)
-        model._setup, model._source = setup, SourceRows()
+        model._setup = setup
         return model, replace(fit, setup=setup, estimator=model._estimator(fit.settings))
 
     # What the lower layers are handed. Plain pickles name the methods that it holds.

@@ -78,6 +78,7 @@ class DraftSetup:
             warnings=self._builder.warnings,
             reference=reference,
         )
+        self.setup.source = inputs.source
 
     def declare(
         self, add_own_terms: Callable[[PredictorBuilder], None], has_constant: bool

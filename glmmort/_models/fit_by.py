@@ -59,8 +59,7 @@ def fit_by(
         with collect_warnings(f"In group {show(key)}: ") as caught:
             model = estimator.from_formula(formula, rows, **options)
         issue(caught)
-        own_options = with_group_columns(dict(fit_options or {}), model._setup.frame, model._source)
-        tasks[key] = (key, model, own_options)
+        tasks[key] = (key, model, with_group_columns(model._setup, dict(fit_options or {})))
     outcomes = run_all(_fit, list(tasks.values()), n_jobs, progress, "groups")
     issue([warning for _, caught in outcomes for warning in caught])
     return {key: results for key, (results, _) in zip(tasks, outcomes, strict=True)}

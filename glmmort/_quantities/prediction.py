@@ -83,14 +83,14 @@ def predict(fit: FittedModel, data: Any, which: str, exposure: Any, offset: Any)
     setup, roles = fit.setup, fit.setup.spec.roles
     if data is None:
         table, design = setup.frame.rows(), setup.design
-        frame, predictor = table.frame(), fit.estimate.value(design)
+        frame, predictor = table.frame(), fit.estimate.value(design) + setup.formula_offset()
     else:
         frame = _as_frame(setup.spec, data)
         remedy = "The model reads it, so predict needs it."
         table = ColumnTable.from_frame(frame, setup.inputs, remedy)
         design, predictor = predict_rows(fit, table)
+        predictor = predictor + setup.formula_offset(table)
 
-    predictor = predictor + setup.formula_offset(table)
     if setup.reference is not None:
         reference = setup.reference.offset(table)
         lacking = np.isnan(reference) & ~np.isnan(predictor)

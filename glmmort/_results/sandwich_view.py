@@ -14,9 +14,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from statsmodels.base.model import LikelihoodModel
 
 from glmmort._fit.fitted_model import FittedModel, HasFit, fit_of
-from glmmort._fit.hat_matrix import inverse_information, observed_inverse
+from glmmort._fit.hat_matrix import inverse_information, observed_inverse, row_information
+from glmmort._fit.sandwich import scale_rows
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import check_memory
 
@@ -24,18 +26,24 @@ _OWN_SANDWICH = "Fit with cov_type='HC0' or cov_type='cluster', and read cov_par
 
 
 class SandwichModel:
-    """A model less the derivatives that take no account of its constraints and penalties."""
+    """A model that has ``score_obs`` and ``hessian`` only if they describe its fit.
 
-    def __init__(self, model: Any, fit: FittedModel) -> None:
+    statsmodels' influence measures need both. Like its sandwiches, they ask at the estimate alone.
+    """
+
+    def __init__(self, model: LikelihoodModel, fit: FittedModel) -> None:
         self._model, self._fit = model, fit
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("score_obs", "hessian"):
+        derivatives = {"score_obs": self._scores, "hessian": self._observed_hessian}
+        if name not in derivatives:
+            return getattr(self._model, name)
+        if not _is_unrestricted(self._fit):
             raise AttributeError(
-                f"This tool of statsmodels would use {name} without the fit's constraints and "
-                "penalties. For leverages and Cook's distances, call results.get_influence()."
+                f"This tool of statsmodels would use {name} as if every parameter were free. For "
+                "leverages and Cook's distances, call results.get_influence()."
             )
-        return getattr(self._model, name)
+        return derivatives[name]
 
     @property
     def freq_weights(self) -> Floats:
@@ -61,10 +69,11 @@ class SandwichModel:
 
         # In units of each parameter's own information, no direction is lost to rounding error.
         jacobian = fit.setup.design.jacobian(fit.estimate.params)
-        information = fit.likelihood.working(fit.mu)[1] @ jacobian.multiply(jacobian)
+        information = row_information(fit) @ jacobian.multiply(jacobian)
         units = np.sqrt(np.where(information > 0, information, 1))
         variances, directions = np.linalg.eigh(covariance * np.outer(units, units))
         columns = directions * np.sqrt(variances.clip(0)) / units[:, None]
+        columns[fit.estimate.applied.fixed()] = 0  # These hold only rounding error.
 
         # A dispersion counts in k, but has no column of its own.
         root = np.zeros((len(units), round(fit.estimate.k)))
@@ -72,11 +81,29 @@ class SandwichModel:
         root[:, : largest.shape[1]] = largest
         return root
 
+    def _scores(self, params: Any) -> Floats:
+        fit = self._fit
+        check_memory(fit.nobs * len(params), _OWN_SANDWICH)
+        jacobian = fit.setup.design.jacobian(fit.estimate.params)
+        return scale_rows(jacobian, fit.likelihood.working(fit.mu)[0]).toarray()
+
+    def _observed_hessian(self, params: Any) -> Floats:
+        fit = self._fit
+        jacobian = fit.setup.design.jacobian(fit.estimate.params)
+        return -(jacobian.T @ scale_rows(jacobian, row_information(fit, observed=True))).toarray()
+
+
+def _is_unrestricted(fit: FittedModel) -> bool:
+    """Whether the fit maximises the plain likelihood over just its parameters, all of them free."""
+    if fit.is_penalised or fit.estimates_dispersion or fit.unknown.any():
+        return False
+    return fit.estimator.maximises and fit.estimate.k == len(fit.reported)
+
 
 class SandwichResults:
     """Results whose sandwich statsmodels can form. All else is read from the results themselves."""
 
-    def __init__(self, results: HasFit, model: Any) -> None:
+    def __init__(self, results: HasFit, model: LikelihoodModel) -> None:
         self._whole, self._fit = results, fit_of(results)
         self.model = SandwichModel(model, self._fit)
 

@@ -9,7 +9,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from statsmodels.stats import sandwich_covariance as sandwiches
-from statsmodels.stats.outliers_influence import MLEInfluence
+from statsmodels.stats.outliers_influence import GLMInfluence
 from support import danes, expect_warnings
 
 import glmmort as gm
@@ -22,7 +22,6 @@ REPEATED_INDEX = DATA.set_axis(DATA.index % 100)
 
 
 def theirs(data, formula=FORMULA, **options):
-    """statsmodels does not take the subset of an exposure, so the rates are fitted with weights."""
     return smf.glm(formula, data, family=sm.families.Poisson(), exposure=data.exposure, **options)
 
 
@@ -125,7 +124,7 @@ def test_unread_columns_are_not_pickled():
 
 
 def model_of(name):
-    men = DATA.query("sex == 'male'")
+    men, quadratic = DATA.query("sex == 'male'"), "deaths ~ age + year + I(year**2)"
     return {
         "plain": lambda: gm.glm(FORMULA, DATA),
         "constrained": lambda: gm.glm(FORMULA, DATA).fit_constrained("age = 0.1").model,
@@ -133,7 +132,7 @@ def model_of(name):
         "weights": lambda: gm.glm(FORMULA, DATA, weights="copies"),
         "cloglog": lambda: gm.glm(FORMULA, DATA, family="cloglog"),
         "negative binomial": lambda: gm.glm(FORMULA, DATA, family="negative_binomial"),
-        "distant powers": lambda: gm.glm("deaths ~ age + year + I(year**2)", DATA),
+        "distant powers": lambda: gm.glm(quadratic, DATA).fit_constrained("age = 0.1").model,
         "Lee-Carter": lambda: gm.LeeCarter.from_formula("deaths ~ sex", DATA),
         "APC": lambda: gm.APC.from_formula("deaths ~ 1", men),
         "law": lambda: gm.MortalityLaw.from_formula("deaths ~ sex", DATA, law="gompertz"),
@@ -188,5 +187,20 @@ def test_their_tools_refuse_what_they_would_get_wrong():
     for results in (smooth, by_svd):
         with pytest.raises(ValueError, match="Fit with cov_type='HC0'"):
             sandwiches.cov_white_simple(results)
-    with pytest.raises(AttributeError, match="get_influence"):
-        MLEInfluence(smooth)
+    for results in (smooth, gm.glm(FORMULA, DATA).fit_constrained("age = 0.1")):
+        with pytest.raises(AttributeError, match="get_influence"):
+            GLMInfluence(results)
+
+
+def test_their_influence_reads_an_unrestricted_fit():
+    ours, other = (GLMInfluence(x.fit()) for x in (gm.glm(FORMULA, DATA), theirs(DATA)))
+    assert_allclose(ours.cooks_distance[0], other.cooks_distance[0], rtol=1e-5)
+
+
+def test_a_backtest_takes_clusters_by_name():
+    model = gm.glm("deaths ~ sex + age + year", DATA)
+    backtests = [
+        gm.backtest(model, horizon=2, origins=1, fit_options={"cov_type": "cluster", "cov_kwds": x})
+        for x in ({"groups": "area"}, {"groups": DATA.area})
+    ]
+    pd.testing.assert_frame_equal(*(x.errors for x in backtests))

@@ -141,6 +141,14 @@ def test_other_dependence_warns(term):
             each.predict(FIRST_YEAR)
 
 
+@pytest.mark.parametrize("term", ["I(year.shift())", "offset(year.diff().cumsum() / 50)"])
+def test_the_fitted_rows_keep_their_values_when_some_were_left_out(term):
+    results = gm.glm(f"deaths ~ age + {term}", DATA).fit()
+    assert results.nobs == len(DATA) - 1
+    for each in (results, reloaded(results)):
+        assert_allclose(each.predict(), results.fittedvalues)
+
+
 def test_the_warning_explains_new_quantiles():
     results = gm.glm("deaths ~ pd.qcut(age, 4)", DATA).fit()
     with expect_warnings("row-dependent-term"), pytest.raises(ValueError, match="qcut"):
