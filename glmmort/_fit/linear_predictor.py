@@ -76,6 +76,6 @@ def warn_of_row_dependence(setup: ModelSetup) -> None:
     if unstable:
         warn(
             f"The value of {listing(unstable)} in one row depends on the other rows, so it may "
-            "mean something else on new data. Use center(), standardize() or constants.",
+            "mean something else on new data. Put it in the data as a column.",
             "row-dependent-term",
         )

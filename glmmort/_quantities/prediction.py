@@ -88,8 +88,9 @@ def predict(fit: FittedModel, data: Any, which: str, exposure: Any, offset: Any)
         frame = _as_frame(setup.spec, data)
         remedy = "The model reads it, so predict needs it."
         table = ColumnTable.from_frame(frame, setup.inputs, remedy)
+        formula_offset = setup.formula_offset(table)  # The next step warns of its code too.
         design, predictor = predict_rows(fit, table)
-        predictor = predictor + setup.formula_offset(table)
+        predictor = predictor + formula_offset
 
     if setup.reference is not None:
         reference = setup.reference.offset(table)

@@ -149,14 +149,22 @@ def test_the_fitted_rows_keep_their_values_when_some_were_left_out(term):
         assert_allclose(each.predict(), results.fittedvalues)
 
 
+def test_a_column_is_the_remedy():
+    data = DATA.assign(place=DATA.year.rank())
+    results = gm.glm("deaths ~ age + place", data).fit()
+    expected = gm.glm("deaths ~ age + I(year.rank())", DATA).fit().fittedvalues
+    assert_allclose(results.predict(data[:5]), expected[:5])
+
+
 def test_the_warning_explains_new_quantiles():
     results = gm.glm("deaths ~ pd.qcut(age, 4)", DATA).fit()
     with expect_warnings("row-dependent-term"), pytest.raises(ValueError, match="qcut"):
         results.predict(FIRST_YEAR)
 
 
-def test_a_fit_saved_without_its_summaries_warns():
-    results = reloaded(gm.glm("deaths ~ age + I(year - year.max())", DATA).fit())
+@pytest.mark.parametrize("term", ["I(year - year.max())", "offset((year.max() - year) / 50)"])
+def test_a_fit_saved_without_its_summaries_warns(term):
+    results = reloaded(gm.glm(f"deaths ~ age + {term}", DATA).fit())
     results._fit.setup.environment.settled = None  # As formats 1 and 2 are read.
     results._fit.setup.environment._states.clear()
     with expect_warnings("row-dependent-term"):
