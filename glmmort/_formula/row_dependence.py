@@ -34,7 +34,7 @@ def is_plainly_elementwise(code: str, redefined: Collection[str]) -> bool:
 def _is_elementwise(node: ast.AST, redefined: Collection[str]) -> bool:
     parts: list[ast.AST]
     if isinstance(node, ast.Call):
-        is_known = _is_elementwise_function(ast.unparse(node.func), redefined)
+        is_known = _is_elementwise_call(node, redefined)
         parts = [*node.args, *node.keywords]
     else:
         is_known = isinstance(node, _ELEMENTWISE_SYNTAX) and not isinstance(node, ast.MatMult)
@@ -42,8 +42,11 @@ def _is_elementwise(node: ast.AST, redefined: Collection[str]) -> bool:
     return is_known and all(_is_elementwise(part, redefined) for part in parts)
 
 
-def _is_elementwise_function(name: str, redefined: Collection[str]) -> bool:
+def _is_elementwise_call(call: ast.Call, redefined: Collection[str]) -> bool:
+    name = ast.unparse(call.func)
     if name.startswith("np.") and "np" not in redefined:
+        if name == "np.where":
+            return len(call.args) > 1  # With a condition alone it gives positions.
         function = vars(np).get(name.removeprefix("np."))
         return isinstance(function, np.ufunc) and function.signature is None
     return name in patsy.builtins.__all__ and name not in redefined
