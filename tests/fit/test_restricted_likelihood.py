@@ -14,7 +14,7 @@ from support import REFERENCE
 
 from glmmort._engine.families import LogNormal
 from glmmort._engine.scoring import Control
-from glmmort._fit.autoregressive import _MarginalLikelihood
+from glmmort._fit.marginal import MarginalLikelihood
 from glmmort._fit.smoothing import RestrictedLikelihood
 
 GRID, EXACT = laplacian(), Control(tol=1e-16)
@@ -83,7 +83,7 @@ def test_the_hessian_is_exact_when_the_information_is_constant(name):
 
 def test_the_gradient_of_the_marginal_likelihood():
     thin = DATA.eval("deaths = deaths // 20").eval("exposure = exposure / 20")
-    criterion = criterion_of("age + random(year, ar=1)", kind=_MarginalLikelihood, data=thin)
+    criterion = criterion_of("age + random(year, ar=1)", kind=MarginalLikelihood, data=thin)
     point = off_the_maximum(criterion)
     expected = differences(lambda x: value(criterion, x), point)
     assert_allclose(criterion.slopes(point).gradient, expected, rtol=1e-5, atol=1e-5)
