@@ -92,7 +92,8 @@ def check_cohort_table(case):
     rows = case.ultimate.merge(pd.DataFrame({"step": range(width)}), how="cross")
     rows = rows.assign(year=cohort + rows.x + rows.step).query("year <= @last")
     rows = rows[rows.groupby("x").year.transform("min") >= case.data.year.min()]
-    if case.name not in TIMELESS and not rows.year.isin(case.data.year).all():
+    has_every_year = case.name in TIMELESS or case.name in SMOOTH
+    if not has_every_year and not rows.year.isin(case.data.year).all():
         with pytest.raises(ValueError, match="needs years that are missing: 2006"):
             case.fit.life_table(cohort=cohort, sex="male", closure="constant")
         return
