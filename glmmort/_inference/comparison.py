@@ -174,7 +174,9 @@ def _common_scale(named: Mapping[Any, Any]) -> float:
     if not candidates:
         raise ValueError("No fit has degrees of freedom left to estimate a scale. Give scale=.")
     largest = max(candidates, key=lambda each: (each.k, each.llf))
-    return max(fit_of(largest).sound_scale, 1.0)
+    fit = fit_of(largest)
+    one_claim = 1.0 if fit.setup.stored_frame is None else fit.claim.unit
+    return max(fit.sound_scale, one_claim)
 
 
 def _check_dispersion(fits: list[FittedModel], criterion: str) -> None:

@@ -117,6 +117,20 @@ def test_a_sandwich_is_the_same_in_any_unit(multiple):
     assert_same(*(with_codes(model, cov_type="HC0") for model in models))
 
 
+@pytest.mark.parametrize("multiple", [1e-6, 1e5])
+def test_the_quasi_aic_and_a_smooth_bootstrap_are_the_same_in_any_unit(multiple):
+    def measures(data):
+        formulas = ("deaths ~ age", "deaths ~ sex + smooth(age)")
+        small, large = (gm.glm(text, data).fit(scale="X2") for text in formulas)
+        gap = gm.compare([small, large], criterion="qaic").delta_qaic.max()
+        return gap, large.bootstrap(60, seed=1).params["sex[T.male]"].std()
+
+    data = crossed_data("glm", "sparse")
+    (gap, spread), (other_gap, other_spread) = measures(data), measures(in_unit(data, multiple))
+    assert other_gap == pytest.approx(gap, abs=1e-3)
+    assert other_spread == pytest.approx(spread, rel=0.02)
+
+
 def test_counts_with_fractions_keep_their_negative_binomial_dispersion():
     data = danes()
     noise = np.random.default_rng(0).uniform(-0.5, 0.5, len(data)).round(2)
