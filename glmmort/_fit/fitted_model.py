@@ -17,7 +17,7 @@ from glmmort._engine.problem import Problem
 from glmmort._engine.scoring import Control
 from glmmort._fit.estimate import Estimate
 from glmmort._fit.identification import estimable_null_space
-from glmmort._fit.scale import estimate_scale, is_sparse
+from glmmort._fit.scale import are_far_apart, estimate_scale, is_sparse
 from glmmort._formula.setup import ModelSetup
 from glmmort._formula.spec import AMOUNTS
 from glmmort._utils.arrays import Floats, Mask
@@ -219,6 +219,9 @@ class FittedModel:
             if self.estimator.fits_table:
                 return "X2"
             sparse = is_sparse(self.likelihood, self.mu, self.setup.claims.size)
+            if sparse and "pearson_variance" in self.statistics:
+                # The fit was saved with advice from Pearson's scale, which it keeps if that holds.
+                sparse = are_far_apart(self.estimated_scale("X2"), self.estimated_scale("fletcher"))
             return "fletcher" if sparse else "X2"
 
         return self.statistic("sound_scale_rule", choose)

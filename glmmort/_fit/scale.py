@@ -25,6 +25,8 @@ _LEAST_MEAN_SKEW = -0.9
 # Rows are sparse if the harmonic mean of their expected deaths is under this, which is the usual
 # rule for Pearson's chi-squared.
 _FEW_EXPECTED = 5
+# A scale that is out by this factor puts the standard errors out by a tenth.
+_MOST_SCALE_RATIO = 1.2
 
 
 def estimate_scale(rule: str, likelihood: Likelihood, mu: Floats, df: float) -> float:
@@ -36,6 +38,11 @@ def estimate_scale(rule: str, likelihood: Likelihood, mu: Floats, df: float) -> 
         return pearson
     mean_skew = float(np.average(_skews(likelihood, mu), weights=likelihood.copies))
     return pearson / (1 + max(mean_skew, _LEAST_MEAN_SKEW))
+
+
+def are_far_apart(first: float, second: float) -> bool:
+    """Whether two scales give materially different standard errors."""
+    return max(first, second) > _MOST_SCALE_RATIO * min(first, second)
 
 
 def is_sparse(likelihood: Likelihood, mu: Floats, claim: float) -> bool:

@@ -12,7 +12,7 @@ from glmmort._fit.diagnosis import findings
 from glmmort._fit.estimate import Estimate
 from glmmort._fit.fitted_model import FitSettings, FittedModel, fit_of
 from glmmort._fit.merged_estimate import merged_estimate
-from glmmort._fit.scale import SCALE_RULES
+from glmmort._fit.scale import SCALE_RULES, are_far_apart
 from glmmort._formula.r_arguments import argument_advice
 from glmmort._formula.setup import ModelSetup
 from glmmort._formula.spec import AMOUNTS
@@ -27,9 +27,6 @@ from glmmort._utils.messages import (
     show,
     whole_number,
 )
-
-# A scale that is out by this factor puts the standard errors out by a tenth.
-_MOST_SCALE_RATIO = 1.2
 
 
 def check_settings(settings: FitSettings, methods: tuple[str, ...]) -> None:
@@ -135,8 +132,7 @@ def _unsound_scale(fit: FittedModel) -> list[Finding]:
         return []
     claims = fit.setup.claims
     single_deaths = claims.are_counts and round(fit.likelihood.deaths.max() / claims.size) == 1
-    smaller, larger = sorted([fit.scale, fit.sound_scale])
-    if not (single_deaths or larger > _MOST_SCALE_RATIO * smaller):
+    if not (single_deaths or are_far_apart(fit.scale, fit.sound_scale)):
         return []
     text = (
         f"The rows have too few expected deaths for scale={rule!r}. It gives {fit.scale:.3g}, and "
