@@ -22,6 +22,7 @@ from glmmort._engine.problem import Problem, Quadratic
 from glmmort._engine.terms import Factor, Linear, Term
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.null_space import natural_units
+from glmmort._formula.setup import ModelSetup
 from glmmort._inference.marginal_likelihood import declared_problem
 from glmmort._utils.arrays import Floats, Ints
 from glmmort._utils.parallel import one_thread
@@ -55,11 +56,26 @@ def absorbed_difference(fit: FittedModel, other: FittedModel) -> tuple[str, str]
     constrained = {name for rule in other_rules if rule not in own_rules for name in rule[0]}
     other_names = set(other.setup.names) - constrained
     for name in absorbable(fit):
-        if not other_names.issuperset(fit.setup.names[fit.setup.predictor.blocks[name]]):
-            for effect in absorbers(fit, name):
-                if effect in shared:
-                    return name, effect
+        if other_names.issuperset(fit.setup.names[fit.setup.predictor.blocks[name]]):
+            continue
+        effects = [effect for effect in absorbers(fit, name) if effect in shared]
+        if effects and not _is_replaced(fit, name, other):
+            return name, effects[0]
     return None
+
+
+def _is_replaced(fit: FittedModel, name: str, other: FittedModel) -> bool:
+    """Whether the other fit has in a term's place one of the same columns that is not absorbed.
+
+    A random cohort effect can absorb ``age`` beside ``year``, but not the bends of ``smooth(age)``.
+    """
+
+    def columns(setup: ModelSetup, block: str) -> set[str]:
+        return set(setup.columns_in(setup.predictor.codes([block])))
+
+    only_other = [x for x in absorbable(other) if x not in fit.setup.predictor.blocks]
+    alike = [x for x in only_other if columns(other.setup, x) == columns(fit.setup, name)]
+    return any(not absorbers(other, x) for x in alike)
 
 
 def absorbable(fit: FittedModel) -> list[str]:

@@ -269,6 +269,18 @@ def test_compare_speaks_only_of_an_absorbed_covariate(rest, term, is_absorbed):
         gm.compare(fits)
 
 
+def test_a_curve_in_place_of_an_absorbed_line_is_seen():
+    data = danes(ages=(60, 75)).query("year >= 2000")
+    rest = "year + random(cohort(age, year))"
+    fits = [fitted(f"{x} + {rest}", data) for x in ("age", "smooth(age)", "C(age)")]
+    assert len(gm.compare(fits, criterion="bic")) == 3
+
+    data = areas(2, slope=0.1)
+    fits = [fitted(f"age + {x} + random(area)", data) for x in ("income", "np.exp(income)")]
+    with expect_warnings("absorbed-covariate"):
+        gm.compare(fits)
+
+
 def test_fixed_effects_have_their_own_degrees_of_freedom():
     res = fitted("age + z + C(area % 3) + random(area)", areas(4))
     table = res.drop1(["z", "C(area % 3)"])
