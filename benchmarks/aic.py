@@ -21,6 +21,8 @@ import pandas as pd
 import glmmort as gm
 
 MOST_SPURIOUS, MOST_FROM_MGCV = 0.20, 0.05
+# The named models take far longer to fit, so they get fewer replicates.
+REPLICATES, SLOW_REPLICATES = 300, 100
 
 Fitter = Callable[[pd.DataFrame], Any]
 Effect = Callable[[pd.DataFrame, np.random.Generator], Any]
@@ -137,7 +139,6 @@ def write_select_term(results: Any, folder: Path) -> None:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=300)
     parser.add_argument("--only", default="", help="the terms whose name has this text")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
@@ -147,7 +148,7 @@ def main() -> int:
         if options.only not in name:
             continue
         for is_real in (False, True):
-            deaths = simulate(study, is_real, options.replicates)
+            deaths = simulate(study, is_real, REPLICATES if study.peer else SLOW_REPLICATES)
             uncorrected, corrected = our_wins(study, deaths)
             peer = mgcv_wins(study, deaths)
             if not is_real:
