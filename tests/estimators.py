@@ -179,7 +179,7 @@ FIT_WARNINGS = {
     "weak-cohort-trend": [("m2", "plain"), ("m2", "sparse")],
     "weak-product": [
         *_with("sparse", [x for x in _FREE_PRODUCT if x != "m2"]),
-        *_with("negative_binomial", _TWO_INDICES),
+        *_with("negative_binomial", ["glm_product", "lee_carter_two", "renshaw_haberman"]),
         ("m2_sequential", "grouped"),
     ],
     "tied-loadings": [("li_lee", "sparse")],

@@ -29,6 +29,12 @@ def row_variances(design: Design, params: Floats, covariance: Covariance) -> Flo
     return total
 
 
+def mean_variance(design: Design, params: Floats, covariance: Covariance, shares: Floats) -> float:
+    """The variance of the mean of the rows' predictors, in which they have these ``shares``."""
+    gradient = design.gradient(params, shares)
+    return float(gradient @ (covariance @ gradient))
+
+
 def level_variances(levels: LevelEffects, covariance: Covariance) -> Floats:
     """The variance of each level's value."""
     if levels.basis is None:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,18 +20,30 @@ from glmmort._fit.rate_bias import bias_findings
 from glmmort._formula.penalised_effects import SmoothEffect
 from glmmort._formula.predictor import LinearSpec, Predictor
 from glmmort._formula.setup import ModelSetup
-from glmmort._utils.arrays import Floats, Mask
+from glmmort._utils.arrays import TINY, Floats, Mask
 from glmmort._utils.messages import Finding, listing
 
-# A product is not near linear in its parameters once their standard errors are this share of their
-# size, and Wald intervals then fail.
+# Where one side of a product has this much noise for its size, the other side's 95% intervals cover
+# about 93%, and they fall below 92% a little beyond it. See `_noise`.
 _WEAK = 0.25
+# Pooling is advised only if it need not leave fewer ages or periods than this, which show a shape.
+_FEWEST_POOLED_LEVELS = 8
+_POOL = "Use wider age groups and periods (glmmort.aggregate), more years, or fewer products."
 # Variances that are too small by this factor lower the coverage of a 95% interval to under 93%.
 _MOST_UNDERSTATEMENT = 1.2
 # A constraint that is missed by more than this share of its terms was not imposed at all.
 _CONSTRAINT_ERROR = 1e-6
 # A constraint of unit length that moves less than this along the null space does not identify it.
 _LEAST_MOVEMENT = 1e-6
+
+
+class _ProductSide(NamedTuple):
+    """The loadings or the index of a product, in one group."""
+
+    product: str
+    levels: int
+    noise: float
+    scale_variance: float
 
 
 def mark_unknown(estimate: Estimate, design: Design) -> tuple[Floats, Mask]:
@@ -60,11 +73,7 @@ def findings(fit: FittedModel, remedy: str, smoothing: str) -> Iterator[Finding]
             "no-finite-optimum",
         )
     elif not estimate.converged:
-        yield Finding(
-            f"The fit did not converge in {estimate.history['iteration']} iteration(s), so its "
-            f"figures are not final. Raise maxiter. {remedy if setup.design.bilinears else ''}",
-            "not-converged",
-        )
+        yield _not_converged(fit, remedy)
     yield from _unidentified(estimate, setup, smoothing)
     if estimate.multimodal and estimate.converged:
         yield Finding(
@@ -72,7 +81,7 @@ def findings(fit: FittedModel, remedy: str, smoothing: str) -> Iterator[Finding]
         )
     yield from penalised_findings(fit)
     yield from setup.warnings
-    yield from _weakly_determined(fit, remedy)
+    yield from _weakly_determined(fit, remedy, smoothing)
     error = estimate.dispersion_se
     if error is not None and np.isfinite(error) and fit.understated_variance > _MOST_UNDERSTATEMENT:
         yield Finding(
@@ -90,6 +99,20 @@ def findings(fit: FittedModel, remedy: str, smoothing: str) -> Iterator[Finding]
     if isinstance(family, NegativeBinomial):
         source = "as given" if error is None else f"standard error {error:.3g}; k counts it"
         yield Finding(f"Dispersion: {family.dispersion:.6g} ({source}).", None)
+
+
+def _not_converged(fit: FittedModel, remedy: str) -> Finding:
+    """A warning that advises more iterations only if the search ran out of them."""
+    iterations = fit.estimate.history["iteration"]
+    if iterations >= fit.settings.maxiter:
+        advice = "Raise maxiter."
+    else:
+        advice = "It stalled before maxiter. Try a larger tol, or other start_params."
+    return Finding(
+        f"The fit did not converge in {iterations} iteration(s), so its figures are not final. "
+        f"{advice} {remedy if fit.setup.design.bilinears else ''}",
+        "not-converged",
+    )
 
 
 def constraint_findings(fit: FittedModel) -> list[Finding]:
@@ -189,7 +212,7 @@ def _zero_death_labels(estimate: Estimate, predictor: Predictor) -> list[str]:
     return list(dict.fromkeys(labels))
 
 
-def _weakly_determined(fit: FittedModel, remedy: str) -> list[Finding]:
+def _weakly_determined(fit: FittedModel, remedy: str, smoothing: str) -> list[Finding]:
     """A warning of a cohort trend that is barely determined, or else of such a product."""
     if fit.at_maximum:
         error = uncertain_cohort_slope(fit.setup.design, fit.estimate.params, fit.covariance)
@@ -200,44 +223,115 @@ def _weakly_determined(fit: FittedModel, remedy: str) -> list[Finding]:
                 f"sound, but kappa, gamma and forecasts are fragile. {remedy}"
             )
             return [Finding(text, "weak-cohort-trend")]
-    weak = _weak_products(fit)
+    sides = list(_sides_of_products(fit)) if fit.estimate.converged else []
+    weak = _weak_products(fit, sides)
     if not weak:
-        return []
-    fit.statistics["weak_products"] = weak
-    return [Finding(_weak_product_finding(weak), "weak-product")]
+        return _scale_notes(sides)
+    fit.statistics["weak_products"] = list(weak)
+    if max(weak.values()) > _WEAK**2:
+        fit.statistics["weak_product_remedy"] = (
+            f"Wider groups would not be enough. Use more years or fewer products.{smoothing}"
+        )
+    return [Finding(_weak_product_finding(fit, list(weak)), "weak-product")]
 
 
 def check_products(fit: FittedModel, absent: Iterable[str] = ()) -> None:
     """Warn of a weakly determined product, unless its absence is what is being tested."""
     weak = [x for x in fit.statistics.get("weak_products", []) if x not in absent]
     if weak:
-        fit.warn_once(_weak_product_finding(weak), "weak-product")
+        fit.warn_once(_weak_product_finding(fit, weak), "weak-product")
 
 
-def _weak_product_finding(names: list[str]) -> str:
+def _weak_product_finding(fit: FittedModel, names: list[str]) -> str:
+    remedy = fit.statistics.get("weak_product_remedy", _POOL)
     return (
         f"The scale of the product {listing(names)} is weakly determined, so intervals are too "
-        "narrow and tests are approximate, most of all for its own parameters. Use wider age "
-        "groups and periods (glmmort.aggregate), more years, or fewer products."
+        f"narrow and tests are approximate, most of all for its own parameters. {remedy}"
     )
 
 
-def _weak_products(fit: FittedModel) -> list[str]:
-    """The products in which either side has standard errors above a quarter of its own size."""
-    params, variances = fit.estimate.params, fit.covariance.diagonal()
-    noises: dict[str, float] = {}  # By product, the largest variance over the squared size.
+def _weak_products(fit: FittedModel, sides: list[_ProductSide]) -> dict[str, float]:
+    """The products in which one side is too noisy for the other side's intervals to hold.
+
+    Each has the noise that would be left after pooling, which lowers it with the number of levels.
+    """
+    noisy = [side for side in sides if side.noise > _WEAK**2]
+    if not noisy:
+        return {}
+    # Data much smoother than the family implies, such as expected deaths, has less noise.
+    assumed_scale = fit.scale if fit.estimates_scale or fit.settings.scale else fit.claim.unit
+    share = min(fit.sound_scale / assumed_scale, 1) if fit.df_resid > 0 else 1
+    weak: dict[str, float] = {}
+    for product, levels, noise, _ in noisy:
+        if noise * share > _WEAK**2:
+            pooled_noise = noise * share * min(_FEWEST_POOLED_LEVELS / levels, 1)
+            weak[product] = max(weak.get(product, 0), pooled_noise)
+    return weak
+
+
+def _scale_notes(sides: list[_ProductSide]) -> list[Finding]:
+    """A note of the products that are well determined, but for how their scale is shared."""
+    names = dict.fromkeys(side.product for side in sides if side.scale_variance > _WEAK**2)
+    if not names:
+        return []
+    text = (
+        f"The sum of the loadings of {listing(names)} is uncertain, as when they have both signs. "
+        "It is scaled to 1, so the intervals of those parameters are rough. Rates, forecasts and "
+        "tests of whole terms do not depend on that scale."
+    )
+    return [Finding(text, None)]
+
+
+def _sides_of_products(fit: FittedModel) -> Iterator[_ProductSide]:
+    params = fit.estimate.params
     for product in fit.setup.predictor.products:
         if any(isinstance(x, SmoothEffect) for x in (product.loading, product.indices)):
             continue  # A smooth side is shrunk where the data are in doubt, and has its scale held.
         for sides in product.groups():
             loading, index = (side[~fit.unknown[side]] for side in sides)
             if len(loading) and len(index) and params[index].var() > 0:
-                loading_noise = variances[loading].mean() / np.mean(params[loading] ** 2)
-                index_noise = variances[index].mean() / params[index].var()
-                noises[product.name] = max(noises.get(product.name, 0), loading_noise, index_noise)
-    if not fit.estimate.converged or max(noises.values(), default=0) <= _WEAK**2:
-        return []
-    # Data much smoother than the family implies, such as expected deaths, has less noise.
-    assumed_scale = fit.scale if fit.estimates_scale or fit.settings.scale else fit.claim.unit
-    share = min(fit.sound_scale / assumed_scale, 1) if fit.df_resid > 0 else 1
-    return [name for name, noise in noises.items() if noise * share > _WEAK**2]
+                loadings, centred_index = params[loading], params[index] - params[index].mean()
+                covariance = fit.covariance.block(np.concatenate([loading, index]))
+                variances, of_scale = _variances_at_one_scale(loadings, centred_index, covariance)
+                of_loadings, of_index = np.split(variances, [len(loading)])
+                yield _ProductSide(
+                    product.name, len(loading), _noise(loadings, of_loadings), of_scale
+                )
+                yield _ProductSide(
+                    product.name, len(index), _noise(centred_index, of_index), of_scale
+                )
+
+
+def _variances_at_one_scale(
+    loadings: Floats, index: Floats, covariance: Floats
+) -> tuple[Floats, float]:
+    """The variances of a product's loadings b and index k, if b were held at its length.
+
+    Loadings of both signs have an uncertain sum. Making that sum 1 moves b and k in opposite
+    proportions, which changes no rate. So the errors lose s (b, -k), with s = b'(error of b) / b'b.
+    The variance of s is returned too.
+    """
+    rescaling = np.concatenate([loadings, -index])
+    measure = np.concatenate([loadings / max(loadings @ loadings, TINY), np.zeros(len(index))])
+    with_scale = covariance @ measure
+    scale_variance = measure @ with_scale
+    variances = covariance.diagonal() - 2 * rescaling * with_scale + rescaling**2 * scale_variance
+    return variances, float(scale_variance)
+
+
+def _noise(values: Floats, variances: Floats) -> float:
+    """The variance of one side of a product over its squared size, as the other side feels it.
+
+    Each side is a weighted regression on the other. Noise in the regressor, as a share r of its
+    square, overstates the information by 1 + r and adds r to the variance. So Wald variances are
+    too small by about (1 + r)^2, where
+
+        r = 1 / mean(value^2 / variance).
+
+    A level with few deaths has a large variance but little weight, and so hardly counts.
+    """
+    is_free = variances > TINY
+    if not is_free.any():
+        return 0.0
+    signal = np.mean(values[is_free] ** 2 / variances[is_free])
+    return float(1 / max(signal, TINY))

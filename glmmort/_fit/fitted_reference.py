@@ -6,7 +6,7 @@ import numpy as np
 
 from glmmort._data.labels import bounds
 from glmmort._data.table import ColumnTable
-from glmmort._engine.leverage import row_variances
+from glmmort._engine.leverage import mean_variance, row_variances
 from glmmort._engine.links import LINKS
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.linear_predictor import linear_predictor, row_predictor
@@ -57,6 +57,12 @@ class FittedReference:
         if self.fit.setup.baseline is not None:
             return np.zeros(len(table))
         return row_variances(design, self.fit.estimate.params, self.fit.covariance)
+
+    def mean_variance(self, table: ColumnTable, shares: Floats) -> float:
+        if self.fit.setup.baseline is not None:
+            return 0.0
+        design = row_predictor(self.fit, self.own_table(table))[0]
+        return mean_variance(design, self.fit.estimate.params, self.fit.covariance, shares)
 
     def convert(self, eta: Floats) -> tuple[Floats, Floats]:
         """The fit's predictor as the other model's, and the slope of one by the other.

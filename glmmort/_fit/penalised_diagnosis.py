@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import stats
 
-from glmmort._engine.leverage import level_variances, row_variances
+from glmmort._engine.leverage import level_variances, mean_variance, row_variances
 from glmmort._engine.penalties import AUTOREGRESSIVE, INDEPENDENT, Penalty, by_lambda, summed
 from glmmort._engine.terms import Factor
 from glmmort._fit.fitted_model import FittedModel
@@ -16,10 +16,13 @@ from glmmort._utils.messages import Finding, listing
 
 # A standard error of a log rate beyond which its Wald interval means little.
 _VAGUE = 1.5
-# A reference's standard error matters if it is at least 2% of a rate, and at least this share of
-# the ratio's own. The variance that is left out is then about half of the one that is counted.
+# A reference's standard error matters only if it is at least this share of a rate.
 _LEAST_REFERENCE_ERROR = 0.02
-_LEAST_REFERENCE_SHARE = 0.7
+# Rates with a standard error above this rest on under 16 deaths each, and are mostly noise.
+_NOISY_REFERENCE_ERROR = 0.25
+# The least that a 95% interval may cover, as for every interval in docs/calibration.md.
+_LEAST_COVERAGE = 0.92
+_NORMAL_95 = 1.96
 # Every row gets this weight beside its deaths, so that a mean exists where there are none.
 _LEAST_WEIGHT = 1e-9
 # Levels that the penalty leaves less than this share of their own deviations are all but equal.
@@ -74,7 +77,7 @@ def _smoothing_note(fit: FittedModel) -> str:
 
 
 def _reference_finding(fit: FittedModel) -> Finding:
-    """A warning if the reference's own error is material, and large beside that of the ratio."""
+    """A warning if the reference's own error spoils the ratio's intervals, or swamps the rates."""
     text = "The terms describe the ratio to the reference, whose rates are taken as known."
     error = fit.setup.spec.reference_variance**0.5
     if not error > 0:
@@ -82,13 +85,38 @@ def _reference_finding(fit: FittedModel) -> Finding:
     variances = row_variances(fit.setup.design, fit.estimate.params, fit.covariance)
     own = np.average(variances, weights=fit.likelihood.deaths + _LEAST_WEIGHT) ** 0.5
     text += f" Their standard error is about {error:.1%}, beside {own:.1%} for the ratio."
-    if error < max(_LEAST_REFERENCE_ERROR, _LEAST_REFERENCE_SHARE * own):
+    if error < _LEAST_REFERENCE_ERROR:
+        return Finding(text, None)
+    coverage = _coverage_of_ratio(fit)
+    if error > max(_NOISY_REFERENCE_ERROR, own):
+        harm = "the intervals of rates are too narrow. Use a larger reference, or fit it with "
+        harm += "smooth=True."
+    elif coverage < _LEAST_COVERAGE:
+        harm = (
+            f"a 95% interval of the ratio covers about {coverage:.0%}, unless these deaths are "
+            "among the reference's. Use a larger reference, or fit both populations in one model."
+        )
+    else:
         return Finding(text, None)
     return Finding(
-        f"{text} The reference has too few deaths for that to be ignored, so the intervals of "
-        "rates are too narrow. Use a larger reference, or fit it with smooth=True.",
+        f"{text} The reference has too few deaths for that to be ignored, so {harm}",
         "uncertain-reference",
     )
+
+
+def _coverage_of_ratio(fit: FittedModel) -> float:
+    """What the 95% interval of the overall ratio to an independent reference covers.
+
+    The errors of the reference's rates average out in the ratio. For D deaths, and R in the same
+    cells of the reference, its log has the variance 1 / D + 1 / R, of which the fit counts 1 / D.
+    """
+    expected = fit.likelihood.weigh(fit.mu) + _LEAST_WEIGHT
+    shares = expected / expected.sum()
+    counted = mean_variance(fit.setup.design, fit.estimate.params, fit.covariance, shares)
+    if not counted > 0:  # The model has no ratio to estimate.
+        return 1.0
+    understatement = 1 + fit.setup.spec.reference_total_variance / counted
+    return float(2 * stats.norm.cdf(_NORMAL_95 / understatement**0.5) - 1)
 
 
 def _independent_effects(fit: FittedModel) -> list[Penalty]:

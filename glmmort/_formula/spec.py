@@ -39,6 +39,8 @@ class ModelSpec:
     reference_columns, reference_variance
         The columns by which a reference is matched, and the mean variance of its log rates at
         the fitted deaths, as far as that is known.
+    reference_total_variance
+        The variance of the log of the total deaths that the reference leads one to expect.
     age_basis
         The birthday by which the data says that it counts ages.
     offsets
@@ -58,6 +60,7 @@ class ModelSpec:
     special_names: tuple[str, ...] = ()
     reference_columns: list[str] = field(default_factory=list)
     reference_variance: float = 0.0
+    reference_total_variance: float = 0.0
     age_basis: str | None = None
     offsets: list[str] = field(default_factory=list)
     constraints: list[tuple[dict[str, float], float]] = field(default_factory=list)

@@ -9,9 +9,12 @@ from collections.abc import Iterable
 import numpy as np
 from scipy import stats
 
+from glmmort._engine.factors import LevelEffects
+from glmmort._engine.leverage import level_variances
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._formula.predictor import Effect, RowCoder
 from glmmort._inference.null_distributions import p_value
+from glmmort._utils.arrays import TINY, Floats
 from glmmort._utils.messages import warn
 
 # Where the true size of a test at the nominal level can be computed, it may be this large. That
@@ -66,25 +69,38 @@ def _rejects_too_often(fit: FittedModel, df: float, inflation: float) -> bool:
 def check_deaths(fit: FittedModel, effects: Iterable[Effect], df: float, wald: bool) -> None:
     """Warn where the levels tested have too few deaths for the large-sample distribution.
 
-    Each level moves the mean of a Wald statistic by about 1 / deaths, and that of a deviance by a
-    sixth as much. A chi-squared has the standard deviation sqrt(2 df).
+    A level with the leverage h moves the mean of a Wald statistic by about h^2 / deaths, and that
+    of a deviance by a sixth as much. A chi-squared has the standard deviation sqrt(2 df).
     """
     if fit.setup.stored_frame is None or fit.family.name == "lognormal":
         return
     rows = RowCoder(fit.setup.evaluator())
     shift = 0.0
     for effect in effects:
-        levels = effect.on_rows(rows).index
-        deaths = levels.total(fit.likelihood.weigh(fit.mu)) / fit.scale
-        shift += (1 / np.maximum(deaths, 1)).sum()
+        levels = effect.on_rows(rows)
+        deaths = levels.index.total(fit.likelihood.weigh(fit.mu)) / fit.scale
+        shift += (_leverages(fit, levels, deaths) ** 2 / np.maximum(deaths, 1)).sum()
     if not wald:
         shift /= _BARTLETT_DIVISOR
-    if shift > _LARGEST_SHIFT * np.sqrt(2 * df):
+    if shift > _LARGEST_SHIFT * np.sqrt(2 * max(df, 1)):
         warn(
             "The levels tested have too few deaths for the p-value to be accurate. Merge them "
             "(glmmort.aggregate).",
             "few-deaths-for-test",
         )
+
+
+def _leverages(fit: FittedModel, levels: LevelEffects, deaths: Floats) -> Floats:
+    """How far the value of each level follows its own deaths, which is wholly for a free level.
+
+    The levels of a smooth or random effect borrow from each other. They share its effective number
+    of parameters, in proportion to their deaths times their variance.
+    """
+    shares = fit.estimate.effective_shares[levels.positions]
+    if levels.basis is None and (shares == 1).all():
+        return np.ones(len(deaths))
+    weights = deaths * np.maximum(level_variances(levels, fit.covariance), 0)
+    return np.minimum(shares.sum() * weights / max(weights.sum(), TINY), 1)
 
 
 def check_maximum(*fits: FittedModel) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from glmmort._fit.fitted_model import FittedModel
+from glmmort._quantities.covariates import listed_covariates
 from glmmort._uncertainty.delta import combinations, linearised_predictor, parameters
 from glmmort._uncertainty.linearised import Linearised
 from glmmort._utils.arrays import Floats
@@ -45,7 +46,7 @@ def fitted_points(fit: FittedModel) -> MarginPoints:
 
 def varying_columns(fit: FittedModel, rows: MarginPoints) -> dict[str, int]:
     """The position of each covariate's parameter, unless its column is a constant."""
-    positions = sorted(at for own in fit.setup.predictor.covariates().values() for at in own)
+    positions = sorted(at for own in listed_covariates(fit.setup).values() for at in own)
     check_memory(fit.nobs * len(positions), "Merge rows with glmmort.aggregate.")
     return {fit.setup.names[at]: int(at) for at in positions if np.ptp(rows.column(at)) > 0}
 

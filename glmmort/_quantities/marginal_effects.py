@@ -1,7 +1,7 @@
 """The change in the rate that goes with a change in each covariate."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from glmmort._data.table import ColumnTable
 from glmmort._fit.fitted_model import FittedModel, HasFit, fit_of
 from glmmort._formula.penalised_effects import read_values
 from glmmort._formula.predictor import TermKind
+from glmmort._quantities.covariates import listed_covariates
 from glmmort._quantities.margin_points import (
     MarginPoints,
     evaluation_points,
@@ -28,7 +29,7 @@ from glmmort._uncertainty.delta import (
 )
 from glmmort._uncertainty.estimability import undetermined
 from glmmort._uncertainty.linearised import Linearised
-from glmmort._utils.arrays import Floats
+from glmmort._utils.arrays import Floats, Ints
 from glmmort._utils.coefficient_table import coefficient_summary
 from glmmort._utils.markup import Summary
 from glmmort._utils.messages import choose, listing, warn
@@ -86,14 +87,19 @@ class MarginalEffects:
         held = with_held_columns(fit, rows, atexog or {}, columns)
         points = evaluation_points(fit, held, at, columns)
 
-        effects = {}
+        effects, factors = {}, _factors_with_baseline(fit)
+        baselines: dict[int, MarginPoints] = {}  # By the first parameter of each factor.
         for name, position in columns.items():
             values, coefficient = rows.column(position), parameters(fit, [position])
             is_count = not (values % 1).any() and values.min() >= 0
             is_dummy = is_count and values.max() == 1
             if is_dummy and dummy:
-                own = points.column(position)
-                effects[name] = self._difference(points, coefficient, -own, 1 - own, 1)
+                # A row is at one level of a factor, so it leaves its own to take this one.
+                together = next((own for own in factors.values() if position in own), [position])
+                if together[0] not in baselines:
+                    baselines[together[0]] = _at_baseline(fit, points, together)
+                baseline = baselines[together[0]]
+                effects[name] = self._difference(baseline, coefficient, 0.0, 1.0, 1)
             elif is_count and not is_dummy and count:
                 effects[name] = self._difference(points, coefficient, -1.0, 1.0, 2)
             else:
@@ -161,8 +167,8 @@ class MarginalEffects:
         self,
         points: MarginPoints,
         coefficient: Linearised,
-        down: Floats | float,
-        up: Floats | float,
+        down: float,
+        up: float,
         units: int,
     ) -> _Margin:
         """The change in the outcome between two moves of a covariate that are ``units`` apart."""
@@ -214,6 +220,24 @@ def _check_model(fit: FittedModel, at: str) -> None:
         )
 
 
+def _factors_with_baseline(fit: FittedModel) -> dict[str, Ints]:
+    """The parameters of each factor that is coded as its levels' differences from one of them."""
+    return {
+        effect.name: effect.positions
+        for term in fit.setup.predictor.formula_terms(TermKind.CATEGORICAL)
+        for effect in term.effects
+        if len(effect.variables) == 1 and effect.basis is None and effect.free is not None
+    }
+
+
+def _at_baseline(fit: FittedModel, points: MarginPoints, positions: Iterable[int]) -> MarginPoints:
+    """The points with the columns of these parameters set to 0."""
+    predictor = points.predictor
+    for position in positions:
+        predictor = predictor - parameters(fit, [position]) * points.column(position)
+    return MarginPoints(predictor, points.shares)
+
+
 def _smooth_slopes(fit: FittedModel) -> Iterator[tuple[str, Linearised, Floats]]:
     """For each column in a ``smooth()``: its name, those terms' slope in each row, its values."""
     setup, fitted = fit.setup, fit.setup.evaluator()
@@ -238,12 +262,14 @@ def _smooth_slopes(fit: FittedModel) -> Iterator[tuple[str, Linearised, Floats]]
 def _check_separate(fit: FittedModel, dummy: bool) -> None:
     """Warn where one column cannot change while the others stay as they are."""
     setup, predictor = fit.setup, fit.setup.predictor
-    covariates, readers, linked = predictor.covariates(), Counter[str](), set()
+    covariates, readers, linked = listed_covariates(setup), Counter[str](), set()
+    with_baseline = _factors_with_baseline(fit)
     for name, own in predictor.blocks.items():
         read = setup.environment.columns_in(predictor.codes([name]), setup.inputs)
         readers.update(read)
         is_factor = any(x.name == name for x in predictor.effects)
-        if name in covariates and len(own) > 1 and (dummy or not is_factor):
+        moves_whole = name in with_baseline if dummy else is_factor
+        if name in covariates and len(own) > 1 and not moves_whole:
             linked |= set(read)
     smooth = [term.effects[0].name for term in predictor.formula_terms(TermKind.SMOOTH)]
     reported = setup.environment.columns_in(predictor.codes([*covariates, *smooth]), setup.inputs)

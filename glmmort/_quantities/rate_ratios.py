@@ -6,6 +6,7 @@ import pandas as pd
 
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._formula.predictor import Effect
+from glmmort._quantities.covariates import listed_covariates
 from glmmort._quantities.effects import find_level, level_coding, level_index
 from glmmort._uncertainty.delta import combinations, delta_method, parameters
 from glmmort._uncertainty.estimability import undetermined
@@ -57,7 +58,7 @@ def _of_every_covariate(fit: FittedModel, base: Any) -> dict[str, _LogRatios]:
     predictor = fit.setup.predictor
     if base is not None:
         raise ValueError("base is a level of one term. Name that term as well.")
-    found = {name: _of_covariate(fit, name) for name in predictor.covariates()}
+    found = {name: _of_covariate(fit, name) for name in listed_covariates(fit.setup)}
     by_term = {name: ratios for name, ratios in found.items() if ratios is not None}
     if not by_term:
         raise ValueError(

@@ -49,6 +49,9 @@ class FitMatch:
     def log_variances(self, table: ColumnTable) -> Floats:
         return FittedReference(fit_of(self.results), self.names, "log").variances(table)
 
+    def mean_log_variance(self, table: ColumnTable, shares: Floats) -> float:
+        return FittedReference(fit_of(self.results), self.names, "log").mean_variance(table, shares)
+
 
 @dataclass(frozen=True)
 class FitSource(OffsetSource):

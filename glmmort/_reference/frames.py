@@ -63,11 +63,20 @@ class TableMatch:
         return self._keyed(np.where(np.isfinite(offsets), offsets, np.nan))
 
     def log_variances(self, table: ColumnTable) -> Floats:
+        return self._cell_variances()[self.places]
+
+    def mean_log_variance(self, table: ColumnTable, shares: Floats) -> float:
+        """The reference's cells are independent, but the rows that share one share its error."""
+        by_cell = np.bincount(self.places, shares, len(self.table_rates))
+        return float(by_cell**2 @ self._cell_variances())
+
+    def _cell_variances(self) -> Floats:
         if self.deaths is None:
-            return np.zeros(len(table))
+            return np.zeros(len(self.table_rates))
         deaths = pd.to_numeric(self.deaths, errors="coerce").to_numpy(float)
-        variances = 1 / deaths.clip(_FEWEST_DEATHS)
-        return np.nan_to_num(self._keyed(variances).offset(table))
+        cells = combine(list(self.keys.values()), len(deaths))  # An open group pools several rows.
+        pooled_deaths = np.bincount(cells, np.nan_to_num(deaths))[cells]
+        return np.where(np.isnan(deaths), 0, 1 / pooled_deaths.clip(_FEWEST_DEATHS))
 
     def _keyed(self, values: Floats) -> TableReference:
         """One value for each row of the reference, to be looked up by the keys of any rows."""

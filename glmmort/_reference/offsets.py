@@ -19,6 +19,7 @@ from glmmort._reference.experience import ColumnNames, Experience, RowKeys, read
 from glmmort._reference.frames import SeriesSource
 from glmmort._reference.matching import read_reference
 from glmmort._reference.source import Match, MatchRequest, OffsetSource
+from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import no_column, show, warn
 
 # Added to each row's deaths, so that rows with no deaths at all still have a weighted mean.
@@ -83,14 +84,19 @@ def add_reference(
         return source
     match = source.match(frame, spec)
     reference = match.as_offset(family)
-    _add_offset(reference, frame, rows)
+    offset = _add_offset(reference, frame, rows)
     _check_first_duration(reference, rows, spec.roles.get("duration", ""))
     weights = frame.cells.deaths + _LEAST_WEIGHT
     spec.reference_variance = float(np.average(match.log_variances(rows), weights=weights))
+    expected = frame.cells.exposure * family.link.inverse(offset)
+    if frame.cells.weights is not None:
+        expected = expected * frame.cells.weights
+    spec.reference_total_variance = match.mean_log_variance(rows, expected / expected.sum())
     return reference
 
 
-def _add_offset(reference: Reference, frame: ModelFrame, rows: ColumnTable) -> None:
+def _add_offset(reference: Reference, frame: ModelFrame, rows: ColumnTable) -> Floats:
+    """Add the reference's part of the offset, and return that part."""
     offset = reference.offset(rows)
     lacking = np.isnan(offset)
     if lacking.any():
@@ -103,6 +109,7 @@ def _add_offset(reference: Reference, frame: ModelFrame, rows: ColumnTable) -> N
         )
     cells = frame.cells
     cells.offset = offset if cells.offset is None else cells.offset + offset
+    return offset
 
 
 def _check_sex(spec: ModelSpec, their_label: Any) -> None:

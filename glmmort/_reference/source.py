@@ -50,6 +50,9 @@ class Match(Protocol):
     def log_variances(self, table: ColumnTable) -> Floats:
         """The variance of each row's log rate, or 0 where nothing is known of it."""
 
+    def mean_log_variance(self, table: ColumnTable, shares: Floats) -> float:
+        """The variance of the mean of the rows' log rates, in which they have these ``shares``."""
+
 
 class RateSource(ABC):
     """A user's reference, read once. Each kind of reference is a subclass."""

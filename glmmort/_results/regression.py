@@ -643,8 +643,9 @@ class RegressionResults(LikelihoodModelResults):
         atexog : mapping, optional
             Values at which to hold some columns, by parameter name or position.
         dummy, count : bool
-            For a column of 0 and 1, give the change from one to the other. For another column of
-            counts, give half the change from one less to one more.
+            For a column of 0 and 1, give the change from one to the other; for a level of a factor,
+            that is the change from the baseline level. For another column of counts, give half the
+            change from one less to one more.
 
         Returns
         -------

@@ -35,15 +35,9 @@ def test_the_residual_bootstrap_carries_overdispersion():
 )
 def test_quick_refits_equal_full_ones(name):
     res = fitted(name)
-    with (
-        expect_warnings("few-clusters", when=name != "reduced"),
-        expect_warnings("weak-product", when=name == "renshaw_haberman_zero"),
-    ):
+    with expect_warnings("few-clusters", when=name != "reduced"):
         full = res.model.fit(cov_type="HC0")  # Its covariance is not the inverse information.
-    with (
-        expect_warnings("bootstrap-ignores-covariance"),
-        expect_warnings("weak-product", when=name == "renshaw_haberman_zero"),
-    ):
+    with expect_warnings("bootstrap-ignores-covariance"):
         gaps = res.bootstrap(3, seed=2).params - full.bootstrap(3, seed=2).params
     assert (abs(gaps) < 1e-4 * res.bse).loc[:, res.bse > 0].all(axis=None)
 

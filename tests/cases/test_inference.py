@@ -140,10 +140,9 @@ def test_only_a_product_that_vanishes_needs_the_wishart_root(smaller, larger, ch
 
 def test_a_product_is_tested_whatever_its_scale():
     data = shared("data/japan.csv").query("sex == 'male' and 40 <= age <= 89 and year > 1980")
-    with expect_warnings("weak-product"):
-        two = fit(gm.LeeCarter, data, n_factors=2)
-    with expect_warnings("weak-product"):
-        statistic, pvalue = two.wald_test_terms().table.loc["kappa2", ["statistic", "pvalue"]]
+    two = fit(gm.LeeCarter, data, n_factors=2)
+    assert "loadings of beta2 kappa2 is uncertain" in " ".join(str(two.summary()).split())
+    statistic, pvalue = two.wald_test_terms().table.loc["kappa2", ["statistic", "pvalue"]]
     assert pvalue < 1e-100 and statistic == pytest.approx(5347, rel=0.01)
 
 

@@ -174,7 +174,7 @@ def test_a_marked_open_age_is_the_same_as_the_label(to_85, closure):
         by_duration = pd.concat([data.assign(duration=x) for x in (1, 2)])
         attained = m[[2011, 2012]].set_axis([1, "ultimate"], axis=1)
         law = fit(gm.MortalityLaw, data, law="kannisto")
-        with expect_warnings("indices-as-known", "weak-product"):
+        with expect_warnings("indices-as-known"):
             return [
                 res.life_table(2010, closure=closure),
                 res.forecast(30).life_table(cohort=1950, closure=closure),

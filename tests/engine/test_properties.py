@@ -40,8 +40,7 @@ def case(request):
 def test_the_covariance_is_the_dense_one(case):
     """N (N' I N)^-1 N', with the information from finite differences of predictions."""
     formula, data = case
-    with expect_warnings("weak-product", when="rank=2" in formula):
-        res = gm.glm(formula, data).fit()
+    res = gm.glm(formula, data).fit()
     model, params, mu = res.model, res.params.to_numpy(), res.fittedvalues.to_numpy()
     value = model._setup.design.value
     jacobian = (
@@ -55,19 +54,17 @@ def test_the_covariance_is_the_dense_one(case):
     score = jacobian.T * res.resid_response.to_numpy()
     assert score.sum(axis=1) @ bread @ score.sum(axis=1) < 1e-9
     robust = np.sqrt(((bread @ score) ** 2).sum(axis=1))
-    with expect_warnings("few-clusters"), expect_warnings("weak-product", when="rank=2" in formula):
+    with expect_warnings("few-clusters"):
         assert_allclose(model.fit(cov_type="HC0").bse, robust, rtol=1e-4)
 
 
 def test_splitting_rows_and_weighting_them_agree(case):
     formula, data = case
-    with expect_warnings("weak-product", when="rank=2" in formula):
-        res = gm.glm(formula, data).fit()
+    res = gm.glm(formula, data).fit()
     halves = pd.concat([data.eval("deaths = deaths * 0.3"), data.eval("deaths = deaths * 0.7")])
     weights = np.repeat([0.25, 0.75], len(data))
-    with expect_warnings("weak-product", when="rank=2" in formula):
-        split = gm.glm(formula, halves.eval("exposure = exposure / 2")).fit()
-        weighted = gm.glm(formula, pd.concat([data, data]), weights=weights).fit()
+    split = gm.glm(formula, halves.eval("exposure = exposure / 2")).fit()
+    weighted = gm.glm(formula, pd.concat([data, data]), weights=weights).fit()
     for other in (split, weighted):
         assert_allclose(other.params, res.params, rtol=1e-5, atol=1e-6)
         assert_allclose(other.bse, res.bse, rtol=1e-5)
@@ -75,10 +72,7 @@ def test_splitting_rows_and_weighting_them_agree(case):
 
 def test_the_unit_of_exposure_moves_only_the_level(case):
     formula, data = case
-    with expect_warnings("weak-product", when="rank=2" in formula):
-        res, other = (
-            gm.glm(formula, data.assign(exposure=data.exposure * x)).fit() for x in (1, 1e-6)
-        )
+    res, other = (gm.glm(formula, data.assign(exposure=data.exposure * x)).fit() for x in (1, 1e-6))
     assert other.llf == pytest.approx(res.llf, abs=1e-6)
     assert_allclose(other.params.iloc[1:], res.params.iloc[1:], rtol=1e-5, atol=1e-6)
 

@@ -100,7 +100,7 @@ def test_a_backtest_on_graduated_data():
 def test_soaring_rates_are_named():
     data = grid()
     data.loc[data.age == 64, "deaths"] = [1, 1, 2, 2, 3, 4]
-    with expect_warnings("weak-product"), pytest.warns(gm.DataWarning, match="tenfold at 64"):
+    with pytest.warns(gm.DataWarning, match="tenfold at 64"):
         fit(gm.LeeCarter, data).forecast(20)
 
 

@@ -88,8 +88,7 @@ def test_constraints_offsets_frequencies_and_cloglog():
 )
 def test_margins_and_standardised_rates(kind, name, label):
     res = model(kind).fit()
-    with expect_warnings("partial-effect", "undetermined-effect", when=kind == "product"):
-        margins, men = res.get_margeff(), res.standardize("sex").loc["male"]
+    margins, men = res.get_margeff(), res.standardize("sex").loc["male"]
     found = [margins.margeff[label], margins.margeff_se[label], men.rate, men.se]
     keys = [f"{kind} {x}{y}" for x in (f"margin of {name}", "men") for y in ("", " se")]
     assert_allclose(found, R[keys], rtol=1e-3 if kind == "smooth" else 1e-5)

@@ -33,7 +33,6 @@ ROBUST_WARNINGS = {
     "weak-cohort-trend": ["glm_product", "renshaw_haberman", "m2"],
     "weak-product": [
         "lee_carter_two",
-        "renshaw_haberman_zero",
         "renshaw_haberman_autoregressive",
         "m2_sequential",
     ],
@@ -161,7 +160,6 @@ def test_drop1_and_anova_are_those_of_a_refit(name):
 
 def test_margins_ratios_and_standardised_rates(name):
     res, data = fitted(name), data_of(name)
-    has_product = name in ("glm_product", "glm_select")  # C(age) then depends on a constraint.
     table = res.standardize("sex")
     for sex in table.index:
         wanted = res.predict(data.assign(sex=sex)).sum() / data.exposure.sum()
@@ -172,10 +170,7 @@ def test_margins_ratios_and_standardised_rates(name):
             with pytest.raises(ValueError, match="no covariate"):
                 call()
         return
-    with (
-        expect_warnings("partial-effect", when=name in ("glm_product", "glm_select", "glm_smooth")),
-        expect_warnings("undetermined-effect", when=has_product),
-    ):
+    with expect_warnings("partial-effect", when=name == "glm_smooth"):
         ratios = res.rate_ratios().loc[MALE]
     assert_allclose(ratios[["lower", "upper"]], np.exp(res.conf_int().loc[MALE]))
     if name not in ("glm_smooth", "lee_carter_binomial"):
@@ -186,10 +181,7 @@ def test_margins_ratios_and_standardised_rates(name):
             res.get_margeff()
     elif name != "glm_smooth":
         rates = [res.predict(data.assign(sex=x), "rate").mean() for x in ("female", "male")]
-        with (
-            expect_warnings("partial-effect", when=name.startswith("glm")),
-            expect_warnings("undetermined-effect", when=has_product),
-        ):
+        with expect_warnings("partial-effect", when=name == "glm"):
             assert res.get_margeff(dummy=True).margeff[MALE] == pytest.approx(rates[1] - rates[0])
 
 

@@ -70,8 +70,7 @@ def small():
 
 def test_two_stage_solves_its_equations():
     data = small()
-    with expect_warnings("weak-product"):
-        res = fit(gm.SelectLeeCarter, data, fit_options={"method": "two_stage"})
+    res = fit(gm.SelectLeeCarter, data, fit_options={"method": "two_stage"})
     residual = (
         (np.log(data.deaths / res.fittedvalues) * data.exposure)
         .groupby([data.age, data.duration])
@@ -87,10 +86,9 @@ def test_two_stage_solves_its_equations():
         .groupby(["age", "year"])
         .sum()
     )
-    with expect_warnings("weak-product"):
-        first = fit(
-            gm.LeeCarter, cells.assign(deaths=np.exp(cells.z / cells.exposure) * cells.exposure)
-        )
+    first = fit(
+        gm.LeeCarter, cells.assign(deaths=np.exp(cells.z / cells.exposure) * cells.exposure)
+    )
     ultimate = data[data.duration == 10]
     assert_allclose(first.predict(ultimate), res.predict(ultimate), rtol=1e-8)
 

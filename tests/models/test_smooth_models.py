@@ -159,8 +159,7 @@ def test_sampling_noise_is_not_taken_for_shocks():
 @pytest.mark.slow
 def test_from_age_zero_with_no_deaths_at_many_ages():
     men = danes(ages=(0, 94)).query("year >= 2000")
-    with expect_warnings("weak-product"):
-        truth = fit(gm.LeeCarter, men).predict(which="rate")
+    truth = fit(gm.LeeCarter, men).predict(which="rate")
     town = men.assign(exposure=men.exposure / 40)
     town["deaths"] = np.random.default_rng(3).poisson(town.exposure * truth)
     with expect_warnings("no-deaths", "tied-loadings", "weak-product") as caught:

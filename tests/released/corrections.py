@@ -24,6 +24,40 @@ class Correction(NamedTuple):
 
 CORRECTIONS = [
     Correction(
+        "A factor that belongs to a product has no row of NaN among the covariates' effects.",
+        case="estimator-glm_(product|select)",
+        statement=r"rate_ratios\(\)|get_margeff",
+    ),
+    Correction(
+        "The marginal effect of a factor's level is the change from its baseline.",
+        case="quantities-predictions",
+        statement="dummy=True",
+    ),
+    Correction(
+        "The errors of a large reference's cells average out in the ratio.",
+        case="reference-(counts|one_year|open_group)",
+        part="!",
+        lines="reference has too few deaths",
+    ),
+    Correction(
+        "The summary repeated that warning.",
+        case="reference-(counts|one_year)",
+        statement=r"^fit = |fit\.summary",
+        part="^(extra_txt)?$",
+    ),
+    Correction(
+        "Wider groups are not advised for a product that they would leave weak.",
+        case="variant-(select|lee_carter)-sparse",
+        part="!",
+        lines="is weakly determined",
+    ),
+    Correction(
+        "The summary repeated that advice.",
+        case="variant-(select|lee_carter)-sparse",
+        statement=r"^fit = |fit\.summary",
+        part="^(extra_txt)?$",
+    ),
+    Correction(
         "A table of tests gives one warning of each code, which names all its rows.",
         case="covariance-(glm|lee_carter)-(robust|cluster)|lee_carter_negative_binomial",
         statement=r"wald_test_terms|drop1",

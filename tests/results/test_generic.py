@@ -27,16 +27,11 @@ from support import codes_for, expect_warnings
 
 import glmmort as gm
 
-_WEAK_PRODUCT = [
-    "lee_carter_two",
-    "renshaw_haberman_zero",
-    "renshaw_haberman_autoregressive",
-    "m2_sequential",
-]
+_WEAK_PRODUCT = ["renshaw_haberman_autoregressive", "m2_sequential"]
 # The data is overdispersed, so with larger errors some effects become weakly determined.
 SCALED_WARNINGS = {
     "weak-cohort-trend": ["glm_product", "renshaw_haberman", "m2"],
-    "weak-product": [*_WEAK_PRODUCT, "li_lee", "li_lee_svd"],
+    "weak-product": [*_WEAK_PRODUCT, "lee_carter_two", "li_lee_svd"],
 }
 ROBUST_WARNINGS = {
     "few-clusters": [x for x in CASES if x not in ("glm", "glm_smooth", *TIMELESS)],
