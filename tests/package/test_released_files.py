@@ -6,7 +6,7 @@ from functools import cache
 from pathlib import Path
 
 import pytest
-from released import outputs, scripts, snapshot
+from released import corrections, outputs, scripts, snapshot
 from saved import write_release
 
 import glmmort as gm
@@ -21,8 +21,10 @@ def released():
 
 
 def assert_as_released(path, loaded):
-    found = write_release.read(path.stem, loaded)
-    lines = outputs.differences(released()["cases"][path.name], found, released()["most"])
+    with corrections.uncorrected_aic():  # A pickled model is fitted anew.
+        found = corrections.still_held(path.name, write_release.read(path.stem, loaded))
+    recorded = corrections.still_held(path.name, released()["cases"][path.name])
+    lines = outputs.differences(recorded, found, released()["most"])
     if lines:
         pytest.fail("\n".join([f"{len(lines)} differences:", *lines[:12]]), pytrace=False)
 
