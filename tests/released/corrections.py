@@ -59,7 +59,8 @@ CORRECTIONS = [
     ),
     Correction(
         "A table of tests gives one warning of each code, which names all its rows.",
-        case="covariance-(glm|lee_carter)-(robust|cluster)|lee_carter_negative_binomial",
+        case="covariance-(glm|lee_carter)-(robust|cluster)|lee_carter_negative_binomial"
+        "|robust_without_data",
         statement=r"wald_test_terms|drop1",
         part="!",
         lines="hypotheses|dispersion is underestimated",
