@@ -36,6 +36,8 @@ class FittedReference:
 
     def values(self, name: str) -> Floats:
         own = next(x for x in self.names if self.names[x] == name)
+        if own == self.fit.setup.grid.period:
+            return self.fit.setup.years
         column = self.fit.setup.grid.profiles.columns.get(own)
         return np.zeros(0) if column is None else np.unique(bounds(column, own)[0])
 

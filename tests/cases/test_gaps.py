@@ -11,6 +11,7 @@ from glmmort._cli.report import report
 
 MEN = danes(ages=(50, 89)).query("year >= 2008")
 LONGER = danes(ages=(60, 79)).query("year >= 1998")
+WOMEN = danes("female", ages=(60, 79)).query("year >= 1998").drop(columns="sex")
 BOTH = danes(None, ages=(60, 79)).query("year >= 2003")
 GROUPED = gm.aggregate(danes(ages=(40, 89)).query("year >= 2003"), age=5)
 NO_COHORT, NO_AGE, NO_YEAR = "year - age == 1940", "age == 71", "year == 2010"
@@ -59,6 +60,11 @@ CASES = {
     "AR(1)": (written("smooth(age) + random(year, ar=1)"), LONGER, f"{NO_AGE} or {NO_YEAR}"),
     "independent": (written("age + random(year)"), LONGER, f"{NO_AGE} or {NO_YEAR}"),
     "independent by sex": (written("sex + age + random(year):sex"), BOTH, NO_YEAR),
+    "fitted reference": (
+        lambda data: gm.glm("deaths ~ smooth(age)", data, reference=LEE_CARTER(WOMEN)).fit(),
+        LONGER.assign(deaths=LONGER.deaths / 100, exposure=LONGER.exposure / 100),
+        f"{NO_AGE} or {NO_YEAR}",
+    ),
     "one sex": (
         written("sex + smooth(age):sex + random(year, ar=1):sex"),
         BOTH,
