@@ -277,8 +277,7 @@ class PredictorBuilder:
 
     def _absent_levels(self, variable: Variable) -> Floats:
         levels = np.array(variable.levels, dtype=float)
-        steps = np.diff(levels)
-        if np.allclose(steps, steps[:1]):
+        if gaps.is_evenly_spaced(levels):
             return np.zeros(0)
         if variable.kind == "cohort":
             ages, years = (

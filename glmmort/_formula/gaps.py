@@ -18,6 +18,12 @@ _MOST_ABSENT = 200
 _LARGEST_TABLE = 1_000_000
 
 
+def is_evenly_spaced(values: Floats) -> bool:
+    """Whether sorted values are one step apart, in which case they have no gap to look for."""
+    steps = np.diff(values).round(_DECIMALS)
+    return bool((steps == steps[:1]).all())
+
+
 def band_ends(lower: Floats, upper: Floats) -> pd.Series:
     """Where each distinct duration ends, by its start. ``upper`` is NaN for a bare number.
 

@@ -10,7 +10,7 @@ import pandas as pd
 from glmmort._data.labels import bounds, parse_label, tidy
 from glmmort._data.table import ColumnTable, combine, first_rows
 from glmmort._formula.evaluator import FactorEvaluator, is_axis
-from glmmort._formula.gaps import absent_ages, absent_durations, share_their_ends
+from glmmort._formula.gaps import absent_ages, absent_durations, is_evenly_spaced, share_their_ends
 from glmmort._formula.variables import plain
 from glmmort._utils.arrays import Floats, Ints, Mask
 from glmmort._utils.messages import listing, show
@@ -89,6 +89,8 @@ class PredictionGrid:
     def absent_values(self, axis: str) -> Floats:
         """The ages, or the durations, that lie between those of the profiles."""
         lower, upper = bounds(self.profiles.columns[axis], axis)
+        if is_evenly_spaced(np.unique(lower)):
+            return np.zeros(0)
         return absent_ages(lower, upper) if axis == self.age else absent_durations(lower, upper)
 
     def absent_profiles(self, axis: str) -> ColumnTable:

@@ -20,7 +20,7 @@ from glmmort._engine.merging import design_on
 from glmmort._engine.problem import Problem
 from glmmort._formula.environment import Environment
 from glmmort._formula.evaluator import FactorEvaluator
-from glmmort._formula.gaps import absent_times
+from glmmort._formula.gaps import absent_times, is_evenly_spaced
 from glmmort._formula.grid import PredictionGrid, prediction_grid
 from glmmort._formula.merged_model import MergedDesign
 from glmmort._formula.predictor import Predictor, Product, RowDesign
@@ -144,7 +144,7 @@ class ModelSetup:
     def years(self) -> Floats:
         """The fitted years, and those between them for which the model has rates all the same."""
         grid = self.grid
-        if len(grid.periods) < 2 or grid.varying:
+        if is_evenly_spaced(grid.periods) or grid.varying:
             return grid.periods
         absent = absent_times(grid.periods, np.full(len(grid.periods), np.nan))
         if not len(absent):
