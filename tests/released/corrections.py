@@ -35,7 +35,7 @@ CORRECTIONS = [
     ),
     Correction(
         "The errors of a large reference's cells average out in the ratio.",
-        case="reference-(counts|one_year|open_group)",
+        case="reference-(counts|one_year|open_group)|reference_frame",
         part="!",
         lines="reference has too few deaths",
     ),
@@ -44,6 +44,13 @@ CORRECTIONS = [
         case="reference-(counts|one_year)",
         statement=r"^fit = |fit\.summary",
         part="^(extra_txt)?$",
+    ),
+    Correction(
+        "A refit weighs a product's noise by its information, and advises what would lower it.",
+        case=r"(li_lee_replaced_zeros|renshaw_haberman_autoregressive)\.",
+        statement=r"model\.fit",
+        part="!",
+        lines="is weakly determined",
     ),
     Correction(
         "Wider groups are not advised for a product that they would leave weak.",
