@@ -132,7 +132,7 @@ def _vanishing_variances(fit: FittedModel) -> Iterator[Finding]:
             yield Finding(
                 f"The variance of {penalty.lambda_name} is estimated at or near 0. The standard "
                 "errors take that as known, so they are too small for its levels and for new ones. "
-                "To see what the data allow, fit the levels as a factor.",
+                "variance_components() shows how large it may be.",
                 "zero-variance",
             )
 

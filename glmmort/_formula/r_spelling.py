@@ -227,7 +227,9 @@ class _Speller:
         crossings = [f":{x}" for x in parts if x not in ("0", "1", "-1")]
         if not {"0", "-1"} & set(parts):
             crossings.insert(0, "")
-        if len(crossings) > 1:
+        # A factor has an effect for each of its levels, which lme4 lets be correlated.
+        kinds = [self._values.of(f"({x[1:]}).dtype.kind") for x in crossings if x]
+        if len(crossings) > 1 or any(kind not in ("f", "i", "u") for kind in kinds):
             self._notes.append("These effects are independent of one another, as with lme4's ||.")
         groups = map(r_idioms.joined_labels, self._groupings(bar.right))
         return " + ".join(f"random({group}){by}" for group in groups for by in crossings)

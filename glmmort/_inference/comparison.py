@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModelResults
 
+from glmmort._engine.families import NegativeBinomial
 from glmmort._fit.fitted_model import FittedModel, HasFit, fit_of
 from glmmort._formula.spec import AMOUNTS
 from glmmort._inference.absorption import absorbed_difference
@@ -113,7 +114,7 @@ def compare(
     if criterion == "marginal":
         table["aic_marginal"] = list(map(_marginal_aic, named, fits))
     else:
-        _check_absorbed(fits)
+        _check_absorbed(fits, criterion)
 
     column = _column_of(criterion)
     deltas = table[column] - table[column].min()
@@ -145,13 +146,14 @@ def _marginal_aic(name: Any, fit: FittedModel) -> float:
         raise ValueError(f"{name!r} has no marginal AIC. {error}") from None
 
 
-def _check_absorbed(fits: list[FittedModel]) -> None:
+def _check_absorbed(fits: list[FittedModel], criterion: str) -> None:
     """Warn if one fit has a covariate that the random effect of another stands in for."""
     for fit, other in permutations(fits, 2):
         absorbed = absorbed_difference(fit, other)
         if absorbed is not None:
             term, effect = absorbed
-            has_marginal = not any(map(penalised_products, fits))
+            # The marginal AIC has no scale, so it is no answer where the quasi-AIC is needed.
+            has_marginal = criterion != "qaic" and not any(map(penalised_products, fits))
             remedy = "Use criterion='marginal'." if has_marginal else "Test it with anova()."
             warn(
                 f"The fits differ in {term}, which {effect} can absorb. This criterion is "
@@ -197,9 +199,20 @@ def _check_dispersion(fits: list[FittedModel], criterion: str) -> None:
         found = describe_scale(least.sound_scale_rule, f"at least {least.sound_scale:.3g}")
         warn(
             f"The deaths are overdispersed: {found} in every fit, so the AIC favours too large a "
-            "model. Use criterion='qaic', or the negative binomial family.",
+            f"model. {_overdispersion_remedy(fits, criterion, least.scale_advice)}",
             "overdispersion",
         )
+
+
+def _overdispersion_remedy(fits: list[FittedModel], criterion: str, scale_advice: str) -> str:
+    """The quasi-AIC is conditional, and is not for a family that has its own dispersion."""
+    has_dispersion = any(isinstance(fit.family, NegativeBinomial) for fit in fits)
+    if criterion == "marginal":
+        or_family = "" if has_dispersion else ", or use the negative binomial family"
+        return f"Fit with {scale_advice} and test the terms with anova(){or_family}."
+    if has_dispersion:
+        return "Compare Poisson fits with criterion='qaic'."
+    return "Use criterion='qaic', or the negative binomial family."
 
 
 def named_results(results: Mapping[Any, Any] | Iterable[Any]) -> dict[Any, Any]:

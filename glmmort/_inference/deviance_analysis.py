@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from glmmort._data.columns import as_names
+from glmmort._engine.families import NegativeBinomial
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._inference.added_terms import added_terms_p_value, fixed_effects_test, used_blocks
 from glmmort._inference.comparison import comparable_fits, named_results
@@ -142,10 +143,11 @@ def _source_of_scale(largest: FittedModel) -> FittedModel:
     ratio = overdispersion(largest) if largest.uses_family_variance else None
     if ratio is not None:
         found = describe_scale(largest.sound_scale_rule, f"{ratio:.3g}")
+        has_dispersion = isinstance(largest.family, NegativeBinomial)
+        or_family = "" if has_dispersion else ", or use the negative binomial family"
         largest.warn_once(
             f"The deaths are overdispersed: {found}, so these tests and the AIC favour too large a "
-            f"model. Fit with {largest.scale_advice} for F tests, or use the negative binomial "
-            "family.",
+            f"model. Fit with {largest.scale_advice} for F tests{or_family}.",
             "overdispersion",
         )
     return replace(largest, use_t=largest.use_t or largest.estimates_scale)
