@@ -25,7 +25,7 @@ class Correction(NamedTuple):
 CORRECTIONS = [
     Correction(
         "A factor that belongs to a product has no row of NaN among the covariates' effects.",
-        case="estimator-glm_(product|select)",
+        case="estimator-glm_(product|select)|smooth-loading",
         statement=r"rate_ratios\(\)|get_margeff",
     ),
     Correction(
