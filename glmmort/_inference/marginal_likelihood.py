@@ -26,6 +26,10 @@ from glmmort._utils.parallel import one_thread
 # The search stops within about this of a maximum, so a smaller gain is no sign of another one.
 _OTHER_MAXIMUM = 1e-3
 _KEY = "marginal"
+SAVED_WITHOUT_PENALTY = (
+    "This autoregressive fit was saved by an earlier release, which kept only its phi, sigma and "
+    "llf_marginal. Fit the model again."
+)
 
 
 class NoMarginalLikelihoodError(ValueError, AttributeError):
@@ -36,16 +40,21 @@ class MarginalFit(NamedTuple):
     """The greatest marginal log-likelihood, and the number of parameters that it has."""
 
     llf: float
-    k: float
+    k: float | None
 
     @property
     def aic(self) -> float:
+        if self.k is None:
+            raise NoMarginalLikelihoodError(SAVED_WITHOUT_PENALTY)
         return -2 * self.llf + 2 * self.k
 
 
 def marginal_fit(fit: FittedModel) -> MarginalFit:
     """The marginal likelihood, which for a fit with no penalty is its likelihood."""
     if fit.estimate.smoothing is None:
+        saved_llf = _own_llf(fit)
+        if saved_llf is not None:
+            return MarginalFit(saved_llf, None)
         return MarginalFit(fit_loglike(fit), fit.estimate.k)
     found = fit.statistic(_KEY, lambda: _figures_or_reason(fit))
     if isinstance(found, str):

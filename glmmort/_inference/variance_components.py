@@ -24,7 +24,11 @@ from glmmort._engine.scoring import Solution
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.marginal import MarginalLikelihood
 from glmmort._fit.smoothing import RestrictedLikelihood
-from glmmort._inference.marginal_likelihood import declared_problem, maximised
+from glmmort._inference.marginal_likelihood import (
+    SAVED_WITHOUT_PENALTY,
+    declared_problem,
+    maximised,
+)
 from glmmort._utils.messages import choose, tails
 from glmmort._utils.parallel import one_thread
 
@@ -49,6 +53,8 @@ def variance_components(fit: FittedModel, alpha: float, method: str | None) -> p
     tails(alpha)
     choose("method", method, (None, "reml", "ml"))
     if fit.estimate.smoothing is None:
+        if fit.estimate.autoregression is not None:
+            raise ValueError(SAVED_WITHOUT_PENALTY)
         raise ValueError("The model has no smooth or random term, so it has no variance component.")
     if not fit.estimate.converged:
         raise ValueError("The fit did not converge, so its variance components are not estimates.")

@@ -31,11 +31,7 @@ ROBUST += ["glm", "glm_smooth", "law"]
 ROBUST_WARNINGS = {
     "few-clusters": [x for x in CASES if x not in ROBUST],
     "weak-cohort-trend": ["glm_product", "renshaw_haberman", "m2"],
-    "weak-product": [
-        "lee_carter_two",
-        "renshaw_haberman_autoregressive",
-        "m2_sequential",
-    ],
+    "weak-product": ["lee_carter_two", "renshaw_haberman_autoregressive"],
 }
 # These have the terms from which their data was simulated, or a scale of their own.
 NOT_OVERDISPERSED = [x for x in CASES if "select" in x and x not in SMOOTH]

@@ -71,6 +71,9 @@ def test_the_results_of_one_estimator_are_where_they_are_read(folder):
     notes = " ".join(cohorts._fit.notes)
     assert f"phi = {cohorts.phi:.4f}, sigma = {cohorts.sigma:.4g}" in notes
     assert f"marginal log-likelihood {cohorts.llf_marginal:.3f}" in notes
+    for missing in (lambda: cohorts.aic_marginal, cohorts.variance_components):
+        with pytest.raises(ValueError, match="saved by an earlier release"):
+            missing()
     assert type(cohorts._fit.covariance) is DenseCovariance
     dispersed = gm.load(SAVED / folder / "lee_carter_negative_binomial.pickle")
     assert f"standard error {dispersed.dispersion_se:.3g}" in " ".join(dispersed._fit.notes)

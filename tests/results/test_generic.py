@@ -51,7 +51,8 @@ def test_statistics_keep_their_definitions(name):
     assert res.converged and res.nobs == len(data)
     assert (res.df_model, res.df_resid) == (res.k - 1, res.nobs - res.k)
     assert res.edf.sum() == pytest.approx(res.k) and (res.edf > -1e-6).all()
-    assert res.aic == pytest.approx(-2 * res.llf + 2 * res.k)
+    assert res.aic == pytest.approx(-2 * res.llf + 2 * res.k_corrected)
+    assert res.aic_uncorrected == pytest.approx(-2 * res.llf + 2 * res.k)
     assert res.bic == pytest.approx(-2 * res.llf + res.k * np.log(len(data)))
     assert res.llf > res.llnull and res.deviance < res.null_deviance
     assert_allclose(res.resid_response, data.deaths - res.fittedvalues)
