@@ -27,6 +27,14 @@ def penalty_shares(penalty: Penalty, covariance: Covariance) -> Floats:
     return (penalty.matrix * covariance.block(own)).sum(axis=1)
 
 
+def penalty_pulls(penalties: list[Penalty], params: Floats) -> Floats:
+    """S b as a column, for each penalty S and the parameters b."""
+    pulls = np.zeros((len(params), len(penalties)))
+    for column, penalty in enumerate(penalties):
+        pulls[penalty.positions, column] = penalty.times(params[penalty.positions])
+    return pulls
+
+
 def pair_trace(first: Penalty, second: Penalty, covariance: Covariance) -> float:
     """The trace of S V T V, for two penalties S and T."""
     down, across = first.positions, second.positions

@@ -27,7 +27,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from glmmort._engine.covariance import Covariance
-from glmmort._engine.penalised_covariance import pair_trace, penalty_shares
+from glmmort._engine.penalised_covariance import pair_trace, penalty_pulls, penalty_shares
 from glmmort._engine.penalties import Penalty
 from glmmort._fit.smoothing import RestrictedLikelihood
 from glmmort._utils.arrays import Floats
@@ -52,18 +52,11 @@ def smoothness_parameters(
     bounded_covariance = (axes / (np.maximum(precisions, 0) + _PRIOR_PRECISION)) @ axes.T
 
     from_deaths = inverse - prior  # This is G.
-    of_estimate = (covariance * _movements(derivatives, params, from_deaths)).sum()
+    movements = from_deaths.contrast(penalty_pulls(derivatives, params).T)
+    of_estimate = (covariance * movements).sum()
     of_root = (bounded_covariance * _cross_traces(derivatives, inverse, from_deaths)).sum() / 2
     bound = sum(penalty_shares(penalty, from_deaths).sum() for penalty in criterion.penalties)
     return float(max(min(of_estimate / criterion.scale + of_root, bound), 0))
-
-
-def _movements(derivatives: list[Penalty], params: Floats, from_deaths: Covariance) -> Floats:
-    """(S_i b)' G (S_j b), for each pair of derivatives."""
-    pulls = np.zeros((len(derivatives), len(params)))
-    for pull, derivative in zip(pulls, derivatives, strict=True):
-        pull[derivative.positions] = derivative.times(params[derivative.positions])
-    return from_deaths.contrast(pulls)
 
 
 def _cross_traces(

@@ -174,6 +174,11 @@ class FittedModel:
         return self.df_resid
 
     @property
+    def df_wald(self) -> float:
+        """The degrees of freedom of Wald intervals, which are infinite for the normal."""
+        return self.df_inference if self.use_t else np.inf
+
+    @property
     def fingerprint(self) -> dict[str, Any]:
         return self.statistic("_data", lambda: self.setup.frame.fingerprint())
 

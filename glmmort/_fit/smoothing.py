@@ -49,7 +49,12 @@ from glmmort._engine.covariance import Covariance
 from glmmort._engine.design import Design
 from glmmort._engine.families import LogNormal
 from glmmort._engine.leverage import row_variances
-from glmmort._engine.penalised_covariance import lift_covariance, pair_trace, penalty_shares
+from glmmort._engine.penalised_covariance import (
+    lift_covariance,
+    pair_trace,
+    penalty_pulls,
+    penalty_shares,
+)
 from glmmort._engine.penalties import Penalty, summed
 from glmmort._engine.penalty_determinant import PenaltyDeterminant
 from glmmort._engine.problem import Problem, Quadratic
@@ -351,9 +356,7 @@ class _Expansion:
     def pair_terms(self, derivatives: list[Penalty]) -> Floats:
         """2 b'S_j H^-1 S_k b / c + tr(H^-1 S_j H^-1 S_k), for each pair of derivatives."""
         count = len(derivatives)
-        pulls = np.zeros((len(self._params), count))
-        for j, derivative in enumerate(derivatives):
-            pulls[derivative.positions, j] = derivative.times(self._params[derivative.positions])
+        pulls = penalty_pulls(derivatives, self._params)
         movements = pulls.T @ (self._inverse @ pulls)
         terms = np.zeros((count, count))
         for j, k in combinations_with_replacement(range(count), 2):

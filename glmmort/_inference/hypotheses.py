@@ -17,7 +17,6 @@ import numpy as np
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, t_test_multi
 
 from glmmort._engine.covariance import DenseCovariance
-from glmmort._engine.design import Design
 from glmmort._engine.matrix_roots import is_indefinite
 from glmmort._fit.diagnosis import check_products
 from glmmort._fit.fitted_model import FittedModel
@@ -25,7 +24,7 @@ from glmmort._formula.predictor import Effect
 from glmmort._formula.restrictions import read_hypothesis
 from glmmort._inference.testable import is_left_free, split_by_constraints
 from glmmort._inference.validity import check_distribution
-from glmmort._uncertainty.delta import combinations, delta_method
+from glmmort._uncertainty.delta import combinations, delta_method, level_coding
 from glmmort._utils.arrays import TINY, Floats, Ints, divide
 from glmmort._utils.messages import choose, listing, warn
 
@@ -140,7 +139,7 @@ def pairwise_tests(
     effects = {x.name: x for x in fit.setup.predictor.effects if len(x.variables) == 1}
     effect = effects[choose("term_name", term_name, effects)]
     labels = effect.labels() if factor_labels is None else list(factor_labels)
-    coding = Design([], 0, len(fit.setup.names)).coding(effect.levels()).toarray()
+    coding = level_coding(fit, effect).toarray()
     # A level that stands in for a baseline with no deaths is exactly 0, and is not unknown.
     coding[:, fit.estimate.applied.anchors] = 0
     empty = _levels_without_deaths(fit, effect)

@@ -107,8 +107,7 @@ class ModelTables:
         rows, known = cells.rows(self.fit.setup, group.grid)
         errors = np.full(known.shape, np.nan)
         errors[known] = _errors_for_one_df(group.draws.wald(rows))
-        df = self.fit.df_inference if self.fit.use_t else np.inf
-        return estimated_table(rates._replace(errors=errors), df, sex, closure)
+        return estimated_table(rates._replace(errors=errors), self.fit.df_wald, sex, closure)
 
     def by_policy_year(
         self, issue_year: Any, where: Where, sex: str | None

@@ -14,9 +14,9 @@ from glmmort._fit.maximum_likelihood import maximum_likelihood
 from glmmort._inference.null_distributions import p_value
 from glmmort._inference.statistics import deviance, loglike
 from glmmort._inference.validity import check_deaths, check_distribution, check_variance
-from glmmort._quantities.effects import level_coding, level_estimates, level_index
+from glmmort._quantities.effects import level_estimates, level_index
 from glmmort._results.results import MortalityResults
-from glmmort._uncertainty.delta import combinations, delta_method
+from glmmort._uncertainty.delta import combinations, delta_method, level_coding
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import choose
 from glmmort._utils.parallel import one_thread

@@ -4,10 +4,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from glmmort._data.labels import parse_label, tidy
-from glmmort._engine.design import Design
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._formula.predictor import Effect
 from glmmort._uncertainty.delta import delta_method_by_level, wald_estimates
@@ -25,11 +23,6 @@ def level_index(effect: Effect) -> pd.Index:
     if len(columns) == 1:
         return columns[0].rename(names[0])
     return pd.MultiIndex.from_arrays(columns, names=names)
-
-
-def level_coding(fit: FittedModel, effect: Effect) -> sparse.csr_array:
-    """The matrix that takes the parameters to the effect's value at each of its levels."""
-    return Design([], 0, len(fit.reported)).coding(effect.levels())
 
 
 def find_level(levels: pd.Index, wanted: Any) -> int:

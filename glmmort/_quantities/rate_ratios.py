@@ -7,8 +7,8 @@ import pandas as pd
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._formula.predictor import Effect
 from glmmort._quantities.covariates import listed_covariates
-from glmmort._quantities.effects import find_level, level_coding, level_index
-from glmmort._uncertainty.delta import combinations, delta_method, parameters
+from glmmort._quantities.effects import find_level, level_index
+from glmmort._uncertainty.delta import combinations, delta_method, level_coding, parameters
 from glmmort._uncertainty.estimability import undetermined
 from glmmort._uncertainty.linearised import Linearised
 from glmmort._uncertainty.wald import LOG

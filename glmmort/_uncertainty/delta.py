@@ -15,6 +15,7 @@ from glmmort._engine.links import Link
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.linear_predictor import predict_rows, predictor_variances
 from glmmort._formula.penalised_effects import RandomEffect
+from glmmort._formula.predictor import Effect
 from glmmort._uncertainty.linearised import Linearised
 from glmmort._uncertainty.wald import IDENTITY, Wald
 from glmmort._utils.arrays import Floats, Ints
@@ -41,6 +42,11 @@ def parameters(fit: FittedModel, positions: Ints | list[int]) -> Linearised:
 def combinations(fit: FittedModel, matrix: Floats | sparse.csr_array) -> Linearised:
     """Linear combinations of the parameters, which have a column each."""
     return Linearised.of(matrix @ fit.estimate.params, matrix)
+
+
+def level_coding(fit: FittedModel, effect: Effect) -> sparse.csr_array:
+    """The matrix that takes the parameters to the effect's value at each of its levels."""
+    return Design([], 0, len(fit.reported)).coding(effect.levels())
 
 
 def delta_method(fit: FittedModel, quantity: Linearised, scale: Link = IDENTITY) -> Wald:
@@ -77,8 +83,7 @@ def wald_estimates(
     fit: FittedModel, centre: Floats, errors: Floats, scale: Link = IDENTITY
 ) -> Wald:
     """Estimates with the fit's normal or t distribution. One that is not finite has no error."""
-    df = fit.df_inference if fit.use_t else np.inf
-    return Wald(centre, np.where(np.isfinite(centre), errors, np.nan), df, scale)
+    return Wald(centre, np.where(np.isfinite(centre), errors, np.nan), fit.df_wald, scale)
 
 
 def _new_level_variances(fit: FittedModel, design: Design) -> Floats:
