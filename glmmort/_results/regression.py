@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel, LikelihoodModelResults
+from statsmodels.genmod.families import Family
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 
 from glmmort._data.age_basis import AGE_BASIS
@@ -32,6 +33,7 @@ from glmmort._quantities.marginal_effects import MarginalEffects
 from glmmort._quantities.prediction import Prediction, new_rows, predict, predicted_values
 from glmmort._quantities.rate_ratios import rate_ratios
 from glmmort._quantities.standardization import standardize
+from glmmort._results.glm_family import glm_family, glm_means
 from glmmort._results.overview import overview
 from glmmort._results.summary import frame_summary, text_summary
 from glmmort._uncertainty.delta import prediction_errors, wald_estimates
@@ -73,6 +75,15 @@ class RegressionResults(LikelihoodModelResults):
     def fit_history(self) -> dict[str, Any]:
         """The number of iterations, and the deviance after each."""
         return self._fit.estimate.history
+
+    @property
+    def family(self) -> Family:
+        """The distribution as one of statsmodels' families, with its link and any dispersion.
+
+        A negative binomial with a dispersion of 0 is the Poisson, and log-normal errors are
+        Gaussian on the log rates.
+        """
+        return glm_family(self._fit.family, self._fit.setup)
 
     @property
     def scale(self) -> float:
@@ -191,6 +202,42 @@ class RegressionResults(LikelihoodModelResults):
     def bic(self) -> float:
         """``-2 llf + k log(wnobs)``."""
         return -2 * self.llf + self.k * float(np.log(self.wnobs))
+
+    @property
+    def bic_llf(self) -> float:
+        """The same as `bic`, under statsmodels' name for the BIC of the log-likelihood."""
+        return self.bic
+
+    def pseudo_rsquared(self, kind: str = "cs") -> float:
+        """How far the fit improves on one rate for all rows, by the log-likelihoods at scale 1.
+
+        Parameters
+        ----------
+        kind : {"cs", "mcf"}
+            Cox and Snell's ``1 - exp(2 (llnull - llf) / wnobs)``, or McFadden's
+            ``1 - llf / llnull``, which is only for counts. As in statsmodels, they can also be
+            named "cox-snell" or "lr", and "mcfadden".
+
+        Returns
+        -------
+        float
+            Age alone takes Cox and Snell's close to 1 on a population, so compare fits by `aic`.
+        """
+        name = str(kind).lower()
+        if name.startswith("mcf"):
+            return 1 - self.llf / self.llnull
+        if name.startswith("cox") or name in ("cs", "lr"):
+            return float(-np.expm1(2 * (self.llnull - self.llf) / self.wnobs))
+        raise ValueError(f"kind must be 'cs' (Cox and Snell) or 'mcf' (McFadden), not {kind!r}.")
+
+    @property
+    def mu(self) -> pd.Series:
+        """The fitted means of `family`, which for counts are the `fittedvalues`.
+
+        As in statsmodels, they are probabilities for the binomial family. With log-normal errors
+        they are log rates.
+        """
+        return self._by_row(glm_means(self._fit))
 
     @property
     def fittedvalues(self) -> pd.Series:
