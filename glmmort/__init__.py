@@ -5,6 +5,7 @@ AIC, and go on to forecasts, life tables and premiums.
 """
 
 from glmmort import datasets
+from glmmort._adapters.conversions import to_marginaleffects, to_stargazer
 from glmmort._bootstrap.bootstrap import Bootstrap
 from glmmort._data.aggregate import aggregate, convert_exposure
 from glmmort._exposure.tabulation import tabulate
@@ -129,4 +130,6 @@ __all__ = [
     "silence",
     "smr",
     "tabulate",
+    "to_marginaleffects",
+    "to_stargazer",
 ]
