@@ -78,7 +78,7 @@ class Influence:
         copies = fit.likelihood.copies
         left = 1 - hat / copies
         self._left = np.where(left > FITTED_EXACTLY, left, np.nan)
-        scaled_pearson = fit.pearson_residuals() / np.sqrt(copies * fit.scale)
+        scaled_pearson = self.resid.to_numpy()
         self.resid_studentized = self._by_row(scaled_pearson / np.sqrt(self._left))
 
         # The estimate moves by V x times ``_pull``, and so the row's own predictor by ``_shift``.
@@ -86,6 +86,12 @@ class Influence:
         information = divide_or_zero(1 - self._left, variances)
         self._pull = scaled_pearson * np.sqrt(information * fit.scale) / self._left
         self._shift = self._pull * variances
+
+    @property
+    def resid(self) -> pd.Series:
+        """The Pearson residuals over the root of ``scale``."""
+        fit = self._fit
+        return self._by_row(fit.pearson_residuals() / np.sqrt(fit.likelihood.copies * fit.scale))
 
     @property
     def cooks_distance(self) -> tuple[pd.Series, pd.Series]:

@@ -7,17 +7,20 @@ import copy
 import inspect
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from types import SimpleNamespace
 from typing import Any, ClassVar, Self
 
+import numpy as np
+import pandas as pd
 from patsy import EvalEnvironment
 from statsmodels.base.model import LikelihoodModel
+from statsmodels.genmod import families
 
 from glmmort._data.marks import check_central
 from glmmort._data.model_frame import RowFilter
 from glmmort._data.table import ColumnTable
-from glmmort._engine.families import Family
+from glmmort._engine.families import Family, NegativeBinomial
 from glmmort._engine.problem import Problem
 from glmmort._fit.covariance import (
     add_covariance,
@@ -44,7 +47,9 @@ from glmmort._formula.spec import ModelSpec
 from glmmort._formula.variables import Variable
 from glmmort._models import construction, fitting, labels, likelihood
 from glmmort._models.options import resolve_family
+from glmmort._quantities.prediction import predict, predicted_values
 from glmmort._reference.offsets import ReferenceSource
+from glmmort._results.glm_family import glm_family
 from glmmort._results.results import MortalityResults
 from glmmort._storage.files import register
 from glmmort._utils.arrays import Floats
@@ -351,6 +356,79 @@ class MortalityModel(LikelihoodModel):
     def hessian(self, params: Any) -> Floats:
         """Minus the expected `information`, as statsmodels' GLM gives with ``observed=False``."""
         return -self.information(params)
+
+    def predict(
+        self,
+        params: Any,
+        exog: Any = None,
+        exposure: Any = None,
+        offset: Any = None,
+        which: str = "mean",
+    ) -> pd.Series:
+        """Expected deaths, rates or log rates at any parameters.
+
+        Parameters
+        ----------
+        params : array_like, Series or dict
+            A Series or a dict is matched by name. As in a fit's ``params``, minus infinity gives a
+            level the rate 0, and the rows that depend on a NaN get NaN.
+        exog : DataFrame or mapping, optional
+            Rows to predict, with the columns that the model reads. By default the fitted rows.
+            Only a model on arrays takes a matrix.
+        exposure, offset, which
+            As for `MortalityResults.predict`.
+
+        Returns
+        -------
+        pandas.Series
+
+        Notes
+        -----
+        A factor's baseline has no parameter. If it has no deaths, its rate is 0 whenever another
+        level's parameter is exactly 0, which is how a fit reports that.
+
+        The parameters are taken as given, so a new row gets a value even where they are aliased
+        and `MortalityResults.predict` gives NaN. This method needs the model's data.
+        """
+        estimate = likelihood.as_estimate(self._setup, params)
+        settings = FitSettings(self._methods[0])
+        reported, unknown = mark_unknown(estimate, self._setup.design)
+        estimator = self._estimator(settings)
+        fit = FittedModel(self._setup, estimator, estimate, settings, reported, unknown)
+        rows = predict(fit, exog, which, exposure, offset)
+        has_no_value = rows.design.depends_on(estimate.params, estimate.applied.uninformed)
+        predictor = rows.predictor.mask(has_no_value & ~np.isneginf(rows.predictor))
+        return predicted_values(fit, predictor, rows.exposure, which)
+
+    @cached_property
+    def df_resid(self) -> float:
+        """The number of observations less that of the parameters which the rows identify.
+
+        It is the ``df_resid`` of a maximum-likelihood fit: aliased columns and the constraints of a
+        product do not count, and an estimated dispersion does. A law's count depends on its
+        estimate, so a law is fitted to find it.
+
+        With smooth or random terms it counts every parameter in full, as if there were no penalty.
+        It is then a lower bound for the fit's ``df_resid``, which counts effective parameters.
+        """
+        if self._setup.baseline is not None:
+            with collect_warnings():
+                return self.fit().df_resid
+        with one_thread():
+            return self._setup.likelihood().count - likelihood.free_parameters(self._setup)
+
+    @property
+    def df_model(self) -> float:
+        """One less than the number of parameters that `df_resid` counts."""
+        return self._setup.likelihood().count - self.df_resid - 1
+
+    @property
+    def family(self) -> families.Family:
+        """The distribution as one of statsmodels' families. Only a fit has an estimated one."""
+        family = self._setup.family
+        if isinstance(family, NegativeBinomial) and family.estimated:
+            raise AttributeError("The dispersion is estimated, so read family from the results.")
+        return glm_family(family, self._setup)
 
     @property
     def formula(self) -> str | None:

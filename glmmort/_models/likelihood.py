@@ -1,14 +1,21 @@
-"""A model's log-likelihood and its derivatives at any parameters, as statsmodels asks for them.
+"""A model's log-likelihood, derivatives and rank at any parameters, as statsmodels asks for them.
 
 With J the Jacobian of the predictor, u the derivative of each row's log-likelihood by its
 predictor and W each row's expected information, the score is J'u and the information is J'WJ.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from glmmort._engine.families import NegativeBinomial
+from glmmort._engine.problem import Problem
+from glmmort._engine.separation import structural_rank
+from glmmort._engine.terms import Factor, Linear
+from glmmort._engine.zero_deaths import ZeroDeathLevels, find_zero_death_levels, limiting_effect
+from glmmort._fit.estimate import AppliedConstraints, Estimate
 from glmmort._fit.sandwich import scale_rows
 from glmmort._formula.setup import ModelSetup
 from glmmort._utils.arrays import Floats
@@ -21,6 +28,10 @@ LOG_OF_NO_DEATHS = -700
 
 def parameter_vector(setup: ModelSetup, params: Any) -> Floats:
     """Finite parameters in the model's order. A Series or a dict is matched by name."""
+    return np.nan_to_num(_in_order(setup, params), neginf=LOG_OF_NO_DEATHS)
+
+
+def _in_order(setup: ModelSetup, params: Any) -> Floats:
     names = setup.names
     if isinstance(params, pd.Series | dict):
         absent = [name for name in names if name not in params]
@@ -33,7 +44,7 @@ def parameter_vector(setup: ModelSetup, params: Any) -> Floats:
             f"The model has {len(names)} parameters ({listing(names, 3)}), but those "
             f"given have shape {vector.shape}."
         )
-    return np.nan_to_num(vector, neginf=LOG_OF_NO_DEATHS)
+    return vector
 
 
 def starting_vector(setup: ModelSetup, start_params: Any) -> Floats:
@@ -68,6 +79,60 @@ def information(setup: ModelSetup, params: Any) -> Floats:
     jacobian = setup.design.jacobian(vector)
     weights = setup.problem().at(vector).information
     return (jacobian.T @ scale_rows(jacobian, weights)).toarray()
+
+
+def as_estimate(setup: ModelSetup, params: Any) -> Estimate:
+    """The estimate that would be reported as ``params``, with what predictions need of it.
+
+    Minus infinity marks a level whose rate is zero, and NaN a parameter with no value.
+    """
+    given = _in_order(setup, params)
+    # Any finite value serves for those, except 0, which is outside the range of a law's shapes.
+    finite = np.where(np.isnan(given) | np.isneginf(given), 1.0, given)
+    applied = AppliedConstraints(rows=np.zeros((0, len(given))), null=np.zeros((len(given), 0)))
+    applied.uninformed = np.flatnonzero(np.isnan(given)).tolist()
+
+    zero_levels = _zero_levels(setup, given)
+    stray = np.isneginf(given)
+    stray[zero_levels.positions(setup.design)] = False
+    if stray.any() or np.isposinf(given).any():
+        raise ValueError(
+            f"{listing(setup.names[stray | np.isposinf(given)])} cannot be infinite. Only a level "
+            "whose rate is zero can be, and it is minus infinity."
+        )
+    return Estimate(finite, np.nan, setup.family, True, applied, zero_levels=zero_levels)
+
+
+def _zero_levels(setup: ModelSetup, given: Floats) -> ZeroDeathLevels:
+    """The levels to which some reported parameters give a rate of zero."""
+    design = setup.design
+    deaths = setup.likelihood().weighted_deaths
+    in_data = find_zero_death_levels(design, deaths, np.zeros(design.size, dtype=bool))
+    zero_levels = ZeroDeathLevels()
+    for number, term in enumerate(design.terms):
+        slots = term.positions if isinstance(term, Linear) else limiting_effect(term).slots
+        is_zero = (slots >= 0) & np.isneginf(given[slots])
+        # A baseline has no parameter. If it has no deaths, a fit sets another level to exactly 0.
+        if isinstance(term, Factor) and (given[term.levels.positions] == 0).any():
+            has_no_deaths = np.isin(np.arange(len(slots)), in_data.empty.get(number, []))
+            is_zero |= (slots < 0) & has_no_deaths
+        if is_zero.any():
+            zero_levels.empty[number] = np.flatnonzero(is_zero)
+    return zero_levels
+
+
+def free_parameters(setup: ModelSetup) -> int:
+    """The rank of the Jacobian within the restrictions, and 1 for a dispersion to be estimated.
+
+    Penalties play no part. A product has the same rank at almost all parameters, so it is taken at
+    random ones.
+    """
+    whole = setup.problem()
+    design = whole.design.with_terms([replace(x, penalties=[]) for x in whole.design.terms])
+    problem = Problem(design, whole.likelihood, whole.restrictions)
+    params = problem.restrict(np.random.default_rng(0).standard_normal(design.size))
+    rank = structural_rank(problem, params, np.ones(design.nobs, dtype=bool))
+    return rank + (isinstance(setup.family, NegativeBinomial) and setup.family.estimated)
 
 
 def design_matrix(setup: ModelSetup) -> Floats:

@@ -106,9 +106,16 @@ def read(owner, name, params):
     return value()
 
 
+def described(family):
+    trials = np.ravel(getattr(family, "n", [])).tolist()
+    return type(family), type(family.link), getattr(family, "alpha", None), trials
+
+
 def agree(ours, theirs):
     if isinstance(ours, dict):
         return ours.keys() == theirs.keys()
+    if isinstance(ours, sm.families.Family):
+        return described(ours) == described(theirs)
     if np.asarray(ours).dtype.kind == "U":
         return ours == theirs
     ours, theirs = np.asarray(ours, dtype=float), np.asarray(theirs, dtype=float)
@@ -177,7 +184,30 @@ def test_the_table_lists_the_differences_and_no_others(case):
         untrue -= {"d_fittedvalues_scaled"}  # statsmodels has trials there, and no exposure.
     if case == "frequencies":
         untrue -= {"bse"}  # It differs with clusters, which the next test has.
+    untrue -= {"pseudo_rsquared"}  # Both are 1 on this data, so a later test has other data.
     assert not untrue
+
+
+def test_the_names_that_code_for_a_glm_reads_are_among_those_compared():
+    for results in fits("plain"):
+        assert {"family", "mu", "bic_llf", "pseudo_rsquared"} <= set(dir(results))
+        assert {"family", "df_resid", "df_model", "predict"} <= set(dir(results.model))
+        assert "resid" in dir(results.get_influence())
+
+
+def test_pseudo_rsquared_is_at_scale_1_and_counts_repeated_rows():
+    data = DATA.query("age == 60 and sex == 'male'")
+    poisson = {"family": sm.families.Poisson(), "exposure": data.exposure}
+    ours, theirs = gm.glm("deaths ~ year", data), smf.glm("deaths ~ year", data, **poisson)
+    plain = theirs.fit().pseudo_rsquared()
+    assert ours.fit(scale=2.0).pseudo_rsquared() == pytest.approx(plain)
+    assert 1 - theirs.fit(scale=2.0).pseudo_rsquared() == pytest.approx((1 - plain) ** 0.5)
+
+    twice = np.full(len(data), 2)
+    ours = gm.glm("deaths ~ year", data, freq_weights=twice).fit()
+    theirs = smf.glm("deaths ~ year", data, freq_weights=twice, **poisson).fit()
+    assert ours.pseudo_rsquared() == pytest.approx(plain)
+    assert 1 - theirs.pseudo_rsquared() == pytest.approx((1 - plain) ** 2)
 
 
 def test_what_the_table_says_of_each():
@@ -185,6 +215,11 @@ def test_what_the_table_says_of_each():
     exposure = DATA.exposure
     assert_allclose(ours.predict(which="linear") + np.log(exposure), theirs.predict(which="linear"))
     assert_allclose(ours.predict(DATA), theirs.predict(DATA) * exposure)
+    params = ours.params.to_numpy() * 1.001
+    log_rates = ours.model.predict(params, which="linear")
+    assert_allclose(log_rates + np.log(exposure), theirs.model.predict(params, which="linear"))
+    rates = theirs.model.predict(params, theirs.model.exog)
+    assert_allclose(ours.model.predict(params, DATA), rates * exposure)
     assert_allclose(np.log(ours.model.exposure), theirs.model.exposure)
     assert_allclose(ours.model.information(ours.params), -theirs.model.information(ours.params))
 
