@@ -1,6 +1,7 @@
 """The public calls, which import an adapter and its optional package."""
 
 from collections.abc import Iterable, Mapping
+from importlib.metadata import version
 from importlib.util import find_spec
 from typing import Any
 
@@ -12,8 +13,8 @@ from glmmort._utils.messages import choose
 def to_marginaleffects(results: MortalityResults, which: str = "rate") -> Any:
     """A fit as a model for the functions of the marginaleffects package.
 
-    Its data is the fitted rows, with the model's columns. Every row counts equally in an average,
-    unless the call has ``wts="exposure"`` or other weights.
+    Its data is the fitted rows. Every row counts equally in an average, even one with a frequency
+    weight, unless the call has ``wts="exposure"`` or other weights.
 
     Parameters
     ----------
@@ -35,13 +36,19 @@ def to_marginaleffects(results: MortalityResults, which: str = "rate") -> Any:
     marginaleffects. Name two levels to compare, as in ``variables={"year": [2000, 2010]}``.
 
     The covariance and the choice of t or normal are the fit's, so give ``cov_type`` to ``fit``.
-    Intervals are symmetric on the scale of ``which``. They take any reference as known, and also
-    the effect of a random level that the fit has not seen.
+    Intervals are symmetric on the scale of ``which``. The standard error of one row's slope is a
+    difference of differences, and can be 5% out; with ``slope="dydx"``, pass ``eps_vcov=1e-3``.
 
-    A parameter with no standard error is left out of ``hypotheses``. Its joint tests are refused,
-    since they take the names of columns for those of parameters; use `MortalityResults.wald_test`.
+    A fit that has been saved has only the columns that its model reads. To group by another, pass
+    ``newdata=``, since marginaleffects ignores a name in ``by=`` that the data lacks.
 
-    marginaleffects 0.6 needs Polars 1 to compare categories, for any package's models.
+    An aliased parameter, or one of a level with no deaths, is left out of ``hypotheses``. Its joint
+    tests are refused, since they take the names of columns for those of parameters; use
+    `MortalityResults.wald_test`. Standard errors are refused for a fit with other parameters that
+    the data do not bound, and for one whose reference is itself a fit; pass ``vcov=False``. Rows at
+    a new level of a random effect are refused too.
+
+    marginaleffects 0.6 needs Polars 1, which our ``marginaleffects`` extra installs.
     """
     if not isinstance(results, MortalityResults):
         raise TypeError(
@@ -49,6 +56,8 @@ def to_marginaleffects(results: MortalityResults, which: str = "rate") -> Any:
         )
     choose("which", which, ("rate", "mean", "linear"))
     _require("marginaleffects")
+    if version("marginaleffects").startswith("0.6.") and not version("polars").startswith("1."):
+        raise ImportError("marginaleffects 0.6 fails with this Polars: pip install 'polars<2'.")
     from glmmort._adapters.marginaleffects_model import MarginaleffectsModel
 
     return MarginaleffectsModel(fit_of(results), which)
@@ -92,4 +101,4 @@ def to_stargazer(fits: Iterable[Any] | Mapping[str, Any]) -> Any:
 
 def _require(package: str) -> None:
     if find_spec(package) is None:
-        raise ImportError(f"This needs the {package} package: pip install 'glmmort[{package}]'.")
+        raise ImportError(f"This needs the {package} package: pip install {package}")

@@ -6,6 +6,7 @@ method. That has the same derivative as the model, with less rounding error, and
 product for each parameter.
 """
 
+from collections.abc import Collection
 from functools import cached_property
 from typing import Any, NoReturn
 
@@ -15,8 +16,12 @@ import polars as pl
 from marginaleffects.classes import ModelAbstract, ModelVault
 from marginaleffects.utils import get_type_dictionary
 
-from glmmort._data.table import first_rows
+from glmmort._data.table import first_rows, private_copy
+from glmmort._engine.design import Design
 from glmmort._fit.fitted_model import FittedModel
+from glmmort._fit.fitted_reference import FittedReference
+from glmmort._formula.penalised_effects import RandomEffect
+from glmmort._formula.setup import ModelSetup
 from glmmort._quantities.prediction import predict
 from glmmort._uncertainty.delta import linearised_predictor
 from glmmort._uncertainty.linearised import Linearised
@@ -26,6 +31,13 @@ from glmmort._utils.messages import listing
 # marginaleffects cannot parse our formulas, and silently drops the rows that lack a variable of the
 # formula that it is given, or any value at all if it is given none. This one names no variable.
 _FORMULA = "~ 1"
+# marginaleffects refuses data that has a column with the name of one of its own.
+_RESERVED = {
+    *("rowid", "type", "group", "term", "contrast", "estimate", "std_error", "statistic"),
+    *("p_value", "s_value", "conf_low", "conf_high"),
+}
+# The kinds of column that can be groups or weights. Others, such as lists, may not convert.
+_PLAIN_KINDS = ("integer", "floating", "boolean", "string", "categorical", "interval")
 
 
 class MarginaleffectsModel(ModelAbstract):
@@ -38,22 +50,21 @@ class MarginaleffectsModel(ModelAbstract):
         self.df_resid = float(fit.df_wald)
 
         setup = fit.setup
-        rows = setup.frame.rows().columns
-        self._columns = PolarsColumns(
-            {setup.spec.response: pd.Series(fit.likelihood.deaths)} | rows
-        )
+        own = {setup.spec.response: pd.Series(fit.likelihood.deaths)} | setup.frame.rows().columns
+        self._columns = PolarsColumns(own)
+        others = PolarsColumns(_other_columns(setup, own))
         vault = ModelVault(
             coef=fit.reported[self._known],
             coefnames=setup.names[self._known].to_numpy(),
             formula=_FORMULA,
-            modeldata=self._columns.frame,
+            modeldata=self._columns.frame.with_columns(others.frame),
             package="glmmort",
             variable_names=[setup.spec.response, *setup.inputs],
         )
         super().__init__(None, vault)
 
-        by_level = _read_by_level(fit)
-        for name, kind in get_type_dictionary(modeldata=self._columns.frame).items():
+        by_level = _read_by_level(setup)
+        for name, kind in get_type_dictionary(modeldata=self.get_modeldata()).items():
             is_category = name in by_level and kind in ("integer", "numeric")
             self.set_variable_type(name, "character" if is_category else kind)
 
@@ -65,6 +76,11 @@ class MarginaleffectsModel(ModelAbstract):
             raise ValueError(
                 f"vcov must be True, False or a matrix, not {vcov!r}. For a sandwich, give "
                 "cov_type to fit()."
+            )
+        if isinstance(fit.setup.reference, FittedReference):
+            raise ValueError(
+                "The reference is a fit, whose error marginaleffects would leave out. Pass "
+                "vcov=False, or vcov=results.cov_params().to_numpy() to take it as known."
             )
         unbounded = fit.estimate.applied.unbounded
         if unbounded:  # Predictions vary with them, so they cannot be left out as the others are.
@@ -97,6 +113,11 @@ class MarginaleffectsModel(ModelAbstract):
         """The predictions for some rows, with their gradient."""
         fit = self._fit
         predicted = predict(fit, self._columns.to_pandas(rows), self._which, None, None)
+        if _has_new_random_level(fit, predicted.design):
+            raise ValueError(
+                "Some rows are at a level of a random effect that the fit has not seen, whose "
+                "variance marginaleffects would leave out. Use get_prediction() for them."
+            )
         predictor = linearised_predictor(fit, predicted.design, predicted.predictor.to_numpy())
         if self._which == "linear":
             return predictor
@@ -126,7 +147,7 @@ class PendingRows:
 
 
 class PolarsColumns:
-    """A model's columns as a Polars ``frame``, in which labels of any type are enumerated text."""
+    """Some columns as a Polars ``frame``, in which labels of any type are enumerated text."""
 
     def __init__(self, columns: dict[str, pd.Series]) -> None:
         # For each column of labels, its distinct values on an index of their text.
@@ -145,7 +166,7 @@ class PolarsColumns:
         return pl.Series(name, labels, dtype=pl.Enum(texts))
 
     def to_pandas(self, rows: pl.DataFrame) -> pd.DataFrame:
-        """The model's columns among some rows, with their labels as the model knows them."""
+        """These columns of some rows, with their labels as the model knows them."""
         columns = {}
         for name in self.frame.columns:
             if name not in rows.columns:
@@ -157,9 +178,29 @@ class PolarsColumns:
         return pd.DataFrame(columns, index=pd.RangeIndex(rows.height))
 
 
-def _read_by_level(fit: FittedModel) -> set[str]:
+def _has_new_random_level(fit: FittedModel, design: Design) -> bool:
+    """Whether any row has the code that a random effect keeps for the levels it lacks."""
+    return any(
+        isinstance(effect, RandomEffect) and (levels.index.codes >= len(effect.cells)).any()
+        for effect, levels in zip(fit.setup.predictor.effects, design.levels, strict=True)
+    )
+
+
+def _other_columns(setup: ModelSetup, own: Collection[str]) -> dict[str, pd.Series]:
+    """The rest of the user's frame in the fitted rows, since ``by=`` ignores a column it lacks."""
+    others = {}
+    for name in setup.source.frame.columns.drop_duplicates(keep=False):
+        if not isinstance(name, str) or name in own or name in _RESERVED:
+            continue
+        column = private_copy(setup.source.column(name)[setup.frame.cells.kept])
+        if pd.api.types.infer_dtype(column) in _PLAIN_KINDS:
+            others[name] = column
+    return others
+
+
+def _read_by_level(setup: ModelSetup) -> set[str]:
     """The columns between whose values the model has no rate, so that they have no slope."""
-    setup, names = fit.setup, set()
+    names = set()
     columns = setup.frame.rows().columns
     for effect in setup.predictor.effects:
         for variable in effect.variables:
