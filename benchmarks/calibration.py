@@ -11,6 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+from calibration_quantities import QUANTITY_STUDIES
 from calibration_smoothing import SMOOTH_STUDIES
 from calibration_studies import SIZES, STUDIES, Study
 from joblib import Parallel, delayed
@@ -18,7 +19,7 @@ from threadpoolctl import threadpool_limits
 
 from glmmort._utils.messages import RAISED_DOUBTS
 
-RANGES = {"interval": (0.92, 0.98), "test": (0.03, 0.08)}
+RANGES = {"interval": (0.92, 0.98), "quantity": (0.92, 0.98), "test": (0.03, 0.08)}
 # A figure is judged if at least this share of the replicates gave no warning.
 SILENT = 0.25
 # A study whose calls nearly always warn stops after this many replicates.
@@ -79,7 +80,8 @@ def main() -> int:
     parser.add_argument("--only", nargs="*", default=[""], help="studies whose name has this text")
     parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
-    chosen = [x for x in STUDIES + SMOOTH_STUDIES if any(text in x.name for text in options.only)]
+    studies = STUDIES + SMOOTH_STUDIES + QUANTITY_STUDIES
+    chosen = [x for x in studies if any(text in x.name for text in options.only)]
     tasks = [delayed(run)(study, size, options.share) for study in chosen for size in SIZES]
     found, passes = pd.concat(Parallel(options.jobs)(tasks)), True
     for kind, table in found.groupby("kind", sort=False):

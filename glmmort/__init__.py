@@ -7,6 +7,7 @@ AIC, and go on to forecasts, life tables and premiums.
 from glmmort import datasets
 from glmmort._adapters.conversions import to_marginaleffects, to_stargazer
 from glmmort._bootstrap.bootstrap import Bootstrap
+from glmmort._bootstrap.sample import Sample
 from glmmort._data.aggregate import aggregate, convert_exposure
 from glmmort._exposure.tabulation import tabulate
 from glmmort._forecast.backtest import Backtest
@@ -51,6 +52,7 @@ from glmmort._models.li_lee import LiLee, LiLeeResults
 from glmmort._models.plat import Plat
 from glmmort._models.renshaw_haberman import RenshawHaberman
 from glmmort._models.select import ReducedSelect, SelectLeeCarter
+from glmmort._quantities.excess import excess
 from glmmort._quantities.marginal_effects import MarginalEffects
 from glmmort._quantities.prediction import Prediction
 from glmmort._reference.ratios import plot_mortality_ratio, smr
@@ -95,6 +97,7 @@ __all__ = [
     "Prediction",
     "ReducedSelect",
     "RenshawHaberman",
+    "Sample",
     "SelectLeeCarter",
     "SelectTable",
     "SelectTableSample",
@@ -106,6 +109,7 @@ __all__ = [
     "compare",
     "convert_exposure",
     "datasets",
+    "excess",
     "fit_by",
     "glm",
     "graduate",

@@ -14,6 +14,9 @@ from glmmort._utils.messages import RAISED_DOUBTS
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 REFERENCE = Path(__file__).resolve().parent / "r"
 
+# For tests of how rows are matched, whose references are no larger than their data.
+SMALL_REFERENCE = pytest.mark.filterwarnings("ignore:The interval takes the reference's rates")
+
 
 @contextmanager
 def expect_warnings(*codes, when=True):

@@ -8,14 +8,14 @@ from stargazer.label import Label
 from stargazer.stargazer import Stargazer
 
 from glmmort._results.results import MortalityResults
-from glmmort._utils.markup import _LATEX
+from glmmort._utils.markup import LATEX_ESCAPES
 
 
 class TextLabel(Label):
     """Plain text, which is escaped for the format in which the table is being written."""
 
     def __init__(self, text: str) -> None:
-        super().__init__({None: text, "html": html.escape(text), "LaTeX": text.translate(_LATEX)})
+        super().__init__({None: text, "html": html.escape(text), "LaTeX": text.translate(LATEX_ESCAPES)})
 
     def __radd__(self, before: str) -> str:
         """The header of a table is built by adding its labels to strings."""

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from glmmort._bootstrap.replicates import ReplicateFitter
+from glmmort._bootstrap.sample import SampleBase
 from glmmort._fit.diagnosis import check_products, mark_unknown
 from glmmort._fit.estimate import Estimate
 from glmmort._fit.fitted_model import FittedModel, HasFit, fit_of
@@ -17,9 +18,9 @@ from glmmort._forecast.options import ForecastOptions
 from glmmort._forecast.pooled_design import PooledDesign
 from glmmort._forecast.simulation import Simulation
 from glmmort._formula.spec import GRADUATED
-from glmmort._storage.files import Saveable
 from glmmort._uncertainty.draws import ParameterDraws
 from glmmort._uncertainty.percentiles import LOG_OF_ZERO, draw_quantiles, percentile_limits
+from glmmort._uncertainty.sources import keep_responses
 from glmmort._utils.arrays import Mask
 from glmmort._utils.messages import (
     check_memory,
@@ -47,8 +48,8 @@ _FEWEST_CHECKED = 20
 _NO_SPREAD = 1e-9
 
 
-class Bootstrap(Saveable):
-    """Refits to resampled deaths, from ``results.bootstrap``.
+class Bootstrap(SampleBase):
+    """Refits to resampled deaths, from ``results.bootstrap``. Each is a draw, as in a `Sample`.
 
     Attributes
     ----------
@@ -179,6 +180,7 @@ class Bootstrap(Saveable):
         return f"<Bootstrap, {self.kind}: {len(self.params)} replicates, {self.n_failed} failed>"
 
     def _parts(self, remove_data: bool) -> tuple[FittedModel | None, dict[str, Any]]:
+        keep_responses(self._fit)
         parts = {"kind": self.kind, "params": self.params, "estimates": self._draws.estimates}
         return self._fit, parts | {"failures": self.failures}
 

@@ -26,6 +26,7 @@ from glmmort._quantities.curve_terms import (
 )
 from glmmort._quantities.curves import Points, curve_table, has_values
 from glmmort._quantities.effects import effect_table
+from glmmort._quantities.ratio_tables import curve_axis
 from glmmort._quantities.select_effects import select_factors
 from glmmort._utils.messages import listing
 
@@ -215,3 +216,17 @@ def _age_titles(fit: FittedModel, age: str) -> set[str]:
     """The titles under which effects go by the age itself, such as "age" and "C(age)"."""
     variables = [variable for term in fit.setup.predictor.terms for variable in term.variables]
     return {age} | {x.title for x in variables if plain_source(x.code, fit.setup.inputs) == age}
+
+
+def ratio_panel(ratios: pd.DataFrame) -> EffectPanel:
+    """A table of rate ratios, with what runs across as the first level of its index."""
+    frame = pd.DataFrame(ratios).rename(columns={"ratio": "estimate"})
+    count, axis = frame.index.nlevels, curve_axis(frame.index)
+    if count > 1:
+        first = 0 if axis is None else axis
+        frame = frame.reorder_levels([first, *(x for x in range(count) if x != first)])
+        # A group that is the base throughout would only repeat the line at 1.
+        is_base = (frame["lower"] == 1) & (frame["upper"] == 1)
+        repeats_line = is_base.groupby(level=list(range(1, count)), observed=True).transform("all")
+        frame = frame if repeats_line.all() else frame[~repeats_line]
+    return EffectPanel(str(ratios.columns.name or ""), frame, label="Rate ratio")

@@ -137,6 +137,11 @@ class FittedModel:
         return {}
 
     @property
+    def whole(self) -> "FittedModel":
+        """The fit with all its terms, which is itself unless it is a `PartialFit`."""
+        return self
+
+    @property
     def family(self) -> Family:
         return self.estimate.family
 

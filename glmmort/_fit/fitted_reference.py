@@ -54,6 +54,11 @@ class FittedReference:
         issue(caught)
         return self.convert(eta)[0]
 
+    def extrapolates(self, table: ColumnTable) -> bool:
+        """Whether some rows are of later years than the fit's."""
+        grid = self.fit.setup.grid
+        return bool(grid.period and (grid.years(self.own_table(table)) > grid.periods[-1]).any())
+
     def variances(self, table: ColumnTable) -> Floats:
         design = row_predictor(self.fit, self.own_table(table))[0]
         if self.fit.setup.baseline is not None:

@@ -9,7 +9,7 @@ from glmmort._engine.added_information import add_information
 from glmmort._engine.covariance import Covariance, DenseCovariance, FactoredCovariance
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.linear_predictor import predictor_variances
-from glmmort._fit.sandwich import scale_rows
+from glmmort._fit.sandwich import Sandwich, scale_rows
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import collect_warnings
 from glmmort._utils.parallel import one_thread
@@ -29,17 +29,39 @@ def inverse_information(fit: FittedModel) -> Covariance | None:
     It is at scale 1, or None for an estimator with no hat matrix. Where the covariance does not
     give it, the fit is repeated from its own estimate and smoothing parameters.
     """
-    estimate, settings = fit.estimate, fit.settings
-    if fit.estimator.maximises and settings.cov_type == "nonrobust" and not fit.is_penalised:
+    if fit.estimator.maximises and fit.settings.cov_type == "nonrobust" and not fit.is_penalised:
         return fit.covariance * (1 / fit.scale)
+    sandwich = _sandwich_again(fit)
+    if sandwich is None or sandwich.inverse is None:
+        return None
+    with np.errstate(all="ignore"), one_thread():
+        return sandwich.inverse()
+
+
+def response_to_offsets(fit: FittedModel, changes: sparse.csr_array) -> Floats:
+    """How far the estimate would move if each column of ``changes`` were added to the offset.
+
+    A change c lowers the rows' scores by W c, where W is their information. So the estimate moves
+    by -V J' W c, for the inverse information V and the Jacobian J. An estimator that has no such V
+    moves as its sandwich says.
+    """
+    lost_scores = scale_rows(changes, row_information(fit))
+    inverse = inverse_information(fit)
+    if inverse is not None:
+        jacobian = fit.setup.design.jacobian(fit.estimate.params)
+        return -(inverse @ (jacobian.T @ lost_scores).toarray())
+    sandwich = _sandwich_again(fit)
+    assert sandwich is not None
+    return -sandwich.bread() @ (sandwich.instruments().T @ lost_scores).toarray()
+
+
+def _sandwich_again(fit: FittedModel) -> Sandwich | None:
+    """A fit does not keep its sandwich, which is as long as the data, so this repeats the fit."""
     problem = fit.setup.problem().on(fit.known_dispersion())
+    settings = replace(fit.settings, held=fit.estimate.smoothing_point)
     with collect_warnings(), np.errstate(all="ignore"), one_thread():
-        sandwich = fit.estimator.estimate(
-            problem,
-            start=estimate.params,
-            settings=replace(settings, held=estimate.smoothing_point),
-        ).sandwich
-        return None if sandwich is None or sandwich.inverse is None else sandwich.inverse()
+        again = fit.estimator.estimate(problem, start=fit.estimate.params, settings=settings)
+    return again.sandwich
 
 
 def observed_correction(fit: FittedModel, inverse: Covariance) -> Floats | None:

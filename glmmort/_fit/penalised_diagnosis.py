@@ -9,6 +9,8 @@ from glmmort._engine.leverage import level_variances, mean_variance, row_varianc
 from glmmort._engine.penalties import AUTOREGRESSIVE, INDEPENDENT, Penalty, by_lambda, summed
 from glmmort._engine.terms import Factor
 from glmmort._fit.fitted_model import FittedModel
+from glmmort._fit.fitted_reference import FittedReference
+from glmmort._fit.reference_error import harm_to_ratio
 from glmmort._formula.penalised_effects import SmoothEffect, read_values
 from glmmort._formula.spec import AMOUNTS
 from glmmort._utils.arrays import Floats, Ints
@@ -16,13 +18,8 @@ from glmmort._utils.messages import Finding, listing
 
 # A standard error of a log rate beyond which its Wald interval means little.
 _VAGUE = 1.5
-# A reference's standard error matters only if it is at least this share of a rate.
-_LEAST_REFERENCE_ERROR = 0.02
 # Rates with a standard error above this rest on under 16 deaths each, and are mostly noise.
 _NOISY_REFERENCE_ERROR = 0.25
-# The least that a 95% interval may cover, as for every interval in docs/calibration.md.
-_LEAST_COVERAGE = 0.92
-_NORMAL_95 = 1.96
 # Every row gets this weight beside its deaths, so that a mean exists where there are none.
 _LEAST_WEIGHT = 1e-9
 # Levels that the penalty leaves less than this share of their own deviations are all but equal.
@@ -85,38 +82,25 @@ def _reference_finding(fit: FittedModel) -> Finding:
     variances = row_variances(fit.setup.design, fit.estimate.params, fit.covariance)
     own = np.average(variances, weights=fit.likelihood.deaths + _LEAST_WEIGHT) ** 0.5
     text += f" Their standard error is about {error:.1%}, beside {own:.1%} for the ratio."
-    if error < _LEAST_REFERENCE_ERROR:
-        return Finding(text, None)
-    coverage = _coverage_of_ratio(fit)
+    reference = fit.setup.reference
     if error > max(_NOISY_REFERENCE_ERROR, own):
-        harm = "the intervals of rates are too narrow. Use a larger reference, or fit it with "
-        harm += "smooth=True."
-    elif coverage < _LEAST_COVERAGE:
-        harm = (
-            f"a 95% interval of the ratio covers about {coverage:.0%}, unless these deaths are "
-            "among the reference's. Use a larger reference, or fit both populations in one model."
+        is_counted = isinstance(reference, FittedReference)
+        fault = "rates are mostly noise" if is_counted else "intervals of rates are too narrow"
+        harm: str | None = (
+            f"The reference has too few deaths for that to be ignored, so the {fault}. Use a "
+            "larger reference, or fit it with smooth=True."
         )
     else:
+        expected = fit.likelihood.weigh(fit.mu) + _LEAST_WEIGHT
+        shares = expected / expected.sum()
+        counted = mean_variance(fit.setup.design, fit.estimate.params, fit.covariance, shares)
+        rows = fit.setup.frame.rows()
+        is_extrapolated = isinstance(reference, FittedReference) and reference.extrapolates(rows)
+        omitted = fit.setup.spec.reference_total_variance
+        harm = harm_to_ratio(counted, omitted, error, is_extrapolated)
+    if harm is None:
         return Finding(text, None)
-    return Finding(
-        f"{text} The reference has too few deaths for that to be ignored, so {harm}",
-        "uncertain-reference",
-    )
-
-
-def _coverage_of_ratio(fit: FittedModel) -> float:
-    """What the 95% interval of the overall ratio to an independent reference covers.
-
-    The errors of the reference's rates average out in the ratio. For D deaths, and R in the same
-    cells of the reference, its log has the variance 1 / D + 1 / R, of which the fit counts 1 / D.
-    """
-    expected = fit.likelihood.weigh(fit.mu) + _LEAST_WEIGHT
-    shares = expected / expected.sum()
-    counted = mean_variance(fit.setup.design, fit.estimate.params, fit.covariance, shares)
-    if not counted > 0:  # The model has no ratio to estimate.
-        return 1.0
-    understatement = 1 + fit.setup.spec.reference_total_variance / counted
-    return float(2 * stats.norm.cdf(_NORMAL_95 / understatement**0.5) - 1)
+    return Finding(f"{text} {harm}", "uncertain-reference")
 
 
 def _independent_effects(fit: FittedModel) -> list[Penalty]:

@@ -1,5 +1,6 @@
 """What a forecast and a simulation have in common."""
 
+from collections.abc import Sequence
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -16,10 +17,12 @@ from glmmort._forecast.members import Members, restored_members, stored_members
 from glmmort._forecast.options import ForecastOptions
 from glmmort._forecast.paths import ForecastPaths
 from glmmort._forecast.pooled_design import PooledDesign
+from glmmort._lifetables.expectancies import life_expectancies
 from glmmort._lifetables.life_table import LifeTable
 from glmmort._lifetables.model_rows import Where
 from glmmort._lifetables.model_tables import ModelTables
 from glmmort._lifetables.sample import LifeTableSample
+from glmmort._lifetables.table_recipes import TableChoice
 from glmmort._storage.files import Saveable
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import choose, collect_warnings, listing, tails, warn
@@ -40,6 +43,11 @@ class ForecastBase(Saveable, Generic[Table]):
 
     def _check_coverage(self) -> None:
         check_coverage(self._design)
+
+    def _check_table_coverage(self, year: Any) -> None:
+        """The tables of fitted years owe nothing to the forecast."""
+        if year is None or not np.isin(year, self._design.past).all():
+            check_coverage(self._design, of_tables=True)
 
     @property
     def years(self) -> pd.Index:
@@ -109,8 +117,42 @@ class ForecastBase(Saveable, Generic[Table]):
             A simulation has a table for each path, which gives intervals for premiums and the like.
         """
         if len(self._paths) > 1:  # The tables give intervals.
-            self._check_coverage()
-        return self._tables.life_table(self._table, year, cohort, where, sex, closure)
+            self._check_table_coverage(year)
+        return self._tables.life_table(self._table, TableChoice(year, cohort, where, sex, closure))
+
+    def life_expectancy(
+        self,
+        age: Any,
+        by: str | Sequence[str] | None = None,
+        base: Any = None,
+        *,
+        year: Any = None,
+        cohort: int | None = None,
+        where: Where = None,
+        term: float | None = None,
+        closure: str | None = None,
+        sex: str | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Each group's expectation of life in fitted or forecast years, with intervals.
+
+        They allow for the forecast's ``uncertainty``, and always for the error of the parameters.
+        A forecast's limits are the values of tables whose rates have all moved, so they are skewed
+        as the expectation is. A simulation gives the median and the percentiles of its paths.
+
+        Parameters
+        ----------
+        age, by, base, year, cohort, where, term, closure, sex, alpha
+            As for `MortalityResults.life_expectancy`.
+
+        Returns
+        -------
+        DataFrame
+        """
+        choice = TableChoice(year, cohort, where, sex, closure)
+        table = life_expectancies(self._tables_with_errors, age, term, by, base, choice, alpha)
+        self._check_table_coverage(year)
+        return table
 
     def plot(self, ages: Any = None, *, where: Where = None, ax: Any = None) -> Any:
         """Draw a fan chart, with 50%, 80% and 95% bands.
@@ -197,6 +239,11 @@ class ForecastBase(Saveable, Generic[Table]):
     @property
     def _tables(self) -> ModelTables:
         return ModelTables(self._paths)
+
+    @property
+    def _tables_with_errors(self) -> ModelTables:
+        """The tables whose spread includes the error of the fitted parameters in every year."""
+        raise NotImplementedError
 
     def _future_rows(self) -> GridRows:
         return GridRows.crossed(np.arange(len(self._grid.profiles)), self._design.future)

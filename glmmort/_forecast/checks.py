@@ -32,7 +32,8 @@ def check_forecastable(fit: FittedModel) -> None:
     if not (has_time_effect(fit) or setup.grid.period):
         raise ValueError(
             "The model has no period or cohort index to forecast, and does not read the year. If "
-            "its year column has another name, give that as period=."
+            "its year column has another name, give that as period=. For intervals of its tables, "
+            "use sample()."
         )
     if not setup.grid.period:
         raise ValueError("A forecast needs the year as a column of the data, named by period=.")

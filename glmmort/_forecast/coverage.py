@@ -28,13 +28,16 @@ def what_is_counted(design: PooledDesign) -> str:
     return f"{', '.join(parts[:-1])} and {parts[-1]}"
 
 
-def check_coverage(design: PooledDesign) -> None:
-    """Warn where 95% intervals would cover too little even if the indices were random walks."""
+def check_coverage(design: PooledDesign, of_tables: bool = False) -> None:
+    """Warn where 95% intervals would cover too little even if the indices were random walks.
+
+    With no period index, intervals ``of_tables`` always come from the error of the parameters.
+    """
     options = design.options
     if options.uncertainty == "calibrated":
         return
-    if not any(index.role == "period" for index in design.indices):
-        if design.counts_parameters:
+    if not design.has_period_index:
+        if design.counts_parameters or of_tables:
             design.fit.warn_once(
                 "The model has no period index, so these intervals allow for no shocks or "
                 "changes of trend, and are far too narrow. Use uncertainty='calibrated'.",

@@ -97,18 +97,21 @@ class Forecast(ForecastBase[LifeTable]):
             return generational_table(
                 GenerationalTable, self._tables, year, issue_year, where, sex, closure
             )
-        return ModelTables(self._with_parameter_errors()).select_table(year, where, sex, closure)
+        return self._tables_with_errors.select_table(year, where, sex, closure)
 
+    @cached_property
     def _with_parameter_errors(self) -> CentralPath:
         """The same central path, with a spread that includes the error of the fitted parameters."""
-        design = self._design
-        if design.has_errors:
+        if self._design.has_errors:
             return self._paths
-        arguments = design.members, design.past, len(design.future), design.options
-        estimate = design.fit.estimate
+        design = self._design.with_parameter_errors()
         with collect_warnings():  # They were issued for this forecast.
-            design = PooledDesign(*arguments, design.covariates, with_errors=True)
-            return CentralPath(design, estimate, design.distribution(estimate)[0])
+            distribution = design.distribution(design.fit.estimate)[0]
+        return CentralPath(design, design.fit.estimate, distribution)
+
+    @property
+    def _tables_with_errors(self) -> ModelTables:
+        return ModelTables(self._with_parameter_errors)
 
     def _check_plausible(self) -> None:
         """Warn of a forecast that a few deaths, or erratic indices, make absurd."""
@@ -173,3 +176,8 @@ class Forecast(ForecastBase[LifeTable]):
     def _centre_on(self, distribution: Distribution) -> None:
         """Make the one path that was restored a central one, with this distribution."""
         self._hold(CentralPath(self._design, self._paths.batches[0].estimate, distribution))
+
+
+def central_path(forecast: Forecast) -> CentralPath:
+    """A forecast's rates, with a spread that includes the error of the fitted parameters."""
+    return forecast._with_parameter_errors

@@ -5,6 +5,7 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.optimize import nnls
 
 from glmmort._data.table import combine, first_rows
@@ -63,17 +64,25 @@ class LackOfFit:
         return (np.outer(self.factors, by_horizon) + self.misfit[:, None])[self.units]
 
     def draw(self, rng: np.random.Generator, count: int, steps: int) -> Floats:
-        """Paths of standard normal errors, by unit and then horizon.
-
-        Over the horizons they are a lasting error, a random walk and an error of trend.
-        """
-        level, walk, trend = np.sqrt(self.growth + np.array([self.misfit.mean(), _LEAST_WALK, 0]))
-        ahead = np.arange(1.0, steps + 1)[:, None]
-        in_time = np.hstack([np.full((steps, 1), level), trend * ahead, walk * np.tri(steps)])
-        in_time /= np.linalg.norm(in_time, axis=1, keepdims=True)
+        """Paths of standard normal errors, by unit and then horizon."""
         across = covariance_root(self.correlation)
         normal = rng.standard_normal((count, across.shape[1], steps + 2))
-        return (across @ (normal @ in_time.T)).reshape(count, -1)
+        return (across @ (normal @ self._root_in_time(steps).T)).reshape(count, -1)
+
+    def sum_variances(self, weights: sparse.csr_array, steps: int) -> Floats:
+        """The variance of each sum of those errors whose weights run across."""
+        in_time, variances = self._root_in_time(steps), []
+        for row in range(weights.shape[0]):
+            by_unit = weights[[row]].toarray().reshape(-1, steps) @ in_time
+            variances.append((by_unit * (self.correlation @ by_unit)).sum())
+        return np.array(variances)
+
+    def _root_in_time(self, steps: int) -> Floats:
+        """Over the horizons, the errors are a lasting one, a random walk and an error of trend."""
+        level, walk, trend = np.sqrt(self.growth + np.array([self.misfit.mean(), _LEAST_WALK, 0]))
+        ahead = np.arange(1.0, steps + 1)[:, None]
+        root = np.hstack([np.full((steps, 1), level), trend * ahead, walk * np.tri(steps)])
+        return root / np.linalg.norm(root, axis=1, keepdims=True)
 
 
 class _Units(NamedTuple):

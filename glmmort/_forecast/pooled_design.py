@@ -77,9 +77,19 @@ class PooledDesign:
         return self.has_errors or self.resampled
 
     @property
+    def has_period_index(self) -> bool:
+        return any(index.role == "period" for index in self.indices)
+
+    @property
     def extra_size(self) -> int:
         """The length of the lack of fit's part of the vector."""
         return 0 if self.lack_of_fit is None else len(self.lack_of_fit.factors) * len(self.future)
+
+    def with_parameter_errors(self) -> "PooledDesign":
+        """The same design, with a vector that holds the errors of the parameters."""
+        arguments = self.members, self.past, len(self.future), self.options, self.covariates
+        with collect_warnings():  # They were issued for this design.
+            return PooledDesign(*arguments, with_errors=True)
 
     def extend(self, estimate: Estimate) -> tuple[Distribution, dict[str, SeriesForecast]]:
         """The members' vectors, and each series by name. ``estimate`` is the first member's."""

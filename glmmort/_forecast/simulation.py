@@ -1,5 +1,6 @@
 """Simulated futures."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,12 @@ import pandas as pd
 from glmmort._data.labels import bounds, tidy
 from glmmort._fit.grid_rows import GridRows
 from glmmort._forecast.base import ForecastBase
-from glmmort._lifetables.attained_rates import without_certain
+from glmmort._forecast.paths import ForecastPaths, SplicedPaths, with_drawn_parameters
+from glmmort._lifetables.attained_rates import AttainedRates, without_certain
 from glmmort._lifetables.forecast_generations import generational_table
 from glmmort._lifetables.generational import GenerationalTableSample
 from glmmort._lifetables.model_rows import Where
+from glmmort._lifetables.model_tables import ModelTables
 from glmmort._lifetables.sample import LifeTableSample
 from glmmort._lifetables.select_sample import SelectTableSample
 from glmmort._uncertainty.percentiles import percentile_limits
@@ -75,7 +78,8 @@ class Simulation(ForecastBase[LifeTableSample]):
             Paths down, ages across.
         """
         index = self._grid.index
-        rates = self._paths.rates(GridRows.in_year(np.arange(len(index)), self._tables.year(year)))
+        tables = self._tables
+        rates = tables.draws.rates(GridRows.in_year(np.arange(len(index)), tables.year(year)))
         return pd.DataFrame(rates, pd.RangeIndex(len(rates), name="path"), index)
 
     def select_table(
@@ -113,7 +117,7 @@ class Simulation(ForecastBase[LifeTableSample]):
         return SelectTableSample(rates, sex, closure)
 
     def _check_select_coverage(self) -> None:
-        self._check_coverage()
+        self._check_table_coverage(None)
         if self._grid.by_duration().duration and not self._design.counts_parameters:
             self._design.fit.warn_once(
                 "These paths take the select effects and the other parameters as known, so their "
@@ -131,7 +135,7 @@ class Simulation(ForecastBase[LifeTableSample]):
         year, where
             As for `MortalityResults.life_table`.
         alpha : float, optional
-            Also give percentile intervals; 0.05 gives 95%.
+            Also give percentile intervals, which allow for the parameters; 0.05 gives 95%.
 
         Returns
         -------
@@ -139,14 +143,40 @@ class Simulation(ForecastBase[LifeTableSample]):
             Attained ages down and the select policy years, from 1, across. With ``alpha``, its
             ``["estimate"]``, ``["lower"]`` and ``["upper"]`` are each such a frame.
         """
-        rates = self._tables.select_rates(year, where, None)[0]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            factors = rates.values[:, :, :-1] / rates.values[:, :, -1:]
+        rates = ModelTables(self._paths).select_rates(year, where, None)[0]
+        factors = np.median(_select_factors(rates), axis=0)
         ages = pd.Index(tidy(bounds(rates.ages, "age")[0]), name=self._grid.age)
-        years = pd.RangeIndex(1, factors.shape[2] + 1, name="policy_year")
-        median = pd.DataFrame(np.median(factors, axis=0), ages, years)
+        years = pd.RangeIndex(1, factors.shape[1] + 1, name="policy_year")
+        median = pd.DataFrame(factors, ages, years)
         if alpha is None:
             return median
-        limits = without_certain(percentile_limits(factors, alpha), median.to_numpy() != 1)
+        drawn = _select_factors(self._tables_with_errors.select_rates(year, where, None)[0])
+        limits = without_certain(percentile_limits(drawn, alpha), factors != 1)
         frames = [median, *(pd.DataFrame(x, ages, years) for x in limits)]
         return pd.concat(frames, axis=1, keys=["estimate", "lower", "upper"])
+
+    @property
+    def _tables(self) -> ModelTables:
+        """Where the indices are known, the paths take their spread from the parameters alone."""
+        design = self._design
+        if design.counts_parameters:
+            return ModelTables(self._paths)
+        last_known = design.past[-1] if design.has_period_index else np.inf
+        return ModelTables(SplicedPaths(self._paths, lambda: self._drawn_parameters, last_known))
+
+    @property
+    def _tables_with_errors(self) -> ModelTables:
+        if self._design.counts_parameters:
+            return ModelTables(self._paths)
+        return ModelTables(self._drawn_parameters)
+
+    @cached_property
+    def _drawn_parameters(self) -> ForecastPaths:
+        """The same paths of the indices, each with its own error of the parameters."""
+        return with_drawn_parameters(self._paths)
+
+
+def _select_factors(rates: AttainedRates) -> Floats:
+    """By path, age and select policy year."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return rates.values[:, :, :-1] / rates.values[:, :, -1:]

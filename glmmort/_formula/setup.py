@@ -105,14 +105,17 @@ class ModelSetup:
         """The names of the parameters."""
         return pd.Index(self.predictor.names)
 
-    @cached_property
-    def inputs(self) -> list[str]:
-        """The columns that the terms read, with any ``offset()`` among them."""
+    @property
+    def codes(self) -> list[str]:
+        """The code of everything that the rates go by, with any ``offset()`` and reference."""
         codes = [self.spec.roles["age"]] if self.baseline else []
         codes += self.predictor.codes() + self.spec.offsets
-        if self.reference is not None:
-            codes += self.reference.inputs
-        return self.environment.columns_in(codes, self.frame.table.columns)
+        return codes if self.reference is None else codes + self.reference.inputs
+
+    @cached_property
+    def inputs(self) -> list[str]:
+        """The columns that the `codes` read."""
+        return self.environment.columns_in(self.codes, self.frame.table.columns)
 
     def columns_in(self, codes: Iterable[str]) -> list[str]:
         """The columns that some of the formula's code reads."""

@@ -15,7 +15,9 @@ from glmmort._formula.predictor import RowDesign
 from glmmort._laws.catalogue import LawChoice, find_law
 from glmmort._laws.design import LawDesign
 from glmmort._laws.intervals import LIMIT
+from glmmort._laws.tables import LawTables
 from glmmort._lifetables.inputs import exclusive_ends
+from glmmort._uncertainty.draws import Draws
 from glmmort._utils.arrays import Floats, Mask
 from glmmort._utils.messages import Finding, listing, show
 
@@ -178,6 +180,9 @@ class LawBaseline:
         stated = exclusive_ends(lower, stated) if self.shared_ends else stated
         known = np.where(np.isnan(lower), 1.0, lower)
         return lower, stated, upper_bounds(known, stated, self.width, self.open_age)
+
+    def tables(self, draws: Draws) -> LawTables:
+        return LawTables(draws, self.law, at_exact_ages=self.measure == "hazard")
 
     def apply(self, terms: RowDesign, evaluator: FactorEvaluator) -> RowDesign:
         spec, name = find_law(self.law), self.age

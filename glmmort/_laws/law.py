@@ -16,7 +16,10 @@ from glmmort._laws.old_age import TABLE_REMEDY, continued, describe_peak, peak_a
 from glmmort._laws.spec import LawSpec
 from glmmort._lifetables.basis import CLOSURES, FallingHazard, MortalityBasis, build
 from glmmort._lifetables.inputs import by_age, check_complete, check_range, until_certain_death
+from glmmort._lifetables.intervals import bounded
 from glmmort._lifetables.life_table import LifeTable
+from glmmort._lifetables.sample import LifeTableSample
+from glmmort._lifetables.survival import SurvivalCurve
 from glmmort._plots.laws import draw_components
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import choose, listing, positive, show, warn, whole_number
@@ -358,18 +361,35 @@ def _basis(
 ) -> MortalityBasis:
     """The rows ``young``, then single ages from ``start``, of which the oldest are one group."""
     lower = np.arange(start, last_age + 1.0)[: len(q)]
-    last = len(lower) - 1
-    expectation = np.cumprod(np.append(1, 1 - q[last:-1])) @ lived[last:]
-    # The years lived are 1 - q + a q, where a is the share of the year lived by those who die.
-    shares = np.where(q > _LEAST_Q, 1 - (1 - lived) / np.maximum(q, _LEAST_Q), 0.5)
-    shares = shares.clip(_LEAST_Q, 1 - _LEAST_Q)
-    q, years = np.append(q[:last], 1.0), np.append(shares[:last], max(expectation, _LEAST_Q))
+    q, years = _with_open_group(q, lived, len(lower) - 1)
     if len(young):
         lower = np.append(young.index, lower)
         q, years = np.append(young["qx"], q), np.append(young["ax"], years)
     ages = AgeGroups.infer(lower, np.append(lower[1:], np.inf))
     ax = pd.Series(years, index=lower)
     return build(q[None], ages, probabilities=True, sex=None, closure="constant", ax=ax)
+
+
+def _with_open_group(q: Floats, lived: Floats, last: int) -> tuple[Floats, Floats]:
+    """The q and a of single ages, of which those from the place ``last`` on are one open group."""
+    expectation = np.cumprod(np.append(1, 1 - q[last:-1])) @ lived[last:]
+    # The years lived are 1 - q + a q, where a is the share of the year lived by those who die.
+    shares = np.where(q > _LEAST_Q, 1 - (1 - lived) / np.maximum(q, _LEAST_Q), 0.5)
+    shares = shares.clip(_LEAST_Q, 1 - _LEAST_Q)
+    return np.append(q[:last], 1.0), np.append(shares[:last], max(expectation, _LEAST_Q))
+
+
+def table_sample(
+    laws: list[Law], fitted: LifeTable, last_age: int, closure: str | None
+) -> LifeTableSample:
+    """The tables of some laws, from the first age of the ``fitted`` law's, and with its caveat."""
+    lower = np.arange(fitted.ages[0], last_age + 1.0)
+    paths = [_with_open_group(*law._yearly(lower[0], closure), len(lower) - 1) for law in laws]
+    q, a = np.array(paths).swapaxes(0, 1)
+    q[:, -1], a[:, -1] = bounded(1 / a[:, -1])  # A curve's last year repeats for ever.
+    ages = AgeGroups(lower, np.ones(len(lower)), is_open=True)
+    curve = SurvivalCurve(lower, q, a)
+    return LifeTableSample(MortalityBasis(curve, ages, falling=fitted._basis.falling))
 
 
 def read_params(spec: LawSpec, params: Any) -> Floats:

@@ -1,5 +1,6 @@
 """The results of fitting a law."""
 
+from collections.abc import Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -10,34 +11,29 @@ from glmmort._data.columns import as_frame, find_column
 from glmmort._data.labels import OLDEST, bounds
 from glmmort._data.table import ColumnTable
 from glmmort._fit.fitted_model import FittedModel
-from glmmort._fit.grid_rows import GridRows, fitted_rows
-from glmmort._fit.linear_predictor import predict_rows
 from glmmort._inference.statistics import relative_residuals
 from glmmort._laws.baseline import LawBaseline
 from glmmort._laws.catalogue import find_law
 from glmmort._laws.design import LawDesign
+from glmmort._laws.draws import law_draws
 from glmmort._laws.estimate import law_optimum
 from glmmort._laws.intervals import LIMIT
 from glmmort._laws.kolmogorov_smirnov import ks_verdict, largest_gap
 from glmmort._laws.law import Law, check_defined
 from glmmort._laws.old_age import describe_peak, peak_age, warn_of_fall
 from glmmort._laws.spec import LawSpec
+from glmmort._laws.tables import age_gaps, group_law
 from glmmort._lifetables.life_table import LifeTable
-from glmmort._lifetables.model_rows import Where, check_timeless, with_sex
-from glmmort._lifetables.model_tables import check_one_date, fitted_tables
-from glmmort._lifetables.select_table import SelectTable
+from glmmort._lifetables.model_rows import Where
 from glmmort._plots.laws import draw_components
 from glmmort._quantities.prediction import Prediction, new_rows
 from glmmort._results.results import MortalityResults
+from glmmort._uncertainty.draws import ParameterDraws
 from glmmort._utils.arrays import Floats
-from glmmort._utils.messages import collect_warnings, listing, show
+from glmmort._utils.messages import collect_warnings, listing
 
 # Beyond this ratio of standard error to estimate, a positive parameter's estimate is skewed.
 _SKEWED = 0.3
-# A law's table is open at this age, as national tables are, unless the data goes further.
-_OPEN_AGE = 110
-# Two age intervals adjoin if their bounds differ by no more than this rounding error.
-_SAME_AGE = 1e-9
 # A plot gives an open group this width, and starts after birth, where a hazard may be infinite.
 _DRAWN_OPEN_WIDTH, _FIRST_DRAWN_AGE = 5, 0.25
 
@@ -84,11 +80,12 @@ class LawResults(MortalityResults):
         exposure: Any = None,
         offset: Any = None,
         exog: Any = None,
+        exclude: str | Sequence[str] | None = None,
     ) -> pd.Series:
         """As for `MortalityResults`. It warns of ages at which the hazard has fallen again."""
         data = new_rows(data, exog)
         self._check_defined(data)
-        values = super().predict(data, which, exposure=exposure, offset=offset)
+        values = super().predict(data, which, exposure=exposure, offset=offset, exclude=exclude)
         self._warn_of_fall(data)
         return values
 
@@ -100,11 +97,14 @@ class LawResults(MortalityResults):
         exposure: Any = None,
         offset: Any = None,
         exog: Any = None,
+        exclude: str | Sequence[str] | None = None,
     ) -> Prediction:
         """As for `MortalityResults`, with the warning of `predict`."""
         data = new_rows(data, exog)
         self._check_defined(data)
-        prediction = super().get_prediction(data, which, exposure=exposure, offset=offset)
+        prediction = super().get_prediction(
+            data, which, exposure=exposure, offset=offset, exclude=exclude
+        )
         self._warn_of_fall(data)
         return prediction
 
@@ -121,31 +121,7 @@ class LawResults(MortalityResults):
         -------
         Law
         """
-        setup, where, covariates = self._fit.setup, dict(where or {}), self._covariates
-        if setup.spec.roles["age"] in covariates:
-            raise ValueError(
-                "The covariates change with age, so the fit is not one law. Use predict() or "
-                "life_table()."
-            )
-        strays = [name for name in where if name not in covariates]
-        if strays:
-            raise ValueError(
-                f"where names {strays[0]!r}, but the fit has {listing(covariates) or 'none'} "
-                "as covariates."
-            )
-        for name in covariates:
-            found = setup.grid.profiles.columns.get(name, pd.Series()).unique().tolist()
-            if name not in where and len(found) != 1:
-                example = f", as in where={{{name!r}: {found[0]!r}}}" if found else " in where="
-                raise ValueError(f"The law differs by {name}. Choose one{example}.")
-            where.setdefault(name, found[0] if found else None)
-        table = ColumnTable({name: pd.Series([x]) for name, x in where.items()}, pd.RangeIndex(1))
-        design, log_ratio = predict_rows(self._fit, table, setup.predictor)
-        ratio = float(np.exp(log_ratio[0]))
-        if not 0 < ratio < np.inf:
-            raise ValueError(f"There is no law for {where}: its hazard ratio is {show(ratio)}.")
-        own = self.params[~design.used]
-        return Law(self.model.law, own, hazard_ratio=ratio)
+        return group_law(self._fit, self.model.law, where)[0]
 
     def life_table(
         self,
@@ -171,39 +147,7 @@ class LawResults(MortalityResults):
         -------
         LifeTable
         """
-        setup, covariates = self._fit.setup, self._covariates
-        chosen = with_sex(setup, where, sex)
-        roles, grid = setup.spec.roles, setup.grid
-        dated = roles.get("period") in covariates
-        shifted = "offset" in roles or setup.spec.offsets
-        varies = shifted or roles["age"] in covariates or (dated and cohort is not None)
-        check_one_date(year, cohort)
-        # A falling hazard can be closed also where there is no table of the fitted ages.
-        unfitted = self.model.rate == "hazard" or (dated and year not in grid.periods)
-        law_is_closed = closure is not None and unfitted and peak_age(*self._own) < np.inf
-        if varies or (closure is not None and not law_is_closed):
-            return self._predicted_table(year, cohort, where, sex, closure)
-        if not dated:
-            check_timeless(setup, year, cohort)
-        elif year is None and roles["period"] not in chosen:
-            raise ValueError("The law changes with the year. Give year=, or cohort=.")
-        elif year is not None and chosen.setdefault(roles["period"], year) != year:
-            raise ValueError(f"year={year!r} contradicts where={where}. Give one of them.")
-        ages = grid.values(grid.age)
-        last = min(max(int(ages.max()), _OPEN_AGE), int(LIMIT) - 1)
-        return self.law(chosen).life_table(int(ages.min()), last, closure=closure)
-
-    def select_table(
-        self,
-        year: int | None = None,
-        *,
-        where: Where = None,
-        sex: str | None = None,
-        closure: str | None = None,
-    ) -> SelectTable:
-        """As for `MortalityResults`, at the fitted ages, for a law with a covariate of duration."""
-        warn_of_fall(*self._own, self._table_ages())
-        return super().select_table(year, where=where, sex=sex, closure=closure)
+        return super().life_table(year, cohort, where=where, sex=sex, closure=closure)
 
     def ks_statistic(self) -> float:
         """The Kolmogorov-Smirnov statistic: the largest gap between observed and fitted survival.
@@ -216,7 +160,7 @@ class LawResults(MortalityResults):
         float
         """
         lower, upper, observed, fitted = self._by_age()
-        gaps = _gaps(lower, upper)
+        gaps = age_gaps(lower, upper)
         if len(gaps):
             raise ValueError(
                 f"A survival curve needs adjoining ages, but there is no row from age "
@@ -268,12 +212,13 @@ class LawResults(MortalityResults):
         law = self.law(where)
         lower, upper, observed, fitted = self._by_age()
         end = np.where(np.isinf(upper), lower + _DRAWN_OPEN_WIDTH, upper)
+        spec, theta = self._own
         if self.model.rate == "hazard":
-            end, level = lower, law._hazard(lower)
+            end, level = lower, spec.hazard(lower, theta)
         else:
-            level = (law._cumulative(end) - law._cumulative(lower)) / (end - lower)
+            level = (spec.cumulative(end, theta) - spec.cumulative(lower, theta)) / (end - lower)
         ratio = observed / np.where(fitted > 0, fitted, np.nan)
-        points = pd.Series(level * ratio, index=(lower + end) / 2)
+        points = pd.Series(law.hazard_ratio * level * ratio, index=(lower + end) / 2)
         ages = np.linspace(max(lower[0], _FIRST_DRAWN_AGE), end[-1], 400)
         return draw_components(law._parts(ages, "hazard"), "hazard", points, ax)
 
@@ -301,41 +246,8 @@ class LawResults(MortalityResults):
         known = (lower >= 0) & (lower <= OLDEST)  # Prediction deals with the others.
         check_defined(*self._own, lower[known], upper[known])
 
-    def _table_ages(self) -> Floats:
-        """The fitted ages, if their predicted rates can make a table."""
-        if self.model.rate == "hazard":
-            raise ValueError(
-                "This table is built from central rates, and the fit has rate='hazard'. Refit "
-                "with rate='central', or use law().life_table()."
-            )
-        setup, grid = self._fit.setup, self._fit.setup.grid
-        profiles = np.arange(len(grid.profiles))
-        rows = fitted_rows(setup, GridRows.crossed(profiles, grid.periods[:1]))
-        lower, upper, _ = cast(LawDesign, setup.apply(setup.evaluator(rows)).design).intervals
-        gaps = _gaps(lower, upper)
-        if len(gaps):
-            raise ValueError(
-                f"This table is of the fitted ages, but there is no row from age "
-                f"{listing(gaps)}. Use law().life_table()."
-            )
-        return lower
-
-    def _predicted_table(
-        self, year: Any, cohort: Any, where: Where, sex: str | None, closure: str | None
-    ) -> LifeTable:
-        """The table of the predicted rates at the fitted ages."""
-        lower = self._table_ages()
-        if closure is None:
-            warn_of_fall(*self._own, lower)
-        oldest = max(peak_age(*self._own) - 1, lower[0]) if closure else np.inf
-        tables = fitted_tables(self._fit)
-        return tables.life_table(LifeTable, year, cohort, where, sex, closure, oldest)
-
-    @property
-    def _covariates(self) -> list[str]:
-        """The columns that the covariates read."""
-        setup = self._fit.setup
-        return setup.environment.columns_in(setup.predictor.codes(), setup.inputs)
+    def _parameter_draws(self, n: int, rng: np.random.Generator) -> ParameterDraws:
+        return law_draws(self._fit, n, rng)
 
     def _by_age(self) -> tuple[Floats, Floats, Floats, Floats]:
         """Each age interval's bounds, and its pooled observed and fitted rates."""
@@ -385,8 +297,3 @@ class LawResults(MortalityResults):
         if peak < np.inf:
             own.append(describe_peak(peak))
         return super()._notes() + own + self._skewness_notes()
-
-
-def _gaps(lower: Floats, upper: Floats) -> Floats:
-    """The ends of the age intervals, in order, at which the next interval does not start."""
-    return upper[:-1][np.abs(upper[:-1] - lower[1:]) > _SAME_AGE]

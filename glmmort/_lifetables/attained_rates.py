@@ -50,8 +50,7 @@ def without_certain(limits: Floats, considered: Floats | bool = True) -> Floats:
     if certain.any():
         warn(
             f"{certain.sum():,} values do not vary, since what they rest on is taken as known, "
-            "so they have no interval and get NaN. A reference always is; a fit's parameters are "
-            "not in bootstrap().simulate().",
+            "so they have no interval and get NaN. A table that is the reference always is.",
             "no-interval",
         )
     return np.where(certain, np.nan, limits)

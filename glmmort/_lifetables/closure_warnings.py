@@ -41,7 +41,7 @@ def closure_warning(
     A sample is judged by the mean of its paths.
     """
     if basis.falling is not None:
-        return _falling_hazard_warning(basis.curve, basis.falling, formula, age)
+        return _falling_hazard_warning(basis.mean_curve, basis.falling, formula, age)
     last = basis.ages.lower[-1]
     # A closed last interval with a rate of its own is data up to its upper bound.
     has_closed_end = basis.ending == "held" and not basis.ages.is_open

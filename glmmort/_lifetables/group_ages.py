@@ -6,12 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from glmmort._data.table import ColumnTable, combine, first_rows
+from glmmort._engine.links import Link
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.grid_rows import GridRows
 from glmmort._formula.grid import PredictionGrid
 from glmmort._lifetables.model_rows import Where
 from glmmort._uncertainty.draws import Draws, FittedRates, PointEstimate
-from glmmort._uncertainty.wald import Wald
+from glmmort._uncertainty.linearised import Linearised
+from glmmort._uncertainty.wald import IDENTITY, Wald
 from glmmort._utils.arrays import Floats, Ints, Mask
 
 
@@ -43,6 +45,14 @@ class _OnLongerGrid(PointEstimate):
     def wald(self, rows: GridRows) -> Wald:
         assert isinstance(self._draws, PointEstimate)
         return self._draws.wald(self._on_own_grid(rows))
+
+    def linearised(self, rows: GridRows) -> Linearised:
+        assert isinstance(self._draws, PointEstimate)
+        return self._draws.linearised(self._on_own_grid(rows))
+
+    def delta_method(self, quantity: Linearised, scale: Link = IDENTITY) -> Wald:
+        assert isinstance(self._draws, PointEstimate)
+        return self._draws.delta_method(quantity, scale)
 
     def _on_own_grid(self, rows: GridRows) -> GridRows:
         columns = self._grid.profiles.take(rows.profiles).columns | dict(rows.columns)

@@ -1,7 +1,7 @@
 """Life tables and select tables from the rates that a fit or a forecast predicts."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -19,13 +19,12 @@ from glmmort._lifetables.cohorts import follow, group_means
 from glmmort._lifetables.duration_cells import DurationCells, select_cells, ultimate_rates
 from glmmort._lifetables.group_ages import Group, at_every_age
 from glmmort._lifetables.inputs import plain_labels
-from glmmort._lifetables.intervals import central_rate
-from glmmort._lifetables.life_table import LifeTable
 from glmmort._lifetables.model_rows import Where as Where
 from glmmort._lifetables.model_rows import check_one_group, check_timeless, with_sex
 from glmmort._lifetables.select_table import SelectTable, estimated_table
+from glmmort._lifetables.table_recipes import RatesByAge, RowMeans, TableChoice, TableRecipe
 from glmmort._lifetables.usable_ages import check_every_age, usable_ages, warn_of_no_ultimate
-from glmmort._uncertainty.draws import Draws, FittedRates, PointEstimate
+from glmmort._uncertainty.draws import Draws, FittedRates, ParameterDraws, PointEstimate
 from glmmort._uncertainty.wald import Wald
 from glmmort._utils.arrays import Floats, Ints
 from glmmort._utils.messages import listing, show, warn, whole_number
@@ -53,55 +52,45 @@ class ModelTables:
     def grid(self) -> PredictionGrid:
         return self.fit.setup.grid
 
-    def life_table(
-        self,
-        kind: Any,
-        year: Any,
-        cohort: Any,
-        where: Where,
-        sex: str | None,
-        closure: str | None,
-        oldest: float = np.inf,
-    ) -> Any:
-        """A `LifeTable` or a `LifeTableSample`, of the age groups that start by ``oldest``."""
-        (draws, grid, profiles), sex = self._at_every_age(where, sex, self.grid)
+    def life_table(self, kind: Any, choice: TableChoice) -> Any:
+        """A `LifeTable` or a `LifeTableSample`."""
+        recipe = self.recipe(choice)
+        return recipe.table(kind, recipe.inputs)
+
+    def recipe(self, choice: TableChoice, oldest: float = np.inf) -> TableRecipe:
+        """The rates of a life table, in the age groups that start by ``oldest``."""
+        (draws, grid, profiles), sex = self._at_every_age(choice.where, choice.sex, self.grid)
         profiles = profiles[grid.values(grid.age).to_numpy()[profiles] <= oldest]
         profiles, labels = self._longest(grid, profiles)
-        group, years = self._dates(year, cohort, labels)
+        group, years = self._dates(choice.year, choice.cohort, labels)
         rows = GridRows(profiles[group], years)
-        if grid.duration and grid.duration not in (where or {}):
-            _, rates, lacking = ultimate_rates(draws, grid, rows)
+        if grid.duration and grid.duration not in (choice.where or {}):
+            cells, rates, lacking = ultimate_rates(draws, grid, rows)
             warn_of_no_ultimate(labels, np.isin(np.arange(len(labels)), group[lacking]))
+            rows, has_row = cells.rows(self.fit.setup, grid)
         else:
-            rates = draws.rates(rows)
+            rates, has_row = draws.rates(rows), np.ones(len(rows), dtype=bool)
         rates, labels = group_means(rates, group), labels[group[0] :]
         kept = usable_ages(rates, labels)
-        labels, rates = labels[kept], rates[:, kept]
-        check_every_age(rates, labels)
-        build = kind.from_rates
-        if self.fit.family.name == "binomial":
-            lower, upper = bounds(labels, grid.age)
-            single = (np.diff(lower) == 1).all() and not upper[-1] > lower[-1] + 1
-            if single or self.fit.setup.baseline is not None:
-                build = kind.from_probabilities
-            else:  # Unlike a law's, the model's q is for one year, however wide its age group.
-                rates = central_rate(rates, 0.5, 1.0)
-        table = build(rates[0] if kind is LifeTable else rates, labels, sex=sex, closure=closure)
-        table.age_basis = self.fit.setup.spec.age_basis
-        return table
+        check_every_age(rates[:, kept], labels[kept])
+
+        places = (group - group[0])[has_row]
+        used = np.flatnonzero((kept.start <= places) & (places < kept.stop))
+        source = RowMeans(draws, rows.take(used), places[used] - kept.start)
+        return RatesByAge(rates[:, kept], source, labels[kept], sex, choice.closure)
 
     def select_rates(
         self, year: Any, where: Where, sex: str | None
     ) -> tuple[AttainedRates, str | None]:
         """The select and ultimate rates of one year and group, and its sex if that is known."""
-        group, sex = self._select_group(where, sex)
+        group, sex = self.one_select_group(where, sex)
         return self._select_and_ultimate(year, group)[0], sex
 
     def select_table(
         self, year: Any, where: Where, sex: str | None, closure: str | None
     ) -> SelectTable:
         """The table of a fit or of a central forecast, with the standard error of each rate."""
-        group, sex = self._select_group(where, sex)
+        group, sex = self.one_select_group(where, sex)
         assert isinstance(group.draws, PointEstimate)
         rates, cells = self._select_and_ultimate(year, group)
         rows, known = cells.rows(self.fit.setup, group.grid)
@@ -179,7 +168,7 @@ class ModelTables:
         profiles, sex = self.one_group(where, sex, grid)
         return at_every_age(Group(self.draws, grid, profiles), where), sex
 
-    def _select_group(self, where: Where, sex: str | None) -> tuple[Group, str | None]:
+    def one_select_group(self, where: Where, sex: str | None) -> tuple[Group, str | None]:
         """The group of a select table, which needs all the durations, and its sex."""
         grid = self.grid.by_duration()
         if not grid.duration or grid.duration in (where or {}):
@@ -289,10 +278,19 @@ def check_one_date(year: Any, cohort: Any) -> None:
         raise ValueError("Give year= for a period table or cohort= for a cohort table, not both.")
 
 
-def fitted_tables(fit: FittedModel) -> ModelTables:
-    """The tables of the fitted years."""
+@runtime_checkable
+class HasOwnTables(Protocol):
+    """A baseline whose tables go beyond the fitted ages, as a law's do."""
+
+    def tables(self, draws: Draws) -> ModelTables: ...
+
+
+def fitted_tables(fit: FittedModel, draws: ParameterDraws | None = None) -> ModelTables:
+    """The tables of the fitted years, at the estimate or for some draws of the parameters."""
     warn_of_row_dependence(fit.setup)
-    return ModelTables(FittedRates(fit))
+    rates = FittedRates(fit) if draws is None else draws
+    baseline = fit.setup.baseline
+    return baseline.tables(rates) if isinstance(baseline, HasOwnTables) else ModelTables(rates)
 
 
 def _errors_for_one_df(wald: Wald) -> Floats:

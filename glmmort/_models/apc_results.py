@@ -1,7 +1,9 @@
 """Results of the age-period-cohort model, with the figures that need no identification."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,9 +16,12 @@ from glmmort._fit.maximum_likelihood import maximum_likelihood
 from glmmort._inference.null_distributions import p_value
 from glmmort._inference.statistics import deviance, loglike
 from glmmort._inference.validity import check_deaths, check_distribution, check_variance
-from glmmort._quantities.effects import level_estimates, level_index
+from glmmort._lifetables.model_rows import Where
+from glmmort._quantities.apc_effects import EFFECTS, cells, fitted_effects
+from glmmort._quantities.apc_functions import age_curve, drift_ratios, has_own_drift, local_drifts
+from glmmort._quantities.rate_ratios import one_name, rate_ratios, term_ratios
 from glmmort._results.results import MortalityResults
-from glmmort._uncertainty.delta import combinations, delta_method, level_coding
+from glmmort._uncertainty.delta import combinations, delta_method
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import choose
 from glmmort._utils.parallel import one_thread
@@ -43,9 +48,9 @@ class APCResults(MortalityResults):
         Series
             ``estimate``, ``se``, ``lower`` and ``upper``.
         """
-        row = np.zeros(len(self._fit.setup.names))
+        row, effects = np.zeros(len(self._fit.setup.names)), fitted_effects(self._fit)
         for name in ("period", "cohort"):
-            positions, times = self._live_positions(name)
+            times = effects[name].times
             # Unequal widths leave periodic patterns unidentified, so slopes are within phase.
             phase = pd.Series(times).groupby(self._phases(times))
             centred = times - phase.transform("mean").to_numpy()
@@ -53,8 +58,88 @@ class APCResults(MortalityResults):
                 raise ValueError(
                     f"The {name}s span less than one age group, so the drift is not identified."
                 )
-            row[positions] = centred / (centred @ centred)
+            row += centred @ effects[name].matrix / (centred @ centred)
         return self._contrasts(row[None], pd.Index(["net drift"]), alpha).iloc[0]
+
+    def local_drifts(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The yearly change in log rates at each age.
+
+        It is the least-squares slope of the period and cohort effects over the periods in which
+        that age has both. The change in per cent a year is ``100 * np.expm1(estimate)``.
+
+        Parameters
+        ----------
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper`` by age.
+        """
+        return local_drifts(self._fit, alpha)
+
+    def age_curve(
+        self, cohort: Any = None, *, period: Any = None, where: Where = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """The longitudinal age curve: one cohort's rates, without the periods' deviations.
+
+        Parameters
+        ----------
+        cohort : optional
+            The year of birth. By default the middle one.
+        period : optional
+            In place of ``cohort``: the cross-section of this period, without the cohorts'
+            deviations.
+        where : mapping, optional
+            The group, as in ``{"sex": "female"}``. By default each group has a curve.
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            The rate's ``estimate``, ``se``, ``lower`` and ``upper``, by any group and by age. If
+            the reference changes with the year, the curve is the ratio to it, as its heading says.
+        """
+        return age_curve(self._fit, cohort, period, where, alpha)
+
+    def rate_ratios(
+        self,
+        name: str | None = None,
+        base: Any = None,
+        alpha: float = 0.05,
+        *,
+        by: str | Sequence[str] | None = None,
+        variable: str | None = None,
+        drift: str | None = None,
+    ) -> pd.DataFrame:
+        """As for `MortalityResults`, with the ratios of cohorts, periods and ages for a drift.
+
+        Parameters
+        ----------
+        name, base, alpha, by, variable
+            As for `MortalityResults.rate_ratios`. For "cohort", "period" and "age", the base is by
+            default the middle level. The effect that has no drift is by default set against its
+            own mean.
+        drift : {"cohort", "period"}, optional
+            The effect that holds the linear trend. The other has none, by least squares with equal
+            weights for the cells of the table, which is Epi's ``dr.extr="Holford"``. By default it
+            is "cohort", unless the fit's own penalties or constraints identify the effects.
+
+        Returns
+        -------
+        DataFrame
+        """
+        name = one_name(name, variable)
+        choose("drift", drift, (None, "cohort", "period"))
+        if name is None or name not in EFFECTS or by is not None:
+            if drift is not None:
+                raise ValueError("drift= is for 'cohort', 'period' or 'age', and takes no by=.")
+            return rate_ratios(self._fit, name, base, by, alpha)
+        if drift is None and has_own_drift(self._fit):
+            return term_ratios(self._fit, name, base, alpha)
+        return drift_ratios(self._fit, name, base, drift or "cohort", alpha)
 
     def second_differences(self, name: str, alpha: float = 0.05) -> pd.DataFrame:
         """The curvature of an effect: f(x + h) - 2 f(x) + f(x - h).
@@ -76,9 +161,8 @@ class APCResults(MortalityResults):
             ``estimate``, ``se``, ``lower`` and ``upper`` by the middle level; NaN where the data
             do not identify it.
         """
-        effect = self._fit.setup.predictor.effect(choose("name", name, ("age", "period", "cohort")))
-        coding = level_coding(self._fit, effect).toarray()
-        levels, times = self._live_levels(name)
+        effect = fitted_effects(self._fit)[choose("name", name, EFFECTS)]
+        times, coding, levels = effect.times, effect.matrix, effect.places
         phases = self._phases(times)
         rows, middles = [], []
         for middle, (time, phase) in enumerate(zip(times, phases, strict=True)):
@@ -89,9 +173,9 @@ class APCResults(MortalityResults):
                 steps = np.array([time - times[before[-1]], times[after[0]] - time])
                 outer = steps.mean() / steps
                 weights = np.append(outer, -outer.sum())
-                rows.append(weights @ coding[levels[[before[-1], after[0], middle]]])
+                rows.append(weights @ coding[[before[-1], after[0], middle]])
                 middles.append(levels[middle])
-        index = level_index(effect)[np.array(middles, dtype=np.intp)]
+        index = effect.labels[np.array(middles, dtype=np.intp)]
         return self._contrasts(np.reshape(rows, (-1, len(self._fit.setup.names))), index, alpha)
 
     def mean_reduction(self, alpha: float = 0.05) -> pd.Series:
@@ -111,19 +195,13 @@ class APCResults(MortalityResults):
             The ``change`` with its ``se``, and the ``reduction`` in mortality, 1 - exp(change),
             with its ``lower`` and ``upper`` bounds.
         """
-        ages = self._live_levels("age")[1]
-        (periods, years), (cohorts, births) = (
-            self._live_positions("period"),
-            self._live_positions("cohort"),
-        )
-        born = pd.Index(np.round(births, 6)).get_indexer(np.round(years - ages[:, None], 6).ravel())
-        born = born.reshape(len(ages), len(years))
-        age, start = np.nonzero((born[:, :-1] >= 0) & (born[:, 1:] >= 0))
-        row = np.zeros(len(self._fit.setup.names))
-        for shift, sign in ((1, 1.0), (0, -1.0)):
-            np.add.at(row, periods[start + shift], sign)
-            np.add.at(row, cohorts[born[age, start + shift]], sign)
-        row /= np.diff(years)[start].sum() / spacing(years)
+        effects = fitted_effects(self._fit)
+        age, period, cohort = cells(effects)
+        periods, years = effects["period"].matrix, effects["period"].times
+        by_cell = periods[period] + effects["cohort"].matrix[cohort]
+        start = np.flatnonzero((np.diff(age) == 0) & (np.diff(period) == 1))
+        steps = np.diff(years)[period[start]].sum() / spacing(years)
+        row = (by_cell[start + 1] - by_cell[start]).sum(axis=0) / steps
         change, error, lower, upper = self._contrasts(row[None], pd.RangeIndex(1), alpha).iloc[0]
         reduction = dict(
             zip(("reduction", "lower", "upper"), -np.expm1([change, upper, lower]), strict=True)
@@ -197,22 +275,12 @@ class APCResults(MortalityResults):
     @cached_property
     def _cycle(self) -> float:
         """The least common multiple of the widths of ages and periods."""
-        age, period = (spacing(self._live_levels(name)[1]) for name in ("age", "period"))
+        effects = fitted_effects(self._fit)
+        age, period = (spacing(effects[name].times) for name in ("age", "period"))
         return age * period / spacing(np.array([0, age, age + period]))
 
     def _phases(self, times: Floats) -> Floats:
         return np.round(times % self._cycle, 6) % self._cycle
-
-    def _live_levels(self, name: str) -> tuple[np.ndarray, Floats]:
-        """The numbers and the values of the levels that have an estimate."""
-        effect = self._fit.setup.predictor.effect(name)
-        live = np.flatnonzero(~np.isnan(level_estimates(self._fit, effect).errors))
-        return live, np.array(effect.variables[0].levels, dtype=float)[live]
-
-    def _live_positions(self, name: str) -> tuple[np.ndarray, Floats]:
-        """As `_live_levels`, with the parameters of the period's or the cohort's levels."""
-        live, times = self._live_levels(name)
-        return self._fit.setup.predictor.blocks[name][live], times
 
     def _contrasts(self, rows: Floats, index: pd.Index, alpha: float) -> pd.DataFrame:
         """Linear combinations of the parameters, with NaN where they are not identified."""

@@ -179,6 +179,22 @@ def draw_select_factors(factors: EffectPanel, level: float, ax: Any) -> Any:
     return figure
 
 
+def draw_ratios(ratios: EffectPanel, level: float, ax: Any) -> Any:
+    """Ratios for each group, with any columns ``simultaneous_lower`` and ``simultaneous_upper``."""
+    figure, (panel,) = panels(1, ax)
+    curves, name = by_group(ratios.frame), ratios.grouping
+    key = ColourKey(list(curves), name)
+    shown = _draw_panel(panel, ratios, curves, key, ratios=True, log=_needs_log(curves.values()))
+    text = f"Pointwise {100 * level:g}% intervals"
+    if "simultaneous_lower" in ratios.frame:
+        text += ", with simultaneous ones dotted"
+    if len(shown) < len(curves):
+        text += f", at {name} {listing(shown)} only"
+    note(panel, f"{text}.")
+    key.explain(panel)
+    return figure
+
+
 def draw_estimates(
     panel: Any,
     scale: VerticalScale,
@@ -212,6 +228,10 @@ def draw_estimates(
             _draw_bars(panel, x, _finite(lower), _finite(upper), joined, style)
         elif has_interval:
             _draw_band(panel, x, _finite(lower), _finite(upper), style)
+        if has_interval and "simultaneous_lower" in frame:
+            lower, upper = (frame[f"simultaneous_{z}"].to_numpy(float) for z in ("lower", "upper"))
+            for limit in (lower, upper):
+                panel.plot(x, _finite(limit), ls=":", lw=1, gid="simultaneous", **style)
         scale.add(x + aside, y, colour, band=(lower, upper), banded=has_interval)
     if not joined:
         panel.update_datalim([(distinct[0] - 0.5, 0), (distinct[-1] + 0.5, 0)], updatey=False)

@@ -166,7 +166,7 @@ def _grid(source: FactorEvaluator, curve: Curve) -> tuple[pd.Index, dict[Argumen
     labels = [_values(source, x) for x in curve.groups]
     codes = combine(labels, len(source.table), sort=True)
     most = _ALONG_CURVE if len(axes) == 1 else _ALONG_SURFACE
-    spread = [_spread(x, most) for x in axes]
+    spread = [spread_rows(x, most) for x in axes]
     sides = np.array([np.ptp(x) or 1 for x in axes])
     parts, near = [], []
     for members in pd.Series(codes).groupby(codes).indices.values():
@@ -195,7 +195,7 @@ def _grid(source: FactorEvaluator, curve: Curve) -> tuple[pd.Index, dict[Argumen
     return index, picks, np.concatenate(near)
 
 
-def _spread(values: Floats, most: int) -> Ints:
+def spread_rows(values: Floats, most: int) -> Ints:
     """A row with each distinct value, or if those are many, with some that are evenly spread."""
     distinct, rows = np.unique(values, return_index=True)
     if len(distinct) <= 2 * most:

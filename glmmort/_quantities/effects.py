@@ -1,11 +1,9 @@
 """The estimates of one term, by level."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from glmmort._data.labels import parse_label, tidy
+from glmmort._data.labels import tidy
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._formula.predictor import Effect
 from glmmort._uncertainty.delta import delta_method_by_level, wald_estimates
@@ -23,15 +21,6 @@ def level_index(effect: Effect) -> pd.Index:
     if len(columns) == 1:
         return columns[0].rename(names[0])
     return pd.MultiIndex.from_arrays(columns, names=names)
-
-
-def find_level(levels: pd.Index, wanted: Any) -> int:
-    """The place of a level, which for a group such as "65-69" is its lower bound; or -1."""
-    parts = wanted if isinstance(wanted, tuple) else (wanted,)
-    lower_bounds = tuple((parse_label(part) or [part])[0] for part in parts)
-    as_bounds = lower_bounds if len(parts) > 1 else lower_bounds[0]
-    spellings = pd.Index([wanted, as_bounds], dtype=object, tupleize_cols=False)
-    return int(levels.get_indexer(spellings).max())
 
 
 def effect_table(fit: FittedModel, name: str, alpha: float) -> pd.DataFrame:

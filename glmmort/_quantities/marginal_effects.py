@@ -1,16 +1,14 @@
 """The change in the rate that goes with a change in each covariate."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glmmort._data.table import ColumnTable
 from glmmort._fit.fitted_model import FittedModel, HasFit, fit_of
-from glmmort._formula.penalised_effects import read_values
 from glmmort._formula.predictor import TermKind
 from glmmort._quantities.covariates import listed_covariates
 from glmmort._quantities.margin_points import (
@@ -20,32 +18,22 @@ from glmmort._quantities.margin_points import (
     varying_columns,
     with_held_columns,
 )
+from glmmort._quantities.variable_effects import Margin, further_slopes, variable_effects
+from glmmort._quantities.variable_ratios import offset_columns
 from glmmort._uncertainty.delta import (
-    combinations,
     delta_method,
     joint_covariance,
     parameters,
     wald_estimates,
 )
-from glmmort._uncertainty.estimability import undetermined
+from glmmort._uncertainty.estimability import arbitrary, undetermined
 from glmmort._uncertainty.linearised import Linearised
-from glmmort._utils.arrays import Floats, Ints
+from glmmort._utils.arrays import Floats, Ints, Mask
 from glmmort._utils.coefficient_table import coefficient_summary
 from glmmort._utils.markup import Summary
 from glmmort._utils.messages import choose, listing, warn
 
 _TITLES = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
-# The step of a central difference, as a share of the variable's range. Near the cube root of the
-# machine's precision, the errors of truncation and of rounding are both small.
-_STEP = 1e-5
-
-
-class _Margin(NamedTuple):
-    """A covariate's effect at each point, their mean, and the slope of the predictor behind it."""
-
-    by_point: Floats
-    mean: Linearised
-    coefficient: Linearised
 
 
 class MarginalEffects:
@@ -72,6 +60,8 @@ class MarginalEffects:
         atexog: Mapping[Any, float] | None = None,
         dummy: bool = False,
         count: bool = False,
+        *,
+        weights: str | None = None,
     ) -> None:
         self._fit = fit = fit_of(results)
         self._at = choose("at", at, ("overall", "mean", "median", "zero", "all"))
@@ -81,42 +71,17 @@ class MarginalEffects:
                 "dummy and count give differences, which have no elasticity and no value at the "
                 "median or at zero. Use method='dydx' or 'eydx', at 'overall', 'mean' or 'all'."
             )
-        _check_model(fit, at)
-        rows = fitted_points(fit)
-        columns = varying_columns(fit, rows)
-        held = with_held_columns(fit, rows, atexog or {}, columns)
-        points = evaluation_points(fit, held, at, columns)
-
-        effects, factors = {}, _factors_with_baseline(fit)
-        baselines: dict[int, MarginPoints] = {}  # By the first parameter of each factor.
-        for name, position in columns.items():
-            values, coefficient = rows.column(position), parameters(fit, [position])
-            is_count = not (values % 1).any() and values.min() >= 0
-            is_dummy = is_count and values.max() == 1
-            if is_dummy and dummy:
-                # A row is at one level of a factor, so it leaves its own to take this one.
-                together = next((own for own in factors.values() if position in own), [position])
-                if together[0] not in baselines:
-                    baselines[together[0]] = _at_baseline(fit, points, together)
-                baseline = baselines[together[0]]
-                effects[name] = self._difference(baseline, coefficient, 0.0, 1.0, 1)
-            elif is_count and not is_dummy and count:
-                effects[name] = self._difference(points, coefficient, -1.0, 1.0, 2)
-            else:
-                effects[name] = self._derivative(points, coefficient, points.column(position))
-        for name, slopes, values in _smooth_slopes(fit):
-            mean_slope = slopes @ rows.shares
-            if at == "mean":
-                slopes, values = mean_slope, rows.shares @ values
-            effect = self._derivative(points, slopes, values)
-            effects[name] = _Margin(effect.by_point, effect.mean, mean_slope)
-        if not effects:
+        if choose("weights", weights, (None, "exposure", "rows")) is None:
+            self._by_column(atexog or {}, dummy, count)
+            return
+        if count or at not in ("overall", "all"):
             raise ValueError(
-                "The model has no covariates, so it has no marginal effects. To compare ages, "
-                "years or groups, use rate_ratios(name) or standardize()."
+                f"weights={weights!r} gives the effects in the fitted rows, so it takes "
+                "at='overall' or 'all', and no count. To hold a variable at a value, use atexog."
             )
-        _check_separate(fit, dummy)
-        self._report(effects)
+        effects = variable_effects(fit, method, weights == "exposure", atexog or {}, dummy)
+        means = Linearised.concatenate([effect.mean for effect in effects.values()])
+        self._report(effects, np.isnan(means.values) | arbitrary(fit, means.gradient))
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """The lower bound in column 0 and the upper in column 1; ``alpha`` 0.05 gives 95%."""
@@ -142,6 +107,56 @@ class MarginalEffects:
     def __repr__(self) -> str:
         return repr(self.margeff) if self._at == "all" else str(self.summary())
 
+    def _by_column(self, atexog: Mapping[Any, float], dummy: bool, count: bool) -> None:
+        """The effects of statsmodels, each of which moves one column of the design."""
+        fit, at = self._fit, self._at
+        _check_model(fit, at)
+        rows = fitted_points(fit)
+        columns = varying_columns(fit, rows)
+        held = with_held_columns(fit, rows, atexog, columns)
+        points = evaluation_points(fit, held, at, columns)
+
+        def at_points(by_row: Any) -> Any:
+            return by_row @ rows.shares if at == "mean" else by_row
+
+        effects, coefficients, factors = {}, {}, _factors_with_baseline(fit)
+        further = further_slopes(fit, list(columns))
+        baselines: dict[int, MarginPoints] = {}  # By the first parameter of each factor.
+        for name, position in columns.items():
+            values, coefficient = rows.column(position), parameters(fit, [position])
+            coefficients[name] = coefficient
+            if name in further:
+                slopes = further.pop(name).slopes
+                coefficients[name] = coefficient + slopes @ rows.shares
+                coefficient = coefficient + at_points(slopes)
+            is_count = not (values % 1).any() and values.min() >= 0
+            is_dummy = is_count and values.max() == 1
+            if is_dummy and dummy:
+                # A row is at one level of a factor, so it leaves its own to take this one.
+                together = next((own for own in factors.values() if position in own), [position])
+                if together[0] not in baselines:
+                    baselines[together[0]] = _at_baseline(fit, points, together)
+                baseline = baselines[together[0]]
+                if coefficient is not coefficients[name]:
+                    lowered = baseline.predictor - at_points(slopes) * points.column(position)
+                    baseline = MarginPoints(lowered, baseline.shares)
+                effects[name] = self._difference(baseline, coefficient, 0.0, 1.0, 1)
+            elif is_count and not is_dummy and count:
+                effects[name] = self._difference(points, coefficient, -1.0, 1.0, 2)
+            else:
+                effects[name] = self._derivative(points, coefficient, points.column(position))
+        for name, (slopes, values) in further.items():
+            coefficients[name] = slopes @ rows.shares
+            effects[name] = self._derivative(points, at_points(slopes), at_points(values))
+        if not effects:
+            raise ValueError(
+                "The model has no covariates, so it has no marginal effects. To compare ages, "
+                "years or groups, use rate_ratios(name) or standardize()."
+            )
+        _check_separate(fit, dummy)
+        gradient = Linearised.concatenate(list(coefficients.values())).gradient
+        self._report(effects, undetermined(fit, gradient))
+
     def _outcome(self, predictor: Linearised) -> tuple[Linearised, Linearised]:
         """The rate or its log, whichever ``method`` asks for, and its slope by the predictor."""
         link = self._fit.family.link
@@ -156,12 +171,12 @@ class MarginalEffects:
             curvature = slope * (slope_change - slope)
         return predictor.chain(outcome, slope), predictor.chain(slope, curvature)
 
-    def _derivative(self, points: MarginPoints, coefficient: Linearised, values: Floats) -> _Margin:
+    def _derivative(self, points: MarginPoints, coefficient: Linearised, values: Floats) -> Margin:
         """The effect of a covariate with these ``values``, whose slope is ``coefficient``."""
         effects = self._outcome(points.predictor)[1] * coefficient
         if self._method in ("dyex", "eyex"):
             effects = effects * values
-        return _Margin(effects.values, effects @ points.shares, coefficient)
+        return Margin(effects.values, effects @ points.shares)
 
     def _difference(
         self,
@@ -170,7 +185,7 @@ class MarginalEffects:
         down: float,
         up: float,
         units: int,
-    ) -> _Margin:
+    ) -> Margin:
         """The change in the outcome between two moves of a covariate that are ``units`` apart."""
         # A rate of zero has no log, so such points are given the mean effect of the others.
         defined = np.isfinite(points.predictor.values) | (self._method == "dydx")
@@ -178,13 +193,11 @@ class MarginalEffects:
         low, high = (self._outcome(stand_in + coefficient * move)[0] for move in (down, up))
         effects = (high - low) / units
         mean = effects @ (points.shares * defined / (points.shares @ defined))
-        return _Margin(np.where(defined, effects.values, mean.values), mean, coefficient)
+        return Margin(np.where(defined, effects.values, mean.values), mean)
 
-    def _report(self, effects: dict[str, _Margin]) -> None:
-        """Set the public attributes."""
+    def _report(self, effects: dict[str, Margin], lacking: Mask) -> None:
+        """Set the public attributes. The data do not determine the effects that are ``lacking``."""
         fit, names = self._fit, list(effects)
-        coefficients = Linearised.concatenate([x.coefficient for x in effects.values()])
-        lacking = undetermined(fit, coefficients.gradient)
         if lacking.any():
             warn(
                 f"The data do not determine the effect of {listing(np.array(names)[lacking])}"
@@ -210,7 +223,8 @@ def _check_model(fit: FittedModel, at: str) -> None:
     if fit.setup.baseline is not None:
         raise ValueError(
             "A law's covariates multiply its hazard, and are no columns of a linear predictor, so "
-            "they have no marginal effects. Use rate_ratios() or standardize()."
+            "they have no marginal effects by column. Pass weights='exposure', or use "
+            "rate_ratios()."
         )
     others = set(predictor.blocks) - set(predictor.covariates()) - {"Intercept"}
     if at in ("median", "zero") and (others or fit.likelihood.offset is not None):
@@ -238,27 +252,6 @@ def _at_baseline(fit: FittedModel, points: MarginPoints, positions: Iterable[int
     return MarginPoints(predictor, points.shares)
 
 
-def _smooth_slopes(fit: FittedModel) -> Iterator[tuple[str, Linearised, Floats]]:
-    """For each column in a ``smooth()``: its name, those terms' slope in each row, its values."""
-    setup, fitted = fit.setup, fit.setup.evaluator()
-    smooths = [
-        (term, variable)
-        for term in setup.predictor.formula_terms(TermKind.SMOOTH)
-        for variable in term.effects[0].smoothed
-        if variable.kind == "axis" and variable.code in fitted.table.columns
-    ]
-    for code, variable in {x.code: x for _, x in smooths}.items():
-        terms = replace(setup.predictor, terms=[term for term, x in smooths if x.code == code])
-        values = read_values(variable, fitted)
-        step = _STEP * np.ptp(values)
-        bases = []
-        for moved in (values - step, values + step):
-            table = ColumnTable(fitted.table.columns | {code: pd.Series(moved)}, fitted.table.index)
-            bases.append(terms.apply(setup.evaluator(table)).design.jacobian(fit.estimate.params))
-        name = f"{code} (smooth)" if code in setup.names else code
-        yield name, combinations(fit, (bases[1] - bases[0]) / (2 * step)), values
-
-
 def _check_separate(fit: FittedModel, dummy: bool) -> None:
     """Warn where one column cannot change while the others stay as they are."""
     setup, predictor = fit.setup, fit.setup.predictor
@@ -271,6 +264,8 @@ def _check_separate(fit: FittedModel, dummy: bool) -> None:
         moves_whole = name in with_baseline if dummy else is_factor
         if name in covariates and len(own) > 1 and not moves_whole:
             linked |= set(read)
+        if name in covariates and is_factor:  # Only a number's slope follows the reference.
+            linked |= offset_columns(fit).intersection(read)
     smooth = [term.effects[0].name for term in predictor.formula_terms(TermKind.SMOOTH)]
     reported = setup.environment.columns_in(predictor.codes([*covariates, *smooth]), setup.inputs)
     names = [x for x in reported if x in linked or readers[x] > 1]
@@ -278,6 +273,6 @@ def _check_separate(fit: FittedModel, dummy: bool) -> None:
         warn(
             f"Several of the model's columns depend on {listing(names)}. As in statsmodels, each "
             "effect moves one of them and holds the others, so none is the whole effect of that "
-            "variable. For that, use standardize(by=...).",
+            "variable. For that, pass weights='exposure', or use standardize(by=...).",
             "partial-effect",
         )

@@ -5,14 +5,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from glmmort._data.columns import as_frame, find_column, numeric_column
+from glmmort._data.columns import as_frame, as_names, find_column, numeric_column
 from glmmort._data.table import ColumnTable
 from glmmort._engine.design import Design
 from glmmort._fit.fitted_model import FittedModel, HasFit, fit_of
 from glmmort._fit.linear_predictor import predict_rows
+from glmmort._fit.partial_fit import PartialFit, without_terms
 from glmmort._formula.inputs import exog_columns
 from glmmort._formula.spec import ModelSpec
-from glmmort._uncertainty.delta import wald_estimates
+from glmmort._uncertainty.delta import prediction_errors, reference_variances, wald_estimates
+from glmmort._uncertainty.draws import ParameterDraws
+from glmmort._uncertainty.new_levels import new_levels
 from glmmort._uncertainty.wald import IDENTITY, Wald
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import choose, warn
@@ -70,16 +73,29 @@ def new_rows(data: Any, exog: Any) -> Any:
 
 
 class PredictedRows(NamedTuple):
-    """Some rows' design, their predictor with every offset, and what multiplies their rates."""
+    """Some rows' design, their predictor with every offset, and what multiplies their rates.
+
+    ``fit`` is the one that they come from, which lacks any terms that were excluded.
+    """
 
     design: Design
     predictor: pd.Series
     exposure: Floats | float
+    fit: FittedModel
+    table: ColumnTable
 
 
-def predict(fit: FittedModel, data: Any, which: str, exposure: Any, offset: Any) -> PredictedRows:
+def predict(
+    fit: FittedModel, data: Any, which: str, exposure: Any, offset: Any, exclude: Any = None
+) -> PredictedRows:
     """A user's rows, or the fitted ones. ``exposure`` and ``offset`` replace the model's own."""
-    choose("which", which, ("mean", "rate", "linear"))
+    choose("which", which, ("mean", "rate", "linear", "ratio"))
+    if which == "ratio" and fit.setup.reference is None:
+        raise ValueError("which='ratio' is the ratio to a reference, and the model has none.")
+    # Under the log link the ratio is the rate without the reference, and needs none of its columns.
+    is_own_rate = which == "ratio" and fit.family.link.name == "log"
+    if is_own_rate or exclude is not None:
+        fit = without_terms(fit, as_names(exclude), as_ratio=is_own_rate)
     setup, roles = fit.setup, fit.setup.spec.roles
     if data is None:
         table, design = setup.frame.rows(), setup.design
@@ -92,6 +108,7 @@ def predict(fit: FittedModel, data: Any, which: str, exposure: Any, offset: Any)
         design, predictor = predict_rows(fit, table)
         predictor = predictor + formula_offset
 
+    multiplier: Floats | float = 1.0
     if setup.reference is not None:
         reference = setup.reference.offset(table)
         lacking = np.isnan(reference) & ~np.isnan(predictor)
@@ -101,6 +118,8 @@ def predict(fit: FittedModel, data: Any, which: str, exposure: Any, offset: Any)
                 "no-reference-rate",
             )
         predictor = predictor + reference
+        if which == "ratio":
+            multiplier = 1 / fit.family.link.inverse(reference)
     if offset is None:
         offset = roles.get("offset")
     if offset is not None:
@@ -108,18 +127,36 @@ def predict(fit: FittedModel, data: Any, which: str, exposure: Any, offset: Any)
         column = find_column(frame, offset, "offset", remedy)
         predictor = predictor + numeric_column(column, signed=True)
 
-    multiplier: Floats | float = 1.0
     if exposure is None:
         exposure = roles.get("exposure")
     if which == "mean" and exposure is not None:
         remedy = 'Expected deaths need it, or exposure=. For rates, pass which="rate".'
         multiplier = numeric_column(find_column(frame, exposure, "exposure", remedy))
-    return PredictedRows(design, pd.Series(predictor, index=frame.index), multiplier)
+    return PredictedRows(design, pd.Series(predictor, index=frame.index), multiplier, fit, table)
 
 
-def predicted_values(
-    fit: FittedModel, predictor: pd.Series, exposure: Floats | float, which: str
-) -> pd.Series:
+def predictor_errors(rows: PredictedRows, which: str) -> Floats:
+    """The standard error of each row's predictor. A ratio takes the reference as it is."""
+    further = new_levels(rows.fit, rows.design, rows.table).variances
+    if which != "ratio":
+        further = further + reference_variances(rows.fit, rows.table)
+    return prediction_errors(rows.fit, rows.design, further)
+
+
+def drawn_predictions(draws: ParameterDraws, rows: PredictedRows, which: str) -> Floats:
+    """The predictions of some rows, with draws down."""
+    fit, estimate = rows.fit, rows.predictor.to_numpy()
+    if isinstance(fit, PartialFit):
+        draws = draws.of_part(fit)
+    has_no_deaths = np.isneginf(estimate)
+    offset = estimate - np.where(has_no_deaths, 0, fit.estimate.value(rows.design))
+    predictors = draws.predictors(rows.design, rows.table) + offset
+    if which != "ratio":
+        predictors += draws.reference_errors(rows.design, rows.table)
+    return predicted_values(fit, predictors, rows.exposure, which)
+
+
+def predicted_values(fit: FittedModel, predictor: Any, exposure: Floats | float, which: str) -> Any:
     """The predictions alone, which cost far less than their standard errors."""
     if which == "linear":
         return predictor

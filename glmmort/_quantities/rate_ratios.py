@@ -1,60 +1,81 @@
-"""The ratios of rates between the levels of a term."""
+"""The ratios of rates between the levels of a variable, or of one term."""
 
-from typing import Any, NamedTuple
+from collections.abc import Collection
+from typing import Any
 
 import pandas as pd
 
+from glmmort._data.columns import as_names
+from glmmort._data.group_labels import find_level
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._formula.predictor import Effect
 from glmmort._quantities.covariates import listed_covariates
-from glmmort._quantities.effects import find_level, level_index
-from glmmort._uncertainty.delta import combinations, delta_method, level_coding, parameters
+from glmmort._quantities.effects import level_index
+from glmmort._quantities.ratio_tables import LogRatios, ratio_table
+from glmmort._quantities.variable_ratios import offset_columns, term_columns, variable_ratios
+from glmmort._uncertainty.delta import combinations, level_coding, parameters
 from glmmort._uncertainty.estimability import undetermined
 from glmmort._uncertainty.linearised import Linearised
-from glmmort._uncertainty.wald import LOG
 from glmmort._utils.messages import choose, listing, warn
 
 # The odds q / (1 - q) are 11% above a probability of this size, so ratios of the two part company.
 LARGE_PROBABILITY = 0.1
 
 
-class _LogRatios(NamedTuple):
-    values: Linearised
-    labels: pd.Index
+def rate_ratios(
+    fit: FittedModel, name: str | None, base: Any, by: Any, alpha: float
+) -> pd.DataFrame:
+    """From predictions for a column of the data, and from the parameters for a term."""
+    setup, by = fit.setup, as_names(by)
+    if name is not None:
+        choose("name", name, dict.fromkeys([*setup.inputs, *setup.predictor.blocks]))
+    if name in setup.inputs and not _has_own_ratios(fit, name, base, by):
+        return ratio_table(fit, variable_ratios(fit, name, base, by), alpha)
+    if by:
+        raise ValueError(
+            f"by= is for the whole effect of a variable. Name one of {listing(setup.inputs, 12)}."
+        )
+    return term_ratios(fit, name, base, alpha)
 
 
-def rate_ratios(fit: FittedModel, name: str | None, base: Any, alpha: float) -> pd.DataFrame:
+def one_name(name: str | None, variable: str | None) -> str | None:
+    if name is not None and variable is not None:
+        raise TypeError("name and variable are two names for one argument. Give one of them.")
+    return variable if name is None else name
+
+
+def _has_own_ratios(fit: FittedModel, name: str, base: Any, by: list[str]) -> bool:
+    """Whether a column is a term too, whose parameters are its whole effect or all there is."""
+    setup = fit.setup
+    if by or name not in setup.predictor.blocks:
+        return False
+    if _sole_effect(fit, name) is None and base is not None:
+        return False  # A number has a ratio for one unit, and none against a base.
+    readers = [term for term, read in term_columns(fit).items() if name in read]
+    is_age_of_law = setup.baseline is not None and name == setup.spec.roles["age"]
+    is_whole = readers == [name] and name not in offset_columns(fit) and not is_age_of_law
+    return is_whole or setup.stored_frame is None
+
+
+def term_ratios(fit: FittedModel, name: str | None, base: Any, alpha: float) -> pd.DataFrame:
     if name is None:
         by_term = _of_every_covariate(fit, base)
     else:
-        choose("name", name, fit.setup.predictor.blocks)
         by_term = {name: _of_named_term(fit, name, base)}
     parts = list(by_term.values())
-    log_ratios = Linearised.concatenate([part.values for part in parts])
+    values = Linearised.concatenate([part.values for part in parts])
     labels = parts[0].labels.append([part.labels for part in parts[1:]])
-
-    arbitrary = undetermined(fit, log_ratios.gradient)
-    if arbitrary.any():
-        warn(
-            f"The data do not determine the ratio of {listing(labels[arbitrary])}, which gets NaN: "
-            "a level has no deaths, or the ratio depends on an identifying constraint. "
-            "standardize() compares predicted rates, which depend on none.",
-            "undetermined-effect",
-        )
-    ratios = delta_method(fit, log_ratios.without(arbitrary)).reported_as(LOG)
-    lower, upper = ratios.limits(alpha)
-    columns = {"ratio": ratios.estimate, "lower": lower, "upper": upper, "pvalue": ratios.pvalues}
-    table = pd.DataFrame(columns, labels)
-
+    determined = values.without(undetermined(fit, values.gradient))
+    heading = "odds ratio" if has_odds(fit) else None
+    table = ratio_table(fit, LogRatios(determined, labels, heading), alpha)
     if table["pvalue"].notna().any():
-        _check_conditional(fit, list(by_term))
-    if fit.family.link.name == "logit" and fit.setup.baseline is None:
-        table.columns.name = "odds ratio"
-        _check_odds(fit)
+        warn_if_partial(fit, list(by_term))
+    if has_odds(fit):
+        check_odds(fit)
     return table
 
 
-def _of_every_covariate(fit: FittedModel, base: Any) -> dict[str, _LogRatios]:
+def _of_every_covariate(fit: FittedModel, base: Any) -> dict[str, LogRatios]:
     predictor = fit.setup.predictor
     if base is not None:
         raise ValueError("base is a level of one term. Name that term as well.")
@@ -68,7 +89,7 @@ def _of_every_covariate(fit: FittedModel, base: Any) -> dict[str, _LogRatios]:
     return by_term
 
 
-def _of_covariate(fit: FittedModel, name: str) -> _LogRatios | None:
+def _of_covariate(fit: FittedModel, name: str) -> LogRatios | None:
     """Each category against the first, or a number for one unit.
 
     A spline has no such ratios, and nor has an interaction that is coded as a mean for each cell.
@@ -80,17 +101,17 @@ def _of_covariate(fit: FittedModel, name: str) -> _LogRatios | None:
             return None
         levels = combinations(fit, level_coding(fit, effect))
         labels = [f"{name}[T.{label}]" for label in effect.labels()[1:]]
-        return _LogRatios(levels[1:] - levels[0], pd.Index(labels))
+        return LogRatios(levels[1:] - levels[0], pd.Index(labels))
     terms = predictor.block_terms(name)
     has_basis = any(x.basis is not None for term in terms for x in term.effects)
     is_matrix = any(number.column for term in terms for number in term.numeric_columns)
     if has_basis or is_matrix:
         return None
     own = predictor.blocks[name]
-    return _LogRatios(parameters(fit, own), fit.setup.names[own])
+    return LogRatios(parameters(fit, own), fit.setup.names[own])
 
 
-def _of_named_term(fit: FittedModel, name: str, base: Any) -> _LogRatios:
+def _of_named_term(fit: FittedModel, name: str, base: Any) -> LogRatios:
     """Each of a term's levels against ``base``, or a covariate's own ratios if it has none."""
     effect = _sole_effect(fit, name)
     if effect is None or effect.is_selection:
@@ -110,7 +131,7 @@ def _of_named_term(fit: FittedModel, name: str, base: Any) -> _LogRatios:
     if place < 0:
         raise ValueError(f"{name} has no level {base!r}; it has {listing(labels, 8)}.")
     levels = combinations(fit, coding)
-    return _LogRatios(levels - levels[place], labels)
+    return LogRatios(levels - levels[place], labels)
 
 
 def _sole_effect(fit: FittedModel, name: str) -> Effect | None:
@@ -124,28 +145,35 @@ def _sole_effect(fit: FittedModel, name: str) -> Effect | None:
     return effect if is_whole and effect.variables else None
 
 
-def _check_conditional(fit: FittedModel, names: list[str]) -> None:
+def warn_if_partial(fit: FittedModel, names: list[str], apart_from: Collection[str] = ()) -> None:
     """Warn of a term whose variables also enter through another term, an offset or a reference."""
     setup, predictor = fit.setup, fit.setup.predictor
     reads = {name: set(setup.columns_in(predictor.codes([name]))) for name in predictor.blocks}
-    reference_inputs = setup.reference.inputs if setup.reference else []
-    offsets_read = set(setup.columns_in(setup.spec.offsets + reference_inputs))
 
     def is_partial(name: str) -> bool:
-        others = [columns for other, columns in reads.items() if other != name]
-        return any(reads[name] <= columns for columns in [*others, offsets_read])
+        others = [x for other, x in reads.items() if x and other not in (name, *apart_from)]
+        effect = _sole_effect(fit, name)
+        is_crossing = effect is not None and len(effect.variables) > 1
+        # The levels of smooth(age):smoker also differ in the terms of the age or of smoker alone.
+        has_margins = is_crossing and any(columns < reads[name] for columns in others)
+        return has_margins or any(reads[name] <= x for x in [*others, offset_columns(fit)])
 
     partial = [name for name in names if reads[name] and is_partial(name)]
     if partial:
         warn(
             f"The variables of {listing(partial)} also enter the model through another term or a "
             "reference, so these ratios are only a part of their effect. For the whole, use "
-            "standardize(by=...).",
+            "rate_ratios(variable, by=...) or standardize(by=...).",
             "partial-effect",
         )
 
 
-def _check_odds(fit: FittedModel) -> None:
+def has_odds(fit: FittedModel) -> bool:
+    """Whether differences of the terms are log ratios of odds."""
+    return fit.family.link.name == "logit" and fit.setup.baseline is None
+
+
+def check_odds(fit: FittedModel) -> None:
     has_data = fit.setup.stored_frame is not None
     if not has_data or (fit.mu / fit.likelihood.exposure).max() > LARGE_PROBABILITY:
         fit.warn_once(

@@ -1,46 +1,94 @@
 """The population on which rates are standardised: the fitted exposure, or a user's standard."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from glmmort._data.arrow import as_pandas
 from glmmort._data.columns import as_frame, check_present, find_column, numeric_column
-from glmmort._data.labels import bounds, tidy
+from glmmort._data.labels import bounds
 from glmmort._data.table import ColumnTable, combine, first_rows
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._formula.evaluator import is_axis
-from glmmort._utils.arrays import Floats
-from glmmort._utils.messages import listing, show, warn
+from glmmort._quantities.group_rates import RowGroups, key_column
+from glmmort._quantities.standard_ages import FittedAges, nested, within_data
+from glmmort._quantities.standards import STANDARD_NAMES, named_standard
+from glmmort._utils.arrays import Floats, Ints
+from glmmort._utils.messages import choose, listing, show
 
 _SIZES = ("exposure", "population", "weight")
 
 
-def key_column(fit: FittedModel, table: ColumnTable, name: str) -> pd.Series:
-    """A column, with ages, years and durations as their lower bounds."""
-    is_scale = name in map(fit.setup.spec.roles.get, ("age", "period", "duration"))
-    if is_scale and is_axis(fit.setup.evaluator(table), name):
-        return pd.Series(tidy(bounds(table.columns[name], name)[0]))
-    return table.columns[name]
+class StandardPopulation(NamedTuple):
+    """The distinct ``rows`` of a population, and their ``shares``, for all groups or by group.
+
+    ``title`` names a published standard, with its ages if the data lacks some.
+    """
+
+    rows: ColumnTable
+    shares: Floats
+    title: str
 
 
 def standard_population(
-    fit: FittedModel, columns: list[str], by: list[str], standard: Any
-) -> tuple[ColumnTable, Floats]:
-    """The distinct rows of the standard population in some columns, and their shares of it."""
+    fit: FittedModel, columns: list[str], groups: RowGroups, standard: Any
+) -> StandardPopulation:
+    """The population in some ``columns``, for the rates of some ``groups`` of the fitted rows."""
     table, sizes = fit.setup.frame.rows(), fit.likelihood.copies * fit.likelihood.exposure
+    age, title, bands = fit.setup.spec.roles.get("age", "age"), "", None
+    has_ages = age in columns and is_axis(fit.setup.evaluator(), age)
+    ages = FittedAges.of(fit, age) if has_ages else None
+    if isinstance(standard, str):
+        standard, title = _published(choose("standard", standard, STANDARD_NAMES), ages)
     if standard is not None:
-        given, weights = _read_standard(fit, standard, columns, by)
-        _check_ages(fit, given)
+        given, weights = _read_standard(fit, standard, columns, list(groups.keys))
+        if ages is not None and age in given.columns:
+            on_our_ages = nested(given, weights, ages)
+            given, weights, bands = on_our_ages.rows, on_our_ages.sizes, on_our_ages.bands
         if len(given.columns) == len(columns):
             table, sizes = given, weights
         else:
             sizes = _reweighted(fit, table, sizes, given, weights)
     table, sizes = table.take(sizes > 0), sizes[sizes > 0]
     codes = combine([table.columns[name] for name in columns], len(table))
-    table = ColumnTable({name: table.columns[name] for name in columns}, table.index)
-    return table.take(first_rows(codes)), np.bincount(codes, sizes) / sizes.sum()
+    rows = ColumnTable({name: table.columns[name] for name in columns}, table.index)
+    rows, shares = rows.take(first_rows(codes)), np.bincount(codes, sizes) / sizes.sum()
+    if ages is not None and bands is not None and len(np.unique(bands)) < len(bands):
+        shares = shares * _own_mix_of_ages(ages, bands, groups, rows)
+    return StandardPopulation(rows, shares, title)
+
+
+def given_columns(standard: Any) -> list[Any]:
+    """The names that a user's standard has for its columns or its index."""
+    standard = as_pandas(standard)
+    if isinstance(standard, pd.DataFrame):
+        return [*standard.columns, *standard.index.names]
+    if isinstance(standard, pd.Series):
+        return list(standard.index.names)
+    return list(standard) if isinstance(standard, dict) else []
+
+
+def _published(name: str, ages: FittedAges | None) -> tuple[pd.Series, str]:
+    """A named standard at the data's ages, and its title."""
+    if ages is None:
+        raise ValueError(
+            f"{name} goes by age, so the model's rates must too, and by= must not name the age."
+        )
+    whole = named_standard(name)
+    sizes = within_data(whole, ages)
+    first, end = sizes.index[0].left, sizes.index[-1].right
+    if np.isinf(end):
+        return sizes, name if first == 0 else f"{name}, ages {show(first)}+"
+    return sizes, f"{name}, ages {show(first)}-{show(end - 1)}"
+
+
+def _own_mix_of_ages(ages: FittedAges, bands: Ints, groups: RowGroups, rows: ColumnTable) -> Floats:
+    """By group, what multiplies the rows' shares so that each band has the group's own mix."""
+    pooled = ages.shares_within(bands, np.zeros_like(groups.codes))
+    factors = ages.shares_within(bands, groups.codes) / pooled
+    places = pd.Index(ages.groups.lower).get_indexer(bounds(rows.columns[ages.name], ages.name)[0])
+    return np.where(places < 0, 1.0, factors[:, places])
 
 
 def _read_standard(
@@ -71,32 +119,6 @@ def _read_standard(
     if not weights.sum() > 0:
         raise ValueError(f"The standard's {size!r} sums to zero.")
     return ColumnTable.from_frame(frame, shared, ""), weights
-
-
-def _check_ages(fit: FittedModel, given: ColumnTable) -> None:
-    """Refuse a standard whose age groups are not the data's, since each stands for its start."""
-    name, evaluator = fit.setup.spec.roles.get("age"), fit.setup.evaluator()
-    if name not in given.columns or not is_axis(evaluator, name):
-        return
-    lower, upper = bounds(given.columns[name], name)
-    fitted = np.unique(evaluator.bounds(name)[0])
-    end = np.where(np.isnan(upper), lower, upper).max()
-    skipped = fitted[(fitted > lower.min()) & (fitted <= end) & ~np.isin(fitted, lower)]
-    is_grouped = len(fitted) > 1 and np.diff(fitted).min() > 1
-    finer = is_grouped and not np.isin(lower, fitted).all()
-    if len(skipped) or finer:
-        fault = f"it lacks {listing(skipped)}" if len(skipped) else "it has others"
-        raise ValueError(
-            f"The standard's {name} groups are not those of the data: {fault}. Fit the same groups "
-            "(glmmort.aggregate), or split the standard's. To leave out an age, give it size 0."
-        )
-    beyond = fitted[(fitted < lower.min()) | (fitted > end)]
-    if len(beyond):
-        warn(
-            f"The standard has no {name} {listing(beyond)}, so those are left out. If its last "
-            "group is open, fit the same group (glmmort.aggregate). If not, give them size 0.",
-            "standard-lacks-levels",
-        )
 
 
 def _reweighted(

@@ -6,23 +6,24 @@ import numpy as np
 import pandas as pd
 
 from glmmort._data.columns import as_names
-from glmmort._data.table import ColumnTable, combine, first_rows
+from glmmort._data.group_labels import base_places
+from glmmort._data.table import ColumnTable, combine
 from glmmort._fit.fitted_model import FittedModel
-from glmmort._quantities.effects import find_level
-from glmmort._quantities.standard_population import key_column, standard_population
-from glmmort._uncertainty.delta import delta_method, predicted_rates
-from glmmort._uncertainty.linearised import Linearised
-from glmmort._uncertainty.wald import LOG
-from glmmort._utils.arrays import Floats
-from glmmort._utils.frames import UnabridgedFrame
-from glmmort._utils.messages import (
-    IdentificationWarning,
-    check_memory,
-    collect_warnings,
-    issue,
-    listing,
-    warn,
+from glmmort._quantities.group_rates import (
+    MeanRates,
+    RowGroups,
+    check_read,
+    groups_of,
+    key_column,
+    mean_rates,
+    other_columns,
+    time_scales,
 )
+from glmmort._quantities.standard_population import given_columns, standard_population
+from glmmort._uncertainty.delta import delta_method
+from glmmort._uncertainty.wald import LOG
+from glmmort._utils.frames import UnabridgedFrame
+from glmmort._utils.messages import listing, warn
 
 # A rate of zero in no more than this share of the population, such as its oldest ages, is let pass.
 _SHARE_WITHOUT_DEATHS = 0.01
@@ -30,43 +31,57 @@ _SHARE_WITHOUT_DEATHS = 0.01
 
 def standardize(fit: FittedModel, by: Any, standard: Any, base: Any, alpha: float) -> pd.DataFrame:
     names = as_names(by)
-    others = _other_columns(fit, names)
-    population, shares = standard_population(fit, others, names, standard)
+    if "exposure" not in fit.setup.spec.roles or not fit.has_deaths:
+        raise ValueError("The model has no exposure, so it has no rates to standardise.")
+    check_read(fit, "by", names)
+    groups = groups_of(fit, fit.setup.frame.rows(), names)
+    own = names + [x for x in _traits(fit, groups) if x not in given_columns(standard)]
+    others = other_columns(fit, own)
+    population = standard_population(fit, others, groups, standard)
     _check_offset(fit, others)
-    groups, index = _groups(fit, names)
-    check_memory(len(groups) * len(population) / 2, f"Group {listing(names)} first.")
 
-    with collect_warnings() as caught:
-        by_group = [
-            _standardised_rate(fit, _as_group(population, groups, place), shares)
-            for place in range(len(groups))
-        ]
-    # One warning, which names the groups, replaces those that name rows of the population.
-    issue(dict.fromkeys(x for x in caught if x.category is not IdentificationWarning))
-    standardised = Linearised.concatenate(by_group)
-    if np.isnan(standardised.values).any():
-        warn(
-            "The fit has no rate for part of the standard population in "
-            f"{listing(index[np.isnan(standardised.values)])}, which gets NaN. Give a standard of "
-            "ages and years that every group has, or use a smooth term.",
-            "undetermined-rate",
-        )
+    values = ColumnTable({name: groups.rows.columns[name] for name in own}, groups.rows.index)
+    means = mean_rates(fit, population.rows, values, population.shares)
+    _check_rates(means, groups.index)
+    is_first = base is None or (not names and base == "all")
+    bases = np.zeros(len(values), dtype=np.intp) if is_first else base_places(groups.keys, base)
+    rates, of_base = means.rates, means.rates[bases].without(bases < 0)
 
-    place = 0 if base is None else find_level(index, base)
-    if place < 0:
-        raise ValueError(f"base must be one of the groups ({listing(index, 8)}), not {base!r}.")
-    rates = delta_method(fit, standardised, LOG)
+    table = delta_method(fit, rates, LOG).frame(groups.index, alpha)
     with np.errstate(divide="ignore", invalid="ignore"):
-        ratios = delta_method(fit, standardised / standardised[place], LOG)
-    table = rates.frame(index, alpha).rename(columns={"estimate": "rate"})
-    table["ratio"] = ratios.estimate
-    table["ratio_lower"], table["ratio_upper"] = ratios.limits(alpha)
-    return UnabridgedFrame(table)
+        ratios = delta_method(fit, rates / of_base, LOG)
+    differences = delta_method(fit, rates - of_base)
+    for name, contrasts in (("ratio", ratios), ("difference", differences)):
+        table[name] = contrasts.estimate
+        table[f"{name}_lower"], table[f"{name}_upper"] = contrasts.limits(alpha)
+    heading = _heading(fit, population.title, others if names else [])
+    return UnabridgedFrame(table.rename(columns={"estimate": "rate"}).rename_axis(columns=heading))
 
 
-def _standardised_rate(fit: FittedModel, population: ColumnTable, shares: Floats) -> Linearised:
-    rates = predicted_rates(fit, population)
-    without_deaths = shares @ (rates.values == 0)
+def _traits(fit: FittedModel, groups: RowGroups) -> list[str]:
+    """The other columns that have one value in each group, such as an area's region or income.
+
+    The values of a dose are not groups of lives, and have no traits.
+    """
+    rows, count = fit.setup.frame.rows(), len(groups.rows)
+    if count == 1 or any(column.dtype.kind == "f" for _, column in groups.keys.items()):
+        return []
+    candidates = [x for x in other_columns(fit, list(groups.keys)) if x not in time_scales(fit)]
+    finer = {name: combine([groups.codes, rows.columns[name]], len(rows)) for name in candidates}
+    return [name for name, codes in finer.items() if codes.max() < count]
+
+
+def _heading(fit: FittedModel, title: str, others: list[str]) -> str | None:
+    """The name of the standard, and the numeric covariates whose differences it removes."""
+    columns = fit.setup.frame.table.columns
+    covariates = [x for x in others if x in fit.setup.inputs and x not in time_scales(fit)]
+    numbers = [name for name in covariates if columns[name].dtype.kind in "iuf"]
+    adjusted = f"adjusted for {listing(numbers)}" if numbers else ""
+    return ", ".join(part for part in (title, adjusted) if part) or None
+
+
+def _check_rates(means: MeanRates, index: pd.Index) -> None:
+    without_deaths = means.without_deaths.max()
     if without_deaths > _SHARE_WITHOUT_DEATHS:
         warn(
             f"The fitted rate is 0, for lack of deaths, in {without_deaths:.0%} of the standard "
@@ -74,38 +89,14 @@ def _standardised_rate(fit: FittedModel, population: ColumnTable, shares: Floats
             "or use a smooth term.",
             "standard-zero-rates",
         )
-    return rates @ shares
-
-
-def _other_columns(fit: FittedModel, by: list[str]) -> list[str]:
-    """The columns that the rates go by, besides those that define the groups."""
-    setup, roles = fit.setup, fit.setup.spec.roles
-    if "exposure" not in roles or not fit.has_deaths:
-        raise ValueError("The model has no exposure, so it has no rates to standardise.")
-    strays = [name for name in by if name not in setup.inputs]
-    if strays:
-        raise ValueError(
-            f"by names {strays[0]!r}, but the model's rates go by {listing(setup.inputs, 12)}. "
-            "Put it in the formula."
+    lacking = np.isnan(means.rates.values)
+    if lacking.any():
+        warn(
+            f"The fit has no rate for part of the standard population in {listing(index[lacking])}"
+            ", which gets NaN. Give a standard of ages and years that every group has, or use a "
+            "smooth term.",
+            "undetermined-rate",
         )
-    offset = [roles["offset"]] if "offset" in roles else []
-    return [name for name in dict.fromkeys(setup.inputs + offset) if name not in by]
-
-
-def _groups(fit: FittedModel, by: list[str]) -> tuple[ColumnTable, pd.Index]:
-    """A row for each group, in the columns that define the groups, and their labels."""
-    rows = fit.setup.frame.rows()
-    codes = combine([key_column(fit, rows, name) for name in by], len(rows), sort=True)
-    groups = rows.take(first_rows(codes))
-    keys = pd.DataFrame({name: key_column(fit, groups, name) for name in by})
-    index = keys.set_index(by).index if by else pd.Index(["all"])
-    return ColumnTable({name: groups.columns[name] for name in by}, groups.index), index
-
-
-def _as_group(population: ColumnTable, groups: ColumnTable, place: int) -> ColumnTable:
-    """The population, with every row given the values of one group."""
-    group = groups.take(np.full(len(population), place))
-    return ColumnTable(population.columns | group.columns, population.index)
 
 
 def _check_offset(fit: FittedModel, others: list[str]) -> None:
@@ -113,7 +104,7 @@ def _check_offset(fit: FittedModel, others: list[str]) -> None:
     setup, rows = fit.setup, fit.setup.frame.rows()
     modelled = {
         *setup.columns_in(setup.predictor.codes()),
-        *map(setup.spec.roles.get, ("age", "period", "duration")),
+        *time_scales(fit),
         *(setup.reference.inputs if setup.reference else []),
     }
     cells = [

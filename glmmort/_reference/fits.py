@@ -46,11 +46,22 @@ class FitMatch:
     def as_offset(self, family: Family) -> FittedReference:
         return FittedReference(fit_of(self.results), self.names, family.link.name)
 
-    def log_variances(self, table: ColumnTable) -> Floats:
-        return FittedReference(fit_of(self.results), self.names, "log").variances(table)
+    def log_variances(self) -> Floats:
+        return self._log_rates.variances(self._table)
 
-    def mean_log_variance(self, table: ColumnTable, shares: Floats) -> float:
-        return FittedReference(fit_of(self.results), self.names, "log").mean_variance(table, shares)
+    def mean_log_variance(self, shares: Floats) -> float:
+        return self._log_rates.mean_variance(self._table, shares)
+
+    def is_extrapolated(self) -> bool:
+        return self._log_rates.extrapolates(self._table)
+
+    @property
+    def _log_rates(self) -> FittedReference:
+        return FittedReference(fit_of(self.results), self.names, "log")
+
+    @property
+    def _table(self) -> ColumnTable:
+        return ColumnTable.from_frame(self.frame, self.names.values(), "The reference reads it.")
 
 
 @dataclass(frozen=True)

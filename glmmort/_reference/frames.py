@@ -9,7 +9,7 @@ import pandas as pd
 from glmmort._data.age_basis import AGE_BASIS
 from glmmort._data.columns import find_column, numeric_column
 from glmmort._data.labels import check_spelling
-from glmmort._data.table import ColumnTable, combine
+from glmmort._data.table import combine
 from glmmort._engine.families import Family
 from glmmort._formula.reference import TableReference
 from glmmort._lifetables.intervals import probability
@@ -62,13 +62,16 @@ class TableMatch:
             offsets = family.link(rates)
         return self._keyed(np.where(np.isfinite(offsets), offsets, np.nan))
 
-    def log_variances(self, table: ColumnTable) -> Floats:
+    def log_variances(self) -> Floats:
         return self._cell_variances()[self.places]
 
-    def mean_log_variance(self, table: ColumnTable, shares: Floats) -> float:
+    def mean_log_variance(self, shares: Floats) -> float:
         """The reference's cells are independent, but the rows that share one share its error."""
         by_cell = np.bincount(self.places, shares, len(self.table_rates))
         return float(by_cell**2 @ self._cell_variances())
+
+    def is_extrapolated(self) -> bool:
+        return False
 
     def _cell_variances(self) -> Floats:
         if self.deaths is None:

@@ -15,7 +15,7 @@ from glmmort._lifetables.select_table import SelectTable
 from glmmort._reference.experience import Experience
 from glmmort._reference.fits import FitSource, PredictionSource
 from glmmort._reference.frames import FrameSource, SeriesSource
-from glmmort._reference.source import MatchRequest, RateSource
+from glmmort._reference.source import Match, MatchRequest, OffsetSource, RateSource
 from glmmort._reference.standard_tables import LifeTableSource, SelectTableSource
 from glmmort._utils.arrays import Floats, divide
 
@@ -49,12 +49,23 @@ def reference_rates(
     rows: Experience, reference: Any, groups: list[Any], duration: str = "duration"
 ) -> Floats:
     """One central rate for each row; NaN where the reference has the cell but no exposure in it."""
+    return match_reference(rows, reference, groups, duration)[0]
+
+
+def match_reference(
+    rows: Experience, reference: Any, groups: list[Any], duration: str
+) -> tuple[Floats, Match | None]:
+    """The `reference_rates`, and for a kind that a model can keep, the match that gave them."""
     source, keys = read_reference(reference), rows.keys
     check_age_basis(keys.frame.attrs.get(AGE_BASIS), source.age_basis)
     roles = {"age": keys.names.age, "duration": duration}
     if keys.has_year:
         roles["period"] = keys.names.period
-    return source.rates(MatchRequest(rows, groups, roles, own_names_first=True))
+    request = MatchRequest(rows, groups, roles, own_names_first=True)
+    if not isinstance(source, OffsetSource):
+        return source.rates(request), None
+    match = source.match(request)
+    return match.rates(), match
 
 
 class PooledYearsSource(RateSource):

@@ -87,11 +87,11 @@ def add_reference(
     offset = _add_offset(reference, frame, rows)
     _check_first_duration(reference, rows, spec.roles.get("duration", ""))
     weights = frame.cells.deaths + _LEAST_WEIGHT
-    spec.reference_variance = float(np.average(match.log_variances(rows), weights=weights))
+    spec.reference_variance = float(np.average(match.log_variances(), weights=weights))
     expected = frame.cells.exposure * family.link.inverse(offset)
     if frame.cells.weights is not None:
         expected = expected * frame.cells.weights
-    spec.reference_total_variance = match.mean_log_variance(rows, expected / expected.sum())
+    spec.reference_total_variance = match.mean_log_variance(expected / expected.sum())
     return reference
 
 

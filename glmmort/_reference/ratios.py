@@ -10,16 +10,20 @@ from glmmort._data.amounts import DEATH_COUNTS, PERSON_YEARS, SQUARES, squared_c
 from glmmort._data.columns import as_names, check_present
 from glmmort._data.labels import bounds, tidy
 from glmmort._data.table import combine, first_rows
+from glmmort._fit.reference_error import harm_to_ratio
 from glmmort._plots.graduation import mortality_ratios
 from glmmort._reference.count_limits import gamma_limits
 from glmmort._reference.experience import ColumnNames, Experience, RowKeys, read_rows
 from glmmort._reference.heterogeneity import heterogeneity
-from glmmort._reference.matching import reference_rates
-from glmmort._utils.arrays import Floats, Ints, divide
+from glmmort._reference.matching import match_reference
+from glmmort._reference.source import Match
+from glmmort._utils.arrays import Floats, Ints, Mask, divide
 from glmmort._utils.messages import choose, positive, tails, warn
 
 # More panels than this are too small to read in one figure.
 _MOST_PANELS = 24
+# Totals that differ by less than this share are the same, but for the tolerance of a fit.
+_SAME_TOTAL = 1e-6
 
 
 class _Claims(NamedTuple):
@@ -58,8 +62,9 @@ def smr(
     Parameters
     ----------
     data, reference
-        As for :func:`graduate`. The reference's rates are taken as known. A `SelectTable` is
-        matched by attained age and policy year, and each q becomes the rate q / (1 - q / 2).
+        As for :func:`graduate`. The reference's rates are taken as known, with a warning if their
+        own error spoils the interval. A `SelectTable` is matched by attained age and policy year,
+        and each q becomes the rate q / (1 - q / 2).
     by : str or list of str, optional
         Columns, such as the year, to report separately. By default all rows are pooled.
     alpha : float
@@ -104,7 +109,7 @@ def smr(
     groups = as_names(by)
     rows = _rows(data, ColumnNames(age, period, deaths, exposure), amounts)
     tolerance = positive("tolerance", tolerance)
-    overall, _ = _ratios(rows, reference, groups, alpha, duration, age, tolerance)
+    overall, _ = _ratios(rows, reference, groups, alpha, duration, age, tolerance, is_judged=True)
     return overall if groups else overall.iloc[0].rename(None)
 
 
@@ -168,15 +173,19 @@ def _ratios(
     duration: str,
     across: str,
     tolerance: float = 0.05,
+    is_judged: bool = False,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The ratios by group, and by the column ``across`` with each group's place in ``panel``."""
+    """The ratios by group, and by the column ``across`` with each group's place in ``panel``.
+
+    ``is_judged`` says that the groups' own intervals are reported, so that they need checking.
+    """
     upper_tail, keys = tails(alpha)[1], rows.keys
     if across == keys.names.age:
         axis = keys.age
     else:
         axis = bounds(check_present(keys.column(across)), across)[0]
     group = keys.group_codes(by)
-    rates = _matched_rates(rows, reference, by, duration)
+    rates, match = _matched_rates(rows, reference, by, duration)
     by_row, understated = _claims(rows, rates)
     by_row = _Claims(*(np.where(np.isnan(rates), 0, values) for values in by_row))
 
@@ -185,6 +194,8 @@ def _ratios(
     cell_group = group[cell_rows]
     by_cell = by_row.summed(cell)
     totals = by_cell.summed(cell_group)
+    if is_judged and match is not None:
+        _check_reference_error(match, by_row, group == totals.observed.argmax())
 
     overall = _intervals(totals, alpha)
     se = overall.pop("se")
@@ -206,14 +217,16 @@ def _ratios(
     return overall, cells.sort_values("age")
 
 
-def _matched_rates(rows: Experience, reference: Any, by: list[Any], duration: str) -> Floats:
-    """The reference's rate for each row, with a warning of exposed rows that have none."""
+def _matched_rates(
+    rows: Experience, reference: Any, by: list[Any], duration: str
+) -> tuple[Floats, Match | None]:
+    """As `match_reference`, with a warning of exposed rows that have no rate."""
     keys = rows.keys
     groups = keys.separating(keys.frame.columns)
     # "aggregate" pools within the data's own groups, however the ratios are reported.
     if not isinstance(reference, str):
         groups += [name for name in by if name not in (*groups, keys.names.age, keys.names.period)]
-    rates = reference_rates(rows, reference, groups, duration)
+    rates, match = match_reference(rows, reference, groups, duration)
     lost = np.flatnonzero(np.isnan(rates) & (rows.exposure > 0))
     if len(lost):
         warn(
@@ -221,7 +234,26 @@ def _matched_rates(rows: Experience, reference: Any, by: list[Any], duration: st
             "out.",
             "no-reference-rate",
         )
-    return rates
+    return rates, match
+
+
+def _check_reference_error(match: Match, by_row: _Claims, in_group: Mask) -> None:
+    """Warn if the reference's own error spoils the interval of one group's ratio."""
+    observed, expected = by_row.observed * in_group, by_row.expected * in_group
+    # A reference that gives back the very deaths was made from them, and has no error of its own.
+    is_internal = np.isclose(by_row.observed.sum(), by_row.expected.sum(), _SAME_TOTAL, atol=0)
+    if is_internal or not (observed.sum() > 0 and expected.sum() > 0):
+        return
+    error = np.average(match.log_variances(), weights=observed) ** 0.5
+    counted = (by_row.squares @ in_group) / observed.sum() ** 2
+    omitted = match.mean_log_variance(expected / expected.sum())
+    harm = harm_to_ratio(counted, omitted, error, match.is_extrapolated())
+    if harm is not None:
+        warn(
+            "The interval takes the reference's rates as known, but their standard error is about "
+            f"{error:.1%}. {harm}",
+            "uncertain-reference",
+        )
 
 
 def _sorted_groups(keys: RowKeys, by: list[Any], first: Ints) -> tuple[pd.Index, Ints]:

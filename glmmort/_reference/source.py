@@ -6,7 +6,6 @@ from typing import Any, Protocol
 
 import pandas as pd
 
-from glmmort._data.table import ColumnTable
 from glmmort._engine.families import Family
 from glmmort._formula.reference import Reference
 from glmmort._reference.experience import Experience
@@ -47,11 +46,14 @@ class Match(Protocol):
     def as_offset(self, family: Family) -> Reference:
         """The rule by which a model of this family finds the offset of those and of new rows."""
 
-    def log_variances(self, table: ColumnTable) -> Floats:
+    def log_variances(self) -> Floats:
         """The variance of each row's log rate, or 0 where nothing is known of it."""
 
-    def mean_log_variance(self, table: ColumnTable, shares: Floats) -> float:
+    def mean_log_variance(self, shares: Floats) -> float:
         """The variance of the mean of the rows' log rates, in which they have these ``shares``."""
+
+    def is_extrapolated(self) -> bool:
+        """Whether the reference is a fit, and some rows are of later years than its own."""
 
 
 class RateSource(ABC):

@@ -124,6 +124,7 @@ class Combination(Saveable):
         -------
         pandas.Series
         """
+        choose("which", which, ("mean", "rate", "linear"))
         members, data = self._members, new_rows(data, exog)
         data = self._smallest().setup.frame.rows().frame() if data is None else data
         used = np.flatnonzero(members.weights)

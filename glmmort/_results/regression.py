@@ -30,13 +30,19 @@ from glmmort._inference.statistics import (
 from glmmort._inference.term_tests import term_tests
 from glmmort._quantities.effects import effect_table
 from glmmort._quantities.marginal_effects import MarginalEffects
-from glmmort._quantities.prediction import Prediction, new_rows, predict, predicted_values
-from glmmort._quantities.rate_ratios import rate_ratios
+from glmmort._quantities.prediction import (
+    Prediction,
+    new_rows,
+    predict,
+    predicted_values,
+    predictor_errors,
+)
+from glmmort._quantities.rate_ratios import one_name, rate_ratios
 from glmmort._quantities.standardization import standardize
 from glmmort._results.glm_family import glm_family, glm_means
 from glmmort._results.overview import overview
 from glmmort._results.summary import frame_summary, text_summary
-from glmmort._uncertainty.delta import prediction_errors, wald_estimates
+from glmmort._uncertainty.delta import wald_estimates
 from glmmort._uncertainty.wald import Wald
 from glmmort._utils.arrays import Floats
 from glmmort._utils.coefficient_table import format_number
@@ -607,29 +613,51 @@ class RegressionResults(LikelihoodModelResults):
         return drop1(self._fit, terms)
 
     def rate_ratios(
-        self, name: str | None = None, base: Any = None, alpha: float = 0.05
+        self,
+        name: str | None = None,
+        base: Any = None,
+        alpha: float = 0.05,
+        *,
+        by: str | Sequence[str] | None = None,
+        variable: str | None = None,
     ) -> pd.DataFrame:
-        """Ratios of rates with their intervals, with all other terms held.
-
-        They are ratios of hazards for a law or the cloglog link, and of odds for the logit.
+        """Ratios of rates between the values of a variable, or the levels of a term.
 
         Parameters
         ----------
         name : str, optional
-            An effect whose levels to compare, such as "smoker" or "smooth(age)". By default every
+            A column of the data, such as "smoker", for its whole effect through every term and any
+            reference. Or one term of `effect_names`, such as "smooth(age)". By default every
             covariate but a spline: a category against its baseline, and a number for one unit.
         base : optional
-            The level of ``name`` to compare with. By default its baseline, or else its first.
+            The level to compare with, which for a number can be any value. By default the
+            baseline, or else the first.
         alpha : float
             0.05 gives 95% intervals.
+        by : str or list of str, optional
+            Give a variable's ratios at each value of these columns, such as "age".
+        variable : str, optional
+            Another name for ``name``.
 
         Returns
         -------
         pandas.DataFrame
-            ``ratio``, ``lower``, ``upper`` and ``pvalue``. A ratio that the data do not determine
-            is NaN, with a warning.
+            ``ratio``, ``lower``, ``upper`` and ``pvalue``, by ``by`` and then the level. Where
+            those hold numbers, the ratios are curves along the last that does, and the band from
+            ``simultaneous_lower`` to ``simultaneous_upper`` holds the whole of each curve. A ratio
+            that the data do not determine is NaN, with a warning.
+
+        Notes
+        -----
+        A variable's ratio is that of two predictions. If it also depends on columns that are not
+        in ``by``, each is a mean over the fitted exposure, and the table's heading names them.
+
+        A term's ratios come from its parameters, and so do those of a variable that is a term of
+        its own and is in no other, unless ``by`` is given. They are ratios of hazards for a law or
+        the cloglog link, and of odds for the logit. Such a number has the ratio for one unit,
+        unless ``base`` is given.
         """
-        return rate_ratios(self._fit, name, base, alpha)
+        return rate_ratios(self._fit, one_name(name, variable), base, by, alpha)
 
     def standardize(
         self,
@@ -639,30 +667,47 @@ class RegressionResults(LikelihoodModelResults):
         base: Any = None,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
-        """Each group's predicted rate on one population, and its ratio to one group's.
+        """Each group's predicted rate on one population, set against one group's.
 
         The whole population is given each group's values in turn, so the groups' own mixes of ages
-        and years play no part. The intervals are by the delta method on the log scale, and take
-        the population and any reference as known.
+        and years play no part. The intervals are by the delta method, and take the population as
+        known. Those of rates and ratios are formed on the log scale.
 
         Parameters
         ----------
         by : str or list of str, optional
             The columns that define the groups, such as "marital_status" or "year".
-        standard : Series or DataFrame, optional
-            The population: sizes by age, or a frame with ``exposure``, ``population`` or
-            ``weight`` and any of the model's columns. Within its cells, the columns that it lacks
-            are distributed as the fitted exposure is. By default it is the fitted exposure.
+        standard : {"ESP2013", "WHO", "US2000"}, Series or DataFrame, optional
+            The population: a published one, sizes by age, or a frame with ``exposure``,
+            ``population`` or ``weight`` and any of the model's columns. Within its cells, the
+            columns that it lacks are distributed as the fitted exposure is. By default it is the
+            fitted exposure.
         base : optional
-            The group to compare with. By default the first.
+            The group to compare with, as for `MortalityResults.life_expectancy`. By default the
+            first.
         alpha : float
             0.05 gives 95% intervals.
 
         Returns
         -------
         pandas.DataFrame
-            By group: ``rate`` with its ``se``, ``lower`` and ``upper``, and ``ratio`` with
-            ``ratio_lower`` and ``ratio_upper``.
+            By group: ``rate`` with its ``se``, ``lower`` and ``upper``; ``ratio`` with
+            ``ratio_lower`` and ``ratio_upper``; and ``difference`` with its limits likewise.
+
+        Notes
+        -----
+        **Ages.** The standard's groups and the data's may differ, if each nests in the other's.
+        Narrower groups of the standard are pooled. A wider one takes each group's own rate over
+        its ages, weighted by that group's exposure, as published rates do. A published standard is
+        cut to the data's ages, which the table's heading then gives.
+
+        **Covariates.** One that has a single value in each group, such as an area's income, stays
+        with its group unless the standard has that column. All others are taken from the
+        population, and the heading names those that are numbers.
+
+        **Sources.** "ESP2013" is Eurostat's European Standard Population of 2013, to 95+. "WHO" is
+        the world standard of Ahmad and others (2001), to 100+. "US2000" is the US Census Bureau's
+        projection for 2000 (Day, 1996) in the 19 groups of the SEER programme, to 85+.
         """
         return standardize(self._fit, by, standard, base, alpha)
 
@@ -673,11 +718,10 @@ class RegressionResults(LikelihoodModelResults):
         atexog: Mapping[Any, float] | None = None,
         dummy: bool = False,
         count: bool = False,
+        *,
+        weights: str | None = None,
     ) -> MarginalEffects:
-        """The marginal effects of the covariates on the rate, as in statsmodels.
-
-        There is one for each column of patsy's terms, and one for each variable of a ``smooth()``.
-        Every row counts equally, whatever its exposure; `standardize` weights by that.
+        """The marginal effects on the rate, by column as in statsmodels, or by variable.
 
         Parameters
         ----------
@@ -693,6 +737,9 @@ class RegressionResults(LikelihoodModelResults):
             For a column of 0 and 1, give the change from one to the other; for a level of a factor,
             that is the change from the baseline level. For another column of counts, give half the
             change from one less to one more.
+        weights : {None, "exposure", "rows"}
+            With "exposure", the whole effect of each variable, through every term, as a mean over
+            the person-years. "rows" gives the same with every row counting equally.
 
         Returns
         -------
@@ -700,10 +747,16 @@ class RegressionResults(LikelihoodModelResults):
 
         Notes
         -----
-        Each column moves alone, so the call warns of splines and interactions. The rate includes
-        any offset or reference.
+        **By column.** There is an effect for each column of patsy's terms, and for each number in
+        a ``smooth()`` term. Every row counts equally. Each column moves alone, so the call warns of
+        splines and interactions. The rate includes any offset or reference, and so does its slope.
+
+        **By variable.** A factor's effects are the changes from its baseline, and have no
+        elasticity. A number that the model reads as levels or steps, as in ``C(age)``, has the
+        slope between its neighbouring values. A variable that only a random effect reads is left
+        out. ``at`` is "overall" or "all", ``atexog`` names variables, and ``count`` is not used.
         """
-        return MarginalEffects(self, at, method, atexog, dummy, count)
+        return MarginalEffects(self, at, method, atexog, dummy, count, weights=weights)
 
     def predict(
         self,
@@ -713,20 +766,25 @@ class RegressionResults(LikelihoodModelResults):
         exposure: Any = None,
         offset: Any = None,
         exog: Any = None,
+        exclude: str | Sequence[str] | None = None,
     ) -> pd.Series:
-        """Expected deaths, rates or log rates.
+        """Expected deaths, rates, log rates or ratios to the reference.
 
         Parameters
         ----------
         data : DataFrame or mapping, optional
             Rows to predict, with the columns the model reads. By default the fitted rows.
-        which : {"mean", "rate", "linear"}
-            Expected deaths, rates, or the predictor without the exposure: log rates, or for
-            the binomial family the logit or cloglog of the probabilities.
+        which : {"mean", "rate", "linear", "ratio"}
+            Expected deaths; rates; the predictor without the exposure, which is the log rate, or
+            for the binomial family the logit or cloglog; or the rates over the reference's.
         exposure, offset : str or array_like, optional
             In place of the columns the model was fitted with. An ``offset()`` of the formula stays.
         exog : DataFrame or mapping, optional
             statsmodels' name for ``data``.
+        exclude : str or list of str, optional
+            Terms to take as zero, from `effect_names`, such as "random(year)". The rows then need
+            no column that only those read. Either side of a product stands for the product. A
+            fixed effect is zero at its baseline, or where its constraint says, as in `effects`.
 
         Returns
         -------
@@ -743,7 +801,7 @@ class RegressionResults(LikelihoodModelResults):
         A cohort or a combination of levels that was not in the fit gives NaN, with a warning.
         Smooth and random terms do have values at new levels, as `MortalityGLM` describes.
         """
-        rows = predict(self._fit, new_rows(data, exog), which, exposure, offset)
+        rows = predict(self._fit, new_rows(data, exog), which, exposure, offset, exclude)
         return predicted_values(self._fit, rows.predictor, rows.exposure, which)
 
     def get_prediction(
@@ -754,20 +812,23 @@ class RegressionResults(LikelihoodModelResults):
         exposure: Any = None,
         offset: Any = None,
         exog: Any = None,
+        exclude: str | Sequence[str] | None = None,
     ) -> Prediction:
         """Predictions with standard errors and confidence intervals.
 
+        They allow for the error of a fitted reference, except that a ratio takes it as it is.
+
         Parameters
         ----------
-        data, which, exposure, offset, exog
+        data, which, exposure, offset, exog, exclude
             As for `predict`.
 
         Returns
         -------
         Prediction
         """
-        rows = predict(self._fit, new_rows(data, exog), which, exposure, offset)
-        errors = prediction_errors(self._fit, rows.design)
+        rows = predict(self._fit, new_rows(data, exog), which, exposure, offset, exclude)
+        errors = predictor_errors(rows, which)
         return Prediction(self, which, rows.predictor, errors, rows.exposure)
 
     def fitted_frame(self) -> pd.DataFrame:

@@ -4,10 +4,12 @@ import copy
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from glmmort._bootstrap.bootstrap import Bootstrap
-from glmmort._figures.effect_plots import effect_panels, select_factor_panel
+from glmmort._bootstrap.sample import Sample
+from glmmort._figures.effect_plots import effect_panels, ratio_panel, select_factor_panel
 from glmmort._figures.plots import plot_fit, plot_residuals
 from glmmort._forecast import calls
 from glmmort._forecast.forecast import Forecast
@@ -20,18 +22,23 @@ from glmmort._inference.marginal_likelihood import has_marginal_fit, marginal_fi
 from glmmort._inference.smooth_tests import penalised_blocks, spectrum
 from glmmort._inference.statistics import overdispersion
 from glmmort._inference.variance_components import variance_components
+from glmmort._lifetables.expectancies import life_expectancies
 from glmmort._lifetables.life_table import LifeTable
 from glmmort._lifetables.model_rows import Where
 from glmmort._lifetables.model_tables import fitted_tables
 from glmmort._lifetables.select_table import SelectTable
-from glmmort._plots.effects import draw_effects, draw_select_factors
+from glmmort._lifetables.table_recipes import TableChoice
+from glmmort._plots.effects import draw_effects, draw_ratios, draw_select_factors
 from glmmort._quantities.select_effects import select_effects, select_factors
 from glmmort._quantities.select_period import select_period
 from glmmort._results.regression import RegressionResults
 from glmmort._results.sandwich_view import SandwichResults
 from glmmort._storage import files
 from glmmort._storage.files import Target
-from glmmort._utils.parallel import Seed
+from glmmort._uncertainty.draws import ParameterDraws, normal_draws
+from glmmort._uncertainty.sources import keep_responses
+from glmmort._utils.messages import check_memory, whole_number
+from glmmort._utils.parallel import Seed, one_thread
 
 # The test of a term with this many parameters is slow to prepare, so it waits while rows remain.
 _LARGE_TERM = 1000
@@ -238,13 +245,42 @@ class MortalityResults(RegressionResults):
         a lasting error, b a random walk, and c an error of trend. Its correlation across ages and
         groups is fitted to the past errors.
 
-        For a model with penalties or a reference, the paths carry the error of its parameters, so
-        their tables vary in the fitted years too.
+        In the fitted years, the paths' rates and tables carry the error of the parameters.
         """
         options = ForecastOptions(
             jump_off, order, cohort_order, lookback, drift_uncertainty, uncertainty
         )
         return calls.simulate(Members([self._fit]), steps, n, seed, options, data, shocks)
+
+    def sample(self, n: int = 1000, seed: Seed = None) -> Sample:
+        """Draw the parameters, so that anything computed from the fit has an interval.
+
+        The draws are normal, or t with ``use_t``, and have the fit's covariance. So they allow for
+        any scale, sandwich or penalty, and take no refits.
+
+        Parameters
+        ----------
+        n : int
+            How many draws.
+        seed : int or numpy.random.Generator, optional
+            The same seed gives the same draws.
+
+        Returns
+        -------
+        Sample
+
+        Notes
+        -----
+        The rates of each draw also carry the error of a fitted reference, less the part that the
+        fitted ratio makes up for, and an effect for any random level that the fit has not seen.
+
+        A law's parameters are far from normal, so its log rates are drawn instead, and each draw
+        has the parameters that come nearest to them. If a product is so loosely determined that its
+        curvature would widen the rates' intervals, they follow the parameters to first order.
+        """
+        check_memory(whole_number("n", n, 1) * len(self._fit.reported), "Use a smaller n.")
+        with one_thread():
+            return Sample(self._parameter_draws(n, np.random.default_rng(seed)))
 
     def bootstrap(
         self,
@@ -329,7 +365,52 @@ class MortalityResults(RegressionResults):
         an error, and so is ``sex`` for a model that pools the sexes. A model with no time warns if
         it is asked for a cohort, or for a year outside its data.
         """
-        return fitted_tables(self._fit).life_table(LifeTable, year, cohort, where, sex, closure)
+        choice = TableChoice(year, cohort, where, sex, closure)
+        return fitted_tables(self._fit).life_table(LifeTable, choice)
+
+    def life_expectancy(
+        self,
+        age: Any,
+        by: str | Sequence[str] | None = None,
+        base: Any = None,
+        *,
+        year: Any = None,
+        cohort: int | None = None,
+        where: Where = None,
+        term: float | None = None,
+        closure: str | None = None,
+        sex: str | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Each group's expectation of life, and its difference from one group's, with intervals.
+
+        The estimates are those of `life_table`. The intervals are by the delta method, and allow
+        for the parameters and for a fitted reference. They take the closure's rule as right.
+
+        Parameters
+        ----------
+        age : float or list of float
+            Exact age.
+        by : str or list of str, optional
+            The columns that define the groups, such as "smoker". The year gives period tables.
+        base : optional
+            The group to compare with. With several columns in ``by``, a value of one of them
+            compares within the others, and so does a mapping such as ``{"smoker": "never"}``.
+        year, cohort, where, closure, sex
+            As for `life_table`. If ``by`` has the year, ``year`` may be a list.
+        term : float, optional
+            Count only the next ``term`` years.
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``se``, ``lower`` and ``upper`` by group, and for a list of ages then by
+            age. With ``base``, also ``difference``, ``difference_lower`` and ``difference_upper``.
+        """
+        choice = TableChoice(year, cohort, where, sex, closure)
+        return life_expectancies(fitted_tables(self._fit), age, term, by, base, choice, alpha)
 
     def plot_effects(
         self,
@@ -365,6 +446,35 @@ class MortalityResults(RegressionResults):
         matplotlib.figure.Figure
         """
         return draw_effects(effect_panels(self._fit, names, alpha, ages, ax), ax)
+
+    def plot_rate_ratios(
+        self,
+        name: str | None = None,
+        base: Any = None,
+        *,
+        alpha: float = 0.05,
+        ax: Any = None,
+        **options: Any,
+    ) -> Any:
+        """Draw `rate_ratios` with their intervals.
+
+        A curve has a pointwise band, and dotted lines for the band that holds all of it at once.
+
+        Parameters
+        ----------
+        name, base, alpha
+            As for `rate_ratios`.
+        ax : matplotlib axes, optional
+            Where to draw.
+        **options
+            The other arguments of `rate_ratios`, such as ``by``.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        ratios = self.rate_ratios(name, base, alpha, **options)
+        return draw_ratios(ratio_panel(ratios), 1 - alpha, ax)
 
     def plot_residuals(
         self, kind: str | None = None, *, ax: Any = None, residuals: str = "deviance"
@@ -573,6 +683,9 @@ class MortalityResults(RegressionResults):
         """What statsmodels' sandwich covariances read in place of the results."""
         return SandwichResults(self, self.model)
 
+    def _parameter_draws(self, n: int, rng: np.random.Generator) -> ParameterDraws:
+        return normal_draws(self._fit, n, rng)
+
     def _of_autoregression(self, name: str) -> float:
         value = getattr(self._fit.estimate.autoregression, name, None)
         if value is None:
@@ -589,6 +702,8 @@ class MortalityResults(RegressionResults):
         for name in penalised_blocks(predictor) if self.converged else ():
             if not keeps_data or len(predictor.blocks[name]) < _LARGE_TERM:
                 spectrum(self._fit, [name])
+        if not keeps_data:
+            keep_responses(self._fit)
         if self.converged and not keeps_data:
             has_marginal_fit(self._fit)
             for name in absorbable(self._fit):

@@ -14,7 +14,7 @@ ORTHOGONAL = 1e-6
 
 def undetermined(fit: FittedModel, combinations: Floats | sparse.csr_array) -> Mask:
     """Which rows depend on an identifying constraint, or on a parameter with no estimate."""
-    rows = sparse.csr_array(combinations)
+    rows = sparse.csr_array(combinations)[:, : len(fit.reported)]
     lacking = fit.unknown.copy()
     lacking[fit.estimate.applied.anchors] = False  # Each is exactly 0, in place of a baseline.
     uses_lacking = abs(rows) @ lacking > 0
@@ -23,7 +23,7 @@ def undetermined(fit: FittedModel, combinations: Floats | sparse.csr_array) -> M
 
 def arbitrary(fit: FittedModel, combinations: Floats | sparse.csr_array) -> Mask:
     """Which rows depend on an identifying constraint. None does if the null space was not saved."""
-    rows = sparse.csr_array(combinations)
+    rows = sparse.csr_array(combinations)[:, : len(fit.reported)]
     if fit.null_space is None:
         return np.zeros(rows.shape[0], dtype=bool)
     null, units = fit.null_space

@@ -16,7 +16,7 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from scipy import sparse
 
 from glmmort._engine.links import Link
-from glmmort._utils.arrays import Floats, Ints
+from glmmort._utils.arrays import Floats, Ints, Mask
 
 # The derivatives of each function by its arguments, given its result y and those arguments.
 _DERIVATIVES: dict[np.ufunc, Callable[..., tuple[Any, ...]]] = {
@@ -28,6 +28,8 @@ _DERIVATIVES: dict[np.ufunc, Callable[..., tuple[Any, ...]]] = {
     np.exp: lambda y, a: (y,),
     np.log: lambda y, a: (1 / a,),
 }
+# A one-sided difference with this step is right to about six digits.
+_RELATIVE_STEP = 1e-6
 
 
 class _Part(NamedTuple):
@@ -81,13 +83,13 @@ class Linearised(NDArrayOperatorsMixin):
         if len(vectors) == 1:
             return vectors[0]
         values = np.concatenate([vector.values for vector in vectors])
-        return cls.of(values, sparse.vstack([vector.gradient for vector in vectors]))
+        return cls.of(values, sparse.vstack(_aligned([vector.gradient for vector in vectors])))
 
     @cached_property
     def gradient(self) -> sparse.csr_array:
-        """Values down, and parameters across."""
+        """Values down, and across them the parameters and any further sources of error."""
         with np.errstate(invalid="ignore"):
-            return reduce(add, (part.whole() for part in self.parts))
+            return reduce(add, _aligned([part.whole() for part in self.parts]))
 
     def __len__(self) -> int:
         return len(self.values)
@@ -108,7 +110,7 @@ class Linearised(NDArrayOperatorsMixin):
             weights = np.asarray(weights)
         by_sum = weights.T if weights.ndim == 2 else weights[None]
         with np.errstate(invalid="ignore"):
-            gradient = reduce(add, (part.summed(by_sum) for part in self.parts))
+            gradient = reduce(add, _aligned([part.summed(by_sum) for part in self.parts]))
         return Linearised.of(by_sum @ self.values, gradient)
 
     def __array_ufunc__(
@@ -133,6 +135,18 @@ class Linearised(NDArrayOperatorsMixin):
             parts = tuple(_Part(x.multiples * by_value, x.matrix) for x in self.parts)
         return Linearised(values, parts)
 
+    def through(self, function: Callable[[Floats], Floats]) -> "Linearised":
+        """A function that has no rule for its gradient, such as a life table's, by differences.
+
+        It takes and returns arrays with draws down. Its first draw is the values, and each later
+        one lowers one of them a little, which keeps a probability in its range.
+        """
+        steps = _RELATIVE_STEP * self.values
+        outcomes = function(np.vstack([self.values, self.values - np.diag(steps)]))
+        changes = outcomes[0] - outcomes[1:]
+        slopes = changes / np.where(steps == 0, np.inf, steps)[:, None]
+        return Linearised(outcomes[0], (self @ slopes).parts)
+
     def to_scale(self, scale: Link) -> "Linearised":
         """The values on the scale of a link."""
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -143,9 +157,27 @@ class Linearised(NDArrayOperatorsMixin):
         rates = scale.inverse(self.values)
         return self.chain(rates, scale.slope(rates))
 
+    def only(self, chosen: Mask) -> "Linearised":
+        """The values that are chosen, and in place of the others a zero with no gradient."""
+        parts = tuple(_Part(np.where(chosen, x.multiples, 0), x.matrix) for x in self.parts)
+        return Linearised(np.where(chosen, self.values, 0), parts)
+
     def without(self, lacking: Any) -> "Linearised":
         """The same values, with NaN where a mask says that there is no estimate."""
         return Linearised(np.where(lacking, np.nan, self.values), self.parts)
+
+
+def widened(gradient: sparse.csr_array, width: int) -> sparse.csr_array:
+    """A gradient with at least ``width`` columns. It is zero in those that it lacked."""
+    if gradient.shape[1] >= width:
+        return gradient
+    entries = gradient.data, gradient.indices, gradient.indptr
+    return sparse.csr_array(entries, (gradient.shape[0], width))
+
+
+def _aligned(gradients: list[sparse.csr_array]) -> list[sparse.csr_array]:
+    width = max(gradient.shape[1] for gradient in gradients)
+    return [widened(gradient, width) for gradient in gradients]
 
 
 def _collected(parts: list[_Part]) -> tuple[_Part, ...]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import tails
@@ -23,3 +24,11 @@ def draw_quantiles(draws: Floats, shares: Sequence[float]) -> Floats:
 def percentile_limits(draws: Floats, alpha: float) -> Floats:
     """The lower limits, and below them the upper limits, of values whose draws run down."""
     return draw_quantiles(draws, tails(alpha))
+
+
+def draws_frame(draws: Floats, index: pd.Index, alpha: float) -> pd.DataFrame:
+    """As `Wald.frame`, with the median for the estimate, of values whose draws run down."""
+    lower, upper = percentile_limits(draws, alpha)
+    spread = pd.DataFrame(draws).std(skipna=False).to_numpy()
+    columns = {"estimate": np.median(draws, axis=0), "se": spread, "lower": lower, "upper": upper}
+    return pd.DataFrame(columns, index)

@@ -19,7 +19,7 @@ _ELLIPSIS = "..."
 
 # LaTeX's special characters, and what stands for each of them in text.
 _NAMED = {"\\": "backslash", "^": "asciicircum", "~": "asciitilde", "<": "less", ">": "greater"}
-_LATEX = str.maketrans(
+LATEX_ESCAPES = str.maketrans(
     {character: "\\" + character for character in "#$%&_{}"}
     | {character: rf"\text{name}{{}}" for character, name in _NAMED.items()}
     | {"|": r"\textbar{}", "[": "{[}", "]": "{]}"}
@@ -46,7 +46,7 @@ def _html(rows: list[list[str]], headed: bool) -> list[str]:
 
 
 def _latex(rows: list[list[str]], headed: bool) -> list[str]:
-    body = [" & ".join(x.translate(_LATEX) for x in row) + r" \\" for row in rows]
+    body = [" & ".join(x.translate(LATEX_ESCAPES) for x in row) + r" \\" for row in rows]
     if headed:
         body.insert(1, r"\midrule")
         layout = "l" + "r" * (len(rows[0]) - 1)
@@ -98,11 +98,11 @@ class _Escaped:
     def as_latex(self, label: str = "") -> str:
         """The summary as LaTeX, for the booktabs package."""
         title, grids, notes = self._content()
-        lines = [r"\begin{center}", rf"\textbf{{{title.translate(_LATEX)}}}", ""]
+        lines = [r"\begin{center}", rf"\textbf{{{title.translate(LATEX_ESCAPES)}}}", ""]
         lines += [rf"\label{{{label}}}"] if label else []
         lines += [line for grid in grids for line in (*_latex(*grid), "")]
         lines.append(r"\end{center}")
-        return "\n".join(lines + [f"\n{note.translate(_LATEX)}" for note in notes])
+        return "\n".join(lines + [f"\n{note.translate(LATEX_ESCAPES)}" for note in notes])
 
     def as_csv(self) -> str:
         """The summary as comma-separated values."""
@@ -156,10 +156,10 @@ class Overview:
         return "\n".join(lines)
 
     def as_latex(self) -> str:
-        blocks = [rf"\textbf{{{self._title.translate(_LATEX)}}}"]
+        blocks = [rf"\textbf{{{self._title.translate(LATEX_ESCAPES)}}}"]
         for part in self._parts:
             blocks.append(
-                part.translate(_LATEX) if isinstance(part, str) else "\n".join(_latex(*part))
+                part.translate(LATEX_ESCAPES) if isinstance(part, str) else "\n".join(_latex(*part))
             )
         return "\n\n".join(blocks)
 

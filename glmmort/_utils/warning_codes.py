@@ -115,6 +115,7 @@ CATEGORIES: dict[str, type[Warning]] = {
     "vague-levels": IdentificationWarning,
     # Standard errors and tests
     "overdispersion": DataWarning,
+    "too-few-years": DataWarning,
     "sparse-scale": DataWarning,
     "underestimated-dispersion": IdentificationWarning,
     "indefinite-covariance": IdentificationWarning,

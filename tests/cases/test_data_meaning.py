@@ -9,7 +9,7 @@ import pandas as pd
 import patsy
 import pytest
 from numpy.testing import assert_allclose
-from support import danes, fit, grid
+from support import SMALL_REFERENCE, danes, fit, grid
 
 import glmmort as gm
 
@@ -254,6 +254,7 @@ def test_a_surface_that_is_too_large_is_refused_at_once(column, value):
     assert gm.graduate(data.drop(index=5), "whittaker_poisson", surface=True).rate.max() < 0.3
 
 
+@SMALL_REFERENCE
 def test_a_reference_whose_label_is_spelt_otherwise():
     data = danes(None).query("year == 2012")
     with pytest.warns(gm.DataWarning, match="'Female' and 'female'"):

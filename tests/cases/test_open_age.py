@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import danes, expect_warnings, shared_path
+from support import SMALL_REFERENCE, danes, expect_warnings, shared_path
 
 import glmmort as gm
 
@@ -111,6 +111,7 @@ def test_a_reference_that_cannot_be_pooled():
     assert_allclose(gm.smr(cells, reference)["smr"], 1)
 
 
+@SMALL_REFERENCE
 def test_an_open_group_against_a_closed_one_of_the_same_age():
     fives = gm.aggregate(women(), age=5)
     cut, opened = fives[fives.age <= 85], gm.aggregate(fives, age=range(0, 90, 5))
@@ -128,6 +129,7 @@ def test_an_open_group_against_a_closed_one_of_the_same_age():
 
 @pytest.mark.parametrize("width", [1, 5])
 @pytest.mark.parametrize("sex", ["female", "male"])
+@SMALL_REFERENCE
 def test_a_bare_last_age_is_judged_by_its_exposure(width, sex):
     reference = gm.aggregate(danes(sex, (60, 99)).query("year == 2012"), age=width)
     cells = unmarked(gm.aggregate(reference, age=range(60, 86, width)))
@@ -162,6 +164,7 @@ def test_an_open_group_among_later_ages():
     assert gm.aggregate(data, age=[84, 85]).deaths.tolist() == [1, 3]
 
 
+@SMALL_REFERENCE
 def test_periods_are_not_matched_with_their_first_year():
     nation = danes().query("year >= 1993")
     periods = gm.aggregate(nation, year=5)

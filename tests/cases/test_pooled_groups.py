@@ -1,7 +1,7 @@
 """A band of ages, years or durations is never matched silently with its first level alone."""
 
 import pytest
-from support import danes, fit
+from support import SMALL_REFERENCE, danes, fit
 
 import glmmort as gm
 
@@ -17,6 +17,7 @@ POOLED = {
 
 @pytest.mark.parametrize("case", POOLED)
 @pytest.mark.parametrize("as_fit", [False, True])
+@SMALL_REFERENCE
 def test_a_population_against_its_own_finer_rates(case, as_fit):
     data, groups, estimator = POOLED[case]
     pooled = gm.aggregate(data, **groups)

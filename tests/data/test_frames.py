@@ -12,7 +12,7 @@ import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
-from support import danes, expect_warnings
+from support import SMALL_REFERENCE, danes, expect_warnings
 
 import glmmort as gm
 
@@ -50,6 +50,7 @@ def test_models(convert):
     assert_series_equal(*slopes)
 
 
+@SMALL_REFERENCE
 def test_tables_of_rows(convert):
     nation = DATA.assign(deaths=DATA.deaths + 5)
     for call in (

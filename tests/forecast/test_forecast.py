@@ -5,7 +5,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from estimators import CASES, SMOOTH, TIMELESS, data_of, fitted, population
+from estimators import CASES, TIMELESS, data_of, fitted, population
 from numpy.testing import assert_allclose
 from statsmodels.tsa.arima.model import ARIMA
 from support import danes, expect_warnings, fit, grid, shared
@@ -147,12 +147,11 @@ def test_every_estimator(name):
     last = data[data.year == data.year.max()].set_index(ahead.rates.index.names, drop=False)
     fitted_rates = res.predict(last, which="rate")[ahead.rates.index]
     past = np.log(paths.path_rates(data.year.max()))
-    if name in SMOOTH:  # The paths carry the errors of the parameters.
-        errors = res.get_prediction(last, which="linear").se[ahead.rates.index]
-        assert_allclose(past.std(), errors, rtol=0.06)
-        assert (abs(past.mean() - np.log(fitted_rates)) < 0.07 * errors).all()
-    else:
-        assert_allclose(np.exp(past.iloc[0]), fitted_rates)
+    # The paths carry the errors of the parameters.
+    errors = res.get_prediction(last, which="linear").se[ahead.rates.index]
+    linear = past - np.log1p(-np.exp(past)) if name == "lee_carter_binomial" else past
+    assert_allclose(linear.std(), errors, rtol=0.06)
+    assert (abs(past.mean() - np.log(fitted_rates)) < 0.07 * errors).all()
     if name != "lee_carter_binomial":
         jump = res.forecast(3, "observed").rates.iloc[:, 2] / ahead.rates.iloc[:, 2]
         assert_allclose(jump * fitted_rates, (last.deaths / last.exposure)[jump.index])

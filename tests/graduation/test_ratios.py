@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from statsmodels.stats.rates import confint_poisson
-from support import grid
+from support import SMALL_REFERENCE, expect_warnings, grid
 
 import glmmort as gm
 
@@ -28,6 +28,7 @@ def test_by_year_agrees_with_graduation():
     assert (result.h2 > 0).all()
 
 
+@SMALL_REFERENCE
 def test_groups_are_matched_even_when_pooled():
     data = gm.datasets.load_denmark()
     standard = data[data.year == 2012].drop(columns="year").query("age >= 40")
@@ -55,3 +56,22 @@ def test_plot():
     assert_allclose(second.lines[1].get_ydata(), ratios / 2)
     assert f"{gm.smr(grid(), FLAT)['h2']:.3f}" in first.get_legend().texts[0].get_text()
     assert gm.plot_mortality_ratio(data, FLAT, ax=first) is figure
+
+
+@pytest.mark.parametrize("kind", ["frame", "fit"])
+def test_smr_warns_of_a_small_reference_exactly_when_a_model_does(kind):
+    data = gm.datasets.load_denmark().query("50 <= age < 80 and year == 2010 and sex == 'male'")
+    rng = np.random.default_rng(0)
+
+    def thinned(share):
+        deaths = rng.binomial(data.deaths.astype(int), share)
+        return data.assign(deaths=deaths, exposure=data.exposure * share)
+
+    town = thinned(0.05)
+    for share in (0.05, 1):
+        other = thinned(share)
+        reference = other if kind == "frame" else gm.glm("deaths ~ age", other).fit()
+        with expect_warnings("uncertain-reference", when=share < 1):
+            gm.smr(town, reference)
+        with expect_warnings("uncertain-reference", when=share < 1):
+            gm.glm("deaths ~ 1", town, reference=reference).fit()

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from support import expect_warnings, grid
+from support import SMALL_REFERENCE, expect_warnings, grid
 
 import glmmort as gm
 
@@ -23,6 +23,7 @@ def test_a_result_is_graduated_through_its_fitted_rates():
     assert_allclose(gm.graduate(fit, "whittaker_ratio", flat).rate, by_hand.rate)
 
 
+@SMALL_REFERENCE
 def test_a_result_as_reference():
     fit = lee_carter(grid())
     town = grid().assign(exposure=8000.0).sample(frac=0.8, random_state=0)

@@ -69,11 +69,12 @@ def test_a_simulation_gives_the_same_intervals(thin):
     assert_allclose(gm.load(io.BytesIO(file.getvalue())).conf_int(), few.conf_int())
 
 
-def test_a_simulation_with_known_parameters_has_no_interval_for_factors():
+def test_a_simulation_of_the_index_alone_has_the_fits_intervals_for_factors():
     res = fit(gm.SelectLeeCarter, gm.datasets.simulate_portfolio(seed=1))
-    with pytest.warns(gm.DataWarning, match="bootstrap"):
-        factors = res.simulate(1, n=20, seed=1).select_factors(2015, alpha=0.05)
-    assert factors["lower"].isna().all(axis=None)
+    factors = res.simulate(1, n=500, seed=1).select_factors(2015, alpha=0.05)
+    assert_allclose(
+        factors["lower"].loc[40:], res.select_factors(alpha=0.05)["lower"].loc[40:, :9], rtol=0.03
+    )
     resampled = res.bootstrap(200, seed=1).simulate(1, seed=1).select_factors(2014, alpha=0.05)
     assert_allclose(
         resampled["upper"].loc[40:], res.select_factors(alpha=0.05)["upper"].loc[40:, :9], rtol=0.03

@@ -253,16 +253,15 @@ def test_saturated_rates_standardise_as_in_the_textbook():
     )
 
 
-def test_a_standard_by_age_keeps_the_datas_years_and_must_have_its_groups():
+def test_a_standard_by_age_keeps_the_datas_years_and_must_not_skip_an_age():
     res = fit(gm.LeeCarter, DANES, "deaths ~ sex")
     own = DANES.groupby("age").exposure.sum()
     assert_allclose(res.standardize("sex", 3 * own), res.standardize("sex"))
     by_year = res.standardize(["sex", "year"], own)
     rates = res.predict({"sex": "male", "year": 2005, "age": own.index}, "rate")
     assert by_year.rate["male", 2005] == pytest.approx(np.average(rates, weights=own))
-    for standard in (own[::5], own[::5].set_axis(["60-64", "65-69", "70-74", "75-79"])):
-        with pytest.raises(ValueError, match="groups are not those of the data"):
-            res.standardize("sex", standard)
+    with pytest.raises(ValueError, match="it lacks 61"):
+        res.standardize("sex", own.drop(61))
     with pytest.raises(ValueError, match="No fitted row matches"):
         res.standardize("sex", own.reindex(range(60, 81), fill_value=1))
     with pytest.raises(ValueError, match="Put it in the formula"):
@@ -274,7 +273,8 @@ def test_rate_ratios_that_the_data_do_not_give():
     rates = res.predict({"sex": "male", "age": [65, 75]}, "rate")
     assert res.rate_ratios("smooth(age)", 65).ratio[75] == pytest.approx(rates[1] / rates[0])
     with pytest.warns(gm.IdentificationWarning, match="identifying constraint"):
-        assert fit(gm.APC, MEN).rate_ratios("period").ratio[1:].isna().all()
+        formula = "deaths ~ C(age) + C(year) + cohort(age, year)"
+        assert gm.glm(formula, MEN).fit().rate_ratios("C(year)").ratio[1:].isna().all()
     with pytest.raises(ValueError, match="no levels whose difference"):
         fit(gm.LeeCarter, MEN).rate_ratios("kappa")
     crossed = gm.glm("deaths ~ sex * age", DANES).fit()
@@ -328,7 +328,9 @@ def test_anova_of_penalised_fits_heeds_offsets_the_common_scale_and_aliasing():
 
 
 def test_standardize_says_what_it_leaves_out():
-    data = DANES.assign(o=0.3 * (DANES.sex == "male"), x=np.cos(DANES.index), w=DANES.age / 70)
+    data = DANES.assign(
+        o=DANES.age / 200 * (DANES.sex == "male"), x=np.cos(DANES.index), w=DANES.age / 70
+    )
     res = gm.glm("deaths ~ sex + C(age)", data, weights="w").fit()
     assert_allclose(res.standardize("sex"), res.standardize("sex", data[["age", "exposure"]]))
     with pytest.warns(gm.DataWarning, match="no age 75, 76"):

@@ -69,7 +69,9 @@ def test_a_towns_forecast_is_its_ratio_times_the_nations():
         limits = forecast.conf_int()
         return (np.log(limits["upper"] / limits["lower"])[theirs.years] / (2 * 1.959964)) ** 2
 
-    assert_allclose(variance(ahead), variance(theirs) + own.se.to_numpy()[:, None] ** 2, rtol=1e-5)
+    of_ratio = RATIO.get_prediction(rows, "ratio")
+    relative = (of_ratio.se / of_ratio.predicted).to_numpy()[:, None]
+    assert_allclose(variance(ahead), variance(theirs) + relative**2, rtol=1e-5)
     assert_allclose(ahead.indices["reference kappa"][theirs.years], theirs.indices["kappa"])
     paths = RATIO.simulate(13, 3000, seed=1)
     assert_allclose(variance(paths), variance(ahead), rtol=0.2)

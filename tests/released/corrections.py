@@ -89,6 +89,39 @@ CORRECTIONS = [
         statement=r"drop1",
         part=r"^\[?(lr|pvalue)\]?$",
     ),
+    Correction(
+        "These messages name the calls that now give the whole effect, or an interval.",
+        part="!",
+        lines="only a part of their effect|none is the whole effect|no period or cohort index to"
+        "|covariates multiply its hazard|The standard has no age|(which|name) must be one of",
+    ),
+    Correction(
+        "A smooth's slope is one-sided at the ends of its range.",
+        case="smooth-surface",
+        statement="get_margeff",
+    ),
+    Correction(
+        "A number that multiplies a smooth has a marginal effect.",
+        case="smooth-coefficient",
+        statement="get_margeff",
+    ),
+    Correction(
+        "The interval of a rate allows for the error of a fitted reference.",
+        case="reference[-_](fit|smooth_fit|law_fit|open_group)",
+        statement="get_prediction|standardize",
+        part=r"se\]?$|lower|upper|^\[[01]\]$|^(T|values)(/|$)",
+    ),
+    Correction(
+        "A simulation's tables carry the error of the parameters in the fitted years.",
+        case="table-sample-cohort",
+        statement=r"^table(\.conf_int\(\)|\[1\])",
+        part=r"^\[",
+    ),
+    Correction(
+        "The cohort ratios of an age-period-cohort fit have the drift in the cohort effect.",
+        case="quantities-products",
+        statement=r'"apc"\)\.rate_ratios\("cohort"',
+    ),
 ]
 
 

@@ -29,6 +29,10 @@ LONGEST_LABELS = 120
 NUMBER = re.compile(r"-?\d+\.\d+(?:e[-+]\d+)?")
 CLOCK = re.compile(r"\w{3}, \d\d \w{3} \d{4}|\d\d:\d\d:\d\d|\d{4}-\d\d-\d\d \d\d:\d\d")
 ITERATIONS = re.compile(r"Iterations: +\d+")
+ADDED_COLUMNS = [
+    *("difference", "difference_lower", "difference_upper"),
+    *("simultaneous_lower", "simultaneous_upper"),
+]
 WARNING_CODE = re.compile(r" \[[a-z0-9-]+\]$")
 
 
@@ -44,6 +48,7 @@ def run(script, names):
         if target is not None and value is not None:
             names[target] = value
         if target is None or not target.startswith("_"):
+            value = as_released(value)
             found |= parts(value) | attributes(value)
         outputs[source] = found
         plt.close("all")
@@ -144,6 +149,15 @@ def array_parts(array):
     return {"": array.astype(float).ravel()} | (
         {"shape": str(array.shape)} if array.ndim > 1 else {}
     )
+
+
+def as_released(value):
+    """A table of ratios or of standardised rates, without its later columns and heading."""
+    if not isinstance(value, pd.DataFrame) or "ratio" not in value.columns:
+        return value
+    heading = value.columns.name if value.columns.name == "odds ratio" else None
+    frame = value.drop(columns=ADDED_COLUMNS, errors="ignore").rename_axis(columns=heading)
+    return type(value)(frame) if "rate" in frame else frame
 
 
 def frame_parts(frame):

@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 
 import glmmort as gm
 from glmmort._fit.grid_rows import GridRows
-from glmmort._lifetables.model_tables import ModelTables
 from glmmort._uncertainty.delta import delta_method, predicted_rates
 from glmmort._uncertainty.draws import FittedRates, normal_draws
 from glmmort._uncertainty.percentiles import percentile_limits
@@ -82,7 +81,7 @@ def test_every_kind_of_draw_makes_a_life_table(name):
     res, where = fitted(name), {"sex": "male"}
     year = None if name.startswith("reduced") else int(data_of(name).year.max())
     draws = normal_draws(res._fit, 30, np.random.default_rng(3))
-    sample = ModelTables(draws).life_table(gm.LifeTableSample, year, None, where, None, None)
+    sample = gm.Sample(draws).life_table(year, where=where)
     table = res.life_table(year, where=where)
     drawn = sample.survival(table.ages[0], 5)
     assert abs(drawn.mean() - table.survival(table.ages[0], 5)) < drawn.std()
