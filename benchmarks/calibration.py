@@ -17,7 +17,7 @@ from calibration_studies import SIZES, STUDIES, Study
 from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
-from glmmort._utils.messages import RAISED_DOUBTS
+from glmmort._utils import messages
 
 RANGES = {"interval": (0.92, 0.98), "quantity": (0.92, 0.98), "test": (0.03, 0.08)}
 # A figure is judged if at least this share of the replicates gave no warning.
@@ -28,7 +28,7 @@ ENOUGH = 40
 
 def warned_of(call: Callable[[], object]) -> tuple[object, bool]:
     """A call's result, and whether it warned or refused, had nothing been said of its fit."""
-    RAISED_DOUBTS.clear()
+    messages.RAISED_DOUBTS.clear()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:

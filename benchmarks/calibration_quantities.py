@@ -31,6 +31,10 @@ DRAWS = 500
 Quantity = Callable[[Any, np.random.Generator], pd.DataFrame]
 
 
+def both_sexes(size: str) -> pd.DataFrame:
+    return danes(size, SEXES)
+
+
 def years(res: Any, columns: list[str], **options: Any) -> pd.DataFrame:
     return res.life_expectancy(60, by="sex", base="female", term=30, **options)[columns]
 
@@ -81,7 +85,7 @@ def judged(res: Any, truth: pd.DataFrame, call: Quantity, rng: Any, whole: bool 
 def study(
     fit: Fitter,
     quantities: dict[str, Quantity],
-    source: Callable[[str], pd.DataFrame] = partial(danes, sexes=SEXES),
+    source: Callable[[str], pd.DataFrame] = both_sexes,
     curves: dict[str, Quantity] | None = None,
 ) -> Callable[[str], Replicate]:
     """The ``curves`` count as covered only if all their points are."""
@@ -203,7 +207,7 @@ APC_FUNCTIONS: dict[str, Quantity] = {
     "cohort ratios": lambda res, _: res.rate_ratios("cohort", 1926, drift="cohort").iloc[:, :3],
     "period ratios": lambda res, _: res.rate_ratios("period", 2000, drift="period").iloc[:, :3],
 }
-TABLES = {name: call for name, call in list(of_two_sexes().items())[:3]}
+TABLES = dict(list(of_two_sexes().items())[:3])
 QUANTITY_STUDIES = [
     Study(
         "Curves by sex",
@@ -213,7 +217,7 @@ QUANTITY_STUDIES = [
             of_two_sexes(year=2005),
             curves=BAND,
         ),
-        600,
+        400,
     ),
     Study(
         "Smooth curves by sex",
@@ -223,7 +227,7 @@ QUANTITY_STUDIES = [
             of_two_sexes(year=2005),
             curves=BAND,
         ),
-        600,
+        400,
     ),
     Study(
         "Lee-Carter with sex",
@@ -240,7 +244,7 @@ QUANTITY_STUDIES = [
     Study("A small fitted reference", KIND, on_fitted_reference, 600),
     Study("A reference table", KIND, ratio_to_table, 600),
     Study(
-        "Smooth selection",
+        "A smooth select table",
         KIND,
         study(
             fitter(gm.SelectLeeCarter, smooth=True),

@@ -111,9 +111,7 @@ def test_an_area_keeps_its_own_covariate():
     res = gm.glm("deaths ~ age + income + random(area)", data).fit()
 
     found = res.standardize("area")
-    tables = {
-        x: res.life_table(where={"area": x}, closure="constant").to_frame() for x in found.index
-    }
+    tables = [res.life_table(where={"area": x}, closure="constant") for x in found.index]
     own = res.predict(which="rate").groupby(data.area).mean()
     assert_allclose(found.rate, own)
     assert_allclose([table.to_frame().mx.mean() for table in tables], own)

@@ -17,8 +17,8 @@ from glmmort._uncertainty import sources
 from glmmort._uncertainty.draws import TangentDraws
 from glmmort._utils.messages import collect_warnings
 
-DRAWS = 600
-# The standard deviation of that many draws has a sampling error of 2.9%.
+DRAWS = 1500
+# The standard deviation of that many draws has a sampling error of 1.8%.
 SPREAD = 0.12
 FEW = ["glm", "lee_carter", "select", "apc", "m6", "li_lee", "law", *SMOOTH]
 PAIRS = [x for x in CONVERGED if x[1] in ("plain", "weighted")]
