@@ -18,6 +18,8 @@ CHILDHOOD = 5
 _ROUND_AGE = 5
 # The narrowest group to which an abridged table widens is that of ages 1 to 4.
 _NARROWEST_ABRIDGED = 4
+# Offices that publish single ages may make any age after this one an open group, as in "99+".
+_OLDEST_CLOSED_AGE = 98
 # Ages that agree to this many decimal places differ only by rounding error.
 _DECIMALS = 9
 # A gap between times is read as a fraction of a year with at most this denominator, which allows
@@ -168,6 +170,11 @@ def _check_spacing(lower: Floats, steps: Floats, bare: Mask) -> None:
             raise ValueError(text)
         warn(f"{text} The ages between are taken as one group.", "age-gap")
         return
+
+
+def is_closed_age(last: float) -> bool:
+    """Whether a bare last age cannot be an open group, as those start at round or extreme ages."""
+    return last % _ROUND_AGE != 0 and last <= _OLDEST_CLOSED_AGE
 
 
 def marked_open_age(data: pd.DataFrame | pd.Series) -> float | None:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from glmmort._data.age_basis import AGE_BASIS
-from glmmort._data.age_groups import AgeGroups, age_bounds, marked_open_age
+from glmmort._data.age_groups import AgeGroups, age_bounds, is_closed_age, marked_open_age
 from glmmort._data.amounts import DEATH_COUNTS, PERSON_YEARS, SQUARES, mark_amounts
 from glmmort._data.columns import as_frame, as_names, find_column, has_column, numeric_column
 from glmmort._data.labels import bounds, check_spelling, tidy
@@ -61,7 +61,8 @@ def aggregate(
     Notes
     -----
     With a width, an end group may be short, and a short last period gets a warning. The last of a
-    list of bounds is not open if the ages are known to end where a group of the usual width would.
+    list of bounds is not open if the ages are known to end where a group of the usual width would,
+    as single ages up to 74 do for bounds 65 and 70.
     A bound that falls inside an existing group is an error.
 
     Named levels of the index that repeat stay apart, like columns. A floating-point column is left
@@ -70,9 +71,9 @@ def aggregate(
 
     Where the last group pools several levels, ``attrs["last_age"]``, ``attrs["last_year"]`` or
     ``attrs["last_duration"]`` holds its first and last level, so that `smr` and `graduate` can warn
-    of a reference with finer groups. Cells with policy years also record their bands of age and
-    duration. Some of Dask's operations, such as ``shuffle``, lose ``attrs``, so write an open age
-    group there as a label such as "85+".
+    of a reference with finer groups. A list of ages is recorded in ``attrs["age_bands"]``, and
+    cells with policy years record any bands of age and duration. Some of Dask's operations, such as
+    ``shuffle``, lose ``attrs``, so write an open age group there as a label such as "85+".
 
     Examples
     --------
@@ -107,7 +108,8 @@ def aggregate(
     mark_amounts(cells, data)
     cells.attrs |= {x: data.attrs[x] for x in (AGE_BASIS, INITIAL) if x in data.attrs}
     for name, grouping in {"age": age, "duration": duration}.items():
-        if name in keys and is_experience(data):
+        is_uneven = name == "age" and np.ndim(grouping) == 1
+        if name in keys and (is_experience(data) or is_uneven):
             mark_bands(cells, data, name, grouping)
     if open_age is not None:
         cells.attrs["open_age"] = tidy(open_age).item()
@@ -245,6 +247,8 @@ def _open_age(
         # The last bound starts an open group, unless the ages are known to stop within one more
         # group of the same width.
         stops = cut_short or np.isfinite(upper[lower == old.lower[-1]]).any()
+        fills_group = old.lower[-1] > new.lower[-1] and old.upper[-1] == new.upper[-1]
+        stops |= fills_group and is_closed_age(old.lower[-1])
         is_closed = stops and old.upper[-1] <= new.upper[-1]
         if not is_closed:
             return float(new.lower[-1])

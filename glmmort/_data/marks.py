@@ -1,5 +1,6 @@
-"""What cells with policy years record in ``attrs``, since their columns cannot show it."""
+"""What summed cells record in ``attrs``, since their columns cannot show it."""
 
+from itertools import pairwise
 from numbers import Real
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from glmmort._data.age_basis import AGE_BASIS
+from glmmort._data.age_groups import is_closed_age
 from glmmort._data.labels import bounds
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import warn
@@ -38,6 +40,17 @@ def marked_ends(cells: pd.DataFrame, name: str, lower: Floats) -> Floats:
         starts_band = (lower - origin) % bands == 0
         return np.where(starts_band, lower + bands, np.nan)
     return pd.Series(bands[1:], bands[:-1], dtype=float).reindex(lower).to_numpy()
+
+
+def marked_age_groups(cells: pd.DataFrame) -> list[tuple[float, float]]:
+    """The start and the end of each age group whose width the spacing of the ages may hide."""
+    bands = cells.attrs.get("age_bands", ())
+    groups = [] if isinstance(bands, Real) else list(pairwise(map(float, bands)))
+    if "last_age" in cells.attrs:
+        start, last_level = cells.attrs["last_age"]
+        if is_closed_age(last_level):
+            groups.append((float(start), last_level + 1.0))
+    return groups
 
 
 def check_central(cells: Any, exposure: Any) -> None:

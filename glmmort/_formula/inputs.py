@@ -12,6 +12,7 @@ from glmmort._data.age_groups import marked_open_age
 from glmmort._data.amounts import check_same_weighting, is_weighted
 from glmmort._data.arrow import as_pandas, columns_of
 from glmmort._data.columns import align_column, as_frame, find_column, has_column, subset_rows
+from glmmort._data.marks import marked_age_groups
 from glmmort._data.source_rows import SourceRows
 from glmmort._data.table import ColumnTable, private_copy
 from glmmort._formula.environment import Environment, is_provided
@@ -112,6 +113,7 @@ def from_formula(
         reference_columns=reference_columns,
         age_basis=frame.attrs.get(AGE_BASIS),
         offsets=offsets,
+        age_groups=marked_age_groups(frame) if role_names.get("age") == "age" else [],
     )
     # A shallow copy keeps the order of the rows, should the user sort the frame in place.
     return ModelInputs(spec, table, names.environment, SourceRows(frame.copy(deep=False), rows))

@@ -32,6 +32,8 @@ class ModelSpec:
         What the data's other columns say about it, such as that it is graduated.
     open_age
         The bare age that the data marks as the start of an open group.
+    age_groups
+        The start and the end of each age group that the data's marks describe.
     sex
         The label in the data's ``sex`` column, if all rows have the same one.
     special_names
@@ -64,6 +66,7 @@ class ModelSpec:
     age_basis: str | None = None
     offsets: list[str] = field(default_factory=list)
     constraints: list[tuple[dict[str, float], float]] = field(default_factory=list)
+    age_groups: list[tuple[float, float]] = field(default_factory=list)
 
     def call(self, code: str) -> SpecialTerm | None:
         """The special term that a factor is, if it is one."""

@@ -22,7 +22,7 @@ from glmmort._uncertainty.linearised import Linearised
 from glmmort._uncertainty.percentiles import draws_frame
 from glmmort._utils.arrays import TINY, Floats, Ints, divide_or_zero
 from glmmort._utils.frames import UnabridgedFrame
-from glmmort._utils.messages import Finding, collect_warnings, issue, listing, show, tails
+from glmmort._utils.messages import Finding, collect_warnings, issue, listing, show, tails, warn
 
 # The shift of the log rates by which a slope is found, and the most that a limit may shift them,
 # which is 150-fold and already puts the limit at the end of its range.
@@ -38,8 +38,14 @@ class _GroupTable:
     ages: list[float]
     term: float | None
 
+    @property
+    def lacks_deaths(self) -> bool:
+        return not self.recipe.inputs.any()
+
     def expectations(self, inputs: Floats) -> Floats:
         """Draws down and ages across."""
+        if self.lacks_deaths:
+            return np.full((len(inputs), len(self.ages)), np.nan)
         table = self.recipe.table(LifeTableSample, inputs)
         return table.life_expectancy(self.ages, term=self.term).to_numpy()
 
@@ -110,6 +116,12 @@ def _by_group(
         prefix = ", ".join(f"{name} {show(value)}" for name, value in group.items())
         with collect_warnings(f"For {prefix}: " if group else "") as own_warnings:
             own = _GroupTable(tables.recipe(_choice_for(tables, choice, group)), ages, term)
+            if own.lacks_deaths:
+                warn(
+                    "There are no deaths, so the expectation of life gets NaN. Merge the group "
+                    "with another, or make it a random effect.",
+                    "undetermined-rate",
+                )
             if is_estimate:
                 years.append(own.recipe.linearised().through(own.expectations))
             else:

@@ -18,7 +18,13 @@ from glmmort._inference.statistics import deviance, loglike
 from glmmort._inference.validity import check_deaths, check_distribution, check_variance
 from glmmort._lifetables.model_rows import Where
 from glmmort._quantities.apc_effects import EFFECTS, cells, fitted_effects
-from glmmort._quantities.apc_functions import age_curve, drift_ratios, has_own_drift, local_drifts
+from glmmort._quantities.apc_functions import (
+    age_curve,
+    drift_ratios,
+    has_own_drift,
+    local_drifts,
+    warn_of_other_trend,
+)
 from glmmort._quantities.rate_ratios import one_name, rate_ratios, term_ratios
 from glmmort._results.results import MortalityResults
 from glmmort._uncertainty.delta import combinations, delta_method
@@ -48,6 +54,7 @@ class APCResults(MortalityResults):
         Series
             ``estimate``, ``se``, ``lower`` and ``upper``.
         """
+        warn_of_other_trend(self._fit)
         row, effects = np.zeros(len(self._fit.setup.names)), fitted_effects(self._fit)
         for name in ("period", "cohort"):
             times = effects[name].times
@@ -133,6 +140,8 @@ class APCResults(MortalityResults):
         """
         name = one_name(name, variable)
         choose("drift", drift, (None, "cohort", "period"))
+        if drift is not None and name == self._fit.setup.grid.period:
+            name = "period"
         if name is None or name not in EFFECTS or by is not None:
             if drift is not None:
                 raise ValueError("drift= is for 'cohort', 'period' or 'age', and takes no by=.")

@@ -21,6 +21,7 @@ from glmmort._quantities.apc_effects import (
 )
 from glmmort._quantities.rate_ratios import check_odds, has_odds, warn_if_partial
 from glmmort._quantities.ratio_tables import LogRatios, ratio_table
+from glmmort._quantities.variable_ratios import term_columns
 from glmmort._uncertainty import sources
 from glmmort._uncertainty.delta import combinations, delta_method
 from glmmort._uncertainty.estimability import arbitrary
@@ -30,6 +31,7 @@ from glmmort._utils.messages import listing, show, warn
 
 
 def local_drifts(fit: FittedModel, alpha: float) -> pd.DataFrame:
+    warn_of_other_trend(fit)
     effects = fitted_effects(fit)
     age, period, cohort = cells(effects)
     ages, periods, cohorts = (effects[name] for name in EFFECTS)
@@ -39,6 +41,18 @@ def local_drifts(fit: FittedModel, alpha: float) -> pd.DataFrame:
         by_cell = periods.matrix[period[own]] + cohorts.matrix[cohort[own]]
         slopes[place] = slope_weights(periods.times[period[own]]) @ by_cell
     return delta_method(fit, _at_every_level(fit, ages, slopes)).frame(ages.labels, alpha)
+
+
+def warn_of_other_trend(fit: FittedModel) -> None:
+    """Warn of the formula's terms that read the year, since a drift leaves them out."""
+    period = fit.setup.grid.period
+    others = [x for x, read in term_columns(fit).items() if period in read and x not in EFFECTS]
+    if others:
+        warn(
+            f"{period!r} also enters the model through {listing(others)}, so this drift is only a "
+            "part of the trend. For each group's own, fit the groups apart with fit_by.",
+            "partial-effect",
+        )
 
 
 def has_own_drift(fit: FittedModel) -> bool:

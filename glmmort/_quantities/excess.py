@@ -16,6 +16,7 @@ import pandas as pd
 from scipy import sparse, stats
 
 from glmmort._data.columns import as_frame, as_names, check_present, find_column, numeric_column
+from glmmort._data.marks import check_central
 from glmmort._data.table import ColumnTable
 from glmmort._fit.fitted_model import FittedModel, HasFit, fit_of
 from glmmort._fit.grid_rows import SAME_YEAR, GridRows
@@ -23,7 +24,9 @@ from glmmort._forecast.coverage import check_coverage
 from glmmort._forecast.forecast import Forecast, central_path
 from glmmort._forecast.paths import CentralPath
 from glmmort._formula.spec import AMOUNTS
+from glmmort._lifetables.sexes import warn_of_other_sex
 from glmmort._quantities.group_rates import groups_of, other_columns
+from glmmort._quantities.observed_groups import check_same_groups
 from glmmort._quantities.yearly_shocks import FEWEST_DF, YearlyShocks, years_of
 from glmmort._uncertainty.delta import delta_method, predicted_rates
 from glmmort._uncertainty.linearised import Linearised
@@ -54,6 +57,7 @@ def excess(
     ----------
     observed : DataFrame
         Rows with the deaths, the exposure and the other columns of the baseline, by the same names.
+        They have the baseline's age groups and periods, and its kind of exposure.
     baseline : MortalityResults or Forecast
         A fit to earlier years that can predict these, such as ``deaths ~ C(age) + C(age):year``,
         or a forecast that reaches them. It needs its own rows.
@@ -163,6 +167,11 @@ def _read_observed(observed: Any, fit: FittedModel, by: list[str]) -> _Observed:
             return np.ones(len(frame))
         return numeric_column(check_present(find_column(frame, name, role, remedy)))
 
+    check_same_groups(fit, frame)
+    if fit.family.name != "binomial":
+        check_central(frame, spec.roles.get("exposure"))
+    if "sex" in frame:
+        warn_of_other_sex(frame["sex"].unique(), spec.sex, "baseline")
     deaths = rows.numbers(fit.setup.environment.evaluate(spec.response, rows), spec.response)
     return _Observed(rows, deaths, numbers("exposure"), numbers("freq_weights"))
 
@@ -208,9 +217,12 @@ def _shock_errors(fit: FittedModel, rows: ColumnTable, groups: Ints, expected: F
     """
     shocks = YearlyShocks.of(fit)
     if shocks.df < FEWEST_DF:
+        remedy = "Fit it to five years or more."
+        if "period" not in fit.setup.spec.roles:
+            remedy += " If its column of years has another name, give that as period=."
         fit.warn_once(
             f"The baseline has too few years ({len(shocks.years)}) to show how much they vary, so "
-            "the interval allows for no shocks, and is too narrow. Fit it to five years or more.",
+            f"the interval allows for no shocks, and is too narrow. {remedy}",
             "too-few-years",
         )
         return Wald(*np.zeros((2, groups.max() + 1)))

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from glmmort._data.age_groups import AgeGroups, age_bounds
+from glmmort._data.age_groups import AgeGroups, age_bounds, is_closed_age
 from glmmort._data.labels import bounds
 from glmmort._data.table import ColumnTable
 from glmmort._fit.fitted_model import FittedModel
@@ -43,6 +43,7 @@ class FittedAges:
     def of(cls, fit: FittedModel, name: str) -> "FittedAges":
         column = fit.setup.frame.rows().columns[name]
         lower, upper = age_bounds(column, name, fit.setup.spec.open_age)
+        upper = np.where(np.isnan(upper), _marked_ends(fit, lower), upper)
         _, first, codes = np.unique(lower, return_index=True, return_inverse=True)
         exposure = fit.likelihood.copies * fit.likelihood.exposure
         states_end = not np.isnan(upper[lower == lower.max()]).all()
@@ -59,6 +60,14 @@ class FittedAges:
         same_band = bands[:, None] == bands
         exposure = np.where(exposure @ same_band > 0, exposure, exposure.sum(axis=0))
         return divide_or_zero(exposure, exposure @ same_band)
+
+
+def _marked_ends(fit: FittedModel, lower: Floats) -> Floats:
+    """The ends that `aggregate` recorded, unless the data has since gained ages within them."""
+    groups, ages = fit.setup.spec.age_groups, np.unique(lower)
+    if any(((start < ages) & (ages < end)).any() for start, end in groups):
+        groups = []
+    return pd.Series(lower).map(dict(groups)).to_numpy(float)
 
 
 @dataclass(eq=False)
@@ -88,7 +97,7 @@ def within_data(standard: pd.Series, ages: FittedAges) -> pd.Series:
         parts = np.where(is_open, 1.0, (cut_upper - cut_lower) / (upper - lower))
 
     last = ages.groups.lower[-1]
-    could_be_open = last >= _OFTEN_OPEN and not ages.states_end
+    could_be_open = last >= _OFTEN_OPEN and not ages.states_end and not is_closed_age(last)
     if could_be_open and not kept[-1] and (ages.groups.width[-1] > 1 or parts[kept][-1] < 1):
         warn(
             f"The data's last {ages.name} is taken to end at {show(end)}, so the standard's older "

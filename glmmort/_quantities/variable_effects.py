@@ -168,7 +168,9 @@ def _at_level(outcome: Outcome, rows: ColumnTable, levels: RowGroups, place: int
     (name,) = levels.keys
     column = levels.rows.take(np.full(len(rows), place)).columns[name]
     with collect_warnings():  # An effect that is NaN has a warning of its own.
-        return outcome(ColumnTable(rows.columns | {name: column}, rows.index))
+        values = outcome(ColumnTable(rows.columns | {name: column}, rows.index))
+    # A level with no deaths has a rate of zero, whose error the delta method cannot give.
+    return values.without(np.full(len(rows), not values.values.any()))
 
 
 def _is_number(fit: FittedModel, name: str, labels: pd.Index) -> bool:

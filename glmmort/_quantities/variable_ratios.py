@@ -56,7 +56,9 @@ def variable_ratios(fit: FittedModel, name: str, base: Any, by: list[str]) -> Lo
         ratios = logs[level * len(cells.rows) + cell] - logs[base_place * len(cells.rows) + cell]
     keys = cells.keys.iloc[cell].reset_index(drop=True)
     keys[name] = labels[level]
-    heading = f"averaged over {listing(averaged)}" if averaged else None
+    notes = ["of probabilities"] if fit.family.name == "binomial" else []
+    notes += [f"averaged over {listing(averaged)}"] if averaged else []
+    heading = ", ".join(notes) or None
     if not averaged:
         ratios = ratios.without(arbitrary(fit, ratios.gradient))
     return LogRatios(ratios, keys.set_index([*by, name]).index, heading)

@@ -62,7 +62,7 @@ RECORDS = (
     Record("Sample", ModelFrame, "table cells"),
     Record("Recipe", ModelSpec, "formula response terms roles missing marks:flags "
            "open_age sex special_names reference_columns reference_variance offsets "
-           "reference_total_variance constraints age_basis"),
+           "reference_total_variance constraints age_basis age_groups"),
     Record("Environment", Environment, "values modules memory unstable lost settled"),
     Record("Outline", PredictionGrid, "profiles varying periods age duration period"),
     Record("Variable", Variable, "kind code other limits levels role times"),
