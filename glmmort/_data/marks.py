@@ -42,7 +42,7 @@ def marked_ends(cells: pd.DataFrame, name: str, lower: Floats) -> Floats:
     return pd.Series(bands[1:], bands[:-1], dtype=float).reindex(lower).to_numpy()
 
 
-def marked_age_groups(cells: pd.DataFrame) -> list[tuple[float, float]]:
+def marked_age_groups(cells: pd.DataFrame) -> tuple[tuple[float, float], ...]:
     """The start and the end of each age group whose width the spacing of the ages may hide."""
     bands = cells.attrs.get("age_bands", ())
     groups = [] if isinstance(bands, Real) else list(pairwise(map(float, bands)))
@@ -50,7 +50,7 @@ def marked_age_groups(cells: pd.DataFrame) -> list[tuple[float, float]]:
         start, last_level = cells.attrs["last_age"]
         if is_closed_age(last_level):
             groups.append((float(start), last_level + 1.0))
-    return groups
+    return tuple(groups)
 
 
 def check_central(cells: Any, exposure: Any) -> None:

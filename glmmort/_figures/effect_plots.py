@@ -28,7 +28,7 @@ from glmmort._quantities.curves import Points, curve_table, has_values
 from glmmort._quantities.effects import effect_table
 from glmmort._quantities.ratio_tables import curve_axis
 from glmmort._quantities.select_effects import select_factors
-from glmmort._utils.messages import listing
+from glmmort._utils.messages import listing, show
 
 CENTRED = "effect, less its mean"
 
@@ -222,11 +222,14 @@ def ratio_panel(ratios: pd.DataFrame) -> EffectPanel:
     """A table of rate ratios, with what runs across as the first level of its index."""
     frame = pd.DataFrame(ratios).rename(columns={"ratio": "estimate"})
     count, axis = frame.index.nlevels, curve_axis(frame.index)
+    is_base = (frame["lower"] == 1) & (frame["upper"] == 1)
+    bases = frame.index.get_level_values(-1)[is_base].unique()
+    label = f"Rate ratio to {show(bases[0])}" if len(bases) == 1 else "Rate ratio"
     if count > 1:
         first = 0 if axis is None else axis
         frame = frame.reorder_levels([first, *(x for x in range(count) if x != first)])
         # A group that is the base throughout would only repeat the line at 1.
-        is_base = (frame["lower"] == 1) & (frame["upper"] == 1)
+        is_base = is_base.set_axis(frame.index)
         repeats_line = is_base.groupby(level=list(range(1, count)), observed=True).transform("all")
         frame = frame if repeats_line.all() else frame[~repeats_line]
-    return EffectPanel(str(ratios.columns.name or ""), frame, label="Rate ratio")
+    return EffectPanel(str(ratios.columns.name or ""), frame, label=label)

@@ -113,7 +113,7 @@ def from_formula(
         reference_columns=reference_columns,
         age_basis=frame.attrs.get(AGE_BASIS),
         offsets=offsets,
-        age_groups=marked_age_groups(frame) if role_names.get("age") == "age" else [],
+        age_groups=marked_age_groups(frame) if role_names.get("age") == "age" else (),
     )
     # A shallow copy keeps the order of the rows, should the user sort the frame in place.
     return ModelInputs(spec, table, names.environment, SourceRows(frame.copy(deep=False), rows))

@@ -66,7 +66,7 @@ class ModelSpec:
     age_basis: str | None = None
     offsets: list[str] = field(default_factory=list)
     constraints: list[tuple[dict[str, float], float]] = field(default_factory=list)
-    age_groups: list[tuple[float, float]] = field(default_factory=list)
+    age_groups: tuple[tuple[float, float], ...] = ()
 
     def call(self, code: str) -> SpecialTerm | None:
         """The special term that a factor is, if it is one."""

@@ -66,7 +66,7 @@ def _marked_ends(fit: FittedModel, lower: Floats) -> Floats:
     """The ends that `aggregate` recorded, unless the data has since gained ages within them."""
     groups, ages = fit.setup.spec.age_groups, np.unique(lower)
     if any(((start < ages) & (ages < end)).any() for start, end in groups):
-        groups = []
+        groups = ()
     return pd.Series(lower).map(dict(groups)).to_numpy(float)
 
 
