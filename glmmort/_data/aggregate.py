@@ -71,7 +71,7 @@ def aggregate(
 
     Where the last group pools several levels, ``attrs["last_age"]``, ``attrs["last_year"]`` or
     ``attrs["last_duration"]`` holds its first and last level, so that `smr` and `graduate` can warn
-    of a reference with finer groups. A list of ages is recorded in ``attrs["age_bands"]``, and
+    of a reference with finer groups. Uneven age groups are recorded in ``attrs["age_bands"]``, and
     cells with policy years record any bands of age and duration. Some of Dask's operations, such as
     ``shuffle``, lose ``attrs``, so write an open age group there as a label such as "85+".
 
@@ -108,7 +108,7 @@ def aggregate(
     mark_amounts(cells, data)
     cells.attrs |= {x: data.attrs[x] for x in (AGE_BASIS, INITIAL) if x in data.attrs}
     for name, grouping in {"age": age, "duration": duration}.items():
-        is_uneven = name == "age" and np.ndim(grouping) == 1
+        is_uneven = name == "age" and np.ndim(grouping) == 1 and _hides_widths(grouping)
         if name in keys and (is_experience(data) or is_uneven):
             mark_bands(cells, data, name, grouping)
     if open_age is not None:
@@ -119,6 +119,13 @@ def aggregate(
     if has_rate:
         cells["rate"] = cells["deaths"] / cells["exposure"].where(cells["exposure"] > 0)
     return cells
+
+
+def _hides_widths(grouping: Any) -> bool:
+    """Whether bare lower bounds such as 0, 15, 65 would be read as narrower groups with gaps."""
+    lower = bounds(list(grouping), "age=")[0]
+    groups = AgeGroups.infer(lower, np.full(len(lower), np.nan))
+    return not np.allclose(groups.upper[:-1], lower[1:])
 
 
 def _group_labels(data: pd.DataFrame, by: Any, counts: list[Any]) -> dict[Any, Any]:
