@@ -4,6 +4,8 @@ from glmmort._utils.messages import warn
 
 # The key in the ``attrs`` of cells.
 AGE_BASIS = "age_basis"
+# A population's deaths and exposure are counted between exact ages.
+POPULATION_BASIS = "exact"
 # How much older than its stated age a life is, on average, when a year of that age starts.
 _SHIFTS = {"exact": 0.0, "nearest": 0.0, "last": 0.5, "next": -0.5}
 _WORDS = {name: f"age {name} birthday" for name in _SHIFTS} | {"exact": "exact age"}

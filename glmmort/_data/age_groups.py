@@ -20,6 +20,8 @@ _ROUND_AGE = 5
 _NARROWEST_ABRIDGED = 4
 # Offices that publish single ages may make any age after this one an open group, as in "99+".
 _OLDEST_CLOSED_AGE = 98
+# Data is published in periods of up to a decade. Years that are further apart are single years.
+LONGEST_PERIOD = 10
 # Ages that agree to this many decimal places differ only by rounding error.
 _DECIMALS = 9
 # A gap between times is read as a fraction of a year with at most this denominator, which allows
@@ -75,6 +77,12 @@ class AgeGroups:
     def middle(self) -> Floats:
         return self.lower + self.width / 2
 
+    def start_of(self, values: Floats) -> Floats:
+        """The lower bound of the group that holds each value. One that none holds stays."""
+        places = (np.searchsorted(self.lower, values, side="right") - 1).clip(0)
+        is_held = (self.lower[places] <= values) & (values < self.upper[places])
+        return np.where(is_held, self.lower[places], values)
+
     def name(self, where: Mask) -> str:
         """Such as "ages 3, 8", for the intervals at which any path has ``where`` true."""
         found = self.lower[np.atleast_2d(where).any(axis=0)]
@@ -95,6 +103,14 @@ def spacing(times: Floats) -> float:
     denominator = math.lcm(*(gap.denominator for gap in gaps))
     numerator = math.gcd(*(int(gap * denominator) for gap in gaps))
     return numerator / denominator if numerator else 1.0
+
+
+def year_groups(lower: Floats, upper: Floats) -> AgeGroups:
+    """Periods by their labels. Bare years are periods if three or more are evenly spaced."""
+    steps = np.unique(np.diff(np.unique(lower)).round(_DECIMALS))
+    are_periods = len(steps) == 1 and len(np.unique(lower)) > 2 and steps[0] <= LONGEST_PERIOD
+    width = steps[0] if are_periods else steps.min(initial=1)
+    return AgeGroups.infer(lower, np.where(np.isnan(upper), lower + width, upper))
 
 
 def _implied_widths(lower: Floats) -> Floats:

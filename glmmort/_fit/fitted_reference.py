@@ -1,17 +1,24 @@
 """Another fit's rates as the offset of a model."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
-from glmmort._data.labels import bounds
+from glmmort._data.age_groups import AgeGroups, age_bounds, spacing
+from glmmort._data.labels import bounds, tidy
 from glmmort._data.table import ColumnTable
 from glmmort._engine.leverage import mean_variance, row_variances
 from glmmort._engine.links import LINKS
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.linear_predictor import linear_predictor, row_predictor
+from glmmort._formula.reference import reference_column, reference_name
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import collect_warnings, issue
+
+# Periods are laid out for this many years after the fit's last, which is beyond any forecast.
+_LONGEST_FORECAST = 1000
 
 
 @dataclass(eq=False)
@@ -41,9 +48,56 @@ class FittedReference:
         column = self.fit.setup.grid.profiles.columns.get(own)
         return np.zeros(0) if column is None else np.unique(bounds(column, own)[0])
 
+    def age_groups(self, name: str) -> AgeGroups | None:
+        grid, open_age = self.fit.setup.grid, self.fit.setup.spec.open_age
+        if self.names.get(grid.age) != name:
+            return None
+        return AgeGroups.infer(*age_bounds(grid.profiles.columns[grid.age], grid.age, open_age))
+
+    @cached_property
+    def bands(self) -> dict[str, AgeGroups]:
+        """By the fit's own names, its ages and periods, if their rates hold throughout them.
+
+        A law has a rate at every age, and a trend in the year has one in every year.
+        """
+        setup, grid, bands = self.fit.setup, self.fit.setup.grid, {}
+        ages = self.age_groups(self.names[grid.age]) if grid.age else None
+        if ages is not None and setup.baseline is None:
+            are_groups = not (ages.lower % 1).any() and (ages.is_open or ages.width.max() > 1)
+            if are_groups:
+                bands[grid.age] = ages
+        has_index = any(effect.timed is not None for effect in setup.predictor.effects)
+        if has_index and len(grid.periods) > 1 and spacing(grid.periods) > 1:
+            step = spacing(grid.periods)
+            starts = np.arange(grid.periods[0], grid.periods[-1] + _LONGEST_FORECAST, step)
+            bands[grid.period] = AgeGroups(starts, np.full(len(starts), step))
+        return bands
+
+    def in_bands(self, own: str, column: pd.Series) -> pd.Series:
+        """A column of ages or years, with the fit's label for the band that holds each."""
+        values = bounds(column, own)[0]
+        starts = self.bands[own].start_of(values)
+        if np.array_equal(starts, values, equal_nan=True):
+            return column
+        return self._labelled(own, starts)
+
     def own_table(self, table: ColumnTable) -> ColumnTable:
-        """Some rows with the fit's own names for the columns."""
-        return ColumnTable({own: table.columns[x] for own, x in self.names.items()}, table.index)
+        """Some rows as the fit reads them: by its own names, and in its own bands."""
+        columns = {own: reference_column(table, name) for own, name in self.names.items()}
+        for own, name in self.names.items():
+            if reference_name(name) in table.columns:
+                columns[own] = self._labelled(own, bounds(columns[own], own)[0])
+        columns |= {own: self.in_bands(own, columns[own]) for own in self.bands}
+        return ColumnTable(columns, table.index)
+
+    def _labelled(self, own: str, starts: Floats) -> pd.Series:
+        """Lower bounds as the labels that the fit has for them, which a term like C(age) needs."""
+        labels = pd.Series(tidy(starts))
+        fitted = self.fit.setup.grid.profiles.columns.get(own)
+        if fitted is None or fitted.dtype.kind in "iuf":
+            return labels
+        by_start = dict(zip(bounds(fitted, own)[0], fitted, strict=True))
+        return labels.map(lambda start: by_start.get(start, start))
 
     def offset(self, table: ColumnTable) -> Floats:
         setup, table = self.fit.setup, self.own_table(table)

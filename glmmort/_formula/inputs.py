@@ -26,7 +26,7 @@ from glmmort._formula.trial_values import TrialValues
 from glmmort._utils.messages import choose, no_column
 
 # From the data's columns, their roles and the frame's attrs, the columns that a reference needs.
-MatchedBy = Callable[[pd.Index, dict[str, str], dict[Any, Any]], list[str]]
+MatchedBy = Callable[[Mapping[Any, pd.Series], dict[str, str], dict[Any, Any]], list[str]]
 _MISSING_RULES = ("drop", "raise")
 
 
@@ -151,7 +151,7 @@ def from_arrays(
     spec = ModelSpec(None, response, terms, role_names, missing)
     spec.open_age = _open_age(roles.get("age"), endog, exog)
     if matched_by is not None:
-        spec.reference_columns = matched_by(pd.Index(columns), role_names, {})
+        spec.reference_columns = matched_by(columns, role_names, {})
     if any(is_weighted(columns[response], response, x) for x in (endog, roles.get("exposure"))):
         spec.flags.append(AMOUNTS)
     return ModelInputs(spec, ColumnTable(columns, index), Environment(settled={}))
@@ -254,7 +254,7 @@ def _gather_reference_columns(
     columns: dict[str, pd.Series],
 ) -> list[str]:
     """Add the columns by which a reference is matched to ``columns``, and return their names."""
-    keys = matched_by(frame.columns.append(pd.Index(columns)), role_names, frame.attrs)
+    keys = matched_by(dict(frame.items()) | columns, role_names, frame.attrs)
     for key in keys:
         if key not in columns:
             columns[key] = private_copy(find_column(frame, key, key))

@@ -21,7 +21,7 @@ class AttainedRates(NamedTuple):
     """``values`` by path, age and policy year, of which the last is the ultimate.
 
     ``link`` names that of probabilities. An estimate has one path, and the standard ``errors`` of
-    its predictor by age and policy year.
+    its predictor by age and policy year. The ``note`` is for the table's display.
     """
 
     values: Floats
@@ -30,6 +30,7 @@ class AttainedRates(NamedTuple):
     link: str = "logit"
     age_basis: str | None = None
     errors: Floats | None = None
+    note: str | None = None
 
     def wald_limits(self, alpha: float, df: float) -> Floats:
         """The lower and the upper limits of an estimate's rates."""

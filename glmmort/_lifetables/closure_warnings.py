@@ -12,7 +12,7 @@ _CLOSURE_TOLERANCE = 0.005
 # The relative change that warns, if holding a law's hazard at its peak would make it.
 _FALLING_TOLERANCE = 0.01
 # A table that reaches this age is as long as a national one, and older ages are seldom to be had.
-_COMPLETE_AGE = 95
+COMPLETE_AGE = 95
 # Such a table may hold its last rate if that is at least this: it leaves five years of life at
 # most. A lower rate at so great an age is suspect.
 _COMPLETE_RATE = 0.2
@@ -68,7 +68,7 @@ def closure_warning(
 def _is_complete(basis: MortalityBasis) -> bool:
     """Whether the table goes on for as long as a table can be expected to."""
     rates = basis.mean_curve.rates[0]
-    is_long = basis.ages.lower[-1] >= _COMPLETE_AGE
+    is_long = basis.ages.lower[-1] >= COMPLETE_AGE
     if basis.ending == "held":
         return is_long and rates[-1] >= _COMPLETE_RATE
     ends_naturally = basis.ending == "certain" and rates[-2:].min() >= _NATURAL_END_RATE

@@ -8,9 +8,10 @@ from glmmort._data.age_groups import AgeGroups, read_ages
 from glmmort._lifetables import intervals
 from glmmort._lifetables.basis import CLOSURES
 from glmmort._lifetables.closure import RATIO_AGES, continuation
+from glmmort._lifetables.closure_warnings import COMPLETE_AGE
 from glmmort._lifetables.generational import GenerationalTable, PolicyYearRates
 from glmmort._lifetables.model_tables import ModelTables, Where
-from glmmort._utils.arrays import Floats
+from glmmort._utils.arrays import Floats, Mask
 from glmmort._utils.messages import choose
 
 
@@ -27,24 +28,30 @@ def generational_table(
     if year is not None:
         raise ValueError("Give year= for one calendar year's table or issue_year=, not both.")
     choose("closure", closure, CLOSURES)
-    select, ultimate, labels, sex = tables.by_policy_year(issue_year, where, sex)
+    select, ultimate, labels, sex, last_data_age, note = tables.by_policy_year(
+        issue_year, where, sex
+    )
     is_binomial = tables.fit.family.name == "binomial"
     if is_binomial:  # The closure works on central rates.
         select = intervals.central_rate(select, 0.5, 1.0)
         ultimate = intervals.central_rate(ultimate, 0.5, 1.0)
 
-    # The rates by path, policy year and single age.
+    # The rates by path, policy year and single age. One more year repeats the last ultimate rates.
+    ultimate = np.concatenate([ultimate, ultimate[:, -1:]], axis=1)
     ages = read_ages(labels)[0]
     single_ages, group = ages.single_years()
     rates = np.concatenate([select, ultimate[:, select.shape[1] :]], axis=1)
     if closure == "gompertz":
-        rates = _continued(rates, ultimate, ages)
+        rates, last_modelled = _continued(rates, ultimate, ages)
+        last_data_age = min(last_data_age, last_modelled)
     elif ages.is_open:  # The open group is one last age.
         rates = rates[:, :, group[single_ages <= ages.lower[-1]]]
     else:
         rates = rates[:, :, group]
 
     attained = single_ages[0] + np.arange(rates.shape[2])
+    is_closed = closure is not None or last_data_age >= COMPLETE_AGE
+    rates = _with_later_years(rates, is_closed & (attained > last_data_age))
     if is_binomial:
         q = np.minimum(intervals.probability(rates, 0.5, 1.0), 1)
     else:
@@ -60,15 +67,15 @@ def generational_table(
         remedy="Forecast further",
     )
     table = kind(by_policy_year, issue_year)
-    table.age_basis = tables.fit.setup.spec.age_basis
+    table.age_basis, table.note = tables.fit.setup.spec.age_basis, note
     return table
 
 
-def _continued(rates: Floats, ultimate: Floats, ages: AgeGroups) -> Floats:
-    """The rates at single ages to 120, by Gompertz's law through each year's ultimate rates.
+def _continued(rates: Floats, ultimate: Floats, ages: AgeGroups) -> tuple[Floats, float]:
+    """The rates at single ages to 120, and the last age that keeps the model's own.
 
-    Each policy year keeps its ratio to the ultimate rates at its last ages. The ages that the
-    closure adds have the last year's rates after the forecast ends.
+    The others come from Gompertz's law through each year's ultimate rates. Each policy year keeps
+    its ratio to the ultimate rates at its last ages.
     """
     path_count, year_count, _ = ultimate.shape
     kept, _, older = continuation(ultimate.reshape(path_count * year_count, -1), ages)
@@ -82,9 +89,15 @@ def _continued(rates: Floats, ultimate: Floats, ages: AgeGroups) -> Floats:
 
     group = ages.single_years()[1]
     modelled = rates[:, :, group[group < kept]]
-    forecast_years = np.concatenate([modelled, older * ratios[:, :, None]], axis=2)
-    unknown = np.full_like(modelled[:, -1:], np.nan)
-    later_year = np.concatenate([unknown, older[:, -1:]], axis=2)
-    # A life needs one later year at most for each age that was added.
-    later_years = later_year.repeat(older.shape[2], axis=1)
-    return np.concatenate([forecast_years, later_years], axis=1)
+    last_modelled = ages.lower[0] + modelled.shape[2] - 1
+    return np.concatenate([modelled, older * ratios[:, :, None]], axis=2), last_modelled
+
+
+def _with_later_years(rates: Floats, is_added: Mask) -> Floats:
+    """The forecast's years, and then the last of the ``rates`` for the ages that were added.
+
+    So a forecast need only reach the data's last age, if that is as late as a table can end or the
+    user has chosen a closure. A life needs one later year at most for each added age.
+    """
+    later_year = np.where(is_added, rates[:, -1:], np.nan)
+    return np.concatenate([rates[:, :-1], later_year.repeat(is_added.sum(), axis=1)], axis=1)

@@ -2,7 +2,7 @@
 
 import operator
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -47,6 +47,14 @@ class PolicyYearRates:
         return q
 
 
+class Improvement(NamedTuple):
+    """The probabilities of one year, and the scale that carries them to any other."""
+
+    base: PolicyYearRates
+    scale: pd.DataFrame | pd.Series
+    base_year: int
+
+
 class GenerationalTable(LifeContingencies):
     """The mortality of policies issued in one year, by issue age and policy year.
 
@@ -60,8 +68,12 @@ class GenerationalTable(LifeContingencies):
     issue_year : int
     """
 
-    def __init__(self, rates: PolicyYearRates, issue_year: int) -> None:
-        self._rates, self.issue_year = rates, issue_year
+    _improvement: Improvement | None = None
+
+    def __init__(
+        self, rates: PolicyYearRates, issue_year: int, improvement: Improvement | None = None
+    ) -> None:
+        self._rates, self.issue_year, self._improvement = rates, issue_year, improvement
 
     @property
     def ages(self) -> pd.Index:
@@ -102,16 +114,32 @@ class GenerationalTable(LifeContingencies):
         return single_year_basis(q, age, rates.is_open, rates.closure, rates.sex, lacking)
 
     def _times(self, factors: Floats) -> Self:
-        q = multiplied(self._rates.q, factors, self._rates.ages)
-        return type(self)(replace(self._rates, q=q), self.issue_year)
+        def times(rates: PolicyYearRates) -> PolicyYearRates:
+            return replace(rates, q=multiplied(rates.q, factors, rates.ages))
+
+        improvement = self._improvement
+        if improvement is not None:
+            improvement = Improvement(times(improvement.base), *improvement[1:])
+        return type(self)(times(self._rates), self.issue_year, improvement)
 
     def _parts(self, remove_data: bool) -> tuple[None, dict[str, Any]]:
         parts = {"rates": tuple(vars(self._rates).values()), "issue_year": self.issue_year}
+        if self._improvement is not None:
+            base, scale, base_year = self._improvement
+            parts["improvement"] = tuple(vars(base).values()), scale, base_year
         return None, parts | {"age_basis": self.age_basis}
 
     def _restore(self, fit: FittedModel, parts: dict[str, Any]) -> None:
         self._rates, self.issue_year = PolicyYearRates(*parts["rates"]), parts["issue_year"]
         self.age_basis = parts["age_basis"]
+        if "improvement" in parts:
+            base, scale, base_year = parts["improvement"]
+            self._improvement = Improvement(PolicyYearRates(*base), scale, base_year)
+
+
+def improvement_of(table: GenerationalTable) -> Improvement | None:
+    """What ``improve`` made the table from. A forecast's table has none."""
+    return table._improvement
 
 
 class GenerationalTableSample(TableSample, GenerationalTable):

@@ -7,7 +7,6 @@ import numpy as np
 
 from glmmort._data.table import ColumnTable, combine, first_rows
 from glmmort._engine.links import Link
-from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.grid_rows import GridRows
 from glmmort._formula.grid import PredictionGrid
 from glmmort._lifetables.model_rows import Where
@@ -25,7 +24,7 @@ class Group(NamedTuple):
     profiles: Ints
 
 
-class _OnLongerGrid(PointEstimate):
+class OnLongerGrid(PointEstimate):
     """Some draws on a grid that has further profiles after those of the fit's own.
 
     For each profile, ``stand_ins`` has itself or the group's profile at the nearest age. A forecast
@@ -38,6 +37,10 @@ class _OnLongerGrid(PointEstimate):
 
     def __len__(self) -> int:
         return len(self._draws)
+
+    def with_draws(self, draws: Draws) -> "OnLongerGrid":
+        """Other draws of the same fit, on the same grid."""
+        return OnLongerGrid(draws, self._grid, self._stand_ins)
 
     def rates(self, rows: GridRows) -> Floats:
         return self._draws.rates(self._on_own_grid(rows))
@@ -82,11 +85,12 @@ def at_every_age(group: Group, where: Where) -> Group:
 
     added = count + np.flatnonzero(longer.where(where)[count:])
     if len(added):
-        added = added[_has_rate(draws.fit, longer, stand_ins, added, ages[own])]
+        fitted = OnLongerGrid(FittedRates(draws.fit), longer, stand_ins)
+        added = added[has_rate(fitted, longer, added, ages[own])]
     if not len(added):
         return group
     profiles = longer.in_order(np.append(own, added))
-    return Group(_OnLongerGrid(draws, longer, stand_ins), longer, profiles)
+    return Group(OnLongerGrid(draws, longer, stand_ins), longer, profiles)
 
 
 def _defining_columns(grid: PredictionGrid, own: Ints, where: Where) -> list[str] | None:
@@ -108,14 +112,11 @@ def _defining_columns(grid: PredictionGrid, own: Ints, where: Where) -> list[str
     return defining if is_known else None
 
 
-def _has_rate(
-    fit: FittedModel, grid: PredictionGrid, stand_ins: Ints, added: Ints, own_ages: Floats
-) -> Mask:
+def has_rate(fitted: Draws, grid: PredictionGrid, added: Ints, own_ages: Floats) -> Mask:
     """The ``added`` profiles that have a rate in some year.
 
     Beyond its own ages, a group goes on only as far as every age has a positive rate.
     """
-    fitted = _OnLongerGrid(FittedRates(fit), grid, stand_ins)
     rates = fitted.rates(GridRows.crossed(added, grid.periods)).reshape(len(added), -1)
     ages = grid.values(grid.age).to_numpy(float)[added]
     without = np.setdiff1d(ages, ages[(rates > 0).any(axis=1)])

@@ -9,9 +9,10 @@ from glmmort._lifetables.contingencies import LifeContingencies
 from glmmort._lifetables.generational import (
     GenerationalTable,
     GenerationalTableSample,
+    Improvement,
     PolicyYearRates,
 )
-from glmmort._lifetables.improvement import improvement_factors, multiplied
+from glmmort._lifetables.improvement import improvement_factors, multiplied, plain_scale
 from glmmort._lifetables.table_sample import TableSample
 from glmmort._utils.messages import check_memory, whole_number
 
@@ -63,7 +64,8 @@ class ImprovableTable(LifeContingencies):
         base_q = rates.q[:, np.minimum(durations, year_count - 1)]
         improved = replace(rates, q=multiplied(base_q, factors, rates.ages))
         kind = GenerationalTableSample if isinstance(self, TableSample) else GenerationalTable
-        return self._with_age_basis(kind(improved, first_year))
+        improvement = Improvement(rates, plain_scale(scale), base_year)
+        return self._with_age_basis(kind(improved, first_year, improvement))
 
     def _policy_year_rates(self) -> PolicyYearRates:
         """The probabilities of each select year, and as a last year the ultimate ones."""

@@ -52,6 +52,12 @@ def improvement_factors(scale: Any, base_year: int, years: Floats, ages: Floats)
     return np.exp(log_levels[(years - earliest).astype(np.intp)] - log_levels[base_year - earliest])
 
 
+def plain_scale(scale: Any) -> pd.DataFrame | pd.Series:
+    """A checked copy of a scale: by age and year, or by age alone if it holds in every year."""
+    rates, ages, years = _read_scale(scale)
+    return pd.DataFrame(rates, ages, years) if years[0] else pd.Series(rates[:, 0], ages)
+
+
 def _warn_of_uncovered_ages(scale_ages: Floats, ages: Floats) -> None:
     starts_late = scale_ages[0] > max(ages.min(), _SCALE_STARTS_BY)
     ends_early = scale_ages[-1] < min(ages.max(), _SCALE_REACHES)

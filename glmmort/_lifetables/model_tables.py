@@ -1,7 +1,8 @@
 """Life tables and select tables from the rates that a fit or a forecast predicts."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from numbers import Real
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from glmmort._fit.linear_predictor import warn_of_row_dependence
 from glmmort._formula.grid import PredictionGrid
 from glmmort._formula.selection import duration_variables
 from glmmort._lifetables.attained_rates import AttainedRates
+from glmmort._lifetables.beyond_data import edge_note, following_reference, last_data_age
 from glmmort._lifetables.cohorts import follow, group_means
 from glmmort._lifetables.duration_cells import DurationCells, select_cells, ultimate_rates
 from glmmort._lifetables.group_ages import Group, at_every_age
@@ -27,10 +29,24 @@ from glmmort._lifetables.usable_ages import check_every_age, usable_ages, warn_o
 from glmmort._uncertainty.draws import Draws, FittedRates, ParameterDraws, PointEstimate
 from glmmort._uncertainty.wald import Wald
 from glmmort._utils.arrays import Floats, Ints
-from glmmort._utils.messages import listing, show, warn, whole_number
+from glmmort._utils.messages import listing, show, whole_number
 
 # Two predictions of one rate differ by rounding error alone, which is far below this share of it.
 _SAME_RATE = 1e-9
+
+
+class PolicyYears(NamedTuple):
+    """Rates by path, policy year and age. The ``ultimate`` has every year that has rates.
+
+    After ``last_data_age`` they follow a reference, as the ``note`` says.
+    """
+
+    select: Floats
+    ultimate: Floats
+    labels: list[Any]
+    sex: str | None
+    last_data_age: float
+    note: str | None
 
 
 @dataclass(eq=False)
@@ -59,7 +75,9 @@ class ModelTables:
 
     def recipe(self, choice: TableChoice, oldest: float = np.inf) -> TableRecipe:
         """The rates of a life table, in the age groups that start by ``oldest``."""
-        (draws, grid, profiles), sex = self._at_every_age(choice.where, choice.sex, self.grid)
+        reached = self._last_age_of(choice.cohort)
+        whole, sex = self._at_every_age(choice.where, choice.sex, self.grid, reached)
+        draws, grid, profiles = whole
         profiles = profiles[grid.values(grid.age).to_numpy()[profiles] <= oldest]
         profiles, labels = self._longest(grid, profiles)
         group, years = self._dates(choice.year, choice.cohort, labels)
@@ -98,13 +116,8 @@ class ModelTables:
         errors[known] = _errors_for_one_df(group.draws.wald(rows))
         return estimated_table(rates._replace(errors=errors), self.fit.df_wald, sex, closure)
 
-    def by_policy_year(
-        self, issue_year: Any, where: Where, sex: str | None
-    ) -> tuple[Floats, Floats, list[Any], str | None]:
-        """The select and the ultimate rates of policies issued in one year, their ages and sex.
-
-        Both go by path, policy year and age. The second has every year to the last that has rates.
-        """
+    def by_policy_year(self, issue_year: Any, where: Where, sex: str | None) -> PolicyYears:
+        """The rates of policies issued in one year."""
         grid, step = self.grid.by_duration(), spacing(self.years)
         if not self.years[0] <= whole_number("issue_year", issue_year) < self.years[-1] + step:
             raise ValueError(f"There are no rates for {issue_year}; they run from {self._span()}.")
@@ -117,7 +130,6 @@ class ModelTables:
             raise ValueError(f"There are no rates for {listing(calendar[gaps])}. Start after that.")
         rows = GridRows(np.tile(longest, len(years)), np.repeat(years, len(longest)))
         if grid.duration and grid.duration not in (where or {}):
-            self._check_reaches_reference(grid)
             _, ultimate, lacking = ultimate_rates(draws, grid, rows)
             cells = select_cells(grid, profiles, longest, years)[1]
             select = cells.rates(draws, grid).swapaxes(1, 2)
@@ -129,7 +141,9 @@ class ModelTables:
             select = np.zeros((len(ultimate), 0, len(longest)))
         ultimate = ultimate.reshape(len(ultimate), len(years), len(longest))
         kept = usable_ages(ultimate[:, -1], labels)
-        return select[:, : len(years), kept], ultimate[:, :, kept], labels[kept], sex
+        select, ultimate, labels = select[:, : len(years), kept], ultimate[:, :, kept], labels[kept]
+        note = edge_note(draws, labels)
+        return PolicyYears(select, ultimate, labels, sex, last_data_age(draws), note)
 
     def one_group(
         self, where: Where, sex: str | None, grid: PredictionGrid | None = None
@@ -162,11 +176,21 @@ class ModelTables:
         return float(wanted)
 
     def _at_every_age(
-        self, where: Where, sex: str | None, grid: PredictionGrid
+        self, where: Where, sex: str | None, grid: PredictionGrid, oldest: float = np.inf
     ) -> tuple[Group, str | None]:
-        """As `one_group`, with the ages that the group lacks but the model has rates for."""
+        """As `one_group`, with the ages that the group lacks but the model has rates for.
+
+        Those of a reference go on after the data's, up to the age ``oldest``.
+        """
         profiles, sex = self.one_group(where, sex, grid)
-        return at_every_age(Group(self.draws, grid, profiles), where), sex
+        group = at_every_age(Group(self.draws, grid, profiles), where)
+        return following_reference(group, where, oldest), sex
+
+    def _last_age_of(self, cohort: Any) -> float:
+        """The age of a cohort in the last year that has rates."""
+        if cohort is None or not self.grid.period or not isinstance(cohort, Real):
+            return np.inf
+        return self.years[-1] + spacing(self.years) - 1 - float(cohort)
 
     def one_select_group(self, where: Where, sex: str | None) -> tuple[Group, str | None]:
         """The group of a select table, which needs all the durations, and its sex."""
@@ -177,7 +201,6 @@ class ModelTables:
                 "SelectLeeCarter, or select() or a column 'duration' in the formula. If the "
                 "policy year has another name, give that as duration=."
             )
-        self._check_reaches_reference(grid)
         return self._at_every_age(where, sex, grid)
 
     def _select_and_ultimate(self, year: Any, group: Group) -> tuple[AttainedRates, DurationCells]:
@@ -207,6 +230,7 @@ class ModelTables:
             family.name == "binomial",
             family.link.name,
             self.fit.setup.spec.age_basis,
+            note=edge_note(draws, labels[kept]),
         )
         return rates, DurationCells(*map(side_by_side, cells, ultimate_cells))
 
@@ -221,15 +245,6 @@ class ModelTables:
         changing = ~is_ultimate & ~np.isnan(select)
         needed = changing.any(axis=0) | (durations < limit)
         return int(np.flatnonzero(needed).max(initial=-1)) + 1
-
-    def _check_reaches_reference(self, grid: PredictionGrid) -> None:
-        if len(self.fit.setup.later_durations(grid)):
-            warn(
-                f"The reference goes on changing after the data's last {grid.duration}, but the "
-                "model's own terms have no value there, so the table takes that one as ultimate. "
-                "To follow the reference, let only select() read the duration.",
-                "last-duration-as-ultimate",
-            )
 
     def _dates(self, year: Any, cohort: Any, labels: list[Any]) -> tuple[Ints, Floats]:
         """The age groups and years of the rates that a period's or a cohort's table takes."""

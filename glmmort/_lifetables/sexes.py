@@ -10,9 +10,11 @@ from glmmort._utils.messages import warn
 def warn_of_other_sex(our_labels: Iterable[Any], their_label: Any, source: str) -> None:
     """``their_label`` is the sex of the rates, which come from the ``source``."""
     theirs = named_sexes(their_label) or ()
-    others = [label for label in our_labels if named_sexes(label) not in (None, theirs)]
+    named = {named_sexes(label): label for label in our_labels}
+    others = [label for sexes, label in named.items() if sexes not in (None, theirs)]
     if len(theirs) == 1 and others:
+        ours = "both sexes" if theirs in named else f"sex {others[0]!r}"
         warn(
-            f"The data has sex {others[0]!r}, but the {source} is of sex {their_label!r} alone.",
+            f"The data has {ours}, but the {source} is of sex {their_label!r} alone.",
             "sex-mismatch",
         )

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from glmmort._data.labels import bounds
 from glmmort._fit.grid_rows import GridRows
+from glmmort._lifetables.beyond_data import edge_note
 from glmmort._lifetables.intervals import central_rate
 from glmmort._lifetables.life_table import LifeTable
 from glmmort._lifetables.model_rows import Where
@@ -84,4 +85,5 @@ class RatesByAge:
         values = inputs[0] if kind is LifeTable else inputs
         table = build(values, self.labels, sex=self.sex, closure=self.closure)
         table.age_basis = fit.setup.spec.age_basis
+        table.note = edge_note(self.source.draws, self.labels)
         return table

@@ -9,6 +9,7 @@ from glmmort._data.columns import as_frame, as_names, check_present, find_column
 from glmmort._fit.covariance import with_group_columns
 from glmmort._models.base import MortalityModel
 from glmmort._models.construction import caller_scope
+from glmmort._reference.by_group import for_groups_in
 from glmmort._results.results import MortalityResults
 from glmmort._utils.messages import Finding, collect_warnings, issue, show
 from glmmort._utils.parallel import run_all
@@ -57,7 +58,10 @@ def fit_by(
     tasks = {}
     for key, rows in frame.groupby(names if len(names) > 1 else names[0], observed=True):
         with collect_warnings(f"In group {show(key)}: ") as caught:
-            model = estimator.from_formula(formula, rows, **options)
+            own = dict(options)
+            if "reference" in own:
+                own["reference"] = for_groups_in(own["reference"], rows)
+            model = estimator.from_formula(formula, rows, **own)
         issue(caught)
         tasks[key] = (key, model, with_group_columns(model._setup, dict(fit_options or {})))
     outcomes = run_all(_fit, list(tasks.values()), n_jobs, progress, "groups")

@@ -1,9 +1,11 @@
-"""Check that the data and a reference have the same bands of ages, years and durations."""
+"""Check that each of the data's bands of ages, years and durations lies in one of a reference's."""
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glmmort._data.age_groups import AgeGroups
+from glmmort._data.age_groups import LONGEST_PERIOD, AgeGroups, year_groups
 from glmmort._data.aggregate import SCALES
 from glmmort._data.labels import bounds
 from glmmort._data.marks import marked_ends
@@ -13,8 +15,6 @@ from glmmort._utils.messages import show, warn
 
 # Bounds that are closer than this are equal but for rounding.
 _SAME_BOUND = 1e-6
-# Data is published in periods of up to a decade. Years that are further apart are single years.
-_LONGEST_PERIOD = 10
 
 
 def check_widths(ours: RowKeys, theirs: RowKeys) -> None:
@@ -25,8 +25,27 @@ def check_widths(ours: RowKeys, theirs: RowKeys) -> None:
         raise _unlike("age", groups.lower[divided][0])
 
 
+def holding_bands(ours: RowKeys, theirs: RowKeys, by_year: bool) -> dict[Any, AgeGroups]:
+    """The reference's bands by the data's names. None may end inside a group of the data."""
+    bands = {ours.names.age: AgeGroups.infer(theirs.age, theirs.age_end)}
+    check_nested("age", AgeGroups.infer(ours.age, ours.age_end), bands[ours.names.age])
+    if by_year:
+        periods = bands[ours.names.period] = year_groups(theirs.year, theirs.year_end)
+        if periods.width.max() > 1:
+            check_nested("year", year_groups(ours.year, ours.year_end), periods)
+    return bands
+
+
+def check_nested(scale: str, ours: AgeGroups, theirs: AgeGroups) -> None:
+    """Refuse a group that starts inside one of the reference's and ends in a later one."""
+    straddles = _divided(ours.lower, ours.upper - _SAME_BOUND, theirs.lower)
+    straddles &= theirs.start_of(ours.lower) != ours.lower
+    if straddles.any():
+        raise _unlike(scale, ours.lower[straddles][0])
+
+
 def check_ends(ours: RowKeys, theirs: RowKeys, places: Ints) -> None:
-    """Refuse to match groups whose labels state different widths."""
+    """Refuse a group whose label states that it goes on after the reference's band has ended."""
     _check_stated_ends("age", ours.age, ours.age_end, theirs.age, theirs.age_end, places)
     if ours.has_year and theirs.has_year:
         _check_stated_ends("year", ours.year, ours.year_end, theirs.year, theirs.year_end, places)
@@ -74,9 +93,7 @@ def _check_stated_ends(
     """An end is NaN where the label is a bare number, and then no comparison with it holds."""
     if np.isnan(end).all() and np.isnan(their_end).all():
         return
-    their_end = their_end[places]
-    overlaps_next = (_next_start(lower) < their_end) | (_next_start(their_lower)[places] < end)
-    differs = overlaps_next | (end < their_end) | (end > their_end)
+    differs = (_next_start(their_lower)[places] < end) | (end > their_end[places])
     if differs.any():
         raise _unlike(scale, lower[differs][0])
 
@@ -86,7 +103,7 @@ def _step_of_periods(years: Floats, their_years: Floats) -> float | None:
     if len(years) < 2 or np.ptp(np.diff(years)):
         return None
     step = float(years[1] - years[0])
-    if not 1 < step <= _LONGEST_PERIOD:
+    if not 1 < step <= LONGEST_PERIOD:
         return None
     within = years[:-1, None] + np.arange(step)
     return step if np.isin(within, their_years).all() else None

@@ -1,21 +1,25 @@
 """A fitted model as a reference."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from glmmort._data.age_basis import POPULATION_BASIS
+from glmmort._data.age_groups import AgeGroups, year_groups
 from glmmort._data.table import ColumnTable
 from glmmort._engine.families import Family
-from glmmort._fit.fitted_model import FittedModel, HasFit, fit_of
+from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.fitted_reference import FittedReference
 from glmmort._lifetables.intervals import central_rate
-from glmmort._reference.bands import check_pooled, check_widths
+from glmmort._quantities.prediction import predict, predicted_values
+from glmmort._reference.bands import check_nested, check_pooled, check_widths
 from glmmort._reference.experience import ColumnNames, Experience, RowKeys, read_keys
 from glmmort._reference.frames import match_frame
 from glmmort._reference.open_group import check_last_group, is_finer
-from glmmort._reference.source import Match, MatchRequest, OffsetSource, RateSource
+from glmmort._reference.source import Columns, Match, MatchRequest, OffsetSource, RateSource
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import show, warn
 
@@ -29,7 +33,7 @@ class FitMatch:
     ``names`` has the data's name for each column that the fit reads.
     """
 
-    results: HasFit
+    fit: FittedModel
     names: dict[str, str]
     frame: pd.DataFrame
 
@@ -38,13 +42,16 @@ class FitMatch:
         for own, ours in self.names.items():
             if own != ours:
                 frame[own] = self.frame[ours]
-        rates = _predicted_rates(self.results, frame)
-        if fit_of(self.results).family.name == "binomial":
+            if ours in self.frame and own in self._log_rates.bands:
+                frame[own] = self._log_rates.in_bands(own, self.frame[ours]).array
+        rows = predict(self.fit, frame, "rate", None, None)
+        rates = predicted_values(self.fit, rows.predictor, rows.exposure, "rate").to_numpy()
+        if self.fit.family.name == "binomial":
             return central_rate(rates, 0.5, 1.0)
         return rates
 
     def as_offset(self, family: Family) -> FittedReference:
-        return FittedReference(fit_of(self.results), self.names, family.link.name)
+        return FittedReference(self.fit, self.names, family.link.name)
 
     def log_variances(self) -> Floats:
         return self._log_rates.variances(self._table)
@@ -55,9 +62,9 @@ class FitMatch:
     def is_extrapolated(self) -> bool:
         return self._log_rates.extrapolates(self._table)
 
-    @property
+    @cached_property
     def _log_rates(self) -> FittedReference:
-        return FittedReference(fit_of(self.results), self.names, "log")
+        return FittedReference(self.fit, self.names, "log")
 
     @property
     def _table(self) -> ColumnTable:
@@ -68,27 +75,25 @@ class FitMatch:
 class FitSource(OffsetSource):
     """A fit: its predictions, or its fitted deaths where they must be pooled over an open group."""
 
-    results: HasFit
-
-    @property
-    def fit(self) -> FittedModel:
-        return fit_of(self.results)
+    fit: FittedModel
 
     @property
     def age_basis(self) -> str | None:
-        return self.fit.setup.spec.age_basis
+        spec = self.fit.setup.spec
+        is_population = "duration" not in [*spec.roles, *self.fit.setup.inputs]
+        return spec.age_basis or (POPULATION_BASIS if is_population else None)
 
     @property
     def sex(self) -> Any:
         return self.fit.setup.spec.sex
 
-    def columns(self, available: pd.Index, roles: dict[str, str]) -> list[str]:
+    def columns(self, available: Columns, roles: dict[str, str]) -> list[str]:
         """Only what the fit reads. If that is not the age, a model's ages are not matched."""
         return list(self._names_by_role(roles).values())
 
     def match(self, request: MatchRequest) -> Match:
         ours, names = request.rows.keys, self._names(request)
-        predictions = FitMatch(self.results, names, ours.frame)
+        predictions = FitMatch(self.fit, names, ours.frame)
         if ours.names.age not in ours.frame:
             return predictions
         fitted = self._fitted_rows(names, ours)
@@ -98,7 +103,19 @@ class FitSource(OffsetSource):
         if is_finer(ours, theirs):
             return self._pooled(request, fitted)
         _check_groups(request.rows, theirs, [name for name in names.values() if name in fitted])
+        self._check_narrower(ours, theirs, FittedReference(self.fit, names, "log").bands)
         return predictions
+
+    def _check_narrower(self, ours: RowKeys, theirs: RowKeys, bands: dict[str, AgeGroups]) -> None:
+        """The data's groups may be narrower than the fit's where each lies in one of its bands."""
+        grid = self.fit.setup.grid
+        if grid.age in bands:
+            check_nested("age", AgeGroups.infer(ours.age, ours.age_end), bands[grid.age])
+        else:  # The fit's open group is left to `check_last_group`.
+            ends = np.where(np.isinf(theirs.age_end), np.nan, theirs.age_end)
+            check_widths(replace(theirs, age_end=ends), ours)
+        if grid.period in bands and ours.has_year:
+            check_nested("year", year_groups(ours.year, ours.year_end), bands[grid.period])
 
     def _names_by_role(self, roles: dict[str, str]) -> dict[str, str]:
         """For each column that the fit reads, the data's column of the same role, or name."""
@@ -152,31 +169,24 @@ class FitSource(OffsetSource):
 
 @dataclass(frozen=True)
 class PredictionSource(RateSource):
-    """Anything else that has ``predict``, such as a combination of fits. Nothing is checked."""
+    """Anything else that has ``predict``. Nothing is checked."""
 
     given: Any
 
     def rates(self, request: MatchRequest) -> Floats:
-        return _predicted_rates(self.given, request.rows.keys.frame)
-
-
-def _predicted_rates(given: Any, frame: pd.DataFrame) -> Floats:
-    """The rates of ``predict``, with its warnings, such as that a law's hazard has fallen."""
-    if not hasattr(given, "predict"):
-        kind = repr(given) if isinstance(given, str | None) else type(given).__name__
-        raise ValueError(
-            "reference must be a frame, a Series of rates by age, a LifeTable, a SelectTable, a "
-            f"fitted result or 'aggregate', not {kind}."
-        )
-    return np.asarray(given.predict(frame, which="rate"), dtype=float)
+        if not hasattr(self.given, "predict"):
+            given = self.given
+            kind = repr(given) if isinstance(given, str | None) else type(given).__name__
+            raise ValueError(
+                "reference must be a frame, a Series of rates by age, a LifeTable, a SelectTable, "
+                f"a fitted result or 'aggregate', not {kind}."
+            )
+        return np.asarray(self.given.predict(request.rows.keys.frame, which="rate"), dtype=float)
 
 
 def _check_groups(rows: Experience, theirs: RowKeys, read: list[str]) -> None:
     """Check the data's groups against those of a fit, which reads the columns ``read``."""
     check_widths(rows.keys, theirs)
-    # The fit's open group is left to `check_last_group`.
-    closed = replace(theirs, age_end=np.where(np.isinf(theirs.age_end), np.nan, theirs.age_end))
-    check_widths(closed, rows.keys)
     check_last_group(rows, theirs)
     # Only the columns that the fit reads can make its rates finer than the data's groups.
     check_pooled(rows.keys, theirs.frame[read])

@@ -6,17 +6,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmort._data.age_basis import AGE_BASIS
+from glmmort._data.age_basis import AGE_BASIS, POPULATION_BASIS
+from glmmort._data.age_groups import AgeGroups
 from glmmort._data.columns import find_column, numeric_column
 from glmmort._data.labels import check_spelling
 from glmmort._data.table import combine
 from glmmort._engine.families import Family
 from glmmort._formula.reference import TableReference
 from glmmort._lifetables.intervals import probability
-from glmmort._reference.bands import check_ends, check_pooled, check_widths
+from glmmort._reference.bands import check_ends, check_pooled, check_widths, holding_bands
 from glmmort._reference.experience import ColumnNames, RowKeys, read_keys
 from glmmort._reference.open_group import check_last_group, pooled_keys, pooled_rates
-from glmmort._reference.source import MatchRequest, OffsetSource
+from glmmort._reference.source import Columns, MatchRequest, OffsetSource
 from glmmort._utils.arrays import Floats, Ints, divide
 from glmmort._utils.messages import name_rows, no_column
 
@@ -38,7 +39,7 @@ class TableMatch:
         The columns that are matched, by the data's names. Ages and years are lower bounds.
     table_rates
         The central rate in each row of the reference.
-    axes, longest
+    axes, longest, bands
         As for `TableReference`.
     deaths
         The counts behind the rates, if the rates are observed ones.
@@ -48,6 +49,7 @@ class TableMatch:
     table_rates: Floats
     places: Ints
     axes: list[Any]
+    bands: dict[Any, AgeGroups]
     longest: tuple[str, float] | None = None
     deaths: pd.Series | None = None
 
@@ -84,7 +86,7 @@ class TableMatch:
     def _keyed(self, values: Floats) -> TableReference:
         """One value for each row of the reference, to be looked up by the keys of any rows."""
         keys = {name: pd.Series(column).infer_objects() for name, column in self.keys.items()}
-        return TableReference(keys, values, self.axes, self.longest)
+        return TableReference(keys, values, self.axes, self.longest, self.bands)
 
 
 @dataclass(frozen=True)
@@ -95,7 +97,8 @@ class FrameSource(OffsetSource):
 
     @property
     def age_basis(self) -> str | None:
-        return self.frame.attrs.get(AGE_BASIS)
+        is_population = "exposure" in self.frame and "duration" not in self.frame
+        return self.frame.attrs.get(AGE_BASIS, POPULATION_BASIS if is_population else None)
 
     @property
     def sex(self) -> Any:
@@ -103,7 +106,7 @@ class FrameSource(OffsetSource):
             return self.frame["sex"].iloc[0]
         return None
 
-    def columns(self, available: pd.Index, roles: dict[str, str]) -> list[str]:
+    def columns(self, available: Columns, roles: dict[str, str]) -> list[str]:
         """The age, the year, the labels that tell the reference's rows apart, and the sex."""
         age, period = roles.get("age", "age"), roles.get("period")
         wanted = [age]
@@ -156,7 +159,8 @@ def match_frame(request: MatchRequest, frame: pd.DataFrame) -> TableMatch:
 
     labels = _matched_labels(ours, given, request.groups)
     by_year = ours.has_year and given.has_year
-    places = _places(ours, given, by_year, labels)
+    bands = holding_bands(ours, pooled, by_year)
+    places = _places(ours, given, bands, labels)
 
     check_ends(ours, pooled, places)
     check_pooled(ours, frame)
@@ -165,8 +169,8 @@ def match_frame(request: MatchRequest, frame: pd.DataFrame) -> TableMatch:
     columns = _key_columns(pooled, by_year, labels)
     if pooled is not given:
         rates = pooled_rates(given, rates, combine(columns, len(frame)))
-    axes = [ours.names.age, ours.names.period] if by_year else [ours.names.age]
-    return TableMatch(dict(zip(axes + labels, columns, strict=True)), rates, places, axes)
+    axes = list(bands)
+    return TableMatch(dict(zip(axes + labels, columns, strict=True)), rates, places, axes, bands)
 
 
 def _names_in(frame: pd.DataFrame, ours: ColumnNames) -> ColumnNames:
@@ -219,10 +223,13 @@ def _key_columns(keys: RowKeys, by_year: bool, labels: list[Any]) -> list[Any]:
     return axes + [keys.frame[name].to_numpy(dtype=object) for name in labels]
 
 
-def _places(ours: RowKeys, theirs: RowKeys, by_year: bool, labels: list[Any]) -> Ints:
-    """For each row of the data, the one row of the reference that has its keys."""
-    count = len(theirs.age)
-    pairs = zip(*(_key_columns(x, by_year, labels) for x in (theirs, ours)), strict=True)
+def _places(ours: RowKeys, theirs: RowKeys, bands: dict[Any, AgeGroups], labels: list[Any]) -> Ints:
+    """For each row of the data, the one row of the reference whose ``bands`` hold it."""
+    count, by_year = len(theirs.age), len(bands) > 1
+    wanted = _key_columns(ours, by_year, labels)
+    for place, groups in enumerate(bands.values()):
+        wanted[place] = groups.start_of(wanted[place])
+    pairs = zip(_key_columns(theirs, by_year, labels), wanted, strict=True)
     # Codes go by first appearance, so a reference with no repeated keys gets 0, 1, 2, ...
     codes = combine((np.concatenate(pair) for pair in pairs), count + len(ours.age))
     their_codes, places = codes[:count], codes[count:]

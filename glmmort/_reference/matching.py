@@ -1,33 +1,39 @@
 """The one matcher of references: read what the user gave, and find its rates on the data's rows."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from glmmort._data.age_basis import AGE_BASIS, check_age_basis
+from glmmort._data.age_basis import AGE_BASIS
 from glmmort._data.arrow import as_pandas
 from glmmort._data.table import combine
-from glmmort._fit.fitted_model import HasFit
+from glmmort._fit.fitted_model import HasFit, fit_of
 from glmmort._lifetables.generational import GenerationalTable
 from glmmort._lifetables.life_table import LifeTable
 from glmmort._lifetables.select_table import SelectTable
+from glmmort._reference.by_group import GroupSource
 from glmmort._reference.experience import Experience
 from glmmort._reference.fits import FitSource, PredictionSource
 from glmmort._reference.frames import FrameSource, SeriesSource
+from glmmort._reference.projections import CombinationSource, ImprovedSource
 from glmmort._reference.source import Match, MatchRequest, OffsetSource, RateSource
 from glmmort._reference.standard_tables import LifeTableSource, SelectTableSource
+from glmmort._results.combination import Combination, members_of
 from glmmort._utils.arrays import Floats, divide
 
 
 def read_reference(given: Any) -> RateSource:
     """The typed value for a user's ``reference``. Nothing else asks what kind of thing that is."""
     given = as_pandas(given)
+    if isinstance(given, Mapping):
+        return GroupSource({key: offset_source(x) for key, x in given.items()})
     if isinstance(given, GenerationalTable):
-        raise ValueError(
-            "A generational table is for one year of issue, so it cannot be a reference. Give the "
-            "table of the study's middle year, from improve(..., year=...)."
-        )
+        return ImprovedSource(given)
+    if isinstance(given, Combination):
+        members = members_of(given)
+        return CombinationSource([FitSource(x) for x in members.fits], members.weights)
     if isinstance(given, pd.DataFrame):
         return FrameSource(given)
     if isinstance(given, pd.Series) and isinstance(given.index, pd.MultiIndex):
@@ -39,10 +45,22 @@ def read_reference(given: Any) -> RateSource:
     if isinstance(given, SelectTable):
         return SelectTableSource(given)
     if isinstance(given, HasFit):
-        return FitSource(given)
+        return FitSource(fit_of(given))
     if isinstance(given, str) and given == "aggregate":
         return PooledYearsSource()
     return PredictionSource(given)
+
+
+def offset_source(given: Any) -> OffsetSource:
+    """As `read_reference`, for the kinds that a model can keep."""
+    source = read_reference(given)
+    if not isinstance(source, OffsetSource):
+        raise TypeError(
+            "reference must be a frame, a Series of rates by age, a table, a fitted result, a "
+            "forecast, a combination, or a mapping of those by group, not "
+            f"{type(as_pandas(given)).__name__}."
+        )
+    return source
 
 
 def reference_rates(
@@ -57,14 +75,15 @@ def match_reference(
 ) -> tuple[Floats, Match | None]:
     """The `reference_rates`, and for a kind that a model can keep, the match that gave them."""
     source, keys = read_reference(reference), rows.keys
-    check_age_basis(keys.frame.attrs.get(AGE_BASIS), source.age_basis)
     roles = {"age": keys.names.age, "duration": duration}
     if keys.has_year:
         roles["period"] = keys.names.period
-    request = MatchRequest(rows, groups, roles, own_names_first=True)
+    sexes = list(keys.column("sex").unique()) if "sex" in keys.frame else []
+    age_basis = keys.frame.attrs.get(AGE_BASIS)
+    request = MatchRequest(rows, groups, roles, sexes, age_basis, own_names_first=True)
     if not isinstance(source, OffsetSource):
         return source.rates(request), None
-    match = source.match(request)
+    match = source.checked_match(request)
     return match.rates(), match
 
 

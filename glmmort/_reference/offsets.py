@@ -5,8 +5,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmort._data.age_basis import check_age_basis
-from glmmort._data.arrow import as_pandas
 from glmmort._data.labels import bounds
 from glmmort._data.model_frame import ModelFrame
 from glmmort._data.table import ColumnTable
@@ -14,11 +12,11 @@ from glmmort._engine.families import Family
 from glmmort._formula.reference import Reference
 from glmmort._formula.spec import AMOUNTS, SEXES, ModelSpec
 from glmmort._lifetables.inputs import warn_if_named
-from glmmort._lifetables.intervals import named_sexes
+from glmmort._lifetables.intervals import BOTH_SEXES
 from glmmort._reference.experience import ColumnNames, Experience, RowKeys, read_keys
 from glmmort._reference.frames import SeriesSource
-from glmmort._reference.matching import read_reference
-from glmmort._reference.source import Match, MatchRequest, OffsetSource
+from glmmort._reference.matching import offset_source
+from glmmort._reference.source import Columns, Match, MatchRequest
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import no_column, show, warn
 
@@ -30,13 +28,7 @@ class ReferenceSource:
     """A model's ``reference=``, from when it is given until the fitted rows are known."""
 
     def __init__(self, given: Any) -> None:
-        source = read_reference(given)
-        if not isinstance(source, OffsetSource):
-            raise TypeError(
-                "reference must be a frame, a Series of rates by age, a LifeTable, a SelectTable "
-                f"or a fitted result, not {type(as_pandas(given)).__name__}. For a forecast of the "
-                "ratio, give the fit and call forecast()."
-            )
+        source = offset_source(given)
         if isinstance(source, SeriesSource):
             remedy = "For those, give LifeTable.from_probabilities()."
             warn_if_named(source.series, "probabilities", remedy)
@@ -44,7 +36,7 @@ class ReferenceSource:
         self._attrs: dict[Any, Any] = {}
 
     def columns(
-        self, available: pd.Index, roles: dict[str, str], attrs: dict[Any, Any]
+        self, available: Columns, roles: dict[str, str], attrs: dict[Any, Any]
     ) -> list[str]:
         """The data's columns by which the reference is matched.
 
@@ -54,13 +46,11 @@ class ReferenceSource:
         wanted = self._source.columns(available, roles)
         for name in wanted:
             if name not in available:
-                raise no_column(name, available, self._source.missing_column_advice)
+                raise no_column(name, pd.Index(list(available)), self._source.missing_column_advice)
         return wanted
 
     def match(self, frame: ModelFrame, spec: ModelSpec) -> Match:
         """Match the reference with the fitted rows."""
-        _check_sex(spec, self._source.sex)
-        check_age_basis(spec.age_basis, self._source.age_basis)
         data = frame.rows().frame()[spec.reference_columns]
         data.attrs = dict(self._attrs)
         if spec.open_age is not None:
@@ -71,7 +61,10 @@ class ReferenceSource:
         deaths, exposure = frame.cells.deaths, frame.cells.exposure
         rows = Experience(keys, deaths, exposure, deaths, exposure, AMOUNTS in spec.flags)
         groups = [name for name in data if name not in (age, period)]
-        return self._source.match(MatchRequest(rows, groups, spec.roles, wants_forecast=True))
+        request = MatchRequest(
+            rows, groups, spec.roles, _pooled_sexes(spec), spec.age_basis, wants_forecast=True
+        )
+        return self._source.checked_match(request)
 
 
 def add_reference(
@@ -112,19 +105,12 @@ def _add_offset(reference: Reference, frame: ModelFrame, rows: ColumnTable) -> F
     return offset
 
 
-def _check_sex(spec: ModelSpec, their_label: Any) -> None:
-    """Warn where the reference is of one sex, and the data has another with no term for it."""
-    theirs = named_sexes(their_label) or ()
-    if len(theirs) != 1:
-        return
+def _pooled_sexes(spec: ModelSpec) -> list[Any]:
+    """The sexes that share one ratio to the reference."""
     has_term = any("sex" in code for term in spec.terms for code in term)
-    if SEXES in spec.flags and not has_term:
-        ours = "has both sexes"
-    elif named_sexes(spec.sex) not in (None, theirs):
-        ours = f"has sex {spec.sex!r}"
-    else:
-        return
-    warn(f"The data {ours}, but the reference is of sex {their_label!r} alone.", "sex-mismatch")
+    if SEXES in spec.flags:
+        return [] if has_term else list(BOTH_SEXES)
+    return [spec.sex]
 
 
 def _check_first_duration(reference: Reference, rows: ColumnTable, name: str) -> None:

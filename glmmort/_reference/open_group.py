@@ -5,13 +5,17 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from glmmort._data.age_groups import mark_open_age
 from glmmort._data.columns import find_column, numeric_column
+from glmmort._lifetables.life_table import LifeTable
 from glmmort._reference.experience import Experience, RowKeys
 from glmmort._utils.arrays import Floats, Ints, divide
 from glmmort._utils.messages import show, warn
 
 # A reference whose last age is at least this holds nearly all the deaths of an open group.
 _NEARLY_ALL = 99
+# Single ages that stop before this one lack too many of an open group's lives to have its rate.
+_MOST_OF_OPEN_GROUP = 95
 # An open group seldom starts before this age, so an earlier last age is taken as closed.
 _YOUNGEST_OPEN_AGE = 60
 # At old ages exposure falls with age. With no exposures in the reference to go by, a last age looks
@@ -33,6 +37,11 @@ def pooled_keys(keys: RowKeys, other: RowKeys) -> RowKeys:
         return other
     start, last = keys.age.max(), other.age.max()
     group = f"The data's age group from {show(start)} is open"
+    if start not in other.age:
+        raise ValueError(
+            f"{group}, but no group of the reference starts there. Start the open group at one of "
+            "the reference's bounds, with gm.aggregate."
+        )
     if _exposure(other) is None or other.names.deaths not in other.frame.columns:
         raise ValueError(
             f"{group}, and the reference's rates cannot be pooled over it without exposures. Give "
@@ -65,11 +74,12 @@ def pooled_rates(other: RowKeys, rates: Floats, cell: Ints) -> Floats:
     return np.where(np.bincount(cell)[cell] > 1, pooled[cell], rates)
 
 
-def table_rates(keys: RowKeys, table: pd.DataFrame) -> pd.Series:
+def table_rates(keys: RowKeys, life_table: LifeTable) -> pd.Series:
     """A life table's rates, ending with its rate over the data's open group."""
-    start = keys.open_age
+    start, table = keys.open_age, life_table._columns()
     if start is None or start not in table.index[:-1]:
-        return table["mx"]
+        ages = life_table._basis.ages
+        return mark_open_age(table, ages.lower, ages.upper)["mx"]
     if start < _NEARLY_ALL:
         warn(
             f"The data's age group from {show(start)} is open, and takes the life table's rate "
@@ -93,6 +103,14 @@ def check_last_group(rows: Experience, other: RowKeys) -> None:
                 f"{side}'s attrs['open_age'] = {show(last)}.",
                 "open-age-mismatch",
             )
+    start = other.open_age
+    if start is not None and keys.open_age is None and start < last < _MOST_OF_OPEN_GROUP:
+        warn(
+            f"The data's ages {show(start)} to {show(last)} take the rate of the reference's open "
+            "group, whose lives are older, so too many deaths are expected. Leave those ages out, "
+            "or give a reference that divides them.",
+            "open-age-mismatch",
+        )
     if np.isnan(keys.age_end[keys.age == last]).all() and _looks_open(rows, other):
         warn(
             f"The data's last age, {show(last)}, has the exposure of an open group, but is matched "

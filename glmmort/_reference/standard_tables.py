@@ -12,12 +12,12 @@ from glmmort._data.labels import bounds, tidy
 from glmmort._data.marks import marked_ends
 from glmmort._formula.gaps import band_ends
 from glmmort._formula.selection import first_duration
-from glmmort._lifetables.intervals import central_rate, named_sexes
+from glmmort._lifetables.intervals import central_rate
 from glmmort._lifetables.life_table import LifeTable
 from glmmort._lifetables.select_table import SelectTable
 from glmmort._reference.frames import SeriesSource, TableMatch, match_frame
 from glmmort._reference.open_group import table_rates
-from glmmort._reference.source import MatchRequest, OffsetSource
+from glmmort._reference.source import Columns, MatchRequest, OffsetSource
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import show, warn
 
@@ -36,8 +36,12 @@ class LifeTableSource(OffsetSource):
     def age_basis(self) -> str | None:
         return self.table.age_basis
 
+    @property
+    def sex(self) -> Any:
+        return getattr(self.table, "sex", None)
+
     def match(self, request: MatchRequest) -> TableMatch:
-        return SeriesSource(table_rates(request.rows.keys, self.table._columns())).match(request)
+        return SeriesSource(table_rates(request.rows.keys, self.table)).match(request)
 
 
 @dataclass(frozen=True)
@@ -62,7 +66,7 @@ class SelectTableSource(OffsetSource):
     def sex(self) -> Any:
         return self.cells.attrs["sex"]
 
-    def columns(self, available: pd.Index, roles: dict[str, str]) -> list[str]:
+    def columns(self, available: Columns, roles: dict[str, str]) -> list[str]:
         return [roles.get("age", "age"), roles.get("duration", "duration")]
 
     def match(self, request: MatchRequest) -> TableMatch:
@@ -72,11 +76,12 @@ class SelectTableSource(OffsetSource):
         column = find_column(data, name, name, remedy)
         check_present(column, column.isna().to_numpy())
         durations, ends = bounds(column, name)
-        origin = first_duration(list(np.unique(durations[rows.exposure > 0])))
+        whole = request.whole or rows
+        exposed = bounds(whole.keys.frame[name], name)[0][whole.exposure > 0]
+        origin = first_duration(list(np.unique(exposed)))
         ultimate = origin + select_period
         self._check_single_years(data, name, durations, ends, ultimate)
         self._check_last_duration(name, durations, rows.exposure, ultimate)
-        self._check_sex(data)
 
         # All the ultimate durations become the first of them, so the marks of bands do not hold.
         pooled = data.assign(**{name: tidy(np.minimum(durations, ultimate))})
@@ -92,6 +97,7 @@ class SelectTableSource(OffsetSource):
         policy_years = pd.to_numeric(self.cells["policy_year"], errors="coerce")
         policy_years = policy_years.fillna(self.table.select_period + 1).astype(int)
         keys = pd.DataFrame({"age": self.cells["attained_age"], name: policy_years + origin - 1})
+        keys.attrs = {key: x for key, x in self.cells.attrs.items() if key == "open_age"}
         return keys.assign(rate=central_rate(self.cells["q"].to_numpy(float), 0.5, 1.0))
 
     def _check_single_years(
@@ -127,15 +133,4 @@ class SelectTableSource(OffsetSource):
                 "gets the select rate of that one policy year. If it pools later years, tabulate "
                 f"single ones through the select period, {self.table.select_period}.",
                 "pooled-last-duration",
-            )
-
-    def _check_sex(self, data: pd.DataFrame) -> None:
-        theirs = named_sexes(self.sex) or ()
-        if "sex" not in data or len(theirs) != 1:
-            return
-        others = [x for x in data["sex"].unique() if named_sexes(x) not in (None, theirs)]
-        if others:
-            warn(
-                f"The data has sex {others[0]!r}, but the reference is of sex {theirs[0]!r} alone.",
-                "sex-mismatch",
             )

@@ -13,6 +13,7 @@ from uuid import uuid4
 import numpy as np
 from numpy.typing import NDArray
 
+from glmmort._fit.composite_reference import CompositeReference, Share
 from glmmort._fit.fitted_model import FittedModel, HasFit, fit_of
 from glmmort._fit.fitted_reference import FittedReference
 from glmmort._formula.setup import ModelSetup
@@ -75,11 +76,9 @@ def pack(fit: FittedModel, more: dict[str, Any]) -> tuple[bytes, dict[str, Any]]
         except UnsavableError:
             apart[name] = value
     values = {name: value for name, value in environment.values.items() if name not in apart}
-    lost, reference = [*environment.lost, *apart], cast(Any, setup.reference)
-    if isinstance(reference, FittedReference):
-        content, theirs = nest(reference.fit, setup.stored_frame is None)
-        reference = (content, reference.names, reference.link)
-        apart = theirs | apart
+    lost = [*environment.lost, *apart]
+    reference, theirs = _stored_reference(setup.reference, setup.stored_frame is None)
+    apart = theirs | apart
     state = {
         "recipe": setup.spec,
         "predictor": setup.predictor,
@@ -96,6 +95,33 @@ def pack(fit: FittedModel, more: dict[str, Any]) -> tuple[bytes, dict[str, Any]]
         "reference": reference,
     }
     return archive.write(state | more), archive.functions | apart
+
+
+def _stored_reference(reference: Any, remove_data: bool) -> tuple[Any, dict[str, Any]]:
+    """A fit becomes a tuple and a composite a list. The second value is as for `pack`."""
+    if isinstance(reference, FittedReference):
+        content, apart = nest(reference.fit, remove_data)
+        return (content, reference.names, reference.link), apart
+    if not isinstance(reference, CompositeReference):
+        return reference, {}
+    shares, apart = [], {}
+    for share in reference.shares:
+        stored, theirs = _stored_reference(share.reference, remove_data)
+        shares.append((stored, share.group, share.weight))
+        apart |= theirs
+    return shares, apart
+
+
+def _restored_reference(stored: Any, namespace: Mapping[str, Any]) -> Any:
+    if isinstance(stored, list):
+        shares = [Share(_restored_reference(x, namespace), *rest) for x, *rest in stored]
+        return CompositeReference(shares)
+    if not isinstance(stored, tuple):
+        return stored
+    content, names, link = stored
+    if isinstance(link, bool):  # Some files say only whether the model is binomial.
+        link = "logit" if link else "log"
+    return FittedReference(unnest(content, namespace), names, link)
 
 
 def nest(fit: FittedModel, remove_data: bool) -> tuple[NDArray[np.uint8], dict[str, Any]]:
@@ -227,13 +253,7 @@ def _results(state: dict[str, Any], namespace: Mapping[str, Any]) -> HasFit:
     }
     setup = ModelSetup(**migrate(ModelSetup, fields))
     setup.inputs, setup.grid = state["inputs"], state["outline"]
-    reference = state.get("reference")
-    if isinstance(reference, tuple):
-        content, names, link = reference
-        if isinstance(link, bool):  # Some files say only whether the model is binomial.
-            link = "logit" if link else "log"
-        reference = FittedReference(unnest(content, namespace), names, link)
-    setup.reference = reference
+    setup.reference = _restored_reference(state.get("reference"), namespace)
     return _ESTIMATORS[key](state["options"], setup, state["fit"])
 
 

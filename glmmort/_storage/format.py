@@ -6,6 +6,7 @@ the code, change only its side of this table.
 
 from typing import NamedTuple
 
+from glmmort._data.age_groups import AgeGroups
 from glmmort._data.model_frame import Cells, ModelFrame
 from glmmort._data.table import ColumnTable
 from glmmort._engine.constraints import Constraint, Constraints
@@ -25,6 +26,7 @@ from glmmort._fit.estimate import (
 from glmmort._fit.fitted_model import FitSettings, FittedModel
 from glmmort._formula.environment import Environment
 from glmmort._formula.grid import PredictionGrid
+from glmmort._formula.improved_reference import ImprovedReference
 from glmmort._formula.penalised_effects import RandomEffect, SmoothEffect
 from glmmort._formula.predictor import BilinearSpec, Effect, FactorSpec, LinearSpec, Predictor
 from glmmort._formula.reference import TableReference
@@ -78,7 +80,9 @@ RECORDS = (
     Record("SmoothEffect", SmoothEffect, "name variables cells positions free basis margins "
            "curves first_duration bands grouped"),
     Record("RandomEffect", RandomEffect, "name variables cells positions free basis"),
-    Record("TableReference", TableReference, "keys offsets axes longest"),
+    Record("TableReference", TableReference, "keys offsets axes longest bands"),
+    Record("ImprovedReference", ImprovedReference, "base factors years age period link"),
+    Record("Bands", AgeGroups, "lower width is_open"),
     Record("Predictor", Predictor, "parts:terms names blocks conditions:constraints"),
     Record("Constraint", Constraint, "positions weights text value given"),
     Record("Conditions", Constraints, "conventions restrictions yielding:dropped_first "

@@ -15,6 +15,7 @@ from glmmort._engine.links import Link
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.linear_predictor import predict_rows, predictor_variances, row_predictor
 from glmmort._formula.predictor import Effect
+from glmmort._formula.reference import reference_column
 from glmmort._uncertainty import sources
 from glmmort._uncertainty.linearised import Linearised
 from glmmort._uncertainty.new_levels import LevelNumbers, new_levels
@@ -93,7 +94,8 @@ def reference_variances(fit: FittedModel, rows: ColumnTable) -> Floats:
     """What the error of a fitted reference adds to the variance of each row's predictor."""
     if sources.uncertain_reference(fit) is None or not len(rows):
         return np.zeros(len(rows))
-    cells = combine([rows.columns[name] for name in fit.setup.inputs], len(rows))
+    columns = [rows.columns[name] for name in fit.setup.inputs]
+    cells = combine(columns + [reference_column(rows, x) for x in fit.setup.inputs], len(rows))
     distinct, by_block = first_rows(cells), []
     for block in row_blocks(len(distinct), _ROWS_AT_ONCE):
         some = rows.take(distinct[block])

@@ -190,7 +190,6 @@ CATEGORIES: dict[str, type[Warning]] = {
     "table-closure": DataWarning,
     "table-ends-early": DataWarning,
     "no-ultimate-rate": IdentificationWarning,
-    "last-duration-as-ultimate": DataWarning,
     "unrecognised-sex": DataWarning,
     "year-unused": DataWarning,
     "series-name": DataWarning,
