@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,12 +14,27 @@ from glmmort._engine.leverage import mean_variance, row_variances
 from glmmort._engine.links import LINKS
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.linear_predictor import linear_predictor, row_predictor
-from glmmort._formula.reference import reference_column, reference_name
-from glmmort._utils.arrays import Floats
+from glmmort._formula.reference import TableReference, reference_column, reference_name
+from glmmort._utils.arrays import Floats, Mask
 from glmmort._utils.messages import collect_warnings, issue
 
 # Periods are laid out for this many years after the fit's last, which is beyond any forecast.
 _LONGEST_FORECAST = 1000
+
+
+class StatedForecast(NamedTuple):
+    """The forecast that a user gave as the reference.
+
+    Attributes
+    ----------
+    predictors
+        Its central path in the years that its fit lacks, by the fit's own names and link.
+    options
+        Those of its arguments that settle that path.
+    """
+
+    predictors: TableReference
+    options: dict[str, Any]
 
 
 @dataclass(eq=False)
@@ -31,11 +47,14 @@ class FittedReference:
         For each column that the fit reads, its name in the model that has this reference.
     link
         The name of that model's link.
+    forecast
+        What gives the rates of later years, which are taken as known in that model's own.
     """
 
     fit: FittedModel
     names: dict[str, str]
     link: str
+    forecast: StatedForecast | None = None
 
     @property
     def inputs(self) -> list[str]:
@@ -44,7 +63,8 @@ class FittedReference:
     def values(self, name: str) -> Floats:
         own = next(x for x in self.names if self.names[x] == name)
         if own == self.fit.setup.grid.period:
-            return self.fit.setup.years
+            later = [] if self.forecast is None else self.forecast.predictors.values(own)
+            return np.union1d(self.fit.setup.years, later)
         column = self.fit.setup.grid.profiles.columns.get(own)
         return np.zeros(0) if column is None else np.unique(bounds(column, own)[0])
 
@@ -100,30 +120,51 @@ class FittedReference:
         return labels.map(lambda start: by_start.get(start, start))
 
     def offset(self, table: ColumnTable) -> Floats:
-        setup, table = self.fit.setup, self.own_table(table)
-        with collect_warnings("In the reference: ") as caught:
-            rows = setup.apply(setup.evaluator(table))
-            eta = linear_predictor(rows, self.fit.estimate)[0] + setup.offset(table)
-            issue(rows.cautions)
-        issue(caught)
+        table = self.own_table(table)
+        is_fitted, eta = self._is_fitted(table), np.zeros(len(table))
+        if self.forecast is not None:
+            eta[~is_fitted] = self.forecast.predictors.offset(table.take(~is_fitted))
+        if is_fitted.any():
+            eta[is_fitted] = self._predictor(table.take(is_fitted))
         return self.convert(eta)[0]
 
     def extrapolates(self, table: ColumnTable) -> bool:
-        """Whether some rows are of later years than the fit's."""
+        """Whether a trend is continued to rows of later years than the fit's."""
         grid = self.fit.setup.grid
-        return bool(grid.period and (grid.years(self.own_table(table)) > grid.periods[-1]).any())
+        if not grid.period or self.forecast is not None:
+            return False
+        return bool((grid.years(self.own_table(table)) > grid.periods[-1]).any())
 
     def variances(self, table: ColumnTable) -> Floats:
-        design = row_predictor(self.fit, self.own_table(table))[0]
-        if self.fit.setup.baseline is not None:
+        if self._has_no_variances:
             return np.zeros(len(table))
+        design = row_predictor(self.fit, self.own_table(table))[0]
         return row_variances(design, self.fit.estimate.params, self.fit.covariance)
 
     def mean_variance(self, table: ColumnTable, shares: Floats) -> float:
-        if self.fit.setup.baseline is not None:
+        if self._has_no_variances:
             return 0.0
         design = row_predictor(self.fit, self.own_table(table))[0]
         return mean_variance(design, self.fit.estimate.params, self.fit.covariance, shares)
+
+    @property
+    def _has_no_variances(self) -> bool:
+        return self.fit.setup.baseline is not None or self.forecast is not None
+
+    def _is_fitted(self, own_table: ColumnTable) -> Mask:
+        """The rows whose rates come from the fit, and not from its forecast."""
+        if self.forecast is None:
+            return np.ones(len(own_table), dtype=bool)
+        return np.isin(self.fit.setup.grid.years(own_table), self.fit.setup.years)
+
+    def _predictor(self, own_table: ColumnTable) -> Floats:
+        setup = self.fit.setup
+        with collect_warnings("In the reference: ") as caught:
+            rows = setup.apply(setup.evaluator(own_table))
+            eta = linear_predictor(rows, self.fit.estimate)[0] + setup.offset(own_table)
+            issue(rows.cautions)
+        issue(caught)
+        return eta
 
     def convert(self, eta: Floats) -> tuple[Floats, Floats]:
         """The fit's predictor as the other model's, and the slope of one by the other.

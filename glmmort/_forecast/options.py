@@ -7,6 +7,8 @@ from glmmort._utils.messages import choose, whole_number
 
 # The keywords that take an ARIMA order, and the kind of index that each is for.
 ORDER_ROLES = {"order": "period", "cohort_order": "cohort"}
+# The keywords that settle the central forecast. The others settle only its spread.
+CENTRAL_OPTIONS = ("jump_off", "order", "cohort_order", "lookback")
 
 
 @dataclass(frozen=True)

@@ -65,15 +65,16 @@ class GroupSource(OffsetSource):
 
     def columns(self, available: Columns, roles: dict[str, str]) -> list[str]:
         """The keys' columns are found here, before any ``subset`` can leave out a group."""
-        self._names = self._key_columns(available, list(roles.values()))
+        self._names = self._key_columns(available, [*roles.values(), "duration"])
         own = (name for x in self.members.values() for name in x.columns(available, roles))
         return list(dict.fromkeys([*own, *self._names]))
 
     def match(self, request: MatchRequest) -> Match:
         keys = request.rows.keys
-        names = self._names or self._key_columns(dict(keys.frame.items()), list(keys.names))
+        scales = [*keys.names, *request.roles.values()]
+        names = self._names or self._key_columns(dict(keys.frame.items()), scales)
         table = ColumnTable.from_frame(keys.frame, names, "The reference goes by it.")
-        groups = [Share(x, dict(zip(names, key, strict=True))) for key, x in self.members.items()]
+        groups = [Share(x, [dict(zip(names, key, strict=True))]) for key, x in self.members.items()]
         found = [(share, rows) for share in groups if len(rows := share.rows(table))]
         _check_every_row(table, [rows for _, rows in found])
         shares, caught = [], []
@@ -84,12 +85,15 @@ class GroupSource(OffsetSource):
         issue(dict.fromkeys(caught))
         return SharedMatch(shares, [rows for _, rows in found], len(table))
 
-    def _key_columns(self, available: Columns, counts: list[Any]) -> list[Any]:
-        """For each place in the keys, the one column that has all the labels in that place."""
+    def _key_columns(self, available: Columns, scales: list[Any]) -> list[Any]:
+        """For each place in the keys, the one column that has all the labels in that place.
+
+        The ``scales`` are ages, years, durations and counts, which name no groups.
+        """
         labels = {
             name: _labels(column)
             for name, column in available.items()
-            if name not in counts or column.dtype.kind not in "iuf"
+            if name not in scales or column.dtype.kind not in "iuf"
         }
         places = zip(*self.members, strict=True)
         return [_column_with(list(dict.fromkeys(wanted)), labels) for wanted in places]
@@ -152,11 +156,12 @@ def _check_every_row(table: ColumnTable, found: list[Ints]) -> None:
 
 def _match_group(share: Share, request: MatchRequest) -> Match:
     """A key that names a sex is that of the group's lives, whatever its column is called."""
-    sexes = [label for label in share.group.values() if len(named_sexes(label) or ()) == 1]
+    (group,) = share.groups
+    sexes = [label for label in group.values() if len(named_sexes(label) or ()) == 1]
     try:
         return share.reference.checked_match(replace(request, sexes=sexes or request.sexes))
     except ValueError as error:
-        raise ValueError(f"For {_describe(share.group)}: {error}") from None
+        raise ValueError(f"For {_describe(group)}: {error}") from None
 
 
 def _describe(group: dict[Any, Any]) -> str:

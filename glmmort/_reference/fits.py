@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 
 from glmmort._data.age_basis import POPULATION_BASIS
-from glmmort._data.age_groups import AgeGroups, year_groups
+from glmmort._data.age_groups import AgeGroups, spacing, year_groups
 from glmmort._data.table import ColumnTable
 from glmmort._engine.families import Family
 from glmmort._fit.fitted_model import FittedModel
-from glmmort._fit.fitted_reference import FittedReference
+from glmmort._fit.fitted_reference import FittedReference, StatedForecast
 from glmmort._lifetables.intervals import central_rate
-from glmmort._quantities.prediction import predict, predicted_values
 from glmmort._reference.bands import check_nested, check_pooled, check_widths
 from glmmort._reference.experience import ColumnNames, Experience, RowKeys, read_keys
 from glmmort._reference.frames import match_frame
@@ -30,28 +29,32 @@ _AXES = ("age", "period", "duration")
 class FitMatch:
     """A fit whose predictions suit the rows of ``frame`` as they are.
 
-    ``names`` has the data's name for each column that the fit reads.
+    ``names`` has the data's name for each column that the fit reads. The ``predict`` of any
+    ``results`` may add warnings, such as that a law's hazard has fallen.
     """
 
     fit: FittedModel
     names: dict[str, str]
     frame: pd.DataFrame
+    results: Any
+    forecast: StatedForecast | None
 
     def rates(self) -> Floats:
+        if self.results is None:
+            return np.exp(self._log_rates.offset(self._table))
         frame = self.frame.copy(deep=False)
         for own, ours in self.names.items():
             if own != ours:
                 frame[own] = self.frame[ours]
             if ours in self.frame and own in self._log_rates.bands:
                 frame[own] = self._log_rates.in_bands(own, self.frame[ours]).array
-        rows = predict(self.fit, frame, "rate", None, None)
-        rates = predicted_values(self.fit, rows.predictor, rows.exposure, "rate").to_numpy()
+        rates = self.results.predict(frame, which="rate").to_numpy()
         if self.fit.family.name == "binomial":
             return central_rate(rates, 0.5, 1.0)
         return rates
 
     def as_offset(self, family: Family) -> FittedReference:
-        return FittedReference(self.fit, self.names, family.link.name)
+        return FittedReference(self.fit, self.names, family.link.name, self.forecast)
 
     def log_variances(self) -> Floats:
         return self._log_rates.variances(self._table)
@@ -64,7 +67,7 @@ class FitMatch:
 
     @cached_property
     def _log_rates(self) -> FittedReference:
-        return FittedReference(self.fit, self.names, "log")
+        return FittedReference(self.fit, self.names, "log", self.forecast)
 
     @property
     def _table(self) -> ColumnTable:
@@ -76,6 +79,8 @@ class FitSource(OffsetSource):
     """A fit: its predictions, or its fitted deaths where they must be pooled over an open group."""
 
     fit: FittedModel
+    results: Any = None
+    forecast: StatedForecast | None = None
 
     @property
     def age_basis(self) -> str | None:
@@ -93,7 +98,8 @@ class FitSource(OffsetSource):
 
     def match(self, request: MatchRequest) -> Match:
         ours, names = request.rows.keys, self._names(request)
-        predictions = FitMatch(self.fit, names, ours.frame)
+        predictions = FitMatch(self.fit, names, ours.frame, self.results, self.forecast)
+        self._check_forecast_reaches(ours)
         if ours.names.age not in ours.frame:
             return predictions
         fitted = self._fitted_rows(names, ours)
@@ -105,6 +111,17 @@ class FitSource(OffsetSource):
         _check_groups(request.rows, theirs, [name for name in names.values() if name in fitted])
         self._check_narrower(ours, theirs, FittedReference(self.fit, names, "log").bands)
         return predictions
+
+    def _check_forecast_reaches(self, ours: RowKeys) -> None:
+        if self.forecast is None or not ours.has_year:
+            return
+        grid = self.fit.setup.grid
+        last = self.forecast.predictors.values(grid.period)[-1]
+        if ours.year.max() >= last + spacing(grid.periods):
+            raise ValueError(
+                f"The data goes on to {show(ours.year.max())}, but the forecast that is the "
+                f"reference ends in {show(last)}. Forecast more steps."
+            )
 
     def _check_narrower(self, ours: RowKeys, theirs: RowKeys, bands: dict[str, AgeGroups]) -> None:
         """The data's groups may be narrower than the fit's where each lies in one of its bands."""

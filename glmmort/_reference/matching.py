@@ -10,6 +10,7 @@ from glmmort._data.age_basis import AGE_BASIS
 from glmmort._data.arrow import as_pandas
 from glmmort._data.table import combine
 from glmmort._fit.fitted_model import HasFit, fit_of
+from glmmort._forecast.forecast import Forecast
 from glmmort._lifetables.generational import GenerationalTable
 from glmmort._lifetables.life_table import LifeTable
 from glmmort._lifetables.select_table import SelectTable
@@ -17,7 +18,7 @@ from glmmort._reference.by_group import GroupSource
 from glmmort._reference.experience import Experience
 from glmmort._reference.fits import FitSource, PredictionSource
 from glmmort._reference.frames import FrameSource, SeriesSource
-from glmmort._reference.projections import CombinationSource, ImprovedSource
+from glmmort._reference.projections import CombinationSource, ImprovedSource, forecast_source
 from glmmort._reference.source import Match, MatchRequest, OffsetSource, RateSource
 from glmmort._reference.standard_tables import LifeTableSource, SelectTableSource
 from glmmort._results.combination import Combination, members_of
@@ -31,6 +32,8 @@ def read_reference(given: Any) -> RateSource:
         return GroupSource({key: offset_source(x) for key, x in given.items()})
     if isinstance(given, GenerationalTable):
         return ImprovedSource(given)
+    if isinstance(given, Forecast):
+        return forecast_source(given)
     if isinstance(given, Combination):
         members = members_of(given)
         return CombinationSource([FitSource(x) for x in members.fits], members.weights)
@@ -45,7 +48,7 @@ def read_reference(given: Any) -> RateSource:
     if isinstance(given, SelectTable):
         return SelectTableSource(given)
     if isinstance(given, HasFit):
-        return FitSource(fit_of(given))
+        return FitSource(fit_of(given), given)
     if isinstance(given, str) and given == "aggregate":
         return PooledYearsSource()
     return PredictionSource(given)

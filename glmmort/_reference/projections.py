@@ -10,7 +10,12 @@ from glmmort._data.labels import OLDEST
 from glmmort._data.table import ColumnTable
 from glmmort._engine.families import Family, Poisson
 from glmmort._fit.composite_reference import Share
+from glmmort._fit.fitted_reference import StatedForecast
+from glmmort._fit.grid_rows import GridRows
+from glmmort._forecast.forecast import Forecast, own_path
+from glmmort._forecast.options import CENTRAL_OPTIONS
 from glmmort._formula.improved_reference import ImprovedReference
+from glmmort._formula.reference import TableReference
 from glmmort._lifetables.generational import GenerationalTable, improvement_of
 from glmmort._lifetables.improvement import improvement_factors
 from glmmort._lifetables.life_table import LifeTable
@@ -23,7 +28,7 @@ from glmmort._reference.frames import TableMatch
 from glmmort._reference.source import Columns, Match, MatchRequest, OffsetSource
 from glmmort._reference.standard_tables import LifeTableSource, SelectTableSource
 from glmmort._utils.arrays import Floats
-from glmmort._utils.messages import no_column
+from glmmort._utils.messages import listing, no_column
 
 
 @dataclass(frozen=True)
@@ -125,3 +130,29 @@ class CombinationSource(OffsetSource):
         pairs = zip(self.members, self.weights, strict=True)
         shares = [Share(x.match(request), weight=weight) for x, weight in pairs if weight]
         return SharedMatch(shares, [np.arange(count)] * len(shares), count)
+
+
+def forecast_source(forecast: Forecast) -> CombinationSource:
+    """A forecast's fits in their own years, and its central path in the others."""
+    path = own_path(forecast)
+    design, grid = path.design, path.design.grid
+    if grid.varying:
+        raise ValueError(
+            f"This forecast rests on future values of {listing(grid.varying)}, so it cannot be a "
+            "reference. Give its rates, as forecast.rates.stack()."
+        )
+    years = np.setdiff1d(path.years, path.fit.setup.years)
+    rows = GridRows.crossed(np.arange(len(grid.profiles)), years)
+    keys = {name: grid.values(name).iloc[rows.profiles] for name in grid.profiles.columns}
+    keys[grid.period] = pd.Series(rows.years)
+    keys = {name: column.reset_index(drop=True).infer_objects() for name, column in keys.items()}
+    with np.errstate(divide="ignore"):
+        predictors = path.fit.family.link(path.rates(rows)[0])
+    table = TableReference(keys, predictors, [*grid.axes, grid.period])
+    sources = []
+    for fit, options in zip(
+        design.members.fits, design.members.options(design.options), strict=True
+    ):
+        stated = {name: getattr(options, name) for name in CENTRAL_OPTIONS}
+        sources.append(FitSource(fit, forecast=StatedForecast(table, stated)))
+    return CombinationSource(sources, design.members.weights)

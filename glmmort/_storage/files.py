@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from glmmort._fit.composite_reference import CompositeReference, Share
 from glmmort._fit.fitted_model import FittedModel, HasFit, fit_of
-from glmmort._fit.fitted_reference import FittedReference
+from glmmort._fit.fitted_reference import FittedReference, StatedForecast
 from glmmort._formula.setup import ModelSetup
 from glmmort._storage.archive import Archive, UnsavableError
 from glmmort._storage.migrations import migrate
@@ -101,13 +101,14 @@ def _stored_reference(reference: Any, remove_data: bool) -> tuple[Any, dict[str,
     """A fit becomes a tuple and a composite a list. The second value is as for `pack`."""
     if isinstance(reference, FittedReference):
         content, apart = nest(reference.fit, remove_data)
-        return (content, reference.names, reference.link), apart
+        forecast = reference.forecast or ()
+        return (content, reference.names, reference.link, *forecast), apart
     if not isinstance(reference, CompositeReference):
         return reference, {}
     shares, apart = [], {}
     for share in reference.shares:
         stored, theirs = _stored_reference(share.reference, remove_data)
-        shares.append((stored, share.group, share.weight))
+        shares.append((stored, share.groups, share.weight))
         apart |= theirs
     return shares, apart
 
@@ -118,10 +119,11 @@ def _restored_reference(stored: Any, namespace: Mapping[str, Any]) -> Any:
         return CompositeReference(shares)
     if not isinstance(stored, tuple):
         return stored
-    content, names, link = stored
+    content, names, link, *forecast = stored
     if isinstance(link, bool):  # Some files say only whether the model is binomial.
         link = "logit" if link else "log"
-    return FittedReference(unnest(content, namespace), names, link)
+    stated = StatedForecast(*forecast) if forecast else None
+    return FittedReference(unnest(content, namespace), names, link, stated)
 
 
 def nest(fit: FittedModel, remove_data: bool) -> tuple[NDArray[np.uint8], dict[str, Any]]:

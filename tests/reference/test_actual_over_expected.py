@@ -125,11 +125,6 @@ def test_exact_ages_overstate_the_deaths_expected_by_an_age_last_table():
     assert np.log(exact.expected / last.expected) == pytest.approx(0.055, abs=0.002)
 
 
-def test_a_generational_table_is_no_reference():
-    with pytest.raises(ValueError, match="year="):
-        gm.smr(company(), select_table().improve(0.01, base_year=2015, issue_year=2020))
-
-
 def test_a_pooled_top_duration_is_noticed_after_concat_or_without_its_mark():
     records = pd.DataFrame({"birth": 1960.0, "entry": np.arange(2000, 2012.0), "exit": 2012.0})
     parts = [gm.tabulate(records.assign(died=0), max_duration=2, end=x) for x in (2010, 2012)]

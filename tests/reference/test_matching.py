@@ -10,6 +10,7 @@ from standard_tables import xtbml
 import glmmort as gm
 
 SEXES, YEARS, DURATIONS = ["female", "male"], [2010, 2011, 2012], [1, 2, 3, 4]
+COVERS = ["term", "whole life"]
 AGES, LAST_AGE = range(60, 101), 100
 
 
@@ -145,7 +146,75 @@ def graduation(rng):
     return cells, lookup(cells, cells.rate, "sex", "age")
 
 
+def combination(rng):
+    cells = nation(rng, year=YEARS)
+    fits = [gm.glm(f"deaths ~ C(year) + {x}", cells).fit() for x in ("age", "C(age)")]
+    rates = fits[0].predict(which="rate") ** 0.75 * fits[1].predict(which="rate") ** 0.25
+    return gm.combine(fits, [3, 1]), lookup(cells, rates, "age", "year")
+
+
+def forecast(rng):
+    cells = nation(rng, sex=SEXES, year=range(1995, 2011))
+    results = gm.glm("deaths ~ sex + C(year) + age", cells).fit()
+    later = results.forecast(2, jump_off="observed", shocks=[])
+    rates = later.rates.stack().to_dict()
+    keys = pd.MultiIndex.from_frame(cells[["sex", "age", "year"]])
+    rates |= results.predict(which="rate").set_axis(keys).to_dict()
+    return later, lambda row: rates[row["sex"], row["age"], row["year"]]
+
+
+def improved(table, rate):
+    scale = pd.Series(0.0003 * np.arange(101))
+
+    def improved_rate(row):
+        q = rate(row) / (1 + rate(row) / 2)
+        return central(q * (1 - scale[row["age"]]) ** (row["year"] - 2011))
+
+    return table.improve(scale, base_year=2011, issue_year=2030), improved_rate
+
+
+def improved_life_table(rng):
+    return improved(*life_table(rng))
+
+
+def improved_select_table(rng):
+    return improved(*select_table(rng))
+
+
+def five_by_five(rng):
+    cells = gm.aggregate(nation(rng, sex=SEXES, year=range(1997, 2017)), age=5, year=5)
+    rate = lookup(cells, cells.deaths / cells.exposure, "sex", "year", "age")
+    return cells, lambda row: rate(in_bands(row))
+
+
+def in_bands(row):
+    return row | {"age": row["age"] // 5 * 5, "year": 2007 if row["year"] < 2012 else 2012}
+
+
+def fit_to_labelled_bands(rng):
+    cells = five_by_five(rng)[0]
+    labelled = cells.assign(age=[f"{x}-{x + 4}" if x < 100 else "100+" for x in cells.age])
+    results = gm.glm("deaths ~ sex + C(age) + C(year)", labelled).fit()
+    rate = lookup(cells, results.fittedvalues / cells.exposure, "sex", "year", "age")
+    return results, lambda row: rate(in_bands(row))
+
+
+def by_sex(rng):
+    kinds = {"female": lee_carter(rng), "male": select_table(rng)}
+    return {sex: x[0] for sex, x in kinds.items()}, lambda row: kinds[row["sex"]][1](row)
+
+
+def by_sex_and_cover(rng):
+    makers = [series, improved_life_table, combination, counts]
+    keys = [(sex, cover) for sex in SEXES for cover in COVERS]
+    kinds = {key: make(rng) for key, make in zip(keys, makers, strict=True)}
+    references = {key: x[0] for key, x in kinds.items()}
+    return references, lambda row: kinds[row["sex"], row["cover"]][1](row)
+
+
 KINDS = [
+    *(combination, improved_life_table, improved_select_table, by_sex, by_sex_and_cover),
+    *(forecast, five_by_five, fit_to_labelled_bands),
     *(counts, categorical_counts, counts_by_age, rates, series_with_levels, series),
     *(life_table, select_table, published_table, graduation),
     *(fit, fit_without_data, fit_with_other_names, binomial_fit, lee_carter, law),
@@ -155,7 +224,7 @@ KINDS = [
 def portfolio(rng):
     """A small population in shuffled rows, which lacks two ages and some other cells."""
     cells = with_counts(
-        grid(sex=SEXES, year=YEARS, duration=DURATIONS, age=range(65, 90)), rng, 500
+        grid(sex=SEXES, cover=COVERS, year=YEARS, duration=DURATIONS, age=range(65, 90)), rng, 250
     )
     cells = cells[~cells.age.isin(rng.choice(range(67, 85), 2))].sample(frac=0.95, random_state=rng)
     return cells.astype({"sex": "category"}) if rng.random() < 0.5 else cells
@@ -221,14 +290,3 @@ def test_smr_prefers_a_column_with_the_fits_own_name_and_a_model_the_one_with_it
     assert found["smr"] == pytest.approx(at_own_age)
     assert found["graduate"] == pytest.approx(at_own_age)
     assert found["glm"] == pytest.approx(at_own_age * np.exp(3 * reference.params["age"]))
-
-
-def test_a_combination_serves_smr_but_not_a_model():
-    rng = np.random.default_rng(0)
-    cells, data = nation(rng, year=YEARS), portfolio(rng)
-    fits = [gm.glm(f"deaths ~ C(year) + {x}", cells).fit() for x in ("age", "C(age)")]
-    combination = gm.combine(fits)
-    by_hand = np.sqrt(fits[0].predict(data) * fits[1].predict(data)).sum()
-    assert gm.smr(data, combination)["expected"] == pytest.approx(by_hand)
-    with pytest.raises(TypeError, match="reference must be a frame"):
-        gm.glm("deaths ~ 1", data, reference=combination)

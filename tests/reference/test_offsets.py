@@ -175,16 +175,12 @@ def test_a_young_portfolio_follows_the_reference_into_later_policy_years():
     young = data.query("duration <= 3").assign(deaths=lambda x: industry.predict(x))
     table = industry.select_table(2012)
     for reference, rows in ((industry, young), (table, young.query("year == 2012"))):
-        for terms in ("1", "select(age, duration, smooth=True)"):
+        for terms in ("C(duration)", "1", "select(age, duration, smooth=True)"):
             with expect_warnings("uncertain-reference", when=reference is industry):
                 res = gm.glm(f"deaths ~ {terms}", rows, reference=reference).fit()
             own = res.select_table(2012)
             assert own.premium(40, 0.04, term=20) == pytest.approx(table.premium(40, 0.04, term=20))
     assert_allclose(res.select_factors().loc[50], industry.select_factors().loc[50], rtol=1e-5)
-    with expect_warnings("uncertain-reference"):
-        res = gm.glm("deaths ~ C(duration)", young, reference=industry).fit()
-    with pytest.warns(gm.DataWarning, match="goes on changing"):
-        res.select_table(2012)
     with (
         expect_warnings("uncertain-reference"),
         pytest.warns(gm.DataWarning, match="taken as known"),
