@@ -55,6 +55,7 @@ from glmmort._models.select import ReducedSelect, SelectLeeCarter
 from glmmort._quantities.excess import excess
 from glmmort._quantities.marginal_effects import MarginalEffects
 from glmmort._quantities.prediction import Prediction
+from glmmort._quantities.select_lengths import SelectPeriod
 from glmmort._reference.ratios import plot_mortality_ratio, smr
 from glmmort._results.combination import Combination, combine
 from glmmort._results.comparison_plots import plot_effects, plot_fits, plot_select_factors
@@ -99,6 +100,7 @@ __all__ = [
     "RenshawHaberman",
     "Sample",
     "SelectLeeCarter",
+    "SelectPeriod",
     "SelectTable",
     "SelectTableSample",
     "Simulation",

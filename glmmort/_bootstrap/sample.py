@@ -14,6 +14,8 @@ from glmmort._lifetables.sample import LifeTableSample
 from glmmort._lifetables.select_sample import SelectTableSample
 from glmmort._lifetables.table_recipes import TableChoice
 from glmmort._quantities.prediction import drawn_predictions, predict
+from glmmort._quantities.select_effects import select_effects
+from glmmort._quantities.select_period import select_period_limits
 from glmmort._storage.files import Saveable
 from glmmort._uncertainty.draws import ParameterDraws, TangentDraws, draws_at
 from glmmort._uncertainty.sources import keep_responses
@@ -97,6 +99,43 @@ class SampleBase(Saveable):
         """
         rates, sex = self._tables.select_rates(year, where, sex)
         return SelectTableSample(rates, sex, closure)
+
+    def select_period(
+        self,
+        *,
+        threshold: float = 0.95,
+        alpha: float = 0.05,
+        direction: str | None = None,
+        year: int | None = None,
+        where: Where = None,
+    ) -> pd.DataFrame:
+        """The length of the select period at each age, with an interval from those of the draws.
+
+        The rule is the threshold. The length by ``rule="test"`` grows with the size of the data, so
+        it has no true value for an interval to cover.
+
+        Parameters
+        ----------
+        threshold, direction, year, where
+            As for `MortalityResults.select_period`.
+        alpha : float
+            0.05 gives 95% intervals.
+
+        Returns
+        -------
+        DataFrame
+            By age, the fit's own ``estimate`` and its mark ``at_least``, and the whole numbers
+            ``lower`` and ``upper``. Where ``upper_at_least`` is true the evidence ran out, and the
+            interval is open above. A length that rests on a known reference has no limits.
+
+        Notes
+        -----
+        The interval always holds the estimate. Draws cannot show the error of a factor that is the
+        same in all of them. So the lower limit stops at a cell with no deaths, and the upper limit
+        is open at a reference's factor, or at one that a monotone fit's `Sample` holds at 1.
+        """
+        effects = select_effects(self._draws.fit, year, where)
+        return select_period_limits(self._draws, effects, threshold, alpha, direction)
 
     def life_expectancy(
         self,

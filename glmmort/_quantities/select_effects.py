@@ -1,12 +1,13 @@
 """Selection effects laid out by age and duration."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from glmmort._data.table import ColumnTable, combine
+from glmmort._fit.estimate import Estimate
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.grid_rows import GridRows, fitted_rows
 from glmmort._fit.linear_predictor import row_predictor
@@ -18,28 +19,40 @@ from glmmort._lifetables.model_rows import Where, columns_follow_duration, durat
 from glmmort._lifetables.model_tables import fitted_tables
 from glmmort._quantities.effects import level_estimates, level_index
 from glmmort._quantities.rate_ratios import LARGE_PROBABILITY
-from glmmort._uncertainty.delta import (
-    delta_method,
-    linearised_predictor,
-    parameters,
-    wald_estimates,
-)
-from glmmort._uncertainty.linearised import Linearised
+from glmmort._quantities.select_rows import factor_rows
+from glmmort._uncertainty.delta import delta_method, parameters, wald_estimates
+from glmmort._uncertainty.draws import ParameterDraws, TangentDraws
 from glmmort._uncertainty.wald import LOG, Wald
-from glmmort._utils.arrays import Ints, Mask
+from glmmort._utils.arrays import Floats, Mask
 from glmmort._utils.messages import listing, warn
 
 # Log factors that differ by less than this are one factor, predicted with rounding error.
-_SAME_FACTOR = 1e-7
+SAME_FACTOR = 1e-7
 # It stands in for the log of a factor of zero, so that two such factors can be found equal.
 _LOG_OF_ZERO = -1e3
+# The place, among a fit's rows or levels, of an age and duration that it lacks.
+_NO_CELL = -1
 
 
 class SelectEffects(NamedTuple):
-    """Log select factors and their standard errors, with ages down and durations across."""
+    """Log select factors and their standard errors, with ages down and durations across.
+
+    Attributes
+    ----------
+    is_given
+        The factors that rest on none of the fit's parameters: the ultimate's, and a reference's.
+    has_stand_in
+        The ages with no ultimate experience, whose factors are relative to a select duration.
+    drawn
+        Gives the log factors of some draws, which run along a first axis. They mean nothing where
+        ``values`` is not finite.
+    """
 
     values: pd.DataFrame
     errors: pd.DataFrame
+    is_given: pd.DataFrame
+    has_stand_in: Mask
+    drawn: Callable[[ParameterDraws], Floats]
 
     def factors(self, fit: FittedModel) -> Wald:
         return wald_estimates(fit, self.values.to_numpy(float), self.errors.to_numpy(float), LOG)
@@ -80,7 +93,7 @@ def select_factors(fit: FittedModel, year: Any, where: Where, alpha: float | Non
     effects = select_effects(fit, year, where)
     factors = np.exp(effects.values)
     if alpha is not None:
-        is_ultimate = np.isclose(factors, 1, rtol=0, atol=_SAME_FACTOR)
+        is_ultimate = np.isclose(factors, 1, rtol=0, atol=SAME_FACTOR)
         limits = without_certain(effects.factors(fit).limits(alpha), ~is_ultimate)
         frames = [pd.DataFrame(x, factors.index, factors.columns) for x in limits]
         factors = pd.concat([factors, *frames], axis=1, keys=["estimate", "lower", "upper"])
@@ -108,87 +121,113 @@ def _check_ratios_of_q(fit: FittedModel) -> None:
 def _predicted_effects(
     fit: FittedModel, grid: PredictionGrid, year: Any, where: Where
 ) -> SelectEffects:
-    """Each cell's prediction against that of its age and group at the last duration."""
+    """Each cell's prediction against that of its age and group at the ultimate duration."""
     strays = {grid.age, grid.duration} & set(where or {})
     if strays:
         raise ValueError(f"where cannot name {listing(strays)}. Take it from the result.")
     chosen = np.flatnonzero(grid.where(where))
     years = grid.periods if year is None else np.array([fitted_tables(fit).year(year)])
     groups = grid.grouping(chosen)[0]
-    rows = GridRows.crossed(chosen, years)
-    ultimate_rows, no_ultimate = _ultimate_rows(fit, grid, chosen, groups, years)
+    rows = factor_rows(fit, grid, chosen, groups, years)
+    link, as_rates = fit.family.link, year is not None or bool(where)
 
-    as_rates = year is not None or bool(where)
-    select = _log_mortality(fit, fitted_rows(fit.setup, rows), as_rates)
-    ultimate = _log_mortality(fit, fitted_rows(fit.setup, ultimate_rows), as_rates)
+    select, ultimate = rows.select.predictor(), rows.ultimate.predictor()
     with np.errstate(invalid="ignore"):
-        log_factors = (select - ultimate).without(no_ultimate | ~np.isfinite(ultimate.values))
+        slopes = abs((select - ultimate).gradient).sum(axis=1)
+        if as_rates:
+            select, ultimate = (x.from_scale(link).to_scale(LOG) for x in (select, ultimate))
+        log_factors = (select - ultimate).without(rows.no_ultimate | ~np.isfinite(ultimate.values))
 
-    cells = [
-        pd.Series(grid.values(name).to_numpy()[rows.profiles], name=name)
-        for name in (grid.age, grid.duration)
-    ]
+    cells = [rows.ages, rows.durations]
     by_row = pd.Series(log_factors.values)
-    _check_one_factor(by_row, [rows.profiles], "year. Choose one with year=")
+    _check_one_factor(by_row, [rows.cells], "year. Choose one with year=")
     _check_one_factor(by_row, cells, f"{listing(groups)}. Choose one group with where=")
-    first = by_row.notna().groupby(cells).idxmax()
-    wald = delta_method(fit, log_factors[first.to_numpy()])
-    return SelectEffects(*(pd.Series(x, first.index).unstack() for x in (wald.estimate, wald.se)))
+    first_by_cell = by_row.notna().groupby(cells).idxmax()
+    first = first_by_cell.to_numpy()
+    places = pd.Series(np.arange(len(first)), first_by_cell.index).unstack(fill_value=_NO_CELL)
+
+    def drawn(draws: ParameterDraws) -> Floats:
+        pair = [x.take(first).drawn_predictors(draws) for x in (rows.select, rows.ultimate)]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            select, ultimate = np.log(link.inverse(np.array(pair))) if as_rates else pair
+            differences = np.where(np.isfinite(ultimate), select - ultimate, np.nan)
+        return differences[:, places.to_numpy()]
+
+    wald = delta_method(fit, log_factors[first])
+    return SelectEffects(
+        _laid_out(wald.estimate, places),
+        _laid_out(wald.se, places),
+        _laid_out(slopes[first], places) < SAME_FACTOR,
+        np.zeros(len(places), dtype=bool),
+        drawn,
+    )
 
 
-def _ultimate_rows(
-    fit: FittedModel, grid: PredictionGrid, profiles: Ints, groups: list[str], years: Any
-) -> tuple[GridRows, Mask]:
-    """For each profile in each year, its age and group at the last duration, and which lack one."""
-    ages, durations = (grid.values(name).to_numpy() for name in (grid.age, grid.duration))
-    keys = [ages[profiles], *(grid.profiles.columns[name].iloc[profiles] for name in groups)]
-    lives = combine(keys, len(profiles))
-    longest = profiles[pd.Series(durations[profiles]).groupby(lives).idxmax().to_numpy()[lives]]
-    rows = GridRows.crossed(longest, years)
-    if columns_follow_duration(fit.setup, grid):  # Their values at another duration are unknown.
-        return rows, durations[rows.profiles] < durations.max()
-    last = grid.profiles.take(np.full(len(rows), durations.argmax())).columns[grid.duration]
-    return replace(rows, columns={grid.duration: last}), np.zeros(len(rows), dtype=bool)
-
-
-def _log_mortality(fit: FittedModel, rows: ColumnTable, as_rates: bool) -> Linearised:
-    """The predictor of some rows, or with ``as_rates`` the log of their rates under any link."""
-    predictor = linearised_predictor(fit, *row_predictor(fit, rows))
-    return predictor.from_scale(fit.family.link).to_scale(LOG) if as_rates else predictor
+def _laid_out(values: Floats, places: pd.DataFrame) -> pd.DataFrame:
+    """The value at each cell's place, and NaN for a cell that has none."""
+    table = np.where(places == _NO_CELL, np.nan, values[places.to_numpy()])
+    return pd.DataFrame(table, places.index, places.columns)
 
 
 def _check_one_factor(log_factors: pd.Series, keys: list[Any], remedy: str) -> None:
     """Raise if rows with the same keys have different factors."""
     grouped = log_factors.clip(lower=_LOG_OF_ZERO).groupby(keys)
-    if (grouped.max() - grouped.min() > _SAME_FACTOR).any():
+    if (grouped.max() - grouped.min() > SAME_FACTOR).any():
         raise ValueError(f"The select factors differ by {remedy}.")
 
 
 def _term_effects(fit: FittedModel, effect: Effect) -> SelectEffects:
     """The parameters of a selection term, with the ultimate's at each duration that it pools."""
+    places, is_pooled = _level_places(fit, effect)
+    levels, wald = effect.levels(), level_estimates(fit, effect)
+    undefined = _at_ages_without_deaths(fit, effect, fit.estimate)
+    values, errors = (
+        _laid_out(np.where(undefined, np.nan, x), places) for x in (wald.estimate, wald.errors)
+    )
+    is_baseline = _laid_out(levels.slots, places) < 0
+    stand_ins = is_baseline & ~is_pooled & (values == 0)
+
+    def of_draw(estimate: Estimate) -> Floats:
+        by_level = np.where(
+            _is_empty(fit, effect, estimate), -np.inf, levels.table(estimate.params)
+        )
+        return np.where(_at_ages_without_deaths(fit, effect, estimate), np.nan, by_level)
+
+    def drawn(draws: ParameterDraws) -> Floats:
+        return np.array([of_draw(x) for x in draws.estimates])[:, places.to_numpy()]
+
+    return SelectEffects(values, errors, is_pooled, stand_ins.any(axis=1).to_numpy(), drawn)
+
+
+def _level_places(fit: FittedModel, effect: Effect) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The level of a selection term at each age and duration, and where that is the ultimate."""
     grid, duration = fit.setup.grid, effect.variables[1]
     known = grid.values(duration.code) if duration.code == grid.duration else duration.levels
-    durations = sorted(set(known) - {ULTIMATE})
-    undefined = _at_ages_without_deaths(fit, effect)
-
-    def laid_out(by_level: Any) -> pd.DataFrame:
-        table = pd.Series(np.where(undefined, np.nan, by_level), level_index(effect)).unstack(1)
-        select_periods = table.index.get_level_values(0).map(duration.limits).to_numpy()
-        ultimate = table.get(ULTIMATE, np.nan)
-        table = table.reindex(columns=np.array(durations, dtype=float))
-        for column in table:
-            table[column] = table[column].where(column < select_periods, ultimate)
-        return table.set_axis(pd.Index(durations, name=duration.code), axis=1)
-
-    wald = level_estimates(fit, effect)
-    return SelectEffects(laid_out(wald.estimate), laid_out(wald.errors))
+    durations = pd.Index(sorted(set(known) - {ULTIMATE}), name=duration.code)
+    index = level_index(effect)
+    by_level = pd.Series(np.arange(len(index)), index).unstack(1, fill_value=_NO_CELL)
+    select, ultimate = (
+        by_level.reindex(columns=np.array(x, dtype=float), fill_value=_NO_CELL).to_numpy()
+        for x in (durations, [ULTIMATE])
+    )
+    limits = by_level.index.get_level_values(0).map(duration.limits).to_numpy()
+    is_pooled = ~(durations.to_numpy() < limits[:, None])
+    places = pd.DataFrame(np.where(is_pooled, ultimate, select), by_level.index, durations)
+    return places, pd.DataFrame(is_pooled, by_level.index, durations)
 
 
-def _at_ages_without_deaths(fit: FittedModel, effect: Effect) -> Mask:
-    """The levels of a selection effect whose age has no deaths, even in its baseline."""
+def _is_empty(fit: FittedModel, effect: Effect, estimate: Estimate) -> Mask:
+    """The levels of a selection effect that have no deaths."""
     terms = fit.setup.predictor.terms
     number = next(i for i, term in enumerate(terms) if effect in term.effects)
-    is_empty = np.isin(np.arange(len(effect.cells)), fit.estimate.zero_levels.empty.get(number, []))
+    return np.isin(np.arange(len(effect.cells)), estimate.zero_levels.empty.get(number, []))
+
+
+def _at_ages_without_deaths(fit: FittedModel, effect: Effect, estimate: Estimate) -> Mask:
+    """The levels of a selection effect whose age has no deaths, even in its baseline."""
+    is_empty = _is_empty(fit, effect, estimate)
+    if not is_empty.any():
+        return is_empty
     is_baseline = effect.levels().slots < 0
     ages = effect.places[0]
     return np.isin(ages, ages[is_empty & is_baseline])
@@ -205,7 +244,26 @@ def _reduced_effects(fit: FittedModel) -> SelectEffects:
     ages, durations = np.indices((len(loadings), len(gaps))).reshape(2, -1)
     unknown_gaps = abs(gaps.gradient) @ fit.unknown > 0
     unknown = fit.unknown[beta.positions][ages] | unknown_gaps[durations]
-    wald = delta_method(fit, loadings[ages] * gaps[durations]).without_errors(unknown)
-    labels = level_index(beta), level_index(kappa)
-    tables = (x.reshape(len(loadings), len(gaps)) for x in (wald.estimate, wald.errors))
-    return SelectEffects(*(pd.DataFrame(x, *labels) for x in tables))
+    products = loadings[ages] * gaps[durations]
+    wald = delta_method(fit, products).without_errors(unknown)
+    places = pd.DataFrame(
+        np.arange(len(ages)).reshape(len(loadings), -1), level_index(beta), level_index(kappa)
+    )
+
+    def drawn(draws: ParameterDraws) -> Floats:
+        params = np.array([estimate.params for estimate in draws.estimates])
+        if isinstance(draws, TangentDraws):
+            values = products.values + (products.gradient @ (params - fit.estimate.params).T).T
+            return values[:, places.to_numpy()]
+        for row, estimate in zip(params, draws.estimates, strict=True):
+            row[estimate.unusable()] = np.nan
+        drawn_index = params[:, kappa.positions]
+        return params[:, beta.positions, None] * (drawn_index - drawn_index[:, -1:])[:, None]
+
+    return SelectEffects(
+        _laid_out(wald.estimate, places),
+        _laid_out(wald.errors, places),
+        _laid_out(durations, places) == len(gaps) - 1,
+        np.zeros(len(places), dtype=bool),
+        drawn,
+    )

@@ -30,6 +30,7 @@ from glmmort._lifetables.select_table import SelectTable
 from glmmort._lifetables.table_recipes import TableChoice
 from glmmort._plots.effects import draw_effects, draw_ratios, draw_select_factors
 from glmmort._quantities.select_effects import select_effects, select_factors
+from glmmort._quantities.select_lengths import SelectPeriod
 from glmmort._quantities.select_period import select_period
 from glmmort._results.regression import RegressionResults
 from glmmort._results.sandwich_view import SandwichResults
@@ -579,8 +580,9 @@ class MortalityResults(RegressionResults):
             Attained ages down and durations across. It is 1 at ultimate durations, and NaN where
             the data has no such cell. At an age with no ultimate experience, of which the fit
             warns, it is relative to the longest duration with deaths. In `ReducedSelect` the last
-            duration is the ultimate one. With ``alpha``, its ``["estimate"]``, ``["lower"]`` and
-            ``["upper"]`` are each such a frame.
+            duration is the ultimate one. A reference with later durations is followed to its last,
+            at the fit's ratio to it in the data's last. With ``alpha``, its ``["estimate"]``,
+            ``["lower"]`` and ``["upper"]`` are each such a frame.
         """
         return select_factors(self._fit, year, where, alpha)
 
@@ -593,10 +595,11 @@ class MortalityResults(RegressionResults):
         direction: str | None = None,
         year: int | None = None,
         where: Where = None,
-    ) -> pd.Series:
+    ) -> SelectPeriod:
         """The length of the select period at each age, for a model with a selection effect.
 
-        Pass it as ``select_period=`` to refit with these lengths.
+        Pass it as ``select_period=`` to refit with these lengths. For intervals, use
+        `Sample.select_period`.
 
         Parameters
         ----------
@@ -615,8 +618,9 @@ class MortalityResults(RegressionResults):
 
         Returns
         -------
-        Series
-            Policy years, by age.
+        SelectPeriod
+            A Series of policy years, by age. A length at which the evidence ran out is printed as
+            "at least", and is true in its ``at_least``.
         """
         effects = select_effects(self._fit, year, where)
         return select_period(self._fit, effects, rule, threshold, alpha, direction)
