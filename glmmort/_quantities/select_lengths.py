@@ -1,9 +1,9 @@
 """A Series of select periods that shows which of them are censored."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
-
-from glmmort._utils.arrays import Ints, Mask
 
 
 class SelectPeriod(pd.Series):
@@ -12,11 +12,22 @@ class SelectPeriod(pd.Series):
     It is a Series of whole numbers, and can be passed as ``select_period=``. A length at which the
     evidence ran out is printed as "at least". The marks stay with any selection of the ages, but
     not with a length that is changed, nor in a frame or a file: add `at_least` as a column there.
+
+    Parameters
+    ----------
+    *args, **kwargs
+        As for a Series.
+    censored : Series, optional
+        The lengths that are only lower bounds, by age.
     """
 
     # pandas hands these attributes on to each Series that is derived from this one.
-    _metadata = [*pd.Series._metadata, "_censored"]  # noqa: RUF012
+    _metadata = ["_name", "_censored"]  # noqa: RUF012
     _censored: pd.Series | None = None
+
+    def __init__(self, *args: Any, censored: pd.Series | None = None, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._censored = censored
 
     @property
     def at_least(self) -> pd.Series:
@@ -38,9 +49,3 @@ class SelectPeriod(pd.Series):
     @property
     def _constructor(self) -> type["SelectPeriod"]:
         return SelectPeriod
-
-
-def marked_lengths(lengths: Ints, at_least: Mask, ages: pd.Index) -> SelectPeriod:
-    period = SelectPeriod(lengths, ages, name="select_period")
-    period._censored = pd.Series(lengths, ages)[at_least]
-    return period

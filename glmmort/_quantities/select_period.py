@@ -18,7 +18,7 @@ from scipy import stats
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._formula.selection import first_duration
 from glmmort._quantities.select_effects import SAME_FACTOR, SelectEffects
-from glmmort._quantities.select_lengths import SelectPeriod, marked_lengths
+from glmmort._quantities.select_lengths import SelectPeriod
 from glmmort._uncertainty.draws import ParameterDraws
 from glmmort._utils.arrays import Floats, Ints, Mask
 from glmmort._utils.messages import check_memory, choose, listing, tails, warn
@@ -73,7 +73,9 @@ def select_period(
 ) -> SelectPeriod:
     """The number of leading policy years whose log factors lie far enough from 0."""
     count = _count(fit, effects, _margins(fit, effects, rule, threshold, alpha), direction)
-    return marked_lengths(*_estimate(effects, count), effects.values.index)
+    estimate, at_least = _estimate(effects, count)
+    lengths = pd.Series(estimate, effects.values.index, name="select_period")
+    return SelectPeriod(lengths, censored=lengths[at_least])
 
 
 def select_period_limits(
