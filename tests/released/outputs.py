@@ -76,7 +76,8 @@ def observe(function, *arguments):
 
 
 def is_ours(value):
-    return type(value).__module__.startswith("glmmort")
+    """A subclass of Series is held to what the plain Series of a release gave."""
+    return type(value).__module__.startswith("glmmort") and not isinstance(value, pd.Series)
 
 
 def attributes(value):
