@@ -19,6 +19,8 @@ from glmmort._utils.messages import check_memory, whole_number
 class ImprovableTable(LifeContingencies):
     """A table of one calendar year, which an improvement scale can carry to others."""
 
+    name: str | None = None
+
     def improve(
         self, scale: Any, *, base_year: int, issue_year: int | None = None, year: int | None = None
     ) -> Any:
@@ -43,7 +45,13 @@ class ImprovableTable(LifeContingencies):
         Returns
         -------
         GenerationalTable, GenerationalTableSample, or with ``year`` a table of this kind
+
+        Raises
+        ------
+        ValueError
+            For a cohort's table, which has its improvement in it already.
         """
+        self._check_is_of_one_year()
         if (issue_year is None) == (year is None):
             raise TypeError(
                 "Give issue_year= for a generational table, or year= for one calendar year's."
@@ -64,6 +72,9 @@ class ImprovableTable(LifeContingencies):
         improved = replace(rates, q=multiplied(base_q, factors, rates.ages))
         kind = GenerationalTableSample if isinstance(self, TableSample) else GenerationalTable
         return self._with_age_basis(kind(improved, first_year))
+
+    def _check_is_of_one_year(self) -> None:
+        """Raise if the table is known to follow its lives through the calendar years."""
 
     def _policy_year_rates(self) -> PolicyYearRates:
         """The probabilities of each select year, and as a last year the ultimate ones."""

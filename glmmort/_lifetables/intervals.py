@@ -81,6 +81,12 @@ def read_sex(sex: Any) -> tuple[str, ...]:
     return sexes
 
 
+def single_sex(sex: Any) -> str | None:
+    """The word "female" or "male" for a label of one sex, and None for both."""
+    sexes = read_sex(sex)
+    return sexes[0] if len(sexes) == 1 else None
+
+
 def mean_share(z: Floats) -> Floats:
     """The mean of a density on (0, 1) that is proportional to exp(-z u): 1/z - 1/(exp(z) - 1)."""
     is_small = np.abs(z) < _SMALL_TILT

@@ -19,6 +19,15 @@ class LifeTable(LifeTableBase):
 
     Build one with ``from_rates``, ``from_probabilities`` or ``from_survivors``.
 
+    Attributes
+    ----------
+    name : str or None
+        The name in the file that it was read from. It can be set.
+    sex : {None, "female", "male"}
+        The sex that it was built for.
+    cohort : float or None
+        The year of birth, if it was built with ``cohort=``. Such a table cannot be improved.
+
     Notes
     -----
     **Ages** may come in any order. Labels that all end with the start of the next, as in "60-65"
@@ -94,7 +103,8 @@ class LifeTable(LifeTableBase):
         """
         warn_if_named(m, "probabilities", "Use from_probabilities, or rename it if it holds m.")
         values, grid = read_values(m, ages, year, cohort, "m")
-        return cls(build(values[None], grid, probabilities=False, sex=sex, closure=closure, ax=ax))
+        basis = build(values[None], grid, probabilities=False, sex=sex, closure=closure, ax=ax)
+        return cls._labelled(basis, sex, cohort)
 
     @classmethod
     def from_probabilities(
@@ -127,7 +137,8 @@ class LifeTable(LifeTableBase):
         LifeTable
         """
         values, grid = read_values(q, ages, year, cohort, "q")
-        return cls(build(values[None], grid, probabilities=True, sex=sex, closure=closure, ax=ax))
+        basis = build(values[None], grid, probabilities=True, sex=sex, closure=closure, ax=ax)
+        return cls._labelled(basis, sex, cohort)
 
     @classmethod
     def from_survivors(
@@ -165,7 +176,8 @@ class LifeTable(LifeTableBase):
         kept = alive > 0
         next_alive = np.append(alive[1:], 0)
         q = 1 - next_alive[None, kept] / alive[None, kept]
-        return cls(build(q, grid[kept], probabilities=True, sex=sex, closure=closure, ax=ax))
+        basis = build(q, grid[kept], probabilities=True, sex=sex, closure=closure, ax=ax)
+        return cls._labelled(basis, sex)
 
     def to_frame(self, radix: float = 100_000) -> pd.DataFrame:
         """The columns of the table, named as in the Human Mortality Database.

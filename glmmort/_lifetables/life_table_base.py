@@ -1,7 +1,7 @@
 """What a life table and a sample of them share: one survival curve that serves every age."""
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,15 +12,20 @@ from glmmort._lifetables.basis import FallingHazard, MortalityBasis
 from glmmort._lifetables.generational import PolicyYearRates
 from glmmort._lifetables.improvable import ImprovableTable
 from glmmort._lifetables.improvement import multiplied
-from glmmort._lifetables.intervals import BOTH_SEXES, years_lived
+from glmmort._lifetables.intervals import BOTH_SEXES, single_sex, years_lived
 from glmmort._lifetables.survival import SurvivalCurve
 from glmmort._lifetables.valuation import exact_age
 from glmmort._utils.arrays import Floats, divide
 from glmmort._utils.messages import show, warn
 
+Related = TypeVar("Related", bound="LifeTableBase")
+
 
 class LifeTableBase(ImprovableTable):
     """A table, or a sample of tables, with the same curve for every age."""
+
+    sex: str | None = None
+    cohort: float | None = None
 
     def __init__(self, basis: MortalityBasis) -> None:
         if not isinstance(basis, MortalityBasis):
@@ -33,6 +38,18 @@ class LifeTableBase(ImprovableTable):
         """The lower bounds of the age intervals."""
         return self._basis.ages.index
 
+    @classmethod
+    def _labelled(cls, basis: MortalityBasis, sex: Any, cohort: Any = None) -> Self:
+        """The table of a basis, which remembers the ``sex`` and ``cohort`` it was built for."""
+        table = cls(basis)
+        table.sex, table.cohort = single_sex(sex), None if cohort is None else float(cohort)
+        return table
+
+    def _of_same_lives(self, table: Related) -> Related:
+        """A table derived from this one, given the same sex, cohort and age basis."""
+        table.sex, table.cohort = self.sex, self.cohort
+        return self._with_age_basis(table)
+
     def _basis_at(self, age: float) -> MortalityBasis:
         return self._basis
 
@@ -43,7 +60,17 @@ class LifeTableBase(ImprovableTable):
         curve, falling = _rated(self._basis.curve, factors), self._basis.falling
         if falling is not None:
             falling = FallingHazard(_rated(falling.level, factors), falling.text)
-        return type(self)(replace(self._basis, curve=curve, falling=falling))
+        return self._of_same_lives(type(self)(replace(self._basis, curve=curve, falling=falling)))
+
+    def _check_is_of_one_year(self) -> None:
+        if self.cohort is not None:
+            raise ValueError(
+                f"This is the table of the cohort of {show(self.cohort)}. Each of its ages already "
+                "has the mortality of its own calendar year, so improving it would count "
+                "improvement twice. Use it as it is, or improve one year's table, as in "
+                "life_table(year=2012).improve(scale, base_year=2012, ...). For a margin, use "
+                "scaled()."
+            )
 
     def _policy_year_rates(self) -> PolicyYearRates:
         basis, curve = self._basis, self._basis.curve
@@ -78,6 +105,9 @@ class LifeTableBase(ImprovableTable):
             "ending": basis.ending,
             "gap": basis.gap,
             "age_basis": self.age_basis,
+            "name": self.name,
+            "sex": self.sex,
+            "cohort": self.cohort,
         }
 
     def _restore(self, fit: FittedModel, parts: dict[str, Any]) -> None:
@@ -86,7 +116,8 @@ class LifeTableBase(ImprovableTable):
         if parts["falling"] is not None:
             level, text = parts["falling"]
             self._basis.falling = FallingHazard(SurvivalCurve(*level), text)
-        self.age_basis = parts.get("age_basis")
+        self.age_basis, self.name = parts.get("age_basis"), parts.get("name")
+        self.sex, self.cohort = parts.get("sex"), parts.get("cohort")
 
 
 def _rated(curve: SurvivalCurve, factors: Floats) -> SurvivalCurve:

@@ -45,7 +45,8 @@ class LifeTableSample(TableSample, LifeTableBase):
         -------
         LifeTableSample
         """
-        return cls(build(*_paths(m, ages, "m"), probabilities=False, sex=sex, closure=closure))
+        basis = build(*_paths(m, ages, "m"), probabilities=False, sex=sex, closure=closure)
+        return cls._labelled(basis, sex)
 
     @classmethod
     def from_probabilities(
@@ -64,7 +65,8 @@ class LifeTableSample(TableSample, LifeTableBase):
         -------
         LifeTableSample
         """
-        return cls(build(*_paths(q, ages, "q"), probabilities=True, sex=sex, closure=closure))
+        basis = build(*_paths(q, ages, "q"), probabilities=True, sex=sex, closure=closure)
+        return cls._labelled(basis, sex)
 
     def plot(self, age: float | None = None, *, alpha: float = 0.05, ax: Any = None) -> Any:
         """Draw the median survival curve with a pointwise band.
@@ -90,7 +92,7 @@ class LifeTableSample(TableSample, LifeTableBase):
     def __getitem__(self, path: int) -> LifeTable:
         basis, row = self._basis, [operator.index(path)]
         curve = SurvivalCurve(basis.curve.lower, basis.curve.q[row], basis.curve.a[row])
-        return self._with_age_basis(LifeTable(MortalityBasis(curve, basis.ages, basis.ending)))
+        return self._of_same_lives(LifeTable(MortalityBasis(curve, basis.ages, basis.ending)))
 
     def __repr__(self) -> str:
         return f"LifeTableSample, {len(self):,} paths, {self._describe()}"
