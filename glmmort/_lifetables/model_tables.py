@@ -55,7 +55,10 @@ class ModelTables:
     def life_table(self, kind: Any, choice: TableChoice) -> Any:
         """A `LifeTable` or a `LifeTableSample`."""
         recipe = self.recipe(choice)
-        return recipe.table(kind, recipe.inputs)
+        table = recipe.table(kind, recipe.inputs)
+        if choice.cohort is not None and self.grid.period:
+            table.cohort = float(choice.cohort)
+        return table
 
     def recipe(self, choice: TableChoice, oldest: float = np.inf) -> TableRecipe:
         """The rates of a life table, in the age groups that start by ``oldest``."""
