@@ -2,7 +2,7 @@
 
 import operator
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
@@ -76,6 +76,14 @@ class GenerationalTable(LifeContingencies):
         rows = [np.median(self._rates.followed(age), axis=0) for age in self._rates.issue_ages]
         frame = pd.DataFrame(map(pd.Series, rows), self.ages).dropna(axis=1, how="all")
         return frame.set_axis(pd.Index(frame.columns + 1, name="policy_year"), axis=1)
+
+    def to_xtbml(self, path: Any, *, name: str | None = None) -> NoReturn:
+        """Refuse, since XTbML would show this as a select table of one calendar year."""
+        raise TypeError(
+            "XTbML cannot say that each policy year has its own calendar year. Keep the table with "
+            "save(path), or write that of one issue age x: take q = table.to_frame().loc[x]"
+            ".dropna(), and then LifeTable.from_probabilities(q, ages=x + q.index - 1)."
+        )
 
     def __repr__(self) -> str:
         return f"GenerationalTable, issued in {self.issue_year}\n{self.to_frame()!r}"

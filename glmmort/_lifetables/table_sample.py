@@ -1,6 +1,6 @@
 """What makes a table a sample: its values are labelled by path, and have percentile intervals."""
 
-from typing import Any
+from typing import Any, NoReturn
 
 import pandas as pd
 
@@ -74,6 +74,13 @@ class TableSample(LifeContingencies):
         summary = values.agg(["mean", "median", "std"]).T.rename(columns={"std": "sd"})
         summary["lower"], summary["upper"] = draw_quantiles(values.to_numpy(), shares)
         return summary
+
+    def to_xtbml(self, path: Any, *, name: str | None = None) -> NoReturn:
+        """Refuse, since an XTbML file holds one table. Write ``sample[i]``, or use `save`."""
+        raise TypeError(
+            "An XTbML file holds one table, and this is a sample of them. Write one path with "
+            "sample[i].to_xtbml(path), or keep them all with sample.save(path)."
+        )
 
     def _label(self, values: Floats, index: pd.Index, is_scalar: bool, name: str) -> Any:
         paths = pd.RangeIndex(len(values), name="path")
