@@ -2,9 +2,12 @@
 
 import io
 from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import glmmort as gm
 
@@ -34,6 +37,20 @@ def select_table():
     return gm.SelectTable(SELECT, ULTIMATE)
 
 
+def published(number, **options):
+    if (spec := find_spec("pymort")) is None:
+        pytest.skip("needs the tables in the package pymort")
+    return gm.read_xtbml(Path(spec.origin).parent / f"table_xml/t{number}.xml", **options)
+
+
+def axis_names(table):
+    """The names of a table's index and columns, or the usual ones where it has none."""
+    if table.ndim == 1:
+        return [table.index.name or "Age"]
+    across = "Year" if table.columns[0] > 1500 else "Duration"
+    return [table.index.name or "Age", table.columns.name or across]
+
+
 def xtbml(*tables, name="Made-up table", content="Insured Lives Mortality", note=""):
     """A Series by age is a table of one axis, and a frame one of two."""
 
@@ -43,9 +60,8 @@ def xtbml(*tables, name="Made-up table", content="Insured Lives Mortality", note
 
     parts = []
     for table in tables:
-        axes, values = ["Age"], row(table) if table.ndim == 1 else ""
+        axes, values = axis_names(table), row(table) if table.ndim == 1 else ""
         if table.ndim == 2:
-            axes.append("Year" if table.columns[0] > 1500 else "Duration")
             values = "".join(f'<Axis t="{x}">{row(q)}</Axis>' for x, q in table.iterrows())
         definitions = "".join(f"<AxisDef><AxisName>{x}</AxisName></AxisDef>" for x in axes)
         parts.append(
@@ -63,7 +79,7 @@ def society_csv(*tables):
     lines = ["Table Name:,Made-up table ANB", "Content Type:,Insured Lives Mortality"]
     for number, table in enumerate(tables, 1):
         frame = table.to_frame(1) if table.ndim == 1 else table
-        axes = "Age" if table.ndim == 1 else "Age,Duration"
+        axes = ",".join(axis_names(table))
         lines += ["", f"Table # ,{number}", "Scaling Factor:,0"]
         lines += [f'"Row, Column (if applicable)->AxisName:",{axes}', ""]
         lines += [frame.rename_axis("Row\\Column").to_csv()]

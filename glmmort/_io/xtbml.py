@@ -14,10 +14,18 @@ from glmmort._io.files import Source, load_text
 from glmmort._utils.messages import warn
 
 _CSV_START = re.compile(r'\s*"?Table Name:"?([,;\t])')
+# The kind of an axis, by the words in its name. "Duation" is in published files.
+_AXIS_KINDS = {
+    "attained age": r"attained",
+    "issue age": r"(?:issue|entry).*age|age.*(?:issue|entry)",
+    "duration": r"^du|duration|policy.?year",
+    "age": r"\bages?\b",
+}
+AGE_AXES = ("age", "issue age", "attained age")
 
 
 class SubTable(NamedTuple):
-    """``values`` has the first of the ``axes`` down, and any second across."""
+    """``values`` has the first of the ``axes`` down, and any second across. Age comes first."""
 
     description: str
     axes: list[str]
@@ -32,6 +40,8 @@ class PublishedFile(NamedTuple):
     content: str
     description: str
     tables: list[SubTable]
+    provider: str
+    keywords: list[str]
 
 
 def read_published(path: Source) -> PublishedFile:
@@ -68,14 +78,14 @@ def _from_xml(source: str, text: str) -> PublishedFile:
         if any(axis.find("Axis/Axis") is not None for axis in outer):
             raise ValueError("a table has more than two axes")
         cells = [_xml_cell(axis, value) for axis in outer for value in axis.iter("Y")]
-        axes = [find(x, "AxisName") for x in table.iter("AxisDef")]
-        tables.append(
-            _table(find(table, "TableDescription"), axes, find(table, "ScalingFactor"), cells)
-        )
-    name, content, description = (
-        find(root, x) for x in ("TableName", "ContentType", "TableDescription")
+        axes = [find(x, "AxisName") or x.get("id", "") for x in table.iter("AxisDef")]
+        found = _table(find(table, "TableDescription"), axes, find(table, "ScalingFactor"), cells)
+        tables.append(_with_ages_down(found))
+    name, content, description, provider = (
+        find(root, x) for x in ("TableName", "ContentType", "TableDescription", "ProviderName")
     )
-    return PublishedFile(source, name, content, description, tables)
+    keywords = [" ".join((x.text or "").split()) for x in root.iter("KeyWord")]
+    return PublishedFile(source, name, content, description, tables, provider, keywords)
 
 
 def _xml_cell(axis: ElementTree.Element, value: ElementTree.Element) -> tuple[str | None, ...]:
@@ -118,12 +128,13 @@ def _from_csv(source: str, text: str, delimiter: str) -> PublishedFile:
                 f"{source} ends before age {stated}, which it says is its last. Is it cut short?",
                 "truncated-table",
             )
-        tables.append(table)
+        tables.append(_with_ages_down(table))
     about = {row[0]: " ".join(row[1:2]) for row in sections[0]}
-    name, content, description = (
-        about.get(x, "") for x in ("Table Name:", "Content Type:", "Table Description:")
+    name, content, description, provider = (
+        about.get(x, "")
+        for x in ("Table Name:", "Content Type:", "Table Description:", "Provider Name:")
     )
-    return PublishedFile(source, name, content, description, tables)
+    return PublishedFile(source, name, content, description, tables, provider, keywords=[])
 
 
 def _table(
@@ -140,5 +151,20 @@ def _table(
         raise ValueError("a table has the same cell twice")
     values = frame.set_index(["down", "across"])["value"].unstack()
     values = pd.DataFrame(values.to_numpy(), tidy(values.index), tidy(values.columns))
-    names = ["duration" if x.lower().startswith("du") else x.lower().rstrip("s") for x in axes]
-    return SubTable(description, names, values)
+    return SubTable(description, [_axis_kind(name) for name in axes], values)
+
+
+def _axis_kind(name: str) -> str:
+    """One of `_AXIS_KINDS`, or else the name itself in the singular, such as "year"."""
+    name = name.lower()
+    kinds = (kind for kind, words in _AXIS_KINDS.items() if re.search(words, name))
+    return next(kinds, name.rstrip("s"))
+
+
+def _with_ages_down(table: SubTable) -> SubTable:
+    """The table turned over, if age is its second axis."""
+    axes, values = table.axes, table.values
+    if len(axes) != 2 or axes[0] in AGE_AXES or axes[1] not in AGE_AXES:
+        return table
+    # Some tables define two axes and list one column of values, which then go by age.
+    return SubTable(table.description, axes[::-1], values.T if values.shape[1] > 1 else values)

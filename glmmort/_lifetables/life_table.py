@@ -5,10 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmmort._data.columns import as_frame
+from glmmort._io.files import Source
 from glmmort._lifetables.basis import build
 from glmmort._lifetables.cohorts import read_values
 from glmmort._lifetables.inputs import by_age, check_complete, check_range, warn_if_named
+from glmmort._lifetables.life_frames import frame_basis, frame_marks
 from glmmort._lifetables.life_table_base import LifeTableBase
+from glmmort._lifetables.table_files import write_life_table
+from glmmort._lifetables.table_notes import frame_age_basis, stated_labels
 from glmmort._plots.tables import survival_curves
 from glmmort._utils.arrays import divide
 from glmmort._utils.messages import positive
@@ -17,7 +22,7 @@ from glmmort._utils.messages import positive
 class LifeTable(LifeTableBase):
     """A period or cohort life table, complete or abridged, whose last age is open.
 
-    Build one with ``from_rates``, ``from_probabilities`` or ``from_survivors``.
+    Build one with ``from_rates``, ``from_probabilities``, ``from_survivors`` or ``from_frame``.
 
     Attributes
     ----------
@@ -179,6 +184,43 @@ class LifeTable(LifeTableBase):
         basis = build(q, grid[kept], probabilities=True, sex=sex, closure=closure, ax=ax)
         return cls._labelled(basis, sex)
 
+    @classmethod
+    def from_frame(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        sex: str | None = None,
+        closure: str | None = None,
+        age_basis: str | None = None,
+    ) -> "LifeTable":
+        """Build the table from the columns that `to_frame` gives.
+
+        Parameters
+        ----------
+        frame : DataFrame
+            With ``age`` as its index or a column, ``qx`` and ``ax``, and for uneven groups of ages
+            their ``width``. Other columns are not read.
+        sex, closure
+            As for ``from_rates``. By default those in ``frame.attrs``.
+        age_basis : {None, "exact", "nearest", "last", "next"}
+            By default that in ``frame.attrs``.
+
+        Returns
+        -------
+        LifeTable
+
+        Notes
+        -----
+        A text file does not keep ``frame.attrs``. Pass ``sex``, ``age_basis`` and
+        ``closure="constant"`` again, and set ``cohort`` on a cohort's table. Nor does it keep how
+        a last q above 2/3 spreads its deaths, so only the expectation of life there is exact.
+        """
+        data = as_frame(frame)
+        sex = sex or data.attrs.get("sex")
+        table = cls._labelled(frame_basis(data, sex, closure), sex, data.attrs.get("cohort"))
+        table.age_basis = frame_age_basis(data, age_basis)
+        return table
+
     def to_frame(self, radix: float = 100_000) -> pd.DataFrame:
         """The columns of the table, named as in the Human Mortality Database.
 
@@ -197,7 +239,33 @@ class LifeTable(LifeTableBase):
         # This warns if the last columns owe much to the closure, or to a falling hazard.
         alive = self._basis.curve.alive[0] > 0
         self.life_expectancy(self.ages[alive] if self._basis.falling else None)
-        return self._columns(radix)
+        frame = self._columns(radix)
+        labels = stated_labels(sex=self.sex, age_basis=self.age_basis, cohort=self.cohort)
+        frame.attrs = labels | frame_marks(self._basis)
+        return frame
+
+    def to_xtbml(self, path: Source, *, name: str | None = None) -> None:
+        """Write the table as XTbML, the format of the Society of Actuaries' tables.
+
+        Parameters
+        ----------
+        path : path or file object
+            Where to write. `glmmort.read_xtbml` gives a table with the same values.
+        name : str, optional
+            The table's name in the file; by default its ``name``.
+
+        Notes
+        -----
+        The file has a one-year q for each whole age, to the last bit. An abridged table is written
+        at single ages, with the q that give the same survival. Fractional ages are refused.
+
+        XTbML has no place for ``ax``, the sex, the age basis, the cohort or an open last age. They
+        go in its keywords, which only `glmmort.read_xtbml` reads. Other programs will spread each
+        year's deaths in their own way, and must hold the last q at all older ages if it is below
+        1. The warning of a law's falling hazard is given on writing, and is not in the file.
+        """
+        name = self.name if name is None else name
+        write_life_table(path, name, self._basis, self.sex, self.age_basis, self.cohort)
 
     def plot(self, age: float | None = None, *, ax: Any = None) -> Any:
         """Draw the survival curve.

@@ -8,9 +8,17 @@ import pandas as pd
 from glmmort._io.files import Source
 from glmmort._io.xtbml import PublishedFile, SubTable, read_published
 from glmmort._lifetables.improvement import FIRST_CALENDAR_YEAR
+from glmmort._lifetables.intervals import single_sex
 from glmmort._lifetables.life_table import LifeTable
-from glmmort._lifetables.published_layouts import select_and_ultimate, without_filler
+from glmmort._lifetables.published_layouts import (
+    by_policy_year,
+    is_from_cmi,
+    select_and_ultimate,
+    without_filler,
+)
 from glmmort._lifetables.select_table import SelectTable
+from glmmort._lifetables.table_files import written_basis
+from glmmort._lifetables.table_notes import TableNotes
 from glmmort._utils.messages import choose, collect_warnings, issue, listing, show, warn
 
 _MORTALITY = re.compile(r"mortality|cso|cet|life table|group life|adb", re.IGNORECASE)
@@ -23,6 +31,7 @@ _BASES = {
 }
 # A title is cut to its last characters, since the tables of one file begin with the same words.
 _TITLE_LENGTH = 70
+_NO_ULTIMATE = "It has select rates but no ultimate ones. Build a SelectTable from both."
 
 
 def read_xtbml(
@@ -38,7 +47,8 @@ def read_xtbml(
     Parameters
     ----------
     path : path or file object
-        The file, as https://mort.soa.org gives it. XML with a DTD or an entity is refused.
+        The file, as https://mort.soa.org gives it or ``to_xtbml`` wrote it. XML with a DTD or an
+        entity is refused.
     rows : {None, "issue", "attained"}
         Whether the rows of a select table are ages at issue, or attained ages as in AM92. None
         takes them as ages at issue unless the file shows otherwise, and warns if it leaves doubt.
@@ -51,8 +61,10 @@ def read_xtbml(
     Returns
     -------
     LifeTable, SelectTable or pandas.DataFrame
-        A table has the ``age_basis`` that the file states. An improvement scale is a frame with
-        ages down, and across either calendar years or the one column ``rate``.
+        A table has the file's ``name``, and the ``age_basis`` that it states. Those of the UK's
+        Continuous Mortality Investigation are by exact age, whatever they state. An improvement
+        scale is a frame with ages down, and across either calendar years or the one column
+        ``rate``.
 
     Raises
     ------
@@ -72,13 +84,57 @@ def read_xtbml(
     choose("rows", rows, (None, "issue", "attained"))
     file = read_published(path)
     with collect_warnings(f"{file.source} ({file.name}): ") as caught:
-        found = _interpret(file, rows, table, sex, closure)
+        notes = TableNotes.from_keywords(file.keywords)
+        if notes is None:
+            found = _interpret(file, rows, table, sex, closure)
+        else:
+            _check_needs_no_choice(rows, table)
+            found = _as_written(file, notes, sex or notes.sex, closure)
     issue(caught)
     if not isinstance(found, pd.DataFrame):
-        text = f"{file.name} {file.description}"
-        bases = [name for name, words in _BASES.items() if re.search(words, text, re.IGNORECASE)]
-        found.age_basis = bases[0] if len(bases) == 1 else None
+        found.name = file.name or None
+        found.age_basis = _age_basis(file) if notes is None else notes.age_basis
     return found
+
+
+def _age_basis(file: PublishedFile) -> str | None:
+    """The basis of a published table's q, if its provider or its title settles that."""
+    # The CMI graduates the force of mortality, and integrates it from one exact age to the next.
+    # Its "S1" files say "Age Last Birthday", which is how the deaths were counted: those aged x
+    # last birthday at death died between the exact ages x and x + 1.
+    if is_from_cmi(file):
+        return "exact"
+    text = f"{file.name} {file.description}"
+    bases = [name for name, words in _BASES.items() if re.search(words, text, re.IGNORECASE)]
+    return bases[0] if len(bases) == 1 else None
+
+
+def _check_needs_no_choice(rows: str | None, choice: int | None) -> None:
+    if rows == "attained" or choice is not None:
+        raise ValueError(
+            "It was written by to_xtbml, so it holds one table, whose select rows are ages at "
+            "issue. Leave out rows= and table=."
+        )
+
+
+def _as_written(
+    file: PublishedFile, notes: TableNotes, sex: str | None, closure: str | None
+) -> LifeTable | SelectTable:
+    """The table of a file from ``to_xtbml``, in which a 0 is a value and a name is only a name."""
+    *select_parts, last = file.tables
+    if last.values.shape[1] > 1:
+        raise ValueError(_NO_ULTIMATE)
+    ultimate = last.values.iloc[:, 0]
+    if not select_parts:
+        table = LifeTable(written_basis(ultimate, notes, closure))
+        table.sex, table.cohort = single_sex(sex), notes.cohort
+        return table
+    if notes.is_open:
+        ultimate.attrs["open_age"] = ultimate.index[-1]
+    # The rates already hold any Gompertz closure, which must not be applied again.
+    own_closure = "constant" if notes.ending == "chosen" else None
+    select = by_policy_year(select_parts)
+    return SelectTable(select, ultimate, sex=sex, closure=closure or own_closure)
 
 
 def _interpret(
@@ -90,8 +146,7 @@ def _interpret(
         return _scale(file, _chosen(tables, choice))
     _check_is_yearly_mortality(file)
     if choice is None and _are_select_and_ultimate(tables):
-        *select_parts, last = tables
-        select, ultimate = select_and_ultimate(select_parts, last.values.iloc[:, 0], rows)
+        select, ultimate = select_and_ultimate(file, rows)
         return SelectTable(select, ultimate, sex=sex, closure=closure)
     return _life_table(_values_by_age(tables, choice), file, sex, closure)
 
@@ -104,6 +159,8 @@ def _check_is_yearly_mortality(file: PublishedFile) -> None:
     for table in file.tables:
         if _NOT_YEARLY.search(table.description) or {"week", "month", "day"} & set(table.axes):
             raise ValueError("Its rates are by the month, and a table needs yearly probabilities.")
+        if table.axes[:1] in (["duration"], ["year"]):
+            raise ValueError(f"Its rates go by {table.axes[0]}, and a table needs them by age.")
 
 
 def _are_select_and_ultimate(tables: list[SubTable]) -> bool:
@@ -132,7 +189,7 @@ def _values_by_age(tables: list[SubTable], choice: int | None) -> pd.Series:
             return joined.sort_index()
     values = _chosen(tables, choice).values
     if values.shape[1] > 1:
-        raise ValueError("It has select rates but no ultimate ones. Build a SelectTable from both.")
+        raise ValueError(_NO_ULTIMATE)
     return values.iloc[:, 0]
 
 

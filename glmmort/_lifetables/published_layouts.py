@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from glmmort._io.xtbml import SubTable
+from glmmort._io.xtbml import PublishedFile, SubTable
 from glmmort._utils.messages import listing, warn
 
 # Mortality does not halve in a year at ages where q is above 0.1, so a last q that does is suspect.
@@ -20,6 +20,14 @@ _LONG_SELECT_PERIOD = 10
 _MOST_SELECT_RATIO = 1.02
 # A description such as "q[x-t]+t" says that the rows are attained ages.
 _ATTAINED_NOTATION = re.compile(r"q\s*\[\s*x\s*-\s*\w\s*\]")
+# The CMI publishes its "92" series by attained age. Of its files, that of AM92 does not say so,
+# and its numbers would suit either layout.
+_SERIES_BY_ATTAINED_AGE = re.compile(r"\b[AT][MF]92\b")
+
+
+def is_from_cmi(file: PublishedFile) -> bool:
+    """Whether the file's provider is the UK's Continuous Mortality Investigation."""
+    return "continuous mortality investigation" in file.provider.lower()
 
 
 def without_filler(q: pd.Series) -> pd.Series:
@@ -51,17 +59,31 @@ def without_filler(q: pd.Series) -> pd.Series:
     return q
 
 
-def select_and_ultimate(
-    parts: list[SubTable], ultimate: pd.Series, rows: str | None
-) -> tuple[pd.DataFrame, pd.Series]:
-    """A file's select probabilities by issue age, and its ultimate ones by attained age."""
+def by_policy_year(parts: list[SubTable]) -> pd.DataFrame:
+    """The rows of a file's select parts, with their durations numbered from 1."""
+    for part in parts:
+        durations = part.values.columns
+        has_gap = (np.diff(durations) != 1).any()
+        if has_gap or durations[0] not in (0, 1):
+            raise ValueError(
+                f"Its durations are {listing(durations)}, and a select table needs every policy "
+                "year from the first. Fill in the others, and build a SelectTable from the frame."
+            )
+    if len({part.values.columns[0] for part in parts}) > 1:
+        raise ValueError("Some of its select rates count durations from 0, and others from 1.")
     select = pd.concat([part.values for part in parts]).sort_index()
-    ultimate = without_filler(ultimate)
+    return select.set_axis(range(1, select.shape[1] + 1), axis=1)
+
+
+def select_and_ultimate(file: PublishedFile, rows: str | None) -> tuple[pd.DataFrame, pd.Series]:
+    """A file's select probabilities by issue age, and its ultimate ones by attained age."""
+    *parts, last = file.tables
+    select, ultimate = by_policy_year(parts), without_filler(last.values.iloc[:, 0])
     if (np.diff(ultimate.index) > 1).any():
         raise ValueError(f"Its ultimate ages, {listing(ultimate.index, 4)}, are not single years.")
     period = select.shape[1]
-    select = _without_zeros(select.set_axis(range(1, period + 1), axis=1), ultimate.index[-1])
-    if _rows_are_attained(select, ultimate, parts[0].description, rows):
+    select = _without_zeros(select, ultimate.index[-1])
+    if _rows_are_attained(select, ultimate, file, rows):
         by_issue_age = {year: q.set_axis(q.index - year + 1) for year, q in select.items()}
         return pd.DataFrame(by_issue_age).dropna(subset=[1]), ultimate
     if _ultimate_is_by_issue_age(select, ultimate):
@@ -89,17 +111,17 @@ def _without_zeros(select: pd.DataFrame, last_age: float) -> pd.DataFrame:
 
 
 def _rows_are_attained(
-    select: pd.DataFrame, ultimate: pd.Series, description: str, rows: str | None
+    select: pd.DataFrame, ultimate: pd.Series, file: PublishedFile, rows: str | None
 ) -> bool:
     """Whether to read the rows as attained ages. It warns of doubt, or of evidence against."""
     if select.shape[1] == 1:  # In the first policy year the two ages are the same.
         return False
-    shown = _rows_shown(select, ultimate, description)
+    shown = _rows_shown(select, ultimate, file)
     if rows is None and shown is None:
         warn(
             "The file does not show whether its rows are ages at issue or attained ages, and they "
-            "are read as the first. Those of AM92 are attained ages. Check the published table, "
-            "and pass rows='issue' or rows='attained'.",
+            "are read as ages at issue. Check the published table, and pass rows='issue' or "
+            "rows='attained'.",
             "select-rows",
         )
     elif rows is not None and shown is not None and rows != shown:
@@ -110,16 +132,21 @@ def _rows_are_attained(
     return (rows or shown) == "attained"
 
 
-def _rows_shown(select: pd.DataFrame, ultimate: pd.Series, description: str) -> str | None:
+def _rows_shown(select: pd.DataFrame, ultimate: pd.Series, file: PublishedFile) -> str | None:
     """The kind of age that the file shows its rows to be, if it shows either."""
-    if _ATTAINED_NOTATION.search(description):
+    first = file.tables[0]
+    if "attained age" in first.axes or _ATTAINED_NOTATION.search(first.description):
         return "attained"
+    if "issue age" in first.axes:
+        return "issue"
     # If the rows were attained ages, these cells would be of lives issued before their birth.
     before_birth = select.index.to_numpy()[:, None] < np.arange(select.shape[1])
     if (select.notna().to_numpy() & before_birth).any():
         return "issue"
     if _last_select_ratio(select, ultimate, 0) > _MOST_SELECT_RATIO:
         return "issue"
+    if is_from_cmi(file) and _SERIES_BY_ATTAINED_AGE.search(file.name):
+        return "attained"
     return None
 
 

@@ -1,5 +1,7 @@
 """The frames in which one select table, or the limits of its cells, are shown and saved."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -7,6 +9,7 @@ from glmmort._data.labels import tidy
 from glmmort._lifetables.attained_rates import AttainedRates, without_certain
 from glmmort._lifetables.select_inputs import read_model_rates
 from glmmort._lifetables.select_probabilities import SelectProbabilities
+from glmmort._lifetables.select_wide_form import WHOLE_ULTIMATE
 from glmmort._utils.arrays import Floats
 
 # An upper limit is kept just short of certain death, which would end its table. A central rate
@@ -44,11 +47,20 @@ def long_frame(cells: SelectProbabilities) -> pd.DataFrame:
             "q": np.append(cells.select[0], cells.ultimate[0]),
         }
     )
-    # The rows already hold any Gompertz closure, so reading them back must not apply it again.
-    frame.attrs = {"sex": cells.sex, "closure": "constant" if cells.closure else None}
-    if cells.is_open:
-        frame.attrs["open_age"] = float(cells.ultimate_ages[-1])
     return frame
+
+
+def frame_attrs(cells: SelectProbabilities, long: bool) -> dict[str, Any]:
+    """What the rows of a frame leave out, and `SelectTable.from_frame` needs."""
+    # The rows already hold any Gompertz closure, so reading them back must not apply it again.
+    attrs: dict[str, Any] = {"sex": cells.sex, "closure": "constant" if cells.closure else None}
+    if cells.is_open:
+        attrs["open_age"] = float(cells.ultimate_ages[-1])
+    if not long:
+        # A blank is None, since pandas drops attrs that are unequal, as any with a NaN would be.
+        q = [None if np.isnan(x) else float(x) for x in cells.ultimate[0]]
+        attrs[WHOLE_ULTIMATE] = {"first_age": float(cells.ultimate_ages[0]), "q": q}
+    return attrs
 
 
 def limit_frame(

@@ -66,7 +66,7 @@ def read_model_rates(
 
 def split_long_form(data: pd.DataFrame) -> tuple[pd.DataFrame, pd.Series]:
     """The select and the ultimate probabilities of a frame that has a row for each."""
-    remedy = "It needs the long form, as from to_frame(long=True)."
+    remedy = "It needs the form of to_frame(), with a column 'ultimate', or of to_frame(long=True)."
     issue_age, policy_year, attained_age, q = (
         find_column(data, name, name, remedy).to_numpy()
         for name in ("issue_age", "policy_year", "attained_age", "q")

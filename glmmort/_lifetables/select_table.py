@@ -7,12 +7,20 @@ import pandas as pd
 
 from glmmort._data.columns import as_frame
 from glmmort._fit.fitted_model import FittedModel
+from glmmort._io.files import Source
 from glmmort._lifetables.attained_rates import AttainedRates
 from glmmort._lifetables.basis import MortalityBasis
 from glmmort._lifetables.generational import PolicyYearRates
 from glmmort._lifetables.improvable import ImprovableTable
+from glmmort._lifetables.intervals import single_sex
 from glmmort._lifetables.life_table import LifeTable
-from glmmort._lifetables.select_frames import limit_frame, long_frame, select_frame, wide_frame
+from glmmort._lifetables.select_frames import (
+    frame_attrs,
+    limit_frame,
+    long_frame,
+    select_frame,
+    wide_frame,
+)
 from glmmort._lifetables.select_inputs import (
     read_by_attained_age,
     read_by_issue_age,
@@ -20,6 +28,9 @@ from glmmort._lifetables.select_inputs import (
     split_long_form,
 )
 from glmmort._lifetables.select_probabilities import SelectProbabilities
+from glmmort._lifetables.select_wide_form import split_wide_form
+from glmmort._lifetables.table_files import write_select_table
+from glmmort._lifetables.table_notes import frame_age_basis, stated_labels
 from glmmort._lifetables.valuation import exact_age
 from glmmort._utils.arrays import Floats
 
@@ -57,6 +68,11 @@ class SelectTable(SelectTableBase):
         As for :meth:`LifeTable.from_rates`. The closure applies to the ultimate probabilities,
         and fills the empty select cells beyond their last age: each policy year keeps the ratio
         to ultimate mortality that it had at its last ages.
+
+    Attributes
+    ----------
+    name : str or None
+        The name in the file that it was read from. It can be set.
 
     Notes
     -----
@@ -111,18 +127,26 @@ class SelectTable(SelectTableBase):
 
     @classmethod
     def from_frame(
-        cls, frame: pd.DataFrame, *, sex: str | None = None, closure: str | None = None
+        cls,
+        frame: pd.DataFrame,
+        *,
+        sex: str | None = None,
+        closure: str | None = None,
+        age_basis: str | None = None,
     ) -> "SelectTable":
-        """Build the table from the long form that ``to_frame(long=True)`` gives.
+        """Build the table from either of the forms that `to_frame` gives.
 
         Parameters
         ----------
         frame : DataFrame
-            A row for each probability ``q``, with its ``policy_year``, ``issue_age`` and
-            ``attained_age``. The rows whose policy year is "ultimate" go by attained age alone,
-            and the others by issue age.
+            The wide form has ``issue_age`` as its index or a column, the policy years, and
+            ``ultimate``. The long form has a row for each probability ``q``, with its
+            ``policy_year``, ``issue_age`` and ``attained_age``. Its rows whose policy year is
+            "ultimate" go by attained age alone, and the others by issue age.
         sex, closure
             As for the class. By default those in ``frame.attrs``.
+        age_basis : {None, "exact", "nearest", "last", "next"}
+            By default that in ``frame.attrs``.
 
         Returns
         -------
@@ -130,12 +154,26 @@ class SelectTable(SelectTableBase):
 
         Notes
         -----
-        A text file does not keep ``sex`` or ``closure="constant"``, so pass those again.
+        A text file does not keep ``frame.attrs``, so pass ``sex``, ``age_basis`` and
+        ``closure="constant"`` again. The wide form also keeps in its attrs the ultimate ages that
+        its rows do not reach. Without those, or once its ultimate column is changed, it is refused
+        unless that column shows the table's end or you give a ``closure``. The long form has every
+        age in its rows.
         """
         data = as_frame(frame)
-        select, ultimate = split_long_form(data)
+        if "ultimate" in data.columns:
+            select, ultimate = split_wide_form(data, has_closure=closure is not None)
+        else:
+            select, ultimate = split_long_form(data)
         sex, closure = sex or data.attrs.get("sex"), closure or data.attrs.get("closure")
-        return cls(select, ultimate, sex=sex, closure=closure)
+        table = cls(select, ultimate, sex=sex, closure=closure)
+        table.age_basis = frame_age_basis(data, age_basis)
+        return table
+
+    @property
+    def sex(self) -> str | None:
+        """The sex that the table was built for: "female", "male" or None."""
+        return single_sex(self._cells.sex)
 
     @property
     def ages(self) -> pd.Index:
@@ -174,8 +212,8 @@ class SelectTable(SelectTableBase):
         Parameters
         ----------
         long : bool
-            Give a row for each probability, which `from_frame` reads back. Only this form has the
-            ultimate ages that no issue age reaches at the end of its select period.
+            Give a row for each probability. Only this form shows the ultimate ages that no issue
+            age reaches at the end of its select period. `from_frame` reads either form.
 
         Returns
         -------
@@ -185,7 +223,35 @@ class SelectTable(SelectTableBase):
             row and then down the ultimate column. The long form has the columns ``issue_age``,
             ``policy_year`` (a number, or "ultimate"), ``attained_age`` and ``q``.
         """
-        return long_frame(self._cells) if long else wide_frame(self._cells)
+        frame = long_frame(self._cells) if long else wide_frame(self._cells)
+        frame.attrs = frame_attrs(self._cells, long) | stated_labels(age_basis=self.age_basis)
+        return frame
+
+    def to_xtbml(self, path: Source, *, name: str | None = None) -> None:
+        """Write the table as XTbML, the format of the Society of Actuaries' tables.
+
+        Parameters
+        ----------
+        path : path or file object
+            Where to write. `glmmort.read_xtbml` gives a table with the same values.
+        name : str, optional
+            The table's name in the file; by default its ``name``.
+
+        Notes
+        -----
+        The file has the select q by issue age and policy year, and then the ultimate q by attained
+        age, to the last bit. A missing cell is blank. With a select period of 0 it is the file of
+        a life table.
+
+        XTbML has no place for the sex, the age basis or an open last age. They go in its keywords,
+        which only `glmmort.read_xtbml` reads. Other programs must hold the last q at all older
+        ages if it is below 1. The errors behind `conf_int` are not written; `save` keeps them.
+        """
+        name = self.name if name is None else name
+        if self.select_period == 0:
+            self.ultimate.to_xtbml(path, name=name)
+        else:
+            write_select_table(path, name, self._cells, self.age_basis)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Pointwise intervals for the probabilities of a fit's or a forecast's table.
@@ -224,11 +290,14 @@ class SelectTable(SelectTableBase):
     def _as_life_table(self, basis: MortalityBasis) -> LifeTable:
         if basis.gap:
             raise ValueError(basis.gap)
-        return self._with_age_basis(LifeTable(basis))
+        table = LifeTable(basis)
+        table.sex = self.sex
+        return self._with_age_basis(table)
 
     def _times(self, factors: Floats) -> Self:
         table = copy.copy(self)
         table._cells, table._estimate = self._cells.times(factors), None
+        table.name = None  # Other rates are no longer the table of that name.
         return table
 
     def _parts(self, remove_data: bool) -> tuple[None, dict[str, Any]]:
@@ -244,13 +313,14 @@ class SelectTable(SelectTableBase):
             "sex": cells.sex,
             "closure": cells.closure,
             "age_basis": self.age_basis,
+            "name": self.name,
         }
 
     def _restore(self, fit: FittedModel, parts: dict[str, Any]) -> None:
         self._cells = _stored_cells(
             parts["select"], parts["ultimate"], parts["open"], parts["sex"], parts["closure"]
         )
-        self.age_basis = parts.get("age_basis")
+        self.age_basis, self.name = parts.get("age_basis"), parts.get("name")
         if parts.get("estimate") is not None:
             rates, df = parts["estimate"]
             self._estimate = AttainedRates(*rates), df

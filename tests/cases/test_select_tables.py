@@ -208,7 +208,7 @@ def test_the_long_form_holds_every_rate_and_builds_the_same_table(closure):
         pd.testing.assert_frame_equal(again.to_frame(long=True), long)
         assert_allclose(again.premium(40, 0.04), table.premium(40, 0.04))
     with pytest.raises(ValueError, match=r"to_frame\(long=True\)"):
-        gm.SelectTable.from_frame(table.to_frame())
+        gm.SelectTable.from_frame(long.drop(columns="q"))
     with pytest.raises(ValueError, match="more than once"):
         gm.SelectTable.from_frame(pd.concat([long, long]))
 

@@ -1,23 +1,23 @@
 """XTbML and the Society of Actuaries' CSV export."""
 
 import io
-from importlib.util import find_spec
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from standard_tables import SELECT, ULTIMATE, select_table, society_csv, ultimate_table, xtbml
+from standard_tables import (
+    SELECT,
+    ULTIMATE,
+    published,
+    select_table,
+    society_csv,
+    ultimate_table,
+    xtbml,
+)
 from support import shared_path
 
 import glmmort as gm
-
-
-def published(number, **options):
-    if (spec := find_spec("pymort")) is None:
-        pytest.skip("needs the tables in the package pymort")
-    return gm.read_xtbml(Path(spec.origin).parent / f"table_xml/t{number}.xml", **options)
 
 
 def test_values_of_published_tables():
@@ -27,12 +27,6 @@ def test_values_of_published_tables():
     assert table.premium(45, 0.04, term=20) == pytest.approx(0.00186303, abs=1e-8)
     improved = table.improve(published(3610), base_year=2015, issue_year=2020)
     assert improved.premium(45, 0.04, term=20) == pytest.approx(0.00168897, abs=1e-8)
-
-
-def test_am92_is_not_misread_silently():
-    assert published(2360, rows="attained").annuity(60, 0.04) == pytest.approx(14.1674, abs=5e-5)
-    with pytest.warns(gm.DataWarning, match="rows='attained'"):
-        assert published(2360).annuity(60, 0.04) == pytest.approx(14.1788, abs=5e-5)
 
 
 def test_real_csv_exports():
