@@ -9,6 +9,7 @@ from xml.etree import ElementTree
 
 import pandas as pd
 
+from glmmort._data.age_groups import OLDEST
 from glmmort._data.labels import tidy
 from glmmort._io.files import Source, load_text
 from glmmort._utils.messages import warn
@@ -166,5 +167,7 @@ def _with_ages_down(table: SubTable) -> SubTable:
     axes, values = table.axes, table.values
     if len(axes) != 2 or axes[0] in AGE_AXES or axes[1] not in AGE_AXES:
         return table
-    # Some tables define two axes and list one column of values, which then go by age.
-    return SubTable(table.description, axes[::-1], values.T if values.shape[1] > 1 else values)
+    # Some tables define two axes and list one column of values, which then go by age. Others have
+    # their axes' names the wrong way round, so that calendar years are called ages.
+    has_ages_across = values.shape[1] > 1 and values.columns.min() <= OLDEST
+    return SubTable(table.description, axes[::-1], values.T if has_ages_across else values)

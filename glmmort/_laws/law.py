@@ -243,7 +243,8 @@ class Law:
             )
         closed = self._table(table._columns().loc[table.ages < start], start, last_age, closure)
         self._warn_of_survivors(start, closure)
-        return table._of_same_lives(closed)
+        closed.sex, closed.cohort, closed.age_basis = table.sex, table.cohort, table.age_basis
+        return closed
 
     def plot_components(self, ages: Any = None, which: str = "hazard", *, ax: Any = None) -> Any:
         """Draw the law, and the components that add up to it.

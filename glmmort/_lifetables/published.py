@@ -23,6 +23,9 @@ from glmmort._utils.messages import choose, collect_warnings, issue, listing, sh
 
 _MORTALITY = re.compile(r"mortality|cso|cet|life table|group life|adb", re.IGNORECASE)
 _NOT_YEARLY = re.compile(r"monthly|per (?:thousand|1,?000)", re.IGNORECASE)
+# The years of a "generation table", such as France's TGH05, are years of birth. A file's content
+# type does not tell, since period tables by year are also filed as "Generational Mortality".
+_BY_BIRTH_YEAR = re.compile(r"generation table|cohort", re.IGNORECASE)
 _BASES = {
     "nearest": r"age nearest|\bANB\b",
     "last": r"age last|\bALB\b",
@@ -148,7 +151,10 @@ def _interpret(
     if choice is None and _are_select_and_ultimate(tables):
         select, ultimate = select_and_ultimate(file, rows)
         return SelectTable(select, ultimate, sex=sex, closure=closure)
-    return _life_table(_values_by_age(tables, choice), file, sex, closure)
+    table = _life_table(_values_by_age(tables, choice), file, sex, closure)
+    if choice is not None and _has_year_columns(tables) and _BY_BIRTH_YEAR.search(file.name):
+        table.cohort = float(choice)
+    return table
 
 
 def _check_is_yearly_mortality(file: PublishedFile) -> None:
@@ -173,9 +179,13 @@ def _are_select_and_ultimate(tables: list[SubTable]) -> bool:
     return last.values.shape[1] == 1 and (is_named_select or go_by_duration)
 
 
+def _has_year_columns(tables: list[SubTable]) -> bool:
+    return len(tables) == 1 and tables[0].values.columns.min() >= FIRST_CALENDAR_YEAR
+
+
 def _values_by_age(tables: list[SubTable], choice: int | None) -> pd.Series:
     """The one column of a life table: a calendar year's, one table's, or several joined by age."""
-    if len(tables) == 1 and tables[0].values.columns.min() >= FIRST_CALENDAR_YEAR:
+    if _has_year_columns(tables):
         years = tables[0].values.columns
         if choice not in years:
             raise ValueError(

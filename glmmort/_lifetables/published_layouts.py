@@ -16,6 +16,8 @@ _SUSPECT_FALL = 0.5
 _LEAST_LAST_SELECT_RATIO = 0.5
 # Adult q takes about eight years of age to double, so only a longer select period shows that gap.
 _LONG_SELECT_PERIOD = 10
+# Published select periods reach 25 years. Twice that, beside fewer issue ages, is a list of ages.
+_LONGEST_SELECT_PERIOD = 50
 # Select mortality is not above the ultimate at the same age. This allows for rounding in the file.
 _MOST_SELECT_RATIO = 1.02
 # A description such as "q[x-t]+t" says that the rows are attained ages.
@@ -82,6 +84,11 @@ def select_and_ultimate(file: PublishedFile, rows: str | None) -> tuple[pd.DataF
     if (np.diff(ultimate.index) > 1).any():
         raise ValueError(f"Its ultimate ages, {listing(ultimate.index, 4)}, are not single years.")
     period = select.shape[1]
+    if period > max(len(select), _LONGEST_SELECT_PERIOD):
+        raise ValueError(
+            f"It has {period} durations and only the ages {listing(select.index)}, so the names of "
+            "its axes seem to be swapped. Correct them in the file."
+        )
     select = _without_zeros(select, ultimate.index[-1])
     if _rows_are_attained(select, ultimate, file, rows):
         by_issue_age = {year: q.set_axis(q.index - year + 1) for year, q in select.items()}

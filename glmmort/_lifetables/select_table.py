@@ -157,8 +157,8 @@ class SelectTable(SelectTableBase):
         A text file does not keep ``frame.attrs``, so pass ``sex``, ``age_basis`` and
         ``closure="constant"`` again. The wide form also keeps in its attrs the ultimate ages that
         its rows do not reach. Without those, or once its ultimate column is changed, it is refused
-        unless that column shows the table's end or you give a ``closure``. The long form has every
-        age in its rows.
+        unless you give a ``closure`` or that column shows the table's end: a blank, a q of 1, an
+        open age, or the age of 120. The long form has every age in its rows.
         """
         data = as_frame(frame)
         if "ultimate" in data.columns:

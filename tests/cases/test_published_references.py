@@ -94,6 +94,19 @@ def test_durations_that_are_not_each_policy_year_are_refused(write, durations):
             gm.read_xtbml(write(layout, ULTIMATE), rows="issue")
 
 
+def test_axes_with_swapped_names_are_not_misread():
+    assert published(1577, table=1950).ages[-1] <= 121  # Its years are called ages.
+    from_birth = SELECT.reset_index(drop=True).rename_axis(index="Duration", columns="Age")
+    with pytest.raises(ValueError, match="swapped"):
+        gm.read_xtbml(xtbml(from_birth, ULTIMATE), rows="issue")
+
+
+def test_a_published_generation_is_not_improved():
+    with pytest.raises(ValueError, match="cohort of 1950"):
+        published(1578, table=1950).improve(0.01, base_year=2005, year=2010)
+    published(1501, table=1950).improve(0.01, base_year=1950, year=1960)
+
+
 def test_rates_by_duration_alone_are_not_taken_for_rates_by_age():
     with pytest.raises(ValueError, match="go by duration"):
         gm.read_xtbml(xtbml(SELECT[1].reset_index(drop=True).rename_axis("Duration")))
