@@ -9,8 +9,7 @@ from xml.etree import ElementTree
 
 import pandas as pd
 
-from glmmort._data.age_groups import OLDEST
-from glmmort._data.labels import tidy
+from glmmort._data.labels import OLDEST, tidy
 from glmmort._io.files import Source, load_text
 from glmmort._utils.messages import warn
 

@@ -234,9 +234,10 @@ def _scale(file: PublishedFile, table: SubTable) -> pd.DataFrame:
 def _life_table(
     values: pd.Series, file: PublishedFile, sex: str | None, closure: str | None
 ) -> LifeTable:
-    """The table of a column of probabilities, or of survivors if it goes above 1."""
+    """The table of a column of probabilities, or of survivors if it starts at 1 or goes above."""
     values = values.rename(None).loc[values.first_valid_index() : values.last_valid_index()]
-    if values.max() > 1:
+    has_radix_of_one = len(values) > 1 and values.iloc[0] == 1 and values.is_monotonic_decreasing
+    if values.max() > 1 or has_radix_of_one:
         if not values.is_monotonic_decreasing:
             raise ValueError(f"It goes up to {show(values.max())}, so it holds neither q nor l(x).")
         return LifeTable.from_survivors(values, sex=sex, closure=closure)

@@ -95,10 +95,16 @@ def test_durations_that_are_not_each_policy_year_are_refused(write, durations):
 
 
 def test_axes_with_swapped_names_are_not_misread():
-    assert published(1577, table=1950).ages[-1] <= 121  # Its years are called ages.
+    assert published(1577, table=1950).ages[0] == 46  # Its years are called ages.
     from_birth = SELECT.reset_index(drop=True).rename_axis(index="Duration", columns="Age")
     with pytest.raises(ValueError, match="swapped"):
         gm.read_xtbml(xtbml(from_birth, ULTIMATE), rows="issue")
+
+
+def test_survivors_on_a_radix_of_one_are_not_taken_for_probabilities():
+    survivors = pd.Series([1, 0.8, 0.4, 0], range(90, 94))
+    assert gm.read_xtbml(xtbml(survivors)).life_expectancy(90, curtate=True) == pytest.approx(1.2)
+    assert 20 < published(1578, table=1950).life_expectancy(65) < 30
 
 
 def test_a_published_generation_is_not_improved():
