@@ -146,7 +146,7 @@ def rows_in_years(setup: ModelSetup, keep: YearFilter) -> ColumnTable:
 
 def reference_in_years(reference: Reference | None, keep: YearFilter) -> Reference | None:
     """A fitted reference is refitted to the years that are kept, so that it knows no others."""
-    if not isinstance(reference, FittedReference) or keep(reference.fit.setup.grid.periods).all():
+    if not isinstance(reference, FittedReference) or not _has_other_years(reference, keep):
         return reference
     if reference.fit.setup.stored_frame is None:
         raise ValueError(
@@ -154,3 +154,11 @@ def reference_in_years(reference: Reference | None, keep: YearFilter) -> Referen
             "data. Give a reference whose data has not been removed."
         )
     return replace(reference, fit=reference.fit.estimator.refit(keep))
+
+
+def _has_other_years(reference: Reference | None, keep: YearFilter) -> bool:
+    """Whether a fitted reference, or one behind it, knows a year that is not kept."""
+    if not isinstance(reference, FittedReference):
+        return False
+    setup = reference.fit.setup
+    return not keep(setup.grid.periods).all() or _has_other_years(setup.reference, keep)
