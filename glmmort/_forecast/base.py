@@ -207,6 +207,12 @@ class ForecastBase(Saveable, Generic[Table]):
             raise ValueError(
                 "jump_off='observed' needs the last year's rows. Leave out remove_data."
             )
+        lacks_rows = any(fit.setup.stored_frame is None for fit in design.members.fits)
+        if lacks_rows and design.options.jump_off == "observed":
+            raise ValueError(
+                "jump_off='observed' needs the reference's last year of rows, which is not saved "
+                "with a fit whose data has been removed. Forecast before remove_data()."
+            )
         covariates = None if design.covariates is None else dict(design.covariates.items())
         return design.fit, {
             "steps": len(design.future),
@@ -221,7 +227,7 @@ class ForecastBase(Saveable, Generic[Table]):
         }
 
     def _restore(self, fit: FittedModel, parts: dict[str, Any]) -> None:
-        options = ForecastOptions(**parts["options"])
+        options = ForecastOptions(**{"follows_reference": False} | parts["options"])
         members = restored_members(fit, parts["members"]) if "members" in parts else Members([fit])
         past, resampled = parts.get("past", fit.setup.grid.periods), parts.get("resampled", False)
         with collect_warnings():  # They were issued when it was made.

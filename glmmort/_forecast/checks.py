@@ -23,12 +23,30 @@ def has_time_effect(fit: FittedModel) -> bool:
     return any(effect.timed is not None for effect in fit.setup.predictor.effects)
 
 
-def check_forecastable(fit: FittedModel) -> None:
+def has_period_effect(fit: FittedModel) -> bool:
+    timed = [x.variables[x.timed] for x in fit.setup.predictor.effects if x.timed is not None]
+    return any(variable.role == "period" for variable in timed)
+
+
+def has_trend_to_continue(fit: FittedModel) -> bool:
+    """Whether the model reads the year in a way that a forecast can follow."""
     setup = fit.setup
+    return bool(setup.grid.period) and setup.baseline is None and not _smooths_of_time(fit)
+
+
+def _smooths_of_time(fit: FittedModel) -> list[str]:
+    setup, names = fit.setup, []
     for effect in (x for x in setup.predictor.effects if x.smoothed):
         read = setup.columns_in([variable.code for variable in effect.variables])
         if effect.timed is not None or setup.grid.period in read:
-            raise ValueError(f"{effect.name} cannot be forecast. {NO_FORECAST}")
+            names.append(effect.name)
+    return names
+
+
+def check_forecastable(fit: FittedModel) -> None:
+    setup, smooths = fit.setup, _smooths_of_time(fit)
+    if smooths:
+        raise ValueError(f"{smooths[0]} cannot be forecast. {NO_FORECAST}")
     if not (has_time_effect(fit) or setup.grid.period):
         raise ValueError(
             "The model has no period or cohort index to forecast, and does not read the year. If "

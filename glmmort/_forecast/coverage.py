@@ -22,7 +22,8 @@ def what_is_counted(design: PooledDesign) -> str:
     if design.counts_parameters:
         parts.append("the parameters")
     if design.lack_of_fit is not None:
-        parts.append("the model's past errors")
+        is_borrowed = all(member.follows_reference for member in design.designs)
+        parts.append(f"the {'reference' if is_borrowed else 'model'}'s past errors")
     if len(parts) < 2:
         return f"{parts[0]} only" if parts else "nothing"
     return f"{', '.join(parts[:-1])} and {parts[-1]}"

@@ -19,7 +19,7 @@ from glmmort._fit.fitted_reference import FittedReference
 from glmmort._fit.grid_rows import SAME_YEAR, GridRows
 from glmmort._fit.linear_predictor import linear_predictor, warn_of_row_dependence
 from glmmort._fit.sandwich import scale_rows
-from glmmort._forecast import checks
+from glmmort._forecast import checks, reference
 from glmmort._forecast.distribution import Distribution, ErrorSource
 from glmmort._forecast.future_covariates import future_rows, read_future_covariates
 from glmmort._forecast.index_forecast import IndexForecast
@@ -27,7 +27,8 @@ from glmmort._forecast.observations import Observations, observations
 from glmmort._forecast.options import ORDER_ROLES, ForecastOptions
 from glmmort._forecast.time_index import TimeIndex, time_indices, vector_size
 from glmmort._formula.predictor import Predictor, RowDesign
-from glmmort._utils.arrays import Floats, Mask
+from glmmort._uncertainty import sources
+from glmmort._utils.arrays import Floats, Ints, Mask
 from glmmort._utils.messages import (
     check_memory,
     collect_warnings,
@@ -50,11 +51,39 @@ class IndexPaths(NamedTuple):
 
 
 class _Rows(NamedTuple):
-    """Some rows under the extended predictor, and under that of any fitted reference."""
+    """Some rows under the extended predictor, and under that of any fitted reference.
+
+    Attributes
+    ----------
+    jumps
+        For an observed jump-off, the profile of each row that takes it, and -1 for the others.
+    offset_slopes
+        The slopes of the offset by the errors of a fitted reference that has no forecast.
+    """
 
     terms: RowDesign
     offset: Floats | float
     reference: "_Rows | None"
+    jumps: Ints | None = None
+    offset_slopes: sparse.csr_array | None = None
+
+
+class History(NamedTuple):
+    """The design whose past errors stand for those of some rows: their own, or a reference's.
+
+    Attributes
+    ----------
+    start
+        Where its vector starts within that of the rows' own design.
+    profiles, slopes
+        Each row's nearest profile in its grid, and the slope of the row's predictor by that one's.
+    """
+
+    design: "ForecastDesign"
+    start: int
+    profiles: Ints
+    slopes: Floats
+    is_borrowed: bool
 
 
 class ForecastDesign:
@@ -64,7 +93,9 @@ class ForecastDesign:
 
     1. the values of the fit's own indices, past and future;
     2. if it ``has_errors``, those of the parameters, and those of an observed jump-off;
-    3. the whole vector of a fitted reference.
+    3. the whole vector of a fitted reference, or the errors of one that has no forecast.
+
+    An error in the reference's parameters also moves the fit's own, as `_uncertainty.sources` says.
 
     Parameters
     ----------
@@ -72,12 +103,23 @@ class ForecastDesign:
         Whether a bootstrap carries the parameters' errors, so that the vector must not.
     with_errors
         Whether the vector carries them whatever the options say.
+    step
+        The years between forecasts, by default the spacing of the fit's own periods.
+    used
+        For a reference, the profiles that the forecast needs.
 
     Attributes
     ----------
     years
         Every year, fitted or future, for which there are rates.
+    follows_reference
+        Whether the reference's history gives the past errors and the jump-off.
     """
+
+    # Pickles from earlier releases lack these.
+    follows_reference = False
+    _lacks_reference_errors = False
+    _fixed_reference: FittedReference | None = None
 
     def __init__(
         self,
@@ -87,15 +129,16 @@ class ForecastDesign:
         data: Any,
         resampled: bool = False,
         with_errors: bool = False,
+        step: float | None = None,
+        used: Ints | None = None,
     ) -> None:
         self.fit, self.options, self.grid, self.resampled = fit, options, fit.setup.grid, resampled
         check_memory(whole_number("steps", steps, 1) ** 2, "Use fewer steps.")
         checks.check_forecastable(fit)
         checks.warn_of_curved_trend(fit)
 
-        past, source = self.grid.periods, _timed_reference(fit)
-        step = spacing(past if source is None or len(past) > 1 else source.fit.setup.grid.periods)
-        self.future = past[-1] + step * np.arange(1, steps + 1)
+        step = step or forecast_step(fit, self.grid.periods)
+        self.future = self.grid.periods[-1] + step * np.arange(1, steps + 1)
         self.years = self.future if self.grid.varying else np.append(fit.setup.years, self.future)
 
         self._own = time_indices(fit.setup.predictor, self.grid, self.future)
@@ -105,10 +148,16 @@ class ForecastDesign:
         self._predictor = _extended_predictor(fit.setup.predictor, self._own)
         self.covariates = read_future_covariates(self.grid, data)
 
+        source, uncertain = reference.timed_reference(fit), None
+        if options.follows_reference:
+            source, uncertain = reference.forecast_reference(fit), sources.uncertain_reference(fit)
+            self.follows_reference = reference.followed_reference(fit) is not None
         # With thin data, the errors of the parameters are as large as the shocks.
         thin = fit.is_penalised or fit.setup.reference is not None
-        self.has_errors = (thin or with_errors or options.is_full) and not resampled
-        from_observed = options.jump_off == "observed"
+        self.has_errors = thin or with_errors or options.is_full
+        if resampled:  # The replicates take the reference as known, so its errors remain.
+            self.has_errors = uncertain is not None
+        from_observed = options.jump_off == "observed" and not self.follows_reference
         self._own_size = self._count
         if self.has_errors:
             self._own_size += len(fit.reported)
@@ -116,8 +165,16 @@ class ForecastDesign:
             self._own_size += len(self.grid.profiles)
 
         self.indices, self.size, self._own_options = list(self._own), self._own_size, options
-        self._reference = None if source is None else (source, self._add_reference(source, data))
-        self._last_year = self._observed_jump_off() if from_observed else None
+        with_errors = options.follows_reference and (with_errors or resampled or options.is_full)
+        self._reference: tuple[FittedReference, ForecastDesign] | None = None
+        if source is not None:
+            self._reference = source, self._add_reference(source, data, with_errors, used)
+        elif uncertain is not None and with_errors:
+            self._fixed_reference = uncertain
+            self.size += sources.width(uncertain.fit)
+        elif uncertain is not None:
+            self._lacks_reference_errors = True
+        self._last_year = self._observed_jump_off(used) if from_observed else None
         warn_of_row_dependence(fit.setup)
         checks.warn_of_aliased(fit, self._own)
         checks.warn_of_unused_lookback(options.lookback, self.indices)
@@ -126,28 +183,54 @@ class ForecastDesign:
     @property
     def history(self) -> int:
         """The fewest periods that any period index was fitted to."""
-        if self._reference is None:
+        if self._reference is None or not self._reference[1].indices:
             return len(self.grid.periods)
         theirs = self._reference[1].history
         has_own = any(index.role == "period" for index in self._own)
         return min(len(self.grid.periods), theirs) if has_own else theirs
 
+    @property
+    def has_all_errors(self) -> bool:
+        """Whether the vector has the errors of the fit's parameters, and of its references'."""
+        if self._reference is not None and self.options.follows_reference:
+            return self.has_errors and self._reference[1].has_all_errors
+        return self.has_errors and not self._lacks_reference_errors
+
     def extend(self, estimate: Estimate) -> IndexForecast:
         """Forecast the vector for the fit's estimate, or for a bootstrap replicate."""
         defaults = self.fit.estimator.index_models(estimate)
         indices = IndexForecast(self._own, estimate, self.fit.estimate, self._own_options, defaults)
+        response = None
         if self.has_errors:
-            root = self.fit.covariance.without(self.fit.unknown).root()
-            indices.add_parameter_errors(self._own, estimate, root)
+            by_parameters = indices.add_parameter_errors(self._own, estimate, self._error_root())
+            if self._response is not None:
+                response = sparse.csr_array(by_parameters @ self._response)
+                response.resize((self._own_size, response.shape[1]))
         if self.has_errors and self._last_year is not None:
             errors = self._jump_off_errors()
             noise = ErrorSource(CovarianceRoot(np.diag(errors)), is_sampling=True)
             indices.append(Distribution(np.zeros(len(errors)), [noise]))
         if self._reference is not None:
             theirs = self._reference_forecast
-            indices.append(theirs)
+            indices.append(theirs, response)
             indices.series |= {_REFERENCE + name: x for name, x in theirs.series.items()}
+        elif self._fixed_reference is not None:
+            indices.append(reference.parameter_errors(self._fixed_reference.fit), response)
         return indices
+
+    def history_of(self, grid_rows: GridRows, mean: Floats) -> History:
+        """Where the past errors of some rows come from, when the vector has this ``mean``."""
+        found = History(self, 0, grid_rows.profiles, np.ones(len(grid_rows)), is_borrowed=False)
+        table = future_rows(self.grid, grid_rows, self.covariates)
+        while found.design.follows_reference:
+            assert found.design._reference is not None
+            source, theirs = found.design._reference
+            start, table = found.start + found.design._own_size, source.own_table(table)
+            eta = theirs.evaluate(theirs.rows(table), source.fit.estimate, mean[start:])[0]
+            slopes = found.slopes * np.nan_to_num(source.convert(eta)[1])
+            profiles = reference.nearest_profiles(theirs.grid, table).profiles
+            found = History(theirs, start, profiles, slopes, is_borrowed=True)
+        return found
 
     def predict(
         self,
@@ -158,15 +241,10 @@ class ForecastDesign:
 
         These give the predictor on every path.
         """
-        rows = self.rows(future_rows(self.grid, grid_rows, self.covariates))
-        profiles, later = grid_rows.profiles, grid_rows.years > self.grid.periods[-1]
+        table = future_rows(self.grid, grid_rows, self.covariates)
+        rows = self.rows(table, grid_rows.years > self.grid.periods[-1], grid_rows.profiles)
         for estimate, mean, _ in batches:
-            eta, slopes = self.evaluate(rows, estimate, mean)
-            if self._last_year is not None:
-                shifts, changes = self._jump_off(estimate, mean)
-                eta += shifts[profiles] * later
-                slopes = slopes + scale_rows(changes[profiles], later * np.isfinite(eta) * 1.0)
-            yield eta, slopes
+            yield self.evaluate(rows, estimate, mean)
 
     def evaluate(
         self, rows: _Rows, estimate: Estimate, mean: Floats
@@ -187,15 +265,30 @@ class ForecastDesign:
             base, factor = source.convert(base)
             eta += base
             parts.append(scale_rows(slopes, np.where(np.isfinite(eta), factor, 0)))
-        return eta, parts[0] if len(parts) == 1 else sparse.hstack(parts, format="csr")
+        if rows.offset_slopes is not None:
+            parts.append(scale_rows(rows.offset_slopes, live * 1.0))
+        slopes = parts[0] if len(parts) == 1 else sparse.hstack(parts, format="csr")
+        if rows.jumps is not None:
+            shifts, changes = self._jump_off(estimate, mean)
+            later = rows.jumps >= 0
+            eta += shifts[rows.jumps] * later
+            slopes = slopes + scale_rows(changes[rows.jumps], later * np.isfinite(eta) * 1.0)
+        return eta, slopes
 
-    def rows(self, table: ColumnTable) -> _Rows:
-        """What `evaluate` needs of some rows, which is the same for every estimate."""
+    def rows(
+        self, table: ColumnTable, later: Mask | None = None, profiles: Ints | None = None
+    ) -> _Rows:
+        """What `evaluate` needs of some rows, which is the same for every estimate.
+
+        Only the ``later`` rows take an observed jump-off, which is that of their ``profiles``.
+        """
         setup = self.fit.setup
         terms = self._predictor.apply(setup.evaluator(table))
+        jumps = None if later is None else self._jumps(table, later, profiles)
         if self._reference is not None:
             source, theirs = self._reference
-            return _Rows(terms, setup.own_offset(table), theirs.rows(source.own_table(table)))
+            their_rows = theirs.rows(source.own_table(table), later)
+            return _Rows(terms, setup.own_offset(table), their_rows, jumps)
         offset = setup.offset(table)
         if setup.reference is not None and self.grid.period in setup.reference.inputs:
             years = self.grid.years(table)
@@ -205,29 +298,92 @@ class ForecastDesign:
                     f"The reference has no rates for {listing(lacking)}. Give a fitted model as "
                     "the reference, or a table that reaches those years."
                 )
-        return _Rows(terms, offset, None)
+        fixed = self._fixed_reference
+        slopes = None if fixed is None else sources.offset_gradient(fixed, table)
+        return _Rows(terms, offset, None, jumps, slopes)
 
-    def _add_reference(self, source: FittedReference, data: Any) -> "ForecastDesign":
+    def _jumps(self, table: ColumnTable, later: Mask, profiles: Ints | None) -> Ints | None:
+        """A reference has no jump-off in its own fitted years, or at an age that it lacks."""
+        if self._last_year is None:
+            return None
+        if profiles is None:
+            profiles, holds = reference.nearest_profiles(self.grid, table)
+            later = later & holds & (self.grid.years(table) > self.grid.periods[-1] + SAME_YEAR)
+        return np.where(later, profiles, -1)
+
+    def _add_reference(
+        self, source: FittedReference, data: Any, with_errors: bool, used: Ints | None
+    ) -> "ForecastDesign":
         """Lengthen the vector by that of a fitted reference, and return the reference's design.
 
         An ARIMA order goes to the fit's own index of its kind, or without one to the reference's.
         """
         roles, grid = {index.role for index in self._own}, source.fit.setup.grid
-        options = replace(self.options, jump_off="fitted")
+        options = self.options
+        if not self.follows_reference:
+            options = replace(options, jump_off="fitted")
         for keyword, role in ORDER_ROLES.items():
             no_order: dict[str, Any] = {keyword: None}
             if role in roles:
                 options = replace(options, **no_order)
             else:
                 self._own_options = replace(self._own_options, **no_order)
-        periods_ahead = (self.future[-1] - grid.periods[-1]) / spacing(grid.periods)
-        steps = max(int(np.ceil(periods_ahead - SAME_YEAR)), 1)
-        with collect_warnings("In the reference: ") as caught:
-            design = ForecastDesign(source.fit, steps, options, data if grid.varying else None)
-        issue(caught)
+        step = forecast_step(source.fit, grid.periods)
+        steps = max(int(np.ceil((self.future[-1] - grid.periods[-1]) / step - SAME_YEAR)), 1)
+        needed = self._needed_profiles(source, used) if options.jump_off == "observed" else None
+        data = data if grid.varying else None
+        with collect_warnings(reference.IN_REFERENCE) as caught:
+            design = ForecastDesign(
+                source.fit, steps, options, data, with_errors=with_errors, used=needed
+            )
+        # Whether lookback= has a use depends on the indices of both fits, and is checked for both.
+        issue(x for x in caught if x.code != "lookback-unused")
         self.indices += [x.moved(self._own_size, _REFERENCE) for x in design.indices]
         self.size += design.size
         return design
+
+    def _needed_profiles(self, source: FittedReference, used: Ints | None) -> Ints:
+        """The reference's profiles that hold those of the fit, or the ``used`` ones."""
+        own = np.arange(len(self.grid.profiles)) if used is None else used
+        table = self.grid.rows(own, np.full(len(own), self.future[-1]), self.covariates)
+        profiles, holds = reference.nearest_profiles(source.fit.setup.grid, source.own_table(table))
+        return np.unique(profiles[holds])
+
+    def _error_root(self) -> CovarianceRoot:
+        """A root of the covariance of the parameters, which is zero for a bootstrap replicate."""
+        if self.resampled:
+            return CovarianceRoot(np.zeros((len(self.fit.reported), 0)))
+        return self.fit.covariance.without(self.fit.unknown).root()
+
+    @cached_property
+    def _response(self) -> sparse.csr_array | None:
+        """The slopes of the parameters (down) by the reference's part of the vector (across)."""
+        source, columns = sources.uncertain_reference(self.fit), self._reference_errors()
+        if source is None or not columns.nnz:
+            return None
+        return sparse.csr_array(sources.response(self.fit, source) @ columns)
+
+    def _errors(self) -> sparse.csr_array:
+        """The matrix that takes the vector to the fit's columns in `_uncertainty.sources`.
+
+        The vector has the parameters' whole error, with their response to a reference. It all goes
+        in the first of their two runs of columns, which have the same slopes.
+        """
+        size, theirs = len(self.fit.reported), self._reference_errors()
+        own = sparse.csr_array((sources.width(self.fit) - theirs.shape[0], self._own_size))
+        if self.has_errors:
+            ones = np.ones(size), (np.arange(size), self._count + np.arange(size))
+            own = sparse.csr_array(ones, own.shape)
+        return sparse.csr_array(sparse.block_diag([own, theirs]))
+
+    def _reference_errors(self) -> sparse.csr_array:
+        """As `_errors`, from the reference's part of the vector to the reference's columns."""
+        source, size = sources.uncertain_reference(self.fit), self.size - self._own_size
+        if source is None:
+            return sparse.csr_array((0, size))
+        if self._reference is not None:
+            return self._reference[1]._errors()
+        return sparse.eye_array(sources.width(source.fit), size, format="csr")
 
     @cached_property
     def _reference_forecast(self) -> IndexForecast:
@@ -276,10 +432,12 @@ class ForecastDesign:
         totals = np.bincount(last_year.profiles, last_year.deaths, len(self.grid.profiles))
         return np.sqrt(self.fit.scale / np.where(totals > 0, totals, np.inf))
 
-    def _observed_jump_off(self) -> tuple[_Rows, Observations]:
+    def _observed_jump_off(self, used: Ints | None) -> tuple[_Rows, Observations]:
         grid, year = self.grid, self.grid.periods[-1]
         observed = observations(self.fit.setup, grid, np.array([year]))
         lacking = np.bincount(observed.profiles, observed.deaths, len(grid.profiles)) == 0
+        if used is not None:
+            lacking &= np.isin(np.arange(len(lacking)), used)
         if lacking.any():
             warn(
                 f"There are no deaths in {show(year)} at {', '.join(grid.profiles.columns)} "
@@ -287,6 +445,14 @@ class ForecastDesign:
                 "jump-off-without-deaths",
             )
         return self.rows(observed.table), observed
+
+
+def forecast_step(fit: FittedModel, periods: Floats) -> float:
+    """The spacing of a fit's periods. One alone has that of the reference."""
+    source = reference.forecast_reference(fit)
+    if source is None or len(periods) > 1:
+        return spacing(periods)
+    return forecast_step(source.fit, source.fit.setup.grid.periods)
 
 
 def _extended_predictor(fitted: Predictor, indices: list[TimeIndex]) -> Predictor:
@@ -298,15 +464,6 @@ def _extended_predictor(fitted: Predictor, indices: list[TimeIndex]) -> Predicto
     ]
     names = [name for index in indices for name in index.names for _ in index.times]
     return Predictor(terms, fitted.names + names)
-
-
-def _timed_reference(fit: FittedModel) -> FittedReference | None:
-    """The fit's reference, if that is a fit with indices to forecast."""
-    source = fit.setup.reference
-    if not isinstance(source, FittedReference):
-        return None
-    has_indices = checks.has_time_effect(source.fit) or _timed_reference(source.fit) is not None
-    return source if has_indices else None
 
 
 def _index_slopes(design: Design, params: Floats, count: int, rows: Mask) -> sparse.csr_array:

@@ -39,6 +39,14 @@ class ErrorSource(NamedTuple):
         size = self.root.size if self.loadings is None else self.loadings.shape[0]
         return slice(self.start, self.start + size)
 
+    def with_response(self, response: sparse.csr_array) -> "ErrorSource":
+        """The source when its vector comes after another, which has these slopes by it."""
+        span = self.span
+        loadings = sparse.eye_array(self.root.size) if self.loadings is None else self.loadings
+        untouched = sparse.csr_array((span.start, self.root.size))
+        longer = sparse.vstack([response[:, span] @ loadings, untouched, loadings])
+        return self._replace(start=0, loadings=sparse.csr_array(longer))
+
     def errors(self, normal: Floats) -> Floats:
         """Its errors in the `span`, for draws of z that run down."""
         errors = self.root.times(normal)
@@ -58,9 +66,17 @@ class Distribution:
     mean: Floats
     sources: list[ErrorSource] = field(default_factory=list)
 
-    def append(self, other: "Distribution") -> None:
-        """Lengthen the vector by one that is independent of it."""
-        self.sources += [x._replace(start=x.start + len(self.mean)) for x in other.sources]
+    def append(self, other: "Distribution", response: sparse.csr_array | None = None) -> None:
+        """Lengthen the vector by another.
+
+        The two are independent, unless the other's errors of estimation move this one. The
+        ``response`` then has the slopes of this vector (down) by the other (across).
+        """
+        for source in other.sources:
+            if response is not None and source.is_sampling:
+                self.sources.append(source.with_response(response))
+            else:
+                self.sources.append(source._replace(start=source.start + len(self.mean)))
         self.mean = np.append(self.mean, other.mean)
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:

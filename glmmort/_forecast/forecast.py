@@ -102,7 +102,7 @@ class Forecast(ForecastBase[LifeTable]):
     @cached_property
     def _with_parameter_errors(self) -> CentralPath:
         """The same central path, with a spread that includes the error of the fitted parameters."""
-        if self._design.has_errors:
+        if self._design.counts_all_parameters:
             return self._paths
         design = self._design.with_parameter_errors()
         with collect_warnings():  # They were issued for this forecast.

@@ -69,12 +69,16 @@ class IndexForecast(Distribution):
 
     def add_parameter_errors(
         self, indices: list[TimeIndex], estimate: Estimate, root: CovarianceRoot
-    ) -> None:
-        """Lengthen the vector by the parameters' errors, which also move the indices."""
+    ) -> sparse.csr_array:
+        """Lengthen the vector by the parameters' errors, and return its slopes by them.
+
+        The errors also move the indices.
+        """
         carried = [self._carried(index, estimate) @ index.coding(root.size) for index in indices]
         loadings = sparse.csr_array(sparse.vstack([*carried, sparse.eye_array(root.size)]))
         self.sources.append(ErrorSource(root, loadings=loadings, is_sampling=True))
         self.mean = np.append(self.mean, np.zeros(root.size))
+        return loadings
 
     def _carried(self, index: TimeIndex, estimate: Estimate) -> sparse.csr_array:
         """How the index's values at all times move with its values at the fitted times."""

@@ -48,6 +48,9 @@ class LackOfFit:
         That of the units' errors.
     origins, tested
         The number of refits behind it, and the longest horizon that they tested.
+    steps
+        The step of the errors' own path, from 0, that each future year takes. They differ from 0,
+        1, 2 and so on where the errors are those of a reference with other years.
     """
 
     units: Ints
@@ -57,6 +60,7 @@ class LackOfFit:
     correlation: Floats
     origins: int
     tested: int
+    steps: Ints | None = None
 
     def variances(self, steps: int) -> Floats:
         """Profiles down and horizons across."""
@@ -66,8 +70,9 @@ class LackOfFit:
     def draw(self, rng: np.random.Generator, count: int, steps: int) -> Floats:
         """Paths of standard normal errors, by unit and then horizon."""
         across = covariance_root(self.correlation)
-        normal = rng.standard_normal((count, across.shape[1], steps + 2))
-        return (across @ (normal @ self._root_in_time(steps).T)).reshape(count, -1)
+        in_time = self._root_in_time(steps)
+        normal = rng.standard_normal((count, across.shape[1], in_time.shape[1]))
+        return (across @ (normal @ in_time.T)).reshape(count, -1)
 
     def sum_variances(self, weights: sparse.csr_array, steps: int) -> Floats:
         """The variance of each sum of those errors whose weights run across."""
@@ -77,12 +82,14 @@ class LackOfFit:
             variances.append((by_unit * (self.correlation @ by_unit)).sum())
         return np.array(variances)
 
-    def _root_in_time(self, steps: int) -> Floats:
+    def _root_in_time(self, years: int) -> Floats:
         """Over the horizons, the errors are a lasting one, a random walk and an error of trend."""
         level, walk, trend = np.sqrt(self.growth + np.array([self.misfit.mean(), _LEAST_WALK, 0]))
+        taken = np.arange(years) if self.steps is None else self.steps
+        steps = taken[-1] + 1
         ahead = np.arange(1.0, steps + 1)[:, None]
         root = np.hstack([np.full((steps, 1), level), trend * ahead, walk * np.tri(steps)])
-        return root / np.linalg.norm(root, axis=1, keepdims=True)
+        return (root / np.linalg.norm(root, axis=1, keepdims=True))[taken]
 
 
 class _Units(NamedTuple):

@@ -17,8 +17,10 @@ from glmmort._forecast.past_errors import (
     past_errors,
     past_forecasts,
 )
+from glmmort._forecast.shock_years import keep_yearly_levels
 from glmmort._formula.grid import PredictionGrid
 from glmmort._storage.files import nest, unnest
+from glmmort._uncertainty.sources import keep_responses
 from glmmort._utils.arrays import Floats
 
 # An error counts as at most this many typical ones, so that a few wild forecasts of thin ages do
@@ -82,9 +84,9 @@ class Members:
             raise ValueError(f"{keyword} names {strays[0]!r}, but no fit has such a {role} index.")
         return orders
 
-    def past_errors(self, options: ForecastOptions) -> PastErrors:
-        """The errors that the weighted mean of the fits' forecasts made in the past."""
-        each = zip(self.fits, self.options(options), self.weights, strict=True)
+    def past_errors(self, options: list[ForecastOptions]) -> PastErrors:
+        """The past errors of the weighted mean of the fits' forecasts, each with its options."""
+        each = zip(self.fits, options, self.weights, strict=True)
         found = [past_forecasts(fit, own) for fit, own, weight in each if weight]
         weights = self.weights[self.weights > 0]
         predictors = np.tensordot(weights, [x.predictors for x in found], 1)
@@ -131,6 +133,10 @@ def _on_grid(fit: FittedModel, grid: PredictionGrid) -> FittedModel:
 
 def stored_members(members: Members, remove_data: bool) -> dict[str, Any]:
     """As plain values, without the first fit, which is stored beside them."""
+    if remove_data:
+        for fit in members.fits:
+            keep_responses(fit)
+            keep_yearly_levels(fit)
     others = [nest(fit, remove_data)[0] for fit in members.fits[1:]]
     return {
         "others": others,

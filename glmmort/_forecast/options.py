@@ -11,7 +11,11 @@ ORDER_ROLES = {"order": "period", "cohort_order": "cohort"}
 
 @dataclass(frozen=True)
 class ForecastOptions:
-    """See `MortalityResults.forecast`."""
+    """See `MortalityResults.forecast`.
+
+    ``follows_reference`` is false only in a forecast that an earlier release saved. Its paths have
+    their own jump-off, and no error of a fitted reference beyond that one's own forecast.
+    """
 
     jump_off: str = "fitted"
     order: Any = None
@@ -19,12 +23,16 @@ class ForecastOptions:
     lookback: int | None = None
     drift_uncertainty: bool = False
     uncertainty: str = "index"
+    follows_reference: bool = True
 
     def __post_init__(self) -> None:
         choose("jump_off", self.jump_off, ("fitted", "observed"))
         choose("uncertainty", self.uncertainty, ("index", "full", "calibrated"))
         if self.lookback is not None:
             whole_number("lookback", self.lookback, 3)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"follows_reference": False} | state)
 
     @property
     def is_full(self) -> bool:

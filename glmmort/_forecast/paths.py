@@ -113,11 +113,10 @@ def with_drawn_parameters(paths: ForecastPaths) -> ForecastPaths:
     long = short.with_parameter_errors()
     with collect_warnings():  # They were issued for the simulation.
         distribution = long.extend(batch.estimate)[0]
-    lacks_errors = np.repeat([not x.has_errors for x in short.designs], np.diff(long.starts))
-    added = [x for x in distribution.sources if x.is_sampling and lacks_errors[x.start]]
-    rng = generator_from(batch.paths, "parameters")
-    vectors = Distribution(distribution.mean, added).draw(rng, len(paths))
     starts = zip(long.starts, short.designs, strict=False)
     kept = np.concatenate([start + np.arange(design.size) for start, design in starts])
+    added = [x for x in distribution.sources if x.is_sampling and x.span.stop - 1 not in kept]
+    rng = generator_from(batch.paths, "parameters")
+    vectors = Distribution(distribution.mean, added).draw(rng, len(paths))
     vectors[:, kept] += batch.paths - batch.mean
     return ForecastPaths(long, [IndexPaths(batch.estimate, distribution.mean, vectors)])

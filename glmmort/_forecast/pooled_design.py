@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from glmmort._data.age_groups import spacing
 from glmmort._fit.estimate import Estimate
 from glmmort._fit.grid_rows import SAME_YEAR, GridRows
-from glmmort._forecast.design import ForecastDesign, IndexPaths
+from glmmort._forecast.calibration import calibration
+from glmmort._forecast.checks import has_time_effect
+from glmmort._forecast.design import ForecastDesign, IndexPaths, forecast_step
 from glmmort._forecast.distribution import Distribution
-from glmmort._forecast.lack_of_fit import LackOfFit, learn_lack_of_fit
+from glmmort._forecast.lack_of_fit import LackOfFit
 from glmmort._forecast.members import Members
 from glmmort._forecast.options import ForecastOptions
+from glmmort._forecast.reference import followed_reference
 from glmmort._forecast.shock_years import check_last_years, without_shocks
 from glmmort._forecast.time_series import SeriesForecast
 from glmmort._utils.arrays import Floats
@@ -47,15 +49,20 @@ class PooledDesign:
         self.members, self.past, self.options, self.resampled = members, past, options, resampled
         self.fit, self.grid = members.fits[0], members.fits[0].setup.grid
         self.with_shocks, periods = self.fit.setup, self.grid.periods
-        self.gap = round((past[-1] - periods[-1]) / spacing(periods)) if len(past) else 0
+        # The few years that shocks leave to a ratio may be further apart than the data's are.
+        only_ratios = all(followed_reference(x) and not has_time_effect(x) for x in members.fits)
+        keeps_spacing = only_ratios and options.follows_reference
+        step = forecast_step(self.fit, past if keeps_spacing else periods)
+        self.gap = round((past[-1] - periods[-1]) / step) if len(past) else 0
         self.designs: list[ForecastDesign] = []
         total = whole_number("steps", steps, 1) + self.gap
         for fit, name, own in zip(
             members.fits, members.names, members.options(options), strict=True
         ):
             with collect_warnings(f"In {name}: " if name else "") as caught:
-                self.designs.append(ForecastDesign(fit, total, own, data, resampled, with_errors))
+                design = ForecastDesign(fit, total, own, data, resampled, with_errors, step)
             issue(caught)
+            self.designs.append(design)
         first = self.designs[0]
         self.future, self.covariates = first.future[self.gap :], first.covariates
         with_rates = np.union1d(past, self.fit.setup.years)
@@ -75,6 +82,11 @@ class PooledDesign:
     def counts_parameters(self) -> bool:
         """Whether the parameters' errors are in the vector, or in a bootstrap's replicates."""
         return self.has_errors or self.resampled
+
+    @property
+    def counts_all_parameters(self) -> bool:
+        """As `counts_parameters`, and those of any fitted references too."""
+        return self.resampled or all(design.has_all_errors for design in self.designs)
 
     @property
     def has_period_index(self) -> bool:
@@ -110,17 +122,21 @@ class PooledDesign:
 
     def _calibrate(self, distribution: Distribution) -> None:
         """Learn the lack of fit, and add what the members' own variance lacks of it."""
-        members, count = self.members, len(self.grid.profiles)
-        past = members.past_errors(self.options)
-        last = members.last_residuals() if self.options.jump_off == "fitted" else None
-        lack_of_fit = learn_lack_of_fit(self.grid, past, last)
-        batch = IndexPaths(self.fit.estimate, distribution.mean, distribution.mean[None])
+        count, mean = len(self.grid.profiles), distribution.mean
         rows = GridRows.crossed(np.arange(count), self.future)
-        ((_, slopes),) = self.predict([batch], rows)
+        histories, is_tested = [], np.ones(len(mean))
+        for design, start in zip(self.designs, self.starts, strict=False):
+            histories.append(design.history_of(rows, mean[start : start + design.size]))
+            # A reference's past errors say nothing of the ratio, whose shocks come on top.
+            is_tested[start : start + histories[-1].start] = 0
+        wanted, self.lack_of_fit = calibration(
+            histories, self.members.weights, self.past[-1], self.future
+        )
+        ((_, slopes),) = self.predict([IndexPaths(self.fit.estimate, mean, mean[None])], rows)
+        slopes.data *= is_tested[slopes.indices]
         # The past errors are net of errors of estimation, which therefore come on top.
         own = distribution.variances(slopes, sampling=False).reshape(count, -1)
-        wanted = lack_of_fit.variances(self.gap + len(self.future))[:, self.gap :]
-        self.lack_of_fit, self.excess = lack_of_fit, np.sqrt((wanted - own).clip(0))
+        self.excess = np.sqrt((wanted - own).clip(0))
 
     def draw(self, distribution: Distribution, rng: np.random.Generator, count: int) -> Floats:
         """Paths of the whole vector."""
@@ -186,5 +202,5 @@ def pooled_design(
     design = PooledDesign(members, whole.grid.periods, steps, options, data)
     design.with_shocks = whole
     if shocks is None:
-        check_last_years(design.fit)
+        check_last_years(members.fits)
     return design

@@ -7,7 +7,13 @@ import numpy as np
 from glmmort._data.age_groups import spacing
 from glmmort._data.labels import bounds
 from glmmort._fit.fitted_model import FittedModel
-from glmmort._fit.fitted_reference import FittedReference
+from glmmort._forecast.checks import has_period_effect
+from glmmort._forecast.reference import (
+    IN_REFERENCE,
+    fitted_reference,
+    followed_reference,
+    with_references,
+)
 from glmmort._utils.arrays import Floats, Mask
 from glmmort._utils.messages import collect_warnings, issue, listing, show, warn
 
@@ -32,14 +38,14 @@ def without_shocks(fit: FittedModel, shocks: Any) -> FittedModel:
     years = bounds(given, "shocks")[0]
     if np.isnan(years).any():
         raise ValueError(f"shocks must be years, such as [2020, 2021], not {shocks!r}.")
-    source, periods = fit.setup.reference, fit.setup.grid.periods
-    step = spacing(periods)
+    periods = [x.setup.grid.periods for x in with_references(fit)]
+    # A fit with few years, or with years far apart, has periods as long as its reference's.
+    step = min((spacing(x) for x in periods if len(x) > 1), default=1.0)
 
     def keep(starts: Floats) -> Mask:
         return ((starts[:, None] <= years) & (years < starts[:, None] + step)).sum(axis=1) == 0
 
-    theirs = source.fit.setup.grid.periods if isinstance(source, FittedReference) else periods
-    if keep(np.append(periods, theirs)).all():
+    if keep(np.concatenate(periods)).all():
         warn(
             f"None of the shocks, {listing(years)}, is a fitted year, so they change nothing.",
             "shocks-unused",
@@ -49,6 +55,11 @@ def without_shocks(fit: FittedModel, shocks: Any) -> FittedModel:
         raise ValueError(
             "shocks= refits the model without those years, which needs the data that remove_data() "
             "has removed. Fit the model again."
+        )
+    if any(len(x) and not keep(x).any() for x in periods):
+        raise ValueError(
+            f"Without the shocks, {listing(years)}, no year is left to fit. Add data from other "
+            "years, or name fewer shocks."
         )
     key = ("shocks", *np.unique(years))
     if key not in fit.refits:
@@ -75,13 +86,25 @@ def yearly_levels(fit: FittedModel) -> tuple[Floats, Floats] | None:
     return fit.statistic("yearly_levels", compute)
 
 
-def check_last_years(fit: FittedModel) -> None:
-    """Warn if mortality jumps in one of the last three periods, of a fit or of its reference."""
-    source = fit.setup.reference
-    if isinstance(source, FittedReference):
-        with collect_warnings("In the reference: ") as caught:
-            check_last_years(source.fit)
-        issue(caught)
+def keep_yearly_levels(fit: FittedModel) -> None:
+    """Compute those of a fit and of its references, before their rows are removed."""
+    for each in with_references(fit):
+        yearly_levels(each)
+
+
+def check_last_years(fits: list[FittedModel]) -> None:
+    """Warn of a jump at the end of each history that the forecast of some members learns from."""
+    own = [fit for fit in fits if followed_reference(fit) is None or has_period_effect(fit)]
+    with collect_warnings(IN_REFERENCE) as caught:
+        for source in filter(None, map(fitted_reference, fits)):
+            check_last_years([source.fit])
+    issue({finding.text: finding for finding in caught}.values())
+    if own:  # The members have the same data.
+        _check_own_last_years(own[0])
+
+
+def _check_own_last_years(fit: FittedModel) -> None:
+    """Warn if mortality jumps in one of the last three periods."""
     years, levels = yearly_levels(fit) or (np.zeros(0), np.zeros(0))
     gaps, changes = np.diff(years), np.diff(levels)
     for count in range(_LAST_PERIODS, 0, -1):

@@ -159,14 +159,14 @@ class Simulation(ForecastBase[LifeTableSample]):
     def _tables(self) -> ModelTables:
         """Where the indices are known, the paths take their spread from the parameters alone."""
         design = self._design
-        if design.counts_parameters:
+        if design.counts_all_parameters:
             return ModelTables(self._paths)
         last_known = design.past[-1] if design.has_period_index else np.inf
         return ModelTables(SplicedPaths(self._paths, lambda: self._drawn_parameters, last_known))
 
     @property
     def _tables_with_errors(self) -> ModelTables:
-        if self._design.counts_parameters:
+        if self._design.counts_all_parameters:
             return ModelTables(self._paths)
         return ModelTables(self._drawn_parameters)
 

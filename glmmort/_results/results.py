@@ -15,7 +15,7 @@ from glmmort._forecast import calls
 from glmmort._forecast.forecast import Forecast
 from glmmort._forecast.members import Members
 from glmmort._forecast.options import ForecastOptions
-from glmmort._forecast.shock_years import yearly_levels
+from glmmort._forecast.shock_years import keep_yearly_levels
 from glmmort._forecast.simulation import Simulation
 from glmmort._inference.absorption import absorbable, absorbers
 from glmmort._inference.marginal_likelihood import has_marginal_fit, marginal_fit
@@ -134,7 +134,8 @@ class MortalityResults(RegressionResults):
         steps : int
             How many periods, at the data's own spacing.
         jump_off : {"fitted", "observed"}
-            Start from the last year's fitted rates, or from its observed ones.
+            Start from the last year's fitted rates, or from its observed ones. A fitted reference
+            gives its own observed over fitted rates.
         order : (p, d, q) or mapping, optional
             An ARIMA order for every period index, or for those named. It has a drift if d is 1
             and a mean if d is 0. By default the indices are a random walk with drift. Their shocks
@@ -193,6 +194,12 @@ class MortalityResults(RegressionResults):
         4. The variance is the larger of that and the variance from the shocks and the drift, plus
            that of the parameters. Where the model is in fact true this costs some width, since
            short refits have poorer drifts.
+
+        **A fitted reference** has the history from which "calibrated" learns, the jump-off and the
+        shocks, so the model itself needs only one period. The ratio adds the error of its
+        parameters, and the shocks of any index of its own. Ages beyond the reference's have the
+        past errors of its nearest age, and start from fitted rates. The model keeps its own history
+        if the reference has no forecast, or if only the ratio has a period index.
 
         **Shocks.** A fitted reference is also refitted without the ``shocks``. In those years the
         forecast's tables have the rates of the trend. With ``shocks=None`` it warns if the
@@ -696,7 +703,7 @@ class MortalityResults(RegressionResults):
         """Compute the figures that must outlive the data."""
         _ = self.nobs, self.wnobs, self.llf, self.llnull, self.deviance, self.null_deviance
         _ = self.pearson_chi2, self.mape(), self._fit.fingerprint, self._fit.null_space
-        yearly_levels(self._fit)
+        keep_yearly_levels(self._fit)
         overdispersion(self._fit)
         predictor = self._fit.setup.predictor
         for name in penalised_blocks(predictor) if self.converged else ():

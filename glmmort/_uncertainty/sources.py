@@ -48,7 +48,7 @@ def predictor_gradient(fit: FittedModel, design: Design, rows: ColumnTable) -> s
     own, reference = design.jacobian(fit.estimate.params), uncertain_reference(fit)
     if reference is None:
         return own
-    return sparse.hstack([own, own, _offset_gradient(reference, rows)], format="csr")
+    return sparse.hstack([own, own, offset_gradient(reference, rows)], format="csr")
 
 
 def reference_gradient(fit: FittedModel, design: Design, rows: ColumnTable) -> sparse.csr_array:
@@ -103,7 +103,7 @@ def response(fit: FittedModel, reference: FittedReference) -> Floats:
 
     def slopes() -> Floats:
         check_memory(len(whole.reported) * width(reference.fit), "Give the reference as a table.")
-        return response_to_offsets(whole, _offset_gradient(reference, whole.setup.frame.rows()))
+        return response_to_offsets(whole, offset_gradient(reference, whole.setup.frame.rows()))
 
     return whole.statistic(_RESPONSE, slopes)
 
@@ -116,7 +116,7 @@ def keep_responses(fit: FittedModel) -> None:
         keep_responses(reference.fit)
 
 
-def _offset_gradient(reference: FittedReference, rows: ColumnTable) -> sparse.csr_array:
+def offset_gradient(reference: FittedReference, rows: ColumnTable) -> sparse.csr_array:
     """The slopes R of the offset that a reference gives some rows."""
     own_rows = reference.own_table(rows)
     with collect_warnings():  # They come with the offset itself.
