@@ -22,6 +22,7 @@ from glmmort._fit.grid_rows import SAME_YEAR, GridRows
 from glmmort._forecast.coverage import check_coverage
 from glmmort._forecast.forecast import Forecast, central_path
 from glmmort._forecast.paths import CentralPath
+from glmmort._forecast.reference import history_rows
 from glmmort._formula.spec import AMOUNTS
 from glmmort._quantities.group_rates import groups_of, other_columns
 from glmmort._quantities.yearly_shocks import FEWEST_DF, YearlyShocks, years_of
@@ -103,7 +104,10 @@ def excess(
     margins = [own.margins(alpha)]
     if not is_calibrated:
         by_row = seen.copies * seen.exposure * rates.values
-        shocks = _shock_errors(fit, seen.rows, groups.codes, by_row)
+        history = fit, seen.rows
+        if path is not None and path.design.has_period_index:
+            history = history_rows(fit, seen.rows)
+        shocks = _shock_errors(*history, groups.codes, by_row)
         if fit.estimate.processes:  # A random effect's variance comes from the same few years.
             own = replace(own, df=np.minimum(own.df, shocks.df))
         margins = [own.margins(alpha), shocks.margins(alpha)]
