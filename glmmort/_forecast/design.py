@@ -1,7 +1,7 @@
 """The second step of a forecast: predict rates from the extended indices."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -68,7 +68,8 @@ class _Rows(NamedTuple):
     offset_slopes: sparse.csr_array | None = None
 
 
-class History(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class History:
     """The design whose past errors stand for those of some rows: their own, or a reference's.
 
     Attributes
@@ -218,19 +219,36 @@ class ForecastDesign:
             indices.append(reference.parameter_errors(self._fixed_reference.fit), response)
         return indices
 
-    def history_of(self, grid_rows: GridRows, mean: Floats) -> History:
-        """Where the past errors of some rows come from, when the vector has this ``mean``."""
-        found = History(self, 0, grid_rows.profiles, np.ones(len(grid_rows)), is_borrowed=False)
-        table = future_rows(self.grid, grid_rows, self.covariates)
-        while found.design.follows_reference:
-            assert found.design._reference is not None
-            source, theirs = found.design._reference
-            start, table = found.start + found.design._own_size, source.own_table(table)
-            eta = theirs.evaluate(theirs.rows(table), source.fit.estimate, mean[start:])[0]
-            slopes = found.slopes * np.nan_to_num(source.convert(eta)[1])
-            profiles = reference.nearest_profiles(theirs.grid, table).profiles
-            found = History(theirs, start, profiles, slopes, is_borrowed=True)
-        return found
+    def error_columns(self) -> sparse.csr_array:
+        """The matrix that takes the vector to the fit's columns in `_uncertainty.sources`.
+
+        The vector has the parameters' whole error, with their response to a reference. It all goes
+        in the first of their two runs of columns, which have the same slopes.
+        """
+        size, theirs = len(self.fit.reported), self._reference_errors()
+        own = sparse.csr_array((sources.width(self.fit) - theirs.shape[0], self._own_size))
+        if self.has_errors:
+            ones = np.ones(size), (np.arange(size), self._count + np.arange(size))
+            own = sparse.csr_array(ones, own.shape)
+        return sparse.csr_array(sparse.block_diag([own, theirs]))
+
+    def history_of(self, table: ColumnTable, mean: Floats, profiles: Ints | None = None) -> History:
+        """Where the past errors of some rows come from, when the vector has this ``mean``.
+
+        The rows' ``profiles`` are given, unless this is the design of a reference.
+        """
+        if not self.follows_reference:
+            is_borrowed = profiles is None
+            if profiles is None:
+                profiles = reference.nearest_profiles(self.grid, table).profiles
+            return History(self, 0, profiles, np.ones(len(table)), is_borrowed)
+        assert self._reference is not None
+        source, theirs = self._reference
+        table, mean = source.own_table(table), mean[self._own_size :]
+        eta = theirs.evaluate(theirs.rows(table), source.fit.estimate, mean)[0]
+        found = theirs.history_of(table, mean)
+        slopes = found.slopes * np.nan_to_num(source.convert(eta)[1])
+        return replace(found, start=self._own_size + found.start, slopes=slopes)
 
     def predict(
         self,
@@ -363,26 +381,13 @@ class ForecastDesign:
             return None
         return sparse.csr_array(sources.response(self.fit, source) @ columns)
 
-    def _errors(self) -> sparse.csr_array:
-        """The matrix that takes the vector to the fit's columns in `_uncertainty.sources`.
-
-        The vector has the parameters' whole error, with their response to a reference. It all goes
-        in the first of their two runs of columns, which have the same slopes.
-        """
-        size, theirs = len(self.fit.reported), self._reference_errors()
-        own = sparse.csr_array((sources.width(self.fit) - theirs.shape[0], self._own_size))
-        if self.has_errors:
-            ones = np.ones(size), (np.arange(size), self._count + np.arange(size))
-            own = sparse.csr_array(ones, own.shape)
-        return sparse.csr_array(sparse.block_diag([own, theirs]))
-
     def _reference_errors(self) -> sparse.csr_array:
-        """As `_errors`, from the reference's part of the vector to the reference's columns."""
+        """As `error_columns`, from the reference's part of the vector to its own columns."""
         source, size = sources.uncertain_reference(self.fit), self.size - self._own_size
         if source is None:
             return sparse.csr_array((0, size))
         if self._reference is not None:
-            return self._reference[1]._errors()
+            return self._reference[1].error_columns()
         return sparse.eye_array(sources.width(source.fit), size, format="csr")
 
     @cached_property

@@ -45,7 +45,7 @@ class ErrorSource(NamedTuple):
         loadings = sparse.eye_array(self.root.size) if self.loadings is None else self.loadings
         untouched = sparse.csr_array((span.start, self.root.size))
         longer = sparse.vstack([response[:, span] @ loadings, untouched, loadings])
-        return self._replace(start=0, loadings=sparse.csr_array(longer))
+        return ErrorSource(self.root, 0, sparse.csr_array(longer), self.df, self.is_sampling)
 
     def errors(self, normal: Floats) -> Floats:
         """Its errors in the `span`, for draws of z that run down."""

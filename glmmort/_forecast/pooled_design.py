@@ -12,6 +12,7 @@ from glmmort._forecast.calibration import calibration
 from glmmort._forecast.checks import has_time_effect
 from glmmort._forecast.design import ForecastDesign, IndexPaths, forecast_step
 from glmmort._forecast.distribution import Distribution
+from glmmort._forecast.future_covariates import future_rows
 from glmmort._forecast.lack_of_fit import LackOfFit
 from glmmort._forecast.members import Members
 from glmmort._forecast.options import ForecastOptions
@@ -126,7 +127,9 @@ class PooledDesign:
         rows = GridRows.crossed(np.arange(count), self.future)
         histories, is_tested = [], np.ones(len(mean))
         for design, start in zip(self.designs, self.starts, strict=False):
-            histories.append(design.history_of(rows, mean[start : start + design.size]))
+            table = future_rows(design.grid, rows, design.covariates)
+            own_mean = mean[start : start + design.size]
+            histories.append(design.history_of(table, own_mean, rows.profiles))
             # A reference's past errors say nothing of the ratio, whose shocks come on top.
             is_tested[start : start + histories[-1].start] = 0
         wanted, self.lack_of_fit = calibration(
