@@ -276,6 +276,30 @@ def test_other_column_names_and_wider_groups():
     assert_same_forecast(*pair)
 
 
+def test_one_period_of_five_years():
+    periods = gm.aggregate(MANY.query("year > 1977"), year=5)
+    reference = fit(gm.LeeCarter, periods)
+    without_shock = fit(gm.LeeCarter, periods.query("year != 1998"))
+    results = on(reference, exactly(without_shock, periods.query("year == 2008")))
+    options = {"jump_off": "observed", "uncertainty": "full", "shocks": [2000]}
+    assert_same_forecast(results.forecast(3, **options), reference.forecast(3, **options))
+
+
+def test_each_cohort_and_policy_year_has_its_own_jump_off():
+    cells = pd.concat(
+        MANY.query("age < 75 and year > 1995").assign(
+            duration=x, deaths=lambda d, x=x: d.deaths * x
+        )
+        for x in (1, 2, 3)
+    ).reset_index(drop=True)
+    cells["deaths"] *= np.exp(np.random.default_rng(1).normal(0, 0.02, len(cells)))
+    reference = fit(gm.APC, cells, "deaths ~ C(duration)", duration="duration")
+    rows = exactly(reference, cells.query("year > 2010 and duration > 1"))
+    results = on(reference, rows, duration="duration")
+    pair = (x.forecast(5, "observed", uncertainty="calibrated") for x in (results, reference))
+    assert_same_forecast(*pair)
+
+
 def test_probabilities_have_the_errors_of_the_references_rates():
     lives = gm.convert_exposure(exactly(NATION, MEN.query("year > 2010")), "initial")
     ours = on(NATION, lives, family="binomial").forecast(10, "observed", uncertainty="calibrated")

@@ -122,6 +122,37 @@ CORRECTIONS = [
         case="quantities-products",
         statement=r'"apc"\)\.rate_ratios\("cohort"',
     ),
+    Correction(
+        "A forecast has the jump-off of its fitted reference, and not its own noise.",
+        case="reference-(fit|smooth_fit|forecast)",
+        statement=r'forecast\(\d, "observed"',
+        part="lower|upper",
+    ),
+    Correction(
+        "That forecast is not mostly noise.",
+        case="reference-(fit|smooth_fit|forecast)",
+        statement=r'forecast\(\d, "observed"',
+        part="!",
+        lines="mostly noise",
+    ),
+    Correction(
+        "A forecast has the past errors of its fitted reference, and a bootstrap its parameters'.",
+        case="reference-forecast",
+        statement=r"calibrated|bootstrap.*simulate",
+        part="lower|upper",
+    ),
+    Correction(
+        "A forecast takes the error of a fitted reference net of the ratio's response to it.",
+        case=r"reference_fit\.",
+        statement=r'forecast\(2, uncertainty="full"',
+        part="lower|upper",
+    ),
+    Correction(
+        "A forecast on a reference with a trend has the errors of that one's own forecast.",
+        case="reference-smooth_fit",
+        statement=r"^forecast\.conf_int",
+        part="lower|upper",
+    ),
 ]
 
 
