@@ -19,12 +19,12 @@ from marginaleffects.utils import get_type_dictionary
 from glmmort._data.table import first_rows, private_copy
 from glmmort._engine.design import Design
 from glmmort._fit.fitted_model import FittedModel
-from glmmort._fit.fitted_reference import FittedReference
 from glmmort._formula.penalised_effects import RandomEffect
 from glmmort._formula.setup import ModelSetup
 from glmmort._quantities.prediction import predict
 from glmmort._uncertainty.delta import linearised_predictor
 from glmmort._uncertainty.linearised import Linearised
+from glmmort._uncertainty.sources import uncertain_shares
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import listing
 
@@ -77,7 +77,7 @@ class MarginaleffectsModel(ModelAbstract):
                 f"vcov must be True, False or a matrix, not {vcov!r}. For a sandwich, give "
                 "cov_type to fit()."
             )
-        if isinstance(fit.setup.reference, FittedReference):
+        if uncertain_shares(fit):
             raise ValueError(
                 "The reference is a fit, whose error marginaleffects would leave out. Pass "
                 "vcov=False, or vcov=results.cov_params().to_numpy() to take it as known."

@@ -63,7 +63,7 @@ class FittedReference:
     def values(self, name: str) -> Floats:
         own = next(x for x in self.names if self.names[x] == name)
         if own == self.fit.setup.grid.period:
-            later = [] if self.forecast is None else self.forecast.predictors.values(own)
+            later = np.zeros(0) if self.forecast is None else self.forecast.predictors.values(own)
             return np.union1d(self.fit.setup.years, later)
         column = self.fit.setup.grid.profiles.columns.get(own)
         return np.zeros(0) if column is None else np.unique(bounds(column, own)[0])

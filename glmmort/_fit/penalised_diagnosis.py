@@ -8,8 +8,8 @@ from scipy import stats
 from glmmort._engine.leverage import level_variances, mean_variance, row_variances
 from glmmort._engine.penalties import AUTOREGRESSIVE, INDEPENDENT, Penalty, by_lambda, summed
 from glmmort._engine.terms import Factor
+from glmmort._fit.composite_reference import fitted_shares
 from glmmort._fit.fitted_model import FittedModel
-from glmmort._fit.fitted_reference import FittedReference
 from glmmort._fit.reference_error import harm_to_ratio
 from glmmort._formula.penalised_effects import SmoothEffect, read_values
 from glmmort._formula.spec import AMOUNTS
@@ -82,20 +82,19 @@ def _reference_finding(fit: FittedModel) -> Finding:
     variances = row_variances(fit.setup.design, fit.estimate.params, fit.covariance)
     own = np.average(variances, weights=fit.likelihood.deaths + _LEAST_WEIGHT) ** 0.5
     text += f" Their standard error is about {error:.1%}, beside {own:.1%} for the ratio."
-    reference = fit.setup.reference
+    shares = fitted_shares(fit.setup.reference)
     if error > max(_NOISY_REFERENCE_ERROR, own):
-        is_counted = isinstance(reference, FittedReference)
-        fault = "rates are mostly noise" if is_counted else "intervals of rates are too narrow"
+        fault = "rates are mostly noise" if shares else "intervals of rates are too narrow"
         harm: str | None = (
             f"The reference has too few deaths for that to be ignored, so the {fault}. Use a "
             "larger reference, or fit it with smooth=True."
         )
     else:
         expected = fit.likelihood.weigh(fit.mu) + _LEAST_WEIGHT
-        shares = expected / expected.sum()
-        counted = mean_variance(fit.setup.design, fit.estimate.params, fit.covariance, shares)
+        weights = expected / expected.sum()
+        counted = mean_variance(fit.setup.design, fit.estimate.params, fit.covariance, weights)
         rows = fit.setup.frame.rows()
-        is_extrapolated = isinstance(reference, FittedReference) and reference.extrapolates(rows)
+        is_extrapolated = any(x.reference.extrapolates(rows.take(x.rows(rows))) for x in shares)
         omitted = fit.setup.spec.reference_total_variance
         harm = harm_to_ratio(counted, omitted, error, is_extrapolated)
     if harm is None:

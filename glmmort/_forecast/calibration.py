@@ -4,14 +4,15 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from glmmort._data.age_groups import spacing
 from glmmort._fit.fitted_model import FittedModel
-from glmmort._forecast.design import History
 from glmmort._forecast.lack_of_fit import LackOfFit, learn_lack_of_fit
 from glmmort._forecast.members import Members
 from glmmort._forecast.observations import ObservedCells
 from glmmort._forecast.reference import IN_REFERENCE
+from glmmort._forecast.reference_design import History
 from glmmort._utils.arrays import Floats, Ints
 from glmmort._utils.messages import collect_warnings, issue
 
@@ -24,23 +25,43 @@ class Calibration(NamedTuple):
 
 
 def calibration(
-    histories: list[History], weights: Floats, last_year: float, future: Floats
+    histories: list[History], count: int, last_year: float, future: Floats
 ) -> Calibration:
-    """For the weighted mean of some members, each with its history, whose data end in `last_year`.
+    """For ``count`` profiles, whose data end in ``last_year``, from the histories of their rates.
 
-    Members whose histories are of one population have the past errors of their mean forecast. Those
-    of different populations cannot be set against each other, so their variances are averaged, and
-    the population with most weight gives the correlations.
+    Histories of one population have the past errors of their mean forecast. Those of different
+    populations cannot be set against each other, so their variances are averaged, and at each
+    profile the population with most weight gives the correlations.
     """
-    shares, found = [], []
+    variances, shares, found = np.zeros((count, len(future))), [], []
     for group in _by_population(histories):
-        share = weights[group].sum() / weights.sum()
-        if share:
-            own = [histories[at] for at in group]
-            shares.append(share)
-            found.append(_of_population(own, weights[group] / share, last_year, future))
-    variances = np.tensordot(shares, [x.variances for x in found], 1)
-    return Calibration(variances, found[int(np.argmax(shares))].lack_of_fit)
+        weights = np.array([history.weight for history in group])
+        if not weights.any():
+            continue
+        profiles = group[0].rows[:: len(future)] // len(future)
+        own = _of_population(group, weights / weights.sum(), last_year, future)
+        variances[profiles] += weights.sum() * own.variances
+        units = np.zeros(count, dtype=np.intp)
+        units[profiles] = own.lack_of_fit.units
+        shares.append(np.bincount(profiles, minlength=count) * weights.sum())
+        found.append(replace(own.lack_of_fit, units=units))
+    return Calibration(variances, _side_by_side(found, np.argmax(shares, axis=0)))
+
+
+def _side_by_side(found: list[LackOfFit], chosen: Ints) -> LackOfFit:
+    """The ``chosen`` lack of fit of each profile. Those of two populations are independent."""
+    used, places = np.unique(chosen, return_inverse=True)
+    parts = [found[number] for number in used]
+    starts = np.cumsum([0, *(len(part.factors) for part in parts)])
+    units = np.array([part.units for part in parts])[places, np.arange(len(chosen))]
+    return replace(
+        parts[np.bincount(places).argmax()],
+        units=starts[places] + units,
+        factors=np.concatenate([part.factors for part in parts]),
+        misfit=np.concatenate([part.misfit for part in parts]),
+        correlation=block_diag(*(part.correlation for part in parts)),
+        tested=min(part.tested for part in parts),
+    )
 
 
 def _of_population(
@@ -72,19 +93,21 @@ def _horizons(years: Floats, periods: Floats) -> Ints:
     return np.round((years - periods[-1]) / spacing(periods)).astype(np.intp)
 
 
-def _by_population(histories: list[History]) -> list[list[int]]:
-    """The members' numbers, in groups whose histories have the same cells."""
-    groups: list[list[int]] = []
-    for number, history in enumerate(histories):
-        group = next((x for x in groups if _share_cells(histories[x[0]], history)), None)
+def _by_population(histories: list[History]) -> list[list[History]]:
+    """Groups of histories that have the same cells, and stand for the same rows."""
+    groups: list[list[History]] = []
+    for history in histories:
+        group = next((x for x in groups if _share_cells(x[0], history)), None)
         if group is None:
-            groups.append([number])
+            groups.append([history])
         else:
-            group.append(number)
+            group.append(history)
     return groups
 
 
 def _share_cells(first: History, second: History) -> bool:
+    if not np.array_equal(first.rows, second.rows):
+        return False
     if not (first.is_borrowed and second.is_borrowed):
         return first.is_borrowed == second.is_borrowed
     one, other = first.design.fit, second.design.fit

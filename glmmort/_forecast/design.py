@@ -1,7 +1,7 @@
 """The second step of a forecast: predict rates from the extended indices."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ from glmmort._data.table import ColumnTable
 from glmmort._engine.design import Design
 from glmmort._engine.matrix_roots import CovarianceRoot
 from glmmort._engine.zero_deaths import ZeroDeathLevels
+from glmmort._fit.composite_reference import Share, shares_of
 from glmmort._fit.estimate import AppliedConstraints, Estimate
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.fitted_reference import FittedReference
@@ -25,8 +26,16 @@ from glmmort._forecast.future_covariates import future_rows, read_future_covaria
 from glmmort._forecast.index_forecast import IndexForecast
 from glmmort._forecast.observations import Observations, observations
 from glmmort._forecast.options import ORDER_ROLES, ForecastOptions
+from glmmort._forecast.reference_design import (
+    FixedShare,
+    ForecastShare,
+    History,
+    ReferenceDesign,
+    ShareRows,
+)
 from glmmort._forecast.time_index import TimeIndex, time_indices, vector_size
 from glmmort._formula.predictor import Predictor, RowDesign
+from glmmort._formula.reference import Reference
 from glmmort._uncertainty import sources
 from glmmort._utils.arrays import Floats, Ints, Mask
 from glmmort._utils.messages import (
@@ -51,40 +60,15 @@ class IndexPaths(NamedTuple):
 
 
 class _Rows(NamedTuple):
-    """Some rows under the extended predictor, and under that of any fitted reference.
+    """Some rows under the extended predictor, and under each share of the reference.
 
-    Attributes
-    ----------
-    jumps
-        For an observed jump-off, the profile of each row that takes it, and -1 for the others.
-    offset_slopes
-        The slopes of the offset by the errors of a fitted reference that has no forecast.
+    For an observed jump-off, ``jumps`` has the profile of each row that takes it, and else -1.
     """
 
     terms: RowDesign
     offset: Floats | float
-    reference: "_Rows | None"
-    jumps: Ints | None = None
-    offset_slopes: sparse.csr_array | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class History:
-    """The design whose past errors stand for those of some rows: their own, or a reference's.
-
-    Attributes
-    ----------
-    start
-        Where its vector starts within that of the rows' own design.
-    profiles, slopes
-        Each row's nearest profile in its grid, and the slope of the row's predictor by that one's.
-    """
-
-    design: "ForecastDesign"
-    start: int
-    profiles: Ints
-    slopes: Floats
-    is_borrowed: bool
+    reference: list[ShareRows]
+    jumps: Ints | None
 
 
 class ForecastDesign:
@@ -94,7 +78,7 @@ class ForecastDesign:
 
     1. the values of the fit's own indices, past and future;
     2. if it ``has_errors``, those of the parameters, and those of an observed jump-off;
-    3. the whole vector of a fitted reference, or the errors of one that has no forecast.
+    3. for each fit in the reference, its whole vector, or its errors if it has no forecast.
 
     An error in the reference's parameters also moves the fit's own, as `_uncertainty.sources` says.
 
@@ -120,7 +104,6 @@ class ForecastDesign:
     # Pickles from earlier releases lack these.
     follows_reference = False
     _lacks_reference_errors = False
-    _fixed_reference: FittedReference | None = None
 
     def __init__(
         self,
@@ -149,15 +132,13 @@ class ForecastDesign:
         self._predictor = _extended_predictor(fit.setup.predictor, self._own)
         self.covariates = read_future_covariates(self.grid, data)
 
-        source, uncertain = reference.timed_reference(fit), None
-        if options.follows_reference:
-            source, uncertain = reference.forecast_reference(fit), sources.uncertain_reference(fit)
-            self.follows_reference = reference.followed_reference(fit) is not None
+        uncertain = sources.uncertain_shares(fit) if options.follows_reference else []
+        self.follows_reference = options.follows_reference and reference.follows_reference(fit)
         # With thin data, the errors of the parameters are as large as the shocks.
         thin = fit.is_penalised or fit.setup.reference is not None
         self.has_errors = thin or with_errors or options.is_full
         if resampled:  # The replicates take the reference as known, so its errors remain.
-            self.has_errors = uncertain is not None
+            self.has_errors = bool(uncertain)
         from_observed = options.jump_off == "observed" and not self.follows_reference
         self._own_size = self._count
         if self.has_errors:
@@ -167,35 +148,48 @@ class ForecastDesign:
 
         self.indices, self.size, self._own_options = list(self._own), self._own_size, options
         with_errors = options.follows_reference and (with_errors or resampled or options.is_full)
-        self._reference: tuple[FittedReference, ForecastDesign] | None = None
-        if source is not None:
-            self._reference = source, self._add_reference(source, data, with_errors, used)
-        elif uncertain is not None and with_errors:
-            self._fixed_reference = uncertain
-            self.size += sources.width(uncertain.fit)
-        elif uncertain is not None:
-            self._lacks_reference_errors = True
+        self._reference = ReferenceDesign([])
+        for share in shares_of(fit.setup.reference):
+            is_uncertain = any(share.reference is x.reference for x in uncertain)
+            part: FixedShare | ForecastShare = FixedShare(share, is_uncertain and with_errors)
+            if self._is_forecast(share.reference):
+                part = self._forecast_share(share, data, with_errors, used)
+            else:
+                self._lacks_reference_errors |= is_uncertain and not with_errors
+            self._reference.parts.append(part)
+            self.size += part.size
         self._last_year = self._observed_jump_off(used) if from_observed else None
         warn_of_row_dependence(fit.setup)
         checks.warn_of_aliased(fit, self._own)
         checks.warn_of_unused_lookback(options.lookback, self.indices)
         checks.warn_of_poor_fit(fit)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Earlier releases pickled a forecast reference with its design, and any other as None."""
+        vars(self).update(state)
+        source = state["_reference"]
+        if isinstance(source, tuple):
+            self._reference = ReferenceDesign(
+                [ForecastShare(Share(source[0]), source[1], _REFERENCE)]
+            )
+        elif source is None:
+            self._reference = ReferenceDesign(
+                [FixedShare(x) for x in shares_of(self.fit.setup.reference)]
+            )
+
     @property
     def history(self) -> int:
         """The fewest periods that any period index was fitted to."""
-        if self._reference is None or not self._reference[1].indices:
-            return len(self.grid.periods)
-        theirs = self._reference[1].history
+        theirs = [x.design.history for x in self._reference.forecast_parts if x.design.indices]
         has_own = any(index.role == "period" for index in self._own)
-        return min(len(self.grid.periods), theirs) if has_own else theirs
+        return min([len(self.grid.periods), *theirs] if has_own or not theirs else theirs)
 
     @property
     def has_all_errors(self) -> bool:
         """Whether the vector has the errors of the fit's parameters, and of its references'."""
-        if self._reference is not None and self.options.follows_reference:
-            return self.has_errors and self._reference[1].has_all_errors
-        return self.has_errors and not self._lacks_reference_errors
+        theirs = self._reference.forecast_parts if self.options.follows_reference else []
+        has_theirs = all(part.design.has_all_errors for part in theirs)
+        return self.has_errors and has_theirs and not self._lacks_reference_errors
 
     def extend(self, estimate: Estimate) -> IndexForecast:
         """Forecast the vector for the fit's estimate, or for a bootstrap replicate."""
@@ -211,12 +205,11 @@ class ForecastDesign:
             errors = self._jump_off_errors()
             noise = ErrorSource(CovarianceRoot(np.diag(errors)), is_sampling=True)
             indices.append(Distribution(np.zeros(len(errors)), [noise]))
-        if self._reference is not None:
-            theirs = self._reference_forecast
-            indices.append(theirs, response)
-            indices.series |= {_REFERENCE + name: x for name, x in theirs.series.items()}
-        elif self._fixed_reference is not None:
-            indices.append(reference.parameter_errors(self._fixed_reference.fit), response)
+        indices.append(self._reference.distribution(), response)
+        for part in self._reference.forecast_parts:
+            indices.series |= {
+                part.prefix + name: x for name, x in part.distribution().series.items()
+            }
         return indices
 
     def error_columns(self) -> sparse.csr_array:
@@ -232,23 +225,19 @@ class ForecastDesign:
             own = sparse.csr_array(ones, own.shape)
         return sparse.csr_array(sparse.block_diag([own, theirs]))
 
-    def history_of(self, table: ColumnTable, mean: Floats, profiles: Ints | None = None) -> History:
+    def histories(
+        self, table: ColumnTable, mean: Floats, profiles: Ints | None = None
+    ) -> list[History]:
         """Where the past errors of some rows come from, when the vector has this ``mean``.
 
         The rows' ``profiles`` are given, unless this is the design of a reference.
         """
-        if not self.follows_reference:
-            is_borrowed = profiles is None
-            if profiles is None:
-                profiles = reference.nearest_profiles(self.grid, table).profiles
-            return History(self, 0, profiles, np.ones(len(table)), is_borrowed)
-        assert self._reference is not None
-        source, theirs = self._reference
-        table, mean = source.own_table(table), mean[self._own_size :]
-        eta = theirs.evaluate(theirs.rows(table), source.fit.estimate, mean)[0]
-        found = theirs.history_of(table, mean)
-        slopes = found.slopes * np.nan_to_num(source.convert(eta)[1])
-        return replace(found, start=self._own_size + found.start, slopes=slopes)
+        if self.follows_reference:
+            return self._reference.histories(table, mean[self._own_size :], self._own_size)
+        is_borrowed, count = profiles is None, len(table)
+        if profiles is None:
+            profiles = reference.nearest_profiles(self.grid, table).profiles
+        return [History(self, 0, np.arange(count), 1.0, profiles, np.ones(count), is_borrowed)]
 
     def predict(
         self,
@@ -275,16 +264,10 @@ class ForecastDesign:
         if self.has_errors:
             parts.append(scale_rows(design.jacobian(extended.params)[:, :fitted], live * 1.0))
             parts.append(sparse.csr_array((len(eta), self._own_size - self._count - fitted)))
-        if self._reference is not None and rows.reference is not None:
-            source, theirs = self._reference
-            base, slopes = theirs.evaluate(
-                rows.reference, source.fit.estimate, mean[self._own_size :]
-            )
-            base, factor = source.convert(base)
-            eta += base
-            parts.append(scale_rows(slopes, np.where(np.isfinite(eta), factor, 0)))
-        if rows.offset_slopes is not None:
-            parts.append(scale_rows(rows.offset_slopes, live * 1.0))
+        if rows.reference:
+            offset, slopes = self._reference.evaluate(rows.reference, mean[self._own_size :])
+            eta += offset
+            parts.append(scale_rows(slopes, np.isfinite(eta) * 1.0))
         slopes = parts[0] if len(parts) == 1 else sparse.hstack(parts, format="csr")
         if rows.jumps is not None:
             shifts, changes = self._jump_off(estimate, mean)
@@ -303,22 +286,21 @@ class ForecastDesign:
         setup = self.fit.setup
         terms = self._predictor.apply(setup.evaluator(table))
         jumps = None if later is None else self._jumps(table, later, profiles)
-        if self._reference is not None:
-            source, theirs = self._reference
-            their_rows = theirs.rows(source.own_table(table), later)
-            return _Rows(terms, setup.own_offset(table), their_rows, jumps)
-        offset = setup.offset(table)
-        if setup.reference is not None and self.grid.period in setup.reference.inputs:
-            years = self.grid.years(table)
-            lacking = np.setdiff1d(years, years[~np.isnan(offset)])
-            if len(lacking) and lacking[-1] >= self.future[0]:
-                raise ValueError(
-                    f"The reference has no rates for {listing(lacking)}. Give a fitted model as "
-                    "the reference, or a table that reaches those years."
-                )
-        fixed = self._fixed_reference
-        slopes = None if fixed is None else sources.offset_gradient(fixed, table)
-        return _Rows(terms, offset, None, jumps, slopes)
+        theirs = self._reference.rows(table, later)
+        for part, rows in zip(self._reference.parts, theirs, strict=True):
+            has_years = self.grid.period in part.share.reference.inputs
+            if isinstance(part, FixedShare) and has_years and len(rows.places):
+                self._check_reaches(self.grid.years(table)[rows.places], rows.prepared[0])
+        return _Rows(terms, setup.own_offset(table), theirs, jumps)
+
+    def _check_reaches(self, years: Floats, offset: Floats) -> None:
+        """Refuse a reference that has no forecast, and lacks the rates of some future year."""
+        lacking = np.setdiff1d(years, years[~np.isnan(offset)])
+        if len(lacking) and lacking[-1] >= self.future[0]:
+            raise ValueError(
+                f"The reference has no rates for {listing(lacking)}. Give a fitted model as the "
+                "reference, or a table that reaches those years."
+            )
 
     def _jumps(self, table: ColumnTable, later: Mask, profiles: Ints | None) -> Ints | None:
         """A reference has no jump-off in its own fitted years, or at an age that it lacks."""
@@ -329,15 +311,37 @@ class ForecastDesign:
             later = later & holds & (self.grid.years(table) > self.grid.periods[-1] + SAME_YEAR)
         return np.where(later, profiles, -1)
 
-    def _add_reference(
-        self, source: FittedReference, data: Any, with_errors: bool, used: Ints | None
-    ) -> "ForecastDesign":
-        """Lengthen the vector by that of a fitted reference, and return the reference's design.
+    def _is_forecast(self, source: Reference) -> bool:
+        """Earlier releases forecast only a reference that has indices."""
+        if not isinstance(source, FittedReference):
+            return False
+        if self.options.follows_reference:
+            return reference.has_forecast(source.fit)
+        return reference.has_indices(source.fit)
 
-        An ARIMA order goes to the fit's own index of its kind, or without one to the reference's.
-        """
-        roles, grid = {index.role for index in self._own}, source.fit.setup.grid
-        options = self.options
+    def _forecast_share(
+        self, share: Share, data: Any, with_errors: bool, used: Ints | None
+    ) -> ForecastShare:
+        """The design of a fit in the reference, whose indices join the fit's own."""
+        source, grid = share.reference, share.reference.fit.setup.grid
+        options = self._options_for(source)
+        step = forecast_step(source.fit, grid.periods)
+        steps = max(int(np.ceil((self.future[-1] - grid.periods[-1]) / step - SAME_YEAR)), 1)
+        needed = self._needed_profiles(share, used) if options.jump_off == "observed" else None
+        data = data if grid.varying else None
+        with collect_warnings(reference.IN_REFERENCE) as caught:
+            design = ForecastDesign(
+                source.fit, steps, options, data, with_errors=with_errors, used=needed
+            )
+        # Whether lookback= has a use depends on the indices of both fits, and is checked for both.
+        issue(x for x in caught if x.code != "lookback-unused")
+        prefix = _prefix(share, shares_of(self.fit.setup.reference))
+        self.indices += [index.moved(self.size, prefix) for index in design.indices]
+        return ForecastShare(share, design, prefix)
+
+    def _options_for(self, source: FittedReference) -> ForecastOptions:
+        """An ARIMA order goes to the fit's own index of its kind, or else to the reference's."""
+        roles, options = {index.role for index in self._own}, self.options
         if not self.follows_reference:
             options = replace(options, jump_off="fitted")
         for keyword, role in ORDER_ROLES.items():
@@ -346,25 +350,17 @@ class ForecastDesign:
                 options = replace(options, **no_order)
             else:
                 self._own_options = replace(self._own_options, **no_order)
-        step = forecast_step(source.fit, grid.periods)
-        steps = max(int(np.ceil((self.future[-1] - grid.periods[-1]) / step - SAME_YEAR)), 1)
-        needed = self._needed_profiles(source, used) if options.jump_off == "observed" else None
-        data = data if grid.varying else None
-        with collect_warnings(reference.IN_REFERENCE) as caught:
-            design = ForecastDesign(
-                source.fit, steps, options, data, with_errors=with_errors, used=needed
-            )
-        # Whether lookback= has a use depends on the indices of both fits, and is checked for both.
-        issue(x for x in caught if x.code != "lookback-unused")
-        self.indices += [x.moved(self._own_size, _REFERENCE) for x in design.indices]
-        self.size += design.size
-        return design
+        if source.forecast is None:
+            return options
+        own_uses = ["lookback"] if self._own else []
+        return options.with_stated(source.forecast.options, own_uses)
 
-    def _needed_profiles(self, source: FittedReference, used: Ints | None) -> Ints:
+    def _needed_profiles(self, share: Share, used: Ints | None) -> Ints:
         """The reference's profiles that hold those of the fit, or the ``used`` ones."""
         own = np.arange(len(self.grid.profiles)) if used is None else used
         table = self.grid.rows(own, np.full(len(own), self.future[-1]), self.covariates)
-        profiles, holds = reference.nearest_profiles(source.fit.setup.grid, source.own_table(table))
+        table = share.reference.own_table(table.take(share.rows(table)))
+        profiles, holds = reference.nearest_profiles(share.reference.fit.setup.grid, table)
         return np.unique(profiles[holds])
 
     def _error_root(self) -> CovarianceRoot:
@@ -376,24 +372,12 @@ class ForecastDesign:
     @cached_property
     def _response(self) -> sparse.csr_array | None:
         """The slopes of the parameters (down) by the reference's part of the vector (across)."""
-        source, columns = sources.uncertain_reference(self.fit), self._reference_errors()
-        if source is None or not columns.nnz:
-            return None
-        return sparse.csr_array(sources.response(self.fit, source) @ columns)
+        columns = self._reference_errors()
+        return sparse.csr_array(sources.response(self.fit) @ columns) if columns.nnz else None
 
     def _reference_errors(self) -> sparse.csr_array:
         """As `error_columns`, from the reference's part of the vector to its own columns."""
-        source, size = sources.uncertain_reference(self.fit), self.size - self._own_size
-        if source is None:
-            return sparse.csr_array((0, size))
-        if self._reference is not None:
-            return self._reference[1].error_columns()
-        return sparse.eye_array(sources.width(source.fit), size, format="csr")
-
-    @cached_property
-    def _reference_forecast(self) -> IndexForecast:
-        assert self._reference is not None
-        return self._reference[1].extend(self._reference[0].fit.estimate)
+        return self._reference.error_columns(sources.uncertain_shares(self.fit))
 
     def _extended(self, estimate: Estimate, values: Floats) -> Estimate:
         """The estimate of the extended predictor, whose indices have these values."""
@@ -454,10 +438,19 @@ class ForecastDesign:
 
 def forecast_step(fit: FittedModel, periods: Floats) -> float:
     """The spacing of a fit's periods. One alone has that of the reference."""
-    source = reference.forecast_reference(fit)
-    if source is None or len(periods) > 1:
+    theirs = next(filter(reference.has_forecast, reference.reference_fits(fit)), None)
+    if theirs is None or len(periods) > 1:
         return spacing(periods)
-    return forecast_step(source.fit, source.fit.setup.grid.periods)
+    return forecast_step(theirs, theirs.setup.grid.periods)
+
+
+def _prefix(share: Share, shares: list[Share]) -> str:
+    """What goes before the names of a share's indices, as in "reference male kappa"."""
+    words = [show(value) for value in share.groups[0].values()]
+    members = [x.reference for x in shares if x.groups == share.groups]
+    if len(members) > 1:
+        words.append(str(members.index(share.reference) + 1))
+    return _REFERENCE + "".join(f"{word} " for word in words)
 
 
 def _extended_predictor(fitted: Predictor, indices: list[TimeIndex]) -> Predictor:

@@ -1,6 +1,6 @@
 """The arguments that forecasts and simulations share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from glmmort._utils.messages import choose, whole_number
@@ -35,6 +35,20 @@ class ForecastOptions:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"follows_reference": False} | state)
+
+    def with_stated(self, stated: dict[str, Any], used_elsewhere: list[str]) -> "ForecastOptions":
+        """The options with the `CENTRAL_OPTIONS` of the forecast that is the reference.
+
+        The ratio was fitted to that forecast's rates, so no other ones can take their place.
+        """
+        for name, theirs in stated.items():
+            given, default = getattr(self, name), getattr(ForecastOptions, name)
+            if given not in (default, theirs) and name not in used_elsewhere:
+                raise ValueError(
+                    f"The reference is a forecast, which has its own {name}. Give {name}={given!r} "
+                    "to that forecast instead, and fit the model again."
+                )
+        return replace(self, **stated)
 
     @property
     def is_full(self) -> bool:

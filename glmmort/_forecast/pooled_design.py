@@ -1,6 +1,7 @@
 """A forecast's whole design: one fit or a weighted mean of several, with any lack of fit."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from glmmort._forecast.future_covariates import future_rows
 from glmmort._forecast.lack_of_fit import LackOfFit
 from glmmort._forecast.members import Members
 from glmmort._forecast.options import ForecastOptions
-from glmmort._forecast.reference import followed_reference
+from glmmort._forecast.reference import follows_reference
 from glmmort._forecast.shock_years import check_last_years, without_shocks
 from glmmort._forecast.time_series import SeriesForecast
 from glmmort._utils.arrays import Floats
@@ -51,7 +52,7 @@ class PooledDesign:
         self.fit, self.grid = members.fits[0], members.fits[0].setup.grid
         self.with_shocks, periods = self.fit.setup, self.grid.periods
         # The few years that shocks leave to a ratio may be further apart than the data's are.
-        only_ratios = all(followed_reference(x) and not has_time_effect(x) for x in members.fits)
+        only_ratios = all(follows_reference(x) and not has_time_effect(x) for x in members.fits)
         keeps_spacing = only_ratios and options.follows_reference
         step = forecast_step(self.fit, past if keeps_spacing else periods)
         self.gap = round((past[-1] - periods[-1]) / step) if len(past) else 0
@@ -125,16 +126,20 @@ class PooledDesign:
         """Learn the lack of fit, and add what the members' own variance lacks of it."""
         count, mean = len(self.grid.profiles), distribution.mean
         rows = GridRows.crossed(np.arange(count), self.future)
-        histories, is_tested = [], np.ones(len(mean))
-        for design, start in zip(self.designs, self.starts, strict=False):
+        histories = []
+        for design, start, weight in zip(
+            self.designs, self.starts, self.members.weights, strict=False
+        ):
             table = future_rows(design.grid, rows, design.covariates)
-            own_mean = mean[start : start + design.size]
-            histories.append(design.history_of(table, own_mean, rows.profiles))
-            # A reference's past errors say nothing of the ratio, whose shocks come on top.
-            is_tested[start : start + histories[-1].start] = 0
-        wanted, self.lack_of_fit = calibration(
-            histories, self.members.weights, self.past[-1], self.future
-        )
+            found = design.histories(table, mean[start : start + design.size], rows.profiles)
+            histories += [
+                replace(x, start=start + x.start, weight=weight * x.weight) for x in found
+            ]
+        wanted, self.lack_of_fit = calibration(histories, count, self.past[-1], self.future)
+        # A reference's past errors say nothing of the ratio, whose shocks come on top.
+        is_tested = np.zeros(len(mean))
+        for history in histories:
+            is_tested[history.start : history.start + history.design.size] = 1
         ((_, slopes),) = self.predict([IndexPaths(self.fit.estimate, mean, mean[None])], rows)
         slopes.data *= is_tested[slopes.indices]
         # The past errors are net of errors of estimation, which therefore come on top.

@@ -1,4 +1,4 @@
-"""What a forecast needs to know of a fitted reference. No other module here asks for one.
+"""What a forecast needs to know of a fitted reference.
 
 The rates are a ratio times the reference's, and the two are forecast apart. A small population has
 too few deaths and years to show how mortality moves, so the reference's history stands for its own.
@@ -11,60 +11,59 @@ from scipy import sparse
 
 from glmmort._data.labels import bounds
 from glmmort._data.table import ColumnTable
+from glmmort._fit.composite_reference import fitted_shares
 from glmmort._fit.fitted_model import FittedModel
-from glmmort._fit.fitted_reference import FittedReference
 from glmmort._forecast import checks
 from glmmort._forecast.distribution import Distribution, ErrorSource
 from glmmort._formula.grid import PredictionGrid
 from glmmort._formula.variables import plain
-from glmmort._uncertainty.sources import response, uncertain_reference
+from glmmort._uncertainty.sources import response, uncertain_shares
 from glmmort._utils.arrays import Ints, Mask
 
 IN_REFERENCE = "In the reference: "
 
 
-def fitted_reference(fit: FittedModel) -> FittedReference | None:
-    """The reference, if it is a fit."""
-    source = fit.setup.reference
-    return source if isinstance(source, FittedReference) else None
+def reference_fits(fit: FittedModel) -> list[FittedModel]:
+    """The fits that make up the reference: none, one, or one for each group or member."""
+    return [share.reference.fit for share in fitted_shares(fit.setup.reference)]
 
 
 def with_references(fit: FittedModel) -> list[FittedModel]:
-    """A fit, its fitted reference, that one's own, and so on."""
-    source = fitted_reference(fit)
-    return [fit] if source is None else [fit, *with_references(source.fit)]
+    """A fit, the fits of its reference, those of theirs, and so on."""
+    return [fit, *(each for theirs in reference_fits(fit) for each in with_references(theirs))]
 
 
-def timed_reference(fit: FittedModel) -> FittedReference | None:
-    """The reference, if it is a fit with indices to forecast."""
-    has_indices = any(checks.has_time_effect(x) for x in with_references(fit)[1:])
-    return fitted_reference(fit) if has_indices else None
+def has_indices(fit: FittedModel) -> bool:
+    """Whether a fit, or one behind it, has indices to forecast."""
+    return any(map(checks.has_time_effect, with_references(fit)))
 
 
-def forecast_reference(fit: FittedModel) -> FittedReference | None:
-    """The reference, if it is a fit that has a forecast: of its indices, or of a trend."""
-    source = fitted_reference(fit)
-    if source is not None and checks.has_trend_to_continue(source.fit):
-        return source
-    return timed_reference(fit)
+def has_forecast(fit: FittedModel) -> bool:
+    """Whether a fit has a forecast: of its indices, or of a trend."""
+    return checks.has_trend_to_continue(fit) or has_indices(fit)
 
 
-def followed_reference(fit: FittedModel) -> FittedReference | None:
-    """The reference, if its history gives the forecast's errors, shocks and jump-off.
+def follows_reference(fit: FittedModel) -> bool:
+    """Whether the reference's history gives the forecast's errors, shocks and jump-off.
 
     Where only the ratio has a period index, that index holds the moves of both populations. The
     reference's past errors and last residuals would count them again.
     """
     own, *theirs = (checks.has_period_effect(x) for x in with_references(fit))
-    return None if own and not any(theirs) else forecast_reference(fit)
+    return (any(theirs) or not own) and any(map(has_forecast, reference_fits(fit)))
 
 
 def history_rows(fit: FittedModel, table: ColumnTable) -> tuple[FittedModel, ColumnTable]:
-    """The last followed reference that has its data, or the fit, and some rows by its names."""
-    source = followed_reference(fit)
-    if source is None or source.fit.setup.stored_frame is None:
-        return fit, table
-    return history_rows(source.fit, source.own_table(table))
+    """The last followed reference that has its data, or the fit, and some rows by its names.
+
+    A combination's fits have one history. With a reference by group, the fit keeps its own.
+    """
+    shares = fitted_shares(fit.setup.reference) if follows_reference(fit) else []
+    for share in shares:
+        source = share.reference
+        if len(share.rows(table)) == len(table) and source.fit.setup.stored_frame is not None:
+            return history_rows(source.fit, source.own_table(table))
+    return fit, table
 
 
 class NearestProfiles(NamedTuple):
@@ -115,10 +114,12 @@ def nearest_profiles(grid: PredictionGrid, table: ColumnTable) -> NearestProfile
 
 def parameter_errors(fit: FittedModel) -> Distribution:
     """The errors of a fit that is not forecast, in the columns of `_uncertainty.sources`."""
-    root, source = fit.covariance.without(fit.unknown).root(), uncertain_reference(fit)
+    root = fit.covariance.without(fit.unknown).root()
     errors = Distribution(np.zeros(root.size), [ErrorSource(root, is_sampling=True)])
-    if source is not None:
-        moved, theirs = Distribution(np.zeros(root.size)), parameter_errors(source.fit)
-        moved.append(theirs, sparse.csr_array(response(fit, source)))
+    if uncertain_shares(fit):
+        moved, theirs = Distribution(np.zeros(root.size)), Distribution(np.zeros(0))
+        for share in uncertain_shares(fit):
+            theirs.append(parameter_errors(share.reference.fit))
+        moved.append(theirs, sparse.csr_array(response(fit)))
         errors.append(moved)
     return errors

@@ -10,8 +10,8 @@ from glmmort._fit.fitted_model import FittedModel
 from glmmort._forecast.checks import has_period_effect
 from glmmort._forecast.reference import (
     IN_REFERENCE,
-    fitted_reference,
-    followed_reference,
+    follows_reference,
+    reference_fits,
     with_references,
 )
 from glmmort._utils.arrays import Floats, Mask
@@ -94,10 +94,11 @@ def keep_yearly_levels(fit: FittedModel) -> None:
 
 def check_last_years(fits: list[FittedModel]) -> None:
     """Warn of a jump at the end of each history that the forecast of some members learns from."""
-    own = [fit for fit in fits if followed_reference(fit) is None or has_period_effect(fit)]
+    own = [fit for fit in fits if not follows_reference(fit) or has_period_effect(fit)]
     with collect_warnings(IN_REFERENCE) as caught:
-        for source in filter(None, map(fitted_reference, fits)):
-            check_last_years([source.fit])
+        for fit in fits:
+            for theirs in reference_fits(fit):
+                check_last_years([theirs])
     issue({finding.text: finding for finding in caught}.values())
     if own:  # The members have the same data.
         _check_own_last_years(own[0])

@@ -8,9 +8,12 @@ from typing import Any
 
 from patsy import EvalEnvironment
 
+from glmmort._data.age_groups import spacing
 from glmmort._data.table import ColumnTable
 from glmmort._engine.families import Family
 from glmmort._engine.merging import MergedRows, design_on
+from glmmort._fit.composite_reference import fitted_shares, with_each
+from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.fitted_reference import FittedReference
 from glmmort._formula.builder import PredictorBuilder
 from glmmort._formula.environment import Environment
@@ -145,20 +148,28 @@ def rows_in_years(setup: ModelSetup, keep: YearFilter) -> ColumnTable:
 
 
 def reference_in_years(reference: Reference | None, keep: YearFilter) -> Reference | None:
-    """A fitted reference is refitted to the years that are kept, so that it knows no others."""
-    if not isinstance(reference, FittedReference) or not _has_other_years(reference, keep):
-        return reference
-    if reference.fit.setup.stored_frame is None:
-        raise ValueError(
-            "The reference must be refitted without some of its years, but it has no "
-            "data. Give a reference whose data has not been removed."
-        )
-    return replace(reference, fit=reference.fit.estimator.refit(keep))
+    """Each fit in a reference is refitted to the years that are kept, so it knows no others."""
+
+    def refitted(source: Any) -> Any:
+        if not isinstance(source, FittedReference) or not _has_other_years(source.fit, keep):
+            return source
+        if source.fit.setup.stored_frame is None:
+            raise ValueError(
+                "The reference must be refitted without some of its years, but it has no "
+                "data. Give a reference whose data has not been removed."
+            )
+        periods = source.fit.setup.grid.periods
+        if source.forecast is not None and keep(periods[-1:] + spacing(periods)).all():
+            raise ValueError(
+                "The reference is a forecast, which has learnt from some of the years to be left "
+                "out. Give the same shocks= to that forecast, and fit the model again."
+            )
+        return replace(source, fit=source.fit.estimator.refit(keep))
+
+    return with_each(reference, refitted)
 
 
-def _has_other_years(reference: Reference | None, keep: YearFilter) -> bool:
-    """Whether a fitted reference, or one behind it, knows a year that is not kept."""
-    if not isinstance(reference, FittedReference):
-        return False
-    setup = reference.fit.setup
-    return not keep(setup.grid.periods).all() or _has_other_years(setup.reference, keep)
+def _has_other_years(fit: FittedModel, keep: YearFilter) -> bool:
+    """Whether a fit, or one in its reference, knows a year that is not kept."""
+    theirs = (share.reference.fit for share in fitted_shares(fit.setup.reference))
+    return not keep(fit.setup.grid.periods).all() or any(_has_other_years(x, keep) for x in theirs)

@@ -84,8 +84,8 @@ class RowKeys:
         return bool(closed or (marked_open_age(self.frame) or 0) > last)
 
     def take(self, rows: Ints) -> "RowKeys":
-        axes = (x[rows] for x in (self.age, self.age_end, self.year, self.year_end))
-        return RowKeys(self.frame.iloc[rows], self.names, *axes, has_year=self.has_year)
+        ages, years = (self.age[rows], self.age_end[rows]), (self.year[rows], self.year_end[rows])
+        return RowKeys(self.frame.iloc[rows], self.names, *ages, *years, self.has_year)
 
     def separating(self, among: Iterable[Any]) -> list[Any]:
         """The label columns that tell rows of one age and year apart, coarsest first.
@@ -145,8 +145,9 @@ class Experience:
     weighted: bool
 
     def take(self, rows: Ints) -> "Experience":
-        counts = (self.deaths, self.exposure, self.given_deaths, self.given_exposure)
-        return Experience(self.keys.take(rows), *(x[rows] for x in counts), weighted=self.weighted)
+        used = self.deaths[rows], self.exposure[rows]
+        given = self.given_deaths[rows], self.given_exposure[rows]
+        return Experience(self.keys.take(rows), *used, *given, self.weighted)
 
     def in_claims(self) -> tuple["Experience", float]:
         """The rows in units in which the deaths have Poisson variance overall, and that unit."""

@@ -92,7 +92,7 @@ def prediction_errors(fit: FittedModel, design: Design, further: Floats | float 
 
 def reference_variances(fit: FittedModel, rows: ColumnTable) -> Floats:
     """What the error of a fitted reference adds to the variance of each row's predictor."""
-    if sources.uncertain_reference(fit) is None or not len(rows):
+    if not sources.uncertain_shares(fit) or not len(rows):
         return np.zeros(len(rows))
     columns = [rows.columns[name] for name in fit.setup.inputs]
     cells = combine(columns + [reference_column(rows, x) for x in fit.setup.inputs], len(rows))

@@ -135,7 +135,7 @@ class ParameterDraws(Draws):
 
     def reference_errors(self, design: Design, rows: ColumnTable) -> Floats | float:
         """What the error of a fitted reference adds to the predictors of some rows."""
-        if sources.uncertain_reference(self.fit) is None:
+        if not sources.uncertain_shares(self.fit):
             return 0.0
         errors = sources.reference_errors(self.fit, len(self), self._generator("reference"))
         gradient = sources.predictor_gradient(self.fit, design, rows)

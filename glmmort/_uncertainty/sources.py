@@ -2,6 +2,7 @@
 
     1. The fit's own parameters.
     2. If the reference is a fit: the own parameters again, and then that fit's columns 1 and 2.
+       A reference by group, or a combination, has those of each of its fits in turn.
     3. Each random level that the fit has not seen, in units of its standard deviation.
 
 A gradient that stops short is zero in the rest. So one of the parameters alone takes the reference
@@ -18,6 +19,7 @@ from scipy import sparse
 
 from glmmort._data.table import ColumnTable
 from glmmort._engine.design import Design
+from glmmort._fit.composite_reference import Share, fitted_shares
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.fitted_reference import FittedReference
 from glmmort._fit.hat_matrix import response_to_offsets
@@ -30,25 +32,25 @@ from glmmort._utils.messages import check_memory, collect_warnings
 _RESPONSE = "reference_response"
 
 
-def uncertain_reference(fit: FittedModel) -> FittedReference | None:
-    """The reference, if it is a fit. Formats 1 and 2 have no `response`, which needs the rows."""
-    reference = fit.setup.reference
+def uncertain_shares(fit: FittedModel) -> list[Share]:
+    """The fits in the reference. Formats 1 and 2 have no `response`, which needs the rows."""
     can_respond = fit.setup.stored_frame is not None or _RESPONSE in fit.statistics
-    return reference if isinstance(reference, FittedReference) and can_respond else None
+    shares = fitted_shares(fit.setup.reference) if can_respond else []
+    return [share for share in shares if share.reference.forecast is None]
 
 
 def width(fit: FittedModel) -> int:
     """The number of columns in parts 1 and 2."""
-    size, reference = len(fit.reported), uncertain_reference(fit)
-    return size if reference is None else 2 * size + width(reference.fit)
+    size, theirs = len(fit.reported), _reference_width(fit)
+    return 2 * size + theirs if theirs else size
 
 
 def predictor_gradient(fit: FittedModel, design: Design, rows: ColumnTable) -> sparse.csr_array:
     """Parts 1 and 2 for the predictor of some rows, whose design this is."""
-    own, reference = design.jacobian(fit.estimate.params), uncertain_reference(fit)
-    if reference is None:
+    own = design.jacobian(fit.estimate.params)
+    if not uncertain_shares(fit):
         return own
-    return sparse.hstack([own, own, offset_gradient(reference, rows)], format="csr")
+    return sparse.hstack([own, own, _shares_gradient(fit, rows)], format="csr")
 
 
 def reference_gradient(fit: FittedModel, design: Design, rows: ColumnTable) -> sparse.csr_array:
@@ -62,8 +64,8 @@ def variances(fit: FittedModel, gradient: sparse.csr_array) -> Floats:
     """The variance of each value with this gradient."""
     own, by_reference, by_new_level = _parts(fit, gradient)
     total = fit.covariance.contrast_variances(own)
-    if by_reference is not None:
-        total = total + variances(*by_reference)
+    for theirs, slopes in by_reference:
+        total = total + variances(theirs, slopes)
     return total + np.ravel(by_new_level.multiply(by_new_level).sum(axis=1))
 
 
@@ -71,8 +73,8 @@ def covariance(fit: FittedModel, gradient: sparse.csr_array) -> Floats:
     """The covariance matrix of the values with this gradient."""
     own, by_reference, by_new_level = _parts(fit, gradient)
     total = fit.covariance.contrast(own)
-    if by_reference is not None:
-        total = total + covariance(*by_reference)
+    for theirs, slopes in by_reference:
+        total = total + covariance(theirs, slopes)
     return total + (by_new_level @ by_new_level.T).toarray()
 
 
@@ -89,31 +91,32 @@ def t_factors(fit: FittedModel, n: int, rng: np.random.Generator) -> Floats | fl
 
 def reference_errors(fit: FittedModel, n: int, rng: np.random.Generator) -> Floats:
     """``n`` draws of part 2."""
-    reference = uncertain_reference(fit)
-    if reference is None:
+    drawn = []
+    for theirs in _reference_fits(fit):
+        drawn += [parameter_errors(theirs, n, rng), reference_errors(theirs, n, rng)]
+    if not drawn:
         return np.zeros((n, 0))
-    their_own = parameter_errors(reference.fit, n, rng)
-    theirs = np.hstack([their_own, reference_errors(reference.fit, n, rng)])
-    return np.hstack([theirs @ response(fit, reference).T, theirs])
+    errors = np.hstack(drawn)
+    return np.hstack([errors @ response(fit).T, errors])
 
 
-def response(fit: FittedModel, reference: FittedReference) -> Floats:
+def response(fit: FittedModel) -> Floats:
     """The slopes of the fit's parameters (down) by the errors of its reference (across)."""
     whole = fit.whole
 
     def slopes() -> Floats:
-        check_memory(len(whole.reported) * width(reference.fit), "Give the reference as a table.")
-        return response_to_offsets(whole, offset_gradient(reference, whole.setup.frame.rows()))
+        check_memory(len(whole.reported) * _reference_width(fit), "Give the reference as a table.")
+        return response_to_offsets(whole, _shares_gradient(whole, whole.setup.frame.rows()))
 
     return whole.statistic(_RESPONSE, slopes)
 
 
 def keep_responses(fit: FittedModel) -> None:
     """Compute each `response` that the fit's intervals need, before its rows are removed."""
-    reference = uncertain_reference(fit)
-    if reference is not None:
-        response(fit, reference)
-        keep_responses(reference.fit)
+    if uncertain_shares(fit):
+        response(fit)
+    for share in fitted_shares(fit.setup.reference):
+        keep_responses(share.reference.fit)
 
 
 def offset_gradient(reference: FittedReference, rows: ColumnTable) -> sparse.csr_array:
@@ -126,16 +129,38 @@ def offset_gradient(reference: FittedReference, rows: ColumnTable) -> sparse.csr
     return scale_rows(gradient, np.where(np.isnan(offset), 0, slopes))
 
 
+def _shares_gradient(fit: FittedModel, rows: ColumnTable) -> sparse.csr_array:
+    """The slopes R of the whole offset, by the errors of each of the `uncertain_shares` in turn."""
+    blocks = []
+    for share in uncertain_shares(fit):
+        own = share.rows(rows)
+        if len(own):
+            slopes = offset_gradient(share.reference, rows.take(own))
+            blocks.append(share.spread(slopes, own, len(rows)))
+        else:
+            blocks.append(sparse.csr_array((len(rows), width(share.reference.fit))))
+    return sparse.hstack(blocks, format="csr")
+
+
+def _reference_fits(fit: FittedModel) -> list[FittedModel]:
+    return [share.reference.fit for share in uncertain_shares(fit)]
+
+
+def _reference_width(fit: FittedModel) -> int:
+    return sum(map(width, _reference_fits(fit)))
+
+
 def _parts(
     fit: FittedModel, gradient: sparse.csr_array
-) -> tuple[sparse.csr_array, tuple[FittedModel, sparse.csr_array] | None, sparse.csr_array]:
-    """Part 1, any fitted reference with the net slopes J A + R by its errors, and part 3."""
-    size, end, reference = len(fit.reported), width(fit), uncertain_reference(fit)
+) -> tuple[sparse.csr_array, list[tuple[FittedModel, sparse.csr_array]], sparse.csr_array]:
+    """Part 1, each fit of the reference with the net slopes J A + R by its errors, and part 3."""
+    size, end, fits = len(fit.reported), width(fit), _reference_fits(fit)
     if gradient.shape[1] == size:
-        return gradient, None, sparse.csr_array((gradient.shape[0], 0))
+        return gradient, [], sparse.csr_array((gradient.shape[0], 0))
     gradient = widened(gradient, end)
     own, by_new_level = gradient[:, :size], gradient[:, end:]
-    if reference is None:
-        return own, None, by_new_level
-    net = gradient[:, size : 2 * size] @ response(fit, reference) + gradient[:, 2 * size : end]
-    return own, (reference.fit, sparse.csr_array(net)), by_new_level
+    if not fits:
+        return own, [], by_new_level
+    net = gradient[:, size : 2 * size] @ response(fit) + gradient[:, 2 * size : end]
+    by_fit = np.hsplit(net, np.cumsum([width(theirs) for theirs in fits])[:-1])
+    return own, list(zip(fits, map(sparse.csr_array, by_fit), strict=True)), by_new_level

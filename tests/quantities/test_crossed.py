@@ -187,5 +187,5 @@ def test_a_fit_moves_with_its_reference_as_a_refit_does(name):
         refits = [build(name, data, offset=x).fit(**CASES[name][4]) for x in offsets]
     moved = (refits[1].predict(which="linear") - refits[0].predict(which="linear")).to_numpy()
     jacobian = fit.setup.design.jacobian(fit.estimate.params)
-    predicted = jacobian @ (sources.response(fit, reference) @ change) + offset
+    predicted = jacobian @ (sources.response(fit) @ change) + offset
     assert np.abs(predicted - moved).mean() < 0.1 * np.abs(offset).mean()
