@@ -22,6 +22,8 @@ from glmmort._utils.messages import show, warn
 class LifeTableBase(ImprovableTable):
     """A table, or a sample of tables, with the same curve for every age."""
 
+    _has_one_curve = True
+
     def __init__(self, basis: MortalityBasis) -> None:
         if not isinstance(basis, MortalityBasis):
             name = type(self).__name__
