@@ -19,8 +19,6 @@ from glmmort._utils.arrays import Floats, Mask
 from glmmort._utils.messages import choose, listing, show, warn
 
 CLOSURES = (None, "constant", "gompertz")
-# From a curve and an age x: each path's value at that age, times its survivors l(x).
-Valuation = Callable[[SurvivalCurve, float], Floats]
 Ending = Literal["chosen", "held", "certain", "estimated"]
 
 # No population has a rate above 1 before this age, so such rates are probably per 1,000.
@@ -51,22 +49,18 @@ class MortalityBasis:
     gap: str | None = None
     falling: FallingHazard | None = None
 
-    def value(self, formula: Valuation, age: float, reach: float) -> Floats:
-        """Each path's value for a life of ``age``, which depends on ``reach`` more years."""
-        if self.gap and age + reach > self.ages.lower[-1] + 1:
-            raise ValueError(self.gap)
-        alive = self.survivors_at(age)
-        return formula(self.curve, age) / alive
-
     def survivors_at(self, age: float) -> Floats:
         """Each path's l(x), at an age that some lives of every path reach."""
-        first = self.ages.lower[0]
-        if age < first:
-            raise ValueError(f"The table starts at age {show(first)}, after age {show(age)}.")
-        alive = self.curve.at(age)
+        if age < self.ages.lower[0]:
+            raise ValueError(self.too_young(age))
+        alive = self.curve.survivors(np.array([age]))[:, 0]
         if not alive.all():
-            raise ValueError(f"Nobody in the table lives to age {show(age)}.")
+            raise ValueError(too_old(age))
         return alive
+
+    def too_young(self, age: float) -> str:
+        """The error for an age before the first."""
+        return f"The table starts at age {show(self.ages.lower[0])}, after age {show(age)}."
 
     @cached_property
     def mean_curve(self) -> SurvivalCurve:
@@ -88,6 +82,11 @@ class MortalityBasis:
             return _gompertz_basis(m, q, a, self.ages).curve
         except NoTrendError:
             return None
+
+
+def too_old(age: float) -> str:
+    """The error for an age that no life reaches."""
+    return f"Nobody in the table lives to age {show(age)}."
 
 
 class _Columns(NamedTuple):

@@ -1,10 +1,13 @@
 """Warnings for a value that owes much to the way its table ends."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from glmmort._lifetables.basis import FallingHazard, MortalityBasis, Valuation
-from glmmort._lifetables.survival import SurvivalCurve
-from glmmort._utils.arrays import TINY
+from glmmort._lifetables.basis import FallingHazard, MortalityBasis
+from glmmort._lifetables.lives import Formula, Lives
+from glmmort._lifetables.policy_arguments import Policies
+from glmmort._utils.arrays import Floats, Ints, Mask
 from glmmort._utils.messages import Finding, show
 
 # The relative change that warns, if the Gompertz closure would make it. `LifeTable` documents it.
@@ -33,36 +36,55 @@ _REMEDY = (
 )
 
 
-def closure_warning(
-    basis: MortalityBasis, formula: Valuation, age: float, reach: float
-) -> Finding | None:
-    """A warning if a value, which reads ``reach`` years from ``age``, depends on the closure.
+class RowWarning(NamedTuple):
+    """A warning, and the position of the policy that it is about."""
 
-    A sample is judged by the mean of its paths.
+    row: int
+    finding: Finding
+
+
+def closure_warning(
+    bases: list[MortalityBasis], policies: Policies, rows: Ints, reach: Floats, formula: Formula
+) -> RowWarning | None:
+    """A warning for the first of ``rows`` whose value depends on the closure.
+
+    A value reads ``reach`` years from its policy's age. A sample is judged by the mean of its
+    paths, and a life between two issue ages by the ending of the older.
     """
+    basis = bases[-1]
+    if len(rows) == 0:
+        return None
     if basis.falling is not None:
-        return _falling_hazard_warning(basis.mean_curve, basis.falling, formula, age)
+        lives = Lives(policies, rows, [basis.mean_curve])
+        return _falling_hazard_warning(lives, basis.falling, formula)
+    if basis.ending == "chosen":
+        return None
     last = basis.ages.lower[-1]
     # A closed last interval with a rate of its own is data up to its upper bound.
     has_closed_end = basis.ending == "held" and not basis.ages.is_open
     end_of_data = last + basis.ages.width[-1] if has_closed_end else last
-    if basis.ending == "chosen" or age + reach <= end_of_data or _is_complete(basis):
+    rows = rows[policies.ages[rows] + reach[rows] > end_of_data]
+    if len(rows) == 0 or _is_complete(basis):
         return None
-    effect = _effect_of_ending(basis, formula, age)
-    if effect is None:
+    lives = Lives(policies, rows, [each.mean_curve for each in bases])
+    found = _effect_of_ending(bases, lives, formula)
+    if found is None:
         return None
+    place, effect = found
+    row, age = int(rows[place]), lives.ages[place]
     cause = {
         "held": f"holds its rate, {basis.mean_curve.rates[0, -1]:.3g}, for the rest of life",
         "certain": "lets everyone left die within a year",
         "estimated": "has only an extrapolated rate from there on (ax= can give the true one)",
     }[basis.ending]
-    term = "a shorter term" if np.isfinite(reach) else "a term"
+    term = "a shorter term" if np.isfinite(reach[row]) else "a term"
     hint = f" If that rate is for all older ages, label it '{show(last)}+'."
-    return Finding(
+    finding = Finding(
         f"The table stops at age {show(last)} and {cause}. The value at age {show(age)} "
         f"{effect}. Give {term}, {_REMEDY}{hint if has_closed_end else ''}",
         "table-closure",
     )
+    return RowWarning(row, finding)
 
 
 def _is_complete(basis: MortalityBasis) -> bool:
@@ -75,20 +97,26 @@ def _is_complete(basis: MortalityBasis) -> bool:
     return is_long or ends_naturally
 
 
-def _effect_of_ending(basis: MortalityBasis, formula: Valuation, age: float) -> str | None:
-    """In words, what the table's ending does to a value; None if that is too little to mention."""
-    curve = basis.mean_curve
+def _effect_of_ending(
+    bases: list[MortalityBasis], lives: Lives, formula: Formula
+) -> tuple[int, str] | None:
+    """The first life whose value the table's ending changes enough to mention, and how in words."""
+    basis = bases[-1]
     if basis.ending != "estimated" and basis.continued_curve is not None:
-        value = _value(curve, formula, age)
-        continued = _value(basis.continued_curve, formula, age)
-        if abs(value - continued) <= _CLOSURE_TOLERANCE * abs(continued):
+        curves = [each.continued_curve or each.mean_curve for each in bases]
+        values = _values(lives, formula)
+        continued = _values(Lives(lives.policies, lives.rows, curves), formula)
+        place = _first(lives, np.abs(values - continued) > _CLOSURE_TOLERANCE * np.abs(continued))
+        if place is None:
             return None
-        return f"is {value:.4g}, against about {continued:.3g} if the rates went on rising"
+        value, other = values[place], continued[place]
+        return place, f"is {value:.4g}, against about {other:.3g} if the rates went on rising"
     # There is no other closure to compare with, so the lives that reach the end are counted.
-    share = min(curve.at(basis.ages.lower[-1])[0] / curve.at(age)[0], 1)
-    if _ends_on_plateau(basis) or share < _FEW_SURVIVORS:
+    shares = lives.survival(np.maximum(basis.ages.lower[-1] - lives.ages, 0))[0]
+    place = _first(lives, shares >= _FEW_SURVIVORS)
+    if place is None or _ends_on_plateau(basis):
         return None
-    return f"depends on that, as {share:.0%} of the lives get there"
+    return place, f"depends on that, as {shares[place]:.0%} of the lives get there"
 
 
 def _ends_on_plateau(basis: MortalityBasis) -> bool:
@@ -99,19 +127,28 @@ def _ends_on_plateau(basis: MortalityBasis) -> bool:
 
 
 def _falling_hazard_warning(
-    curve: SurvivalCurve, falling: FallingHazard, formula: Valuation, age: float
-) -> Finding | None:
-    """A warning if a value on ``curve`` depends on the fall of a law's hazard in old age."""
-    value, level = _value(curve, formula, age), _value(falling.level, formula, age)
-    if abs(value - level) <= _FALLING_TOLERANCE * abs(level):
+    lives: Lives, falling: FallingHazard, formula: Formula
+) -> RowWarning | None:
+    """A warning if the value of some lives depends on the fall of a law's hazard in old age."""
+    values = _values(lives, formula)
+    level = _values(Lives(lives.policies, lives.rows, [falling.level]), formula)
+    place = _first(lives, np.abs(values - level) > _FALLING_TOLERANCE * np.abs(level))
+    if place is None:
         return None
-    return Finding(
-        f"The value at age {show(age)} is {value:.4g}, against {level:.4g} if the hazard did "
-        f"not fall. {falling.text}",
+    finding = Finding(
+        f"The value at age {show(lives.ages[place])} is {values[place]:.4g}, against "
+        f"{level[place]:.4g} if the hazard did not fall. {falling.text}",
         "falling-hazard",
     )
+    return RowWarning(int(lives.rows[place]), finding)
 
 
-def _value(curve: SurvivalCurve, formula: Valuation, age: float) -> float:
-    """The value on a curve of one path, which is 0 if nobody on it lives to the age."""
-    return formula(curve, age)[0] / max(curve.at(age)[0], TINY)
+def _values(lives: Lives, formula: Formula) -> Floats:
+    """The values on curves of one path, which are 0 where nobody lives to the age."""
+    return np.nan_to_num(formula(lives)[0])
+
+
+def _first(lives: Lives, is_affected: Mask) -> int | None:
+    """The place among some lives of the affected one that the user listed first."""
+    (places,) = np.nonzero(is_affected)
+    return int(places[lives.rows[places].argmin()]) if len(places) else None

@@ -1,6 +1,7 @@
 """Interest, as one rate or as a curve of forward rates."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -18,26 +19,23 @@ class Discount:
     """The effective rate of each year from a valuation. The last holds for all later years."""
 
     rates: Floats
-    start: float = 0.0
 
-    def __call__(self, times: Any) -> Any:
-        """The value at ``start`` of 1 that is paid so many years later."""
-        return np.exp(self._force(self.start) - self._force(self.start + times))
-
-    def after(self, years: float) -> "Discount":
-        return Discount(self.rates, self.start + years)
+    def __call__(self, times: Floats) -> Floats:
+        """The value of 1 that is paid so many years after the valuation."""
+        forces, at_whole_years = self._forces
+        year = np.minimum(times, self.uneven_years).astype(np.intp)
+        return np.exp(-at_whole_years[year] - (times - year) * forces[year])
 
     @property
     def uneven_years(self) -> int:
         """The whole years after which the rate no longer changes."""
-        return max(int(np.ceil(len(self.rates) - 1 - self.start)), 0)
+        return len(self.rates) - 1
 
-    def _force(self, times: Any) -> Any:
-        """The force of interest, summed from time 0."""
-        forces, last = np.log1p(self.rates), len(self.rates) - 1
-        at_whole_years = np.append(0, forces[:-1].cumsum())
-        up_to_last = np.interp(times, np.arange(last + 1), at_whole_years)
-        return up_to_last + np.maximum(times - last, 0) * forces[-1]
+    @cached_property
+    def _forces(self) -> tuple[Floats, Floats]:
+        """The force of interest in each year, and its sum over the years before."""
+        forces = np.log1p(self.rates)
+        return forces, np.concatenate([[0.0], forces[:-1].cumsum()])
 
 
 NO_INTEREST = Discount(np.zeros(1))

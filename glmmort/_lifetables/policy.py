@@ -1,19 +1,19 @@
 """An insurance of 1 and its level premiums, valued at any duration.
 
-Every value here is for each life at the first age of the curve, so it is the textbook's value
-times the survivors l(x + t). Dividing by the survivors is left to the caller.
+The terms are arrays with an entry for each policy, of which some `Lives` take their own rows.
 """
 
-import math
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 
+from glmmort._lifetables.commutation import Annuity, DeathBenefit
 from glmmort._lifetables.interest import Discount, read_interest
-from glmmort._lifetables.survival import SurvivalCurve
-from glmmort._utils.arrays import Floats
-from glmmort._utils.messages import show, whole_number
+from glmmort._lifetables.lives import Lives
+from glmmort._lifetables.policy_arguments import Policies
+from glmmort._utils.arrays import Floats, Mask, divide
+from glmmort._utils.messages import show
 
 
 @dataclass(frozen=True)
@@ -24,27 +24,42 @@ class Cover:
     """
 
     discount: Discount
-    start: int
-    end: float
-    endowment: bool
+    start: Floats
+    end: Floats
+    endowment: Mask
 
     @classmethod
-    def read(cls, interest: Any, term: Any, deferral: Any, endowment: Any) -> Self:
-        """The cover that a user's arguments describe."""
-        discount, years = read_interest(interest), read_term(term)
-        start = whole_number("deferral", deferral)
-        if read_flag("endowment", endowment) and term is None:
-            raise ValueError("An endowment needs a term.")
-        return cls(discount, start, start + years, bool(endowment))
+    def read(cls, policies: Policies, interest: Any) -> Self:
+        """The cover that a user's ``term``, ``deferral`` and ``endowment`` describe."""
+        discount, years = read_discount(policies, interest), policies.terms("term")
+        start, endowment = policies.whole_numbers("deferral"), policies.flags("endowment")
+        (endless,) = np.nonzero(endowment & np.isinf(years))
+        policies.refuse(endless, lambda _: "An endowment needs a term.")
+        return cls(discount, start, start + years, endowment)
 
-    def benefits(self, curve: SurvivalCurve, age: float, duration: int = 0) -> Floats:
-        """The value of the remaining cover, ``duration`` years after its issue at ``age``."""
-        start = max(self.start, duration)
-        years, discount = self.end - start, self.discount.after(start)
-        value = curve.discounted(age + start, years, discount, deaths=True)
-        if self.endowment:
-            value = value + discount(years) * curve.at(age + self.end)
-        return self.discount.after(duration)(start - duration) * value
+    def insurance(self, lives: Lives) -> Floats:
+        """The value of the whole cover at issue."""
+        return self.benefits(lives, _at_issue(lives))[0]
+
+    def benefits(self, lives: Lives, durations: Floats) -> Floats:
+        """The value at issue of the benefits that are left at each row of whole ``durations``."""
+        starts, end = np.maximum(self.start[lives.rows], durations), self.end[lives.rows]
+        value = lives.present_values(DeathBenefit(self.discount), starts, end)
+        endowment = self.endowment[lives.rows]
+        if endowment.any():
+            maturity = np.where(endowment, end, 0.0)
+            value = value + endowment * self.discount(maturity) * lives.survival(maturity)
+        return value
+
+    def check_in_force(self, policies: Policies, durations: Floats) -> None:
+        (expired,) = np.nonzero(durations > self.end)
+        policies.refuse(
+            expired,
+            lambda row: (
+                f"The cover ends after {show(self.end[row])} years, before duration "
+                f"{show(durations[row])}."
+            ),
+        )
 
 
 @dataclass(frozen=True)
@@ -52,50 +67,61 @@ class LevelPremiumPolicy:
     """A cover that is bought by at most ``pay_years`` equal yearly premiums, paid in advance."""
 
     cover: Cover
-    pay_years: float
+    pay_years: Floats
 
     @classmethod
-    def read(cls, cover: Cover, pay_years: Any) -> Self:
-        """The policy for a user's ``pay_years``, which by default last as long as the cover."""
-        years = cover.end if pay_years is None else whole_number("pay_years", pay_years, 1)
-        if not 1 <= years <= cover.end:
-            raise ValueError(
-                f"The cover ends after {cover.end} years, so it cannot be paid for over {years}."
-            )
+    def read(cls, policies: Policies, cover: Cover) -> Self:
+        """The policy for a user's ``pay_years``, which with no limit last as long as the cover."""
+        given = policies.terms("pay_years", least=1)
+        years = np.where(np.isinf(given), cover.end, given)
+        (unpayable,) = np.nonzero((years < 1) | (years > cover.end))
+        policies.refuse(
+            unpayable,
+            lambda row: (
+                f"The cover ends after {show(cover.end[row])} years, so it cannot be paid for over "
+                f"{show(years[row])}. Change term or pay_years."
+            ),
+        )
         return cls(cover, years)
 
-    def premium(self, curve: SurvivalCurve, age: float) -> Floats:
-        """The net premium, by the equivalence principle."""
-        return self._net_premium(curve, age) * curve.at(age)
+    def premium(self, lives: Lives) -> Floats:
+        """The net premium, by the equivalence principle: P = A(x) / a(x)."""
+        return self.cover.insurance(lives) / self._annuity(lives, _at_issue(lives))[0]
 
-    def reserve(self, curve: SurvivalCurve, age: float, duration: int) -> Floats:
+    def reserve(self, lives: Lives, durations: Floats) -> Floats:
         """The prospective reserve at duration t: V(t) = A(x + t) - P a(x + t).
 
-        Like the premium, it is multiplied by the survivors at issue.
+        Within a policy year, the premium has been paid. What is left is the cover for the rest of
+        that year, and the benefits and premiums from the next anniversary on.
         """
-        in_force = curve.at(age + duration)
-        if not in_force.all():
-            raise ValueError(f"Nobody in the table lives to age {show(age + duration)}.")
-        benefits = self.cover.benefits(curve, age, duration)
-        premiums = self._net_premium(curve, age) * self._annuity(curve, age, duration)
-        return (benefits - premiums) / in_force * curve.at(age)
+        cover, anniversary = self.cover, np.ceil(durations)
+        in_force = lives.survival(durations)
+        both_times = np.concatenate([_at_issue(lives), anniversary[None]])
+        all_benefits, benefits = cover.benefits(lives, both_times)
+        all_payments, payments = self._annuity(lives, both_times)
+        has_claims = (durations < anniversary) & (durations > cover.start[lives.rows])
+        if has_claims.any():
+            deaths = in_force - lives.survival(anniversary)
+            benefits = benefits + has_claims * cover.discount(anniversary) * deaths
+        premiums = all_benefits / all_payments * payments
+        return divide(benefits - premiums, cover.discount(durations) * in_force)
 
-    def _net_premium(self, curve: SurvivalCurve, age: float) -> Floats:
-        """P = A(x) / a(x), in which the survivors cancel."""
-        return self.cover.benefits(curve, age) / self._annuity(curve, age, 0)
-
-    def _annuity(self, curve: SurvivalCurve, age: float, duration: int) -> Floats:
-        """The value of the remaining premiums, if each is 1."""
-        years = max(self.pay_years - duration, 0)
-        return curve.discounted(age + duration, years, self.cover.discount.after(duration))
-
-
-def read_term(term: Any) -> float:
-    """A term in whole years, which is infinite for the whole of life."""
-    return math.inf if term is None else whole_number("term", term)
+    def _annuity(self, lives: Lives, durations: Floats) -> Floats:
+        """As `Cover.benefits`, for premiums of 1."""
+        end = self.pay_years[lives.rows]
+        return lives.present_values(Annuity(self.cover.discount), np.minimum(durations, end), end)
 
 
-def read_flag(name: str, value: Any) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise ValueError(f"{name} must be True or False, not {value!r}.")
-    return bool(value)
+def _at_issue(lives: Lives) -> Floats:
+    """One row of durations, which are 0."""
+    return np.zeros((1, len(lives.rows)))
+
+
+def read_discount(policies: Policies, interest: Any) -> Discount:
+    """The discount of all the policies. A column of theirs would be misread as forward rates."""
+    if policies.has_column(interest):
+        raise ValueError(
+            "interest is a column of the policies, but a list of rates means the forward rate of "
+            "each year. Value the policies of each rate apart, or pass forward rates as a list."
+        )
+    return read_interest(interest)

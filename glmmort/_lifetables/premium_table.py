@@ -49,7 +49,8 @@ def premium_table(
         Ages down; across, each group and then each ratio, named as in "married/single".
     """
     amount = positive("amount", amount)
-    ages = list(ages) if pd.api.types.is_list_like(ages) else [ages]
+    if not isinstance(ages, pd.Series):
+        ages = list(ages) if pd.api.types.is_list_like(ages) else [ages]
     cover = {"term": term, "deferral": deferral, "endowment": endowment}
     pairs = None if ratios is None else list(ratios)
 

@@ -5,6 +5,7 @@ from typing import Any
 import pandas as pd
 
 from glmmort._lifetables.contingencies import LifeContingencies, value_names
+from glmmort._lifetables.policy_arguments import Policies
 from glmmort._uncertainty.percentiles import draw_quantiles
 from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import choose, tails
@@ -20,13 +21,13 @@ class TableSample(LifeContingencies):
         interest: Any = None,
         *,
         alpha: float = 0.05,
-        pay_years: int | None = None,
-        term: float | None = None,
-        deferral: int | None = None,
-        endowment: bool | None = None,
-        due: bool | None = None,
-        frequency: int | None = None,
-        curtate: bool | None = None,
+        pay_years: Any = None,
+        term: Any = None,
+        deferral: Any = None,
+        endowment: Any = None,
+        due: Any = None,
+        frequency: Any = None,
+        curtate: Any = None,
         duration: Any = None,
         **options: Any,
     ) -> pd.DataFrame:
@@ -48,8 +49,8 @@ class TableSample(LifeContingencies):
         Returns
         -------
         DataFrame
-            By age, or by duration for several reserves: ``mean``, ``median``, ``sd``, ``lower``
-            and ``upper``.
+            A row for each age, duration or policy, labelled as the method does: ``mean``,
+            ``median``, ``sd``, ``lower`` and ``upper``.
         """
         method = getattr(self, choose("quantity", quantity, value_names()))
         shares = tails(alpha)
@@ -66,17 +67,16 @@ class TableSample(LifeContingencies):
             **options,
         }
         given = {name: value for name, value in arguments.items() if value is not None}
-        if age is None:
-            age = self._first_age()
-        # A list of ages or of durations makes the method return a frame, with paths down.
-        has_list = pd.api.types.is_list_like(age) or pd.api.types.is_list_like(duration)
-        values = method(age if has_list else [age], **given)
-        summary = values.agg(["mean", "median", "std"]).T.rename(columns={"std": "sd"})
+        values = method(age, **given)
+        if isinstance(values, pd.Series):  # The paths of a single policy.
+            values = values.to_frame().set_axis(self._policies(age).index, axis=1)
+        moments = {"mean": values.mean(), "median": values.median(), "sd": values.std()}
+        summary = pd.DataFrame(moments)
         summary["lower"], summary["upper"] = draw_quantiles(values.to_numpy(), shares)
         return summary
 
-    def _label(self, values: Floats, index: pd.Index, is_scalar: bool, name: str) -> Any:
+    def _label(self, values: Floats, policies: Policies, name: str) -> Any:
         paths = pd.RangeIndex(len(values), name="path")
-        if is_scalar:
+        if policies.is_single:
             return pd.Series(values[:, 0], index=paths, name=name)
-        return pd.DataFrame(values, index=paths, columns=index)
+        return pd.DataFrame(values, index=paths, columns=policies.index, copy=False)

@@ -1,18 +1,26 @@
-"""How a formula on a survival curve becomes a table's value, at each age and on each path."""
+"""How a formula becomes a table's value, for each policy and on each path."""
 
-from functools import cache
+from collections.abc import Iterator
+from functools import lru_cache
 from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from glmmort._data.labels import parse_label, tidy
-from glmmort._lifetables.basis import MortalityBasis, Valuation
-from glmmort._lifetables.closure_warnings import closure_warning
+from glmmort._data.labels import parse_label
+from glmmort._lifetables.basis import MortalityBasis, too_old
+from glmmort._lifetables.closure_warnings import RowWarning, closure_warning
 from glmmort._lifetables.improvement import EVERY_AGE
+from glmmort._lifetables.lives import Formula, Lives
+from glmmort._lifetables.policy_arguments import Policies
 from glmmort._storage.files import Saveable
-from glmmort._utils.arrays import Floats
-from glmmort._utils.messages import issue, positive
+from glmmort._utils.arrays import Floats, Ints, row_blocks
+from glmmort._utils.messages import issue, positive, show
+
+# Policies are valued in blocks, so that the memory beyond the answer does not grow with their
+# number. A block has at most so many policies, and at most so many values over all the paths.
+_BLOCK_POLICIES = 2**14
+_BLOCK_VALUES = 2**18
 
 Derived = TypeVar("Derived", bound="TableBase")
 
@@ -29,6 +37,8 @@ class TableBase(Saveable):
     """
 
     age_basis: str | None = None
+    # Whether lives of every age follow one curve. Otherwise each whole issue age has its own.
+    _has_one_curve = False
 
     def scaled(self, factor: float) -> Self:
         """The rated table, whose one-year probabilities of dying are a multiple of these.
@@ -62,42 +72,105 @@ class TableBase(Saveable):
         table.age_basis = self.age_basis
         return table
 
-    def _evaluate(self, name: str, age: Any, reach: float, formula: Valuation) -> Any:
-        """The labelled value of a formula at the age, or the list of ages, that a user gave.
+    def _policies(self, age: Any, **arguments: Any) -> Policies:
+        """The policies of a user's arguments. With no age, they have the first of the table."""
+        return Policies(age=self._first_age() if age is None else age, **arguments)
 
-        The formula reads the survival curve for ``reach`` years beyond each age.
+    def _evaluate(
+        self,
+        name: str,
+        policies: Policies,
+        reach: Floats,
+        formula: Formula,
+        durations: Floats | None = None,
+    ) -> Any:
+        """The labelled value of a formula, which reads ``reach`` years from each policy's age.
+
+        It is the value of a life that is alive at issue, or else after ``durations``. Only the
+        first policy whose value depends on the table's closure gives a warning.
         """
-        if age is None:
-            age = self._first_age()
-        is_scalar = np.ndim(age) == 0
-        labels = [np.asarray(age).item()] if is_scalar else age
-        ages = [exact_age(label) for label in labels]
-        if not ages:
-            raise ValueError("age is empty. Give one age or a list of ages.")
-        values = self._values([(x, formula) for x in ages], reach)
-        return self._label(values, pd.Index(tidy(ages), name="age"), is_scalar, name)
-
-    def _values(self, valuations: list[tuple[float, Valuation]], reach: float) -> Floats:
-        """The values with paths down and a column for each pair of an age and a formula.
-
-        Only the first value that depends on the table's closure gives a warning.
-        """
-        basis_at = cache(self._basis_at)
-        columns, warning = [], None
-        for age, formula in valuations:
-            basis = basis_at(age)
-            columns.append(basis.value(formula, age, reach))
-            if warning is None:
-                warning = closure_warning(basis, formula, age, reach)
+        values: Floats | None = None
+        warning: RowWarning | None = None
+        for bases, rows in self._blocks(policies):
+            _check_within_table(bases, policies, rows, reach)
+            lives = Lives(policies, rows, [basis.curve for basis in bases])
+            _check_alive(lives, lives.at_issue)
+            own_values = formula(lives)
+            if durations is not None:
+                _check_alive(lives, own_values, durations)
+            if values is None:
+                values = np.empty((len(lives.at_issue), policies.count))
+            values[:, rows] = own_values
+            earlier = rows if warning is None else rows[rows < warning.row]
+            warning = closure_warning(bases, policies, earlier, reach, formula) or warning
         if warning is not None:
-            issue([warning])
-        return np.column_stack(columns)
+            issue([warning.finding])
+        assert values is not None
+        return self._label(values, policies, name)
 
-    def _label(self, values: Floats, index: pd.Index, is_scalar: bool, name: str) -> Any:
-        """The answer for the user, from values with paths down and ``index`` across."""
-        if is_scalar:
+    def _blocks(self, policies: Policies) -> Iterator[tuple[list[MortalityBasis], Ints]]:
+        """The policies by rising age, in blocks that have one basis or lie between the same two."""
+        for bases, rows in self._by_basis(policies):
+            size = min(max(_BLOCK_VALUES // len(bases[0].curve.q), 1), _BLOCK_POLICIES)
+            for block in row_blocks(len(rows), size):
+                yield bases, rows[block]
+
+    def _by_basis(self, policies: Policies) -> Iterator[tuple[list[MortalityBasis], Ints]]:
+        order = policies.ages.argsort()
+        if self._has_one_curve:
+            yield [self._basis_at(self._first_age())], order
+            return
+        ages = policies.ages[order]
+        below, above = np.floor(ages), np.ceil(ages)
+        (changes,) = np.nonzero((below[1:] != below[:-1]) | (above[1:] != above[:-1]))
+        starts = [0, *(changes + 1)]
+        basis_at = lru_cache(maxsize=2)(self._basis_at)
+        for start, stop in zip(starts, [*starts[1:], len(ages)], strict=True):
+            rows, issue_ages = order[start:stop], sorted({below[start], above[start]})
+            try:
+                bases = [basis_at(float(age)) for age in issue_ages]
+            except ValueError as error:
+                raise _issue_age_error(policies, rows, len(issue_ages), str(error)) from None
+            yield bases, rows
+
+    def _label(self, values: Floats, policies: Policies, name: str) -> Any:
+        """The answer for the user, from values with paths down and policies across."""
+        if policies.is_single:
             return float(values[0, 0])
-        return pd.Series(values[0], index=index, name=name)
+        return pd.Series(values[0], index=policies.index, name=name)
+
+
+def _check_within_table(
+    bases: list[MortalityBasis], policies: Policies, rows: Ints, reach: Floats
+) -> None:
+    """Refuse a policy that is younger than its table, or that needs a probability it lacks."""
+    ages, youngest = policies.ages, bases[0]
+    too_young = ages[rows] < youngest.ages.lower[0]
+    policies.refuse(rows[too_young], lambda row: youngest.too_young(ages[row]))
+    for basis in bases:
+        if basis.gap is None:
+            continue
+        # Only the row of an issue age has a gap, and it has an interval for each policy year.
+        beyond = rows[reach[rows] > len(basis.ages.lower)]
+        if len(beyond):
+            raise _issue_age_error(policies, beyond, len(bases), basis.gap)
+
+
+def _check_alive(lives: Lives, values: Floats, durations: Floats | None = None) -> None:
+    """Refuse a policy with a value of NaN, which says that nobody lives to be valued."""
+    ages = lives.policies.ages
+    lives.policies.refuse(
+        lives.rows[np.isnan(values).any(axis=0)],
+        lambda row: too_old(ages[row] + (0 if durations is None else durations[row])),
+    )
+
+
+def _issue_age_error(policies: Policies, rows: Ints, basis_count: int, text: str) -> ValueError:
+    """The error about an issue age, for the first of the policies that need it."""
+    row = int(rows.min())
+    if basis_count > 1:
+        text = f"Age {show(policies.ages[row])} needs the issue ages on both sides of it. {text}"
+    return policies.error(row, text)
 
 
 def exact_age(label: Any) -> float:

@@ -127,10 +127,13 @@ def test_reserves_are_summarised_by_duration(sample_and_tables):
 
 def test_a_new_value_has_an_interval_on_every_sample(sample_and_tables, monkeypatch):
     def dying(self, age, within):
-        def deaths(curve, x):
-            return curve.at(x) - curve.at(x + within)
+        policies = self._policies(age, within=within)
+        years = policies.years("within")
 
-        return self._evaluate("dying", age, within, deaths)
+        def deaths(lives):
+            return 1 - lives.survival(years[lives.rows])
+
+        return self._evaluate("dying", policies, years, deaths)
 
     monkeypatch.setattr(LifeContingencies, "dying", dying, raising=False)
     sample, tables = sample_and_tables

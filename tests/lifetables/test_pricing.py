@@ -115,7 +115,7 @@ def test_each_path_of_a_sample_is_priced_as_its_own_table():
         (lambda t: t.annuity(60, [2, 3, 4]), "such as 0.05"),
         (lambda t: t.annuity(60, pd.Series([0.02, 0.03], [1, 5])), "every year"),
         (lambda t: t.reserve(60, 0.03, 11, term=10), "ends after 10"),
-        (lambda t: t.reserve([50, 60], 0.03, [1, 2]), "several ages or several durations"),
+        (lambda t: t.reserve([50, 60], 0.03, [1, 2, 3]), "age has 2, duration has 3"),
         (lambda t: t.scaled(-1), "factor"),
         (lambda t: t.improve(1.5, base_year=2015, issue_year=2020), "0.015 for 1.5%"),
         (
