@@ -15,7 +15,12 @@ from glmmort._lifetables.select_probabilities import SelectProbabilities
 from glmmort._lifetables.select_table import SelectTable, SelectTableBase, attained_table
 from glmmort._lifetables.table_sample import TableSample
 from glmmort._uncertainty.percentiles import percentile_limits
-from glmmort._utils.arrays import Floats
+from glmmort._utils.arrays import Floats, Mask
+from glmmort._utils.messages import collect_warnings
+
+# A value depends on mortality if a rating this slight moves it by more than rounding error does.
+_SLIGHT_RATING = 0.999
+_ROUNDING_ERROR = 1e-12
 
 
 class SelectTableSample(TableSample, SelectTableBase):
@@ -57,7 +62,7 @@ class SelectTableSample(TableSample, SelectTableBase):
         ----------
         quantity : str
             "q" for the table's own cells, or the method to call, such as "premium".
-        age : int or list of int, optional
+        age : float or list of float, optional
             The age at issue; by default the first of the table.
         interest : float or list of float, optional
             Effective yearly rate or forward rates, for the methods that need one.
@@ -79,7 +84,8 @@ class SelectTableSample(TableSample, SelectTableBase):
         summary = super().conf_int(quantity, age, interest, alpha=alpha, **options)
         # Rates that follow a reference are the same on every path, and so may a value be.
         limits = summary[["lower", "upper"]].to_numpy().T
-        summary["lower"], summary["upper"] = without_certain(limits)
+        is_contingent = self._depends_on_mortality(quantity, age, {"interest": interest, **options})
+        summary["lower"], summary["upper"] = without_certain(limits, is_contingent)
         return summary
 
     def __len__(self) -> int:
@@ -97,6 +103,14 @@ class SelectTableSample(TableSample, SelectTableBase):
         """Built on first use, since the median and the limits of q need no path to be closed."""
         rates = self._rates
         return read_model_rates(rates, rates.values, self._sex, self._closure, self._factors)
+
+    def _depends_on_mortality(self, quantity: str, age: Any, options: dict[str, Any]) -> Mask:
+        """Which policies' values do. That of an endowment in its last year is rightly certain."""
+        given = {name: value for name, value in options.items() if value is not None}
+        tables = self._median, self._median.scaled(_SLIGHT_RATING)
+        with collect_warnings():  # The sample has given its own.
+            standard, rated = (getattr(table, quantity)(age, **given) for table in tables)
+        return ~np.isclose(standard, rated, rtol=_ROUNDING_ERROR, atol=0)
 
     def _times(self, factors: Floats) -> Self:
         product = factors if self._factors is None else factors * self._factors
