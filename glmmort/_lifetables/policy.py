@@ -103,7 +103,8 @@ class LevelPremiumPolicy:
         if has_claims.any():
             deaths = in_force - lives.survival(anniversary)
             benefits = benefits + has_claims * cover.discount(anniversary) * deaths
-        premiums = all_benefits / all_payments * payments
+        # In this order, the reserve at issue is 0 with no rounding error.
+        premiums = all_benefits * (payments / all_payments)
         return divide(benefits - premiums, cover.discount(durations) * in_force)
 
     def _annuity(self, lives: Lives, durations: Floats) -> Floats:

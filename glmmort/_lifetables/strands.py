@@ -60,8 +60,9 @@ class BeforeBirthday(Strand):
     def _place(self, ages: Floats, times: Floats) -> tuple[Floats, Floats, Floats]:
         """The fraction f of the issue age, the row's age as the policy year starts, and u."""
         row_age = self.curve.lower[0]
-        completed, u = _policy_year(times)
-        return ages - row_age, row_age + completed, u
+        # An anniversary counts as the end of a year, so a term never reads the year after it.
+        completed = np.maximum(np.ceil(times) - 1, 0)
+        return ages - row_age, row_age + completed, times - completed
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,9 +86,9 @@ class AfterBirthday(Strand):
         return self._on_radix(this_year + f * later)
 
     def _place(self, ages: Floats, times: Floats) -> tuple[Floats, Floats, Floats]:
-        row_age = self.curve.lower[0]
-        completed, u = _policy_year(times)
-        return ages - (row_age - 1), row_age + completed, u
+        """As for `BeforeBirthday`, but an anniversary starts a year, which leaves f B(n)."""
+        row_age, completed = self.curve.lower[0], np.floor(times)
+        return ages - (row_age - 1), row_age + completed, times - completed
 
     def _on_radix(self, values: Floats) -> Floats:
         return (values.T * self.radix).T
@@ -99,12 +100,3 @@ def strands_of(curves: Sequence[SurvivalCurve]) -> list[Strand]:
         return [Strand(curves[0])]
     younger, older = curves
     return [BeforeBirthday(younger), AfterBirthday(older, radix=1 - younger.q[:, 0])]
-
-
-def _policy_year(times: Floats) -> tuple[Floats, Floats]:
-    """The policy years before each time's own, and the part of that one which has gone by.
-
-    An anniversary counts as the end of a year, so a term never reads the year after it.
-    """
-    completed = np.maximum(np.ceil(times) - 1, 0)
-    return completed, times - completed
