@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from glmmort._lifetables.basis import FallingHazard, MortalityBasis
-from glmmort._lifetables.lives import Formula, Lives
+from glmmort._lifetables.lives import Formula, InsuredLives
 from glmmort._lifetables.policy_arguments import Policies
 from glmmort._utils.arrays import Floats, Ints, Mask
 from glmmort._utils.messages import Finding, show
@@ -55,7 +55,7 @@ def closure_warning(
     if len(rows) == 0:
         return None
     if basis.falling is not None:
-        lives = Lives(policies, rows, [basis.mean_curve])
+        lives = InsuredLives(policies, rows, [basis.mean_curve])
         return _falling_hazard_warning(lives, basis.falling, formula)
     if basis.ending == "chosen":
         return None
@@ -66,7 +66,7 @@ def closure_warning(
     rows = rows[policies.ages[rows] + reach[rows] > end_of_data]
     if len(rows) == 0 or _is_complete(basis):
         return None
-    lives = Lives(policies, rows, [each.mean_curve for each in bases])
+    lives = InsuredLives(policies, rows, [each.mean_curve for each in bases])
     found = _effect_of_ending(bases, lives, formula)
     if found is None:
         return None
@@ -98,14 +98,14 @@ def _is_complete(basis: MortalityBasis) -> bool:
 
 
 def _effect_of_ending(
-    bases: list[MortalityBasis], lives: Lives, formula: Formula
+    bases: list[MortalityBasis], lives: InsuredLives, formula: Formula
 ) -> tuple[int, str] | None:
     """The first life whose value the table's ending changes enough to mention, and how in words."""
     basis = bases[-1]
     if basis.ending != "estimated" and basis.continued_curve is not None:
         curves = [each.continued_curve or each.mean_curve for each in bases]
         values = _values(lives, formula)
-        continued = _values(Lives(lives.policies, lives.rows, curves), formula)
+        continued = _values(InsuredLives(lives.policies, lives.rows, curves), formula)
         place = _first(lives, np.abs(values - continued) > _CLOSURE_TOLERANCE * np.abs(continued))
         if place is None:
             return None
@@ -127,11 +127,11 @@ def _ends_on_plateau(basis: MortalityBasis) -> bool:
 
 
 def _falling_hazard_warning(
-    lives: Lives, falling: FallingHazard, formula: Formula
+    lives: InsuredLives, falling: FallingHazard, formula: Formula
 ) -> RowWarning | None:
     """A warning if the value of some lives depends on the fall of a law's hazard in old age."""
     values = _values(lives, formula)
-    level = _values(Lives(lives.policies, lives.rows, [falling.level]), formula)
+    level = _values(InsuredLives(lives.policies, lives.rows, [falling.level]), formula)
     place = _first(lives, np.abs(values - level) > _FALLING_TOLERANCE * np.abs(level))
     if place is None:
         return None
@@ -143,12 +143,12 @@ def _falling_hazard_warning(
     return RowWarning(int(lives.rows[place]), finding)
 
 
-def _values(lives: Lives, formula: Formula) -> Floats:
+def _values(lives: InsuredLives, formula: Formula) -> Floats:
     """The values on curves of one path, which are 0 where nobody lives to the age."""
     return np.nan_to_num(formula(lives)[0])
 
 
-def _first(lives: Lives, is_affected: Mask) -> int | None:
+def _first(lives: InsuredLives, is_affected: Mask) -> int | None:
     """The place among some lives of the affected one that the user listed first."""
     (places,) = np.nonzero(is_affected)
     return int(places[lives.rows[places].argmin()]) if len(places) else None

@@ -6,7 +6,7 @@ import numpy as np
 
 from glmmort._lifetables.commutation import Annuity
 from glmmort._lifetables.interest import NO_INTEREST
-from glmmort._lifetables.lives import Lives
+from glmmort._lifetables.lives import InsuredLives
 from glmmort._lifetables.policy import Cover, LevelPremiumPolicy, read_discount
 from glmmort._lifetables.valuation import TableBase
 from glmmort._utils.arrays import Floats
@@ -16,7 +16,7 @@ class LifeContingencies(TableBase):
     """The values of a table. Each public method here is one, which a sample's `conf_int` takes.
 
     A method reads its arguments as `Policies` and hands `_evaluate` a formula. The formula gets the
-    `Lives` of some of those policies, and returns their values with paths down.
+    `InsuredLives` of some of those policies, and returns their values with paths down.
     """
 
     def life_expectancy(self, age: Any = None, *, term: Any = None, curtate: Any = False) -> Any:
@@ -44,7 +44,7 @@ class LifeContingencies(TableBase):
         (broken,) = np.nonzero(is_curtate & (years != np.floor(years)))
         policies.refuse(broken, lambda _: "term must be a whole number for a curtate expectation.")
 
-        def years_lived(lives: Lives) -> Floats:
+        def years_lived(lives: InsuredLives) -> Floats:
             values, completed = lives.years_lived(years[lives.rows]), is_curtate[lives.rows]
             if completed.any():  # l(x + 1) + l(x + 2) + ...
                 end = years[lives.rows[completed]]
@@ -118,7 +118,7 @@ class LifeContingencies(TableBase):
         end = start + years
         last_payment = end - is_due / instalments
 
-        def payments(lives: Lives) -> Floats:
+        def payments(lives: InsuredLives) -> Floats:
             values = np.empty_like(lives.at_issue)
             own_instalments, own_due = instalments[lives.rows], is_due[lives.rows]
             for count, in_advance in set(
@@ -252,7 +252,7 @@ class LifeContingencies(TableBase):
         policy, durations = LevelPremiumPolicy.read(policies, cover), policies.years("duration")
         cover.check_in_force(policies, durations)
 
-        def reserves(lives: Lives) -> Floats:
+        def reserves(lives: InsuredLives) -> Floats:
             return policy.reserve(lives, durations[lives.rows])
 
         return self._evaluate("reserve", policies, cover.end, reserves, durations)

@@ -13,7 +13,7 @@ from glmmort._utils.arrays import Floats, Ints, Mask
 from glmmort._utils.messages import show
 
 
-class Lives:
+class InsuredLives:
     """The policies in ``rows``, which are in rising order of age, on one curve or between two.
 
     Times are years from issue, one for each life. Values are for one life at issue, with paths down
@@ -27,8 +27,8 @@ class Lives:
         alive = self._survivors(np.zeros(len(rows)))
         self.at_issue = np.where(alive > 0, alive, np.nan)
 
-    def only(self, chosen: Mask) -> "Lives":
-        return self if chosen.all() else Lives(self.policies, self.rows[chosen], self.curves)
+    def only(self, chosen: Mask) -> "InsuredLives":
+        return self if chosen.all() else InsuredLives(self.policies, self.rows[chosen], self.curves)
 
     def survival(self, times: Floats) -> Floats:
         """The probability of living so many years."""
@@ -66,7 +66,7 @@ class Lives:
 
 
 # A value of a table: from some lives, each one's value on each path.
-Formula = Callable[[Lives], Floats]
+Formula = Callable[[InsuredLives], Floats]
 
 
 def _until_the_end(column: Callable[[Floats], Floats], times: Floats) -> Floats:

@@ -1,6 +1,6 @@
 """An insurance of 1 and its level premiums, valued at any duration.
 
-The terms are arrays with an entry for each policy, of which some `Lives` take their own rows.
+The terms are arrays with an entry for each policy, from which `InsuredLives` take their own rows.
 """
 
 from dataclasses import dataclass
@@ -10,7 +10,7 @@ import numpy as np
 
 from glmmort._lifetables.commutation import Annuity, DeathBenefit
 from glmmort._lifetables.interest import Discount, read_interest
-from glmmort._lifetables.lives import Lives
+from glmmort._lifetables.lives import InsuredLives
 from glmmort._lifetables.policy_arguments import Policies
 from glmmort._utils.arrays import Floats, Mask, divide
 from glmmort._utils.messages import show
@@ -37,11 +37,11 @@ class Cover:
         policies.refuse(endless, lambda _: "An endowment needs a term.")
         return cls(discount, start, start + years, endowment)
 
-    def insurance(self, lives: Lives) -> Floats:
+    def insurance(self, lives: InsuredLives) -> Floats:
         """The value of the whole cover at issue."""
         return self.benefits(lives, _at_issue(lives))[0]
 
-    def benefits(self, lives: Lives, durations: Floats) -> Floats:
+    def benefits(self, lives: InsuredLives, durations: Floats) -> Floats:
         """The value at issue of the benefits that are left at each row of whole ``durations``."""
         starts, end = np.maximum(self.start[lives.rows], durations), self.end[lives.rows]
         value = lives.present_values(DeathBenefit(self.discount), starts, end)
@@ -84,11 +84,11 @@ class LevelPremiumPolicy:
         )
         return cls(cover, years)
 
-    def premium(self, lives: Lives) -> Floats:
+    def premium(self, lives: InsuredLives) -> Floats:
         """The net premium, by the equivalence principle: P = A(x) / a(x)."""
         return self.cover.insurance(lives) / self._annuity(lives, _at_issue(lives))[0]
 
-    def reserve(self, lives: Lives, durations: Floats) -> Floats:
+    def reserve(self, lives: InsuredLives, durations: Floats) -> Floats:
         """The prospective reserve at duration t: V(t) = A(x + t) - P a(x + t).
 
         Within a policy year, the premium has been paid. What is left is the cover for the rest of
@@ -107,13 +107,13 @@ class LevelPremiumPolicy:
         premiums = all_benefits * (payments / all_payments)
         return divide(benefits - premiums, cover.discount(durations) * in_force)
 
-    def _annuity(self, lives: Lives, durations: Floats) -> Floats:
+    def _annuity(self, lives: InsuredLives, durations: Floats) -> Floats:
         """As `Cover.benefits`, for premiums of 1."""
         end = self.pay_years[lives.rows]
         return lives.present_values(Annuity(self.cover.discount), np.minimum(durations, end), end)
 
 
-def _at_issue(lives: Lives) -> Floats:
+def _at_issue(lives: InsuredLives) -> Floats:
     """One row of durations, which are 0."""
     return np.zeros((1, len(lives.rows)))
 

@@ -11,7 +11,7 @@ from glmmort._data.labels import parse_label
 from glmmort._lifetables.basis import MortalityBasis, too_old
 from glmmort._lifetables.closure_warnings import RowWarning, closure_warning
 from glmmort._lifetables.improvement import EVERY_AGE
-from glmmort._lifetables.lives import Formula, Lives
+from glmmort._lifetables.lives import Formula, InsuredLives
 from glmmort._lifetables.policy_arguments import Policies
 from glmmort._storage.files import Saveable
 from glmmort._utils.arrays import Floats, Ints, row_blocks
@@ -93,7 +93,7 @@ class TableBase(Saveable):
         warning: RowWarning | None = None
         for bases, rows in self._blocks(policies):
             _check_within_table(bases, policies, rows, reach)
-            lives = Lives(policies, rows, [basis.curve for basis in bases])
+            lives = InsuredLives(policies, rows, [basis.curve for basis in bases])
             _check_alive(lives, lives.at_issue)
             own_values = formula(lives)
             if durations is not None:
@@ -156,7 +156,7 @@ def _check_within_table(
             raise _issue_age_error(policies, beyond, len(bases), basis.gap)
 
 
-def _check_alive(lives: Lives, values: Floats, durations: Floats | None = None) -> None:
+def _check_alive(lives: InsuredLives, values: Floats, durations: Floats | None = None) -> None:
     """Refuse a policy with a value of NaN, which says that nobody lives to be valued."""
     ages = lives.policies.ages
     lives.policies.refuse(
