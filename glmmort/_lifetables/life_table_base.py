@@ -26,6 +26,7 @@ class LifeTableBase(ImprovableTable):
 
     sex: str | None = None
     cohort: float | None = None
+    _has_one_curve = True
 
     def __init__(self, basis: MortalityBasis) -> None:
         if not isinstance(basis, MortalityBasis):
