@@ -15,7 +15,9 @@ class TextLabel(Label):
     """Plain text, which is escaped for the format in which the table is being written."""
 
     def __init__(self, text: str) -> None:
-        super().__init__({None: text, "html": html.escape(text), "LaTeX": text.translate(LATEX_ESCAPES)})
+        super().__init__(
+            {None: text, "html": html.escape(text), "LaTeX": text.translate(LATEX_ESCAPES)}
+        )
 
     def __radd__(self, before: str) -> str:
         """The header of a table is built by adding its labels to strings."""
