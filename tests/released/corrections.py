@@ -106,6 +106,11 @@ CORRECTIONS = [
         statement="get_margeff",
     ),
     Correction(
+        "The marginal effect of the age includes the slope of the reference.",
+        case="^reference-",
+        statement="get_margeff",
+    ),
+    Correction(
         "The interval of a rate allows for the error of a fitted reference.",
         case="reference[-_](fit|smooth_fit|law_fit|open_group)",
         statement="get_prediction|standardize",
