@@ -108,7 +108,7 @@ def aggregate(
     mark_amounts(cells, data)
     cells.attrs |= {x: data.attrs[x] for x in (AGE_BASIS, INITIAL) if x in data.attrs}
     for name, grouping in {"age": age, "duration": duration}.items():
-        is_uneven = name == "age" and np.ndim(grouping) == 1 and _hides_widths(grouping)
+        is_uneven = name == "age" and _hides_widths(grouping)
         if name in keys and (is_experience(data) or is_uneven):
             mark_bands(cells, data, name, grouping)
     if open_age is not None:
@@ -123,6 +123,8 @@ def aggregate(
 
 def _hides_widths(grouping: Any) -> bool:
     """Whether bare lower bounds such as 0, 15, 65 would be read as narrower groups with gaps."""
+    if np.ndim(grouping) != 1:
+        return False
     lower = bounds(list(grouping), "age=")[0]
     groups = AgeGroups.infer(lower, np.full(len(lower), np.nan))
     return not np.allclose(groups.upper[:-1], lower[1:])
