@@ -11,6 +11,7 @@ from glmmort._lifetables.closure import RATIO_AGES, continuation
 from glmmort._lifetables.closure_warnings import COMPLETE_AGE
 from glmmort._lifetables.generational import GenerationalTable, PolicyYearRates
 from glmmort._lifetables.model_tables import ModelTables, Where
+from glmmort._lifetables.select_inputs import issue_age_count
 from glmmort._utils.arrays import Floats, Mask
 from glmmort._utils.messages import choose
 
@@ -57,10 +58,13 @@ def generational_table(
     else:
         rows = rates.reshape(-1, len(attained))
         q = intervals.yearly_probabilities(rows, attained, intervals.read_sex(sex))
+    issue_ages = single_ages[single_ages <= attained[-1]]
+    if note is not None:
+        issue_ages = issue_ages[: issue_age_count(rates[:, 0])]
     by_policy_year = PolicyYearRates(
         q=q.reshape(rates.shape),
         first_age=single_ages[0],
-        issue_ages=single_ages[single_ages <= attained[-1]],
+        issue_ages=issue_ages,
         is_open=ages.is_open and closure != "gompertz",
         closure=closure,
         sex=sex,

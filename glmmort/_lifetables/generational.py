@@ -98,7 +98,7 @@ class GenerationalTable(LifeContingencies):
         )
 
     def __repr__(self) -> str:
-        return f"GenerationalTable, issued in {self.issue_year}\n{self.to_frame()!r}"
+        return self._display(f"GenerationalTable, issued in {self.issue_year}", self.to_frame())
 
     def _first_age(self) -> float:
         return float(self._rates.issue_ages[0])
@@ -135,11 +135,11 @@ class GenerationalTable(LifeContingencies):
         if self._improvement is not None:
             base, scale, base_year = self._improvement
             parts["improvement"] = tuple(vars(base).values()), scale, base_year
-        return None, parts | {"age_basis": self.age_basis}
+        return None, parts | {"age_basis": self.age_basis, "note": self.note}
 
     def _restore(self, fit: FittedModel, parts: dict[str, Any]) -> None:
         self._rates, self.issue_year = PolicyYearRates(*parts["rates"]), parts["issue_year"]
-        self.age_basis = parts["age_basis"]
+        self.age_basis, self.note = parts["age_basis"], parts.get("note")
         if "improvement" in parts:
             base, scale, base_year = parts["improvement"]
             self._improvement = Improvement(PolicyYearRates(*base), scale, base_year)
@@ -162,7 +162,8 @@ class GenerationalTableSample(TableSample, GenerationalTable):
 
     def __getitem__(self, path: int) -> GenerationalTable:
         rates = replace(self._rates, q=self._rates.q[[operator.index(path)]])
-        return self._with_age_basis(GenerationalTable(rates, self.issue_year))
+        return self._derived(GenerationalTable(rates, self.issue_year))
 
     def __repr__(self) -> str:
-        return f"GenerationalTableSample, {len(self):,} paths, issued in {self.issue_year}"
+        title = f"GenerationalTableSample, {len(self):,} paths, issued in {self.issue_year}"
+        return self._display(title)

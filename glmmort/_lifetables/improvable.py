@@ -61,7 +61,7 @@ class ImprovableTable(LifeContingencies):
         if year is not None:
             years = np.array([whole_number("year", year)])
             factors = improvement_factors(scale, base_year, years, rates.ages)
-            return self._with_age_basis(self._times(factors[0]))
+            return self._derived(self._times(factors[0]))
 
         # The youngest life has as many policy years as the table has ages.
         path_count, year_count, age_count = rates.q.shape
@@ -72,8 +72,9 @@ class ImprovableTable(LifeContingencies):
         base_q = rates.q[:, np.minimum(durations, year_count - 1)]
         improved = replace(rates, q=multiplied(base_q, factors, rates.ages))
         kind = GenerationalTableSample if isinstance(self, TableSample) else GenerationalTable
-        improvement = Improvement(rates, plain_scale(scale), base_year)
-        return self._with_age_basis(kind(improved, first_year, improvement))
+        base = replace(rates, sex=getattr(self, "sex", None))  # A select sample has no such name.
+        improvement = Improvement(base, plain_scale(scale), base_year)
+        return self._derived(kind(improved, first_year, improvement))
 
     def _check_is_of_one_year(self) -> None:
         """Raise if the table is known to follow its lives through the calendar years."""

@@ -301,4 +301,4 @@ class LifeTable(LifeTableBase):
         return pd.DataFrame(columns, index=self.ages)
 
     def __repr__(self) -> str:
-        return f"LifeTable, {self._describe()}\n{self._columns()!r}"
+        return self._display(f"LifeTable, {self._describe()}", self._columns())

@@ -49,7 +49,7 @@ class LifeTableBase(ImprovableTable):
     def _of_same_lives(self, table: Related) -> Related:
         """A table derived from this one, given the same sex, cohort and age basis."""
         table.sex, table.cohort = self.sex, self.cohort
-        return self._with_age_basis(table)
+        return self._derived(table)
 
     def _basis_at(self, age: float) -> MortalityBasis:
         return self._basis
@@ -107,6 +107,7 @@ class LifeTableBase(ImprovableTable):
             "gap": basis.gap,
             "age_basis": self.age_basis,
             "name": self.name,
+            "note": self.note,
             "sex": self.sex,
             "cohort": self.cohort,
         }
@@ -118,6 +119,7 @@ class LifeTableBase(ImprovableTable):
             level, text = parts["falling"]
             self._basis.falling = FallingHazard(SurvivalCurve(*level), text)
         self.age_basis, self.name = parts.get("age_basis"), parts.get("name")
+        self.note = parts.get("note")
         self.sex, self.cohort = parts.get("sex"), parts.get("cohort")
 
 

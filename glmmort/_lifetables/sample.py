@@ -95,7 +95,7 @@ class LifeTableSample(TableSample, LifeTableBase):
         return self._of_same_lives(LifeTable(MortalityBasis(curve, basis.ages, basis.ending)))
 
     def __repr__(self) -> str:
-        return f"LifeTableSample, {len(self):,} paths, {self._describe()}"
+        return self._display(f"LifeTableSample, {len(self):,} paths, {self._describe()}")
 
 
 def _paths(values: Any, ages: Any, name: str) -> tuple[Floats, AgeGroups]:

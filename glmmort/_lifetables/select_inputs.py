@@ -1,6 +1,7 @@
 """The cells of a select table, read from a user's frames or from a model's rates."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -61,7 +62,18 @@ def read_model_rates(
     """
     values, ages = in_order(values.swapaxes(1, 2), rates.ages, "rates")
     cells = _from_attained(values, ages, rates.probabilities, sex, closure)
+    if rates.note is not None and cells.select_period:
+        count = issue_age_count(cells.select[:, :, 0])
+        cells = replace(cells, select=cells.select[:, :count], issue_ages=cells.issue_ages[:count])
     return cells if factors is None else cells.times(factors)
+
+
+def issue_age_count(first_year: Floats) -> int:
+    """How many ages a table that follows its reference has, up to the last one that is issued.
+
+    ``first_year`` has the probabilities of the first policy year, with paths down and ages across.
+    """
+    return int(np.flatnonzero(~np.isnan(first_year).all(axis=0)).max(initial=0)) + 1
 
 
 def split_long_form(data: pd.DataFrame) -> tuple[pd.DataFrame, pd.Series]:

@@ -39,7 +39,7 @@ class SelectTableSample(TableSample, SelectTableBase):
         factors: Floats | None = None,
     ) -> None:
         self._rates, self._sex, self._closure, self._factors = rates, sex, closure, factors
-        self.age_basis = rates.age_basis
+        self.age_basis, self.note = rates.age_basis, rates.note
         self._median = self.median()
 
     def median(self) -> SelectTable:
@@ -96,7 +96,8 @@ class SelectTableSample(TableSample, SelectTableBase):
         return attained_table(self._rates, values, self._sex, self._closure, self._factors)
 
     def __repr__(self) -> str:
-        return f"SelectTableSample, {len(self):,} paths, select period {self._median.select_period}"
+        period = self._median.select_period
+        return self._display(f"SelectTableSample, {len(self):,} paths, select period {period}")
 
     @cached_property
     def _cells(self) -> SelectProbabilities:  # type: ignore[override]

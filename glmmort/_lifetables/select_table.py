@@ -277,7 +277,7 @@ class SelectTable(SelectTableBase):
         return limit_frame(rates, rates.wald_limits(alpha, df), self._cells.sex)
 
     def __repr__(self) -> str:
-        return f"SelectTable, select period {self.select_period}\n{self.to_frame()!r}"
+        return self._display(f"SelectTable, select period {self.select_period}", self.to_frame())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Open a plain pickle. Those of releases a60be45 and 1f1b470 hold the cells in frames."""
@@ -292,7 +292,7 @@ class SelectTable(SelectTableBase):
             raise ValueError(basis.gap)
         table = LifeTable(basis)
         table.sex = self.sex
-        return self._with_age_basis(table)
+        return self._derived(table)
 
     def _times(self, factors: Floats) -> Self:
         table = copy.copy(self)
@@ -314,6 +314,7 @@ class SelectTable(SelectTableBase):
             "closure": cells.closure,
             "age_basis": self.age_basis,
             "name": self.name,
+            "note": self.note,
         }
 
     def _restore(self, fit: FittedModel, parts: dict[str, Any]) -> None:
@@ -321,6 +322,7 @@ class SelectTable(SelectTableBase):
             parts["select"], parts["ultimate"], parts["open"], parts["sex"], parts["closure"]
         )
         self.age_basis, self.name = parts.get("age_basis"), parts.get("name")
+        self.note = parts.get("note")
         if parts.get("estimate") is not None:
             rates, df = parts["estimate"]
             self._estimate = AttainedRates(*rates), df
@@ -344,7 +346,7 @@ def attained_table(
 ) -> SelectTable:
     """The table of one path's values, times any ``factors`` by attained age."""
     table = _table_of(SelectTable, read_model_rates(rates, values[None], sex, closure, factors))
-    table.age_basis = rates.age_basis
+    table.age_basis, table.note = rates.age_basis, rates.note
     return table
 
 

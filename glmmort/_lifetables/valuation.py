@@ -34,9 +34,12 @@ class TableBase(Saveable):
     ----------
     age_basis : {None, "exact", "nearest", "last", "next"}
         The birthday by which the table counts ages, if that is known. It can be set.
+    note : str or None
+        What the display adds, such as where a fit's data ends and its reference takes over.
     """
 
     age_basis: str | None = None
+    note: str | None = None
     # Whether lives of every age follow one curve. Otherwise each whole issue age has its own.
     _has_one_curve = False
 
@@ -54,7 +57,7 @@ class TableBase(Saveable):
             Of the same kind as this one.
         """
         factors = np.full(len(EVERY_AGE), positive("factor", factor))
-        return self._with_age_basis(self._times(factors))
+        return self._derived(self._times(factors))
 
     def _basis_at(self, age: float) -> MortalityBasis:
         """The mortality that a life of this age goes on to meet, on every path."""
@@ -67,10 +70,13 @@ class TableBase(Saveable):
         """The table with its probabilities multiplied by a factor for each attained age."""
         raise NotImplementedError
 
-    def _with_age_basis(self, table: Derived) -> Derived:
-        """A table derived from this one, given the same ``age_basis``."""
-        table.age_basis = self.age_basis
+    def _derived(self, table: Derived) -> Derived:
+        """A table derived from this one, given the same ``age_basis`` and ``note``."""
+        table.age_basis, table.note = self.age_basis, self.note
         return table
+
+    def _display(self, title: str, frame: pd.DataFrame | None = None) -> str:
+        return "\n".join(filter(None, [title, self.note, None if frame is None else repr(frame)]))
 
     def _policies(self, age: Any, **arguments: Any) -> Policies:
         """The policies of a user's arguments. With no age, they have the first of the table."""

@@ -38,7 +38,7 @@ class LifeTableSource(OffsetSource):
 
     @property
     def sex(self) -> Any:
-        return getattr(self.table, "sex", None)
+        return self.table.sex
 
     def match(self, request: MatchRequest) -> TableMatch:
         return SeriesSource(table_rates(request.rows.keys, self.table)).match(request)
@@ -64,7 +64,7 @@ class SelectTableSource(OffsetSource):
 
     @property
     def sex(self) -> Any:
-        return self.cells.attrs["sex"]
+        return self.table.sex
 
     def columns(self, available: Columns, roles: dict[str, str]) -> list[str]:
         return [roles.get("age", "age"), roles.get("duration", "duration")]
