@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import sparse
 
 from glmmort._fit.estimate import Estimate
 from glmmort._fit.grid_rows import SAME_YEAR, GridRows
+from glmmort._forecast.calibrated_lives import CalibratedLives
 from glmmort._forecast.calibration import calibration
 from glmmort._forecast.checks import has_time_effect
 from glmmort._forecast.design import ForecastDesign, IndexPaths, forecast_step
@@ -33,7 +35,7 @@ class PooledDesign:
     Attributes
     ----------
     excess
-        By profile and horizon, the standard deviation that the ``lack_of_fit`` adds.
+        For each of the `CalibratedLives` and each horizon, the standard deviation that the ``lack_of_fit`` adds.
     with_shocks
         The model on all its rows, whose observed rates a fan chart shows. It is not saved.
     """
@@ -122,10 +124,13 @@ class PooledDesign:
             self._calibrate(distribution)
         return distribution, series
 
+    @cached_property
+    def _lives(self) -> CalibratedLives:
+        return CalibratedLives.of(self.fit, self.designs[0].follows_reference)
+
     def _calibrate(self, distribution: Distribution) -> None:
         """Learn the lack of fit, and add what the members' own variance lacks of it."""
-        count, mean = len(self.grid.profiles), distribution.mean
-        rows = GridRows.crossed(np.arange(count), self.future)
+        count, mean, rows = len(self._lives), distribution.mean, self._lives.in_years(self.future)
         histories = []
         for design, start, weight in zip(
             self.designs, self.starts, self.members.weights, strict=False
@@ -186,11 +191,11 @@ class PooledDesign:
         if self.lack_of_fit is None:
             return sparse.csr_array((len(rows), 0))
         later = np.flatnonzero(rows.years >= self.future[0] - SAME_YEAR)
-        profiles = rows.profiles[later]
+        lives = self._lives.find(rows)[later]
         steps = np.searchsorted(self.future, rows.years[later] - SAME_YEAR)
-        places = self.lack_of_fit.units[profiles] * len(self.future) + steps
+        places = self.lack_of_fit.units[lives] * len(self.future) + steps
         return sparse.csr_array(
-            (self.excess[profiles, steps], (later, places)), (len(rows), self.extra_size)
+            (self.excess[lives, steps], (later, places)), (len(rows), self.extra_size)
         )
 
 

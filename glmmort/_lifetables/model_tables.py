@@ -117,7 +117,9 @@ class ModelTables:
         rows, known = cells.rows(self.fit.setup, group.grid)
         errors = np.full(known.shape, np.nan)
         errors[known] = _errors_for_one_df(group.draws.wald(rows))
-        return estimated_table(rates._replace(errors=errors), self.fit.df_wald, sex, closure)
+        table = estimated_table(rates._replace(errors=errors), self.fit.df_wald, sex, closure)
+        table.sex = sex or self.fit.setup.spec.sex
+        return table
 
     def by_policy_year(self, issue_year: Any, where: Where, sex: str | None) -> PolicyYears:
         """The rates of policies issued in one year."""

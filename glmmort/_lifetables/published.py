@@ -64,8 +64,8 @@ def read_xtbml(
     Returns
     -------
     LifeTable, SelectTable or pandas.DataFrame
-        A table has the file's ``name``, and the ``age_basis`` that it states. Those of the UK's
-        Continuous Mortality Investigation are by exact age, whatever they state. An improvement
+        A table has the file's ``name``, and the ``sex`` and ``age_basis`` it states. Those of the
+        UK's Continuous Mortality Investigation are by exact age, whatever they state. An improvement
         scale is a frame with ages down, and across either calendar years or the one column
         ``rate``.
 
@@ -96,8 +96,17 @@ def read_xtbml(
     issue(caught)
     if not isinstance(found, pd.DataFrame):
         found.name = file.name or None
+        if notes is None and sex is None:
+            found.sex = _named_sex(file.name)
         found.age_basis = _age_basis(file) if notes is None else notes.age_basis
     return found
+
+
+def _named_sex(title: str) -> str | None:
+    """The one sex that a title names, unless the table is a blend such as "80% Male"."""
+    named = set(re.findall(r"\b(male|female)s?\b", title.lower()))
+    is_blend = re.search(r"%|blend|unisex", title, re.IGNORECASE)
+    return named.pop() if len(named) == 1 and not is_blend else None
 
 
 def _age_basis(file: PublishedFile) -> str | None:

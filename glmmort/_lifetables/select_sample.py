@@ -129,5 +129,5 @@ class SelectTableSample(TableSample, SelectTableBase):
     def _restore(self, fit: FittedModel, parts: dict[str, Any]) -> None:
         self._rates, self._sex = AttainedRates(*parts["rates"]), parts["sex"]
         self._closure, self._factors = parts["closure"], parts.get("factors")
-        self.age_basis = parts.get("age_basis")
+        self.age_basis, self.note = parts.get("age_basis"), self._rates.note
         self._median = self.median()

@@ -88,6 +88,8 @@ class SelectTable(SelectTableBase):
 
     # For a fit's table: its rates with their errors, and the degrees of freedom of those.
     _estimate: tuple[AttainedRates, float] | None = None
+    # A sex that is known of the lives, but did not settle the rule for infants.
+    _sex_label: str | None = None
 
     def __init__(
         self, select: Any, ultimate: Any, *, sex: str | None = None, closure: str | None = None
@@ -172,8 +174,12 @@ class SelectTable(SelectTableBase):
 
     @property
     def sex(self) -> str | None:
-        """The sex that the table was built for: "female", "male" or None."""
-        return single_sex(self._cells.sex)
+        """The sex that the table is for: "female", "male" or None. It can be set."""
+        return self._sex_label or single_sex(self._cells.sex)
+
+    @sex.setter
+    def sex(self, label: str | None) -> None:
+        self._sex_label = single_sex(label)
 
     @property
     def ages(self) -> pd.Index:
@@ -315,6 +321,7 @@ class SelectTable(SelectTableBase):
             "age_basis": self.age_basis,
             "name": self.name,
             "note": self.note,
+            "sex_label": self._sex_label,
         }
 
     def _restore(self, fit: FittedModel, parts: dict[str, Any]) -> None:
@@ -322,7 +329,7 @@ class SelectTable(SelectTableBase):
             parts["select"], parts["ultimate"], parts["open"], parts["sex"], parts["closure"]
         )
         self.age_basis, self.name = parts.get("age_basis"), parts.get("name")
-        self.note = parts.get("note")
+        self.note, self._sex_label = parts.get("note"), parts.get("sex_label")
         if parts.get("estimate") is not None:
             rates, df = parts["estimate"]
             self._estimate = AttainedRates(*rates), df

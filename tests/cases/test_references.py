@@ -137,7 +137,7 @@ def test_a_few_young_ages_of_an_open_group_are_warned_of():
     cells = DANES.query("sex == 'male' and year == 2010 and 80 <= age <= 88")
     rates = nation.drop(columns=["deaths", "exposure"]).assign(rate=nation.deaths / nation.exposure)
     with expect_warnings("open-age-mismatch"):
-        assert gm.smr(cells, rates)["smr"] < 0.9
+        assert gm.smr(cells, rates)["upper"] < 1
     assert gm.smr(cells.query("age < 85"), rates)["smr"] == pytest.approx(1)
 
 
@@ -168,6 +168,66 @@ def test_every_caller_warns_of_a_reference_of_the_other_sex(caller, form):
             with expect_warnings("sex-mismatch"):
                 CALLERS[caller](both, reference)
             CALLERS[caller](women, reference)
+
+
+@pytest.mark.parametrize("caller", ["smr", "glm"])
+def test_one_published_male_table_for_both_sexes_is_warned_of(caller):
+    both = pd.concat([young_book().assign(sex=x) for x in ("F", "M")], ignore_index=True)
+    for table in (vbt(), vbt().ultimate, reloaded(vbt().scaled(0.9))):
+        with expect_warnings("sex-mismatch"):
+            CALLERS[caller](both, table)
+        CALLERS[caller](both.query("sex == 'M'"), table)
+    gm.glm("deaths ~ sex", both, reference=vbt())
+
+
+def test_a_forecast_that_is_the_reference_keeps_its_own_choices():
+    men = DANES.query("sex == 'male' and 60 <= age < 90 and year >= 1985")
+    nation = gm.LeeCarter.from_formula("deaths ~ 1", men.query("year <= 2008")).fit()
+    scheme = men.query("year >= 2007")
+    with pytest.raises(ValueError, match="ends in 2011. Forecast more steps"):
+        gm.glm("deaths ~ 1", scheme, reference=nation.forecast(3))
+    fit = gm.glm("deaths ~ 1", scheme, reference=nation.forecast(4)).fit()
+    choices = {"jump_off": "observed", "lookback": 10, "shocks": [2008]}
+    for name, value in choices.items():
+        with pytest.raises(ValueError, match=f"{name}=.* to that forecast"):
+            fit.forecast(5, **{name: value})
+        theirs = nation.forecast(9, **{name: value})
+        advised = gm.glm("deaths ~ 1", scheme, reference=theirs).fit()
+        ratios = advised.forecast(5, **{name: value}).rates / theirs.rates.iloc[:, 4:]
+        assert_allclose(ratios, np.exp(advised.params.item()))
+
+
+def test_the_generational_table_of_a_forecast_is_no_reference():
+    men = DANES.query("sex == 'male' and 60 <= age < 90 and year >= 1985")
+    forecast = gm.LeeCarter.from_formula("deaths ~ 1", men).fit().forecast(5)
+    with pytest.raises(ValueError, match="Give the forecast"):
+        gm.smr(men, forecast.select_table(issue_year=2013))
+
+
+def test_fits_by_group_give_each_group_the_intervals_of_its_own_fit():
+    data = DANES.query("60 <= age < 90 and year == 2010")
+    town = data.assign(deaths=data.deaths * 0.4, exposure=data.exposure / 2)
+    fits = gm.fit_by(gm.MortalityGLM, "deaths ~ C(age)", data, "sex")
+    with gm.silence("uncertain-reference"):
+        both = gm.glm("deaths ~ sex", town, reference=fits).fit()
+        for sex, rows in town.groupby("sex"):
+            alone = gm.glm("deaths ~ 1", rows, reference=fits[sex]).fit()
+            errors = [x.get_prediction(rows, "rate").se for x in (both, reloaded(both), alone)]
+            assert_allclose(errors[:2], [errors[2]] * 2, rtol=1e-5)
+            drawn = both.sample(3000, seed=1).predict(rows, "rate").std()
+            assert_allclose(drawn, errors[2], rtol=0.07)
+
+
+def test_two_groups_with_one_fit_share_its_future():
+    men = DANES.query("sex == 'male' and 60 <= age < 90 and year >= 1985")
+    nation = gm.LeeCarter.from_formula("deaths ~ 1", men).fit()
+    scheme = pd.concat([men.assign(plan=x) for x in "AB"]).query("year >= 2010")
+    with gm.silence("uncertain-reference"):
+        references = [nation, {"A": nation, "B": nation}]
+        fits = [gm.glm("deaths ~ plan", scheme, reference=x).fit() for x in references]
+    choice = {"year": 2030, "by": "plan", "base": "A", "term": 20}
+    tables = [x.forecast(20, uncertainty="calibrated").life_expectancy(65, **choice) for x in fits]
+    pd.testing.assert_frame_equal(*tables, atol=1e-6)
 
 
 @pytest.mark.parametrize("form", ["fit", "frame"])

@@ -56,9 +56,7 @@ def of_men(reference, table, fit=None, **options):
 
 def frame():
     rows = nation("male")
-    rates = rows.drop(columns=["deaths", "exposure"]).assign(
-        rate=lee_carter().predict(which="rate")
-    )
+    rates = rows[["age", "year"]].assign(rate=lee_carter().predict(which="rate"))
     return of_men(rates, lee_carter().life_table(YEAR))
 
 

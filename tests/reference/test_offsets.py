@@ -159,7 +159,7 @@ def test_rows_that_the_reference_cannot_serve():
                 reference=reference,
             )
     with pytest.raises(TypeError, match="reference must be a frame"):
-        gm.glm("deaths ~ 1", TOWN, reference=NATIONAL.forecast(1))
+        gm.glm("deaths ~ 1", TOWN, reference=NATIONAL.simulate(1, 10))
     res = gm.glm("deaths ~ C(year)", TOWN, reference=NATION).fit()
     with pytest.warns(gm.DataWarning, match="no positive rate for row 0"):
         assert res.predict({"age": [20], "year": 2010}, "rate").isna().all()
