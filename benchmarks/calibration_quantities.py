@@ -251,7 +251,7 @@ QUANTITY_STUDIES = [
             {"premiums from `sample`": select_premium},
             portfolio,
         ),
-        200,
+        800,
     ),
     Study("APC functions", KIND, study(fitter(gm.APC), APC_FUNCTIONS, danes), 400),
     Study("A trend with yearly shocks", KIND, with_yearly_shocks, 1500),
