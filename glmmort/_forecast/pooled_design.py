@@ -35,7 +35,7 @@ class PooledDesign:
     Attributes
     ----------
     excess
-        For each of the `CalibratedLives` and each horizon, the standard deviation that the ``lack_of_fit`` adds.
+        By `CalibratedLives` and horizon, the standard deviation that the ``lack_of_fit`` adds.
     with_shocks
         The model on all its rows, whose observed rates a fan chart shows. It is not saved.
     """

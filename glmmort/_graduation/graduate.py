@@ -46,7 +46,8 @@ def graduate(
         "whittaker_ratio" smooths those ratios, and "whittaker" the rates themselves, by least
         squares weighted by exposure. "whittaker_poisson" smooths log rates, or log ratios if
         there is a reference, by penalised likelihood, and gives intervals.
-    reference : DataFrame, Series, LifeTable, fitted result or "aggregate", optional
+    reference : DataFrame, Series, table, fitted result, mapping or "aggregate", optional
+        Any that a model takes, such as a mapping from each group's label to its own reference.
         A frame has deaths and exposure, or ``rate``. It is matched on age, and on the year and
         the groups where it has those columns. A Series holds rates by age. "aggregate" pools
         each group's own years.

@@ -24,6 +24,7 @@ from glmmort._lifetables.inputs import plain_labels
 from glmmort._lifetables.model_rows import Where as Where
 from glmmort._lifetables.model_rows import check_one_group, check_timeless, with_sex
 from glmmort._lifetables.select_table import SelectTable, estimated_table
+from glmmort._lifetables.sexes import known_sex
 from glmmort._lifetables.table_recipes import RatesByAge, RowMeans, TableChoice, TableRecipe
 from glmmort._lifetables.usable_ages import check_every_age, usable_ages, warn_of_no_ultimate
 from glmmort._uncertainty.draws import Draws, FittedRates, ParameterDraws, PointEstimate
@@ -118,7 +119,7 @@ class ModelTables:
         errors = np.full(known.shape, np.nan)
         errors[known] = _errors_for_one_df(group.draws.wald(rows))
         table = estimated_table(rates._replace(errors=errors), self.fit.df_wald, sex, closure)
-        table.sex = sex or self.fit.setup.spec.sex
+        table.sex = sex or known_sex(self.fit.setup.spec.sex)
         return table
 
     def by_policy_year(self, issue_year: Any, where: Where, sex: str | None) -> PolicyYears:

@@ -65,9 +65,9 @@ def read_xtbml(
     -------
     LifeTable, SelectTable or pandas.DataFrame
         A table has the file's ``name``, and the ``sex`` and ``age_basis`` it states. Those of the
-        UK's Continuous Mortality Investigation are by exact age, whatever they state. An improvement
-        scale is a frame with ages down, and across either calendar years or the one column
-        ``rate``.
+        UK's Continuous Mortality Investigation are by exact age, whatever they state. An
+        improvement scale is a frame with ages down, and across either calendar years or the one
+        column ``rate``.
 
     Raises
     ------

@@ -13,9 +13,10 @@ from scipy import sparse
 from glmmort._data.labels import bounds
 from glmmort._fit.grid_rows import GridRows
 from glmmort._lifetables.beyond_data import edge_note
-from glmmort._lifetables.intervals import central_rate, single_sex
+from glmmort._lifetables.intervals import central_rate
 from glmmort._lifetables.life_table import LifeTable
 from glmmort._lifetables.model_rows import Where
+from glmmort._lifetables.sexes import known_sex
 from glmmort._uncertainty.draws import Draws, PointEstimate
 from glmmort._uncertainty.linearised import Linearised
 from glmmort._utils.arrays import Floats, Ints
@@ -85,6 +86,6 @@ class RatesByAge:
         values = inputs[0] if kind is LifeTable else inputs
         table = build(values, self.labels, sex=self.sex, closure=self.closure)
         table.age_basis = fit.setup.spec.age_basis
-        table.sex = table.sex or single_sex(fit.setup.spec.sex)
+        table.sex = table.sex or known_sex(fit.setup.spec.sex)
         table.note = edge_note(self.source.draws, self.labels)
         return table

@@ -172,11 +172,12 @@ class MortalityModel(LikelihoodModel):
             Leave out rows with missing values and count them in the summary, or raise.
         eval_env : int or patsy.EvalEnvironment
             Where the formula's other names are found: 0 is the caller, 1 the caller's caller.
-        reference : DataFrame, Series, LifeTable, SelectTable or MortalityResults, optional
+        reference : DataFrame, Series, table, results, Forecast, Combination or mapping, optional
             Known rates that the model multiplies, so that its terms describe the ratio to them.
             A frame has ``rate``, or ``deaths`` and ``exposure``, and is matched on the age, the
-            year and the groups that it has. A Series holds central rates by age. The rates carry
-            into predictions, tables and forecasts.
+            year and the groups that it has. A Series holds central rates by age. A mapping has
+            one reference for each group, and its keys are values of the data's columns, or tuples
+            of them. The rates carry into predictions, tables and forecasts.
         freq_weights : column, optional
             The number of identical observations that each row stands for. The fit is that of the
             rows repeated, with their degrees of freedom.
@@ -214,9 +215,8 @@ class MortalityModel(LikelihoodModel):
         **References.** Each fitted row needs a positive reference rate. A binomial model converts
         the rates by q = m / (1 + m/2). The summary gives the standard error of the reference's
         rates where it can, and the fit warns if that is over 2% and also over 0.7 times the
-        standard error of the ratio. A young portfolio's select table follows the reference into the
-        policy years that the data has not reached, provided that only ``select()`` reads the
-        duration in the model itself.
+        standard error of the ratio. The fit's tables follow the reference to its last age and
+        policy year, at the ratio of the data's last ones.
 
         **Limits.** A model has at most 10,000 parameters, and a formula at most 5,000 terms. A
         spline has at most 500 columns, or one for each distinct value if that is more. The numeric

@@ -11,7 +11,7 @@ from glmmort._data.table import ColumnTable
 from glmmort._engine.families import Family
 from glmmort._fit.composite_reference import Share, composed
 from glmmort._formula.reference import Reference
-from glmmort._lifetables.intervals import named_sexes
+from glmmort._lifetables.sexes import known_sex
 from glmmort._reference.source import Columns, Match, MatchRequest, OffsetSource
 from glmmort._utils.arrays import Floats, Ints
 from glmmort._utils.messages import collect_warnings, issue, listing, name_rows
@@ -157,7 +157,7 @@ def _check_every_row(table: ColumnTable, found: list[Ints]) -> None:
 def _match_group(share: Share, request: MatchRequest) -> Match:
     """A key that names a sex is that of the group's lives, whatever its column is called."""
     (group,) = share.groups
-    sexes = [label for label in group.values() if len(named_sexes(label) or ()) == 1]
+    sexes = [label for label in group.values() if known_sex(label)]
     try:
         return share.reference.checked_match(replace(request, sexes=sexes or request.sexes))
     except ValueError as error:

@@ -194,7 +194,8 @@ def test_a_forecast_that_is_the_reference_keeps_its_own_choices():
         theirs = nation.forecast(9, **{name: value})
         advised = gm.glm("deaths ~ 1", scheme, reference=theirs).fit()
         ratios = advised.forecast(5, **{name: value}).rates / theirs.rates.iloc[:, 4:]
-        assert_allclose(ratios, np.exp(advised.params.item()))
+        kept = scheme.query("year != 2008") if name == "shocks" else scheme
+        assert_allclose(ratios, gm.smr(kept, theirs)["smr"])
 
 
 def test_the_generational_table_of_a_forecast_is_no_reference():
