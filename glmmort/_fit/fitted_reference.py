@@ -14,7 +14,7 @@ from glmmort._engine.leverage import mean_variance, row_variances
 from glmmort._engine.links import LINKS
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.linear_predictor import linear_predictor, row_predictor
-from glmmort._formula.reference import TableReference, reference_column, reference_name
+from glmmort._formula.reference import Reference, TableReference, reference_column, reference_name
 from glmmort._utils.arrays import Floats, Mask
 from glmmort._utils.messages import collect_warnings, issue
 
@@ -66,13 +66,45 @@ class FittedReference:
             later = np.zeros(0) if self.forecast is None else self.forecast.predictors.values(own)
             return np.union1d(self.fit.setup.years, later)
         column = self.fit.setup.grid.profiles.columns.get(own)
-        return np.zeros(0) if column is None else np.unique(bounds(column, own)[0])
+        fitted = np.zeros(0) if column is None else np.unique(bounds(column, own)[0])
+        if own not in self._edges:
+            return fitted
+        theirs = self._its_reference.values(own)
+        return np.append(fitted, theirs[theirs > self._edges[own]])
 
     def age_groups(self, name: str) -> AgeGroups | None:
-        grid, open_age = self.fit.setup.grid, self.fit.setup.spec.open_age
-        if self.names.get(grid.age) != name:
+        """The fit's own, and then the later ones of any reference that it follows itself."""
+        age = self.fit.setup.grid.age
+        if self.names.get(age) != name:
             return None
+        own = self._fitted_ages
+        theirs = self._its_reference.age_groups(age) if age in self._edges else None
+        if theirs is None or theirs.lower[-1] < own.upper[-1]:
+            return own
+        later = theirs[theirs.lower >= own.upper[-1]]
+        lower, width = np.append(own.lower, later.lower), np.append(own.width, later.width)
+        return AgeGroups(lower, width, later.is_open)
+
+    @cached_property
+    def _fitted_ages(self) -> AgeGroups:
+        grid, open_age = self.fit.setup.grid, self.fit.setup.spec.open_age
         return AgeGroups.infer(*age_bounds(grid.profiles.columns[grid.age], grid.age, open_age))
+
+    @cached_property
+    def _edges(self) -> dict[str, float]:
+        """The fit's last age and duration, if it follows a reference of its own after them."""
+        grid = self.fit.setup.grid
+        if self.fit.setup.reference is None or self.forecast is not None:
+            return {}
+        names = [name for name in grid.axes if name in self._its_reference.inputs]
+        if grid.age in names and self._fitted_ages.is_open:
+            names.remove(grid.age)
+        return {name: float(grid.values(name).max()) for name in names}
+
+    @property
+    def _its_reference(self) -> Reference:
+        assert self.fit.setup.reference is not None
+        return self.fit.setup.reference
 
     @cached_property
     def bands(self) -> dict[str, AgeGroups]:
@@ -81,7 +113,7 @@ class FittedReference:
         A law has a rate at every age, and a trend in the year has one in every year.
         """
         setup, grid, bands = self.fit.setup, self.fit.setup.grid, {}
-        ages = self.age_groups(self.names[grid.age]) if grid.age else None
+        ages = self._fitted_ages if grid.age else None
         if ages is not None and setup.baseline is None:
             are_groups = not (ages.lower % 1).any() and (ages.is_open or ages.width.max() > 1)
             if are_groups:
@@ -108,6 +140,11 @@ class FittedReference:
             if reference_name(name) in table.columns:
                 columns[own] = self._labelled(own, bounds(columns[own], own)[0])
         columns |= {own: self.in_bands(own, columns[own]) for own in self.bands}
+        for own, last in self._edges.items():
+            values = bounds(columns[own], own)[0]
+            if (values > last).any():  # The fit's terms stay at the edge, as in its own tables.
+                columns[reference_name(own)] = pd.Series(tidy(values))
+                columns[own] = self._labelled(own, np.minimum(values, last))
         return ColumnTable(columns, table.index)
 
     def _labelled(self, own: str, starts: Floats) -> pd.Series:

@@ -117,7 +117,7 @@ def edge_note(draws: Draws, labels: list[object]) -> str | None:
 
 
 def _later_ages(reference: Reference, group: Group, oldest: float) -> pd.Series:
-    """Labels for the ages after a group's last: as wide as that, unless the reference's are not."""
+    """Labels for the ages after a group's last: single ages, or else the reference's own groups."""
     draws, grid, own = group
     lower, upper = bounds(grid.profiles.columns[grid.age].iloc[own], grid.age)
     ours = AgeGroups.infer(lower, upper)
@@ -125,17 +125,13 @@ def _later_ages(reference: Reference, group: Group, oldest: float) -> pd.Series:
     theirs = reference.age_groups(grid.age) if grid.age in reference.inputs else None
     if theirs is None or is_open or (ours.lower % 1).any():
         return pd.Series([])
-    start = ours.lower[-1] + ours.width[-1]
-    if len(ours.lower) == 1 and np.isnan(upper).all():  # One bare age is one of the reference's.
-        start = theirs.upper[theirs.lower <= ours.lower[0]].max(initial=start)
-    end = theirs.lower[-1] + (1 if theirs.is_open else theirs.width[-1])
-    starts = theirs.lower[theirs.lower >= start]
-    if ours.width[-1] == 1 and len(ours.lower) > 1:
-        starts = np.arange(start, end)
-    if start < theirs.upper[-1]:
-        starts = np.union1d(starts, [start])
-    if not len(starts):
+    first = ours.upper[-1]
+    if first >= theirs.upper[-1]:
         return pd.Series([])
+    starts = np.union1d([first], theirs.lower[theirs.lower > first])
+    if ours.width[-1] == 1:
+        last = starts[-1] if theirs.is_open else theirs.upper[-1] - 1
+        starts = np.arange(first, last + 1)
     ends = np.append(starts[1:], theirs.upper[-1])
     labels = [_label(x, y) for x, y in zip(starts, ends, strict=True)]
     reached = np.where(np.isinf(ends), starts, ends - 1) <= oldest

@@ -40,7 +40,7 @@ class FitMatch:
     forecast: StatedForecast | None
 
     def rates(self) -> Floats:
-        if self.results is None:
+        if self.results is None or self.fit.setup.reference is not None:
             return np.exp(self._log_rates.offset(self._table))
         frame = self.frame.copy(deep=False)
         for own, ours in self.names.items():

@@ -86,7 +86,26 @@ def tables_by_sex():
     return Kind(tables, tables)
 
 
+def fit_on_a_table():
+    """An industry's ratio to a standard table, from fewer ages and policy years than that has."""
+    cells = pd.DataFrame({"age": range(45, 71), "duration": 1, "exposure": 1e6})
+    q = select_table().to_frame().loc[cells.age, 1].to_numpy()
+    cells["deaths"] = 1e6 * q * np.exp(0.01 * (cells.age - 60))
+    industry = gm.glm(
+        "deaths ~ age + offset(0.1 * duration)", cells, reference=select_table()
+    ).fit()
+    return of_men(industry, industry.select_table())
+
+
+def fit_on_a_fit():
+    region = nation("male").query("age <= 80").eval("deaths = deaths * (0.5 + age / 200)")
+    fit = gm.glm("deaths ~ age", region, reference=lee_carter()).fit()
+    return of_men(fit, fit.life_table(YEAR), fit)
+
+
 KINDS = {
+    "fit on a table": fit_on_a_table,
+    "fit on a fit": fit_on_a_fit,
     "frame": frame,
     "series": series,
     "life table": lambda: of_men(ultimate_table(), ultimate_table()),
@@ -102,7 +121,14 @@ KINDS = {
     "forecast": lambda: forecast(lee_carter("male", 2008), jump_off="observed", lookback=15),
     "forecast of a combination": lambda: forecast(combination(2008)),
 }
-FORECAST_KINDS = ["fit", "fits by sex", "combination", "forecast", "forecast of a combination"]
+FORECAST_KINDS = [
+    "fit",
+    "fit on a fit",
+    "fits by sex",
+    "combination",
+    "forecast",
+    "forecast of a combination",
+]
 
 
 @cache
