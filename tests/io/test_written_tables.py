@@ -182,11 +182,11 @@ def test_a_name_is_only_text(name):
     pd.testing.assert_frame_equal(found.to_frame(), select_table().to_frame())
 
 
-@pytest.mark.parametrize("name", ["a\x00", "a\x1b", "a\ud800", "a\uffff"], ids=ascii)
-def test_a_name_that_xml_cannot_hold_leaves_the_old_file(name, tmp_path):
+@pytest.mark.parametrize("title", ["a\x00", "a\x1b", "a\ud800", "a\uffff"], ids=ascii)
+def test_a_name_that_xml_cannot_hold_leaves_the_old_file(title, tmp_path):
     (path := tmp_path / "t.xml").write_text("old")
     with pytest.raises(ValueError, match="XML cannot hold"):
-        ultimate_table().to_xtbml(path, name=name)
+        ultimate_table().to_xtbml(path, name=title)
     assert path.read_text() == "old"
 
 
