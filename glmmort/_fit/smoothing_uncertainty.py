@@ -23,7 +23,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh
+from scipy.linalg import LinAlgError, eigh
 
 from glmmort._engine.covariance import Covariance
 from glmmort._engine.penalties import (
@@ -104,6 +104,19 @@ def _unit_coordinates(inverse: Covariance, own: Ints, scale: float) -> tuple[Flo
     return errors[:, None] * vectors * lengths, vectors / divisors[:, None] / lengths
 
 
+def _penalty_shares(precision: Floats, rest: Floats) -> tuple[Floats, Floats]:
+    """The penalty's share of the whole precision in each direction, and those directions."""
+    try:
+        return eigh(precision, rest + precision, check_finite=False)
+    except LinAlgError:
+        # The data may say nothing of a direction, as of the loadings of an index that is zero.
+        # Rounding can then make their information negative.
+        values, vectors = np.linalg.eigh(rest)
+        floor = max(-values.min(), np.finfo(float).eps * len(values))
+        rest = (vectors * np.maximum(values, floor)) @ vectors.T
+        return eigh(precision, rest + precision, check_finite=False)
+
+
 class _SmoothingGrid:
     """Steps 2 to 4 for one lambda, whose parameters are ``root`` times z."""
 
@@ -141,7 +154,7 @@ class _SmoothingGrid:
     def _given(self, phi: float) -> _GivenPhi:
         middling = {x: self._middling(x, phi) for x in self._parameter.penalties}
         precision = self._root.T @ summed(list(middling.values())).times(self._root)
-        shares, turn = eigh(precision, self._rest + precision, check_finite=False)
+        shares, turn = _penalty_shares(precision, self._rest)
         shares, score = shares.clip(0, 1), self._estimate @ turn
 
         # These have a row for each sigma.

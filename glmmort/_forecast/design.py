@@ -68,7 +68,7 @@ class _Rows(NamedTuple):
     terms: RowDesign
     offset: Floats | float
     reference: list[ShareRows]
-    jumps: Ints | None
+    jumps: Ints | None = None
 
 
 class ForecastDesign:
@@ -168,6 +168,9 @@ class ForecastDesign:
         """Earlier releases pickled a forecast reference with its design, and any other as None."""
         vars(self).update(state)
         source = state["_reference"]
+        if self._last_year is not None and not isinstance(source, ReferenceDesign):
+            rows, observed = self._last_year
+            self._last_year = _with_shares(rows, len(observed.table)), observed
         if isinstance(source, tuple):
             self._reference = ReferenceDesign(
                 [ForecastShare(Share(source[0]), source[1], _REFERENCE)]
@@ -436,12 +439,23 @@ class ForecastDesign:
         return self.rows(observed.table), observed
 
 
+def _with_shares(rows: Any, count: int) -> _Rows:
+    """Rows from an earlier release's pickle, whose ``reference`` is one more `_Rows` or None."""
+    if rows.reference is None:
+        return _Rows(rows.terms, rows.offset, [])
+    theirs = ShareRows(np.arange(count), count, _with_shares(rows.reference, count))
+    return _Rows(rows.terms, rows.offset, [theirs])
+
+
 def forecast_step(fit: FittedModel, periods: Floats) -> float:
-    """The spacing of a fit's periods. One alone has that of the reference."""
+    """The spacing of a fit's periods. One alone is the reference's period that starts with it."""
     theirs = next(filter(reference.has_forecast, reference.reference_fits(fit)), None)
     if theirs is None or len(periods) > 1:
         return spacing(periods)
-    return forecast_step(theirs, theirs.setup.grid.periods)
+    their_periods = theirs.setup.grid.periods
+    step = forecast_step(theirs, their_periods)
+    is_within_period = (periods[0] - their_periods[0]) % step > SAME_YEAR
+    return min(step, 1.0) if is_within_period else step
 
 
 def _prefix(share: Share, shares: list[Share]) -> str:

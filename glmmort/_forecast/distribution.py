@@ -39,6 +39,10 @@ class ErrorSource(NamedTuple):
         size = self.root.size if self.loadings is None else self.loadings.shape[0]
         return slice(self.start, self.start + size)
 
+    def moved(self, places: int) -> "ErrorSource":
+        """The source when its vector comes after so many other places."""
+        return self._replace(start=self.start + places)
+
     def with_response(self, response: sparse.csr_array) -> "ErrorSource":
         """The source when its vector comes after another, which has these slopes by it."""
         span = self.span
@@ -76,7 +80,7 @@ class Distribution:
             if response is not None and source.is_sampling:
                 self.sources.append(source.with_response(response))
             else:
-                self.sources.append(source._replace(start=source.start + len(self.mean)))
+                self.sources.append(source.moved(len(self.mean)))
         self.mean = np.append(self.mean, other.mean)
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:

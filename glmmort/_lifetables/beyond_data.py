@@ -3,6 +3,9 @@
 The fit says nothing of the ratio there, so the ratio is held at the edge of the data:
 
     rate(x, s) = reference(x, s) * ratio(min(x, last age), min(s, last policy year)).
+
+Against a reference in wider bands, the ratio rises within each band only because the reference's
+rate does not. It is then held at the middle of the last band that the data fills.
 """
 
 from dataclasses import replace
@@ -19,7 +22,7 @@ from glmmort._formula.reference import Reference, reference_name
 from glmmort._lifetables.group_ages import Group, OnLongerGrid, has_rate
 from glmmort._lifetables.model_rows import Where
 from glmmort._uncertainty.draws import Draws, FittedRates
-from glmmort._utils.arrays import Ints
+from glmmort._utils.arrays import Floats, Ints
 from glmmort._utils.messages import show
 
 
@@ -34,6 +37,12 @@ class HeldAtEdge(OnLongerGrid):
         self._shorter = shorter.grid
         self.last_age = float(shorter.grid.values(grid.age).iloc[shorter.profiles].max())
         self.last_duration = shorter.grid.values(grid.duration).max() if grid.duration else np.nan
+
+    @property
+    def held_age(self) -> float:
+        """The age whose ratio holds at the oldest."""
+        oldest = self._grid.values(self._grid.age).argmax()
+        return float(self._shorter.values(self._grid.age).iloc[self._stand_ins[oldest]])
 
     @property
     def has_later_durations(self) -> bool:
@@ -86,7 +95,8 @@ def following_reference(group: Group, where: Where, oldest: float = np.inf) -> G
 
     # 2. The profiles of the last age stand in for the later ages, as far as those have rates.
     if len(later_ages):
-        edge, count = profiles[ages[stand_ins[profiles]] == ages[own].max()], len(stand_ins)
+        held_age = _held_age(setup.reference, grid.age, np.unique(ages[own]))
+        edge, count = profiles[ages[stand_ins[profiles]] == held_age], len(stand_ins)
         longer = _with_copies(longer, edge, grid.age, later_ages)
         stand_ins = np.append(stand_ins, np.repeat(stand_ins[edge], len(later_ages)))
         fitted = FittedRates(draws.fit)
@@ -113,7 +123,18 @@ def edge_note(draws: Draws, labels: list[object]) -> str | None:
         edges.append(f"duration {show(draws.last_duration)}")
     if not edges:
         return None
-    return f"After the data's {' and '.join(edges)} it follows the reference, at the ratio there."
+    is_at_edge = draws.held_age >= draws.last_age
+    place = "there" if is_at_edge else f"of age {show(draws.held_age)}, the middle of a band"
+    return f"After the data's {' and '.join(edges)} it follows the reference, at the ratio {place}."
+
+
+def _held_age(reference: Reference, name: str, ages: Floats) -> float:
+    """Of a group's ages, in order, the one whose ratio holds at all later ones."""
+    ours, theirs = AgeGroups.infer(ages, np.full(len(ages), np.nan)), reference.age_groups(name)
+    assert theirs is not None
+    filled = theirs.lower[(theirs.upper <= ours.upper[-1]) & (theirs.lower >= ages[0])]
+    in_band = ages[theirs.start_of(ages) == filled.max(initial=-np.inf)]
+    return float(in_band[(len(in_band) - 1) // 2] if len(in_band) > 1 else ages[-1])
 
 
 def _later_ages(reference: Reference, group: Group, oldest: float) -> pd.Series:

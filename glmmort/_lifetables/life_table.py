@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from glmmort._data.age_groups import mark_open_age
 from glmmort._data.columns import as_frame
 from glmmort._io.files import Source
 from glmmort._lifetables.basis import build
@@ -298,7 +299,8 @@ class LifeTable(LifeTableBase):
             "Tx": radix * remaining,
             "ex": divide(remaining, alive),
         }
-        return pd.DataFrame(columns, index=self.ages)
+        frame, ages = pd.DataFrame(columns, index=self.ages), self._basis.ages
+        return mark_open_age(frame, ages.lower, ages.upper)
 
     def __repr__(self) -> str:
         return self._display(f"LifeTable, {self._describe()}", self._columns())

@@ -279,9 +279,20 @@ class ModelTables:
                 f"The cohort of {show(cohort)} reaches age {show(last)} in {show(cohort + last)}, "
                 f"but the rates end in {show(self.years[-1])}. "
                 + self._further(f"forecast({steps}) or longer")
+                + self._to_follow_reference(cohort, last)
             )
         group, places = follow(ages, self.years, cohort)
         return group, self.years[places]
+
+    def _to_follow_reference(self, cohort: float, last: float) -> str:
+        """The further advice for a cohort whose table can go on after the age ``last``."""
+        reference, age = self.fit.setup.reference, self.grid.age
+        theirs = reference.age_groups(age) if reference and age in reference.inputs else None
+        if theirs is None or theirs.lower[-1] <= last:
+            return ""
+        years = cohort + theirs.lower[-1] - self.grid.periods[-1]
+        steps = int(np.ceil(years / spacing(self.years) - SAME_YEAR))
+        return f" To reach the reference's age {show(theirs.lower[-1])}, use forecast({steps})."
 
     def _further(self, forecast: str) -> str:
         """How to get later years."""

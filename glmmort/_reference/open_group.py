@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from glmmort._data.age_groups import mark_open_age
 from glmmort._data.columns import find_column, numeric_column
 from glmmort._lifetables.life_table import LifeTable
 from glmmort._reference.experience import Experience, RowKeys
@@ -78,8 +77,7 @@ def table_rates(keys: RowKeys, life_table: LifeTable) -> pd.Series:
     """A life table's rates, ending with its rate over the data's open group."""
     start, table = keys.open_age, life_table._columns()
     if start is None or start not in table.index[:-1]:
-        ages = life_table._basis.ages
-        return mark_open_age(table, ages.lower, ages.upper)["mx"]
+        return table["mx"]
     if start < _NEARLY_ALL:
         warn(
             f"The data's age group from {show(start)} is open, and takes the life table's rate "
@@ -111,6 +109,13 @@ def check_last_group(rows: Experience, other: RowKeys) -> None:
             "or give a reference that divides them.",
             "open-age-mismatch",
         )
+    if start == last < _MOST_OF_OPEN_GROUP and not keys.is_cut_short and _looks_closed(rows):
+        warn(
+            f"The data's last age, {show(last)}, has the exposure of a single age, but takes the "
+            "rate of the reference's open group, so too many deaths are expected. Leave that age "
+            f"out or, if it is open, set data.attrs['open_age'] = {show(last)}.",
+            "open-age-mismatch",
+        )
     if np.isnan(keys.age_end[keys.age == last]).all() and _looks_open(rows, other):
         warn(
             f"The data's last age, {show(last)}, has the exposure of an open group, but is matched "
@@ -118,6 +123,15 @@ def check_last_group(rows: Experience, other: RowKeys) -> None:
             f"data.attrs['open_age'] = {show(last)}; if not, label it as a closed group.",
             "open-age-mismatch",
         )
+
+
+def _looks_closed(rows: Experience) -> bool:
+    """Whether a bare last age, after single ones, has too little exposure to be open."""
+    ages, at = np.unique(rows.keys.age, return_inverse=True)
+    if rows.keys.open_age is not None or len(ages) < 2 or ages[-1] - ages[-2] != 1:
+        return False
+    before, last = np.bincount(at, rows.exposure)[-2:]
+    return bool(last < _DISTINGUISHABLE_RATIO * before)
 
 
 def _looks_open(rows: Experience, other: RowKeys) -> bool:

@@ -9,7 +9,7 @@ import pandas as pd
 import patsy
 import pytest
 from numpy.testing import assert_allclose
-from support import SMALL_REFERENCE, danes, fit, grid
+from support import SMALL_REFERENCE, danes, expect_warnings, fit, grid
 
 import glmmort as gm
 
@@ -257,7 +257,7 @@ def test_a_surface_that_is_too_large_is_refused_at_once(column, value):
 @SMALL_REFERENCE
 def test_a_reference_whose_label_is_spelt_otherwise():
     data = danes(None).query("year == 2012")
-    with pytest.warns(gm.DataWarning, match="'Female' and 'female'"):
+    with expect_warnings("sex-mismatch"), pytest.warns(match="'Female' and 'female'"):
         gm.smr(data.assign(sex=data.sex.str.title()), data[data.sex == "female"])
 
 

@@ -98,8 +98,8 @@ def test_a_cohort_follows_the_reference_as_far_as_the_forecast_reaches():
     scheme = men.query("age < 80 and year >= 2005").assign(deaths=nation.predict)
     with gm.silence("uncertain-reference"):
         fit = gm.glm("deaths ~ 1", scheme, reference=nation).fit()
-    assert [fit.forecast(x).life_table(cohort=1950).ages[-1] for x in (17, 25, 40)] == [79, 87, 99]
-    with pytest.raises(ValueError, match=r"forecast\(17\) or longer"):
+    assert [fit.forecast(x).life_table(cohort=1950).ages[-1] for x in (17, 25, 37)] == [79, 87, 99]
+    with pytest.raises(ValueError, match=r"forecast\(17\) or longer.* 99, use forecast\(37\)"):
         fit.forecast(10).life_table(cohort=1950)
 
 
@@ -132,9 +132,41 @@ def test_a_group_that_straddles_two_bands_is_refused():
             gm.smr(gm.aggregate(men, **grouping), nation)
 
 
-def test_a_few_young_ages_of_an_open_group_are_warned_of():
+@pytest.mark.parametrize("last_age", [79, 80, 83])
+def test_against_bands_the_ratio_is_held_at_the_middle_of_one(last_age):
+    men = DANES.query("sex == 'male' and year >= 2003 and age >= 50")
+    singles = gm.aggregate(men, year="all")
+    with gm.silence("uncertain-reference"):
+        book = singles.query("age <= @last_age")
+        fit = gm.glm("deaths ~ C(age)", book, reference=gm.aggregate(singles, age=5)).fit()
+    table, true = fit.life_table(), gm.glm("deaths ~ C(age)", singles).fit().life_table()
+    assert "ratio of age 77" in table.note
+    assert_allclose(table.life_expectancy(85), true.life_expectancy(85), rtol=0.04)
+
+
+@pytest.mark.parametrize("year", [2008, 2010, 2012])
+def test_one_year_of_a_references_period_gives_back_its_forecast(year):
+    men = DANES.query("sex == 'male' and year >= 1978 and age >= 60")
+    nation = gm.LeeCarter.from_formula("deaths ~ 1", gm.aggregate(men, year=5)).fit()
+    scheme = men.query("year == @year and age < 80")
+    scheme = scheme.assign(deaths=nation.predict(scheme.assign(year=2008)))
+    fit = gm.glm("deaths ~ 1", scheme, reference=nation).fit()
+    tables = [x.forecast(40, uncertainty="full").life_table(cohort=1950) for x in (fit, nation)]
+    assert_allclose(*(x.annuity(65, 0.02) for x in tables), rtol=1e-6)
+
+
+def test_a_smooth_product_has_no_trend_to_find_in_the_references_own_deaths():
+    book = pd.concat([young_book().assign(year=x) for x in range(2012, 2020)], ignore_index=True)
+    for exposure in np.geomspace(0.003, 3, 7):
+        cells = book.assign(deaths=book.deaths * exposure, exposure=book.exposure * exposure)
+        model = gm.LeeCarter.from_formula("deaths ~ 1", cells, reference=vbt(), smooth=True)
+        assert_allclose(model.fit().fittedvalues, cells.deaths, rtol=1e-5)
+
+
+@pytest.mark.parametrize("last_age", [85, 88])
+def test_a_few_young_ages_of_an_open_group_are_warned_of(last_age):
     nation = gm.aggregate(DANES.query("sex == 'male' and year == 2010"), age=range(86))
-    cells = DANES.query("sex == 'male' and year == 2010 and 80 <= age <= 88")
+    cells = DANES.query("sex == 'male' and year == 2010 and 80 <= age <= @last_age")
     rates = nation.drop(columns=["deaths", "exposure"]).assign(rate=nation.deaths / nation.exposure)
     with expect_warnings("open-age-mismatch"):
         assert gm.smr(cells, rates)["upper"] < 1

@@ -111,6 +111,22 @@ CORRECTIONS = [
         statement="get_margeff",
     ),
     Correction(
+        "A fit's tables go on to its reference's last age.",
+        case="^reference[-_]",
+        statement=r"\.(life|select)_table\(",
+    ),
+    Correction(
+        "An improved table is a reference, and an open group holds all its ages.",
+        case="reference-(select_table|open_group)",
+        statement=r"smr\(_data, standard\(\).improve|smr\(_town, gm.aggregate.*range\(60, 86",
+    ),
+    Correction(
+        "The message lists the new kinds of reference.",
+        case="reference-aggregate",
+        part="!",
+        lines="reference must be",
+    ),
+    Correction(
         "The interval of a rate allows for the error of a fitted reference.",
         case="reference[-_](fit|smooth_fit|law_fit|open_group)",
         statement="get_prediction|standardize",
