@@ -251,6 +251,22 @@ def test_fits_by_group_give_each_group_the_intervals_of_its_own_fit():
             assert_allclose(drawn, errors[2], rtol=0.07)
 
 
+@pytest.mark.parametrize("as_forecasts", [False, True])
+def test_a_backtest_refits_each_groups_reference(as_forecasts):
+    data = DANES.query("60 <= age < 80 and year >= 1990")
+    known = data.query("year <= 2010") if as_forecasts else data
+    fits = gm.fit_by(gm.LeeCarter, "deaths ~ 1", known, "sex")
+    references = {sex: x.forecast(2) for sex, x in fits.items()} if as_forecasts else fits
+    scheme = data.query("year >= 2000")
+    choices = {"horizon": 3, "origins": [2006], "forecast_options": {"uncertainty": "full"}}
+    with gm.silence("uncertain-reference"):
+        found = gm.backtest(gm.glm("deaths ~ sex", scheme, reference=references), **choices)
+        early = gm.fit_by(gm.LeeCarter, "deaths ~ 1", data.query("year <= 2006"), "sex")
+        by_hand = gm.glm("deaths ~ sex", scheme.query("year <= 2006"), reference=early).fit()
+    rates = found.errors.set_index(["sex", "age", "year"])["forecast"].sort_index()
+    assert_allclose(rates, by_hand.forecast(3).rates.stack().sort_index(), rtol=1e-6)
+
+
 def test_two_groups_with_one_fit_share_its_future():
     men = DANES.query("sex == 'male' and 60 <= age < 90 and year >= 1985")
     nation = gm.LeeCarter.from_formula("deaths ~ 1", men).fit()
