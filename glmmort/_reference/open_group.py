@@ -86,6 +86,7 @@ def table_rates(keys: RowKeys, life_table: LifeTable) -> pd.Series:
             "stationary-open-group",
         )
     kept = table[table.index <= start]
+    kept.attrs["open_age"] = start
     return kept["mx"].where(kept.index < start, 1 / kept["ex"])
 
 
