@@ -22,6 +22,8 @@ _NARROWEST_ABRIDGED = 4
 _OLDEST_CLOSED_AGE = 98
 # Data is published in periods of up to a decade. Years that are further apart are single years.
 LONGEST_PERIOD = 10
+# Bounds that are closer than this are equal but for rounding.
+SAME_BOUND = 1e-6
 # Ages that agree to this many decimal places differ only by rounding error.
 _DECIMALS = 9
 # A gap between times is read as a fraction of a year with at most this denominator, which allows

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from glmmort._data.age_groups import AgeGroups, age_bounds, spacing
+from glmmort._data.age_groups import AgeGroups, spacing
 from glmmort._data.labels import bounds, tidy
 from glmmort._data.table import ColumnTable
 from glmmort._engine.leverage import mean_variance, row_variances
@@ -15,7 +15,7 @@ from glmmort._engine.links import LINKS
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._fit.linear_predictor import linear_predictor, row_predictor
 from glmmort._formula.reference import Reference, TableReference, reference_column, reference_name
-from glmmort._utils.arrays import Floats, Mask
+from glmmort._utils.arrays import Floats
 from glmmort._utils.messages import collect_warnings, issue
 
 # Periods are laid out for this many years after the fit's last, which is beyond any forecast.
@@ -77,18 +77,13 @@ class FittedReference:
         age = self.fit.setup.grid.age
         if self.names.get(age) != name:
             return None
-        own = self._fitted_ages
-        theirs = self._its_reference.age_groups(age) if age in self._edges else None
+        own = self.fit.setup.fitted_ages
+        theirs = self.fit.setup.reference_ages if age in self._edges else None
         if theirs is None or theirs.lower[-1] < own.upper[-1]:
             return own
         later = theirs[theirs.lower >= own.upper[-1]]
         lower, width = np.append(own.lower, later.lower), np.append(own.width, later.width)
         return AgeGroups(lower, width, later.is_open)
-
-    @cached_property
-    def _fitted_ages(self) -> AgeGroups:
-        grid, open_age = self.fit.setup.grid, self.fit.setup.spec.open_age
-        return AgeGroups.infer(*age_bounds(grid.profiles.columns[grid.age], grid.age, open_age))
 
     @cached_property
     def _edges(self) -> dict[str, float]:
@@ -97,7 +92,7 @@ class FittedReference:
         if self.fit.setup.reference is None or self.forecast is not None:
             return {}
         names = [name for name in grid.axes if name in self._its_reference.inputs]
-        if grid.age in names and self._fitted_ages.is_open:
+        if grid.age in names and self.fit.setup.fitted_ages.is_open:
             names.remove(grid.age)
         return {name: float(grid.values(name).max()) for name in names}
 
@@ -113,7 +108,7 @@ class FittedReference:
         A law has a rate at every age, and a trend in the year has one in every year.
         """
         setup, grid, bands = self.fit.setup, self.fit.setup.grid, {}
-        ages = self._fitted_ages if grid.age else None
+        ages = setup.fitted_ages if grid.age else None
         if ages is not None and setup.baseline is None:
             are_groups = not (ages.lower % 1).any() and (ages.is_open or ages.width.max() > 1)
             if are_groups:
@@ -131,36 +126,28 @@ class FittedReference:
         starts = self.bands[own].start_of(values)
         if np.array_equal(starts, values, equal_nan=True):
             return column
-        return self._labelled(own, starts)
+        return self.fit.setup.grid.labels(own, starts)
 
     def own_table(self, table: ColumnTable) -> ColumnTable:
         """Some rows as the fit reads them: by its own names, and in its own bands."""
         columns = {own: reference_column(table, name) for own, name in self.names.items()}
         for own, name in self.names.items():
             if reference_name(name) in table.columns:
-                columns[own] = self._labelled(own, bounds(columns[own], own)[0])
+                columns[own] = self.fit.setup.grid.labels(own, bounds(columns[own], own)[0])
         columns |= {own: self.in_bands(own, columns[own]) for own in self.bands}
         for own, last in self._edges.items():
             values = bounds(columns[own], own)[0]
             if (values > last).any():  # The fit's terms stay at the edge, as in its own tables.
                 columns[reference_name(own)] = pd.Series(tidy(values))
-                columns[own] = self._labelled(own, np.minimum(values, last))
+                columns[own] = self.fit.setup.grid.labels(own, np.minimum(values, last))
         return ColumnTable(columns, table.index)
-
-    def _labelled(self, own: str, starts: Floats) -> pd.Series:
-        """Lower bounds as the labels that the fit has for them, which a term like C(age) needs."""
-        labels = pd.Series(tidy(starts))
-        fitted = self.fit.setup.grid.profiles.columns.get(own)
-        if fitted is None or fitted.dtype.kind in "iuf":
-            return labels
-        by_start = dict(zip(bounds(fitted, own)[0], fitted, strict=True))
-        return labels.map(lambda start: by_start.get(start, start))
 
     def offset(self, table: ColumnTable) -> Floats:
         table = self.own_table(table)
-        is_fitted, eta = self._is_fitted(table), np.zeros(len(table))
-        if self.forecast is not None:
-            eta[~is_fitted] = self.forecast.predictors.offset(table.take(~is_fitted))
+        if self.forecast is None:
+            return self.convert(self._predictor(table))[0]
+        eta = self.forecast.predictors.offset(table)
+        is_fitted = np.isin(self.fit.setup.grid.years(table), self.fit.setup.years)
         if is_fitted.any():
             eta[is_fitted] = self._predictor(table.take(is_fitted))
         return self.convert(eta)[0]
@@ -187,12 +174,6 @@ class FittedReference:
     @property
     def _has_no_variances(self) -> bool:
         return self.fit.setup.baseline is not None or self.forecast is not None
-
-    def _is_fitted(self, own_table: ColumnTable) -> Mask:
-        """The rows whose rates come from the fit, and not from its forecast."""
-        if self.forecast is None:
-            return np.ones(len(own_table), dtype=bool)
-        return np.isin(self.fit.setup.grid.years(own_table), self.fit.setup.years)
 
     def _predictor(self, own_table: ColumnTable) -> Floats:
         setup = self.fit.setup

@@ -9,7 +9,7 @@ from scipy import stats
 
 from glmmort._data.labels import tidy
 from glmmort._fit.grid_rows import GridRows
-from glmmort._forecast.forecast import Forecast
+from glmmort._forecast.forecast import Forecast, own_path
 from glmmort._forecast.observations import ObservedCells
 from glmmort._formula.setup import ModelSetup
 from glmmort._plots.forecasts import draw_backtest
@@ -96,7 +96,7 @@ class Backtest:
 
 def forecast_errors(forecast: Forecast, whole: ModelSetup, alpha: float) -> pd.DataFrame:
     """The rows of `Backtest.errors` for one forecast. ``whole`` is the model on all the years."""
-    path = forecast._paths
+    path = own_path(forecast)
     design = path.design
     grid, future = design.grid, design.future
     cells = ObservedCells(whole, grid, future)

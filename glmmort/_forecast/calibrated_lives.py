@@ -27,10 +27,9 @@ class CalibratedLives:
 
     @classmethod
     def of(cls, fit: FittedModel, follows_reference: bool) -> "CalibratedLives":
-        grid, reference = fit.setup.grid, fit.setup.reference
+        grid = fit.setup.grid
         own = np.arange(len(grid.profiles))
-        reads_age = reference is not None and follows_reference and grid.age in reference.inputs
-        theirs = reference.age_groups(grid.age) if reference and reads_age else None
+        theirs = fit.setup.reference_ages if follows_reference else None
         if theirs is None:
             return cls(own, np.zeros(len(own)), "")
         ages = grid.values(grid.age).to_numpy(float)

@@ -178,6 +178,11 @@ class Forecast(ForecastBase[LifeTable]):
         self._hold(CentralPath(self._design, self._paths.batches[0].estimate, distribution))
 
 
+def own_path(forecast: Forecast) -> CentralPath:
+    """A forecast's rates, with the spread that it reports itself."""
+    return forecast._paths
+
+
 def central_path(forecast: Forecast) -> CentralPath:
     """A forecast's rates, with a spread that includes the error of the fitted parameters."""
     return forecast._with_parameter_errors

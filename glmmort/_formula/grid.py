@@ -48,6 +48,14 @@ class PredictionGrid:
             return pd.Series(tidy(bounds(column, name)[0]))
         return column
 
+    def labels(self, name: str, starts: Floats) -> pd.Series:
+        """Lower bounds as the profiles' labels for them, which a term such as C(age) needs."""
+        numbers, column = pd.Series(tidy(starts)), self.profiles.columns.get(name)
+        if column is None or column.dtype.kind in "iuf":
+            return numbers
+        by_start = dict(zip(bounds(column, name)[0], column, strict=True))
+        return numbers.map(lambda start: by_start.get(start, start))
+
     @property
     def index(self) -> pd.Index:
         """A label for each profile."""

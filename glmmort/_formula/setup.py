@@ -8,6 +8,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 import pandas as pd
 
+from glmmort._data.age_groups import AgeGroups, age_bounds
 from glmmort._data.labels import bounds, tidy
 from glmmort._data.model_frame import ModelFrame
 from glmmort._data.source_rows import SourceRows
@@ -199,6 +200,19 @@ class ModelSetup:
                     return np.zeros(len(absent), dtype=bool)
                 known &= places >= 0
         return known
+
+    @property
+    def fitted_ages(self) -> AgeGroups:
+        """The age groups of the `grid`, which must have ages."""
+        column = self.grid.profiles.columns[self.grid.age]
+        return AgeGroups.infer(*age_bounds(column, self.grid.age, self.spec.open_age))
+
+    @property
+    def reference_ages(self) -> AgeGroups | None:
+        """The age groups of the reference, if there is one and it reads the age."""
+        if self.reference is None or self.grid.age not in self.reference.inputs:
+            return None
+        return self.reference.age_groups(self.grid.age)
 
     def later_durations(self, grid: PredictionGrid) -> Floats:
         """The reference's durations after the last of a grid."""

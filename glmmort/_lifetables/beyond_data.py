@@ -18,7 +18,7 @@ from glmmort._data.labels import bounds, tidy
 from glmmort._data.table import ColumnTable
 from glmmort._fit.grid_rows import GridRows
 from glmmort._formula.grid import PredictionGrid
-from glmmort._formula.reference import Reference, reference_name
+from glmmort._formula.reference import reference_name
 from glmmort._lifetables.group_ages import Group, OnLongerGrid, has_rate
 from glmmort._lifetables.model_rows import Where
 from glmmort._uncertainty.draws import Draws, FittedRates
@@ -54,22 +54,14 @@ class HeldAtEdge(OnLongerGrid):
         held = {reference_name(name): _numbers(x, name) for name, x in columns.items()}
         duration = self._grid.duration
         if duration in rows.columns:
-            held[duration] = self._at_most_last(columns[duration])
+            durations = np.minimum(bounds(columns[duration], duration)[0], self.last_duration)
+            held[duration] = self._shorter.labels(duration, durations)
         return GridRows(self._stand_ins[rows.profiles], rows.years, held)
 
     def _column(self, rows: GridRows, name: str) -> pd.Series:
         if name in rows.columns:
             return rows.columns[name]
         return self._grid.profiles.columns[name].iloc[rows.profiles].reset_index(drop=True)
-
-    def _at_most_last(self, durations: pd.Series) -> pd.Series:
-        """The data's own labels for some durations, of which the later ones become its last."""
-        name, labels = self._grid.duration, self._shorter.profiles.columns[self._grid.duration]
-        held = np.minimum(bounds(durations, name)[0], self.last_duration)
-        if labels.dtype.kind in "iuf":
-            return pd.Series(tidy(held))
-        by_bound = labels.groupby(bounds(labels, name)[0]).first()
-        return by_bound.loc[held].reset_index(drop=True)
 
 
 def following_reference(group: Group, where: Where, oldest: float = np.inf) -> Group:
@@ -80,7 +72,8 @@ def following_reference(group: Group, where: Where, oldest: float = np.inf) -> G
         return group
     ages = grid.values(grid.age).to_numpy(float)
     durations = np.zeros(0) if grid.duration in (where or {}) else setup.later_durations(grid)
-    later_ages = _later_ages(setup.reference, group, oldest)
+    their_ages = setup.reference_ages
+    later_ages = pd.Series([]) if their_ages is None else _later_ages(their_ages, group, oldest)
     if not len(durations) and not len(later_ages):
         return group
 
@@ -94,8 +87,8 @@ def following_reference(group: Group, where: Where, oldest: float = np.inf) -> G
         profiles = np.append(own, np.arange(len(ages), len(stand_ins)))
 
     # 2. The profiles of the last age stand in for the later ages, as far as those have rates.
-    if len(later_ages):
-        held_age = _held_age(setup.reference, grid.age, np.unique(ages[own]))
+    if their_ages is not None and len(later_ages):
+        held_age = _held_age(their_ages, np.unique(ages[own]))
         edge, count = profiles[ages[stand_ins[profiles]] == held_age], len(stand_ins)
         longer = _with_copies(longer, edge, grid.age, later_ages)
         stand_ins = np.append(stand_ins, np.repeat(stand_ins[edge], len(later_ages)))
@@ -128,23 +121,21 @@ def edge_note(draws: Draws, labels: list[object]) -> str | None:
     return f"After the data's {' and '.join(edges)} it follows the reference, at the ratio {place}."
 
 
-def _held_age(reference: Reference, name: str, ages: Floats) -> float:
+def _held_age(theirs: AgeGroups, ages: Floats) -> float:
     """Of a group's ages, in order, the one whose ratio holds at all later ones."""
-    ours, theirs = AgeGroups.infer(ages, np.full(len(ages), np.nan)), reference.age_groups(name)
-    assert theirs is not None
+    ours = AgeGroups.infer(ages, np.full(len(ages), np.nan))
     filled = theirs.lower[(theirs.upper <= ours.upper[-1]) & (theirs.lower >= ages[0])]
     in_band = ages[theirs.start_of(ages) == filled.max(initial=-np.inf)]
     return float(in_band[(len(in_band) - 1) // 2] if len(in_band) > 1 else ages[-1])
 
 
-def _later_ages(reference: Reference, group: Group, oldest: float) -> pd.Series:
+def _later_ages(theirs: AgeGroups, group: Group, oldest: float) -> pd.Series:
     """Labels for the ages after a group's last: single ages, or else the reference's own groups."""
     draws, grid, own = group
     lower, upper = bounds(grid.profiles.columns[grid.age].iloc[own], grid.age)
     ours = AgeGroups.infer(lower, upper)
     is_open = ours.is_open or ours.lower[-1] == draws.fit.setup.spec.open_age
-    theirs = reference.age_groups(grid.age) if grid.age in reference.inputs else None
-    if theirs is None or is_open or (ours.lower % 1).any():
+    if is_open or (ours.lower % 1).any():
         return pd.Series([])
     first = ours.upper[-1]
     if first >= theirs.upper[-1]:

@@ -81,10 +81,16 @@ def read_sex(sex: Any) -> tuple[str, ...]:
     return sexes
 
 
-def single_sex(sex: Any) -> str | None:
-    """The word "female" or "male" for a label of one sex, and None for both."""
-    sexes = read_sex(sex)
+def known_sex(label: Any) -> str | None:
+    """The word "female" or "male" for a label of one sex, and None for any other label."""
+    sexes = named_sexes(label) or ()
     return sexes[0] if len(sexes) == 1 else None
+
+
+def single_sex(sex: Any) -> str | None:
+    """As `known_sex`, for a user's argument, which must name one sex or both."""
+    read_sex(sex)
+    return known_sex(sex)
 
 
 def mean_share(z: Floats) -> Floats:

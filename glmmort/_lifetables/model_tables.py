@@ -21,10 +21,10 @@ from glmmort._lifetables.cohorts import follow, group_means
 from glmmort._lifetables.duration_cells import DurationCells, select_cells, ultimate_rates
 from glmmort._lifetables.group_ages import Group, at_every_age
 from glmmort._lifetables.inputs import plain_labels
+from glmmort._lifetables.intervals import known_sex
 from glmmort._lifetables.model_rows import Where as Where
 from glmmort._lifetables.model_rows import check_one_group, check_timeless, with_sex
 from glmmort._lifetables.select_table import SelectTable, estimated_table
-from glmmort._lifetables.sexes import known_sex
 from glmmort._lifetables.table_recipes import RatesByAge, RowMeans, TableChoice, TableRecipe
 from glmmort._lifetables.usable_ages import check_every_age, usable_ages, warn_of_no_ultimate
 from glmmort._uncertainty.draws import Draws, FittedRates, ParameterDraws, PointEstimate
@@ -286,8 +286,7 @@ class ModelTables:
 
     def _to_follow_reference(self, cohort: float, last: float) -> str:
         """The further advice for a cohort whose table can go on after the age ``last``."""
-        reference, age = self.fit.setup.reference, self.grid.age
-        theirs = reference.age_groups(age) if reference and age in reference.inputs else None
+        theirs = self.fit.setup.reference_ages
         if theirs is None or theirs.lower[-1] <= last:
             return ""
         years = cohort + theirs.lower[-1] - self.grid.periods[-1]

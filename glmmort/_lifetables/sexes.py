@@ -1,16 +1,10 @@
-"""The sex of some lives, and the warning for rates of one sex that are set against another."""
+"""The warning for rates of one sex that are set against lives of another."""
 
 from collections.abc import Iterable
 from typing import Any
 
 from glmmort._lifetables.intervals import named_sexes
 from glmmort._utils.messages import warn
-
-
-def known_sex(label: Any) -> str | None:
-    """The word "female" or "male" for the data's label of one sex, and None for any other label."""
-    sexes = named_sexes(label) or ()
-    return sexes[0] if len(sexes) == 1 else None
 
 
 def warn_of_other_sex(our_labels: Iterable[Any], their_label: Any, source: str) -> None:

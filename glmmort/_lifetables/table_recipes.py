@@ -13,10 +13,9 @@ from scipy import sparse
 from glmmort._data.labels import bounds
 from glmmort._fit.grid_rows import GridRows
 from glmmort._lifetables.beyond_data import edge_note
-from glmmort._lifetables.intervals import central_rate
+from glmmort._lifetables.intervals import central_rate, known_sex
 from glmmort._lifetables.life_table import LifeTable
 from glmmort._lifetables.model_rows import Where
-from glmmort._lifetables.sexes import known_sex
 from glmmort._uncertainty.draws import Draws, PointEstimate
 from glmmort._uncertainty.linearised import Linearised
 from glmmort._utils.arrays import Floats, Ints

@@ -6,14 +6,11 @@ A group is named by its lower bound, so a wider one would silently get the rate 
 import numpy as np
 import pandas as pd
 
-from glmmort._data.age_groups import AgeGroups, age_bounds, marked_open_age, spacing
+from glmmort._data.age_groups import SAME_BOUND, AgeGroups, age_bounds, marked_open_age, spacing
 from glmmort._data.labels import bounds
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._utils.arrays import Floats, Mask
 from glmmort._utils.messages import show
-
-# Bounds that are closer than this are equal but for rounding.
-_SAME_BOUND = 1e-6
 
 
 def check_same_groups(fit: FittedModel, observed: pd.DataFrame) -> None:
@@ -26,14 +23,13 @@ def check_same_groups(fit: FittedModel, observed: pd.DataFrame) -> None:
 
 
 def _check_ages(fit: FittedModel, observed: pd.DataFrame, name: str) -> None:
-    column = fit.setup.grid.profiles.columns[name]
-    fitted = AgeGroups.infer(*age_bounds(column, name, fit.setup.spec.open_age))
+    fitted = fit.setup.fitted_ages
     lower, upper = age_bounds(observed[name], name, marked_open_age(observed))
     if (fitted.lower % 1).any() or (lower % 1).any():  # Exact ages are not groups.
         return
     seen = AgeGroups.infer(lower, upper)
     holding = (np.searchsorted(fitted.lower, seen.lower, side="right") - 1).clip(0)
-    differs = np.abs(seen.width - fitted.width[holding]) > _SAME_BOUND
+    differs = np.abs(seen.width - fitted.width[holding]) > SAME_BOUND
     if len(seen.lower) == 1 and np.isnan(upper).all():  # One bare number shows no width.
         differs[0] = _pools_beyond(observed, "age", seen.lower + fitted.width[holding])[0]
     if fitted.is_open:
@@ -49,10 +45,10 @@ def _check_periods(step: float, observed: pd.DataFrame, name: str) -> None:
     """Observed years may be far apart, so only a label or a mark shows that they are periods."""
     lower, upper = bounds(observed[name], name)
     years = np.unique(lower)
-    is_wider = (upper > lower + step + _SAME_BOUND) | _pools_beyond(observed, "year", lower + step)
+    is_wider = (upper > lower + step + SAME_BOUND) | _pools_beyond(observed, "year", lower + step)
     if is_wider.any():
         raise _unlike("period", lower[is_wider][0])
-    if len(years) > 1 and spacing(years) < step - _SAME_BOUND:
+    if len(years) > 1 and spacing(years) < step - SAME_BOUND:
         raise _unlike("period", years[0])
 
 

@@ -9,15 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from glmmort._data.age_groups import AgeGroups, age_bounds, is_closed_age
+from glmmort._data.age_groups import SAME_BOUND, AgeGroups, age_bounds, is_closed_age
 from glmmort._data.labels import bounds
 from glmmort._data.table import ColumnTable
 from glmmort._fit.fitted_model import FittedModel
 from glmmort._utils.arrays import Floats, Ints, divide_or_zero
 from glmmort._utils.messages import listing, show, warn
 
-# Bounds that differ by less than this are one age, written with rounding error.
-_SAME_AGE = 1e-6
 # So few live beyond this age that data which reaches it holds the whole of an open group.
 _NEARLY_ALL_AGES = 99
 # From this age on, a last group that has no label is as likely to be open as not.
@@ -143,12 +141,16 @@ def _matching(ages: FittedAges, start: float, end: float) -> Ints:
     There is none for a single age that the data's single ages lack.
     """
     ours = ages.groups
-    overlapping = np.flatnonzero((ours.lower < end - _SAME_AGE) & (ours.upper > start + _SAME_AGE))
+    overlapping = np.flatnonzero(
+        (ours.lower < end - SAME_BOUND) & (ours.upper > start + SAME_BOUND)
+    )
     are_single = end - start <= 1 and ours.width.max() <= 1
     if len(overlapping):
         first, last = ours.lower[overlapping[0]], ours.upper[overlapping[-1]]
-        is_held = len(overlapping) == 1 and first <= start and end <= last + _SAME_AGE
-        is_whole = abs(first - start) < _SAME_AGE and (np.isinf(end) or abs(last - end) < _SAME_AGE)
+        is_held = len(overlapping) == 1 and first <= start and end <= last + SAME_BOUND
+        is_whole = abs(first - start) < SAME_BOUND and (
+            np.isinf(end) or abs(last - end) < SAME_BOUND
+        )
         if is_whole and np.isinf(end) and not is_held:
             _check_open_group(ages, start, len(overlapping))
         if is_held or is_whole:

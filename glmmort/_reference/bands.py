@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from glmmort._data.age_groups import LONGEST_PERIOD, AgeGroups, year_groups
+from glmmort._data.age_groups import LONGEST_PERIOD, SAME_BOUND, AgeGroups, year_groups
 from glmmort._data.aggregate import SCALES
 from glmmort._data.labels import bounds
 from glmmort._data.marks import marked_ends
@@ -13,22 +13,18 @@ from glmmort._reference.experience import RowKeys
 from glmmort._utils.arrays import Floats, Ints, Mask
 from glmmort._utils.messages import show, warn
 
-# Bounds that are closer than this are equal but for rounding.
-_SAME_BOUND = 1e-6
-
 
 def check_widths(ours: RowKeys, theirs: RowKeys) -> None:
     """Refuse to match a group of ages with only the first of the other side's ages in it."""
     groups = AgeGroups.infer(ours.age, ours.age_end)
-    divided = _divided(groups.lower, groups.upper - _SAME_BOUND, np.unique(theirs.age))
+    divided = _divided(groups.lower, groups.upper - SAME_BOUND, np.unique(theirs.age))
     if divided.any():
         raise _unlike("age", groups.lower[divided][0])
 
 
 def holding_bands(ours: RowKeys, theirs: RowKeys, by_year: bool) -> dict[Any, AgeGroups]:
-    """The reference's bands by the data's names. None may end inside a group of the data."""
+    """The reference's bands by the data's names. No period may end inside one of the data's."""
     bands = {ours.names.age: AgeGroups.infer(theirs.age, theirs.age_end)}
-    check_nested("age", AgeGroups.infer(ours.age, ours.age_end), bands[ours.names.age])
     if by_year:
         periods = bands[ours.names.period] = year_groups(theirs.year, theirs.year_end)
         if periods.width.max() > 1:
@@ -38,7 +34,7 @@ def holding_bands(ours: RowKeys, theirs: RowKeys, by_year: bool) -> dict[Any, Ag
 
 def check_nested(scale: str, ours: AgeGroups, theirs: AgeGroups) -> None:
     """Refuse a group that starts inside one of the reference's and ends in a later one."""
-    straddles = _divided(ours.lower, ours.upper - _SAME_BOUND, theirs.lower)
+    straddles = _divided(ours.lower, ours.upper - SAME_BOUND, theirs.lower)
     straddles &= theirs.start_of(ours.lower) != ours.lower
     if straddles.any():
         raise _unlike(scale, ours.lower[straddles][0])
@@ -123,7 +119,7 @@ def _known_bands(
     if scale == "age":  # The labels of ages are left to `check_widths`.
         upper = np.full(len(lower), np.nan)
     last_start, last_level = frame.attrs.get(f"last_{scale}", (np.nan, np.nan))
-    upper = np.where(lower == last_start, last_level + _SAME_BOUND, upper)
+    upper = np.where(lower == last_start, last_level + SAME_BOUND, upper)
     return lower, np.fmax(upper, marked_ends(frame, scale, lower))
 
 

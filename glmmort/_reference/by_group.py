@@ -11,7 +11,7 @@ from glmmort._data.table import ColumnTable
 from glmmort._engine.families import Family
 from glmmort._fit.composite_reference import Share, composed
 from glmmort._formula.reference import Reference
-from glmmort._lifetables.sexes import known_sex
+from glmmort._lifetables.intervals import known_sex
 from glmmort._reference.source import Columns, Match, MatchRequest, OffsetSource
 from glmmort._utils.arrays import Floats, Ints
 from glmmort._utils.messages import collect_warnings, issue, listing, name_rows

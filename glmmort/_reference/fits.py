@@ -41,13 +41,13 @@ class FitMatch:
 
     def rates(self) -> Floats:
         if self.results is None or self.fit.setup.reference is not None:
-            return np.exp(self._log_rates.offset(self._table))
+            return np.exp(self.log_rates.offset(self._table))
         frame = self.frame.copy(deep=False)
         for own, ours in self.names.items():
             if own != ours:
                 frame[own] = self.frame[ours]
-            if ours in self.frame and own in self._log_rates.bands:
-                frame[own] = self._log_rates.in_bands(own, self.frame[ours]).array
+            if ours in self.frame and own in self.log_rates.bands:
+                frame[own] = self.log_rates.in_bands(own, self.frame[ours]).array
         rates = self.results.predict(frame, which="rate").to_numpy()
         if self.fit.family.name == "binomial":
             return central_rate(rates, 0.5, 1.0)
@@ -57,19 +57,19 @@ class FitMatch:
         return FittedReference(self.fit, self.names, family.link.name, self.forecast)
 
     def log_variances(self) -> Floats:
-        return self._log_rates.variances(self._table)
+        return self.log_rates.variances(self._table)
 
     def mean_log_variance(self, shares: Floats) -> float:
-        return self._log_rates.mean_variance(self._table, shares)
+        return self.log_rates.mean_variance(self._table, shares)
 
     def is_extrapolated(self) -> bool:
-        return self._log_rates.extrapolates(self._table)
+        return self.log_rates.extrapolates(self._table)
 
     @cached_property
-    def _log_rates(self) -> FittedReference:
+    def log_rates(self) -> FittedReference:
         return FittedReference(self.fit, self.names, "log", self.forecast)
 
-    @property
+    @cached_property
     def _table(self) -> ColumnTable:
         return ColumnTable.from_frame(self.frame, self.names.values(), "The reference reads it.")
 
@@ -109,7 +109,7 @@ class FitSource(OffsetSource):
         if is_finer(ours, theirs):
             return self._pooled(request, fitted)
         _check_groups(request.rows, theirs, [name for name in names.values() if name in fitted])
-        self._check_narrower(ours, theirs, FittedReference(self.fit, names, "log").bands)
+        self._check_narrower(ours, theirs, predictions.log_rates.bands)
         return predictions
 
     def _check_forecast_reaches(self, ours: RowKeys) -> None:

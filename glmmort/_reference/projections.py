@@ -12,7 +12,7 @@ from glmmort._engine.families import Family, Poisson
 from glmmort._fit.composite_reference import Share
 from glmmort._fit.fitted_reference import StatedForecast
 from glmmort._fit.grid_rows import GridRows
-from glmmort._forecast.forecast import Forecast, central_path
+from glmmort._forecast.forecast import Forecast, own_path
 from glmmort._forecast.options import CENTRAL_OPTIONS
 from glmmort._formula.improved_reference import ImprovedReference
 from glmmort._formula.reference import TableReference
@@ -134,7 +134,7 @@ class CombinationSource(OffsetSource):
 
 def forecast_source(forecast: Forecast) -> CombinationSource:
     """A forecast's fits in their own years, and its central path in the others."""
-    path = central_path(forecast)
+    path = own_path(forecast)
     design, grid = path.design, path.design.grid
     if grid.varying:
         raise ValueError(
